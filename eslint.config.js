@@ -1,0 +1,52 @@
+import js from '@eslint/js'
+import globals from 'globals'
+import typescript from 'typescript-eslint'
+
+// Each directory of src/ and those it may import. A directory names only earlier ones, so there is no cycle.
+const core = ['io', 'format', 'keys', 'log', 'cleaner', 'store']
+const library = [...core, 'control', 'archive', 'owner', 'api']
+const mayImport = {
+  io: [],
+  format: [],
+  keys: ['format'],
+  log: ['io', 'format'],
+  cleaner: ['format'],
+  store: ['io', 'format', 'keys', 'log', 'cleaner'],
+  control: core,
+  archive: core,
+  owner: [...core, 'control', 'archive'],
+  api: [...core, 'owner'],
+  files: library,
+  adapters: library,
+  servers: [...library, 'files'],
+  inspect: [...library, 'files'],
+  transfer: [...library, 'files', 'inspect'],
+  terminal: [],
+  cli: [...library, 'files', 'servers', 'inspect', 'transfer', 'terminal'],
+}
+
+const importDirection = Object.entries(mayImport).map(([layer, allowed]) => {
+  const forbidden = [...Object.keys(mayImport), 'daemon'].filter((other) => other !== layer && !allowed.includes(other))
+  const pattern = {
+    regex: `^(\\.\\./)+(${forbidden.join('|')})/`,
+    message: `src/${layer} may import only: ${allowed.join(', ') || 'src/errors'}.`,
+  }
+  return { files: [`src/${layer}/**`], rules: { 'no-restricted-imports': ['error', { patterns: [pattern] }] } }
+})
+
+export default typescript.config(
+  { ignores: ['dist', '.tap'] },
+  js.configs.recommended,
+  { languageOptions: { globals: globals.node } },
+  {
+    files: ['**/*.ts'],
+    extends: [typescript.configs.recommendedTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      // An async method turns what it throws into a rejection, whether or not it awaits.
+      '@typescript-eslint/require-await': 'off',
+    },
+  },
+  importDirection,
+)

@@ -1,0 +1,45 @@
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { fileURLToPath } from 'node:url'
+
+const built = (path) => fileURLToPath(new URL(`../../dist/${path}`, import.meta.url))
+export const TOOL = built('src/cli/main.js')
+export const DAEMON = built('daemon/main.js')
+
+// tap's loaders would slow every child down and hook its signals.
+export const plainEnv = { ...process.env, NODE_OPTIONS: '' }
+
+const running = new Set()
+process.on('exit', () => running.forEach((child) => child.kill('SIGKILL')))
+
+/** Starts a program. `output` and `errors` gather what it prints; `ended` resolves to its result. */
+export function startProgram(program, args, { input, env, ...options } = {}) {
+  const child = spawn(program, args, { env: { ...plainEnv, ...env }, ...options })
+  const chunks = []
+  running.add(child)
+  child.output = child.errors = ''
+  child.stdout?.on('data', (chunk) => (chunks.push(chunk), (child.output += chunk)))
+  child.stderr?.on('data', (chunk) => (child.errors += chunk))
+  child.stdin?.on('error', () => {})
+  if (input !== undefined) child.stdin.end(input)
+  child.ended = once(child, 'close').then(([status, signal]) => {
+    running.delete(child)
+    const bytes = Buffer.concat(chunks)
+    return { status, signal, bytes, stdout: bytes.toString(), stderr: child.errors }
+  })
+  return child
+}
+
+export const startNode = (args, options) => startProgram(process.execPath, args, options)
+export const runNode = (args, options) => startNode(args, { input: '', ...options }).ended
+export const runTool = (args, options) => runNode([TOOL, ...args], options)
+
+/** Polls until `condition` gives something truthy, and returns it. The limit only ends a hung test. */
+export async function until(condition, what = String(condition)) {
+  for (const deadline = Date.now() + 90_000; Date.now() < deadline; await sleep(20)) {
+    const result = await condition()
+    if (result) return result
+  }
+  throw new Error(`gave up waiting for ${what}`)
+}
