@@ -1,0 +1,1 @@
+export { SegstoreError, type ErrorCode } from './errors.js'

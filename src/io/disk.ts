@@ -1,0 +1,60 @@
+/** An open file. Methods throw the system's errors (`code: 'ENOSPC'`, …) as node:fs does. */
+export interface DiskFile {
+  /** Returns the bytes read, which are fewer than `length` only at the end of the file. */
+  read(into: Uint8Array, start: number, length: number, position: number): number
+  /** Returns the bytes written, which may be fewer than `length`. */
+  write(from: Uint8Array, start: number, length: number, position: number): number
+  sizeBytes(): number
+  truncate(sizeBytes: number): void
+  /** Makes the data and size durable, as written before the call. Runs off the event loop. */
+  sync(): Promise<void>
+  /** As `sync`, on the event loop. */
+  syncNow(): void
+  /** False once the file has been removed from its directory. */
+  isLinked(): boolean
+  close(): void
+}
+
+export interface Lock {
+  release(): void
+}
+
+/** All that the store asks of the machine. Tests put a simulated disk behind it. */
+export interface Disk {
+  /** `create` opens for writing, and makes the file if it is missing. No mode truncates. */
+  open(path: string, mode: 'read' | 'write' | 'create'): DiskFile
+  list(directory: string): string[]
+  /** Makes missing parents too. Returns the first directory it made, if any. */
+  makeDirectory(path: string): string | undefined
+  remove(path: string): void
+  syncDirectory(path: string): Promise<void>
+  /** Takes the kernel's exclusive lock on a directory, or resolves to undefined if another holds it. */
+  tryLock(directory: string): Promise<Lock | undefined>
+  /** Milliseconds since 1970: for expiry and commit times. */
+  nowMs(): number
+  /** Milliseconds that never step back: for pacing. */
+  monotonicMs(): number
+  randomBytes(count: number): Buffer
+}
+
+export function writeFully(file: DiskFile, from: Uint8Array, length: number, position: number): void {
+  for (let done = 0; done < length;) {
+    const written = file.write(from, done, length - done, position + done)
+    if (written === 0) throw new Error('the disk accepted no bytes')
+    done += written
+  }
+}
+
+const ZEROS = Buffer.alloc(256 * 1024)
+
+export function writeZeros(file: DiskFile, length: number, position: number): void {
+  for (let done = 0; done < length; done += ZEROS.length) {
+    writeFully(file, ZEROS, Math.min(ZEROS.length, length - done), position + done)
+  }
+}
+
+/** Reads up to `length` bytes; the result is shorter only at the end of the file. */
+export function readBytes(file: DiskFile, length: number, position: number): Buffer {
+  const bytes = Buffer.allocUnsafe(length)
+  return bytes.subarray(0, file.read(bytes, 0, length, position))
+}
