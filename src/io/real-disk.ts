@@ -1,0 +1,78 @@
+import { randomBytes } from 'node:crypto'
+import * as fs from 'node:fs'
+import { open } from 'node:fs/promises'
+import type { Disk, DiskFile } from './disk.js'
+import { tryLock } from './lock.js'
+
+const { O_RDONLY, O_RDWR, O_CREAT } = fs.constants
+const OPEN_FLAGS = { read: O_RDONLY, write: O_RDWR, create: O_RDWR | O_CREAT }
+const CLOSED = -1
+
+class RealFile implements DiskFile {
+  constructor(private descriptor: number) {}
+
+  read(into: Uint8Array, start: number, length: number, position: number): number {
+    let done = 0
+    while (done < length) {
+      const count = fs.readSync(this.descriptor, into, start + done, length - done, position + done)
+      if (count === 0) break
+      done += count
+    }
+    return done
+  }
+
+  write(from: Uint8Array, start: number, length: number, position: number): number {
+    return fs.writeSync(this.descriptor, from, start, length, position)
+  }
+
+  sizeBytes(): number {
+    return fs.fstatSync(this.descriptor).size
+  }
+
+  truncate(sizeBytes: number): void {
+    fs.ftruncateSync(this.descriptor, sizeBytes)
+  }
+
+  sync(): Promise<void> {
+    return new Promise((resolve, reject) => {
+      fs.fdatasync(this.descriptor, (error) => (error ? reject(error) : resolve()))
+    })
+  }
+
+  syncNow(): void {
+    fs.fdatasyncSync(this.descriptor)
+  }
+
+  isLinked(): boolean {
+    return fs.fstatSync(this.descriptor).nlink > 0
+  }
+
+  close(): void {
+    // The kernel hands the number out again, so a late call must fail rather than reach someone else's file.
+    const { descriptor } = this
+    this.descriptor = CLOSED
+    if (descriptor !== CLOSED) fs.closeSync(descriptor)
+  }
+}
+
+async function syncDirectory(path: string): Promise<void> {
+  const directory = await open(path, 'r')
+  try {
+    await directory.sync()
+  } finally {
+    await directory.close()
+  }
+}
+
+/** The machine itself. */
+export const realDisk: Disk = {
+  open: (path, mode) => new RealFile(fs.openSync(path, OPEN_FLAGS[mode])),
+  list: (directory) => fs.readdirSync(directory),
+  makeDirectory: (path) => fs.mkdirSync(path, { recursive: true }),
+  remove: (path) => fs.unlinkSync(path),
+  syncDirectory,
+  tryLock,
+  nowMs: () => Date.now(),
+  monotonicMs: () => performance.now(),
+  randomBytes: (count) => randomBytes(count),
+}
