@@ -1,0 +1,21 @@
+import type { CommandModule } from 'yargs'
+
+/** Every command, in the order of --help. Only the one that is run gets loaded. */
+export const COMMANDS: Record<string, () => Promise<{ default: CommandModule }>> = {
+  // Looking
+
+  // Keys and values
+
+  // Moving data
+
+  // Upkeep
+
+  // Files
+
+  // Archive
+
+  // Servers
+
+  // The shell
+  completion: () => import('./commands/completion.js'),
+}
