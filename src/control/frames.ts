@@ -1,0 +1,102 @@
+// A frame is [JSON length: u32] [bytes length: u32] [JSON] [bytes], little-endian. Keys and values travel in the
+// last part, and the JSON points at them with {"$bytes": [start, length]}. This layout is the same in every version.
+import { invalid, SegstoreError } from '../errors.js'
+
+const HEADER_BYTES = 8
+const MAX_DEPTH = 16
+/** Room for the largest value, with its key. */
+const MAX_ATTACHED_BYTES = 257 * 2 ** 20
+/** Parsing blocks the owner's event loop, so a request is small. A reply may hold a whole usage table. */
+export const MAX_REQUEST_JSON_BYTES = 2 ** 21
+export const MAX_REPLY_JSON_BYTES = 2 ** 28
+
+/** Copies `value`, putting what `replace` returns in place of each object for which it returns something. */
+function rewrite(value: unknown, replace: (part: object) => unknown, depth = 0): unknown {
+  if (typeof value !== 'object' || value === null) return value
+  if (depth > MAX_DEPTH) throw invalid(`A control message may be nested ${MAX_DEPTH} deep at most.`)
+  const replacement = replace(value)
+  if (replacement !== undefined) return replacement
+  if (Array.isArray(value)) return value.map((item) => rewrite(item, replace, depth + 1))
+  const copy: Record<string, unknown> = { ...value }
+  for (const name of Object.keys(copy)) {
+    if (typeof copy[name] === 'object') copy[name] = rewrite(copy[name], replace, depth + 1)
+  }
+  return copy
+}
+
+function checkSizes(jsonBytes: number, attachedBytes: number, maxJsonBytes: number): void {
+  if (jsonBytes <= maxJsonBytes && attachedBytes <= MAX_ATTACHED_BYTES) return
+  throw new SegstoreError(
+    'SEGSTORE_TOO_LARGE',
+    `A control message holds at most ${maxJsonBytes} bytes of JSON and ${MAX_ATTACHED_BYTES} of keys and values, ` +
+      `not ${jsonBytes} and ${attachedBytes}. Send less at a time.`,
+  )
+}
+
+export function encodeFrame(message: object, maxJsonBytes: number): Buffer {
+  const attached: Uint8Array[] = []
+  let attachedBytes = 0
+  const plain = rewrite(message, (part) => {
+    if (!(part instanceof Uint8Array)) return undefined
+    attached.push(part)
+    attachedBytes += part.length
+    return { $bytes: [attachedBytes - part.length, part.length] }
+  })
+  const json = Buffer.from(JSON.stringify(plain))
+  checkSizes(json.length, attachedBytes, maxJsonBytes)
+  const header = Buffer.alloc(HEADER_BYTES)
+  header.writeUInt32LE(json.length, 0)
+  header.writeUInt32LE(attachedBytes, 4)
+  return Buffer.concat([header, json, ...attached])
+}
+
+function decodeBody(json: Buffer, attached: Buffer): unknown {
+  let plain: unknown
+  try {
+    plain = JSON.parse(json.toString())
+  } catch {
+    throw invalid('A control message is not JSON.')
+  }
+  // References follow one another, so that a small frame cannot stand for a large write.
+  let taken = 0
+  return rewrite(plain, (part) => {
+    if (!('$bytes' in part)) return undefined
+    const [start, length] = Array.isArray(part.$bytes) ? (part.$bytes as number[]) : []
+    if (start !== taken || !Number.isInteger(length) || length < 0 || start + length > attached.length) {
+      throw invalid('A control message points outside its bytes.')
+    }
+    return attached.subarray(start, (taken += length))
+  })
+}
+
+/** Cuts a stream into messages. It keeps only what has arrived, whatever length a header claims. */
+export class FrameReader {
+  private chunks: Buffer[] = []
+  private bufferedBytes = 0
+
+  constructor(private readonly maxJsonBytes: number) {}
+
+  /** The messages that `chunk` completes. Once this has thrown, the stream is of no more use. */
+  *read(chunk: Buffer): Generator<unknown> {
+    this.chunks.push(chunk)
+    this.bufferedBytes += chunk.length
+    while (this.bufferedBytes >= HEADER_BYTES) {
+      const header = this.front(HEADER_BYTES)
+      const [jsonBytes, attachedBytes] = [header.readUInt32LE(0), header.readUInt32LE(4)]
+      checkSizes(jsonBytes, attachedBytes, this.maxJsonBytes)
+      const jsonEnd = HEADER_BYTES + jsonBytes
+      const end = jsonEnd + attachedBytes
+      if (this.bufferedBytes < end) return
+      const frame = this.front(end)
+      this.bufferedBytes -= end
+      if (frame.length === end) this.chunks.shift()
+      else this.chunks[0] = frame.subarray(end)
+      yield decodeBody(frame.subarray(HEADER_BYTES, jsonEnd), frame.subarray(jsonEnd, end))
+    }
+  }
+
+  private front(leastBytes: number): Buffer {
+    if (this.chunks[0].length < leastBytes) this.chunks = [Buffer.concat(this.chunks)]
+    return this.chunks[0]
+  }
+}

@@ -1,0 +1,136 @@
+// The owner's end of one connection. Whatever the client does, it gets one request a turn of the event loop, a bounded
+// number of calls in flight and of unsent replies, and it holds nothing once it has stalled or gone.
+import { setMaxListeners } from 'node:events'
+import type { Socket } from 'node:net'
+import debug from 'debug'
+import { messageOf, SegstoreError } from '../errors.js'
+import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
+import { agreeOnVersion, checkRequest, dispatch, MAX_CALLS_IN_FLIGHT, toFailure } from './protocol.js'
+import type { Holder, OwnerCalls, Reply, Request } from './protocol.js'
+
+const trace = debug('segstore:control')
+const BEATS_TO_SAY_HELLO = 10
+
+export interface Client {
+  /** Aborted when the connection has ended. */
+  readonly gone: AbortSignal
+  /** Takes something for the client. It is given up after so many silent heartbeats, and taken again at the next. */
+  hold(name: string, patienceBeats: number, take: () => () => void): void
+}
+
+export interface Owner extends Holder {
+  answersFor(client: Client): OwnerCalls
+}
+
+interface Holding {
+  readonly patienceBeats: number
+  readonly take: () => () => void
+  release?: () => void
+}
+
+export class Peer implements Client {
+  private readonly ending = new AbortController()
+  readonly gone: AbortSignal = this.ending.signal
+  private readonly holdings = new Map<string, Holding>()
+  private calls: OwnerCalls | undefined
+  private callsInFlight = 0
+  private silentBeats = 0
+
+  constructor(
+    private readonly socket: Socket,
+    private readonly owner: Owner,
+  ) {
+    setMaxListeners(MAX_CALLS_IN_FLIGHT + 2, this.gone)
+    socket.unref()
+    socket.on('error', (error) => trace('client: %s', error.message))
+    socket.on('close', () => this.hangUp())
+    void this.serve()
+  }
+
+  hold(name: string, patienceBeats: number, take: () => () => void): void {
+    if (!this.gone.aborted && !this.holdings.has(name))
+      this.holdings.set(name, { patienceBeats, take, release: take() })
+  }
+
+  /** Silence is counted in beats, not by the clock, so that a pause of the owner is not held against a client. */
+  beat(): void {
+    this.silentBeats++
+    if (!this.calls && this.silentBeats > BEATS_TO_SAY_HELLO) this.hangUp()
+    for (const holding of this.holdings.values()) if (this.silentBeats > holding.patienceBeats) letGo(holding)
+  }
+
+  hangUp(): void {
+    this.socket.destroy()
+    this.ending.abort()
+    this.holdings.forEach(letGo)
+    this.holdings.clear()
+  }
+
+  private async serve(): Promise<void> {
+    const frames = new FrameReader(MAX_REQUEST_JSON_BYTES)
+    try {
+      for await (const chunk of this.socket.iterator({ destroyOnReturn: false })) {
+        for (const message of frames.read(chunk as Buffer)) {
+          if (this.gone.aborted) return
+          this.heard()
+          this.take(checkRequest(message, 'request'))
+          await this.readyForMore()
+        }
+      }
+    } catch (error) {
+      trace('hanging up: %s', messageOf(error))
+      this.send({ id: 0, error: toFailure(error) })
+      this.hangUp()
+    }
+  }
+
+  private heard(): void {
+    this.silentBeats = 0
+    for (const holding of this.holdings.values()) holding.release ??= holding.take()
+  }
+
+  private take(request: Request): void {
+    if (!this.calls) {
+      const protocol = agreeOnVersion(request)
+      this.calls = this.owner.answersFor(this)
+      this.send({ id: request.id, result: { protocol, pid: this.owner.pid, role: this.owner.role } })
+    } else if (request.call !== 'heartbeat') {
+      void this.answer(this.calls, request)
+    }
+  }
+
+  private async answer(calls: OwnerCalls, request: Request): Promise<void> {
+    trace('%s', request.call)
+    try {
+      if (++this.callsInFlight > MAX_CALLS_IN_FLIGHT) {
+        throw new SegstoreError('SEGSTORE_BUSY', `${MAX_CALLS_IN_FLIGHT} calls are in flight. Wait for their replies.`)
+      }
+      this.send({ id: request.id, result: await dispatch(calls, request) })
+    } catch (error) {
+      this.send({ id: request.id, error: toFailure(error) })
+    } finally {
+      this.callsInFlight--
+    }
+  }
+
+  private send(reply: Reply): void {
+    if (this.socket.writable) this.socket.write(encodeFrame(reply, MAX_REPLY_JSON_BYTES))
+  }
+
+  private async readyForMore(): Promise<void> {
+    await new Promise(setImmediate)
+    if (!this.socket.writableNeedDrain) return
+    await new Promise<void>((resolve) => {
+      const done = (): void => {
+        this.socket.off('drain', done).off('close', done)
+        resolve()
+      }
+      this.socket.on('drain', done).on('close', done)
+    })
+  }
+}
+
+function letGo(holding: Holding): void {
+  holding.release?.()
+  holding.release = undefined
+}

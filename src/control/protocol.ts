@@ -1,0 +1,173 @@
+// What may be asked of a store's owner. To add a call: name it in OwnerCalls, check its arguments in ARGUMENTS, and
+// answer it in owner/answers.ts. An owner that lacks a call says so, so only a change to an existing call needs a
+// new protocol version.
+import type { Address, SegmentEntry, ShardUsage, SpaceGoal } from '../cleaner/calls.js'
+import { invalid, messageOf, SegstoreError, type ErrorCode } from '../errors.js'
+import type { SegmentInfo } from '../format/usage.js'
+import type { StoreStats, TableName, TableSize } from '../store/engine.js'
+import { bytes, flag, listOf, oneOf, optional, record, shaped, text, whole, type Check, type Checks } from './checks.js'
+
+/** The versions that this release speaks. */
+export const PROTOCOL: Versions = { oldest: 1, newest: 1 }
+/** Bounds the time for which one bmapv, markv or segclean holds the owner's event loop. */
+export const MAX_ITEMS_PER_CALL = 2048
+export const MAX_CHANGES_PER_WRITE = 10_000
+export const MAX_CALLS_IN_FLIGHT = 64
+/** A client that holds something sends a frame this often, and the owner counts its silence in the same unit. */
+export const HEARTBEAT_MS = 1000
+
+export interface Versions {
+  oldest: number
+  newest: number
+}
+
+/** A daemon gives way when asked, a tool is about to finish, and an application stays. */
+export const ROLES = ['application', 'daemon', 'tool'] as const
+export type Role = (typeof ROLES)[number]
+
+export interface Holder {
+  pid: number
+  role: Role
+}
+
+/** The answer to `hello`, which is the first request on every connection, in every version. */
+export interface Greeting extends Holder {
+  protocol: number
+}
+
+export interface OwnerStatus extends Holder {
+  /** Of the daemon that cleans the store now, if one does. */
+  daemonPid?: number
+  stats: StoreStats
+  tables: TableSize[]
+  settings: object
+  goals: SpaceGoal[]
+}
+
+export interface RawChange {
+  type: 'put' | 'delete'
+  table: TableName
+  key: Uint8Array
+  value?: Uint8Array
+  expiresAtMs?: number
+  compress?: boolean
+}
+
+export interface Failure {
+  code: ErrorCode
+  message: string
+}
+
+export interface OwnerCalls {
+  usage(shard: number): Promise<ShardUsage>
+  goals(): Promise<SpaceGoal[]>
+  segwait(timeoutMs: number): Promise<{ timedOut: boolean }>
+  bmapv(entries: readonly SegmentEntry[]): Promise<(Address | null | undefined)[]>
+  markv(entries: readonly SegmentEntry[]): Promise<number>
+  /** Many at once, so that they share a checkpoint. Gives null for each that was freed. */
+  segclean(segments: readonly { shard: number; segment: number }[]): Promise<(Failure | null)[]>
+  seal(shard: number, segment: number, retire?: boolean): Promise<void>
+  trim(shard: number): Promise<void>
+
+  status(): Promise<OwnerStatus>
+  stats(): Promise<StoreStats>
+  segments(): Promise<SegmentInfo[]>
+  /** Atomic. Says for each change whether it deleted a key. */
+  write(changes: readonly RawChange[], sync: boolean): Promise<boolean[]>
+  sync(): Promise<void>
+  configure(changes: Record<string, unknown>): Promise<object>
+
+  /** No segment is freed while this connection lasts and its heartbeats arrive. */
+  pin(): Promise<void>
+  /** Inline cleaning stands aside while this connection lasts and its heartbeats arrive. */
+  attachDaemon(pid: number): Promise<void>
+  /** Asks a daemon to close the store. Other owners ignore it. */
+  giveWay(): Promise<void>
+}
+
+export type CallName = keyof OwnerCalls
+
+const entries = listOf(
+  shaped<SegmentEntry>({ segment: whole, offset: whole, table: whole, key: bytes, version: whole, bytes: whole }),
+  MAX_ITEMS_PER_CALL,
+)
+
+const change = shaped<RawChange>({
+  type: oneOf('put', 'delete'),
+  table: text,
+  key: bytes,
+  value: optional(bytes),
+  expiresAtMs: optional(whole),
+  compress: optional(flag),
+})
+
+const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = {
+  usage: [whole],
+  goals: [],
+  segwait: [whole],
+  bmapv: [entries],
+  markv: [entries],
+  segclean: [listOf(shaped({ shard: whole, segment: whole }), MAX_ITEMS_PER_CALL)],
+  seal: [whole, whole, optional(flag)],
+  trim: [whole],
+  status: [],
+  stats: [],
+  segments: [],
+  write: [listOf(change, MAX_CHANGES_PER_WRITE), flag],
+  sync: [],
+  configure: [record],
+  pin: [],
+  attachDaemon: [whole],
+  giveWay: [],
+}
+
+export interface Request {
+  id: number
+  call: string
+  args: unknown[]
+}
+
+/** An error with the id 0 is about the connection, which ends after it. */
+export interface Reply {
+  id: number
+  result?: unknown
+  error?: Failure
+}
+
+const anything: Check<unknown> = (value) => value
+const failure = shaped<Failure>({ code: text as Check<ErrorCode>, message: text })
+export const checkRequest = shaped<Request>({ id: whole, call: text, args: listOf(anything, 16) })
+export const checkReply = shaped<Reply>({ id: whole, result: anything, error: optional(failure) })
+
+/** Makes a call on behalf of a client, once its name and arguments have been checked. */
+export function dispatch(calls: OwnerCalls, { call, args }: Request): Promise<unknown> {
+  if (!Object.hasOwn(ARGUMENTS, call)) {
+    const message = `The store's owner does not know the call "${call.slice(0, 40)}". Upgrade segstore in that process.`
+    throw new SegstoreError('SEGSTORE_VERSION', message)
+  }
+  const checks: readonly Check<unknown>[] = ARGUMENTS[call as CallName]
+  const checked = checks.map((check, at) => check(args[at], `In ${call}, argument ${at + 1}`))
+  return (calls[call as CallName] as (...args: unknown[]) => Promise<unknown>)(...checked)
+}
+
+/** The newest version that both sides speak. */
+export function agreeOnVersion({ call, args }: Request): number {
+  if (call !== 'hello') throw invalid('The first request on a control connection must be "hello".')
+  const client = shaped<Versions>({ oldest: whole, newest: whole })(args[0], 'hello')
+  const common = Math.min(client.newest, PROTOCOL.newest)
+  if (common >= Math.max(client.oldest, PROTOCOL.oldest)) return common
+  const older = client.newest < PROTOCOL.oldest ? 'this program' : "the store's owner"
+  throw new SegstoreError(
+    'SEGSTORE_VERSION',
+    `The store's owner speaks versions ${PROTOCOL.oldest} to ${PROTOCOL.newest} of the control protocol, and this ` +
+      `program ${client.oldest} to ${client.newest}. Upgrade segstore in ${older}.`,
+  )
+}
+
+export function toFailure(error: unknown): Failure {
+  return { code: error instanceof SegstoreError ? error.code : 'SEGSTORE_IO', message: messageOf(error) }
+}
+
+export function fromFailure({ code, message }: Failure): SegstoreError {
+  return new SegstoreError(code, message)
+}

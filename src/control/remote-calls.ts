@@ -1,0 +1,82 @@
+import type { Address, CleanerCalls, SegmentEntry, ShardUsage, SpaceGoal } from '../cleaner/calls.js'
+import { invalid } from '../errors.js'
+import type { ControlClient } from './client.js'
+import { fromFailure, MAX_ITEMS_PER_CALL, type Failure } from './protocol.js'
+
+interface Freeing {
+  readonly segments: { shard: number; segment: number }[]
+  readonly outcomes: Promise<(Failure | null)[]>
+}
+
+/** The cleaner's calls, over the socket. Only `entries` is answered here, from the shard files. */
+export class RemoteCalls implements CleanerCalls {
+  private freeing: Freeing | undefined
+
+  constructor(
+    private readonly client: ControlClient,
+    readonly entries: CleanerCalls['entries'],
+  ) {}
+
+  usage(shard: number): Promise<ShardUsage> {
+    return this.client.call('usage', shard)
+  }
+
+  goals(): Promise<SpaceGoal[]> {
+    return this.client.call('goals')
+  }
+
+  segwait(timeoutMs: number): Promise<{ timedOut: boolean }> {
+    return this.client.call('segwait', Math.min(Math.ceil(timeoutMs), Number.MAX_SAFE_INTEGER))
+  }
+
+  async bmapv(entries: readonly SegmentEntry[]): Promise<(Address | undefined)[]> {
+    const addresses: (Address | undefined)[] = []
+    for (const batch of batches(entries)) {
+      for (const address of await this.client.call('bmapv', batch)) addresses.push(address ?? undefined)
+    }
+    return addresses
+  }
+
+  async markv(entries: readonly SegmentEntry[]): Promise<number> {
+    let moved = 0
+    for (const batch of batches(entries)) moved += await this.client.call('markv', batch)
+    return moved
+  }
+
+  async segclean(shard: number, segment: number): Promise<void> {
+    if (!this.freeing || this.freeing.segments.length === MAX_ITEMS_PER_CALL) this.freeing = this.gatherFreeing()
+    const { segments, outcomes } = this.freeing
+    const position = segments.push({ shard, segment }) - 1
+    const failure = (await outcomes)[position]
+    if (failure) throw fromFailure(failure)
+  }
+
+  seal(shard: number, segment: number, retire?: boolean): Promise<void> {
+    return this.client.call('seal', shard, segment, retire)
+  }
+
+  trim(shard: number): Promise<void> {
+    return this.client.call('trim', shard)
+  }
+
+  /** Calls made together travel together, so that they share one checkpoint. */
+  private gatherFreeing(): Freeing {
+    const segments: Freeing['segments'] = []
+    const outcomes = Promise.resolve().then(() => {
+      this.freeing = undefined
+      return this.client.call('segclean', segments)
+    })
+    return { segments, outcomes }
+  }
+}
+
+function* batches(entries: readonly SegmentEntry[]): Generator<SegmentEntry[]> {
+  if (!Array.isArray(entries as unknown) || !entries.every(Boolean)) {
+    throw invalid('bmapv and markv take a list of entries, as entries() gives them.')
+  }
+  for (let at = 0; at < entries.length; at += MAX_ITEMS_PER_CALL) {
+    yield entries
+      .slice(at, at + MAX_ITEMS_PER_CALL)
+      .map(({ segment, offset, table, key, version, bytes }) => ({ segment, offset, table, key, version, bytes }))
+  }
+}

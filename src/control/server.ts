@@ -1,0 +1,85 @@
+import { once } from 'node:events'
+import { chmodSync, lchownSync, lstatSync, rmSync, statSync } from 'node:fs'
+import { createServer, type Server, type Socket } from 'node:net'
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import debug from 'debug'
+import { socketAddress, type SocketAddress } from './address.js'
+import { Peer, type Owner } from './peer.js'
+import { HEARTBEAT_MS } from './protocol.js'
+
+const trace = debug('segstore:control')
+const MAX_CLIENTS = 256
+
+/** The owner's socket. Start and close it under the store's lock. It never keeps the process alive. */
+export class ControlServer {
+  private readonly server: Server = createServer((socket) => this.accept(socket))
+  private readonly peers = new Set<Peer>()
+  private heartbeat: NodeJS.Timeout | undefined
+  private isPrivate = false
+  private turnedAway = 0
+
+  private constructor(
+    private readonly address: SocketAddress,
+    private readonly owner: Owner,
+  ) {
+    this.server.maxConnections = MAX_CLIENTS
+    this.server.on('error', (error) => trace('socket: %s', error.message))
+    this.server.unref()
+  }
+
+  static async start(directory: string, owner: Owner): Promise<ControlServer> {
+    const control = new ControlServer(socketAddress(directory), owner)
+    try {
+      await control.listen(directory)
+      return control
+    } catch (error) {
+      control.close()
+      throw error
+    }
+  }
+
+  /** Removes the socket, which Node does as it closes it, and drops every client. */
+  close(): void {
+    clearInterval(this.heartbeat)
+    this.server.close()
+    this.address.release()
+    for (const peer of this.peers) peer.hangUp()
+  }
+
+  private async listen(directory: string): Promise<void> {
+    const { path } = this.address
+    // We hold the lock, so a socket that is here already was left by a dead owner.
+    rmSync(path, { force: true })
+    // Without `exclusive`, a cluster's primary would listen in our place.
+    await once(this.server.listen({ path, exclusive: true }), 'listening')
+    const wasOpenToOthers = (lstatSync(path).mode & 0o022) !== 0
+    chmodSync(path, 0o600)
+    // When root looks after someone's store, that user must still be able to ask for it back.
+    const { uid, gid } = statSync(directory)
+    if (process.geteuid?.() === 0 && uid !== 0) lchownSync(path, uid, gid)
+    if (wasOpenToOthers) await this.turnAwayEarlyClients()
+    this.isPrivate = true
+    this.heartbeat = setInterval(() => this.peers.forEach((peer) => peer.beat()), HEARTBEAT_MS).unref()
+  }
+
+  /** A loose umask lets anyone connect until the chmod, and the umask is the application's to set, not ours. */
+  private async turnAwayEarlyClients(): Promise<void> {
+    for (let before = -1; before !== this.turnedAway;) {
+      before = this.turnedAway
+      // Only the second turn is sure to have polled for connections.
+      await nextTurn()
+      await nextTurn()
+    }
+  }
+
+  private accept(socket: Socket): void {
+    if (!this.isPrivate) {
+      this.turnedAway++
+      socket.destroy()
+      return
+    }
+    const peer = new Peer(socket, this.owner)
+    this.peers.add(peer)
+    socket.on('close', () => this.peers.delete(peer))
+  }
+}
