@@ -1,0 +1,212 @@
+// The Disk interface in memory, with all the liberties that a real disk may take. A crash does not disturb the running
+// disk: `afterPowerCut()` and `afterKill()` return a new one, so a single run yields a crash at each of its steps.
+import { basename, dirname } from 'node:path'
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { seeded } from './random.js'
+import { SimulatedFile } from './simulated-file.js'
+
+const DIRECTORY = Symbol('directory')
+const START_MS = Date.UTC(2030, 0, 1)
+
+const systemError = (code, action, path) => Object.assign(new Error(`${code}: ${action} '${path}'`), { code })
+
+export class SimulatedDisk {
+  /**
+   * Called before each step with `{ action, path, position?, length? }`. The actions are read, write, truncate, create,
+   * mkdir, remove, sync and syncDirectory, and `synced` when a sync off the event loop is about to finish. It may
+   * return a fault for the step: an error code, or 'short' to make a write take only some of its bytes.
+   */
+  onStep = () => undefined
+  /** Holes take no room, and overwriting needs none. */
+  capacityBytes = Infinity
+  /** What a sync adds to the monotonic clock. Under a millisecond, the store may sync on the event loop. */
+  syncMs = 5
+  ignoresSyncs = false
+  readOnly = false
+  openFiles = 0
+
+  #entries = new Map([['/', DIRECTORY]])
+  #durableEntries = new Map(this.#entries)
+  #locked = new Set()
+  #nowMs = START_MS
+  #monotonicMs = 0
+  #random
+  #crashRandom
+
+  constructor(seed = 0, settings = {}) {
+    this.#random = seeded(seed)
+    // Apart, so that looking at a crash does not change how the run goes on.
+    this.#crashRandom = seeded(this.#random.below(2 ** 31))
+    Object.assign(this, settings)
+  }
+
+  open(path, mode) {
+    if (mode !== 'read' && this.readOnly) throw systemError('EROFS', 'open', path)
+    if (mode === 'create' && !this.#entries.has(path)) this.#add('create', path, new SimulatedFile())
+    const file = this.file(path)
+    let isOpen = true
+    this.openFiles++
+    const step = (action, details) => {
+      if (!isOpen || (mode === 'read' && action !== 'read')) throw systemError('EBADF', action, path)
+      return action === 'sync' ? this.onStep({ action, path }) : this.#step(action, path, details)
+    }
+    const startSync = () => this.#startSync(file, path, step('sync'))
+    return {
+      read: (into, start, length, position) => {
+        step('read', { position, length })
+        return file.read(into, start, length, position)
+      },
+      write: (from, start, length, position) => {
+        if (step('write', { position, length }) === 'short') length = 1 + this.#random.below(length - 1)
+        return this.#write(file, path, from.subarray(start, start + length), position)
+      },
+      truncate: (sizeBytes) => {
+        step('truncate', { position: sizeBytes })
+        file.truncate(sizeBytes)
+      },
+      sync: async () => this.#finishLater(path, startSync()),
+      syncNow: () => startSync()(),
+      sizeBytes: () => file.cache.sizeBytes,
+      isLinked: () => this.#entries.get(path) === file,
+      close: () => {
+        if (isOpen) this.openFiles--
+        isOpen = false
+      },
+    }
+  }
+
+  list(directory) {
+    this.#needDirectory(directory)
+    return [...this.#entries.keys()].filter((path) => isIn(directory, path)).map((path) => basename(path))
+  }
+
+  makeDirectory(path) {
+    if (this.#entries.get(path) === DIRECTORY) return undefined
+    if (this.#entries.has(path)) throw systemError('EEXIST', 'mkdir', path)
+    const first = this.makeDirectory(dirname(path))
+    this.#add('mkdir', path, DIRECTORY)
+    return first ?? path
+  }
+
+  remove(path) {
+    this.file(path)
+    this.#step('remove', path)
+    this.#entries.delete(path)
+  }
+
+  async syncDirectory(directory) {
+    this.#needDirectory(directory)
+    this.#step('syncDirectory', directory)
+    const covered = [...this.#entries].filter(([path]) => isIn(directory, path))
+    await this.#finishLater(directory, () => {
+      if (this.ignoresSyncs) return
+      for (const path of this.#durableEntries.keys()) if (isIn(directory, path)) this.#durableEntries.delete(path)
+      for (const [path, entry] of covered) this.#durableEntries.set(path, entry)
+    })
+  }
+
+  async tryLock(directory) {
+    this.#needDirectory(directory)
+    if (this.#locked.has(directory)) return undefined
+    this.#locked.add(directory)
+    return { release: () => this.#locked.delete(directory) }
+  }
+
+  nowMs = () => this.#nowMs
+  monotonicMs = () => (this.#monotonicMs += 0.01)
+  randomBytes = (count) => this.#random.bytes(count)
+
+  // The rest is for tests, and no part of the Disk interface.
+
+  /** The time of day moves only by this. */
+  advance(ms) {
+    this.#nowMs += ms
+    this.#monotonicMs += Math.max(0, ms)
+  }
+
+  file(path) {
+    const entry = this.#entries.get(path)
+    if (entry instanceof SimulatedFile) return entry
+    throw systemError(entry ? 'EISDIR' : 'ENOENT', 'open', path)
+  }
+
+  get usedBytes() {
+    return [...this.#entries.values()].reduce((sum, entry) => sum + (entry.allocatedBytes ?? 0), 0)
+  }
+
+  /** The disk as the next process finds it if this one dies now. What is unsynced is there, and still unsynced. */
+  afterKill() {
+    const copies = new Map([[DIRECTORY, DIRECTORY]])
+    const copyOf = (entry) => copies.get(entry) ?? copies.set(entry, entry.copy()).get(entry)
+    const copyAll = (entries) => new Map([...entries].map(([path, entry]) => [path, copyOf(entry)]))
+    return this.#successor(copyAll(this.#entries), copyAll(this.#durableEntries))
+  }
+
+  /** One of the states in which a power cut now could leave the disk. Each call draws another. */
+  afterPowerCut() {
+    const left = new Map([['/', DIRECTORY]])
+    for (const path of [...new Set([...this.#entries.keys(), ...this.#durableEntries.keys()])].sort()) {
+      const entry = (this.#crashRandom.chance(0.7) ? this.#entries : this.#durableEntries).get(path)
+      if (!entry || !left.has(dirname(path))) continue
+      left.set(path, entry === DIRECTORY ? entry : entry.afterPowerCut(this.#crashRandom))
+    }
+    return this.#successor(left, new Map(left))
+  }
+
+  #successor(entries, durableEntries) {
+    const { capacityBytes, syncMs, ignoresSyncs } = this
+    const disk = new SimulatedDisk(this.#crashRandom.below(2 ** 31), { capacityBytes, syncMs, ignoresSyncs })
+    disk.#entries = entries
+    disk.#durableEntries = durableEntries
+    disk.#nowMs = this.#nowMs
+    return disk
+  }
+
+  #step(action, path, details) {
+    if (this.readOnly && action !== 'read') throw systemError('EROFS', action, path)
+    const fault = this.onStep({ action, path, ...details })
+    if (fault && fault !== 'short') throw systemError(fault, action, path)
+    return fault
+  }
+
+  #needDirectory(path) {
+    const entry = this.#entries.get(path)
+    if (entry !== DIRECTORY) throw systemError(entry ? 'ENOTDIR' : 'ENOENT', 'open', path)
+  }
+
+  #add(action, path, entry) {
+    this.#needDirectory(dirname(path))
+    this.#step(action, path)
+    this.#entries.set(path, entry)
+  }
+
+  #write(file, path, bytes, position) {
+    if (bytes.length === 0) return 0
+    const freeBytes = this.capacityBytes === Infinity ? Infinity : this.capacityBytes - this.usedBytes
+    const length = file.bytesThatFit(bytes.length, position, freeBytes)
+    if (length === 0) throw systemError('ENOSPC', 'write', path)
+    file.write(bytes.subarray(0, length), position)
+    return length
+  }
+
+  /** A failing sync drops its pages at once, so another sync of the file may succeed before this one reports. */
+  #startSync(file, path, fault) {
+    const fails = fault && fault !== 'short'
+    if (fails) file.failSync(this.#random)
+    const finish = file.startSync()
+    return () => {
+      this.#monotonicMs += this.syncMs
+      if (fails) throw systemError(fault, 'fdatasync', path)
+      if (!this.ignoresSyncs) finish()
+    }
+  }
+
+  /** Syncs take different numbers of turns, so they finish in any order. */
+  async #finishLater(path, finish) {
+    for (let turns = 1 + this.#random.below(3); turns > 0; turns--) await nextTurn()
+    this.onStep({ action: 'synced', path })
+    finish()
+  }
+}
+
+const isIn = (directory, path) => path !== '/' && dirname(path) === directory
