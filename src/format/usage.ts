@@ -1,3 +1,5 @@
+import { ByteReader, writeVarint } from './bytes.js'
+
 export const SEGMENT_STATES = ['clean', 'active', 'dirty', 'damaged', 'archived', 'retired'] as const
 export type SegmentState = (typeof SEGMENT_STATES)[number]
 
@@ -27,4 +29,63 @@ export interface SegmentInfo extends Omit<UsageRow, 'writtenAtClock' | 'lastComm
   age: number
   /** Bytes that snapshots or other processes still need. While there are any, the segment cannot be freed. */
   pinnedBytes: number
+}
+
+/** No row is longer, so a checkpoint's room can be allocated before its slots are. */
+export const MAX_ROW_BYTES = 56
+export const NO_SLOT = -1
+
+export function segmentInfo(row: UsageRow, clock: number, pinnedBytes = 0): SegmentInfo {
+  const { id, shard, slot, state, stream, writtenBytes, liveBytes, liveEntries, entries, moves } = row
+  const age = id === 0 ? 0 : clock - row.writtenAtClock
+  return { id, shard, slot, state, stream, writtenBytes, liveBytes, liveEntries, entries, moves, age, pinnedBytes }
+}
+
+export function emptyRow(shard: number, slot: number, state: SegmentState): UsageRow {
+  const counts = { writtenBytes: 0, liveBytes: 0, liveEntries: 0, entries: 0 }
+  return { id: 0, shard, slot, state, stream: 0, ...counts, writtenAtClock: 0, lastCommit: 0, moves: 0 }
+}
+
+export function encodeUsage(rows: readonly UsageRow[]): Buffer {
+  const bytes = Buffer.allocUnsafe(rows.length * MAX_ROW_BYTES)
+  let at = 0
+  for (const row of rows) {
+    at = writeVarint(bytes, at, row.id)
+    at = writeVarint(bytes, at, row.shard)
+    at = writeVarint(bytes, at, row.slot - NO_SLOT)
+    at = writeVarint(bytes, at, SEGMENT_STATES.indexOf(row.state))
+    at = writeVarint(bytes, at, row.stream)
+    at = writeVarint(bytes, at, row.writtenBytes)
+    at = writeVarint(bytes, at, row.liveBytes)
+    at = writeVarint(bytes, at, row.liveEntries)
+    at = writeVarint(bytes, at, row.entries)
+    at = writeVarint(bytes, at, row.writtenAtClock)
+    at = writeVarint(bytes, at, row.lastCommit)
+    at = writeVarint(bytes, at, row.moves)
+  }
+  return bytes.subarray(0, at)
+}
+
+export function decodeUsage(bytes: Uint8Array): UsageRow[] | undefined {
+  const reader = new ByteReader(bytes, 0, bytes.length)
+  const rows: UsageRow[] = []
+  while (reader.at < reader.end) {
+    const row: UsageRow = {
+      id: reader.varint(),
+      shard: reader.varint(),
+      slot: reader.varint() + NO_SLOT,
+      state: SEGMENT_STATES[reader.varint()],
+      stream: reader.varint(),
+      writtenBytes: reader.varint(),
+      liveBytes: reader.varint(),
+      liveEntries: reader.varint(),
+      entries: reader.varint(),
+      writtenAtClock: reader.varint(),
+      lastCommit: reader.varint(),
+      moves: reader.varint(),
+    }
+    if (reader.failed || row.state === undefined) return undefined
+    rows.push(row)
+  }
+  return rows
 }

@@ -1,0 +1,75 @@
+const MAX_VARINT_BYTES = 8
+// Below this, a loop beats the view that `set` needs.
+const SHORT_COPY_BYTES = 48
+
+export function copyBytes(from: Uint8Array, start: number, length: number, to: Uint8Array, at: number): void {
+  if (length <= SHORT_COPY_BYTES) for (let i = 0; i < length; i++) to[at + i] = from[start + i]
+  else to.set(length === from.length ? from : new Uint8Array(from.buffer, from.byteOffset + start, length), at)
+}
+
+export function readInt32(bytes: Uint8Array, at: number): number {
+  return bytes[at] | (bytes[at + 1] << 8) | (bytes[at + 2] << 16) | (bytes[at + 3] << 24)
+}
+
+export function writeInt32(bytes: Uint8Array, at: number, value: number): void {
+  bytes[at] = value
+  bytes[at + 1] = value >> 8
+  bytes[at + 2] = value >> 16
+  bytes[at + 3] = value >> 24
+}
+
+export function varintBytes(value: number): number {
+  let bytes = 1
+  for (let limit = 128; value >= limit; limit *= 128) bytes++
+  return bytes
+}
+
+/** LEB128, for whole numbers below 2^53. Returns the position after it. */
+export function writeVarint(bytes: Uint8Array, at: number, value: number): number {
+  for (; value > 0x7fffffff; value = Math.floor(value / 128)) bytes[at++] = (value % 128) | 128
+  let rest = value | 0
+  for (; rest > 127; rest >>= 7) bytes[at++] = rest | 128
+  bytes[at] = rest
+  return at + 1
+}
+
+export const zigzag = (value: number): number => (value < 0 ? -2 * value - 1 : 2 * value)
+export const unzigzag = (value: number): number => (value % 2 === 0 ? value / 2 : -(value + 1) / 2)
+
+/** Never throws: running out of bytes, or a number too large, sets `failed`. */
+export class ByteReader {
+  failed = false
+
+  constructor(
+    readonly bytes: Uint8Array,
+    public at: number,
+    readonly end: number,
+  ) {}
+
+  byte(): number {
+    if (this.at < this.end) return this.bytes[this.at++]
+    this.failed = true
+    return 0
+  }
+
+  varint(): number {
+    let byte = this.byte()
+    if (byte < 128) return byte
+    let value = byte & 127
+    for (let count = 1, scale = 128; count < MAX_VARINT_BYTES; count++, scale *= 128) {
+      byte = this.byte()
+      value += (byte & 127) * scale
+      if (byte < 128 && value <= Number.MAX_SAFE_INTEGER) return value
+    }
+    this.failed = true
+    return 0
+  }
+
+  /** Returns where the skipped bytes start. */
+  skip(length: number): number {
+    const start = this.at
+    if (length > this.end - start) this.failed = true
+    else this.at += length
+    return start
+  }
+}

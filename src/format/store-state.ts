@@ -1,0 +1,99 @@
+import { BLOCK_BYTES, MAX_SEGMENT_BYTES, MAX_SHARDS, MIN_SEGMENT_BYTES } from './limits.js'
+
+export const HASH_PREFIXES = 1 << 16
+
+/** Fixed when the store is made. */
+export interface Geometry {
+  segmentBytes: number
+  /** Shard n owns the 16-bit hash prefixes from `shardStarts[n]` up to the next higher start. */
+  shardStarts: number[]
+  /** Seeds the hash of keys. */
+  hashSeed: [number, number]
+  /** Goes into every checksum in the shards. */
+  salt: number
+}
+
+export interface ArchiveSettings {
+  url: string
+  endpoint?: string
+  region?: string
+  localBytes: number
+}
+
+/** Saved with the store, so that a daemon that opens it alone keeps to them. */
+export interface Settings {
+  maxBytes: number | null
+  maxGarbage: number
+  appendOnly: boolean
+  archive: ArchiveSettings | null
+}
+
+/** Over the life of the store. */
+export interface Counters {
+  userBytesWritten: number
+  diskBytesWritten: number
+  movedBytes: number
+  segmentsCleaned: number
+}
+
+export interface TableSize {
+  name: string
+  keys: number
+  liveBytes: number
+}
+
+/** All that a checkpoint holds besides the usage table. */
+export interface StoreState {
+  /** Features that a reader must know. It refuses the store, by name, if it does not. */
+  requires: string[]
+  /** Counts checkpoints: of two sound copies, the higher is the newer. */
+  generation: number
+  /** Counts the times that an owner has opened the store. */
+  epoch: number
+  /** Whether `close` wrote this checkpoint, so that nothing lies beyond it. */
+  closed: boolean
+  timeMs: number
+  /** The log is durable up to this commit, and the usage table describes it as of then. */
+  commit: number
+  clock: number
+  nextSegmentId: number
+  geometry: Geometry
+  settings: Settings
+  counters: Counters
+  /** For the tool, which can then answer without loading keys. */
+  keys: number
+  largestTables: TableSize[]
+}
+
+export function evenShardStarts(shards: number): number[] {
+  return Array.from({ length: shards }, (_, shard) => Math.floor((shard * HASH_PREFIXES) / shards))
+}
+
+const isCount = (value: unknown): boolean => Number.isSafeInteger(value) && (value as number) >= 0
+const isInt32 = (value: unknown): boolean => typeof value === 'number' && (value | 0) === value
+
+/** Whether parsed JSON has the shape and ranges of a state. */
+export function isStoreState(parsed: unknown): parsed is StoreState {
+  const state = (parsed ?? {}) as Partial<StoreState>
+  const { geometry, settings, counters, largestTables } = state
+  if (!geometry || !settings || !counters || !Array.isArray(largestTables)) return false
+  const { segmentBytes, shardStarts, hashSeed, salt } = geometry
+  return (
+    [state.generation, state.epoch, state.timeMs, state.commit, state.clock, state.nextSegmentId].every(isCount) &&
+    [counters.userBytesWritten, counters.diskBytesWritten, counters.movedBytes, counters.segmentsCleaned].every(
+      isCount,
+    ) &&
+    isCount(segmentBytes / BLOCK_BYTES) &&
+    segmentBytes >= MIN_SEGMENT_BYTES &&
+    segmentBytes <= MAX_SEGMENT_BYTES &&
+    Array.isArray(shardStarts) &&
+    shardStarts.length <= MAX_SHARDS &&
+    shardStarts.includes(0) &&
+    shardStarts.every((start) => isCount(start) && start < HASH_PREFIXES) &&
+    Array.isArray(hashSeed) &&
+    [hashSeed[0], hashSeed[1], salt].every(isInt32) &&
+    (settings.maxBytes === null || isCount(settings.maxBytes)) &&
+    settings.maxGarbage > 0 &&
+    settings.maxGarbage < 1
+  )
+}
