@@ -1,0 +1,110 @@
+import type { Key } from './key.js'
+import { NO_REF, Records, type Ref } from './records.js'
+
+const MAX_LOAD = 0.85
+const POSITION_BITS = 21
+
+/** A table of (hash, ref) pairs, probed linearly. It serves the positions that share its first `depth` bits. */
+interface Page {
+  readonly slots: Int32Array
+  count: number
+  depth: number
+}
+
+/**
+ * Key to record, by extendible hashing: growing splits one small page, so it never holds the event loop, and no
+ * table is ever thrown away.
+ */
+export class KeyIndex {
+  readonly records = new Records()
+  size = 0
+  private directory: Page[]
+  private depth = 0
+  private readonly slotMask: number
+
+  /** `pageSlots` is a power of two, 4,096 at most. */
+  constructor(private readonly pageSlots = 4096) {
+    this.slotMask = pageSlots - 1
+    this.directory = [this.newPage(0)]
+  }
+
+  find(key: Key): Ref {
+    const { slots } = this.pageOf(key.hash)
+    for (let slot = key.hash & this.slotMask; ; slot = (slot + 1) & this.slotMask) {
+      const ref = slots[2 * slot + 1]
+      if (ref === NO_REF || (slots[2 * slot] === key.hash && this.records.matches(ref, key))) return ref
+    }
+  }
+
+  /** The key must be absent. */
+  add(key: Key): Ref {
+    while (this.pageOf(key.hash).count >= this.pageSlots * MAX_LOAD) this.split(key.hash)
+    const ref = this.records.allocate(key)
+    this.insert(key.hash, ref)
+    this.size++
+    return ref
+  }
+
+  remove(ref: Ref, hash: number): void {
+    const page = this.pageOf(hash)
+    const { slots } = page
+    const mask = this.slotMask
+    let hole = hash & mask
+    while (slots[2 * hole + 1] !== ref) hole = (hole + 1) & mask
+    // Pull back each later pair whose probe passed through the hole.
+    for (let slot = (hole + 1) & mask; slots[2 * slot + 1] !== NO_REF; slot = (slot + 1) & mask) {
+      if (((slot - slots[2 * slot]) & mask) < ((slot - hole) & mask)) continue
+      slots[2 * hole] = slots[2 * slot]
+      slots[2 * hole + 1] = slots[2 * slot + 1]
+      hole = slot
+    }
+    slots[2 * hole + 1] = NO_REF
+    page.count--
+    this.size--
+    this.records.free(ref)
+  }
+
+  private pageOf(hash: number): Page {
+    return this.directory[positionOf(hash) >> (POSITION_BITS - this.depth)]
+  }
+
+  private insert(hash: number, ref: Ref): void {
+    const page = this.pageOf(hash)
+    let slot = hash & this.slotMask
+    while (page.slots[2 * slot + 1] !== NO_REF) slot = (slot + 1) & this.slotMask
+    page.slots[2 * slot] = hash
+    page.slots[2 * slot + 1] = ref
+    page.count++
+  }
+
+  private split(hash: number): void {
+    const page = this.pageOf(hash)
+    if (page.depth === this.depth) {
+      const halves = this.directory
+      this.directory = Array.from({ length: 2 * halves.length }, (_, i) => halves[i >> 1])
+      this.depth++
+    }
+    page.depth++
+    const span = 1 << (this.depth - page.depth)
+    const upperStart = ((positionOf(hash) >> (POSITION_BITS - page.depth)) | 1) * span
+    this.directory.fill(this.newPage(page.depth), upperStart, upperStart + span)
+
+    const pairs = splitScratch
+    pairs.set(page.slots)
+    page.slots.fill(0)
+    page.count = 0
+    for (let i = 0; i < 2 * this.pageSlots; i += 2) if (pairs[i + 1] !== NO_REF) this.insert(pairs[i], pairs[i + 1])
+  }
+
+  private newPage(depth: number): Page {
+    return { slots: new Int32Array(2 * this.pageSlots), count: 0, depth }
+  }
+}
+
+const splitScratch = new Int32Array(2 * 4096)
+
+/** Uneven on purpose: pages then fill at rates of 1 to 2 and split at different times, so memory per key is steady. */
+function positionOf(hash: number): number {
+  const high = hash >>> 12
+  return high + (((high >> 5) * (high >> 5)) >> 11)
+}

@@ -1,0 +1,102 @@
+import { copyBytes } from '../format/bytes.js'
+import type { Entry } from '../format/entry.js'
+import { MAX_STORED_KEY_BYTES } from '../format/limits.js'
+
+export const wordsFor = (bytes: number): number => (bytes + 3) >> 2
+
+// A UTF-16 unit takes at most three bytes of UTF-8.
+const SCRATCH_BYTES = 3 * MAX_STORED_KEY_BYTES + 4
+const SHORT_STRING_UNITS = 64
+
+/** A reusable, hashed key. Its last word is padded with zeros, so that keys compare a word at a time. */
+export class Key {
+  readonly words = new Int32Array(SCRATCH_BYTES / 4)
+  readonly bytes = Buffer.from(this.words.buffer)
+  table = 0
+  length = 0
+  hash = 0
+  private readonly seed0: number
+  private readonly seed1: number
+
+  constructor(seed: readonly [number, number]) {
+    this.seed0 = seed[0]
+    this.seed1 = seed[1]
+  }
+
+  /** Returns false if the key is too long to be stored. */
+  set(table: number, key: string | Uint8Array): boolean {
+    if (key.length > MAX_STORED_KEY_BYTES) return false
+    if (typeof key === 'string') this.finish(table, this.encode(key))
+    else this.setBytes(table, key, 0, key.length)
+    return this.length <= MAX_STORED_KEY_BYTES
+  }
+
+  setBytes(table: number, source: Uint8Array, start: number, length: number): this {
+    copyBytes(source, start, length, this.bytes, 0)
+    return this.finish(table, length)
+  }
+
+  setFrom(entry: Entry): this {
+    return this.setBytes(entry.table, entry.keySource, entry.keyStart, entry.keyBytes)
+  }
+
+  /** Takes a key that is already padded and hashed. */
+  setHashed(table: number, source: Int32Array, startWord: number, length: number, hash: number): this {
+    for (let i = 0, count = wordsFor(length); i < count; i++) this.words[i] = source[startWord + i]
+    this.table = table
+    this.length = length
+    this.hash = hash
+    return this
+  }
+
+  equalsWords(source: Int32Array, startWord: number): boolean {
+    for (let i = 0, count = wordsFor(this.length); i < count; i++) {
+      if (source[startWord + i] !== this.words[i]) return false
+    }
+    return true
+  }
+
+  private encode(text: string): number {
+    if (text.length > SHORT_STRING_UNITS) return this.bytes.write(text)
+    for (let i = 0; i < text.length; i++) {
+      const unit = text.charCodeAt(i)
+      if (unit > 127) return this.bytes.write(text)
+      this.bytes[i] = unit
+    }
+    return text.length
+  }
+
+  private finish(table: number, length: number): this {
+    for (let i = length; (i & 3) !== 0; i++) this.bytes[i] = 0
+    this.table = table
+    this.length = length
+    this.hash = this.keyedHash()
+    return this
+  }
+
+  /** HalfSipHash's rounds (1 a word, 3 to finish), so that keys from the network cannot be chosen to collide. */
+  private keyedHash(): number {
+    const count = wordsFor(this.length)
+    let v0 = this.seed0
+    let v1 = this.seed1
+    let v2 = v0 ^ 0x6c796765
+    let v3 = v1 ^ 0x74656462
+    for (let round = 0; round < count + 4; round++) {
+      const word = round < count ? this.words[round] : round === count ? (this.table << 16) | this.length : 0
+      if (round === count + 1) v2 ^= 0xff
+      v3 ^= word
+      v0 = (v0 + v1) | 0
+      v1 = ((v1 << 5) | (v1 >>> 27)) ^ v0
+      v0 = (v0 << 16) | (v0 >>> 16)
+      v2 = (v2 + v3) | 0
+      v3 = ((v3 << 8) | (v3 >>> 24)) ^ v2
+      v0 = (v0 + v3) | 0
+      v3 = ((v3 << 7) | (v3 >>> 25)) ^ v0
+      v2 = (v2 + v1) | 0
+      v1 = ((v1 << 13) | (v1 >>> 19)) ^ v2
+      v2 = (v2 << 16) | (v2 >>> 16)
+      v0 ^= word
+    }
+    return v1 ^ v3
+  }
+}
