@@ -1,0 +1,142 @@
+// The timed work. Each phase takes an open store and returns figures, named as in rows.js.
+import { KEY_BYTES } from './data.js'
+import { bytesWritten, commitAll, elapsedMs, Latencies, longestLoopDelayMs, MIB, rate } from './measure.js'
+
+const GETS_PER_STEP = 100
+const WRITERS = 64
+
+/** Writes `count` keys chosen by `indexAt`, and syncs once. */
+async function write({ store, data }, count, indexAt, putsPerCommit) {
+  const putAt = (done) => {
+    const index = indexAt(done)
+    return { type: 'put', key: data.key(index), value: data.nextValue(index) }
+  }
+  const [startMs, startBytes] = [performance.now(), bytesWritten()]
+  let commits
+  const delayMs = await longestLoopDelayMs(async () => {
+    commits = await commitAll(store.commit, count, putAt, putsPerCommit)
+  })
+  await store.sync()
+  return {
+    perSecond: (count * 1000) / (performance.now() - startMs),
+    amplification: (bytesWritten() - startBytes) / (count * (KEY_BYTES + data.valueBytes)),
+    p99Ms: commits.p99Ms,
+    delayMs,
+  }
+}
+
+function read({ store, data }, seconds, nextIndex) {
+  return rate(seconds, GETS_PER_STEP, () => {
+    for (let i = 0; i < GETS_PER_STEP; i++) {
+      const index = nextIndex()
+      data.verify(index, store.get(data.key(index)))
+    }
+  })
+}
+
+async function putOneAtATime({ store, data }, seconds, finish) {
+  const latencies = new Latencies()
+  const put = (index) => store.put(data.key(index), data.nextValue(index))
+  const perSecond = await rate(seconds, 1, () => latencies.time(() => put(data.anyIndex())), finish)
+  return [perSecond, latencies.p99Ms * 1000]
+}
+
+const ycsb =
+  (name, writeShare, readsBeforeWriting) =>
+  async ({ store, data, seconds }) => {
+    const nextIndex = data.zipf()
+    const step = async () => {
+      for (let i = 0; i < GETS_PER_STEP; i++) {
+        const index = nextIndex()
+        const writes = data.random.chance(writeShare)
+        if (!writes || readsBeforeWriting) data.verify(index, store.get(data.key(index)))
+        if (writes) await store.put(data.key(index), data.nextValue(index))
+      }
+    }
+    return { [name]: await rate(seconds / 2, GETS_PER_STEP, step, store.sync) }
+  }
+
+export const PHASES = {
+  async fill(bench) {
+    const { perSecond, delayMs } = await write(bench, bench.data.count, (index) => index)
+    return { fill: perSecond, 'fill-delay': delayMs }
+  },
+
+  async overwrite(bench) {
+    const { perSecond, p99Ms, delayMs } = await write(bench, bench.data.count, bench.data.anyIndex)
+    const peakMib = (process.resourceUsage().maxRSS * 1024) / MIB
+    return { overwrite: perSecond, 'overwrite-p99': p99Ms, 'overwrite-delay': delayMs, 'peak-memory': peakMib }
+  },
+
+  async steady(bench) {
+    await write(bench, 5 * bench.data.count, bench.data.anyIndex)
+    const { perSecond, amplification, p99Ms, delayMs } = await write(bench, bench.data.count, bench.data.anyIndex)
+    return { steady: perSecond, written: amplification, 'steady-p99': p99Ms, 'steady-delay': delayMs }
+  },
+
+  async sequential(bench) {
+    const pass = async () => (await write(bench, bench.data.count, (index) => index, 8)).perSecond
+    const megabytes = bench.data.valueBytes / 1e6
+    return { sequential: (await pass()) * megabytes, 'sequential-again': (await pass()) * megabytes }
+  },
+
+  get: async (bench) => ({ get: await read(bench, bench.seconds, bench.data.anyIndex) }),
+
+  readers: async (bench) => ({ readers: await read(bench, bench.seconds / 2, bench.data.anyIndex) }),
+
+  async hot(bench) {
+    const { store, data, seconds } = bench
+    const hotKeys = Math.ceil(data.count / 20)
+    for (let rank = 0; rank < hotKeys; rank++) store.get(data.key(data.scatter(rank)))
+    return { hot: await read(bench, seconds / 2, () => data.scatter(data.random.below(hotKeys))) }
+  },
+
+  async 'get-many'({ store, data, seconds }) {
+    const step = async () => {
+      const indexes = Array.from({ length: GETS_PER_STEP }, data.anyIndex)
+      const values = await store.getMany(indexes.map((index) => data.key(index)))
+      indexes.forEach((index, at) => data.verify(index, values[at]))
+    }
+    return { 'get-many': await rate(seconds / 2, GETS_PER_STEP, step) }
+  },
+
+  async scan({ store, data, seconds }) {
+    const sorted = data.sortedIndexes()
+    const step = async () => {
+      let at = data.random.below(data.count - GETS_PER_STEP + 1)
+      const end = at + GETS_PER_STEP
+      await store.scan(data.key(sorted[at]), GETS_PER_STEP, (_key, value) => data.verify(sorted[at++], value))
+      if (at !== end) throw new Error('a scan gave the wrong number of entries')
+    }
+    return { 'first-scan': await elapsedMs(step), scan: await rate(seconds / 2, GETS_PER_STEP, step) }
+  },
+
+  async put(bench) {
+    const [perSecond, p99] = await putOneAtATime(bench, bench.seconds / 2, bench.store.sync)
+    return { put: perSecond, 'put-p99': p99 }
+  },
+
+  async synced(bench) {
+    const [perSecond, p99] = await putOneAtATime(bench, bench.seconds)
+    return { synced: perSecond, 'synced-p99': p99 }
+  },
+
+  async 'synced-64'({ store, data, seconds }) {
+    let puts = 0
+    const deadline = performance.now() + seconds * 500
+    // Each writer has keys of its own, because a store may order concurrent puts as it likes.
+    const writer = async (_, number) => {
+      for (; performance.now() < deadline; puts++) {
+        const index = number + WRITERS * data.random.below(Math.floor(data.count / WRITERS))
+        await store.putConcurrently(data.key(index), data.nextValue(index))
+      }
+    }
+    const tookMs = await elapsedMs(() => Promise.all(Array.from({ length: WRITERS }, writer)))
+    return { 'synced-64': (puts * 1000) / tookMs }
+  },
+
+  'ycsb-a': ycsb('ycsb-a', 0.5),
+  'ycsb-b': ycsb('ycsb-b', 0.05),
+  'ycsb-c': ycsb('ycsb-c', 0),
+  'ycsb-f': ycsb('ycsb-f', 0.5, true),
+}

@@ -1,0 +1,26 @@
+import { ClassicLevel } from 'classic-level'
+
+export async function openStore(directory, { synced }) {
+  // The cache is as large as segstore's. Compression would only cost time on these values.
+  const settings = { cacheSize: 64 * 2 ** 20, compression: false }
+  const db = new ClassicLevel(directory, { keyEncoding: 'buffer', valueEncoding: 'buffer', ...settings })
+  await db.open()
+  const options = synced ? { sync: true } : undefined
+  const put = (key, value) => db.put(key, value, options)
+  return {
+    put,
+    putConcurrently: put,
+    commit(puts) {
+      const batch = db.batch()
+      for (const { key, value } of puts) batch.put(key, value)
+      return batch.write()
+    },
+    sync: () => db.del(Buffer.from('absent'), { sync: true }), // LevelDB syncs only as part of a write.
+    get: (key) => db.getSync(key),
+    getMany: (keys) => db.getMany(keys),
+    async scan(gte, limit, visit) {
+      for (const [key, value] of await db.iterator({ gte, limit }).all()) visit(key, value)
+    },
+    close: () => db.close(),
+  }
+}

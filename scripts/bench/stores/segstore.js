@@ -1,0 +1,24 @@
+import { open } from '../../../dist/src/index.js'
+
+/**
+ * Every file here gives one store this shape. A write survives the death of the process once it has been awaited,
+ * and with `synced` a power cut too. `put` serves a lone writer, and `putConcurrently` one of many.
+ */
+export async function openStore(directory, { synced, readOnly }) {
+  const store = await open(directory, { readOnly })
+  const options = synced ? { sync: true } : undefined
+  const put = (key, value) => store.put(key, value, options)
+  return {
+    put,
+    putConcurrently: put,
+    commit: (puts) => store.batch(puts),
+    sync: () => store.sync(),
+    get: (key) => store.getSync(key),
+    getMany: (keys) => store.getMany(keys),
+    async scan(gte, limit, visit) {
+      for await (const [key, value] of store.table('', { keyEncoding: 'buffer' }).entries({ gte, limit }))
+        visit(key, value)
+    },
+    close: () => store.close(),
+  }
+}
