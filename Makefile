@@ -18,3 +18,18 @@ lint: build
 
 clean:
 	rm -rf dist .tap
+
+# Benchmarks print Markdown. Pass flags as in: make bench ARGS='--rows fill --runs 1'
+.PHONY: bench bench-scale bench-memcached
+
+scripts/bench/node_modules/.package-lock.json: scripts/bench/package-lock.json
+	cd scripts/bench && npm ci --no-audit --no-fund
+
+bench: build scripts/bench/node_modules/.package-lock.json
+	node scripts/bench/peers.js $(ARGS)
+
+bench-scale: build
+	node scripts/bench/scale.js $(ARGS)
+
+bench-memcached: build
+	node scripts/bench/memcached.js $(ARGS)

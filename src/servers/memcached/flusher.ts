@@ -1,0 +1,40 @@
+import type { Engine } from '../../store/engine.js'
+import { expiryOf, ITEMS_TABLE } from './items.js'
+
+/** No client can name this key. It lies among the items, so that the flush removes it in the same commit. */
+const DEADLINE_KEY = ''
+
+/** `flush_all`. A delayed one is saved, so that it outlasts a restart, and is carried out by the first command after it. */
+export class Flusher {
+  private dueAtMs = Infinity
+  private running: Promise<void> | undefined
+
+  private constructor(private readonly engine: Engine) {}
+
+  static async load(engine: Engine): Promise<Flusher> {
+    const flusher = new Flusher(engine)
+    const saved = await engine.reading(() => engine.get(ITEMS_TABLE, DEADLINE_KEY))
+    if (saved) flusher.dueAtMs = Number(saved.toString())
+    return flusher
+  }
+
+  /** Entries of the table that are not items. */
+  get ownKeys(): number {
+    return this.engine.locate(ITEMS_TABLE, DEADLINE_KEY) ? 1 : 0
+  }
+
+  /** Takes the place of any flush that is waiting. */
+  async flush(exptime: number): Promise<void> {
+    const nowMs = this.engine.nowMs()
+    const dueAtMs = expiryOf(exptime, nowMs)
+    if (dueAtMs > nowMs) await this.engine.write((writer) => writer.put(ITEMS_TABLE, DEADLINE_KEY, String(dueAtMs)))
+    else await this.engine.write((writer) => writer.clear(ITEMS_TABLE))
+    this.dueAtMs = dueAtMs > nowMs ? dueAtMs : Infinity
+  }
+
+  /** If a delayed flush is due, gives what a command must wait for. */
+  catchUp(): Promise<void> | undefined {
+    if (this.dueAtMs === Infinity || this.dueAtMs > this.engine.nowMs()) return undefined
+    return (this.running ??= this.flush(0).finally(() => (this.running = undefined)))
+  }
+}

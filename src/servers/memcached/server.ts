@@ -1,0 +1,52 @@
+import { once } from 'node:events'
+import { createServer, type Socket } from 'node:net'
+import type { Engine } from '../../store/engine.js'
+import { listen, type Endpoint } from '../listen.js'
+import { Cache } from './cache.js'
+import { Connection } from './connection.js'
+import { Flusher } from './flusher.js'
+import { Stats, type Limits } from './stats.js'
+
+export const DEFAULT_LIMITS: Limits = { maxValueBytes: 2 ** 20, maxConnections: 1024, maxBytes: 0 }
+const STALL_MS = 10_000
+
+export interface MemcachedServer {
+  /** The socket's path, or `host:port`. */
+  readonly address: string
+  /** Drops the clients. The store stays open. */
+  close(): Promise<void>
+}
+
+/** Serves memcached's text protocol from a store. */
+export async function serveMemcached(
+  engine: Engine,
+  endpoint: Endpoint,
+  { stallMs = STALL_MS, ...chosen }: Partial<Limits> & { stallMs?: number } = {},
+): Promise<MemcachedServer> {
+  const limits = { ...DEFAULT_LIMITS, ...chosen }
+  const sockets = new Set<Socket>()
+  const flusher = await Flusher.load(engine)
+  const stats = new Stats(engine, flusher, limits, sockets)
+  const cache = new Cache(engine, flusher, stats.counters, limits.maxValueBytes)
+
+  // Half open, because a client may end its side and then read its replies.
+  const server = createServer({ allowHalfOpen: true, noDelay: true, keepAlive: true }, (socket) => {
+    if (sockets.size >= limits.maxConnections) {
+      stats.counters.rejected_connections++
+      socket.on('error', () => {}).write('SERVER_ERROR too many open connections\r\n')
+      return socket.destroySoon()
+    }
+    stats.counters.total_connections++
+    sockets.add(socket.on('close', () => sockets.delete(socket)))
+    new Connection(socket, { cache, stats, stallMs })
+  })
+
+  return {
+    address: await listen(server, endpoint),
+    async close() {
+      server.close()
+      for (const socket of sockets) socket.destroy()
+      await once(server, 'close')
+    },
+  }
+}

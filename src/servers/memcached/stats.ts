@@ -1,0 +1,107 @@
+import type { Engine } from '../../store/engine.js'
+import type { Flusher } from './flusher.js'
+import { ITEMS_TABLE } from './items.js'
+import { PROTOCOL_VERSION } from './request.js'
+
+/** Named as in the protocol. They count from the start of the server, or from `stats reset`. */
+const ZEROED = {
+  total_connections: 0,
+  rejected_connections: 0,
+  total_items: 0,
+  cmd_set: 0,
+  cmd_flush: 0,
+  get_hits: 0,
+  get_misses: 0,
+  delete_hits: 0,
+  delete_misses: 0,
+  incr_hits: 0,
+  incr_misses: 0,
+  decr_hits: 0,
+  decr_misses: 0,
+  cas_hits: 0,
+  cas_misses: 0,
+  cas_badval: 0,
+  touch_hits: 0,
+  touch_misses: 0,
+  store_too_large: 0,
+  bytes_read: 0,
+  bytes_written: 0,
+}
+
+export type Counters = typeof ZEROED
+
+export interface Limits {
+  readonly maxValueBytes: number
+  readonly maxConnections: number
+  /** The store's cap, or 0. */
+  readonly maxBytes: number
+}
+
+type Figures = Record<string, string | number>
+
+/** The `stats` command. */
+export class Stats {
+  readonly counters: Counters = { ...ZEROED }
+  private readonly startedAtMs = performance.now()
+
+  constructor(
+    private readonly engine: Engine,
+    private readonly flusher: Flusher,
+    private readonly limits: Limits,
+    private readonly connections: { readonly size: number },
+  ) {}
+
+  reply(group: string): string {
+    const { maxBytes, maxConnections, maxValueBytes } = this.limits
+    switch (group) {
+      case '':
+        return listing(this.general())
+      case 'settings':
+        return listing({
+          maxbytes: maxBytes,
+          maxconns: maxConnections,
+          item_size_max: maxValueBytes,
+          cas_enabled: 'yes',
+        })
+      // Monitors ask for these. They describe slab classes, of which there are none.
+      case 'items':
+      case 'slabs':
+      case 'sizes':
+        return listing({})
+      case 'reset':
+        Object.assign(this.counters, ZEROED)
+        return 'RESET\r\n'
+      default:
+        return 'ERROR\r\n'
+    }
+  }
+
+  private general(): Figures {
+    const { engine, counters, limits } = this
+    const table = engine.tableSizes().find(({ name }) => name === ITEMS_TABLE)
+    const { user, system } = process.cpuUsage()
+    return {
+      pid: process.pid,
+      uptime: Math.floor((performance.now() - this.startedAtMs) / 1000),
+      time: Math.floor(engine.nowMs() / 1000),
+      version: PROTOCOL_VERSION,
+      pointer_size: 64,
+      rusage_user: (user / 1e6).toFixed(6),
+      rusage_system: (system / 1e6).toFixed(6),
+      threads: 1,
+      max_connections: limits.maxConnections,
+      curr_connections: this.connections.size,
+      curr_items: (table?.keys ?? 0) - this.flusher.ownKeys,
+      bytes: table?.liveBytes ?? 0,
+      limit_maxbytes: limits.maxBytes,
+      cmd_get: counters.get_hits + counters.get_misses,
+      cmd_touch: counters.touch_hits + counters.touch_misses,
+      ...counters,
+    }
+  }
+}
+
+function listing(figures: Figures): string {
+  const lines = Object.entries(figures).map(([name, value]) => `STAT ${name} ${value}\r\n`)
+  return `${lines.join('')}END\r\n`
+}
