@@ -1,0 +1,65 @@
+import type { TableName } from '../store/engine.js'
+import { type Span, toBinary } from './ranges.js'
+import type { Row, Source } from './scope.js'
+
+// Scans start small, so that a loop which soon breaks costs little, and double up to the largest.
+const FIRST_SCAN_ROWS = 16
+export const PAGE_ROWS = 256
+const PAGE_BYTES = 1024 * 1024
+
+/** Walks a span of a fixed source, a page at a time. `pick` makes an item of a row, or skips it with undefined. */
+export class Cursor<T> {
+  #rest: Span | undefined
+  #rows: Row[] = []
+  #position = 0
+  #scanRows = FIRST_SCAN_ROWS
+  #pageBytes = 0
+
+  constructor(
+    private readonly source: Source,
+    private readonly table: TableName,
+    span: Span,
+    private readonly pick: (row: Row, cursor: Cursor<T>) => T | undefined,
+  ) {
+    this.#rest = span
+  }
+
+  get isDone(): boolean {
+    return this.#rest === undefined && this.#position === this.#rows.length
+  }
+
+  /** Counts bytes that `pick` has read towards the size of the page. */
+  weigh(value: Buffer): Buffer {
+    this.#pageBytes += value.length
+    return value
+  }
+
+  /**
+   * Up to `limit` items; none does not mean that the cursor is done. A row that fails ends the page before it, and is
+   * the first of the next, so that its error comes in its place and the call can be repeated.
+   */
+  page(limit: number): T[] {
+    if (this.#position === this.#rows.length) this.#scan(limit)
+    const items: T[] = []
+    this.#pageBytes = 0
+    try {
+      while (this.#position < this.#rows.length && items.length < limit && this.#pageBytes < PAGE_BYTES) {
+        const item = this.pick(this.#rows[this.#position], this)
+        if (item !== undefined) items.push(item)
+        this.#position++
+      }
+    } catch (error) {
+      if (items.length === 0) throw error
+    }
+    return items
+  }
+
+  #scan(limit: number): void {
+    if (this.#rest === undefined) return
+    const count = Math.min(limit, this.#scanRows)
+    this.#rows = this.source.scan(this.table, this.#rest.toKeyRange(), count)
+    this.#position = 0
+    this.#rest = this.#rows.length < count ? undefined : this.#rest.after(toBinary(this.#rows[count - 1].key))
+    this.#scanRows = Math.min(2 * this.#scanRows, PAGE_ROWS)
+  }
+}

@@ -1,0 +1,83 @@
+import { invalid } from '../errors.js'
+import type { PutOptions, TableName } from '../store/engine.js'
+import type { Change } from './changes.js'
+import { checkChoice, checkFlag, checkName, checkObject, checkOptions, describe } from './checks.js'
+import { type Encoding, ENCODINGS } from './encodings.js'
+import { Index, type IndexDeclaration } from './indexes/index.js'
+
+export interface TableOptions<V = unknown> {
+  /** How values are stored and read back. The default is 'buffer'. */
+  encoding?: 'buffer' | 'utf8' | 'json' | undefined
+  /** How iterators hand keys out. The default is 'utf8'. */
+  keyEncoding?: 'utf8' | 'buffer' | undefined
+  /** Deflate the values for which that pays. */
+  compression?: boolean | undefined
+  indexes?: Record<string, IndexDeclaration<V>> | undefined
+}
+
+const TABLE_OPTIONS = ['encoding', 'keyEncoding', 'compression', 'indexes']
+const COMPRESSED: PutOptions = { compress: true }
+
+/** A table's name and checked options. */
+export class Definition {
+  readonly name: TableName
+  readonly values: Encoding
+  readonly keys: Encoding
+  readonly indexes: readonly Index[]
+  readonly #compress: boolean
+
+  constructor(name: string, options: TableOptions<never> = {}) {
+    this.name = checkName(name, "A table's name")
+    checkOptions(options, TABLE_OPTIONS, "A table's options")
+    const { encoding = 'buffer', keyEncoding = 'utf8', indexes = {} } = options
+    this.values = ENCODINGS[checkChoice(encoding, ['buffer', 'utf8', 'json'], 'encoding')]
+    this.keys = ENCODINGS[checkChoice(keyEncoding, ['utf8', 'buffer'], 'keyEncoding')]
+    this.#compress = checkFlag(options.compression, 'compression')
+    checkObject(indexes, 'indexes')
+    this.indexes = Object.entries(indexes).map(([index, declared]) => new Index(name, this.values, index, declared))
+  }
+
+  index(name: string): Index {
+    const index = this.indexes.find((each) => each.name === name)
+    if (index) return index
+    const asked = typeof name === 'string' ? JSON.stringify(name) : describe(name)
+    throw invalid(`Table ${JSON.stringify(this.name)} has no index ${asked}. Declare it in the options of table().`)
+  }
+
+  /** Allocates only for a write that expires. */
+  putOptions(expiresAtMs: number): PutOptions | undefined {
+    if (expiresAtMs !== 0) return { expiresAtMs, compress: this.#compress }
+    return this.#compress ? COMPRESSED : undefined
+  }
+}
+
+/** The indexes that these changes need. Deletes need none, so they can remove what keeps one from being built. */
+export function indexesPutTo(tables: readonly Definition[], changes: readonly Change[]): Index[] {
+  const isPutTo = ({ name }: Definition): boolean => changes.some(({ type, table }) => type === 'put' && table === name)
+  return tables.filter(isPutTo).flatMap((table) => table.indexes)
+}
+
+/** Tells which table is meant where a batch, a snapshot or a transaction takes a table or its name. */
+export class Definitions {
+  readonly #byName = new Map<TableName, Definition>()
+  readonly #byTable = new WeakMap<object, Definition>()
+
+  /** From now on the bare name stands for these options. */
+  declare(definition: Definition): void {
+    this.#byName.set(definition.name, definition)
+  }
+
+  register(table: object, definition: Definition): void {
+    this.#byTable.set(table, definition)
+  }
+
+  resolve(table: string | object, options?: TableOptions<never>): Definition {
+    if (typeof table === 'string') {
+      return (options === undefined ? this.#byName.get(table) : undefined) ?? new Definition(table, options)
+    }
+    const definition = this.#byTable.get(table)
+    if (!definition) throw invalid('A table must be given by its name, or as an open table of this same store.')
+    if (options !== undefined) throw invalid('An open table has its options already. Pass its name, or no options.')
+    return definition
+  }
+}

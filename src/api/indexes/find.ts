@@ -1,0 +1,71 @@
+import { Cursor, PAGE_ROWS } from '../cursor.js'
+import type { Pages } from '../iteration.js'
+import { type Binary, Span, toBinary } from '../ranges.js'
+import type { Source } from '../scope.js'
+import { type Index, UNFINISHED } from './index.js'
+
+type MakeItem<T> = (key: Buffer, value: unknown) => T
+
+/** The entries of a table that have a term in `span`, each once, at the first such term. */
+export function findPages<T>(source: Source, index: Index, span: Span, makeItem: MakeItem<T>): Pages<T> {
+  const isComplete = source.tableNames().includes(index.storage) && !source.locate(index.storage, UNFINISHED)
+  if (!isComplete) return new TableSearch(source, index, span, makeItem)
+  return new Cursor(source, index.storage, span, (row, cursor) => {
+    const { term, primaryKey } = index.parseEntry(row.key, () => source.read(row))
+    const value = source.get(index.table, primaryKey)
+    if (!value || firstTerm(index, cursor.weigh(value), span) !== term) return undefined
+    return makeItem(primaryKey, index.encoding.decode(value))
+  })
+}
+
+function firstTerm(index: Index, value: Buffer, span: Span): Binary | undefined {
+  return index
+    .termsOf(value)
+    .filter((term) => span.includes(term))
+    .sort((a, b) => span.compare(a, b))[0]
+}
+
+interface Match {
+  readonly position: Binary
+  readonly key: Buffer
+}
+
+/**
+ * The same answer from a pass over the whole table, where the index is not there and cannot be built: in a read-only
+ * store, or in a view older than its declaration.
+ */
+class TableSearch<T> implements Pages<T> {
+  readonly #cursor: Cursor<Match>
+  /** Once the pass is over, sorted so that the next one is last. */
+  readonly #matches: Match[] = []
+
+  constructor(
+    private readonly source: Source,
+    private readonly index: Index,
+    private readonly span: Span,
+    private readonly makeItem: MakeItem<T>,
+  ) {
+    this.#cursor = new Cursor(source, index.table, new Span(), (row, cursor) => {
+      const term = firstTerm(index, cursor.weigh(source.read(row)), span)
+      return term === undefined ? undefined : { position: term + toBinary(row.key), key: row.key }
+    })
+  }
+
+  get isDone(): boolean {
+    return this.#cursor.isDone && this.#matches.length === 0
+  }
+
+  page(): T[] {
+    if (!this.#cursor.isDone) return this.#search()
+    const { key } = this.#matches[this.#matches.length - 1]
+    const value = this.source.get(this.index.table, key)
+    this.#matches.pop()
+    return value ? [this.makeItem(key, this.index.encoding.decode(value))] : []
+  }
+
+  #search(): [] {
+    this.#matches.push(...this.#cursor.page(PAGE_ROWS))
+    if (this.#cursor.isDone) this.#matches.sort((a, b) => this.span.compare(b.position, a.position))
+    return []
+  }
+}

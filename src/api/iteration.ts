@@ -1,0 +1,99 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import type { Cursor } from './cursor.js'
+import { type Lease, readFixed, type ReadScope, type Source } from './scope.js'
+
+/** The results of a range or a query, read from a fixed view. Leaving a `for await` loop in any way closes it. */
+export interface Results<T> extends AsyncIterableIterator<T>, AsyncDisposable {
+  return(): Promise<IteratorResult<T>>
+  /** All that is left. */
+  toArray(): Promise<T[]>
+}
+
+export type Pages<T> = Pick<Cursor<T>, 'page' | 'isDone'>
+
+/** Reads are synchronous underneath, so a long iteration has to make way for timers and I/O by itself. */
+const PAGES_PER_TURN = 8
+const DONE: IteratorResult<never> = Object.freeze({ done: true, value: undefined })
+
+const release = (lease: Promise<Lease>): Promise<void> => lease.then((held) => held.release()).catch(() => {})
+const abandoned = new FinalizationRegistry<Promise<Lease>>((lease) => void release(lease))
+
+export class Iteration<T> implements Results<T> {
+  readonly #scope: ReadScope
+  readonly #start: (source: Source) => Pages<T>
+  #lease: Promise<Lease> | undefined
+  #pages: Pages<T> | undefined
+  #pageCount = 0
+  #remaining: number
+  #items: T[] = []
+  #position = 0
+  #filling: Promise<void> | undefined
+
+  constructor(scope: ReadScope, lease: Promise<Lease>, limit: number, start: (source: Source) => Pages<T>) {
+    this.#scope = scope
+    this.#lease = lease
+    this.#remaining = limit
+    this.#start = start
+    // A failure belongs to the first call of next(), which may never come.
+    lease.catch(() => {})
+    abandoned.register(this, lease, this)
+  }
+
+  async next(): Promise<IteratorResult<T>> {
+    while (this.#position === this.#items.length) {
+      if (!this.#lease) return DONE
+      await (this.#filling ??= this.#fill(this.#lease).finally(() => (this.#filling = undefined)))
+    }
+    this.#scope.assertOpen()
+    return { done: false, value: this.#items[this.#position++] }
+  }
+
+  async return(): Promise<IteratorResult<T>> {
+    this.#position = this.#items.length
+    await this.#release()
+    return DONE
+  }
+
+  async toArray(): Promise<T[]> {
+    const all: T[] = []
+    for await (const item of this) all.push(item)
+    return all
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.return()
+  }
+
+  async #fill(lease: Promise<Lease>): Promise<void> {
+    try {
+      const { source } = await lease
+      if (++this.#pageCount % PAGES_PER_TURN === 0) await nextTurn()
+      const items = await readFixed(this.#scope.engine, () => this.#readPage(source))
+      if (!this.#lease) return
+      this.#items = items
+      this.#position = 0
+      this.#remaining -= items.length
+      if (this.#remaining === 0 || this.#pages?.isDone) await this.#release()
+    } catch (error) {
+      await this.#release()
+      throw error
+    }
+  }
+
+  #readPage(source: Source): T[] {
+    if (!this.#lease || this.#remaining === 0) return []
+    this.#scope.assertOpen()
+    return (this.#pages ??= this.#start(source)).page(this.#remaining)
+  }
+
+  async #release(): Promise<void> {
+    const lease = this.#lease
+    this.#lease = undefined
+    abandoned.unregister(this)
+    if (lease) await release(lease)
+  }
+}

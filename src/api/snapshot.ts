@@ -1,0 +1,78 @@
+import { DEFAULT_TABLE, type Engine, type View } from '../store/engine.js'
+import { Definition, type Definitions, type TableOptions } from './definition.js'
+import { borrow, closedError, type Lease, readFixed, type ReadScope } from './scope.js'
+import { TableReader } from './table-reader.js'
+
+/** Closes the view of a snapshot once nothing is left that could read it. */
+const abandoned = new FinalizationRegistry<View>((view) => view.close())
+
+class SnapshotScope implements ReadScope {
+  readonly engine: Engine
+  readonly definitions: Definitions
+  #view: View | undefined
+
+  constructor(private readonly store: ReadScope) {
+    store.assertOpen()
+    this.engine = store.engine
+    this.definitions = store.definitions
+    this.#view = store.engine.view()
+    abandoned.register(this, this.#view, this)
+  }
+
+  get source(): View {
+    this.assertOpen()
+    return this.#view!
+  }
+
+  assertOpen(): void {
+    this.store.assertOpen()
+    if (!this.#view) throw closedError('This snapshot is closed. Take a new one.')
+  }
+
+  read<T>(reads: () => T): Promise<T> {
+    return readFixed(this.engine, reads)
+  }
+
+  async lease(): Promise<Lease> {
+    return borrow(this.source)
+  }
+
+  close(): void {
+    abandoned.unregister(this)
+    this.#view?.close()
+    this.#view = undefined
+  }
+}
+
+/** The whole store as it was at one moment. It is itself the default table. */
+export class Snapshot extends TableReader implements Disposable, AsyncDisposable {
+  readonly #scope: SnapshotScope
+
+  /** @internal */
+  constructor(store: ReadScope) {
+    const scope = new SnapshotScope(store)
+    super(scope, new Definition(DEFAULT_TABLE))
+    this.#scope = scope
+  }
+
+  /** A table as it was at the snapshot. */
+  table<V, K>(table: TableReader<V, K>): TableReader<V, K>
+  table<V = unknown, K = string>(name: string, options?: TableOptions<V>): TableReader<V, K>
+  table(table: string | object, options?: TableOptions<never>): TableReader<unknown, unknown> {
+    this.#scope.assertOpen()
+    return new TableReader(this.#scope, this.#scope.definitions.resolve(table, options))
+  }
+
+  /** Lets the cleaner have the old versions. Closing twice is harmless. */
+  close(): void {
+    this.#scope.close()
+  }
+
+  [Symbol.dispose](): void {
+    this.close()
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.close()
+  }
+}

@@ -1,0 +1,93 @@
+import type { Bytes } from '../store/engine.js'
+import { checkArray, checkKey, owned } from './checks.js'
+import { Cursor } from './cursor.js'
+import type { Definition } from './definition.js'
+import { findPages } from './indexes/find.js'
+import { type IndexKey, selectTerms } from './indexes/terms.js'
+import { Iteration, type Results } from './iteration.js'
+import { type Range, selectKeys } from './ranges.js'
+import type { ReadScope, Row, Source } from './scope.js'
+
+/** The reading half of a table, with values of type V and keys handed out as K. */
+export class TableReader<V = Buffer, K = string> {
+  readonly #scope: ReadScope
+  readonly #table: Definition
+
+  /** @internal */
+  constructor(scope: ReadScope, table: Definition) {
+    this.#scope = scope
+    this.#table = table
+    scope.definitions.register(this, table)
+  }
+
+  /** '' for the default table. */
+  get name(): string {
+    return this.#table.name
+  }
+
+  async get(key: Bytes): Promise<V | undefined> {
+    const ownKey = owned(checkKey(key))
+    return this.#scope.read(() => this.#get(ownKey))
+  }
+
+  /** As `get`, but a value that is only in the archive fails with SEGSTORE_ARCHIVED. */
+  getSync(key: Bytes): V | undefined {
+    return this.#get(checkKey(key))
+  }
+
+  /** The values of these keys at one moment, in the same order. */
+  async getMany(keys: readonly Bytes[]): Promise<(V | undefined)[]> {
+    checkArray(keys, 'The keys of getMany')
+    const ownKeys = Array.from(keys, (key) => owned(checkKey(key)))
+    return this.#scope.read(() => ownKeys.map((key) => this.#get(key)))
+  }
+
+  async has(key: Bytes): Promise<boolean> {
+    const ownKey = owned(checkKey(key))
+    return this.#scope.read(() => this.#scope.source.locate(this.#table.name, ownKey) !== undefined)
+  }
+
+  /** Keys and values in the byte order of the keys, as they are at this call. */
+  entries(range?: Range): Results<[K, V]> {
+    return this.#iterate(range, (row, read) => [this.#key(row.key), this.#value(read(row))])
+  }
+
+  keys(range?: Range): Results<K> {
+    return this.#iterate(range, (row) => this.#key(row.key))
+  }
+
+  values(range?: Range): Results<V> {
+    return this.#iterate(range, (row, read) => this.#value(read(row)))
+  }
+
+  /** The entries that have this key in an index, or one in this range: in the order of the index, then of their keys. */
+  find(indexName: string, query: IndexKey | Range<IndexKey>): Results<[K, V]> {
+    const index = this.#table.index(indexName)
+    const { span, limit } = selectTerms(query)
+    const start = (source: Source) =>
+      findPages(source, index, span, (key, value): [K, V] => [this.#key(key), value as V])
+    return new Iteration(this.#scope, this.#scope.lease(this.name, index), limit, start)
+  }
+
+  #iterate<T>(range: Range | undefined, pick: (row: Row, read: (row: Row) => Buffer) => T): Results<T> {
+    const { span, limit } = selectKeys(range)
+    return new Iteration(this.#scope, this.#scope.lease(this.name), limit, (source) => {
+      const read = (row: Row): Buffer => cursor.weigh(source.read(row))
+      const cursor: Cursor<T> = new Cursor(source, this.name, span, (row) => pick(row, read))
+      return cursor
+    })
+  }
+
+  #get(key: Bytes): V | undefined {
+    const bytes = this.#scope.source.get(this.#table.name, key)
+    return bytes === undefined ? undefined : this.#value(bytes)
+  }
+
+  #key(bytes: Buffer): K {
+    return this.#table.keys.decode(bytes) as K
+  }
+
+  #value(bytes: Buffer): V {
+    return this.#table.values.decode(bytes) as V
+  }
+}

@@ -1,0 +1,144 @@
+import { invalid } from '../errors.js'
+import type { Bytes } from '../store/engine.js'
+import type { ChangeSink } from './changes.js'
+import { checkArray, checkFlag, checkFunction, checkKey, checkObject, checkOptions, expiryOf, owned } from './checks.js'
+import type { Definition } from './definition.js'
+import { type Range, selectKeys } from './ranges.js'
+import type { Editor, WriteScope } from './scope.js'
+import { TableReader } from './table-reader.js'
+
+/** What may be written where V is read: tables of buffers take strings and any bytes. */
+export type Input<V> = [V] extends [Buffer] ? Bytes : V
+
+export interface WriteOptions {
+  /** Resolve only once the write would survive a power cut. */
+  sync?: boolean | undefined
+}
+
+export interface PutOptions extends WriteOptions {
+  /** Milliseconds until the key expires. */
+  ttl?: number | undefined
+}
+
+type OtherTable = string | TableReader<unknown, unknown>
+
+export type Operation<V = Buffer> =
+  | { type: 'put'; key: Bytes; value: Input<V>; ttl?: number | undefined; table?: undefined }
+  | { type: 'put'; key: Bytes; value: unknown; ttl?: number | undefined; table: OtherTable }
+  | { type: 'delete'; key: Bytes; table?: OtherTable | undefined }
+
+const WRITE_OPTIONS = ['sync']
+const PUT_OPTIONS = ['sync', 'ttl']
+
+export function syncOf(options: WriteOptions | undefined, known = WRITE_OPTIONS): boolean {
+  checkOptions(options, known, 'The options of this write')
+  return checkFlag(options?.sync, 'sync')
+}
+
+/** A key space with values of type V, and keys handed out as K. */
+export class Table<V = Buffer, K = string> extends TableReader<V, K> {
+  readonly #scope: WriteScope
+  readonly #table: Definition
+  readonly #onlyThisTable: readonly Definition[]
+
+  /** @internal */
+  constructor(scope: WriteScope, table: Definition) {
+    super(scope, table)
+    this.#scope = scope
+    this.#table = table
+    this.#onlyThisTable = [table]
+  }
+
+  async put(key: Bytes, value: Input<V>, options?: PutOptions): Promise<void> {
+    const sync = syncOf(options, PUT_OPTIONS)
+    const fill = (sink: ChangeSink): void => put(sink, this.#table, key, value, this.#expiry(options?.ttl))
+    await this.#scope.change(this.#onlyThisTable, fill, sync)
+  }
+
+  /** Resolves to whether the key was there. */
+  async delete(key: Bytes, options?: WriteOptions): Promise<boolean> {
+    const ownKey = owned(checkKey(key))
+    return this.#scope.edit([], (editor) => editor.delete(this.name, ownKey), syncOf(options))
+  }
+
+  /** Applies all of the operations in order, or none. */
+  async batch(operations: readonly Operation<V>[], options?: WriteOptions): Promise<void> {
+    checkArray(operations, 'A batch')
+    const tables = new Map<OtherTable | undefined, Definition>([[undefined, this.#table]])
+    for (const operation of operations) {
+      checkOperation(operation)
+      const { table } = operation
+      if (table !== undefined && !tables.has(table)) tables.set(table, this.#scope.definitions.resolve(table))
+    }
+    const fill = (sink: ChangeSink): void => {
+      for (const operation of operations) {
+        const table = operation.table === undefined ? this.#table : tables.get(operation.table)!
+        if (operation.type === 'delete') sink.delete(table.name, checkKey(operation.key))
+        else put(sink, table, operation.key, operation.value, this.#expiry(operation.ttl))
+      }
+    }
+    await this.#scope.change([...tables.values()], fill, syncOf(options))
+  }
+
+  /**
+   * Replaces a value with what `change` makes of it, in one step; undefined deletes. The key keeps its expiry unless
+   * `ttl` is given. Resolves to the new value.
+   */
+  async update(
+    key: Bytes,
+    change: (old: V | undefined) => Input<V> | undefined,
+    options?: PutOptions,
+  ): Promise<V | undefined> {
+    const sync = syncOf(options, PUT_OPTIONS)
+    const ownKey = owned(checkKey(key))
+    checkFunction(change, 'The second argument of update')
+    const newExpiry = options?.ttl === undefined ? undefined : this.#expiry(options.ttl)
+    const { name, values, indexes } = this.#table
+    const prepare = (editor: Editor): V | undefined => {
+      const state = editor.state(name, ownKey)
+      const old = state && editor.get(name, ownKey)
+      const next = change(old && (values.decode(old) as V))
+      if (next instanceof Promise) throw asyncUpdate(next)
+      if (next === undefined) return void editor.delete(name, ownKey)
+      const bytes = values.encode(next)
+      editor.put(name, ownKey, bytes, this.#table.putOptions(newExpiry ?? (old ? state.expiresAtMs : 0)))
+      return values.decode(Buffer.from(bytes)) as V
+    }
+    return this.#scope.edit(indexes, prepare, sync)
+  }
+
+  /** Deletes every key, or those in a range, in one commit. */
+  async clear(range?: Range, options?: WriteOptions): Promise<void> {
+    const { span, limit } = selectKeys(range)
+    const prepare = (editor: Editor): void => {
+      if (span.isEverything && limit === Infinity) return editor.clear(this.name)
+      for (const key of editor.keys(this.name, span.toKeyRange(), limit)) editor.delete(this.name, key)
+    }
+    await this.#scope.edit([], prepare, syncOf(options))
+  }
+
+  #expiry(ttl: number | undefined): number {
+    return ttl === undefined ? 0 : expiryOf(ttl, this.#scope.engine.nowMs())
+  }
+}
+
+function put(sink: ChangeSink, table: Definition, key: unknown, value: unknown, expiresAtMs: number): void {
+  sink.put(table.name, checkKey(key), table.values.encode(value), table.putOptions(expiresAtMs))
+}
+
+function checkOperation(operation: Operation<unknown>): void {
+  if (operation?.type !== 'put' && operation?.type !== 'delete') {
+    checkObject(operation, 'An operation')
+    throw invalid("An operation's type must be 'put' or 'delete'.")
+  }
+  for (const field in operation) {
+    if (field === 'type' || field === 'key' || field === 'value' || field === 'ttl' || field === 'table') continue
+    throw invalid(`An operation may not have ${JSON.stringify(field)}. Use type, key, value, ttl, table.`)
+  }
+}
+
+function asyncUpdate(result: Promise<unknown>): Error {
+  // Nobody will await it, and the refusal says all there is to say.
+  result.catch(() => {})
+  return invalid('The function of update must not be async. To await between a read and a write, use a transaction.')
+}

@@ -1,0 +1,24 @@
+import { DEFAULT_TABLE } from '../../store/engine.js'
+import { Definition, type TableOptions } from '../definition.js'
+import type { TableReader } from '../table-reader.js'
+import { Table } from '../table.js'
+import type { Attempt } from './attempt.js'
+
+/** The store as a transaction sees it, with its own writes. It is itself the default table. */
+export class Transaction extends Table {
+  readonly #attempt: Attempt
+
+  /** @internal */
+  constructor(attempt: Attempt) {
+    super(attempt, new Definition(DEFAULT_TABLE))
+    this.#attempt = attempt
+  }
+
+  /** A table inside this transaction. */
+  table<V, K>(table: TableReader<V, K>): Table<V, K>
+  table<V = unknown, K = string>(name: string, options?: TableOptions<V>): Table<V, K>
+  table(table: string | object, options?: TableOptions<never>): Table<unknown, unknown> {
+    this.#attempt.assertOpen()
+    return new Table(this.#attempt, this.#attempt.definitions.resolve(table, options))
+  }
+}

@@ -1,0 +1,72 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { SegstoreError } from '../../errors.js'
+import { replay } from '../changes.js'
+import type { Editor } from '../scope.js'
+import type { StoreScope } from '../store-scope.js'
+import { Attempt } from './attempt.js'
+import { Transaction } from './transaction.js'
+import { type Turn, Turns } from './turns.js'
+
+const MAX_ATTEMPTS = 32
+/** A turn lasts this long, plus twice the time that the transaction's quickest attempt took. */
+const TURN_SLACK_MS = 50
+
+/**
+ * Runs transactions optimistically. The body reads a view and takes no lock, so nothing can deadlock. The commit checks,
+ * in the same step as it writes, that all that was read is still so: the transaction then takes effect at that point.
+ * One that only reads takes effect at its view.
+ */
+export class Transactor {
+  readonly #turns = new Turns()
+
+  constructor(private readonly store: StoreScope) {}
+
+  async run<T>(body: (tx: Transaction) => T | Promise<T>, sync: boolean): Promise<T> {
+    let turn: Turn | undefined
+    let quickestMs = Infinity
+    for (let attempts = 1; attempts <= MAX_ATTEMPTS; attempts++) {
+      let attempt: Attempt
+      try {
+        attempt = new Attempt(this.store, await this.store.view([]))
+        const startMs = performance.now()
+        const result = await runBody(body, attempt)
+        quickestMs = Math.min(quickestMs, performance.now() - startMs)
+        if (await this.#commit(attempt, turn, sync)) return result
+      } finally {
+        this.#turns.end(turn)
+      }
+      // A conflict in one's own turn comes from plain writes, which take no turns: wait for a lull.
+      if (turn) await sleep(Math.random() * attempts)
+      turn = { footprint: attempt.footprint, lengthMs: TURN_SLACK_MS + 2 * quickestMs }
+      if (attempts < MAX_ATTEMPTS) await this.#turns.take(turn)
+    }
+    throw new SegstoreError(
+      'SEGSTORE_BUSY',
+      `A transaction was tried ${MAX_ATTEMPTS} times, and each time other writes changed what it had read. ` +
+        'Inside it, write through tx and not through the store; or make it shorter.',
+    )
+  }
+
+  /** Resolves to false on a conflict. */
+  async #commit(attempt: Attempt, turn: Turn | undefined, sync: boolean): Promise<boolean> {
+    const changes = attempt.changes()
+    if (changes.length === 0) return true
+    // Newcomers give way, or a stream of them could starve the transaction whose turn it is.
+    if (!turn && this.#turns.current?.footprint.isTouchedBy(changes)) return false
+    const prepare = (editor: Editor): boolean => {
+      this.#turns.end(turn)
+      if (!attempt.footprint.holdsIn(editor)) return false
+      replay(changes, editor)
+      return true
+    }
+    return this.store.edit([...attempt.indexes], prepare, sync || attempt.sync)
+  }
+}
+
+async function runBody<T>(body: (tx: Transaction) => T | Promise<T>, attempt: Attempt): Promise<T> {
+  try {
+    return await body(new Transaction(attempt))
+  } finally {
+    attempt.end()
+  }
+}
