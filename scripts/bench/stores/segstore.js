@@ -6,6 +6,7 @@ import { open } from '../../../dist/src/index.js'
  */
 export async function openStore(directory, { synced, readOnly }) {
   const store = await open(directory, { readOnly })
+  const binaryKeys = store.table('', { keyEncoding: 'buffer' })
   const options = synced ? { sync: true } : undefined
   const put = (key, value) => store.put(key, value, options)
   return {
@@ -16,8 +17,7 @@ export async function openStore(directory, { synced, readOnly }) {
     get: (key) => store.getSync(key),
     getMany: (keys) => store.getMany(keys),
     async scan(gte, limit, visit) {
-      for await (const [key, value] of store.table('', { keyEncoding: 'buffer' }).entries({ gte, limit }))
-        visit(key, value)
+      for await (const [key, value] of binaryKeys.entries({ gte, limit })) visit(key, value)
     },
     close: () => store.close(),
   }
