@@ -1,0 +1,75 @@
+// Rewrites fragmented files in file order. It only asks markv to move blocks, so it cannot undo a write,
+// however far `reader` is behind the owner.
+import type { CleanerCalls, SegmentEntry } from '../cleaner/calls.js'
+import { hasCode } from '../errors.js'
+import type { Location, Reader } from '../store/engine.js'
+import { placementOf } from './extents.js'
+import { blockRange, BLOCKS, leadingNumber, numberKey } from './layout.js'
+import { pagesOf } from './scan.js'
+import { turnTaker } from './turns.js'
+
+/** Every move leaves a dead copy. Past this backlog, they are cleaned before more are made. */
+const MAX_BACKLOG = 0.5
+
+export interface CoalesceOptions {
+  /** Runs a cleaning pass. */
+  makeRoom(): Promise<unknown>
+  signal?: AbortSignal
+}
+
+export interface CoalesceReport {
+  /** Files that have blocks. */
+  files: number
+  fragmentedFiles: number
+  movedBlocks: number
+}
+
+export async function coalesce(reader: Reader, calls: CleanerCalls, options: CoalesceOptions): Promise<CoalesceReport> {
+  const report = { files: 0, fragmentedFiles: 0, movedBlocks: 0 }
+  const shards = (await calls.goals()).length
+  const { segmentSize } = await calls.usage(0)
+  const takeTurn = turnTaker()
+  for (const content of contentsOf(reader)) {
+    await takeTurn()
+    if (options.signal?.aborted) break
+    report.files++
+    const { extents, storedBytes } = placementOf(reader, content)
+    // Twice the fewest segments that could hold it: a file just rewritten must not qualify again.
+    if (extents <= 2 * Math.ceil(storedBytes / segmentSize) + shards) continue
+    report.fragmentedFiles++
+    for (const page of pagesOf(reader, BLOCKS, blockRange(content))) {
+      if (options.signal?.aborted) break
+      report.movedBlocks += await moveWithRoom(page.map(entryAt), calls, options)
+    }
+  }
+  return report
+}
+
+function* contentsOf(reader: Reader): Generator<number> {
+  for (let content = 0; ;) {
+    const [next] = reader.scan(BLOCKS, { lower: numberKey(content + 1) }, 1)
+    if (next === undefined) return
+    yield (content = leadingNumber(next.key))
+  }
+}
+
+function entryAt({ tableId, key, version, segment, offset, valueBytes }: Location): SegmentEntry {
+  return { table: tableId, key, version, segment, offset, bytes: key.length + valueBytes }
+}
+
+async function moveWithRoom(blocks: SegmentEntry[], calls: CleanerCalls, options: CoalesceOptions): Promise<number> {
+  if ((await calls.goals()).some(({ backlog }) => backlog > MAX_BACKLOG)) await options.makeRoom()
+  try {
+    return await move(blocks, calls)
+  } catch (error) {
+    if (!hasCode(error, 'SEGSTORE_FULL')) throw error
+    await options.makeRoom()
+    return move(blocks, calls)
+  }
+}
+
+/** Cleaning may have moved the blocks since they were looked up. */
+async function move(blocks: SegmentEntry[], calls: CleanerCalls): Promise<number> {
+  const addresses = await calls.bmapv(blocks)
+  return calls.markv(blocks.flatMap((block, at) => (addresses[at] ? { ...block, ...addresses[at] } : [])))
+}

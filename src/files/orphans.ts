@@ -1,0 +1,50 @@
+// Freeing what is too large for one change, or still open. The change that takes it out of the tree lists it;
+// the steps here follow, in this process or after a crash. They only delete, so a full store takes them.
+import type { Reader, Writer } from '../store/engine.js'
+import { deleteBlocks, isShrinking } from './blocks.js'
+import { findInode, type Change } from './inodes.js'
+import { blocksFor, END_BLOCK, leadingNumber, numberKey } from './layout.js'
+import { INODES, LAST_NUMBER, NAMES, ORPHANS, ORPHANS_LISTED, ROOT, SHRUNK, STATE } from './layout.js'
+import { locationsOf } from './scan.js'
+
+export function listOrphan({ writer, full }: Change, ino: number): void {
+  if (full) writer.delete(STATE, ORPHANS_LISTED)
+  else writer.put(ORPHANS, numberKey(ino), '')
+}
+
+/** One step of freeing an orphan. Returns whether it is gone. */
+export function freeStep(writer: Writer, ino: number): boolean {
+  const inode = findInode(writer, ino)
+  if (inode !== undefined && !deleteBlocks(writer, inode.content, 0, END_BLOCK)) return false
+  for (const table of [INODES, ORPHANS, SHRUNK]) writer.delete(table, numberKey(ino))
+  return true
+}
+
+/** One step of deleting the blocks past a file's end. Returns whether they are gone. */
+export function shrinkStep(writer: Writer, ino: number): boolean {
+  if (!isShrinking(writer, ino)) return true
+  const inode = findInode(writer, ino)
+  if (inode !== undefined && !deleteBlocks(writer, inode.content, blocksFor(inode.size), END_BLOCK)) return false
+  writer.delete(SHRUNK, numberKey(ino))
+  return true
+}
+
+export function numbersIn(reader: Reader, table: string): number[] {
+  return Array.from(locationsOf(reader, table), ({ key }) => leadingNumber(key))
+}
+
+export function areOrphansListed(reader: Reader): boolean {
+  return reader.locate(STATE, ORPHANS_LISTED) !== undefined || reader.locate(STATE, LAST_NUMBER) === undefined
+}
+
+/** Reads every name if the list is incomplete. */
+export function findOrphans(reader: Reader): number[] {
+  if (areOrphansListed(reader)) return numbersIn(reader, ORPHANS)
+  const named = new Set([ROOT])
+  for (const found of locationsOf(reader, NAMES)) named.add(leadingNumber(reader.read(found)))
+  return numbersIn(reader, INODES).filter((ino) => !named.has(ino))
+}
+
+export function hasLeftovers(reader: Reader): boolean {
+  return !areOrphansListed(reader) || [ORPHANS, SHRUNK].some((table) => reader.scan(table, {}, 1).length > 0)
+}

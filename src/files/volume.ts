@@ -1,0 +1,144 @@
+// The tree of one open store: how it is read and changed, and which of its files are open.
+//
+// - All that must last is in tables. What is here only delays freeing, and a crash ends the reason for that.
+// - An inode is freed only when it has no name, no holder, and no open under way that began while it had a name.
+// - Nothing changes the tree until what a crash left has been freed.
+import createDebug from 'debug'
+import { hasCode } from '../errors.js'
+import type { Engine, Reader, Writer } from '../store/engine.js'
+import { StillShrinking } from './blocks.js'
+import type { Change } from './inodes.js'
+import { ORPHANS_LISTED, SHRUNK, STATE } from './layout.js'
+import { findOrphans, freeStep, hasLeftovers, numbersIn, shrinkStep } from './orphans.js'
+
+const debug = createDebug('segstore:files')
+
+export class Volume {
+  recovery: Promise<void> | undefined
+  private readonly holders = new Map<number, number>()
+  private readonly opening = new Set<Promise<unknown>>()
+  private readonly nameless = new Set<number>()
+
+  /** With a view as its `reader`, a volume shows the tree as it was, and is only for reading. */
+  constructor(
+    readonly engine: Engine,
+    private readonly reader: Reader = engine,
+  ) {}
+
+  read<T>(reads: (reader: Reader) => T): Promise<T> {
+    if (this.recovery !== undefined) return this.recovery.then(() => this.read(reads))
+    return this.engine.reading(() => reads(this.reader))
+  }
+
+  /** Gives `work` the tree as it is now, for reads that take many turns. */
+  async fixed<T>(work: (volume: Volume) => Promise<T>): Promise<T> {
+    if (this.reader !== this.engine) return work(this)
+    const view = await this.engine.pinnedView()
+    try {
+      return await work(new Volume(this.engine, view))
+    } finally {
+      view.close()
+    }
+  }
+
+  /** `prepare` may run more than once, so it must touch nothing but the change. */
+  async change<T>(prepare: (change: Change) => T, full = false): Promise<T> {
+    if (this.recovery !== undefined) await this.recovery
+    for (;;) {
+      try {
+        const nowMs = this.engine.nowMs()
+        return await this.engine.write((writer) => prepare({ writer, nowMs, full }))
+      } catch (error) {
+        if (!(error instanceof StillShrinking)) throw error
+        await this.finishShrinking(error.ino)
+      }
+    }
+  }
+
+  /** A change that frees space. If the store is full, it is made with its deletes alone. */
+  async removal<T>(prepare: (change: Change) => T): Promise<T> {
+    try {
+      return await this.change(prepare)
+    } catch (error) {
+      if (!hasCode(error, 'SEGSTORE_FULL')) throw error
+      return this.change(prepare, true)
+    }
+  }
+
+  finishShrinking(ino: number): Promise<void> {
+    return this.repeat(shrinkStep, ino)
+  }
+
+  /** Keeps the inode that `finding` comes up with, name or no name, until it is released. */
+  async hold<T extends { ino: number }>(finding: Promise<T>): Promise<T> {
+    const held = finding.then((found) => {
+      this.holders.set(found.ino, (this.holders.get(found.ino) ?? 0) + 1)
+      return found
+    })
+    this.opening.add(held)
+    return held.finally(() => this.opening.delete(held))
+  }
+
+  async release(ino: number): Promise<void> {
+    const holders = this.holders.get(ino)! - 1
+    if (holders > 0) return void this.holders.set(ino, holders)
+    this.holders.delete(ino)
+    await this.freeIfUnused(ino)
+  }
+
+  mayBeHeld(ino: number): boolean {
+    return this.opening.size > 0 || this.holders.has(ino)
+  }
+
+  hasName(ino: number): boolean {
+    return !this.nameless.has(ino)
+  }
+
+  /** Takes over an orphan that a change has made, to free it now or at its last release. */
+  async adopt(ino: number | undefined): Promise<void> {
+    if (ino === undefined) return
+    await Promise.allSettled(this.opening)
+    this.nameless.add(ino)
+    await this.freeIfUnused(ino)
+  }
+
+  private async freeIfUnused(ino: number): Promise<void> {
+    if (this.holders.has(ino) || !this.nameless.delete(ino)) return
+    await this.repeat(freeStep, ino).catch(leaveForNextOpen)
+  }
+
+  private async repeat(step: (writer: Writer, ino: number) => boolean, ino: number): Promise<void> {
+    for (let finished = false; !finished;) finished = await this.engine.write((writer) => step(writer, ino))
+  }
+
+  async recover(): Promise<void> {
+    const { engine } = this
+    for (const ino of await engine.reading(() => findOrphans(engine))) await this.repeat(freeStep, ino)
+    for (const ino of numbersIn(engine, SHRUNK)) await this.finishShrinking(ino)
+    await engine.write((writer) => writer.state(STATE, ORPHANS_LISTED) ?? writer.put(STATE, ORPHANS_LISTED, ''))
+  }
+}
+
+/** The tree is right without this work, and the tables still call for it. */
+function leaveForNextOpen(error: unknown): void {
+  debug('freeing is left for the next open: %s', error)
+}
+
+const volumes = new WeakMap<Engine, Volume>()
+
+export function volumeOf(engine: Engine): Volume {
+  const known = volumes.get(engine)
+  if (known !== undefined) return known
+  const volume = new Volume(engine)
+  if (!engine.readOnly && hasLeftovers(engine)) {
+    const recovery = volume.recover().catch(leaveForNextOpen)
+    volume.recovery = recovery.then(() => (volume.recovery = undefined))
+  }
+  volumes.set(engine, volume)
+  return volume
+}
+
+/** Frees what the last owner left unfinished: files unlinked while open, and large writes and removals. */
+export async function recoverFiles(engine: Engine): Promise<void> {
+  await volumeOf(engine).recovery
+}

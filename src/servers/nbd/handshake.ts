@@ -1,0 +1,86 @@
+// The fixed newstyle handshake.
+import type { Socket } from 'node:net'
+import { BLOCK_BYTES } from '../../files/layout.js'
+import type { Device } from './device.js'
+import { Hangup, type Input } from './input.js'
+import { EXPORT_FLAG, HANDSHAKE_FLAG, INFO, MAGIC, MAX_PAYLOAD_BYTES, OPTION, REPLY } from './protocol.js'
+
+const MAX_OPTIONS = 256
+const MAX_OPTION_BYTES = 64 * 1024
+const OFFERED_FLAGS = HANDSHAKE_FLAG.fixedNewstyle | HANDSHAKE_FLAG.noZeroes
+const RESERVED_ZEROES = Buffer.alloc(124)
+
+function bigEndian(bytes: number, value: number | bigint): Buffer {
+  const all = Buffer.alloc(8)
+  all.writeBigUInt64BE(BigInt(value))
+  return all.subarray(8 - bytes)
+}
+
+type Reply = [type: number, ...data: Buffer[]]
+
+/** Resolves when the client has chosen the export, and throws `Hangup` if it never will. */
+export async function negotiate(socket: Socket, input: Input, device: Device): Promise<void> {
+  const send = (...parts: Buffer[]): boolean => socket.write(Buffer.concat(parts))
+  send(bigEndian(8, MAGIC.greeting), bigEndian(8, MAGIC.option), bigEndian(2, OFFERED_FLAGS))
+  const clientFlags = (await input.read(4)).readUInt32BE()
+  if (clientFlags & ~OFFERED_FLAGS) throw new Hangup('unknown client flags')
+
+  for (let count = 0; count < MAX_OPTIONS; count++) {
+    const header = await input.read(16)
+    const [option, length] = [header.readUInt32BE(8), header.readUInt32BE(12)]
+    if (header.readBigUInt64BE() !== MAGIC.option || length > MAX_OPTION_BYTES) throw new Hangup('a malformed option')
+    const data = await input.read(length)
+    if (option === OPTION.exportName) {
+      if (!isNameOf(device, data)) throw new Hangup('an unknown export')
+      return void send(sizeAndFlags(device), ...(clientFlags & HANDSHAKE_FLAG.noZeroes ? [] : [RESERVED_ZEROES]))
+    }
+    const replies = answer(device, option, data)
+    for (const [type, ...parts] of replies) {
+      const body = Buffer.concat(parts)
+      send(bigEndian(8, MAGIC.optionReply), bigEndian(4, option), bigEndian(4, type), bigEndian(4, body.length), body)
+    }
+    if (option === OPTION.abort) throw new Hangup('the client gave up')
+    if (option === OPTION.go && replies.at(-1)?.[0] === REPLY.ack) return
+  }
+  throw new Hangup('too many options')
+}
+
+function answer(device: Device, option: number, data: Buffer): Reply[] {
+  if (option === OPTION.abort) return [[REPLY.ack]]
+  if (option === OPTION.info || option === OPTION.go) return describe(device, data)
+  if (option !== OPTION.list) return [[REPLY.unsupported]]
+  if (data.length > 0) return [[REPLY.invalid, Buffer.from('LIST takes no data')]]
+  const name = Buffer.from(device.name)
+  return [[REPLY.server, bigEndian(4, name.length), name], [REPLY.ack]]
+}
+
+/** `data` is a name with its length before it, then a count of 16-bit requests for information. */
+function describe(device: Device, data: Buffer): Reply[] {
+  const nameEnd = data.length < 4 ? Infinity : 4 + data.readUInt32BE()
+  if (nameEnd + 2 > data.length || nameEnd + 2 + 2 * data.readUInt16BE(nameEnd) !== data.length) {
+    return [[REPLY.invalid, Buffer.from("the option's lengths do not add up")]]
+  }
+  if (!isNameOf(device, data.subarray(4, nameEnd))) {
+    return [[REPLY.unknownExport, Buffer.from('no such export; leave the name empty')]]
+  }
+  const sizes = [1, BLOCK_BYTES, MAX_PAYLOAD_BYTES].map((bytes) => bigEndian(4, bytes))
+  // Sent whether asked for or not: a client must ignore information that it does not know.
+  return [
+    [REPLY.info, bigEndian(2, INFO.export), sizeAndFlags(device)],
+    [REPLY.info, bigEndian(2, INFO.name), Buffer.from(device.name)],
+    [REPLY.info, bigEndian(2, INFO.blockSize), ...sizes],
+    [REPLY.ack],
+  ]
+}
+
+/** A URI drops the slash that starts a path, so the name is known with it and without. */
+function isNameOf(device: Device, name: Buffer): boolean {
+  const bare = (path: string): string => path.replace(/^\/+/, '')
+  return name.length === 0 || bare(name.toString()) === bare(device.name)
+}
+
+function sizeAndFlags({ sizeBytes, readOnly }: Device): Buffer {
+  const { hasFlags, multiConn, flush, fua, trim, writeZeroes } = EXPORT_FLAG
+  const flags = hasFlags | multiConn | flush | (readOnly ? EXPORT_FLAG.readOnly : fua | trim | writeZeroes)
+  return Buffer.concat([bigEndian(8, sizeBytes), bigEndian(2, flags)])
+}

@@ -1,0 +1,34 @@
+import { createServer } from 'node:net'
+import { listen, type Endpoint } from '../listen.js'
+import { Connection } from './connection.js'
+import type { Device } from './device.js'
+
+const MAX_CONNECTIONS = 256
+
+export interface NbdServer {
+  /** The socket's path, or `host:port`. */
+  readonly address: string
+  /** Finishes the requests under way, and leaves the file open. */
+  close(): Promise<void>
+}
+
+/** Serves one file as a disk. */
+export async function serveNbd(device: Device, endpoint: Endpoint): Promise<NbdServer> {
+  const connections = new Set<Connection>()
+  const server = createServer({ allowHalfOpen: true, noDelay: true }, (socket) => {
+    const connection = new Connection(socket, device)
+    connections.add(connection)
+    void connection.finished.then(() => connections.delete(connection))
+  })
+  server.maxConnections = MAX_CONNECTIONS
+  const address = await listen(server, endpoint)
+  server.on('error', (error) => device.onError(error))
+  return {
+    address,
+    async close() {
+      server.close()
+      for (const connection of connections) connection.stop()
+      await Promise.all([...connections].map(({ finished }) => finished))
+    },
+  }
+}
