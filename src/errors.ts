@@ -45,3 +45,12 @@ export function ioError(error: unknown, doing: string, advice = 'Check the disk 
   const remedy = code === 'SEGSTORE_FULL' ? 'Free some space on the disk.' : advice
   return new SegstoreError(code, `Could not ${doing}: ${messageOf(error)}. ${remedy}`, { cause: error })
 }
+
+export function closedError(): SegstoreError {
+  return new SegstoreError('SEGSTORE_CLOSED', 'The store is closed. Open it again to use it.')
+}
+
+export function appendOnlyError(): SegstoreError {
+  const advice = 'Lift that with "segstore config" or by opening it with appendOnly: false.'
+  return new SegstoreError('SEGSTORE_READ_ONLY', `The store is append-only, so nothing may be cleaned. ${advice}`)
+}

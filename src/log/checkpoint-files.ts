@@ -1,0 +1,140 @@
+import { join } from 'node:path'
+import { hasCode, ioError, SegstoreError } from '../errors.js'
+import {
+  type Checkpoint,
+  CHECKPOINT_FRAME_BYTES,
+  claimedCheckpointBytes,
+  decodeCheckpoint,
+} from '../format/checkpoint.js'
+import { MiB } from '../format/limits.js'
+import { type Disk, type DiskFile, readBytes, writeFully, writeZeros } from '../io/disk.js'
+import { CHECKPOINT_NAMES, notAStore, surveyDirectory } from './directory.js'
+
+/** An owner that saves while we read can tear both of our reads. */
+const READ_ATTEMPTS = 3
+
+export interface CheckpointCopy {
+  name: string
+  bytes: Buffer
+  /** Undefined if the copy is missing, torn or damaged. */
+  checkpoint: Checkpoint | undefined
+}
+
+export function readCheckpointCopies(disk: Disk, directory: string): CheckpointCopy[] {
+  return CHECKPOINT_NAMES.map((name) => {
+    const bytes = withFile(disk, join(directory, name), (file) => {
+      const claimedBytes = claimedCheckpointBytes(readBytes(file, CHECKPOINT_FRAME_BYTES, 0))
+      return readBytes(file, Math.min(claimedBytes, file.sizeBytes()), 0)
+    })
+    return { name, bytes: bytes ?? Buffer.alloc(0), checkpoint: bytes && decodeCheckpoint(bytes) }
+  })
+}
+
+/** The frames of both copies, which change with every checkpoint and cost little to read. */
+export function checkpointStamp(disk: Disk, directory: string): string {
+  const frameOf = (file: DiskFile): string => readBytes(file, CHECKPOINT_FRAME_BYTES, 0).toString('hex')
+  return CHECKPOINT_NAMES.map((name) => withFile(disk, join(directory, name), frameOf)).join()
+}
+
+export type SoundCopy = CheckpointCopy & { checkpoint: Checkpoint }
+
+/** The newer sound copy. Undefined if the directory holds no data: it is empty, or a creation was cut short. */
+export function findCheckpoint(disk: Disk, directory: string): SoundCopy | undefined {
+  const contents = surveyDirectory(disk, directory)
+  if (!contents) return undefined
+  for (let attempt = 0; attempt < READ_ATTEMPTS; attempt++) {
+    const sound = readCheckpointCopies(disk, directory).filter((copy): copy is SoundCopy => !!copy.checkpoint)
+    if (sound.length > 0) return sound.sort((a, b) => b.checkpoint.generation - a.checkpoint.generation)[0]
+  }
+  // Shards are made only after the first checkpoint is durable, so any byte in one is data.
+  if (contents.shards.some((name) => withFile(disk, join(directory, name), holdsData))) {
+    const problem = `Both checkpoints of ${JSON.stringify(directory)} are missing or damaged, but its shards hold data.`
+    throw new SegstoreError('SEGSTORE_CORRUPT', `${problem} Salvage it with "segstore repair DIR --to NEW".`)
+  }
+  if (contents.foreign.length > 0) {
+    const reason = `it holds other files, such as ${JSON.stringify(contents.foreign[0])}`
+    throw notAStore(directory, reason, 'Give the store a new or empty directory.')
+  }
+  return undefined
+}
+
+/** The newest checkpoint of a store that must exist. */
+export function readCheckpoint(disk: Disk, directory: string): Checkpoint {
+  const found = findCheckpoint(disk, directory)
+  if (found) return found.checkpoint
+  const reason = surveyDirectory(disk, directory) ? 'it holds no checkpoint' : 'there is no such directory'
+  throw notAStore(directory, reason, 'Check the path, or make a store there with "segstore init".')
+}
+
+/**
+ * The owner's two copies. Every save writes both, one after the other, so one is always sound and neither is ever
+ * more than one save behind.
+ */
+export class CheckpointFiles {
+  private readonly files: DiskFile[] = []
+  capacityBytes = 0
+
+  constructor(disk: Disk, directory: string, newestName?: string) {
+    // The newest copy comes last, so that a save overwrites the other one first.
+    const names = [...CHECKPOINT_NAMES].sort((a, b) => Number(a === newestName) - Number(b === newestName))
+    try {
+      for (const name of names) this.files.push(disk.open(join(directory, name), 'create'))
+    } catch (error) {
+      this.close()
+      throw error
+    }
+  }
+
+  get isLinked(): boolean {
+    return this.files.some((file) => file.isLinked())
+  }
+
+  /** Allocates room now, so that a save needs no free space later. */
+  reserve(capacityBytes: number): void {
+    if (capacityBytes <= this.capacityBytes) return
+    const sizes = this.files.map((file) => {
+      const sizeBytes = file.sizeBytes()
+      if (sizeBytes < capacityBytes) writeZeros(file, capacityBytes - sizeBytes, sizeBytes)
+      return Math.max(sizeBytes, capacityBytes)
+    })
+    this.capacityBytes = Math.min(...sizes)
+  }
+
+  /** The newest copy may be only in the page cache. It must be on disk before the other is overwritten. */
+  async confirm(newest: Buffer): Promise<void> {
+    await writeDurably(this.files[1], newest)
+  }
+
+  async save(encoded: Buffer): Promise<void> {
+    for (const file of this.files) await writeDurably(file, encoded)
+  }
+
+  close(): void {
+    for (const file of this.files.splice(0)) file.close()
+  }
+}
+
+async function writeDurably(file: DiskFile, bytes: Buffer): Promise<void> {
+  writeFully(file, bytes, bytes.length, 0)
+  await file.sync()
+}
+
+function holdsData(file: DiskFile): boolean {
+  for (let position = 0; position < file.sizeBytes(); position += MiB) {
+    const bytes = readBytes(file, MiB, position)
+    if (!bytes.equals(Buffer.alloc(bytes.length))) return true
+  }
+  return false
+}
+
+function withFile<T>(disk: Disk, path: string, use: (file: DiskFile) => T): T | undefined {
+  let file: DiskFile | undefined
+  try {
+    return use((file = disk.open(path, 'read')))
+  } catch (error) {
+    if (hasCode(error, 'ENOENT')) return undefined
+    throw ioError(error, `read ${JSON.stringify(path)}`)
+  } finally {
+    file?.close()
+  }
+}

@@ -1,0 +1,40 @@
+import { roundUp, SECTOR_BYTES } from '../format/limits.js'
+import { encodeSegmentHeader, FREED } from '../format/segment-header.js'
+import type { Log } from './log.js'
+import type { Shard } from './shard.js'
+import type { Tail } from './tail.js'
+
+/** After a crash, makes the shards say what recovery decided. The caller syncs them, then saves a new epoch. */
+export function mendTail(log: Log, tail: Tail): void {
+  // After a failed sync, the kernel may show pages as clean that never reached the disk.
+  for (const { segment, summary } of tail.commits.flat()) {
+    if (summary.commit <= tail.durableMark) continue
+    const start = summary.offset - (summary.offset % SECTOR_BYTES)
+    const bytes = log.readerFor(segment).source.read(summary.end - start, start)
+    log.shards[segment.shard].write(segment.slot, start, bytes)
+  }
+
+  // What lay beyond the gap must not come back, even to a repair that has no checkpoint to go by.
+  for (const segment of tail.segments) {
+    // A kept commit's last sector may be durable, so it is left alone, unless a dropped commit shares it.
+    const shared = tail.dropped.some((part) => part.segment === segment && part.summary.offset === segment.writtenBytes)
+    const start = shared ? segment.writtenBytes : roundUp(segment.writtenBytes, SECTOR_BYTES)
+    log.shards[segment.shard].erase(segment.slot, start, log.geometry.segmentBytes - start)
+  }
+}
+
+/** Once this is durable, what the slot held no longer counts as a copy of anything, and a repair passes it over. */
+export function stampFreed(log: Log, shard: Shard, slot: number): void {
+  const { salt, segmentBytes } = log.geometry
+  const header = { id: FREED, epoch: log.epoch, shard: shard.index, stream: 0, segmentBytes, salt }
+  shard.write(slot, 0, encodeSegmentHeader(header))
+}
+
+/** A crash can come between the checkpoint that frees a slot and its stamp. */
+export function stampCleanSlots(log: Log): void {
+  for (const shard of log.shards) {
+    shard.slots.forEach((held, slot) => {
+      if (!held || held.state === 'retired') stampFreed(log, shard, slot)
+    })
+  }
+}

@@ -1,0 +1,123 @@
+import { ioError } from '../errors.js'
+import type { SegmentSource } from '../format/segment-reader.js'
+import type { Geometry } from '../format/store-state.js'
+import { NO_SLOT } from '../format/usage.js'
+import { type DiskFile, readBytes, writeFully, writeZeros } from '../io/disk.js'
+import type { Segment } from './segment.js'
+
+/** The bytes of whatever segment lies in a slot. */
+export function slotSource(
+  file: DiskFile,
+  geometry: Geometry,
+  shard: number,
+  slot: number,
+  id?: number,
+): SegmentSource {
+  const { salt, segmentBytes } = geometry
+  const read = (length: number, offset: number): Buffer => {
+    try {
+      return readBytes(file, length, slot * segmentBytes + offset)
+    } catch (error) {
+      throw ioError(error, `read slot ${slot} of shard ${shard}`)
+    }
+  }
+  return { shard, id, salt, segmentBytes, read }
+}
+
+/** One file as a row of slots, and the heads that append to it. Every slot is really allocated, never a hole. */
+export class Shard {
+  /** Undefined is a clean slot. */
+  readonly slots: (Segment | undefined)[] = []
+  /** The active segment of each stream. */
+  readonly heads: (Segment | undefined)[] = []
+  usedSlots = 0
+  liveBytes = 0
+  /** Written since the last sync began. */
+  unsyncedBytes = 0
+  /** No slot below this one is clean. */
+  private searchFromSlot = 0
+
+  constructor(
+    readonly index: number,
+    readonly file: DiskFile,
+    private readonly segmentBytes: number,
+    private readonly countWritten: (bytes: number) => void,
+  ) {}
+
+  get cleanSlots(): number {
+    return this.slots.length - this.usedSlots
+  }
+
+  /** Follows the size of the file, but never drops a slot in use. */
+  measure(): void {
+    this.setSlotCount(Math.floor(this.file.sizeBytes() / this.segmentBytes))
+  }
+
+  lowestCleanSlot(): number {
+    while (this.slots[this.searchFromSlot]) this.searchFromSlot++
+    return this.searchFromSlot < this.slots.length ? this.searchFromSlot : NO_SLOT
+  }
+
+  /** An active segment becomes its stream's head, and seals the one before. */
+  occupy(segment: Segment): void {
+    if (segment.slot >= this.slots.length) this.setSlotCount(segment.slot + 1)
+    this.slots[segment.slot] = segment
+    this.usedSlots++
+    if (segment.state !== 'active') return
+    const previous = this.heads[segment.stream]
+    if (previous) this.seal(previous)
+    this.heads[segment.stream] = segment
+  }
+
+  seal(segment: Segment): void {
+    if (segment.state !== 'active') return
+    segment.state = 'dirty'
+    this.heads[segment.stream] = undefined
+  }
+
+  vacate(segment: Segment): void {
+    if (this.slots[segment.slot] !== segment) return
+    this.seal(segment)
+    this.slots[segment.slot] = undefined
+    this.usedSlots--
+    this.searchFromSlot = Math.min(this.searchFromSlot, segment.slot)
+  }
+
+  write(slot: number, offset: number, bytes: Uint8Array, length = bytes.length): void {
+    this.wrote(length)
+    writeFully(this.file, bytes, length, slot * this.segmentBytes + offset)
+  }
+
+  erase(slot: number, offset: number, length: number): void {
+    this.wrote(length)
+    writeZeros(this.file, length, slot * this.segmentBytes + offset)
+  }
+
+  /** Adds one clean slot, or throws and leaves the file as it was. */
+  grow(): void {
+    try {
+      this.erase(this.slots.length, 0, this.segmentBytes)
+    } catch (error) {
+      this.truncate(this.slots.length)
+      throw error
+    }
+    this.slots.push(undefined)
+  }
+
+  /** The slots that go must be clean. */
+  truncate(slotCount: number): void {
+    this.setSlotCount(slotCount)
+    this.file.truncate(this.slots.length * this.segmentBytes)
+  }
+
+  private setSlotCount(count: number): void {
+    while (this.slots.length < count) this.slots.push(undefined)
+    while (this.slots.length > count && !this.slots.at(-1)) this.slots.pop()
+    this.searchFromSlot = Math.min(this.searchFromSlot, this.slots.length)
+  }
+
+  private wrote(bytes: number): void {
+    this.unsyncedBytes += bytes
+    this.countWritten(bytes)
+  }
+}

@@ -1,0 +1,79 @@
+import { KiB } from '../format/limits.js'
+import type { Log } from './log.js'
+import type { Shard } from './shard.js'
+
+const QUICK_SYNC_MS = 1
+const QUICK_SYNC_BYTES = 128 * KiB
+
+/** Syncs the shards, one round at a time. Requests made during a round share the next one. */
+export class Syncer {
+  /** A head last written at or before this commit goes on in a fresh sector: its last one may be durable. */
+  coveredCommit: number
+  private running: Promise<void> | undefined
+  private queued: Promise<void> | undefined
+  private recentSyncMs = QUICK_SYNC_MS
+
+  constructor(private readonly log: Log) {
+    this.coveredCommit = log.lastCommit
+  }
+
+  /** Resolves once everything written so far is durable. */
+  sync(): Promise<void> {
+    if (!this.running) return (this.running = this.round().finally(() => (this.running = undefined)))
+    if (this.unsyncedBytes() === 0) return this.queued ?? this.running
+    const next = (): Promise<void> => {
+      this.queued = undefined
+      return this.sync()
+    }
+    return (this.queued ??= this.running.then(next, next))
+  }
+
+  /** Whether a sync is likely to end before a thread could report it. */
+  get isQuick(): boolean {
+    return !this.running && this.recentSyncMs < QUICK_SYNC_MS && this.unsyncedBytes() <= QUICK_SYNC_BYTES
+  }
+
+  syncNow(): void {
+    const { shards, commit, startedMs } = this.begin()
+    try {
+      for (const shard of this.running ? this.log.shards : shards) shard.file.syncNow()
+      this.finish(shards, commit, startedMs)
+    } catch (error) {
+      throw this.log.fail(error, 'sync the log')
+    }
+  }
+
+  /** Resolves when no sync is using the files. */
+  async settled(): Promise<void> {
+    while (this.running) await (this.queued ?? this.running).catch(() => {})
+  }
+
+  private async round(): Promise<void> {
+    const { shards, commit, startedMs } = this.begin()
+    try {
+      const results = await Promise.allSettled(shards.map(async ({ file }) => file.sync()))
+      for (const result of results) if (result.status === 'rejected') throw result.reason
+      this.finish(shards, commit, startedMs)
+    } catch (error) {
+      throw this.log.fail(error, 'sync the log')
+    }
+  }
+
+  private begin(): { shards: Shard[]; commit: number; startedMs: number } {
+    if (this.log.failure) throw this.log.failure
+    const shards = this.log.shards.filter((shard) => shard.unsyncedBytes > 0)
+    for (const shard of shards) shard.unsyncedBytes = 0
+    this.coveredCommit = this.log.lastCommit
+    return { shards, commit: this.coveredCommit, startedMs: this.log.disk.monotonicMs() }
+  }
+
+  private finish(shards: Shard[], commit: number, startedMs: number): void {
+    if (!shards.every(({ file }) => file.isLinked())) throw new Error("the store's files have been removed")
+    this.log.durableCommit = Math.max(this.log.durableCommit, commit)
+    if (shards.length > 0) this.recentSyncMs += (this.log.disk.monotonicMs() - startedMs - this.recentSyncMs) / 4
+  }
+
+  private unsyncedBytes(): number {
+    return this.log.shards.reduce((sum, shard) => sum + shard.unsyncedBytes, 0)
+  }
+}

@@ -1,0 +1,124 @@
+import { SegstoreError } from '../errors.js'
+import { SECTOR_BYTES } from '../format/limits.js'
+import { SEGMENT_HEADER_BYTES } from '../format/segment-header.js'
+import { DamageError, type SegmentReader } from '../format/segment-reader.js'
+import type { Summary } from '../format/summary.js'
+import type { Log } from './log.js'
+import { Segment } from './segment.js'
+
+export interface TailPart {
+  segment: Segment
+  summary: Summary
+}
+
+/** What the shards hold beyond `log.lastCommit`. */
+export interface Tail {
+  /** The whole commits that follow it without a gap. */
+  commits: TailPart[][]
+  /** Parts of commits beyond the first gap. */
+  dropped: TailPart[]
+  /** Every segment that could have been written to, whether or not the log knows it yet. */
+  segments: Segment[]
+  /** The highest commit that any summary says was durable. */
+  durableMark: number
+  /** Set if the gap lies at or below the mark, and so is no tear. */
+  damage: SegstoreError | undefined
+}
+
+/**
+ * Commits are taken in order, by this table:
+ *
+ * | parts found | at or below the durable mark | above it                          |
+ * | ----------- | ---------------------------- | --------------------------------- |
+ * | all         | keep                         | keep if its values verify, or end |
+ * | not all     | damage                       | end: a torn tail                  |
+ *
+ * `pastDamage` also looks for marks beyond where each chain of summaries breaks, as only they can tell rot from a tear.
+ */
+export function readTail(log: Log, pastDamage: boolean): Tail {
+  const tail: Tail = { commits: [], dropped: [], segments: [], durableMark: log.durableCommit, damage: undefined }
+  const partsByCommit = new Map<number, TailPart[]>()
+  let firstBreak: DamageError['place'] | undefined
+
+  const lookPast = (reader: SegmentReader, offset: number): void => {
+    for (const summary of summariesBeyond(reader, offset)) {
+      if (summary.epoch !== log.epoch || summary.commit <= log.lastCommit) continue
+      tail.durableMark = Math.max(tail.durableMark, summary.durableCommit)
+      firstBreak ??= { shard: reader.source.shard, segment: summary.segmentId, offset }
+    }
+  }
+  const noteEpoch = (epoch: number): boolean => {
+    if (epoch > log.epoch) tail.damage ??= staleCheckpoint()
+    return epoch === log.epoch
+  }
+
+  for (const shard of log.shards) {
+    tail.segments.push(...shard.heads.filter((head) => head !== undefined))
+    for (let slot = 0, left = shard.cleanSlots; left > 0; slot++) {
+      if (shard.slots[slot]) continue
+      left--
+      const reader = log.readerFor({ shard: shard.index, slot })
+      const header = reader.header()
+      if (header && header.id >= log.nextSegmentId && noteEpoch(header.epoch)) {
+        tail.segments.push(Segment.opened(header.id, shard.index, slot, header.stream))
+      } else if (!header && pastDamage) lookPast(reader, 0)
+    }
+  }
+  for (const segment of tail.segments) {
+    const reader = log.readerFor(segment)
+    let end = Math.max(segment.writtenBytes, SEGMENT_HEADER_BYTES)
+    for (const summary of reader.chain(end)) {
+      if (!noteEpoch(summary.epoch)) break
+      tail.durableMark = Math.max(tail.durableMark, summary.durableCommit)
+      const parts = partsByCommit.get(summary.commit) ?? []
+      parts.push({ segment, summary: { ...summary, bytes: Buffer.from(summary.bytes) } })
+      partsByCommit.set(summary.commit, parts)
+      end = summary.end
+    }
+    if (pastDamage) lookPast(reader, end)
+  }
+
+  const valuesVerify = ({ segment, summary }: TailPart): boolean => log.readerFor(segment).valuesVerify(summary)
+  for (let commit = log.lastCommit + 1; ; commit++) {
+    const parts = partsByCommit.get(commit) ?? []
+    const whole = parts.length === parts[0]?.summary.parts
+    const durable = commit <= tail.durableMark
+    if (durable && !whole) tail.damage ??= missingCommit(commit, firstBreak)
+    if (!whole || (!durable && !parts.every(valuesVerify))) break
+    tail.commits.push(parts.sort((a, b) => a.segment.id - b.segment.id))
+    partsByCommit.delete(commit)
+  }
+  tail.dropped = [...partsByCommit.values()].flat()
+  return tail
+}
+
+/** Makes a commit of the tail part of the log. Its entries are for the caller to index. */
+export function admitCommit(log: Log, parts: readonly TailPart[]): void {
+  for (const { segment, summary } of parts) {
+    if (!log.segments.has(segment.id)) log.add(segment)
+    log.counters.diskBytesWritten += summary.end - summary.offset
+    segment.extend(summary.end, summary)
+    log.lastCommit = summary.commit
+    log.clock = Math.max(log.clock, summary.clock)
+  }
+}
+
+/** The first write after a sync starts on a sector, so a search by sectors finds a chain that leads to later marks. */
+function* summariesBeyond(reader: SegmentReader, offset: number): Generator<Summary> {
+  let summary = reader.search(offset + 1, reader.source.segmentBytes, SECTOR_BYTES)
+  while (summary) {
+    yield summary
+    summary = reader.next(summary.end) ?? reader.search(summary.end, reader.source.segmentBytes, SECTOR_BYTES)
+  }
+}
+
+function missingCommit(commit: number, place: DamageError['place'] | undefined): SegstoreError {
+  if (place) return new DamageError(`Commit ${commit}, which was durable,`, place)
+  const problem = `Commit ${commit} was durable, but the summary of a part of it is missing or damaged.`
+  return new SegstoreError('SEGSTORE_CORRUPT', `${problem} Salvage the rest with "segstore repair DIR --to NEW".`)
+}
+
+function staleCheckpoint(): SegstoreError {
+  const problem = 'The shards are newer than both checkpoints, as when files are restored from different backups.'
+  return new SegstoreError('SEGSTORE_CORRUPT', `${problem} Rebuild the store with "segstore repair DIR --to NEW".`)
+}
