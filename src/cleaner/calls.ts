@@ -42,6 +42,11 @@ export interface SegmentEntry extends Address {
   readonly bytes: number
 }
 
+export interface MarkvOptions {
+  /** Keep the entries in one stream, one after another, instead of sorting them by how soon they may die. */
+  together?: boolean
+}
+
 /** What a cleaner can ask. The owner answers these itself, or over its socket. */
 export interface CleanerCalls {
   usage(shard: number): Promise<ShardUsage>
@@ -57,7 +62,7 @@ export interface CleanerCalls {
    * Moves the entries whose address and version are still current, in the order given, and says how many moved.
    * Fails with SEGSTORE_FULL if there is no room until some segment is freed.
    */
-  markv(entries: readonly SegmentEntry[]): Promise<number>
+  markv(entries: readonly SegmentEntry[], options?: MarkvOptions): Promise<number>
   /** Frees a segment, durably, or fails with SEGSTORE_BUSY. Calls made together share one checkpoint. */
   segclean(shard: number, segment: number): Promise<void>
   /** Ends writing to an active segment, so that it can be cleaned. `retire` keeps its slot out of use once freed. */

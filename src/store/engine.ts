@@ -1,3 +1,4 @@
+import type { TableSize } from '../format/store-state.js'
 import type { SegmentInfo } from '../format/usage.js'
 
 /** Strings are taken as UTF-8. */
@@ -80,11 +81,7 @@ export interface Writer {
   tableNames(): TableName[]
 }
 
-export interface TableSize {
-  name: TableName
-  keys: number
-  liveBytes: number
-}
+export type { TableSize }
 
 export interface StoreStats {
   /** Keys in the default table and all named tables. */

@@ -1,0 +1,145 @@
+import { type Checkpoint, encodeCheckpoint } from '../format/checkpoint.js'
+import { Entry } from '../format/entry.js'
+import { KiB, MiB } from '../format/limits.js'
+import type { TableSize } from '../format/store-state.js'
+import { forEachEntry } from '../format/summary.js'
+import { emptyRow, type UsageRow } from '../format/usage.js'
+import type { CheckpointFiles } from '../log/checkpoint-files.js'
+import type { Steps } from '../log/load.js'
+import type { Log } from '../log/log.js'
+import { stampFreed } from '../log/mend.js'
+import { Segment } from '../log/segment.js'
+import type { Syncer } from '../log/syncer.js'
+import type { Keyspace } from './keyspace.js'
+import { countKeys, tableSizes } from './statistics.js'
+import { runInSlices } from './time-slice.js'
+
+/** Bounds what recovery has to verify, and keeps checkpoints a small share of the writes. */
+const LEAST_BYTES_BETWEEN = 64 * MiB
+const LEAST_BYTES_PER_CHECKPOINT_BYTE = 200
+const TABLE_LIST_BYTES = 3 * KiB
+
+interface Round {
+  freed: Segment[]
+  closed: boolean
+  done: Promise<void>
+}
+
+/**
+ * Saves checkpoints and frees segments, one round at a time. A round:
+ *
+ * 1. stops counting the freed segments' entries as copies,
+ * 2. notes the usage table without them, between two commits,
+ * 3. syncs the log, so that the moved copies and the writes that made the rest dead are durable,
+ * 4. saves both copies of the checkpoint,
+ * 5. stamps the slots as freed, and syncs the stamps,
+ * 6. and only then lets the slots be used again.
+ *
+ * A tombstone that dies in step 1 can leave the disk only in a later round, which starts after step 5.
+ */
+export class Checkpointer {
+  savedAtMs = 0
+  private readonly log: Log
+  private waiting: Round | undefined
+  private last: Promise<void> = Promise.resolve()
+  private bytesWrittenAtSave: number
+
+  constructor(
+    private readonly keyspace: Keyspace,
+    private readonly files: CheckpointFiles,
+    private readonly syncer: Syncer,
+  ) {
+    this.log = keyspace.log
+    this.bytesWrittenAtSave = this.log.counters.diskBytesWritten
+  }
+
+  get isDue(): boolean {
+    const betweenBytes = Math.max(LEAST_BYTES_BETWEEN, LEAST_BYTES_PER_CHECKPOINT_BYTE * this.files.capacityBytes)
+    return !this.waiting && this.log.counters.diskBytesWritten - this.bytesWrittenAtSave >= betweenBytes
+  }
+
+  save(closed = false): Promise<void> {
+    const round = this.nextRound()
+    round.closed ||= closed
+    return round.done
+  }
+
+  /** The segment must be sealed, with nothing live or pinned. */
+  free(segment: Segment): Promise<void> {
+    if (segment.freeing) return segment.freeing
+    const round = this.nextRound()
+    round.freed.push(segment)
+    return (segment.freeing = round.done)
+  }
+
+  /** Resolves when the rounds asked for so far have ended. */
+  settled(): Promise<void> {
+    return this.last
+  }
+
+  private nextRound(): Round {
+    if (this.waiting) return this.waiting
+    // Waiting a turn lets the calls that arrive together share the round.
+    const start = this.last.then(() => new Promise((resolve) => setImmediate(resolve)))
+    const round: Round = { freed: [], closed: false, done: start.then(() => this.run(round)) }
+    this.last = round.done.catch(() => {})
+    return (this.waiting = round)
+  }
+
+  private async run({ freed, closed }: Round): Promise<void> {
+    const { log } = this
+    this.waiting = undefined
+    if (log.failure) throw log.failure
+    try {
+      await runInSlices(log.disk, this.forgetCopies(freed))
+      log.counters.segmentsCleaned += freed.length
+      const encoded = encodeCheckpoint(this.note(new Set(freed), closed))
+      await this.syncer.sync()
+      await this.files.save(encoded)
+      if (!this.files.isLinked) throw new Error("the store's files have been removed")
+      for (const segment of freed) stampFreed(log, log.shards[segment.shard], segment.slot)
+      if (freed.length > 0) await this.syncer.sync()
+      log.counters.diskBytesWritten += 2 * encoded.length
+    } catch (error) {
+      throw log.fail(error, 'save a checkpoint')
+    }
+    for (const segment of freed) {
+      log.remove(segment)
+      if (segment.retireWhenFreed) log.add(new Segment(retiredRow(segment)))
+    }
+  }
+
+  private *forgetCopies(freed: Segment[]): Steps<void> {
+    const entry = new Entry()
+    const forget = (): void => this.keyspace.forget(entry)
+    for (const segment of freed) {
+      // Copies that damage hides stay counted. That only keeps their tombstones longer.
+      for (const summary of this.log.readerFor(segment).summaries(0, segment.writtenBytes, () => {})) {
+        forEachEntry(summary, forget, entry)
+        yield
+      }
+    }
+  }
+
+  private note(freed: Set<Segment>, closed: boolean): Checkpoint {
+    const { log, keyspace } = this
+    const timeMs = Math.floor(log.disk.nowMs())
+    keyspace.expire(timeMs)
+    this.savedAtMs = log.disk.monotonicMs()
+    this.bytesWrittenAtSave = log.counters.diskBytesWritten
+    const rows: UsageRow[] = log.rows().filter((segment) => !freed.has(segment))
+    for (const segment of freed) if (segment.retireWhenFreed) rows.push(retiredRow(segment))
+    const { epoch, lastCommit: commit, clock, nextSegmentId, geometry, settings, counters } = log
+    const position = { generation: ++log.generation, epoch, closed, timeMs, commit, clock, nextSegmentId }
+    const contents = { keys: countKeys(keyspace), largestTables: largest(tableSizes(keyspace)), rows }
+    return { requires: [], ...position, geometry, settings, counters, ...contents }
+  }
+}
+
+const retiredRow = ({ shard, slot }: Segment): UsageRow => emptyRow(shard, slot, 'retired')
+
+function largest(tables: TableSize[]): TableSize[] {
+  let bytes = 0
+  const fits = (table: TableSize): boolean => (bytes += Buffer.byteLength(JSON.stringify(table))) <= TABLE_LIST_BYTES
+  return tables.sort((a, b) => b.liveBytes - a.liveBytes).filter(fits)
+}

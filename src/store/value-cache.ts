@@ -1,0 +1,72 @@
+import { mix } from '../format/checksum.js'
+
+const WAYS = 4
+const ITEM_BYTES = 16
+/** One item for this many bytes of cache. */
+const BYTES_PER_ITEM = 256
+/** A value larger than this share of the cache would push out too much. */
+const LARGEST_SHARE = 1 / 8
+
+/**
+ * Verified values by address, in a ring that overwrites the oldest. What lies at an address never changes, so nothing
+ * is ever invalidated.
+ */
+export class ValueCache {
+  readonly ring: Buffer
+  /** Items of (segment, offset, position), in sets of four that share a cache line. */
+  private readonly addresses: Int32Array
+  private readonly positions: Float64Array
+  private readonly setMask: number
+  /** Positions count all bytes ever put, so an old one shows that it has been overwritten. */
+  private position = 0
+  private ringAt = 0
+
+  constructor(capacityBytes: number) {
+    const sets = 2 ** Math.max(0, Math.floor(Math.log2(capacityBytes / BYTES_PER_ITEM / WAYS)))
+    const items = new ArrayBuffer(sets * WAYS * ITEM_BYTES)
+    this.addresses = new Int32Array(items)
+    this.positions = new Float64Array(items)
+    this.setMask = sets - 1
+    this.ring = Buffer.allocUnsafeSlow(Math.max(0, capacityBytes - items.byteLength))
+  }
+
+  /** Where in the ring the bytes are, or -1. */
+  find(segment: number, offset: number): number {
+    const first = this.firstItem(segment, offset)
+    for (let item = first; item < first + WAYS; item++) {
+      if (this.addresses[4 * item] !== segment || this.addresses[4 * item + 1] !== offset) continue
+      const behindBytes = this.position - this.positions[2 * item + 1]
+      if (behindBytes > this.ring.length) continue
+      return (behindBytes <= this.ringAt ? this.ringAt - behindBytes : this.ringAt - behindBytes + this.ring.length) | 0
+    }
+    return -1
+  }
+
+  /** Where in the ring to read this many bytes to, or -1 if they are too many. */
+  claim(length: number): number {
+    if (length > this.ring.length * LARGEST_SHARE) return -1
+    if (this.ringAt + length > this.ring.length) {
+      this.position += this.ring.length - this.ringAt
+      this.ringAt = 0
+    }
+    this.position += length
+    this.ringAt += length
+    return this.ringAt - length
+  }
+
+  /** Keeps the bytes last claimed. */
+  keep(segment: number, offset: number, length: number): void {
+    const first = this.firstItem(segment, offset)
+    let oldest = first
+    for (let item = first + 1; item < first + WAYS; item++) {
+      if (this.addresses[4 * item] === 0 || this.positions[2 * item + 1] < this.positions[2 * oldest + 1]) oldest = item
+    }
+    this.addresses[4 * oldest] = segment
+    this.addresses[4 * oldest + 1] = offset
+    this.positions[2 * oldest + 1] = this.position - length
+  }
+
+  private firstItem(segment: number, offset: number): number {
+    return (mix(Math.imul(segment, 0x632be5ab), offset) & this.setMask) * WAYS
+  }
+}
