@@ -2,6 +2,8 @@
 // however far `reader` is behind the owner.
 import type { CleanerCalls, SegmentEntry } from '../cleaner/calls.js'
 import { hasCode } from '../errors.js'
+import { CHECKSUM_BYTES } from '../format/checksum.js'
+import { MiB } from '../format/limits.js'
 import type { Location, Reader } from '../store/engine.js'
 import { placementOf } from './extents.js'
 import { blockRange, BLOCKS, leadingNumber, numberKey } from './layout.js'
@@ -10,6 +12,8 @@ import { turnTaker } from './turns.js'
 
 /** Every move leaves a dead copy. Past this backlog, they are cleaned before more are made. */
 const MAX_BACKLOG = 0.5
+/** Longer extents than this read no faster. */
+const AMPLE_EXTENT_BYTES = 1 * MiB
 
 export interface CoalesceOptions {
   /** Runs a cleaning pass. */
@@ -27,15 +31,15 @@ export interface CoalesceReport {
 export async function coalesce(reader: Reader, calls: CleanerCalls, options: CoalesceOptions): Promise<CoalesceReport> {
   const report = { files: 0, fragmentedFiles: 0, movedBlocks: 0 }
   const shards = (await calls.goals()).length
-  const { segmentSize } = await calls.usage(0)
+  const extentBytes = Math.min((await calls.usage(0)).segmentSize, AMPLE_EXTENT_BYTES)
   const takeTurn = turnTaker()
   for (const content of contentsOf(reader)) {
     await takeTurn()
     if (options.signal?.aborted) break
     report.files++
     const { extents, storedBytes } = placementOf(reader, content)
-    // Twice the fewest segments that could hold it: a file just rewritten must not qualify again.
-    if (extents <= 2 * Math.ceil(storedBytes / segmentSize) + shards) continue
+    // Twice the extents that it needs: a file just rewritten must not qualify again.
+    if (extents <= 2 * Math.ceil(storedBytes / extentBytes) + shards) continue
     report.fragmentedFiles++
     for (const page of pagesOf(reader, BLOCKS, blockRange(content))) {
       if (options.signal?.aborted) break
@@ -54,7 +58,7 @@ function* contentsOf(reader: Reader): Generator<number> {
 }
 
 function entryAt({ tableId, key, version, segment, offset, valueBytes }: Location): SegmentEntry {
-  return { table: tableId, key, version, segment, offset, bytes: key.length + valueBytes }
+  return { table: tableId, key, version, segment, offset, bytes: key.length + CHECKSUM_BYTES + valueBytes }
 }
 
 async function moveWithRoom(blocks: SegmentEntry[], calls: CleanerCalls, options: CoalesceOptions): Promise<number> {
@@ -71,5 +75,6 @@ async function moveWithRoom(blocks: SegmentEntry[], calls: CleanerCalls, options
 /** Cleaning may have moved the blocks since they were looked up. */
 async function move(blocks: SegmentEntry[], calls: CleanerCalls): Promise<number> {
   const addresses = await calls.bmapv(blocks)
-  return calls.markv(blocks.flatMap((block, at) => (addresses[at] ? { ...block, ...addresses[at] } : [])))
+  const live = blocks.flatMap((block, at) => (addresses[at] ? { ...block, ...addresses[at] } : []))
+  return calls.markv(live, { together: true })
 }

@@ -1,3 +1,4 @@
+import { CHECKSUM_BYTES } from '../format/checksum.js'
 import type { Reader } from '../store/engine.js'
 import { BLOCK_BYTES, blockRange, BLOCKS } from './layout.js'
 import { locationsOf } from './scan.js'
@@ -19,7 +20,7 @@ export function placementOf(reader: Reader, content: number): Placement {
   for (const { segment, offset, valueBytes } of locationsOf(reader, BLOCKS, blockRange(content))) {
     const gapBytes = offset - (endInSegment.get(segment) ?? Infinity)
     if (gapBytes < 0 || gapBytes >= BLOCK_BYTES) placement.extents++
-    endInSegment.set(segment, offset + valueBytes)
+    endInSegment.set(segment, offset + CHECKSUM_BYTES + valueBytes)
     placement.blocks++
     placement.storedBytes += valueBytes
   }
