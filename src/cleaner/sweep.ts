@@ -1,0 +1,88 @@
+import { hasCode } from '../errors.js'
+import { KiB } from '../format/limits.js'
+import { FIRST_NAMED_TABLE_ID } from '../format/tables.js'
+import type { SegmentInfo } from '../format/usage.js'
+import type { CleanerCalls, MarkvOptions, SegmentEntry } from './calls.js'
+
+const ENTRIES_PER_MOVE = 4096
+const BYTES_PER_MOVE = 1024 * KiB
+/** Entries this large are read one at a time, so their order on disk shows in the speed of a scan. */
+const SORTED_FROM_BYTES = 1 * KiB
+
+export interface SweepOptions {
+  /** The most entries in one markv call. */
+  entriesPerMove?: number
+  /** Stops the work between two calls. What has been emptied by then is still freed. */
+  signal?: AbortSignal
+  /** After each markv call. The next one waits for it. */
+  afterMove?: (movedBytes: number) => void | Promise<void>
+  /** For each segment that has been freed, as it was when it was chosen. */
+  onVictim?: (victim: SegmentInfo, segmentSize: number) => void
+  /** For a segment that cannot be read. The others are still cleaned. */
+  onError?: (error: unknown, segment: SegmentInfo) => void
+}
+
+/** Moves what is live out of a batch of victims, and frees them. Returns those that were freed. */
+export async function sweep(
+  calls: CleanerCalls,
+  victims: readonly SegmentInfo[],
+  segmentSize: number,
+  options: SweepOptions & MarkvOptions,
+): Promise<SegmentInfo[]> {
+  const emptied: SegmentInfo[] = []
+  for (const victim of victims) {
+    try {
+      if (victim.liveEntries === 0 || (await moveLiveEntries(calls, victim, options))) emptied.push(victim)
+    } catch (error) {
+      // Freeing what has been emptied makes the room that the next batch needs.
+      if (hasCode(error, 'SEGSTORE_FULL')) break
+      if (!hasCode(error, 'SEGSTORE_CORRUPT', 'SEGSTORE_IO')) throw error
+      options.onError?.(error, victim)
+    }
+  }
+  const outcomes = await Promise.all(emptied.map((victim) => free(calls, victim)))
+  const freed = emptied.filter((_, i) => outcomes[i])
+  for (const victim of freed) options.onVictim?.(victim, segmentSize)
+  return freed
+}
+
+/** False if it was stopped. */
+async function moveLiveEntries(
+  calls: CleanerCalls,
+  victim: SegmentInfo,
+  { entriesPerMove = ENTRIES_PER_MOVE, signal, afterMove, together }: SweepOptions & MarkvOptions,
+): Promise<boolean> {
+  if (signal?.aborted) return false
+  const entries = await calls.entries(victim.shard, victim)
+  const addresses = await calls.bmapv(entries)
+  const isHere = ({ segment, offset }: SegmentEntry, i: number): boolean =>
+    addresses[i]?.segment === segment && addresses[i].offset === offset
+  const live = inReadingOrder(entries.filter(isHere))
+  for (let from = 0, to = 0; from < live.length; from = to) {
+    if (signal?.aborted) return false
+    let bytes = 0
+    while (to < live.length && to - from < entriesPerMove && bytes < BYTES_PER_MOVE) bytes += live[to++].bytes
+    const moved = await calls.markv(live.slice(from, to), { together })
+    await afterMove?.(Math.round((bytes * moved) / (to - from)))
+  }
+  return true
+}
+
+/** Puts the blocks of a file back in order. */
+function inReadingOrder(entries: SegmentEntry[]): SegmentEntry[] {
+  const isBlock = ({ table, bytes }: SegmentEntry): boolean =>
+    table >= FIRST_NAMED_TABLE_ID && bytes >= SORTED_FROM_BYTES
+  const blocks = entries.filter(isBlock).sort((a, b) => a.table - b.table || Buffer.compare(a.key, b.key))
+  return blocks.length === 0 ? entries : [...entries.filter((entry) => !isBlock(entry)), ...blocks]
+}
+
+/** False if the owner refuses: a snapshot has come to need the segment, or a damaged value is left in it. */
+async function free(calls: CleanerCalls, { shard, id }: SegmentInfo): Promise<boolean> {
+  try {
+    await calls.segclean(shard, id)
+    return true
+  } catch (error) {
+    if (hasCode(error, 'SEGSTORE_BUSY')) return false
+    throw error
+  }
+}
