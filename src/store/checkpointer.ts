@@ -39,6 +39,8 @@ interface Round {
  */
 export class Checkpointer {
   savedAtMs = 0
+  /** Slots that have become usable again since the store was opened. */
+  segmentsFreed = 0
   private readonly log: Log
   private waiting: Round | undefined
   private last: Promise<void> = Promise.resolve()
@@ -103,6 +105,7 @@ export class Checkpointer {
     } catch (error) {
       throw log.fail(error, 'save a checkpoint')
     }
+    this.segmentsFreed += freed.length
     for (const segment of freed) {
       log.remove(segment)
       if (segment.retireWhenFreed) log.add(new Segment(retiredRow(segment)))

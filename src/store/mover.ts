@@ -20,6 +20,7 @@ import type { Values } from './values.js'
 const COMMIT_ENTRIES = 2048
 const COMMIT_BYTES = 1 * MiB
 const READ_AHEAD_BYTES = 128 * KiB
+const SEQUENTIAL_GAP_BYTES = 16 * KiB
 /** A moved entry's version may take this many more bytes than it did. */
 const ENTRY_GROWTH_BYTES = 7
 const MAX_MOVES = 127
@@ -110,7 +111,9 @@ export class Mover {
     const window = (this.window ??= Buffer.allocUnsafeSlow(CHECKSUM_BYTES + MAX_ENTRY_VALUE_BYTES))
     const end = entry.offset + entry.bodyBytes
     if (this.windowOf.segment !== source.id || entry.offset < this.windowOf.start || end > this.windowOf.end) {
-      const length = Math.max(entry.bodyBytes, Math.min(READ_AHEAD_BYTES, source.writtenBytes - entry.offset))
+      const gapBytes = this.windowOf.segment === source.id ? entry.offset - this.windowOf.end : 0
+      const aheadBytes = gapBytes > -entry.bodyBytes && gapBytes < SEQUENTIAL_GAP_BYTES ? READ_AHEAD_BYTES : 0
+      const length = Math.max(entry.bodyBytes, Math.min(aheadBytes, source.writtenBytes - entry.offset))
       this.windowOf = { segment: 0, start: entry.offset, end: 0 }
       this.windowOf.end = entry.offset + this.values.readRange(source, entry.offset, length, window, 0)
       this.windowOf.segment = source.id

@@ -98,9 +98,14 @@ export class OwnerEngine extends BaseEngine implements Engine {
     return this.reading(() => this.view())
   }
 
-  async sync(): Promise<void> {
+  /** Resolves once every earlier write has been committed or refused. */
+  async settled(): Promise<void> {
     this.checkOpen()
     await this.queue.settled()
+  }
+
+  async sync(): Promise<void> {
+    await this.settled()
     await this.parts.syncer.sync()
   }
 
@@ -121,9 +126,17 @@ export class OwnerEngine extends BaseEngine implements Engine {
     this.calls.wake()
   }
 
-  /** Rejects if a write that was acknowledged could not be made durable. The files are closed either way. */
-  close(): Promise<void> {
-    return (this.closing ??= this.finish())
+  async evictIfCrowded(): Promise<void> {
+    const crowdingBytes = this.options.evict && !this.isClosed ? this.eviction.crowdingBytes : 0
+    if (crowdingBytes > 0) await this.evict(crowdingBytes)
+  }
+
+  /**
+   * `endCleaning` runs after the last write, while the cleaner's calls still work. Rejects if a write that was
+   * acknowledged could not be made durable. The files are closed either way.
+   */
+  close(endCleaning = async (): Promise<void> => {}): Promise<void> {
+    return (this.closing ??= this.finish(endCleaning))
   }
 
   protected beforeRead(table?: TableName, key?: Bytes): void {
@@ -163,8 +176,7 @@ export class OwnerEngine extends BaseEngine implements Engine {
     const { checkpointer } = this.parts
     if (checkpointer.isDue) checkpointer.save().catch(() => {})
     this.calls.wake()
-    const crowdingBytes = this.options.evict && !this.isClosed ? this.eviction.crowdingBytes : 0
-    if (crowdingBytes > 0) this.evict(crowdingBytes).catch(() => {})
+    this.evictIfCrowded().catch(() => {})
   }
 
   /** The remedies, cheapest first. */
@@ -188,11 +200,12 @@ export class OwnerEngine extends BaseEngine implements Engine {
       .finally(() => (this.evicting = undefined)))
   }
 
-  private async finish(): Promise<void> {
+  private async finish(endCleaning: () => Promise<void>): Promise<void> {
     const { checkpointer, syncer, checkpointFiles } = this.parts
     this.isClosed = true
     await this.queue.settled()
     await this.evicting?.catch(() => {})
+    await endCleaning()
     this.calls.stop()
     clearTimeout(this.syncTimer)
     try {

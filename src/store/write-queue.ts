@@ -130,6 +130,8 @@ export class WriteQueue {
             else write.resolve(write.result as never)
           }
           count *= 2
+          // What this commit made dead may be room for the next.
+          exhausted = undefined
         } else if (count > 1) count >>= 1
         else if (isLastTry) throw this.hooks.refusal(purpose)
         else break

@@ -1,0 +1,147 @@
+import type { CleanOptions, CleanReport } from '../cleaner/clean.js'
+import { invalid } from '../errors.js'
+import type { SegmentInfo } from '../format/usage.js'
+import type { Disk } from '../io/disk.js'
+import type { OpenOptions } from '../owner/options.js'
+import { openSession, type Session } from '../owner/session.js'
+import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX, type StoreStats, type TableSize } from '../store/engine.js'
+import { checkFlag, checkFunction, checkName, checkOptions } from './checks.js'
+import { Definition, type TableOptions } from './definition.js'
+import { Snapshot } from './snapshot.js'
+import { StoreScope } from './store-scope.js'
+import { syncOf, Table, type WriteOptions } from './table.js'
+import { Transactor } from './transactions/transactor.js'
+import type { Transaction } from './transactions/transaction.js'
+
+type Decoded<E> = E extends 'utf8' ? string : Buffer
+
+const sessions = new WeakMap<Store, Session>()
+
+/** An open store. It is itself the default table. */
+export class Store extends Table implements AsyncDisposable {
+  readonly #session: Session
+  readonly #scope: StoreScope
+  readonly #transactor: Transactor
+  #closing: Promise<void> | undefined
+
+  /** @internal */
+  constructor(session: Session) {
+    const scope = new StoreScope(session.engine)
+    super(scope, new Definition(DEFAULT_TABLE))
+    this.#session = session
+    this.#scope = scope
+    this.#transactor = new Transactor(scope)
+    sessions.set(this, session)
+  }
+
+  /** A named key space. It comes to exist with its first write. Its indexes start to be built now, if they must be. */
+  table<E extends 'buffer' | 'utf8' = 'buffer', KE extends 'buffer' | 'utf8' = 'utf8'>(
+    name: string,
+    options?: TableOptions<Decoded<E>> & { encoding?: E; keyEncoding?: KE },
+  ): Table<Decoded<E>, Decoded<KE>>
+  table<V = unknown>(name: string, options: TableOptions<V> & { encoding: 'json'; keyEncoding?: 'utf8' }): Table<V>
+  table<V = unknown>(
+    name: string,
+    options: TableOptions<V> & { encoding: 'json'; keyEncoding: 'buffer' },
+  ): Table<V, Buffer>
+  table(name: string, options?: TableOptions<never>): Table<unknown, unknown> {
+    this.#scope.assertOpen()
+    const definition = new Definition(name, options)
+    if (options !== undefined) this.#scope.definitions.declare(definition)
+    this.#scope.catalog.declare(definition.indexes)
+    return new Table(this.#scope, definition)
+  }
+
+  /** The named tables and their sizes, in the order of their names. */
+  tables(): TableSize[] {
+    const isNamed = ({ name }: TableSize): boolean => name !== DEFAULT_TABLE && !name.startsWith(INTERNAL_TABLE_PREFIX)
+    return this.#session.engine
+      .tableSizes()
+      .filter(isNamed)
+      .sort((a, b) => (a.name < b.name ? -1 : 1))
+  }
+
+  /** Removes a table and its indexes in one commit. Resolves to whether there was such a table. */
+  async dropTable(name: string, options?: WriteOptions): Promise<boolean> {
+    this.#scope.assertOpen()
+    if (checkName(name, "A table's name") === DEFAULT_TABLE) throw invalid('The default table stays. Use clear().')
+    return this.#scope.catalog.write([], (editor) => editor.drop(name), syncOf(options))
+  }
+
+  /**
+   * Runs `body` as if nothing else used the store meanwhile, and commits its writes together; a throw undoes them.
+   * `body` runs again if what it read has changed.
+   */
+  async transaction<T>(body: (tx: Transaction) => T | Promise<T>, options?: WriteOptions): Promise<T> {
+    checkFunction(body, 'The body of a transaction')
+    return this.#transactor.run(body, syncOf(options))
+  }
+
+  /** A fixed view of all tables. It keeps old versions from being cleaned, so close it. */
+  snapshot(): Snapshot {
+    return new Snapshot(this.#scope)
+  }
+
+  /** Resolves once every earlier write would survive a power cut. */
+  async sync(): Promise<void> {
+    await this.#scope.catalog.inTurn([], () => this.#session.engine.sync())
+  }
+
+  /** A read-only store catches up with the owner. */
+  async refresh(): Promise<void> {
+    this.#session.engine.refresh()
+  }
+
+  /** Reclaims all that is worth it, and shrinks the files. */
+  async clean(options: CleanOptions = {}): Promise<CleanReport> {
+    checkCleanOptions(options)
+    const report = await this.#scope.catalog.inTurn([], () => this.#session.clean(options))
+    options.signal?.throwIfAborted()
+    return report
+  }
+
+  stats(): StoreStats {
+    return this.#session.engine.stats()
+  }
+
+  /** The usage table. */
+  segments(): SegmentInfo[] {
+    return this.#session.engine.segments()
+  }
+
+  /** Finishes and syncs earlier writes, ends snapshots and iterators, and gives up the lock. */
+  close(): Promise<void> {
+    this.#scope.close()
+    return (this.#closing ??= this.#scope.catalog.last(() => this.#session.close()))
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close()
+  }
+}
+
+function checkCleanOptions(options: CleanOptions): void {
+  checkOptions(options, ['dryRun', 'onProgress', 'signal'], 'The options of clean')
+  checkFlag(options.dryRun, 'dryRun')
+  if (options.onProgress !== undefined) checkFunction(options.onProgress, 'onProgress')
+  if (options.signal !== undefined && !(options.signal instanceof AbortSignal)) {
+    throw invalid('signal must be an AbortSignal.')
+  }
+}
+
+/** Opens the store in a directory, and creates it if there is none. */
+export async function open(directory: string, options?: OpenOptions): Promise<Store> {
+  return new Store(await openSession(directory, options))
+}
+
+/** @internal As `open`, on a disk of the caller's. */
+export async function openOn(disk: Disk, directory: string, options?: OpenOptions): Promise<Store> {
+  return new Store(await openSession(directory, options, { disk }))
+}
+
+/** @internal What lies under a store, for segstore's own layers. */
+export function sessionOf(store: Store): Session {
+  const session = sessions.get(store)
+  if (!session) throw invalid('Expected a store. Pass what open() resolved to.')
+  return session
+}

@@ -1,0 +1,140 @@
+import { clean, type CleanReport, type CleanRequest } from '../cleaner/clean.js'
+import type { Role } from '../control/protocol.js'
+import { closedError, ioError } from '../errors.js'
+import type { Settings } from '../format/store-state.js'
+import type { Disk, Lock } from '../io/disk.js'
+import { findCheckpoint, readCheckpoint } from '../log/checkpoint-files.js'
+import type { Log } from '../log/log.js'
+import { OwnerEngine } from '../store/owner-engine.js'
+import { create, recover } from '../store/recovery.js'
+import { syncAtExit } from './exit.js'
+import { writeHolder } from './holder.js'
+import { InlineCleaner } from './inline-cleaner.js'
+import { type CheckedOptions, checkSavedOptions, type SavedOptions } from './options.js'
+import type { Session } from './session.js'
+import { changedSettings, checkGeometry, newStore } from './settings.js'
+import { takeLock } from './take-lock.js'
+
+/** A store that is open for writing. It holds the lock from before the first write until after the last. */
+export class OwnerSession implements Session {
+  readonly cleaner: InlineCleaner
+  private readonly log: Log
+  private readonly clockAtOpen: number
+  private readonly cancelSyncAtExit: () => void
+  private readonly ending = new AbortController()
+  private readonly cleanings = new Set<Promise<unknown>>()
+  private closing: Promise<void> | undefined
+
+  static async open(disk: Disk, directory: string, options: CheckedOptions, role: Role): Promise<OwnerSession> {
+    prepareDirectory(disk, directory, options)
+    const lock = await takeLock(disk, directory, role)
+    let engine: OwnerEngine
+    try {
+      writeHolder(disk, directory, { pid: process.pid, role })
+      engine = await openEngine(disk, directory, options)
+    } catch (error) {
+      release(disk, directory, lock)
+      throw error
+    }
+    const session = new OwnerSession(directory, engine, lock, options)
+    try {
+      await session.fitUnderCap()
+    } catch (error) {
+      await session.close().catch(() => {})
+      throw error
+    }
+    return session
+  }
+
+  private constructor(
+    readonly directory: string,
+    readonly engine: OwnerEngine,
+    private readonly lock: Lock,
+    private readonly options: CheckedOptions,
+  ) {
+    this.log = engine.log
+    this.clockAtOpen = this.log.clock
+    this.cleaner = new InlineCleaner(engine, options.policy, options.cleaner !== 'external')
+    this.cancelSyncAtExit = syncAtExit(engine)
+  }
+
+  async clean(request: CleanRequest = {}): Promise<CleanReport> {
+    if (this.closing) throw closedError()
+    const signal = request.signal ? AbortSignal.any([request.signal, this.ending.signal]) : this.ending.signal
+    const resume = this.cleaner.standAside()
+    const cleaning = this.engine
+      .settled()
+      .then(() => this.cleaner.settled())
+      .then(() => clean(this.engine.calls, { ...request, signal }))
+    this.cleanings.add(cleaning)
+    try {
+      return await cleaning
+    } finally {
+      this.cleanings.delete(cleaning)
+      resume()
+    }
+  }
+
+  settings(): Settings {
+    return this.log.settings
+  }
+
+  async configure(changes: SavedOptions): Promise<Settings> {
+    await this.engine.saveSettings(changedSettings(this.log, checkSavedOptions(changes), this.options.evict))
+    await this.fitUnderCap()
+    return this.settings()
+  }
+
+  close(): Promise<void> {
+    return (this.closing ??= this.finish())
+  }
+
+  private async fitUnderCap(): Promise<void> {
+    const { space } = this.engine.parts
+    if (space.fileSlots <= space.capSlots || this.log.settings.appendOnly) return
+    await this.engine.evictIfCrowded()
+    await this.clean()
+  }
+
+  private async finish(): Promise<void> {
+    this.ending.abort()
+    try {
+      await this.engine.close(async () => {
+        await Promise.allSettled(this.cleanings)
+        await this.cleaner.finish(this.log.clock > this.clockAtOpen)
+      })
+    } finally {
+      this.cancelSyncAtExit()
+      release(this.log.disk, this.directory, this.lock)
+    }
+  }
+}
+
+/** Refuses, before anything is made or locked, a directory that holds something else and options that cannot work. */
+function prepareDirectory(disk: Disk, directory: string, options: CheckedOptions): void {
+  if (!options.createIfMissing) return void readCheckpoint(disk, directory)
+  if (findCheckpoint(disk, directory)) return
+  newStore(options)
+  try {
+    disk.makeDirectory(directory)
+  } catch (error) {
+    throw ioError(error, `make the directory ${JSON.stringify(directory)}`)
+  }
+}
+
+async function openEngine(disk: Disk, directory: string, options: CheckedOptions): Promise<OwnerEngine> {
+  let found = findCheckpoint(disk, directory)
+  if (!found) {
+    await create(disk, directory, newStore(options))
+    found = findCheckpoint(disk, directory)!
+  }
+  checkGeometry(found.checkpoint.geometry, options)
+  const { cacheBytes, syncInterval: syncIntervalMs, evict } = options
+  const recovered = await recover(disk, directory, found, (log) => changedSettings(log, options, evict))
+  return new OwnerEngine(recovered, { cacheBytes, syncIntervalMs, evict })
+}
+
+function release(disk: Disk, directory: string, lock: Lock): void {
+  writeHolder(disk, directory)
+  lock.release()
+}

@@ -1,0 +1,51 @@
+import { resolve } from 'node:path'
+import type { CleanReport, CleanRequest } from '../cleaner/clean.js'
+import type { Role } from '../control/protocol.js'
+import { invalid } from '../errors.js'
+import type { Settings } from '../format/store-state.js'
+import type { Disk } from '../io/disk.js'
+import { realDisk } from '../io/real-disk.js'
+import type { Engine } from '../store/engine.js'
+import { FollowerEngine, readOnlyError } from '../store/follower-engine.js'
+import { type CheckedOptions, checkOpenOptions, type OpenOptions, type SavedOptions } from './options.js'
+import { OwnerSession } from './owner-session.js'
+import { checkGeometry } from './settings.js'
+
+/** An open store with all that surrounds its engine: the lock, the cleaner, the socket. */
+export interface Session {
+  readonly directory: string
+  readonly engine: Engine
+  clean(request?: CleanRequest): Promise<CleanReport>
+  settings(): Settings
+  /** Saves new settings, and shrinks the files to a lower cap. */
+  configure(changes: SavedOptions): Promise<Settings>
+  close(): Promise<void>
+}
+
+export interface Wiring {
+  disk?: Disk
+  role?: Role
+}
+
+export async function openSession(path: string, options?: OpenOptions, wiring: Wiring = {}): Promise<Session> {
+  if (typeof path !== 'string' || path === '' || path.includes('\0')) {
+    throw invalid("The store's directory must be a path: a string that is not empty.")
+  }
+  const checked = checkOpenOptions(options)
+  const { disk = realDisk, role = 'application' } = wiring
+  const directory = resolve(path)
+  return checked.readOnly ? openReader(disk, directory, checked) : OwnerSession.open(disk, directory, checked, role)
+}
+
+async function openReader(disk: Disk, directory: string, options: CheckedOptions): Promise<Session> {
+  const engine = await FollowerEngine.open(disk, directory, options)
+  const refuse = (): Promise<never> => Promise.reject(readOnlyError())
+  const close = async (): Promise<void> => engine.close()
+  try {
+    checkGeometry(engine.log.geometry, options)
+  } catch (error) {
+    await close()
+    throw error
+  }
+  return { directory, engine, clean: refuse, settings: () => engine.log.settings, configure: refuse, close }
+}
