@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { connect, type Socket } from 'node:net'
+import { resolve } from 'node:path'
 import { hasCode, ioError, SegstoreError } from '../errors.js'
 import { socketAddress, type SocketAddress } from './address.js'
 import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
@@ -48,7 +49,7 @@ export class ControlClient {
     const { timeoutMs = HELLO_TIMEOUT_MS, signal } = options
     const socket = await dial(directory)
     if (!socket) return undefined
-    const client = new ControlClient(directory, socket)
+    const client = new ControlClient(resolve(directory), socket)
     const close = (): void => client.close()
     signal?.addEventListener('abort', close)
     client.gone.addEventListener('abort', () => signal?.removeEventListener('abort', close))

@@ -1,8 +1,9 @@
 // What may be asked of a store's owner. To add a call: name it in OwnerCalls, check its arguments in ARGUMENTS, and
 // answer it in owner/answers.ts. An owner that lacks a call says so, so only a change to an existing call needs a
 // new protocol version.
-import type { Address, SegmentEntry, ShardUsage, SpaceGoal } from '../cleaner/calls.js'
+import type { Address, MarkvOptions, SegmentEntry, ShardUsage, SpaceGoal } from '../cleaner/calls.js'
 import { invalid, messageOf, SegstoreError, type ErrorCode } from '../errors.js'
+import type { Settings } from '../format/store-state.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { StoreStats, TableName, TableSize } from '../store/engine.js'
 import { bytes, flag, listOf, oneOf, optional, record, shaped, text, whole, type Check, type Checks } from './checks.js'
@@ -40,7 +41,7 @@ export interface OwnerStatus extends Holder {
   daemonPid?: number
   stats: StoreStats
   tables: TableSize[]
-  settings: object
+  settings: Settings
   goals: SpaceGoal[]
 }
 
@@ -62,8 +63,10 @@ export interface OwnerCalls {
   usage(shard: number): Promise<ShardUsage>
   goals(): Promise<SpaceGoal[]>
   segwait(timeoutMs: number): Promise<{ timedOut: boolean }>
+  /** For a segment that the client could not read by itself. */
+  entries(shard: number, segment: number): Promise<SegmentEntry[]>
   bmapv(entries: readonly SegmentEntry[]): Promise<(Address | null | undefined)[]>
-  markv(entries: readonly SegmentEntry[]): Promise<number>
+  markv(entries: readonly SegmentEntry[], options?: MarkvOptions): Promise<number>
   /** Many at once, so that they share a checkpoint. Gives null for each that was freed. */
   segclean(segments: readonly { shard: number; segment: number }[]): Promise<(Failure | null)[]>
   seal(shard: number, segment: number, retire?: boolean): Promise<void>
@@ -75,10 +78,10 @@ export interface OwnerCalls {
   /** Atomic. Says for each change whether it deleted a key. */
   write(changes: readonly RawChange[], sync: boolean): Promise<boolean[]>
   sync(): Promise<void>
-  configure(changes: Record<string, unknown>): Promise<object>
+  configure(changes: Partial<Settings>): Promise<Settings>
 
-  /** No segment is freed while this connection lasts and its heartbeats arrive. */
-  pin(): Promise<void>
+  /** Keeps segments from being freed while this connection lasts and its heartbeats arrive: all, or those below an id. */
+  pin(belowId?: number): Promise<void>
   /** Inline cleaning stands aside while this connection lasts and its heartbeats arrive. */
   attachDaemon(pid: number): Promise<void>
   /** Asks a daemon to close the store. Other owners ignore it. */
@@ -86,6 +89,11 @@ export interface OwnerCalls {
 }
 
 export type CallName = keyof OwnerCalls
+
+/** Only the fields that travel. */
+export function plainEntry({ segment, offset, table, key, version, bytes }: SegmentEntry): SegmentEntry {
+  return { segment, offset, table, key, version, bytes }
+}
 
 const entries = listOf(
   shaped<SegmentEntry>({ segment: whole, offset: whole, table: whole, key: bytes, version: whole, bytes: whole }),
@@ -105,8 +113,9 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   usage: [whole],
   goals: [],
   segwait: [whole],
+  entries: [whole, whole],
   bmapv: [entries],
-  markv: [entries],
+  markv: [entries, optional(shaped<MarkvOptions>({ together: optional(flag) }))],
   segclean: [listOf(shaped({ shard: whole, segment: whole }), MAX_ITEMS_PER_CALL)],
   seal: [whole, whole, optional(flag)],
   trim: [whole],
@@ -116,7 +125,7 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   write: [listOf(change, MAX_CHANGES_PER_WRITE), flag],
   sync: [],
   configure: [record],
-  pin: [],
+  pin: [optional(whole)],
   attachDaemon: [whole],
   giveWay: [],
 }

@@ -1,7 +1,9 @@
-import type { Address, CleanerCalls, SegmentEntry, ShardUsage, SpaceGoal } from '../cleaner/calls.js'
+import type { Address, CleanerCalls, MarkvOptions, SegmentEntry, ShardUsage, SpaceGoal } from '../cleaner/calls.js'
 import { invalid } from '../errors.js'
+import type { SegmentInfo } from '../format/usage.js'
 import type { ControlClient } from './client.js'
-import { fromFailure, MAX_ITEMS_PER_CALL, type Failure } from './protocol.js'
+import { fromFailure, MAX_ITEMS_PER_CALL, plainEntry, type Failure } from './protocol.js'
+import { Summaries } from './summaries.js'
 
 interface Freeing {
   readonly segments: { shard: number; segment: number }[]
@@ -11,11 +13,11 @@ interface Freeing {
 /** The cleaner's calls, over the socket. Only `entries` is answered here, from the shard files. */
 export class RemoteCalls implements CleanerCalls {
   private freeing: Freeing | undefined
+  private readonly summaries: Summaries
 
-  constructor(
-    private readonly client: ControlClient,
-    readonly entries: CleanerCalls['entries'],
-  ) {}
+  constructor(private readonly client: ControlClient) {
+    this.summaries = new Summaries(client.directory)
+  }
 
   usage(shard: number): Promise<ShardUsage> {
     return this.client.call('usage', shard)
@@ -29,6 +31,13 @@ export class RemoteCalls implements CleanerCalls {
     return this.client.call('segwait', Math.min(Math.ceil(timeoutMs), Number.MAX_SAFE_INTEGER))
   }
 
+  async entries(shard: number, segment: SegmentInfo): Promise<SegmentEntry[]> {
+    if (typeof segment?.id !== 'number') throw invalid('entries takes a shard and a row of its usage table.')
+    this.client.gone.throwIfAborted()
+    // Only the owner can tell damage from a segment freed meanwhile, and it sets a damaged one aside.
+    return this.summaries.entries(shard, segment).catch(() => this.client.call('entries', shard, segment.id))
+  }
+
   async bmapv(entries: readonly SegmentEntry[]): Promise<(Address | undefined)[]> {
     const addresses: (Address | undefined)[] = []
     for (const batch of batches(entries)) {
@@ -37,9 +46,9 @@ export class RemoteCalls implements CleanerCalls {
     return addresses
   }
 
-  async markv(entries: readonly SegmentEntry[]): Promise<number> {
+  async markv(entries: readonly SegmentEntry[], options?: MarkvOptions): Promise<number> {
     let moved = 0
-    for (const batch of batches(entries)) moved += await this.client.call('markv', batch)
+    for (const batch of batches(entries)) moved += await this.client.call('markv', batch, options)
     return moved
   }
 
@@ -71,12 +80,10 @@ export class RemoteCalls implements CleanerCalls {
 }
 
 function* batches(entries: readonly SegmentEntry[]): Generator<SegmentEntry[]> {
-  if (!Array.isArray(entries as unknown) || !entries.every(Boolean)) {
+  if (!Array.isArray(entries) || !entries.every(Boolean)) {
     throw invalid('bmapv and markv take a list of entries, as entries() gives them.')
   }
   for (let at = 0; at < entries.length; at += MAX_ITEMS_PER_CALL) {
-    yield entries
-      .slice(at, at + MAX_ITEMS_PER_CALL)
-      .map(({ segment, offset, table, key, version, bytes }) => ({ segment, offset, table, key, version, bytes }))
+    yield entries.slice(at, at + MAX_ITEMS_PER_CALL).map(plainEntry)
   }
 }

@@ -16,6 +16,7 @@ export class ControlServer {
   private readonly peers = new Set<Peer>()
   private heartbeat: NodeJS.Timeout | undefined
   private isPrivate = false
+  private isStopped = false
   private turnedAway = 0
 
   private constructor(
@@ -38,11 +39,17 @@ export class ControlServer {
     }
   }
 
-  /** Removes the socket, which Node does as it closes it, and drops every client. */
-  close(): void {
-    clearInterval(this.heartbeat)
+  /** Removes the socket, which Node does as it closes it. Clients already here still get their replies. */
+  stopListening(): void {
+    if (this.isStopped) return
+    this.isStopped = true
     this.server.close()
     this.address.release()
+  }
+
+  close(): void {
+    this.stopListening()
+    clearInterval(this.heartbeat)
     for (const peer of this.peers) peer.hangUp()
   }
 
