@@ -14,8 +14,8 @@ const mayImport = {
   store: ['io', 'format', 'keys', 'log', 'cleaner'],
   control: core,
   archive: core,
-  owner: [...core, 'control', 'archive'],
-  api: [...core, 'owner'],
+  api: core,
+  owner: [...core, 'control', 'archive', 'api'],
   files: library,
   adapters: library,
   servers: [...library, 'files'],
@@ -49,4 +49,6 @@ export default typescript.config(
     },
   },
   importDirection,
+  // The one file of src/api that lies above the owner: it joins tables to an open store.
+  { files: ['src/api/store.ts'], rules: { 'no-restricted-imports': 'off' } },
 )

@@ -1,4 +1,4 @@
-import { hasCode } from '../errors.js'
+import { hasCode, SegstoreError } from '../errors.js'
 import { KiB } from '../format/limits.js'
 import { FIRST_NAMED_TABLE_ID } from '../format/tables.js'
 import type { SegmentInfo } from '../format/usage.js'
@@ -43,7 +43,18 @@ export async function sweep(
   const outcomes = await Promise.all(emptied.map((victim) => free(calls, victim)))
   const freed = emptied.filter((_, i) => outcomes[i])
   for (const victim of freed) options.onVictim?.(victim, segmentSize)
+  if (freed.length < emptied.length) await reportDamage(calls, emptied, options)
   return freed
+}
+
+/** markv passes over a damaged value in silence, and the owner marks its segment. */
+async function reportDamage(calls: CleanerCalls, victims: SegmentInfo[], { onError }: SweepOptions): Promise<void> {
+  const { segments } = await calls.usage(victims[0].shard)
+  for (const segment of segments) {
+    if (segment.state !== 'damaged' || !victims.some(({ id }) => id === segment.id)) continue
+    const message = `A value is damaged (shard ${segment.shard}, segment ${segment.id}). "segstore check" names its key.`
+    onError?.(new SegstoreError('SEGSTORE_CORRUPT', message), segment)
+  }
 }
 
 /** False if it was stopped. */

@@ -15,8 +15,15 @@ export interface SocketAddress {
 export function socketAddress(directory: string): SocketAddress {
   const path = resolve(directory, SOCKET_FILE)
   if (Buffer.byteLength(path) <= MAX_PATH_BYTES) return { path, release: () => {} }
-  return process.platform === 'linux' && existsSync('/proc/self/fd') ? byDescriptor(directory) : byLink(directory)
+  return hasDescriptorPaths() ? byDescriptor(directory) : byLink(directory)
 }
+
+/** Closing a listener removes its path. That must not hit the socket of a store that has since taken this one's name. */
+export function listeningAddress(directory: string): SocketAddress {
+  return hasDescriptorPaths() ? byDescriptor(directory) : socketAddress(directory)
+}
+
+const hasDescriptorPaths = (): boolean => process.platform === 'linux' && existsSync('/proc/self/fd')
 
 function byDescriptor(directory: string): SocketAddress {
   const descriptor = openSync(directory, 'r')

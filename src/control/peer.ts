@@ -14,10 +14,7 @@ const BEATS_TO_SAY_HELLO = 10
 export interface Client {
   /** Aborted when the connection has ended. */
   readonly gone: AbortSignal
-  /**
-   * Takes something for the client, in place of what it held by that name. It is given up after so many silent
-   * heartbeats, and taken again at the next.
-   */
+  /** Takes something for the client. It is given up after so many silent heartbeats, and taken again at the next. */
   hold(name: string, patienceBeats: number, take: () => () => void): void
 }
 
@@ -51,10 +48,8 @@ export class Peer implements Client {
   }
 
   hold(name: string, patienceBeats: number, take: () => () => void): void {
-    if (this.gone.aborted) return
-    const replaced = this.holdings.get(name)
+    if (this.gone.aborted || this.holdings.has(name)) return
     this.holdings.set(name, { patienceBeats, take, release: take() })
-    replaced?.release?.()
   }
 
   /** Silence is counted in beats, not by the clock, so that a pause of the owner is not held against a client. */

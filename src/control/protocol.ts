@@ -80,7 +80,7 @@ export interface OwnerCalls {
   sync(): Promise<void>
   configure(changes: Partial<Settings>): Promise<Settings>
 
-  /** Keeps segments from being freed while this connection lasts and its heartbeats arrive: all, or those below an id. */
+  /** Keeps what is live now, while this connection lasts and its heartbeats arrive. A later call narrows the pin. */
   pin(belowId?: number): Promise<void>
   /** Inline cleaning stands aside while this connection lasts and its heartbeats arrive. */
   attachDaemon(pid: number): Promise<void>

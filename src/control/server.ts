@@ -3,7 +3,7 @@ import { chmodSync, lchownSync, lstatSync, rmSync, statSync } from 'node:fs'
 import { createServer, type Server, type Socket } from 'node:net'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import debug from 'debug'
-import { socketAddress, type SocketAddress } from './address.js'
+import { listeningAddress, type SocketAddress } from './address.js'
 import { Peer, type Owner } from './peer.js'
 import { HEARTBEAT_MS } from './protocol.js'
 
@@ -29,7 +29,7 @@ export class ControlServer {
   }
 
   static async start(directory: string, owner: Owner): Promise<ControlServer> {
-    const control = new ControlServer(socketAddress(directory), owner)
+    const control = new ControlServer(listeningAddress(directory), owner)
     try {
       await control.listen(directory)
       return control

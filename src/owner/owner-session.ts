@@ -1,12 +1,16 @@
 import { clean, type CleanReport, type CleanRequest } from '../cleaner/clean.js'
+import type { PolicyName } from '../cleaner/policies.js'
 import type { Role } from '../control/protocol.js'
 import { closedError, ioError } from '../errors.js'
 import type { Settings } from '../format/store-state.js'
 import type { Disk, Lock } from '../io/disk.js'
+import { realDisk } from '../io/real-disk.js'
 import { findCheckpoint, readCheckpoint } from '../log/checkpoint-files.js'
 import type { Log } from '../log/log.js'
 import { OwnerEngine } from '../store/owner-engine.js'
 import { create, recover } from '../store/recovery.js'
+import { startChildDaemon } from './child-daemon.js'
+import { Desk } from './desk.js'
 import { syncAtExit } from './exit.js'
 import { writeHolder } from './holder.js'
 import { InlineCleaner } from './inline-cleaner.js'
@@ -18,11 +22,13 @@ import { takeLock } from './take-lock.js'
 /** A store that is open for writing. It holds the lock from before the first write until after the last. */
 export class OwnerSession implements Session {
   readonly cleaner: InlineCleaner
+  readonly desk: Desk
   private readonly log: Log
   private readonly clockAtOpen: number
   private readonly cancelSyncAtExit: () => void
   private readonly ending = new AbortController()
   private readonly cleanings = new Set<Promise<unknown>>()
+  private stopChildDaemon: (() => Promise<void>) | undefined
   private closing: Promise<void> | undefined
 
   static async open(disk: Disk, directory: string, options: CheckedOptions, role: Role): Promise<OwnerSession> {
@@ -36,9 +42,11 @@ export class OwnerSession implements Session {
       release(disk, directory, lock)
       throw error
     }
-    const session = new OwnerSession(directory, engine, lock, options)
+    const session = new OwnerSession(directory, engine, lock, options, role)
     try {
       await session.fitUnderCap()
+      // Other processes cannot see a simulated disk.
+      if (disk === realDisk) await session.meetOtherProcesses()
     } catch (error) {
       await session.close().catch(() => {})
       throw error
@@ -51,10 +59,12 @@ export class OwnerSession implements Session {
     readonly engine: OwnerEngine,
     private readonly lock: Lock,
     private readonly options: CheckedOptions,
+    role: Role,
   ) {
     this.log = engine.log
     this.clockAtOpen = this.log.clock
     this.cleaner = new InlineCleaner(engine, options.policy, options.cleaner !== 'external')
+    this.desk = new Desk(this, role)
     this.cancelSyncAtExit = syncAtExit(engine)
   }
 
@@ -89,6 +99,12 @@ export class OwnerSession implements Session {
     return (this.closing ??= this.finish())
   }
 
+  private async meetOtherProcesses(): Promise<void> {
+    const { cleaner, policy } = this.options
+    await this.desk.open()
+    if (cleaner === 'daemon') this.stopChildDaemon = startChildDaemon(this.directory, policy as PolicyName)
+  }
+
   private async fitUnderCap(): Promise<void> {
     const { space } = this.engine.parts
     if (space.fileSlots <= space.capSlots || this.log.settings.appendOnly) return
@@ -98,6 +114,8 @@ export class OwnerSession implements Session {
 
   private async finish(): Promise<void> {
     this.ending.abort()
+    this.desk.turnAwayNewClients()
+    const daemonEnded = this.stopChildDaemon?.()
     try {
       await this.engine.close(async () => {
         await Promise.allSettled(this.cleanings)
@@ -105,7 +123,9 @@ export class OwnerSession implements Session {
       })
     } finally {
       this.cancelSyncAtExit()
+      this.desk.close()
       release(this.log.disk, this.directory, this.lock)
+      await daemonEnded
     }
   }
 }

@@ -9,6 +9,7 @@ import type { Engine } from '../store/engine.js'
 import { FollowerEngine, readOnlyError } from '../store/follower-engine.js'
 import { type CheckedOptions, checkOpenOptions, type OpenOptions, type SavedOptions } from './options.js'
 import { OwnerSession } from './owner-session.js'
+import { ReaderPins } from './reader-pins.js'
 import { checkGeometry } from './settings.js'
 
 /** An open store with all that surrounds its engine: the lock, the cleaner, the socket. */
@@ -40,7 +41,12 @@ export async function openSession(path: string, options?: OpenOptions, wiring: W
 async function openReader(disk: Disk, directory: string, options: CheckedOptions): Promise<Session> {
   const engine = await FollowerEngine.open(disk, directory, options)
   const refuse = (): Promise<never> => Promise.reject(readOnlyError())
-  const close = async (): Promise<void> => engine.close()
+  const pins = new ReaderPins(engine)
+  if (disk === realDisk) engine.pinAtOwner = () => pins.pin()
+  const close = async (): Promise<void> => {
+    pins.close()
+    await engine.close()
+  }
   try {
     checkGeometry(engine.log.geometry, options)
   } catch (error) {

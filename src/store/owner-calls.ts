@@ -13,6 +13,7 @@ import { spaceGoals } from './goal.js'
 import type { Keyspace } from './keyspace.js'
 import type { Mover } from './mover.js'
 import type { Pacer } from './pacer.js'
+import type { Pin } from './pin.js'
 import type { Placement } from './placement.js'
 import { runInSlices } from './time-slice.js'
 
@@ -31,8 +32,7 @@ export interface OwnerParts {
 export class OwnerCalls implements CleanerCalls {
   private readonly log: Log
   private readonly sleepers = new Set<() => void>()
-  /** Each keeps the segments with lower ids, for a view in another process. */
-  private readonly pins = new Set<{ belowId: number }>()
+  private readonly pins = new Set<Pin>()
   private isStopped = false
 
   constructor(private readonly parts: OwnerParts) {
@@ -120,8 +120,7 @@ export class OwnerCalls implements CleanerCalls {
   }
 
   /** Keeps segments from being freed until the function that it returns is called, or the store would be full. */
-  pin(belowId = Infinity): () => void {
-    const pin = { belowId }
+  pin(pin: Pin): () => void {
     this.pins.add(pin)
     return () => void this.pins.delete(pin)
   }
@@ -134,7 +133,7 @@ export class OwnerCalls implements CleanerCalls {
   }
 
   readonly pinnedBytesOf = (segment: Segment): number => {
-    for (const { belowId } of this.pins) if (segment.id < belowId) return segment.writtenBytes - segment.liveBytes
+    for (const pin of this.pins) if (pin.holds(segment)) return segment.writtenBytes - segment.liveBytes
     return segment.pinnedBytes
   }
 
