@@ -7,6 +7,7 @@ const core = ['io', 'format', 'keys', 'log', 'cleaner', 'store']
 const library = [...core, 'control', 'archive', 'owner', 'api']
 const mayImport = {
   io: [],
+  terminal: [],
   format: [],
   keys: ['format'],
   log: ['io', 'format'],
@@ -19,9 +20,8 @@ const mayImport = {
   files: library,
   adapters: library,
   servers: [...library, 'files'],
-  inspect: [...library, 'files'],
+  inspect: [...library, 'files', 'terminal'],
   transfer: [...library, 'files', 'inspect'],
-  terminal: [],
   cli: [...library, 'files', 'servers', 'inspect', 'transfer', 'terminal'],
 }
 

@@ -112,13 +112,13 @@ async function shrinkFully(cleaner: Cleaner, shard: number, signal?: AbortSignal
   }
 }
 
-interface Estimate {
+export interface Estimate {
   segments: number
   movedBytes: number
   freedSlots: number
 }
 
-function estimate({ segments, segmentSize, goal }: ShardUsage, threshold: number): Estimate {
+export function estimate({ segments, segmentSize, goal }: ShardUsage, threshold: number): Estimate {
   const heads = new Set(headsToSeal(segments, threshold))
   const sealed = segments.map((segment): SegmentInfo => (heads.has(segment) ? { ...segment, state: 'dirty' } : segment))
   const victims = rankVictims(sealed, segmentSize, POLICIES.greedy.score, gainAbove(threshold))

@@ -3,6 +3,10 @@ import type { CommandModule } from 'yargs'
 /** Every command, in the order of --help. Only the one that is run gets loaded. */
 export const COMMANDS: Record<string, () => Promise<{ default: CommandModule }>> = {
   // Looking
+  info: () => import('./commands/info.js'),
+  segments: () => import('./commands/segments.js'),
+  map: () => import('./commands/map.js'),
+  advise: () => import('./commands/advise.js'),
 
   // Keys and values
 

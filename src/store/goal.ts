@@ -1,18 +1,28 @@
 import type { SpaceGoal } from '../cleaner/calls.js'
-import type { Log } from '../log/log.js'
-import type { Segment } from '../log/segment.js'
-import type { Shard } from '../log/shard.js'
+import type { Geometry, Settings } from '../format/store-state.js'
+import type { UsageRow } from '../format/usage.js'
 import { RESERVE_SLOTS } from '../log/space.js'
 
 /** Heads are partly unwritten, and are no garbage. */
 const HEAD_SLOTS = 4
 
+/** What the goals depend on. A log has it, and the tool can make it from a usage table. */
+export interface Occupancy<Row> {
+  geometry: Pick<Geometry, 'segmentBytes'>
+  settings: Pick<Settings, 'maxGarbage'>
+  shards: { index: number; liveBytes: number; usedSlots: number; slots: (Row | undefined)[] }[]
+}
+
 /**
  * Cleaning starts at the goal. Between the goal and the limit lies a band, in which the cleaner frees a batch at a
  * time and writers slow down; then comes the reserve.
  */
-export function spaceGoals(log: Log, capSlots: number, isPinned: (segment: Segment) => boolean): SpaceGoal[] {
-  const liveSlotsOf = (shard: Shard): number => shard.liveBytes / log.geometry.segmentBytes
+export function spaceGoals<Row extends Pick<UsageRow, 'state' | 'liveEntries'>>(
+  log: Occupancy<Row>,
+  capSlots: number,
+  isPinned: (segment: Row) => boolean,
+): SpaceGoal[] {
+  const liveSlotsOf = (shard: { liveBytes: number }): number => shard.liveBytes / log.geometry.segmentBytes
   const spareSlots = capSlots - log.shards.reduce((sum, shard) => sum + liveSlotsOf(shard), 0)
   return log.shards.map((shard) => {
     const { goalSlots, limitSlots, batchSegments } =

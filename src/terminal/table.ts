@@ -38,3 +38,29 @@ export function table<Row>(columns: readonly Column<Row>[], rows: readonly Row[]
   lines[0] = colours.bold(lines[0])
   return lines
 }
+
+/** Joins items into lines no wider than `columns`, breaking only between items. */
+export function wrapItems(items: readonly string[], columns: number, separator = ' '): string[] {
+  const lines: string[] = []
+  for (const item of items) {
+    const joined = `${lines.at(-1)}${separator}${item}`
+    if (lines.length > 0 && widthOf(joined) <= columns) lines[lines.length - 1] = joined
+    else lines.push(item)
+  }
+  return lines
+}
+
+/** The terminal's size. In a pipe, COLUMNS and LINES, or else 80 by 24. */
+export function screenSize(): { columns: number; rows: number } {
+  const { stdout, env } = process
+  const fromEnv = (text = ''): number => (/^\d{1,4}$/.test(text) ? Number(text) : 0)
+  return { columns: stdout.columns || fromEnv(env.COLUMNS) || 80, rows: stdout.rows || fromEnv(env.LINES) || 24 }
+}
+
+const PROSE_COLUMNS = 100
+
+/** Breaks prose to fit a terminal, but never inside a "quoted command". In a pipe it stays one line. */
+export function paragraph(text: string): string[] {
+  if (!process.stdout.isTTY) return [text]
+  return wrapItems(text.match(/"[^"]*"\S*|\S+/g) ?? [], Math.min(PROSE_COLUMNS, screenSize().columns))
+}

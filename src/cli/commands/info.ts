@@ -1,0 +1,118 @@
+import type { Settings } from '../../format/store-state.js'
+import { SEGMENT_STATES } from '../../format/usage.js'
+import { explain } from '../../inspect/explain.js'
+import { type Overview, writeAmplification } from '../../inspect/overview.js'
+import { groupBy } from '../../inspect/rows.js'
+import { type Space, SPACE_PARTS } from '../../inspect/space.js'
+import { tableLabel } from '../../inspect/table-label.js'
+import { colours } from '../../terminal/colour.js'
+import { escapeText } from '../../terminal/escape.js'
+import { alignCells, paragraph, table } from '../../terminal/table.js'
+import { counted, formatCount, formatDuration, formatShare, formatSize } from '../../terminal/units.js'
+import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
+import { look, SCAN_FLAG } from '../looking.js'
+import { printResult } from '../output.js'
+
+const BAR_COLUMNS = 20
+const MOST_TABLES = 10
+const { bold, dim, green, red, magenta } = colours
+
+const PARTS: Record<(typeof SPACE_PARTS)[number], [paint: (text: string) => string, meaning: string]> = {
+  live: [green, 'current keys and values'],
+  dead: [red, 'old versions and padding'],
+  pinned: [magenta, 'old versions still being read'],
+  free: [dim, 'room for the next writes'],
+  other: [dim, 'checkpoints and other files'],
+}
+
+function spaceLines(space: Space): string[] {
+  const rows = SPACE_PARTS.map((part) => {
+    const [paint, meaning] = PARTS[part]
+    const bytes = space[`${part}Bytes`]
+    const share = Math.min(1, bytes / Math.max(1, space.diskBytes))
+    const bar = paint('█'.repeat(Math.round(share * BAR_COLUMNS)))
+    return [`  ${part}`, formatSize(bytes), formatShare(share), bar, dim(meaning)]
+  })
+  return alignCells(rows, [false, true, true])
+}
+
+function limitsOf({ maxBytes, maxGarbage, appendOnly }: Settings): string {
+  const cap = maxBytes === null ? `no cap, maxGarbage ${maxGarbage}` : `maxBytes ${formatSize(maxBytes)}`
+  return appendOnly ? `${cap}, append-only` : cap
+}
+
+function factsOf(overview: Overview): string[][] {
+  const { segments, segmentSize, shards, settings, counters, checkpoint, owner, daemonPid, space } = overview
+  const states = groupBy(segments, ({ state }) => state)
+  const counts = SEGMENT_STATES.filter((state) => states.has(state)).map(
+    (state) => `${formatCount(states.get(state)!.length)} ${state}`,
+  )
+  const layout = [
+    ['layout', `${counted(shards, 'shard')}, segments of ${formatSize(segmentSize)}`],
+    ['slots', counts.join(', ') || 'none'],
+  ]
+  if (!checkpoint) return [...layout, ['checkpoint', red('lost')]]
+  const { userBytesWritten, diskBytesWritten, segmentsCleaned, movedBytes } = counters
+  const amplification = writeAmplification(counters)
+  const written = `${formatSize(userBytesWritten)} by users, ${formatSize(diskBytesWritten)} to disk`
+  const saved = `commit ${formatCount(checkpoint.commit)}, ${formatDuration(Math.max(0, Date.now() - checkpoint.timeMs))} ago`
+  return [
+    ...layout,
+    ...(settings.archive
+      ? [['archive', `${formatSize(space.archivedBytes)} in ${escapeText(settings.archive.url)}`]]
+      : []),
+    ['limits', limitsOf(settings)],
+    ['written', amplification ? `${written}: write amplification ${amplification.toFixed(2)}` : written],
+    ['cleaned', `${counted(segmentsCleaned, 'segment')}, by moving ${formatSize(movedBytes)}`],
+    ['owner', owner ? `process ${owner.pid} (${owner.role})` : 'none'],
+    ['daemon', daemonPid ? `process ${daemonPid}` : 'none'],
+    ['checkpoint', checkpoint.closed ? `${saved}, at close` : saved],
+  ]
+}
+
+function* describe(overview: Overview, why: string): Generator<string> {
+  const { directory, space, keys } = overview
+  yield `${bold(escapeText(directory))}: ${formatSize(space.diskBytes)} on disk, ${counted(keys, 'key')}`
+  yield* ['', ...spaceLines(space), '', ...paragraph(why), '']
+  yield* alignCells(factsOf(overview).map(([name, fact]) => [dim(name), fact]))
+  const tables = overview.tables.filter(({ liveBytes }) => liveBytes > 0)
+  if (tables.length === 0) return
+  yield ''
+  yield* table(
+    [
+      { title: tables.length > MOST_TABLES ? 'largest tables' : 'table', cell: ({ name }) => tableLabel(name) },
+      { title: 'keys', cell: ({ keys }) => formatCount(keys), right: true },
+      { title: 'live', cell: ({ liveBytes }) => formatSize(liveBytes), right: true },
+    ],
+    tables.slice(0, MOST_TABLES),
+  )
+}
+
+export default defineCommand({
+  command: 'info <dir>',
+  describe: 'Say where the bytes are, and what would shrink the store',
+  builder: (yargs) =>
+    yargs
+      .positional('dir', DIRECTORY)
+      .options({ scan: SCAN_FLAG, json: JSON_FLAG })
+      .example('$0 info data', 'Find out why the store is as big as it is')
+      .example('$0 info data --json | jq .deadBytes', 'Watch the garbage from a script'),
+  handler: (args) =>
+    look(args, (overview) => {
+      const { directory, space, counters, segments, ...rest } = overview
+      const why = explain(overview)
+      const slots = Object.fromEntries(
+        [...groupBy(segments, ({ state }) => state)].map(([state, rows]) => [state, rows.length]),
+      )
+      const result = {
+        directory,
+        why,
+        ...space,
+        ...counters,
+        writeAmplification: writeAmplification(counters),
+        slots,
+        ...rest,
+      }
+      return printResult(args.json, result, () => describe(overview, why))
+    }),
+})
