@@ -2,6 +2,7 @@ import { DEFAULT_POLICY, type Policy, POLICY_NAMES } from '../cleaner/policies.j
 import { invalid } from '../errors.js'
 import { MAX_SEGMENT_BYTES, MAX_SHARDS, MiB, MIN_SEGMENT_BYTES } from '../format/limits.js'
 import type { ArchiveSettings } from '../format/store-state.js'
+import { type IsCache, isUserTable } from '../store/eviction.js'
 
 /** Saved with the store, and kept when a later `open` leaves them out. */
 export interface SavedOptions {
@@ -46,7 +47,7 @@ const DEFAULTS = {
   evict: false,
 } satisfies OpenOptions
 
-export type CheckedOptions = OpenOptions & Required<Pick<OpenOptions, keyof typeof DEFAULTS>>
+export type CheckedOptions = OpenOptions & Required<Pick<OpenOptions, keyof typeof DEFAULTS>> & { isCache: IsCache }
 
 /** What a value must be, in words and as a test. */
 type Rule = [expected: string, holds: (value: unknown) => boolean]
@@ -86,8 +87,8 @@ const RULES: Record<keyof OpenOptions, Rule> = {
   evict: FLAG,
 }
 
-export function checkOpenOptions(options: OpenOptions = {}): CheckedOptions {
-  const checked = { ...DEFAULTS, ...check(options, RULES) }
+export function checkOpenOptions(options: OpenOptions = {}, isCache = isUserTable): CheckedOptions {
+  const checked = { ...DEFAULTS, ...check(options, RULES), isCache }
   if (checked.cleaner === 'daemon' && typeof checked.policy === 'function') {
     throw invalid("A scoring function cannot be sent to a daemon. Name a policy, or use cleaner: 'inline'.")
   }

@@ -90,7 +90,7 @@ export class OwnerSession implements Session {
   }
 
   async configure(changes: SavedOptions): Promise<Settings> {
-    await this.engine.saveSettings(changedSettings(this.log, checkSavedOptions(changes), this.options.evict))
+    await this.engine.saveSettings(changedSettings(this.engine.keyspace, checkSavedOptions(changes), this.options))
     await this.fitUnderCap()
     return this.settings()
   }
@@ -149,9 +149,9 @@ async function openEngine(disk: Disk, directory: string, options: CheckedOptions
     found = findCheckpoint(disk, directory)!
   }
   checkGeometry(found.checkpoint.geometry, options)
-  const { cacheBytes, syncInterval: syncIntervalMs, evict } = options
-  const recovered = await recover(disk, directory, found, (log) => changedSettings(log, options, evict))
-  return new OwnerEngine(recovered, { cacheBytes, syncIntervalMs, evict })
+  const { cacheBytes, syncInterval: syncIntervalMs, evict, isCache } = options
+  const recovered = await recover(disk, directory, found, (keyspace) => changedSettings(keyspace, options, options))
+  return new OwnerEngine(recovered, { cacheBytes, syncIntervalMs, evict, isCache })
 }
 
 function release(disk: Disk, directory: string, lock: Lock): void {

@@ -6,6 +6,7 @@ import type { Settings } from '../format/store-state.js'
 import type { Disk } from '../io/disk.js'
 import { realDisk } from '../io/real-disk.js'
 import type { Engine } from '../store/engine.js'
+import type { IsCache } from '../store/eviction.js'
 import { FollowerEngine, readOnlyError } from '../store/follower-engine.js'
 import { type CheckedOptions, checkOpenOptions, type OpenOptions, type SavedOptions } from './options.js'
 import { OwnerSession } from './owner-session.js'
@@ -26,13 +27,15 @@ export interface Session {
 export interface Wiring {
   disk?: Disk
   role?: Role
+  /** The tables that `evict` takes from, if not the user's. */
+  isCache?: IsCache
 }
 
 export async function openSession(path: string, options?: OpenOptions, wiring: Wiring = {}): Promise<Session> {
   if (typeof path !== 'string' || path === '' || path.includes('\0')) {
     throw invalid("The store's directory must be a path: a string that is not empty.")
   }
-  const checked = checkOpenOptions(options)
+  const checked = checkOpenOptions(options, wiring.isCache)
   const { disk = realDisk, role = 'application' } = wiring
   const directory = resolve(path)
   return checked.readOnly ? openReader(disk, directory, checked) : OwnerSession.open(disk, directory, checked, role)

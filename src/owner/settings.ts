@@ -3,10 +3,10 @@ import { invalid } from '../errors.js'
 import { BLOCK_BYTES, MiB, MIN_SEGMENT_BYTES } from '../format/limits.js'
 import { evenShardStarts, type Geometry, type Settings } from '../format/store-state.js'
 import { NO_SLOT } from '../format/usage.js'
-import type { Log } from '../log/log.js'
 import { capForSlots, LEAST_SLOTS_PER_SHARD, RESERVE_SLOTS, slotsInCap } from '../log/space.js'
+import type { Keyspace } from '../store/keyspace.js'
 import type { NewStore } from '../store/recovery.js'
-import type { OpenOptions, SavedOptions } from './options.js'
+import type { CheckedOptions, OpenOptions, SavedOptions } from './options.js'
 
 const DEFAULT_SETTINGS: Settings = { maxBytes: null, maxGarbage: 0.25, appendOnly: false, archive: null }
 const DEFAULT_SEGMENT_BYTES = 1 * MiB
@@ -46,16 +46,13 @@ export function checkGeometry({ shardStarts, segmentBytes }: Geometry, { shards,
   }
 }
 
-/** A new cap must hold the live data, unless that may be evicted. */
-export function changedSettings(log: Log, changes: SavedOptions, evicts: boolean): Settings {
+/** A new cap must hold the live data, but for what may be evicted. */
+export function changedSettings(keyspace: Keyspace, changes: SavedOptions, options: CheckedOptions): Settings {
+  const { log } = keyspace
   const settings = merged(log.settings, changes)
   if (settings.maxBytes === null || settings.maxBytes === log.settings.maxBytes) return settings
-  const liveBytes = log.shards.map(() => 0)
-  for (const segment of log.segments.values()) {
-    if (!evicts && segment.slot !== NO_SLOT) liveBytes[segment.shard] += segment.liveBytes
-  }
   const slotsFor = (bytes: number): number => Math.ceil(bytes / BEST_PACKING / log.geometry.segmentBytes)
-  const slots = liveBytes.reduce(
+  const slots = keptBytesByShard(keyspace, options).reduce(
     (sum, bytes) => sum + Math.max(LEAST_SLOTS_PER_SHARD, slotsFor(bytes) + HEAD_SLOTS + RESERVE_SLOTS),
     0,
   )
@@ -63,6 +60,18 @@ export function changedSettings(log: Log, changes: SavedOptions, evicts: boolean
   if (!isRaised)
     checkCap(settings.maxBytes, capForSlots(slots, log.geometry), 'the live data and the cleaner need more')
   return settings
+}
+
+function keptBytesByShard({ log, catalog }: Keyspace, { evict, isCache }: CheckedOptions): number[] {
+  const keptBytes = log.shards.map(() => 0)
+  if (evict) {
+    const kept = [...catalog.byName.values()].filter(({ name }) => !isCache(name))
+    return keptBytes.fill(kept.reduce((sum, table) => sum + table.liveBytes, 0) / log.shards.length)
+  }
+  for (const segment of log.segments.values()) {
+    if (segment.slot !== NO_SLOT) keptBytes[segment.shard] += segment.liveBytes
+  }
+  return keptBytes
 }
 
 function merged(saved: Settings, changes: SavedOptions): Settings {

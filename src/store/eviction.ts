@@ -6,11 +6,13 @@ import type { Steps } from '../log/load.js'
 import { RESERVE_SLOTS, type Space } from '../log/space.js'
 import type { Committer } from './committer.js'
 import { Draft } from './draft.js'
-import { INTERNAL_TABLE_PREFIX } from './engine.js'
+import { INTERNAL_TABLE_PREFIX, type TableName } from './engine.js'
 import type { Keyspace } from './keyspace.js'
 
-/** Of segstore's own tables, only those named like this are caches. */
-export const CACHE_TABLE_PREFIX = `${INTERNAL_TABLE_PREFIX}memcached`
+/** Says which tables are caches. */
+export type IsCache = (table: TableName) => boolean
+
+export const isUserTable: IsCache = (table) => !table.startsWith(INTERNAL_TABLE_PREFIX)
 
 /** Fuller than this, cleaning copies more than a cache is worth. */
 const CROWDED_SHARE = 0.88
@@ -23,6 +25,8 @@ const STEP_RECORDS = 4096
 
 /** Deletes the entries written longest ago and not read since. An eviction is an ordinary tombstone. */
 export class Eviction {
+  /** Since the store was opened. */
+  evictedKeys = 0
   private readonly records: Records
   private readonly key: Key
 
@@ -30,6 +34,7 @@ export class Eviction {
     private readonly keyspace: Keyspace,
     private readonly space: Space,
     private readonly committer: Committer,
+    private readonly isCache: IsCache,
   ) {
     this.records = keyspace.records
     this.key = new Key(keyspace.log.geometry.hashSeed)
@@ -70,6 +75,7 @@ export class Eviction {
           draft.addTombstone(records.loadKey(ref, this.key), records.version(ref) + 1)
       }
       const committed = this.commit(draft)
+      this.evictedKeys += committed
       evicted ||= committed > 0
       if (committed < draft.count) break
       yield
@@ -115,8 +121,7 @@ export class Eviction {
   private isEvictable(ref: Ref): boolean {
     const tableId = this.records.table(ref)
     if (this.records.state(ref) !== VALUE || isChunkTable(tableId) || tableId === CATALOG_TABLE_ID) return false
-    const { name } = this.keyspace.catalog.owning(tableId)!
-    return !name.startsWith(INTERNAL_TABLE_PREFIX) || name.startsWith(CACHE_TABLE_PREFIX)
+    return this.isCache(this.keyspace.catalog.owning(tableId)!.name)
   }
 
   private get liveBytes(): number {

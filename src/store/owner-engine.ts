@@ -4,7 +4,7 @@ import type { Segment } from '../log/segment.js'
 import { BaseEngine } from './base-engine.js'
 import { Committer } from './committer.js'
 import type { Bytes, Engine, StoreStats, TableName, View, Writer } from './engine.js'
-import { Eviction } from './eviction.js'
+import { Eviction, type IsCache } from './eviction.js'
 import { Mover } from './mover.js'
 import { OwnerCalls } from './owner-calls.js'
 import { Pacer } from './pacer.js'
@@ -24,6 +24,7 @@ export interface OwnerOptions {
   cacheBytes: number
   syncIntervalMs: number
   evict: boolean
+  isCache: IsCache
 }
 
 /** Thrown inside `reading` when a write that the read must see is waiting for room. */
@@ -34,11 +35,11 @@ export class OwnerEngine extends BaseEngine implements Engine {
   readonly readOnly = false
   readonly calls: OwnerCalls
   readonly pacer: Pacer
+  readonly eviction: Eviction
   /** Cleans for a write that does not fit. Resolves to whether it freed anything; undefined if it may not try. */
   cleanForRoom: (purpose: UserPurpose) => Promise<boolean | undefined> = async () => undefined
   private readonly staging: Staging
   private readonly queue: WriteQueue
-  private readonly eviction: Eviction
   private evicting: Promise<boolean> | undefined
   private mayClean = true
   private syncTimer: NodeJS.Timeout | undefined
@@ -56,7 +57,7 @@ export class OwnerEngine extends BaseEngine implements Engine {
     const mover = new Mover(keyspace, this.values, committer, placement)
     this.pacer = new Pacer(this.log.disk)
     this.calls = new OwnerCalls({ keyspace, space, mover, checkpointer, placement, pacer: this.pacer })
-    this.eviction = new Eviction(keyspace, space, committer)
+    this.eviction = new Eviction(keyspace, space, committer, options.isCache)
     this.staging = new Staging(keyspace, this.current)
     this.queue = new WriteQueue(this.log, this.staging, committer, this.pacer, {
       makeRoom: (purpose, bytes) => this.makeRoom(purpose, bytes),

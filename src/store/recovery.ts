@@ -75,7 +75,7 @@ export async function recover(
   disk: Disk,
   directory: string,
   found: SoundCopy,
-  settle: (log: Log) => Settings,
+  settle: (keyspace: Keyspace) => Settings,
 ): Promise<Recovered> {
   const isNew = found.checkpoint.epoch === 0
   let log: Log | undefined
@@ -85,7 +85,7 @@ export async function recover(
     log = new Log(disk, directory, found.checkpoint, isNew ? 'create' : 'write')
     const { keyspace, tail } = await runInSlices(disk, restore(log, found.checkpoint))
     keyspace.expire(disk.nowMs())
-    log.settings = settle(log)
+    log.settings = settle(keyspace)
 
     checkpointFiles = new CheckpointFiles(disk, directory, found.name)
     const space = new Space(log, checkpointFiles)
