@@ -19,6 +19,7 @@ export const COMMANDS: Record<string, () => Promise<{ default: CommandModule }>>
   // Archive
 
   // Servers
+  memcached: () => import('./commands/memcached.js'),
 
   // The shell
   completion: () => import('./commands/completion.js'),

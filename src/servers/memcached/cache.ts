@@ -20,12 +20,12 @@ export class Cache {
   ) {}
 
   /** Sees the changes that have been answered. Gives a promise only if the item is in the archive. */
-  get(key: string): Item | undefined | Promise<Item | undefined> {
+  get(key: string, withCas: boolean): Item | undefined | Promise<Item | undefined> {
     try {
-      return this.counted(readItem(this.engine, key))
+      return this.counted(readItem(this.engine, key, withCas))
     } catch (error) {
       if (!hasCode(error, 'SEGSTORE_ARCHIVED')) throw error
-      return this.engine.reading(() => readItem(this.engine, key)).then((item) => this.counted(item))
+      return this.engine.reading(() => readItem(this.engine, key, withCas)).then((item) => this.counted(item))
     }
   }
 

@@ -112,7 +112,7 @@ export class Connection {
     const { cache } = this.services
     try {
       for (const key of keys) {
-        const found = exptime === undefined ? cache.get(key) : cache.getAndTouch(key, exptime)
+        const found = exptime === undefined ? cache.get(key, withCas) : cache.getAndTouch(key, exptime)
         const item = found instanceof Promise ? await found : found
         if (item) this.output += valueBlock(key, item, withCas)
         if (this.output.length >= SEND_AT_BYTES) await this.sendAndWait()

@@ -1,8 +1,9 @@
-import type { Engine } from '../../store/engine.js'
+import { INTERNAL_TABLE_PREFIX, type Engine, type Writer } from '../../store/engine.js'
 import { expiryOf, ITEMS_TABLE } from './items.js'
 
-/** No client can name this key. It lies among the items, so that the flush removes it in the same commit. */
-const DEADLINE_KEY = ''
+/** Apart from the items, so that it is never evicted. */
+const DEADLINE_TABLE = `${INTERNAL_TABLE_PREFIX}flush_all`
+const DEADLINE_KEY = 'due'
 
 /** `flush_all`. A delayed one is saved, so that it outlasts a restart, and is carried out by the first command after it. */
 export class Flusher {
@@ -13,22 +14,17 @@ export class Flusher {
 
   static async load(engine: Engine): Promise<Flusher> {
     const flusher = new Flusher(engine)
-    const saved = await engine.reading(() => engine.get(ITEMS_TABLE, DEADLINE_KEY))
+    const saved = await engine.reading(() => engine.get(DEADLINE_TABLE, DEADLINE_KEY))
     if (saved) flusher.dueAtMs = Number(saved.toString())
     return flusher
-  }
-
-  /** Entries of the table that are not items. */
-  get ownKeys(): number {
-    return this.engine.locate(ITEMS_TABLE, DEADLINE_KEY) ? 1 : 0
   }
 
   /** Takes the place of any flush that is waiting. */
   async flush(exptime: number): Promise<void> {
     const nowMs = this.engine.nowMs()
     const dueAtMs = expiryOf(exptime, nowMs)
-    if (dueAtMs > nowMs) await this.engine.write((writer) => writer.put(ITEMS_TABLE, DEADLINE_KEY, String(dueAtMs)))
-    else await this.engine.write((writer) => writer.clear(ITEMS_TABLE))
+    if (dueAtMs > nowMs) await this.engine.write((writer) => writer.put(DEADLINE_TABLE, DEADLINE_KEY, String(dueAtMs)))
+    else await this.engine.write(flushNow)
     this.dueAtMs = dueAtMs > nowMs ? dueAtMs : Infinity
   }
 
@@ -37,4 +33,9 @@ export class Flusher {
     if (this.dueAtMs === Infinity || this.dueAtMs > this.engine.nowMs()) return undefined
     return (this.running ??= this.flush(0).finally(() => (this.running = undefined)))
   }
+}
+
+function flushNow(writer: Writer): void {
+  writer.clear(ITEMS_TABLE)
+  writer.delete(DEADLINE_TABLE, DEADLINE_KEY)
 }

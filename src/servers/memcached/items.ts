@@ -34,9 +34,14 @@ function decode(value: Buffer, { version, expiresAtMs }: KeyState): Item {
   return { flags: value.readUInt32LE(0), data: value.subarray(HEADER_BYTES), cas, expiresAtMs }
 }
 
-export function readItem(reader: Reader, key: string): Item | undefined {
-  const location = reader.locate(ITEMS_TABLE, bytesOf(key))
-  return location && decode(reader.read(location), location)
+const UNKNOWN_STATE: KeyState = { version: 0, expiresAtMs: 0 }
+
+/** Counts as a use, which eviction spares. The item's cas value costs a second look-up, so it is had only if asked for. */
+export function readItem(reader: Reader, key: string, withCas: boolean): Item | undefined {
+  const bytes = bytesOf(key)
+  const state = withCas ? reader.locate(ITEMS_TABLE, bytes) : UNKNOWN_STATE
+  const value = state && reader.get(ITEMS_TABLE, bytes)
+  return value && decode(value, state)
 }
 
 /** One key's item, within one atomic write. */

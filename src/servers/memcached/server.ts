@@ -1,13 +1,13 @@
 import { once } from 'node:events'
 import { createServer, type Socket } from 'node:net'
-import type { Engine } from '../../store/engine.js'
+import type { OwnerEngine } from '../../store/owner-engine.js'
 import { listen, type Endpoint } from '../listen.js'
 import { Cache } from './cache.js'
 import { Connection } from './connection.js'
 import { Flusher } from './flusher.js'
 import { Stats, type Limits } from './stats.js'
 
-export const DEFAULT_LIMITS: Limits = { maxValueBytes: 2 ** 20, maxConnections: 1024, maxBytes: 0 }
+export const DEFAULT_LIMITS: Limits = { maxValueBytes: 2 ** 20, maxConnections: 1024 }
 const STALL_MS = 10_000
 
 export interface MemcachedServer {
@@ -19,14 +19,14 @@ export interface MemcachedServer {
 
 /** Serves memcached's text protocol from a store. */
 export async function serveMemcached(
-  engine: Engine,
+  engine: OwnerEngine,
   endpoint: Endpoint,
   { stallMs = STALL_MS, ...chosen }: Partial<Limits> & { stallMs?: number } = {},
 ): Promise<MemcachedServer> {
   const limits = { ...DEFAULT_LIMITS, ...chosen }
   const sockets = new Set<Socket>()
   const flusher = await Flusher.load(engine)
-  const stats = new Stats(engine, flusher, limits, sockets)
+  const stats = new Stats(engine, limits, sockets)
   const cache = new Cache(engine, flusher, stats.counters, limits.maxValueBytes)
 
   // Half open, because a client may end its side and then read its replies.

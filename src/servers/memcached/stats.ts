@@ -1,5 +1,4 @@
-import type { Engine } from '../../store/engine.js'
-import type { Flusher } from './flusher.js'
+import type { OwnerEngine } from '../../store/owner-engine.js'
 import { ITEMS_TABLE } from './items.js'
 import { PROTOCOL_VERSION } from './request.js'
 
@@ -33,8 +32,6 @@ export type Counters = typeof ZEROED
 export interface Limits {
   readonly maxValueBytes: number
   readonly maxConnections: number
-  /** The store's cap, or 0. */
-  readonly maxBytes: number
 }
 
 type Figures = Record<string, string | number>
@@ -43,22 +40,23 @@ type Figures = Record<string, string | number>
 export class Stats {
   readonly counters: Counters = { ...ZEROED }
   private readonly startedAtMs = performance.now()
+  private evictedAtReset = 0
 
   constructor(
-    private readonly engine: Engine,
-    private readonly flusher: Flusher,
+    private readonly engine: OwnerEngine,
     private readonly limits: Limits,
     private readonly connections: { readonly size: number },
   ) {}
 
   reply(group: string): string {
-    const { maxBytes, maxConnections, maxValueBytes } = this.limits
+    const { maxConnections, maxValueBytes } = this.limits
     switch (group) {
       case '':
         return listing(this.general())
       case 'settings':
         return listing({
-          maxbytes: maxBytes,
+          maxbytes: this.capBytes,
+          evictions: 'on',
           maxconns: maxConnections,
           item_size_max: maxValueBytes,
           cas_enabled: 'yes',
@@ -70,10 +68,16 @@ export class Stats {
         return listing({})
       case 'reset':
         Object.assign(this.counters, ZEROED)
+        this.evictedAtReset = this.engine.eviction.evictedKeys
         return 'RESET\r\n'
       default:
         return 'ERROR\r\n'
     }
+  }
+
+  /** 0 for none. `segstore resize` may change it at any time. */
+  private get capBytes(): number {
+    return this.engine.log.settings.maxBytes ?? 0
   }
 
   private general(): Figures {
@@ -91,9 +95,10 @@ export class Stats {
       threads: 1,
       max_connections: limits.maxConnections,
       curr_connections: this.connections.size,
-      curr_items: (table?.keys ?? 0) - this.flusher.ownKeys,
+      curr_items: table?.keys ?? 0,
       bytes: table?.liveBytes ?? 0,
-      limit_maxbytes: limits.maxBytes,
+      limit_maxbytes: this.capBytes,
+      evictions: engine.eviction.evictedKeys - this.evictedAtReset,
       cmd_get: counters.get_hits + counters.get_misses,
       cmd_touch: counters.touch_hits + counters.touch_misses,
       ...counters,
