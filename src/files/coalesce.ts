@@ -18,6 +18,8 @@ const AMPLE_EXTENT_BYTES = 1 * MiB
 export interface CoalesceOptions {
   /** Runs a cleaning pass. */
   makeRoom(): Promise<unknown>
+  /** After each markv call. The next one waits for it. */
+  afterMove?: (movedBytes: number) => void | Promise<void>
   signal?: AbortSignal
 }
 
@@ -43,7 +45,10 @@ export async function coalesce(reader: Reader, calls: CleanerCalls, options: Coa
     report.fragmentedFiles++
     for (const page of pagesOf(reader, BLOCKS, blockRange(content))) {
       if (options.signal?.aborted) break
-      report.movedBlocks += await moveWithRoom(page.map(entryAt), calls, options)
+      const blocks = page.map(entryAt)
+      const moved = await moveWithRoom(blocks, calls, options)
+      report.movedBlocks += moved
+      await options.afterMove?.(Math.round((blocks.reduce((sum, { bytes }) => sum + bytes, 0) * moved) / blocks.length))
     }
   }
   return report

@@ -1,7 +1,7 @@
 import { applyRawChanges } from '../api/raw-writes.js'
 import type { Client } from '../control/peer.js'
 import { type OwnerCalls, plainEntry, type RawChange, toFailure } from '../control/protocol.js'
-import { invalid } from '../errors.js'
+import { closedError, invalid } from '../errors.js'
 import { Pin } from '../store/pin.js'
 import type { OwnerSession } from './owner-session.js'
 
@@ -17,7 +17,11 @@ export function answersFor(session: OwnerSession, client: Client): OwnerCalls {
   return {
     usage: (shard) => calls.usage(shard),
     goals: () => calls.goals(),
-    segwait: (timeoutMs) => calls.segwait(timeoutMs, client.gone),
+    segwait: async (timeoutMs) => {
+      const outcome = await calls.segwait(timeoutMs, client.gone)
+      if (desk.isClosing) throw closedError()
+      return outcome
+    },
     entries: async (shard, id) => (await calls.entries(shard, { id })).map(plainEntry),
     bmapv: (entries) => calls.bmapv(entries),
     markv: (entries, options) => calls.markv(entries, options),

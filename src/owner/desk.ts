@@ -15,6 +15,7 @@ export class Desk implements Owner {
   readonly pid = process.pid
   /** Called when another process asks for the lock. Only a daemon listens. */
   onWanted: () => void = () => {}
+  isClosing = false
   private server: ControlServer | undefined
   private readonly daemons = new Set<{ pid: number }>()
 
@@ -65,6 +66,7 @@ export class Desk implements Owner {
   }
 
   turnAwayNewClients(): void {
+    this.isClosing = true
     this.server?.stopListening()
   }
 

@@ -1,0 +1,80 @@
+// The lease keeps a second daemon from doing the same work. It can admit two holders, so no data depends on it.
+import { readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import lockfile from 'proper-lockfile'
+import { hasCode, ioError, messageOf, SegstoreError } from '../src/errors.js'
+import type { Log } from './log.js'
+
+const LEASE_DIRECTORY = 'cleanerd.lease'
+const PID_FILE = 'cleanerd.pid'
+const RENEW_MS = 1000
+const STALE_MS = 4000
+const RETRY_MS = 100
+
+export interface Lease {
+  /** Aborted if the lease has been removed, or taken while this process was stopped. */
+  readonly lost: AbortSignal
+  release(): Promise<void>
+}
+
+/** Waits out a dead daemon's lease, and fails with SEGSTORE_LOCKED as soon as a live one renews it. */
+export async function takeLease(directory: string, log: Log, signal: AbortSignal): Promise<Lease> {
+  const loss = new AbortController()
+  const pidFile = join(directory, PID_FILE)
+  let unlock: (() => Promise<void>) | undefined
+  try {
+    unlock = await lockWhenStale(directory, () => loss.abort(), signal)
+    rmSync(pidFile, { force: true })
+    writeFileSync(pidFile, `${process.pid}\n`, { flag: 'wx' })
+  } catch (error) {
+    if (!hasCode(error, 'ENOSPC', 'EDQUOT')) {
+      await unlock?.().catch(() => {})
+      throw ioError(error, `take the lease on ${directory}`, 'Run the daemon as the user that the store belongs to.')
+    }
+    const lacking = unlock ? 'a pid file' : 'the lease'
+    log.write('warn', 'no-room', `The disk is full, so cleaning without ${lacking}: ${messageOf(error)}.`)
+  }
+  const release = async (): Promise<void> => {
+    if (loss.signal.aborted || !unlock) return
+    rmSync(pidFile, { force: true })
+    await unlock()
+  }
+  // What cannot be removed goes stale.
+  return { lost: loss.signal, release: () => release().catch(() => {}) }
+}
+
+async function lockWhenStale(
+  directory: string,
+  onCompromised: () => void,
+  signal: AbortSignal,
+): Promise<() => Promise<void>> {
+  const lockfilePath = join(directory, LEASE_DIRECTORY)
+  const options = { lockfilePath, realpath: false, stale: STALE_MS, update: RENEW_MS, onCompromised }
+  const startMs = performance.now()
+  let firstRenewalMs: number | undefined
+  for (;;) {
+    try {
+      return await lockfile.lock(directory, options)
+    } catch (error) {
+      if (!hasCode(error, 'ELOCKED')) throw error
+    }
+    const renewalMs = statSync(lockfilePath, { throwIfNoEntry: false })?.mtimeMs
+    firstRenewalMs ??= renewalMs
+    if (renewalMs !== undefined && renewalMs !== firstRenewalMs) throw heldByAnother(directory)
+    // If the clock has been set back, a dead daemon's lease would look fresh until it had caught up.
+    if (performance.now() - startMs > STALE_MS) rmSync(lockfilePath, { recursive: true, force: true })
+    await sleep(RETRY_MS, undefined, { signal })
+  }
+}
+
+function heldByAnother(directory: string): SegstoreError {
+  let who = 'Another segstore-cleanerd'
+  try {
+    const pid = parseInt(readFileSync(join(directory, PID_FILE), 'utf8'))
+    if (pid > 0) who += `, process ${pid},`
+  } catch {
+    // It has no pid file yet, or had no room for one.
+  }
+  return new SegstoreError('SEGSTORE_LOCKED', `${who} holds this store. Stop it first, or use "segstore clean".`)
+}

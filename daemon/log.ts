@@ -1,0 +1,67 @@
+import { appendFileSync, readFileSync, statSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { messageOf, SegstoreError } from '../src/errors.js'
+import { escapeControls, safeJson } from '../src/terminal/escape.js'
+import type { Flags } from './flags.js'
+
+export const LOG_FILE = 'cleanerd.log'
+/** The log in a store's directory counts toward its `maxBytes`. */
+const MAX_STORE_LOG_BYTES = 32 * 1024
+/** Lines are dropped while a stalled reader leaves this much unread. */
+const MAX_UNREAD_BYTES = 2 ** 20
+
+/** By how many times -d must be given for the level to show. */
+const LEVELS = { error: 0, warn: 0, info: 0, debug: 1, trace: 2 }
+type Level = keyof typeof LEVELS
+type Fields = Record<string, unknown>
+
+/** The log of one store. A line that cannot be written is lost, and the daemon carries on. */
+export class Log {
+  /** Until a detached daemon has started, its complaints also go here, to be shown by the command that started it. */
+  static echo: ((line: string) => void) | undefined
+  /** Set once the directory is known to be a store that is ours to look after. */
+  mayWriteInStore = false
+
+  constructor(
+    private readonly directory: string,
+    private readonly flags: Flags,
+  ) {}
+
+  /** `event` and `fields` are for programs that read --json. */
+  write(level: Level, event: string, message: string, fields?: Fields): void {
+    const { json, debugLevel, logFile, foreground, child } = this.flags
+    const isComplaint = level === 'error' || level === 'warn'
+    if (LEVELS[level] > debugLevel || (child && !isComplaint)) return
+    const time = new Date().toISOString()
+    const text = escapeControls(`${isComplaint ? `${level}: ` : ''}${this.directory}: ${message}`)
+    const record = { time, level, event, store: this.directory, message, ...fields }
+    const line = `${json ? safeJson(record) : `${child ? 'segstore-cleanerd:' : time} ${text}`}\n`
+    if (isComplaint) Log.echo?.(`segstore-cleanerd: ${text}\n`)
+    try {
+      if (logFile !== undefined) appendFileSync(logFile, line)
+      else if (foreground) print(isComplaint ? process.stderr : process.stdout, line)
+      else if (this.mayWriteInStore) appendBounded(join(this.directory, LOG_FILE), line)
+    } catch {
+      // A full disk is when the cleaner is needed most.
+    }
+  }
+
+  error(error: unknown, fields?: Fields): void {
+    const code = error instanceof SegstoreError ? error.code : undefined
+    this.write('error', 'error', code ? `${messageOf(error)} (${code})` : messageOf(error), { code, ...fields })
+  }
+}
+
+function print(stream: NodeJS.WriteStream, line: string): void {
+  if (stream.writable && stream.writableLength < MAX_UNREAD_BYTES) stream.write(line)
+}
+
+/** At the limit, keeps the newer half. */
+function appendBounded(path: string, line: string): void {
+  const sizeBytes = statSync(path, { throwIfNoEntry: false })?.size ?? 0
+  if (sizeBytes + Buffer.byteLength(line) > MAX_STORE_LOG_BYTES) {
+    const newer = readFileSync(path).subarray(-MAX_STORE_LOG_BYTES / 2)
+    writeFileSync(path, newer.subarray(newer.indexOf('\n') + 1))
+  }
+  appendFileSync(path, line)
+}

@@ -1,0 +1,6 @@
+#!/usr/bin/env node
+// Until there is a listener, SIGUSR1 opens Node's debugger and SIGUSR2 kills. So these come before the slow imports.
+process.on('SIGUSR1', () => {}).on('SIGUSR2', () => {})
+
+const { runCommandLine } = await import('./command-line.js')
+await runCommandLine(process.argv.slice(2))
