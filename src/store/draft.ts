@@ -49,6 +49,12 @@ export class Draft {
     return this.bodiesEnd + 4 * (this.keyWordsEnd + this.count * WORDS)
   }
 
+  /** The share of `bytes` that the first `count` entries take. */
+  bytesOfFirst(count: number): number {
+    if (count >= this.count) return this.bytes
+    return this.words[count * WORDS + BODY_AT] + 4 * (this.words[count * WORDS + KEY_WORD] + count * WORDS)
+  }
+
   addValue(
     key: Key,
     flags: number,

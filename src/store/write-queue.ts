@@ -180,8 +180,9 @@ export class WriteQueue {
 
   private async stall(): Promise<void> {
     const purpose = purposeOf(this.writes, 0, 1)
+    const bytes = this.staging.draft.bytesOfFirst(this.writes[0].end)
     this.isStalled = true
-    const progressed = await this.hooks.makeRoom(purpose, this.staging.draft.bytes).catch(() => false)
+    const progressed = await this.hooks.makeRoom(purpose, bytes).catch(() => false)
     this.isStalled = false
     this.flush(progressed ? undefined : purpose)
   }
