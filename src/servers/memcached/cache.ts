@@ -39,11 +39,15 @@ export class Cache {
     const { counters } = this
     switch (change.kind) {
       case 'store':
-        return this.countedStore(change, await this.edit(change.key, (writer, now) => this.store(writer, change, now)))
+        try {
+          return this.countedStore(change, await this.edit(change.key, (item, now) => this.store(item, change, now)))
+        } catch (error) {
+          if (hasCode(error, 'SEGSTORE_FULL')) await this.dropStale(change)
+          throw error
+        }
       case 'too large':
         counters.store_too_large++
-        // The client meant to replace the item, so the old one is stale.
-        if (change.command === 'set') await this.edit(change.key, (writer) => writer.delete())
+        await this.dropStale(change)
         return TOO_LARGE
       case 'delete': {
         const found = await this.edit(change.key, (writer) => writer.delete())
@@ -64,6 +68,11 @@ export class Cache {
         await this.flusher.flush(change.exptime)
         return 'OK'
     }
+  }
+
+  /** The client of a refused `set` meant to replace the item, so the old one is stale. */
+  private async dropStale({ command, key }: Pick<Storage, 'command' | 'key'>): Promise<void> {
+    if (command === 'set') await this.edit(key, (writer) => writer.delete())
   }
 
   private edit<T>(key: string, edit: (writer: ItemWriter, nowMs: number) => T): Promise<T> {

@@ -222,6 +222,13 @@ t.test('a value over the limit is refused, and the connection goes on', async (t
   t.equal(await client.get('a'), undefined, 'a failed set leaves no stale item')
 })
 
+t.test('a set that finds no room leaves no stale item', async (t) => {
+  const { client } = await serve(t, {}, { maxBytes: MIB })
+  await client.store('set', 'a', 'old')
+  t.equal(await client.store('set', 'a', 'x'.repeat(MIB)), 'SERVER_ERROR out of memory storing object')
+  t.equal(await client.get('a'), undefined)
+})
+
 t.test('a client that never reads is served no further, and then dropped', async (t) => {
   const { client, connect } = await serve(t, { stallMs: 100 })
   await client.store('set', 'big', 'x'.repeat(MIB))
