@@ -28,6 +28,10 @@ export class Cursor<T> {
     return this.#rest === undefined && this.#position === this.#rows.length
   }
 
+  read(row: Row): Buffer {
+    return this.weigh(this.source.read(row))
+  }
+
   /** Counts bytes that `pick` has read towards the size of the page. */
   weigh(value: Buffer): Buffer {
     this.#pageBytes += value.length
@@ -38,8 +42,8 @@ export class Cursor<T> {
    * Up to `limit` items; none does not mean that the cursor is done. A row that fails ends the page before it, and is
    * the first of the next, so that its error comes in its place and the call can be repeated.
    */
-  page(limit: number): T[] {
-    if (this.#position === this.#rows.length) this.#scan(limit)
+  page(limit: number, scanLimit = limit): T[] {
+    if (this.#position === this.#rows.length) this.#scan(scanLimit)
     const items: T[] = []
     this.#pageBytes = 0
     try {

@@ -62,6 +62,17 @@ export class Definitions {
   readonly #byName = new Map<TableName, Definition>()
   readonly #byTable = new WeakMap<object, Definition>()
 
+  constructor(private readonly storeEvicts: boolean) {}
+
+  define(name: string, options?: TableOptions<never>): Definition {
+    const definition = new Definition(name, options)
+    if (!this.storeEvicts || definition.indexes.length === 0) return definition
+    throw invalid(
+      'A store opened with evict cannot have indexes: the entries of evicted values would stay in them, and fill it. ' +
+        'Keep this table in a store without evict.',
+    )
+  }
+
   /** From now on the bare name stands for these options. */
   declare(definition: Definition): void {
     this.#byName.set(definition.name, definition)
@@ -73,7 +84,7 @@ export class Definitions {
 
   resolve(table: string | object, options?: TableOptions<never>): Definition {
     if (typeof table === 'string') {
-      return (options === undefined ? this.#byName.get(table) : undefined) ?? new Definition(table, options)
+      return (options === undefined ? this.#byName.get(table) : undefined) ?? this.define(table, options)
     }
     const definition = this.#byTable.get(table)
     if (!definition) throw invalid('A table must be given by its name, or as an open table of this same store.')

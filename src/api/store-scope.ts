@@ -1,4 +1,5 @@
 import type { Engine, TableName, View } from '../store/engine.js'
+import { OwnerEngine } from '../store/owner-engine.js'
 import { type ChangeSink, record, replay } from './changes.js'
 import { type Definition, Definitions, indexesPutTo } from './definition.js'
 import { Catalog } from './indexes/catalog.js'
@@ -7,11 +8,12 @@ import { closedError, type Editor, type Lease, type WriteScope } from './scope.j
 
 /** Reads and writes of the store's present state. */
 export class StoreScope implements WriteScope {
-  readonly definitions = new Definitions()
+  readonly definitions: Definitions
   readonly catalog: Catalog
   #isClosed = false
 
   constructor(readonly engine: Engine) {
+    this.definitions = new Definitions(engine instanceof OwnerEngine && engine.evicts)
     this.catalog = Catalog.of(engine)
   }
 

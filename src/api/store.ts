@@ -46,7 +46,7 @@ export class Store extends Table implements AsyncDisposable {
   ): Table<V, Buffer>
   table(name: string, options?: TableOptions<never>): Table<unknown, unknown> {
     this.#scope.assertOpen()
-    const definition = new Definition(name, options)
+    const definition = this.#scope.definitions.define(name, options)
     if (options !== undefined) this.#scope.definitions.declare(definition)
     this.#scope.catalog.declare(definition.indexes)
     return new Table(this.#scope, definition)

@@ -4,7 +4,7 @@ import { Cursor } from './cursor.js'
 import type { Definition } from './definition.js'
 import { findPages } from './indexes/find.js'
 import { type IndexKey, selectTerms } from './indexes/terms.js'
-import { Iteration, type Results } from './iteration.js'
+import { Iteration, type Pages, type Results } from './iteration.js'
 import { type Range, selectKeys } from './ranges.js'
 import type { ReadScope, Row, Source } from './scope.js'
 
@@ -49,7 +49,7 @@ export class TableReader<V = Buffer, K = string> {
 
   /** Keys and values in the byte order of the keys, as they are at this call. */
   entries(range?: Range): Results<[K, V]> {
-    return this.#iterate(range, (row, read) => [this.#key(row.key), this.#value(read(row))])
+    return this.#iterate(range, (row, cursor) => [this.#key(row.key), this.#value(cursor.read(row))])
   }
 
   keys(range?: Range): Results<K> {
@@ -57,25 +57,22 @@ export class TableReader<V = Buffer, K = string> {
   }
 
   values(range?: Range): Results<V> {
-    return this.#iterate(range, (row, read) => this.#value(read(row)))
+    return this.#iterate(range, (row, cursor) => this.#value(cursor.read(row)))
   }
 
   /** The entries that have this key in an index, or one in this range: in the order of the index, then of their keys. */
   find(indexName: string, query: IndexKey | Range<IndexKey>): Results<[K, V]> {
     const index = this.#table.index(indexName)
     const { span, limit } = selectTerms(query)
-    const start = (source: Source) =>
+    const start = (source: Source): Pages<[K, V]> =>
       findPages(source, index, span, (key, value): [K, V] => [this.#key(key), value as V])
     return new Iteration(this.#scope, this.#scope.lease(this.name, index), limit, start)
   }
 
-  #iterate<T>(range: Range | undefined, pick: (row: Row, read: (row: Row) => Buffer) => T): Results<T> {
+  #iterate<T>(range: Range | undefined, pick: (row: Row, cursor: Cursor<T>) => T): Results<T> {
     const { span, limit } = selectKeys(range)
-    return new Iteration(this.#scope, this.#scope.lease(this.name), limit, (source) => {
-      const read = (row: Row): Buffer => cursor.weigh(source.read(row))
-      const cursor: Cursor<T> = new Cursor(source, this.name, span, (row) => pick(row, read))
-      return cursor
-    })
+    const start = (source: Source): Cursor<T> => new Cursor(source, this.name, span, pick)
+    return new Iteration(this.#scope, this.#scope.lease(this.name), limit, start)
   }
 
   #get(key: Bytes): V | undefined {

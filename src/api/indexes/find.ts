@@ -46,7 +46,7 @@ class TableSearch<T> implements Pages<T> {
     private readonly makeItem: MakeItem<T>,
   ) {
     this.#cursor = new Cursor(source, index.table, new Span(), (row, cursor) => {
-      const term = firstTerm(index, cursor.weigh(source.read(row)), span)
+      const term = firstTerm(index, cursor.read(row), span)
       return term === undefined ? undefined : { position: term + toBinary(row.key), key: row.key }
     })
   }

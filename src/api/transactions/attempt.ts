@@ -42,6 +42,8 @@ export class Attempt implements WriteScope {
   }
 
   async lease(table: TableName, index?: Index): Promise<Lease> {
+    // A scan of an index proves nothing at the commit unless the index has been kept up until then.
+    if (index) this.indexes.add(index)
     return borrow(this.source.fork(table, index))
   }
 

@@ -1,0 +1,155 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import t from 'tap'
+import { deferred, keysOf, numbered, putAll, refuses, simulated } from '../stores.js'
+
+async function withCounters(t, options) {
+  const opened = await simulated(t, options)
+  const counters = opened.store.table('counters', { encoding: 'json' })
+  const increment = async (tx, key = 'n') => tx.table(counters).put(key, ((await tx.table(counters).get(key)) ?? 0) + 1)
+  return { ...opened, counters, increment }
+}
+
+t.test('a transaction reads its own writes, which others see only together', async (t) => {
+  const { store, counters } = await withCounters(t, { shards: 4 })
+  await putAll(counters, numbered(100), (_, i) => i)
+  const result = await store.transaction(async (tx) => {
+    const mine = tx.table('counters')
+    await mine.clear({ gt: 'k00001', lt: 'k00099' })
+    await mine.put('k00050', 'back')
+    await mine.update('k00000', (n) => n - 1)
+    await tx.put('note', 'v')
+    await refuses(() => putAll(mine, ['x', 'y'], (_, i) => [1][i]), 'INVALID')
+    t.strictSame([await mine.delete('k00001'), await mine.delete('k00001')], [true, false])
+    t.strictSame(await mine.values({ reverse: true }).toArray(), [99, 'back', -1])
+    t.strictSame(await mine.values({ limit: 2 }).toArray(), [-1, 'back'])
+    t.strictSame([String(tx.getSync('note')), await store.has('note'), store.stats().keys], ['v', false, 100])
+    for await (const key of mine.keys()) await mine.put(`${key}+`, 0)
+    return 'result'
+  })
+  t.strictSame([result, store.stats().keys], ['result', 7])
+})
+
+t.test('a throw undoes it, and it cannot be used afterwards', async (t) => {
+  const { store } = await simulated(t)
+  await store.put('k', 'old')
+  const error = new Error('mine')
+  let escaped
+  const failing = store.transaction(async (tx) => {
+    escaped = tx
+    await tx.clear()
+    await tx.table('t').put('k', 'new')
+    throw error
+  })
+  t.equal(await failing.catch((thrown) => thrown), error)
+  await refuses(() => escaped.put('k', 'late'), 'CLOSED', /transaction has ended/)
+  await refuses(() => escaped.get('k'), 'CLOSED')
+  await refuses(() => store.transaction(), 'INVALID')
+  t.strictSame([String(await store.get('k')), store.stats().keys], ['old', 1])
+})
+
+t.test('1,000 conflicting transactions all commit, in about two attempts each', async (t) => {
+  const { store, counters, increment } = await withCounters(t)
+  let attempts = 0
+  await Promise.all(numbered(1000).map(() => store.transaction((tx) => (attempts++, increment(tx)))))
+  t.equal(await counters.get('n'), 1000)
+  t.ok(attempts < 3000, `${attempts} attempts`)
+})
+
+t.test('none is starved by quicker transactions or by plain writes', async (t) => {
+  const { store, counters, increment } = await withCounters(t)
+  const repeat = async (count, call) => {
+    for (let i = 0; i < count; i++) await call()
+  }
+  await Promise.all([
+    ...numbered(4).map(() => repeat(200, () => store.transaction(increment))),
+    ...numbered(4).map(() => store.transaction((tx) => increment(tx).then(() => sleep(20)))),
+    repeat(200, () => counters.update('n', (n = 0) => n + 1)),
+  ])
+  t.equal(await counters.get('n'), 1004)
+})
+
+t.test('transactions that overlap act as if one came first', async (t) => {
+  const count = async (results) => (await results.toArray()).length
+  const cases = {
+    'write skew': async (table, me) => (await table.getMany(['a', 'b'])).some(Boolean) || table.put(me, { room: 1 }),
+    'phantom in a range': async (table, me) => (await count(table.keys({ lt: 'c' }))) || table.put(me, { room: 1 }),
+    'phantom in an index': async (table, me) => (await count(table.find('room', 1))) || table.put(me, { room: 1 }),
+    'delete in a range': async (table, me) =>
+      (await count(table.keys({ prefix: 'on-call' }))) === 2 &&
+      table.batch([
+        { type: 'delete', key: `on-call ${me}` },
+        { type: 'put', key: me, value: { room: 1 } },
+      ]),
+  }
+  for (const [name, body] of Object.entries(cases)) {
+    const { store } = await simulated(t)
+    const table = store.table('t', { encoding: 'json', indexes: { room: (value) => value.room } })
+    await putAll(table, ['on-call a', 'on-call b'], () => ({}))
+    const ready = { a: deferred(), b: deferred() }
+    const run = (me) =>
+      store.transaction(async (tx) => {
+        await body(tx.table(table), me)
+        ready[me].resolve()
+        await Promise.all([ready.a.promise, ready.b.promise])
+      })
+    await Promise.all([run('a'), run('b')])
+    t.equal(await count(table.find('room', 1)), 1, name)
+  }
+})
+
+t.test('neither cleaning nor writes to other keys make it run again', async (t) => {
+  const { store, counters } = await withCounters(t)
+  await counters.put('n', 1)
+  let attempts = 0
+  await store.transaction(async (tx) => {
+    attempts++
+    await tx.put('copy', String(await tx.table(counters).values({ prefix: 'n' }).toArray()))
+    for (let round = 0; round < 5; round++) await putAll(counters, numbered(100), () => 'x'.repeat(1000))
+    await store.clean()
+  })
+  t.equal(attempts, 1)
+})
+
+t.test('using the store or another transaction inside one does not hang', async (t) => {
+  const { store, counters, increment } = await withCounters(t)
+  const outer = (key) =>
+    store.transaction(async (tx) => {
+      await increment(tx)
+      await store.put(key, 'v', { sync: true })
+      await Promise.all([1, 2].map(() => store.transaction((inner) => increment(inner, 'inner'))))
+    })
+  await Promise.all(numbered(3).map(outer))
+  t.equal(await counters.get('n'), 3)
+
+  const defeatsItself = (tx) => increment(tx, 'self').then(() => counters.put('self', 0))
+  await refuses(() => store.transaction(defeatsItself), 'BUSY', /through tx/)
+  await refuses(() => store.transaction((tx) => tx.put('k', 'v').then(() => store.close())), 'CLOSED')
+})
+
+t.test('indexes show its own writes, and are checked when it commits', async (t) => {
+  const { store } = await simulated(t)
+  const users = store.table('users', { encoding: 'json', indexes: { id: { key: (user) => user.id, unique: true } } })
+  await putAll(users, ['a', 'b', 'c'], (_, id) => ({ id }))
+  await store.transaction(async (tx) => {
+    await putAll(tx.table(users), ['a', 'b', 'd'], (_, i) => ({ id: [1, 0, -1][i] }))
+    await tx.table(users).delete('c')
+    t.strictSame(await keysOf(tx.table(users).find('id', {})), ['d', 'b', 'a'])
+  })
+  const duplicate = (tx) => Promise.all([tx.put('k', 'v'), tx.table(users).put('e', { id: 1 })])
+  await refuses(() => store.transaction(duplicate), 'INVALID', /unique/)
+  t.strictSame([await keysOf(users.find('id', {})), await store.has('k')], [['d', 'b', 'a'], false])
+})
+
+t.test('a query of an index conflicts with a write that was made while the index was gone', async (t) => {
+  const { store } = await simulated(t)
+  const users = store.table('users', { encoding: 'json', indexes: { id: (user) => user.id } })
+  const counts = []
+  await store.transaction(async (tx) => {
+    counts.push((await tx.table(users).find('id', 1).toArray()).length)
+    await tx.put('count', String(counts.at(-1)))
+    if (counts.length > 1) return
+    await store.dropTable('users')
+    await store.table('users').put('ada', '{"id":1}')
+  })
+  t.strictSame(counts, [0, 1])
+})
