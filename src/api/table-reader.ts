@@ -1,4 +1,5 @@
 import type { Bytes } from '../store/engine.js'
+import { readEach } from '../store/fetches.js'
 import { checkArray, checkKey, owned } from './checks.js'
 import { Cursor } from './cursor.js'
 import type { Definition } from './definition.js'
@@ -39,7 +40,7 @@ export class TableReader<V = Buffer, K = string> {
   async getMany(keys: readonly Bytes[]): Promise<(V | undefined)[]> {
     checkArray(keys, 'The keys of getMany')
     const ownKeys = Array.from(keys, (key) => owned(checkKey(key)))
-    return this.#scope.read(() => ownKeys.map((key) => this.#get(key)))
+    return this.#scope.read(() => readEach(ownKeys, (key) => this.#get(key)))
   }
 
   async has(key: Bytes): Promise<boolean> {

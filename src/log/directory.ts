@@ -5,7 +5,7 @@ import type { Disk } from '../io/disk.js'
 export const CHECKPOINT_NAMES = ['checkpoint-a', 'checkpoint-b'] as const
 
 const SHARD_NAME = /^shard-\d{3}$/
-const OTHER_OWN_NAME = /^(checkpoint-[ab]|owner|control\.sock|cleanerd\..*|lost\+found)$/
+const OTHER_OWN_NAME = /^(checkpoint-[ab]|archived-segments|owner|control\.sock|cleanerd\..*|lost\+found)$/
 
 export const shardPath = (directory: string, shard: number): string =>
   join(directory, `shard-${String(shard).padStart(3, '0')}`)

@@ -7,6 +7,7 @@ import type { Disk, DiskFile } from '../io/disk.js'
 import { shardPath } from './directory.js'
 import type { Segment } from './segment.js'
 import { Shard, slotSource } from './shard.js'
+import { Stubs } from './stubs.js'
 
 /**
  * The shards, the usage table and the position of the log, as an owner or a reader has them.
@@ -19,6 +20,9 @@ export class Log {
   readonly geometry: Geometry
   readonly shards: Shard[] = []
   readonly segments = new Map<number, Segment>()
+  /** Those of the segments that have no slot. */
+  readonly archived = new Set<Segment>()
+  readonly stubs: Stubs
   settings!: Settings
   counters!: Counters
   generation = 0
@@ -39,6 +43,7 @@ export class Log {
     mode: 'read' | 'write' | 'create',
   ) {
     this.geometry = checkpoint.geometry
+    this.stubs = new Stubs(disk, directory, this.geometry)
     const { shardStarts, segmentBytes } = this.geometry
     this.shardOfPrefix = new Uint8Array(HASH_PREFIXES)
     for (const start of shardStarts.toSorted((a, b) => a - b))
@@ -73,13 +78,26 @@ export class Log {
   add(segment: Segment): Segment {
     if (segment.id !== 0) this.segments.set(segment.id, segment)
     if (segment.slot !== NO_SLOT) this.shards[segment.shard].occupy(segment)
+    else this.archived.add(segment)
     this.nextSegmentId = Math.max(this.nextSegmentId, segment.id + 1)
     return segment
   }
 
   remove(segment: Segment): void {
     this.segments.delete(segment.id)
+    this.archived.delete(segment)
     this.shards[segment.shard].vacate(segment)
+  }
+
+  /** Notes that a sealed segment has gone to the archive (NO_SLOT), or come back. No address changes. */
+  relocate(segment: Segment, slot: number): void {
+    const shard = this.shards[segment.shard]
+    if (segment.slot !== NO_SLOT) shard.liveBytes -= segment.liveBytes
+    this.remove(segment)
+    segment.slot = slot
+    segment.state = slot === NO_SLOT ? 'archived' : 'dirty'
+    this.add(segment)
+    if (slot !== NO_SLOT) shard.liveBytes += segment.liveBytes
   }
 
   forgetSegments(): void {
@@ -99,15 +117,13 @@ export class Log {
     const rows = shard.slots.map((held, slot) =>
       held ? infoOf(held) : segmentInfo(emptyRow(shard.index, slot, 'clean'), 0),
     )
-    if (this.segments.size > this.shards.reduce((sum, { usedSlots }) => sum + usedSlots, 0)) {
-      for (const segment of this.segments.values()) {
-        if (segment.slot === NO_SLOT && segment.shard === shard.index) rows.push(infoOf(segment))
-      }
-    }
+    for (const segment of this.archived) if (segment.shard === shard.index) rows.push(infoOf(segment))
     return rows
   }
 
+  /** Of an archived segment, it has only the summaries. */
   readerFor({ shard, slot, id }: Pick<UsageRow, 'shard' | 'slot'> & { id?: number }): SegmentReader {
+    if (slot === NO_SLOT) return new SegmentReader(this.stubs.source({ shard, id: id! }))
     return new SegmentReader(slotSource(this.shards[shard].file, this.geometry, shard, slot, id))
   }
 

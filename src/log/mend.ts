@@ -30,6 +30,11 @@ export function stampFreed(log: Log, shard: Shard, slot: number): void {
   shard.write(slot, 0, encodeSegmentHeader(header))
 }
 
+/** A crash can come before the checkpoint that needs a stub, or after the one that drops it. */
+export function removeStaleStubs(log: Log): Promise<void> {
+  return log.stubs.remove(log.stubs.ids().filter((id) => log.segments.get(id)?.state !== 'archived'))
+}
+
 /** A crash can come between the checkpoint that frees a slot and its stamp. */
 export function stampCleanSlots(log: Log): void {
   for (const shard of log.shards) {

@@ -22,6 +22,8 @@ export class Segment implements UsageRow {
   /** Set from the moment that segclean accepts it. */
   freeing: Promise<void> | undefined = undefined
   retireWhenFreed = false
+  /** All of an archived segment, for as long as it is being cleaned. */
+  downloaded: Buffer | undefined = undefined
 
   constructor(row: UsageRow) {
     this.id = row.id

@@ -47,7 +47,12 @@ export class Space {
   /** Slots that all shards may have together. */
   get capSlots(): number {
     const { maxBytes } = this.log.settings
-    return maxBytes === null ? Infinity : slotsInCap(maxBytes, this.log.geometry)
+    return maxBytes === null ? Infinity : slotsInCap(maxBytes - this.archivedBytes, this.log.geometry)
+  }
+
+  /** What archived segments take here: their stubs, and their rows in the checkpoints. */
+  private get archivedBytes(): number {
+    return this.log.stubs.diskBytes + 2 * MAX_ROW_BYTES * this.log.archived.size
   }
 
   /** Grows the shard until it has this many clean slots. False if the cap or the disk does not allow it. */
@@ -67,7 +72,7 @@ export class Space {
   }
 
   reserveCheckpoints(fileSlots = this.fileSlots): void {
-    this.checkpoints.reserve(checkpointCapacityBytes(fileSlots))
+    this.checkpoints.reserve(checkpointCapacityBytes(fileSlots + this.log.archived.size))
   }
 
   /** Puts retired slots back in use. Returns whether there were any. */

@@ -25,6 +25,10 @@ export abstract class BaseEngine implements Reader {
     this.current = new Lookup(keyspace, values, this.key)
   }
 
+  get defersWrites(): boolean {
+    return this.values.fetches.waitingWrites > 0
+  }
+
   abstract get(table: TableName, key: Bytes): Buffer | undefined
 
   locate(table: TableName, key: Bytes): Location | undefined {
@@ -104,6 +108,22 @@ export abstract class BaseEngine implements Reader {
 
   protected pinnedBytesOf(segment: Segment): number {
     return segment.pinnedBytes
+  }
+
+  /** Runs reads again once their archived values are here, on the state of now: later writes must not overtake them. */
+  protected readArchived<T>(reads: () => T): Promise<T> {
+    const { keyspace, key, current } = this
+    const past = keyspace.views.open()
+    const then = new Lookup(keyspace, this.values, key, { past, tables: keyspace.catalog.byName })
+    const readThen = (): T => {
+      this.current = then
+      try {
+        return reads()
+      } finally {
+        this.current = current
+      }
+    }
+    return this.values.fetches.read(readThen).finally(() => keyspace.views.close(past, key))
   }
 
   protected replaceKeyspace(keyspace: Keyspace): void {

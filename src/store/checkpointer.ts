@@ -3,7 +3,7 @@ import { Entry } from '../format/entry.js'
 import { KiB, MiB } from '../format/limits.js'
 import type { TableSize } from '../format/store-state.js'
 import { forEachEntry } from '../format/summary.js'
-import { emptyRow, type UsageRow } from '../format/usage.js'
+import { emptyRow, NO_SLOT, type UsageRow } from '../format/usage.js'
 import type { CheckpointFiles } from '../log/checkpoint-files.js'
 import type { Steps } from '../log/load.js'
 import type { Log } from '../log/log.js'
@@ -21,6 +21,7 @@ const TABLE_LIST_BYTES = 3 * KiB
 
 interface Round {
   freed: Segment[]
+  archived: Segment[]
   closed: boolean
   done: Promise<void>
 }
@@ -36,6 +37,7 @@ interface Round {
  * 6. and only then lets the slots be used again.
  *
  * A tombstone that dies in step 1 can leave the disk only in a later round, which starts after step 5.
+ * A segment that goes to the archive gives up its slot by steps 2 to 6, but keeps its row.
  */
 export class Checkpointer {
   savedAtMs = 0
@@ -74,6 +76,13 @@ export class Checkpointer {
     return (segment.freeing = round.done)
   }
 
+  /** The segment must be sealed, its object verified, and its stub durable. */
+  archive(segment: Segment): Promise<void> {
+    const round = this.nextRound()
+    round.archived.push(segment)
+    return round.done
+  }
+
   /** Resolves when the rounds asked for so far have ended. */
   settled(): Promise<void> {
     return this.last
@@ -83,24 +92,27 @@ export class Checkpointer {
     if (this.waiting) return this.waiting
     // Waiting a turn lets the calls that arrive together share the round.
     const start = this.last.then(() => new Promise((resolve) => setImmediate(resolve)))
-    const round: Round = { freed: [], closed: false, done: start.then(() => this.run(round)) }
+    const round: Round = { freed: [], archived: [], closed: false, done: start.then(() => this.run(round)) }
     this.last = round.done.catch(() => {})
     return (this.waiting = round)
   }
 
-  private async run({ freed, closed }: Round): Promise<void> {
+  private async run({ freed, archived, closed }: Round): Promise<void> {
     const { log } = this
     this.waiting = undefined
     if (log.failure) throw log.failure
+    const leaving = archived.filter((segment) => !segment.freeing)
+    const vacated = [...freed, ...leaving].filter(({ slot }) => slot !== NO_SLOT)
     try {
       await runInSlices(log.disk, this.forgetCopies(freed))
       log.counters.segmentsCleaned += freed.length
-      const encoded = encodeCheckpoint(this.note(new Set(freed), closed))
+      const encoded = encodeCheckpoint(this.note(new Set(freed), new Set(leaving), closed))
       await this.syncer.sync()
       await this.files.save(encoded)
       if (!this.files.isLinked) throw new Error("the store's files have been removed")
-      for (const segment of freed) stampFreed(log, log.shards[segment.shard], segment.slot)
-      if (freed.length > 0) await this.syncer.sync()
+      for (const segment of vacated) stampFreed(log, log.shards[segment.shard], segment.slot)
+      if (vacated.length > 0) await this.syncer.sync()
+      await log.stubs.remove(freed.filter(({ slot }) => slot === NO_SLOT).map(({ id }) => id))
       log.counters.diskBytesWritten += 2 * encoded.length
     } catch (error) {
       throw log.fail(error, 'save a checkpoint')
@@ -108,8 +120,9 @@ export class Checkpointer {
     this.segmentsFreed += freed.length
     for (const segment of freed) {
       log.remove(segment)
-      if (segment.retireWhenFreed) log.add(new Segment(retiredRow(segment)))
+      if (isRetiring(segment)) log.add(new Segment(retiredRow(segment)))
     }
+    for (const segment of leaving) log.relocate(segment, NO_SLOT)
   }
 
   private *forgetCopies(freed: Segment[]): Steps<void> {
@@ -124,14 +137,15 @@ export class Checkpointer {
     }
   }
 
-  private note(freed: Set<Segment>, closed: boolean): Checkpoint {
+  private note(freed: Set<Segment>, leaving: Set<Segment>, closed: boolean): Checkpoint {
     const { log, keyspace } = this
     const timeMs = Math.floor(log.disk.nowMs())
     keyspace.expire(timeMs)
     this.savedAtMs = log.disk.monotonicMs()
     this.bytesWrittenAtSave = log.counters.diskBytesWritten
-    const rows: UsageRow[] = log.rows().filter((segment) => !freed.has(segment))
-    for (const segment of freed) if (segment.retireWhenFreed) rows.push(retiredRow(segment))
+    const rows: UsageRow[] = log.rows().filter((segment) => !freed.has(segment) && !leaving.has(segment))
+    for (const segment of leaving) rows.push({ ...segment, slot: NO_SLOT, state: 'archived' })
+    for (const segment of freed) if (isRetiring(segment)) rows.push(retiredRow(segment))
     const { epoch, lastCommit: commit, clock, nextSegmentId, geometry, settings, counters } = log
     const position = { generation: ++log.generation, epoch, closed, timeMs, commit, clock, nextSegmentId }
     const contents = { keys: countKeys(keyspace), largestTables: largest(tableSizes(keyspace)), rows }
@@ -139,6 +153,7 @@ export class Checkpointer {
   }
 }
 
+const isRetiring = (segment: Segment): boolean => segment.retireWhenFreed && segment.slot !== NO_SLOT
 const retiredRow = ({ shard, slot }: Segment): UsageRow => emptyRow(shard, slot, 'retired')
 
 function largest(tables: TableSize[]): TableSize[] {

@@ -111,6 +111,8 @@ export interface StoreStats {
  */
 export interface Engine extends Reader {
   readonly readOnly: boolean
+  /** Whether a write is waiting for an archived value. A later write's `prepare` then runs after it, not at once. */
+  readonly defersWrites: boolean
   /**
    * Runs `prepare` at once, and commits its changes atomically, in call order, with the other writes of this turn.
    * If it throws, nothing of it is stored and the promise rejects. It must not call the engine, and it runs again

@@ -11,6 +11,7 @@ import { Segment } from '../log/segment.js'
 import type { TailPart } from '../log/tail.js'
 import { BaseEngine } from './base-engine.js'
 import type { Bytes, Engine, TableName, View } from './engine.js'
+import { Archived } from './fetches.js'
 import { CHECKPOINTS_TO_CATCH_UP, readMovingTail, replayCommit, restore, type Restored } from './restore.js'
 import { runInSlices } from './time-slice.js'
 import { Overtaken, Values } from './values.js'
@@ -69,7 +70,13 @@ export class FollowerEngine extends BaseEngine implements Engine {
 
   async reading<T>(reads: () => T): Promise<T> {
     this.checkOpen()
-    return this.catchingUp(READ_ATTEMPTS, reads)
+    const attempt = (): T => this.catchingUp(READ_ATTEMPTS, reads)
+    try {
+      return attempt()
+    } catch (error) {
+      if (!(error instanceof Archived)) throw error
+    }
+    return this.values.fetches.read(attempt)
   }
 
   async pinnedView(): Promise<View> {
@@ -112,6 +119,7 @@ export class FollowerEngine extends BaseEngine implements Engine {
   }
 
   async close(): Promise<void> {
+    if (!this.values.fetches.isIdle) await this.values.fetches.settled()
     if (!this.isClosed) this.log.close()
     this.isClosed = true
   }
@@ -173,13 +181,14 @@ export class FollowerEngine extends BaseEngine implements Engine {
   private adopt(checkpoint: Checkpoint, leftSlot: Segment[], rows: Map<number, Checkpoint['rows'][number]>): void {
     const { log } = this
     for (const segment of leftSlot) if (segment.id === 0 || !rows.has(segment.id)) log.remove(segment)
+    for (const segment of leftSlot) log.stubs.forget(segment.id)
     for (const row of checkpoint.rows) {
       const segment = log.segments.get(row.id)
       if (row.id === 0 && !log.shards[row.shard].slots[row.slot]) log.add(new Segment(row))
       if (!segment || row.state === 'active') continue
       log.shards[row.shard].seal(segment)
+      if (segment.slot !== row.slot) log.relocate(segment, row.slot)
       segment.state = row.state
-      segment.slot = row.slot
     }
     log.settings = checkpoint.settings
     log.generation = checkpoint.generation

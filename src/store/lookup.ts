@@ -6,6 +6,7 @@ import type { Key } from '../keys/key.js'
 import { NO_REF, type Records, type Ref, VALUE } from '../keys/records.js'
 import type { TablesByName } from './catalog.js'
 import type { Bytes, KeyRange, Location, Reader, TableName } from './engine.js'
+import { Archived, readEach } from './fetches.js'
 import type { Keyspace } from './keyspace.js'
 import type { Past } from './past.js'
 import { restoreValue, type Values } from './values.js'
@@ -87,10 +88,21 @@ export class Lookup implements Reader {
   }
 
   private restore(tableId: number, version: number, flags: number, stored: Buffer): Buffer {
-    return restoreValue(flags, stored, (index) => {
-      if (!this.find(chunkTableOf(tableId), encodeChunkKey(version, index), false)) return undefined
-      return this.values.readUncached(this.found.segment, this.found.offset, this.found.valueBytes)
-    })
+    const hasChunk = (index: number): boolean => this.find(chunkTableOf(tableId), encodeChunkKey(version, index), false)
+    const chunkAt = (index: number): Buffer | undefined =>
+      hasChunk(index)
+        ? this.values.readUncached(this.found.segment, this.found.offset, this.found.valueBytes)
+        : undefined
+    try {
+      return restoreValue(flags, stored, chunkAt)
+    } catch (error) {
+      if (!(error instanceof Archived)) throw error
+      // Asking for every chunk now lets them be fetched together.
+      const indexes: number[] = []
+      while (hasChunk(indexes.length)) indexes.push(indexes.length)
+      readEach(indexes, (index) => void chunkAt(index))
+      throw error
+    }
   }
 
   private collect(

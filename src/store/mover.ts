@@ -5,6 +5,7 @@ import { CHECKSUM_BYTES, placeMask } from '../format/checksum.js'
 import { Entry } from '../format/entry.js'
 import { KiB, MAX_ENTRY_VALUE_BYTES, MiB, SECTOR_BYTES } from '../format/limits.js'
 import { MAX_SUMMARY_HEADER_BYTES } from '../format/summary.js'
+import { NO_SLOT } from '../format/usage.js'
 import { Key } from '../keys/key.js'
 import { GHOST, NO_REF, type Ref, VALUE } from '../keys/records.js'
 import type { Steps } from '../log/load.js'
@@ -92,13 +93,15 @@ export class Mover {
     if (draft.find(key) >= 0) return undefined
     const entry = records.load(ref, this.entry)
     const source = this.log.segments.get(entry.segment)!
+    // A move cannot wait for the network: whoever cleans an archived segment downloads it first.
+    if (source.slot === NO_SLOT && !source.downloaded && records.state(ref) === VALUE) return undefined
     // Recovery tells a copy from its original by which segment was written to last.
     this.log.shards[source.shard].seal(source)
 
     // An expired value moves as the tombstone that it acts as.
     if (records.state(ref) !== VALUE) draft.addTombstone(key, entry.version)
     else if (!this.stageValue(source, entry)) {
-      source.state = 'damaged'
+      if (source.slot !== NO_SLOT) source.state = 'damaged'
       return undefined
     }
     draft.setStream(draft.count - 1, together ? SURVIVORS : this.placement.streamOfMove(ref, entry, source))

@@ -5,6 +5,7 @@ import { BaseEngine } from './base-engine.js'
 import { Committer } from './committer.js'
 import type { Bytes, Engine, StoreStats, TableName, View, Writer } from './engine.js'
 import { Eviction, type IsCache } from './eviction.js'
+import { Archived } from './fetches.js'
 import { Mover } from './mover.js'
 import { OwnerCalls } from './owner-calls.js'
 import { Pacer } from './pacer.js'
@@ -59,7 +60,7 @@ export class OwnerEngine extends BaseEngine implements Engine {
     this.calls = new OwnerCalls({ keyspace, space, mover, checkpointer, placement, pacer: this.pacer })
     this.eviction = new Eviction(keyspace, space, committer, options.isCache)
     this.staging = new Staging(keyspace, this.current)
-    this.queue = new WriteQueue(this.log, this.staging, committer, this.pacer, {
+    this.queue = new WriteQueue(this.log, this.staging, committer, this.pacer, this.values.fetches, {
       makeRoom: (purpose, bytes) => this.makeRoom(purpose, bytes),
       refusal: (purpose) => explainFull(purpose, this.log.settings, this.statsNow(), space.diskIsFull, this.mayClean),
       committed: (syncedWrites) => this.committed(syncedWrites),
@@ -82,17 +83,25 @@ export class OwnerEngine extends BaseEngine implements Engine {
 
   async reading<T>(reads: () => T): Promise<T> {
     this.checkOpen()
-    if (this.queue.isEmpty) return reads()
+    if (this.defersWrites) await this.values.fetches.lastWrite
+    let isArchived: boolean
     this.isWaitingRead = true
     try {
       return reads()
     } catch (error) {
-      if (error !== MUST_WAIT) throw error
+      if (error !== MUST_WAIT && !(error instanceof Archived)) throw error
+      isArchived = error !== MUST_WAIT
     } finally {
       this.isWaitingRead = false
     }
-    await this.queue.settled()
-    return reads()
+    this.queue.flush()
+    if (!this.queue.isEmpty) await this.queue.settled()
+    try {
+      if (!isArchived) return reads()
+    } catch (error) {
+      if (!(error instanceof Archived)) throw error
+    }
+    return this.readArchived(reads)
   }
 
   pinnedView(): Promise<View> {
@@ -102,6 +111,7 @@ export class OwnerEngine extends BaseEngine implements Engine {
   /** Resolves once every earlier write has been committed or refused. */
   async settled(): Promise<void> {
     this.checkOpen()
+    if (this.defersWrites) await this.values.fetches.lastWrite
     await this.queue.settled()
   }
 
@@ -203,6 +213,7 @@ export class OwnerEngine extends BaseEngine implements Engine {
 
   private async finish(endCleaning: () => Promise<void>): Promise<void> {
     const { checkpointer, syncer, checkpointFiles } = this.parts
+    if (!this.values.fetches.isIdle) await this.values.fetches.settled()
     this.isClosed = true
     await this.queue.settled()
     await this.evicting?.catch(() => {})

@@ -5,7 +5,7 @@ import { evenShardStarts, type Settings } from '../format/store-state.js'
 import type { Disk } from '../io/disk.js'
 import { CheckpointFiles, type SoundCopy } from '../log/checkpoint-files.js'
 import { Log } from '../log/log.js'
-import { mendTail, stampCleanSlots } from '../log/mend.js'
+import { mendTail, removeStaleStubs, stampCleanSlots } from '../log/mend.js'
 import { RESERVE_SLOTS, Space } from '../log/space.js'
 import { Syncer } from '../log/syncer.js'
 import { Checkpointer } from './checkpointer.js'
@@ -108,6 +108,7 @@ export async function recover(
     log.epoch++
     await checkpointer.save()
     if (crashed) stampCleanSlots(log)
+    await removeStaleStubs(log)
     await syncer.sync()
     return { keyspace, checkpointFiles, space, syncer, checkpointer }
   } catch (error) {

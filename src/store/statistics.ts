@@ -29,6 +29,6 @@ export function storeStats(keyspace: Keyspace, pinnedBytesOf: (segment: Segment)
     bytes.pinnedBytes += pinnedBytes
     bytes.deadBytes += takenBytes - segment.liveBytes - pinnedBytes
   }
-  const diskBytes = slots * segmentBytes + 2 * checkpointCapacityBytes(slots)
+  const diskBytes = slots * segmentBytes + 2 * checkpointCapacityBytes(slots + log.archived.size) + log.stubs.diskBytes
   return { keys: countKeys(keyspace), ...bytes, diskBytes, commit: log.lastCommit, ...log.counters }
 }

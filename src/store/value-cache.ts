@@ -66,6 +66,12 @@ export class ValueCache {
     this.positions[2 * oldest + 1] = this.position - length
   }
 
+  forget(segments: ReadonlySet<number>): void {
+    const { addresses } = this
+    for (let at = 0; at < addresses.length; at += 4)
+      if (addresses[at] !== 0 && segments.has(addresses[at])) addresses[at] = 0
+  }
+
   private firstItem(segment: number, offset: number): number {
     return (mix(Math.imul(segment, 0x632be5ab), offset) & this.setMask) * WAYS
   }

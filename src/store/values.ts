@@ -6,8 +6,10 @@ import { CHUNKED, COMPRESSED } from '../format/entry.js'
 import { MAX_VALUE_BYTES } from '../format/limits.js'
 import { DamageError } from '../format/segment-reader.js'
 import { decodeChunkedLength } from '../format/tables.js'
+import { NO_SLOT } from '../format/usage.js'
 import type { Log } from '../log/log.js'
 import type { Segment } from '../log/segment.js'
+import { Archived, Fetches } from './fetches.js'
 import { ValueCache } from './value-cache.js'
 
 /** A reader's address is out of date: the owner has freed the segment. Catching up may mend that. */
@@ -20,6 +22,7 @@ export class Overtaken extends SegstoreError {
 
 /** Reads values by address. No byte leaves here unverified. */
 export class Values {
+  readonly fetches = new Fetches()
   private cache: ValueCache | undefined
 
   constructor(
@@ -36,8 +39,8 @@ export class Values {
     if (at < 0) {
       at = cache.claim(CHECKSUM_BYTES + valueBytes)
       if (at < 0) return this.readUncached(segmentId, offset, valueBytes)
-      this.readBody(segmentId, offset, valueBytes, cache.ring, at)
-      cache.keep(segmentId, offset, CHECKSUM_BYTES + valueBytes)
+      const { slot } = this.readBody(segmentId, offset, valueBytes, cache.ring, at)
+      if (slot !== NO_SLOT) cache.keep(segmentId, offset, CHECKSUM_BYTES + valueBytes)
     }
     const value = Buffer.allocUnsafe(valueBytes)
     copyBytes(cache.ring, at + CHECKSUM_BYTES, valueBytes, value, 0)
@@ -52,6 +55,7 @@ export class Values {
 
   /** Unverified. Returns how many bytes there were. */
   readRange(segment: Segment, offset: number, length: number, into: Buffer, at: number): number {
+    if (segment.slot === NO_SLOT) return this.readArchived(segment, offset, length).copy(into, at)
     const position = segment.slot * this.log.geometry.segmentBytes + offset
     try {
       return this.log.shards[segment.shard].file.read(into, at, length, position)
@@ -64,12 +68,25 @@ export class Values {
     this.cache = undefined
   }
 
-  private readBody(segmentId: number, offset: number, valueBytes: number, into: Buffer, at: number): void {
+  /** For segments that have gone to the archive, so that what `getSync` does with them does not depend on the cache. */
+  uncache(segmentIds: readonly number[]): void {
+    this.cache?.forget(new Set(segmentIds))
+  }
+
+  private readArchived(segment: Segment, offset: number, length: number): Buffer {
+    try {
+      return this.fetches.bytes(segment, offset, length)
+    } catch (error) {
+      throw !(error instanceof Archived) && this.wasFreed(segment) ? new Overtaken() : error
+    }
+  }
+
+  private readBody(segmentId: number, offset: number, valueBytes: number, into: Buffer, at: number): Segment {
     const segment = this.log.segments.get(segmentId)
     if (!segment) throw new Overtaken()
     const length = CHECKSUM_BYTES + valueBytes
     const whole = this.readRange(segment, offset, length, into, at) === length
-    if (whole && verifies(into, at, valueBytes, placeMask(this.log.geometry.salt, segmentId, offset))) return
+    if (whole && verifies(into, at, valueBytes, placeMask(this.log.geometry.salt, segmentId, offset))) return segment
     if (this.wasFreed(segment)) throw new Overtaken()
     const advice = 'Other keys are not affected. Overwrite or delete this one, and run "segstore check".'
     throw new DamageError('The value', { shard: segment.shard, segment: segmentId, offset }, advice)

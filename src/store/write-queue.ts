@@ -3,6 +3,7 @@ import { MiB } from '../format/limits.js'
 import type { Log } from '../log/log.js'
 import type { Committer } from './committer.js'
 import type { Writer } from './engine.js'
+import { Archived, type Fetches } from './fetches.js'
 import type { Pacer } from './pacer.js'
 import type { Staging } from './staging.js'
 
@@ -53,6 +54,7 @@ export class WriteQueue {
     private readonly staging: Staging,
     private readonly committer: Committer,
     private readonly pacer: Pacer,
+    private readonly fetches: Fetches,
     private readonly hooks: QueueHooks,
   ) {
     pacer.onRelief = () => {
@@ -66,36 +68,51 @@ export class WriteQueue {
 
   write<T>(prepare: (writer: Writer) => T, sync: boolean): Promise<T> {
     return new Promise<T>((resolve, reject) => {
-      const { staging } = this
-      this.checkAdmission()
-      const start = staging.draft.count
-      staging.begin()
-      this.isPreparing = true
-      try {
-        const result = prepare(staging)
-        const { addsData, reliesOnVersion, startClock } = staging
-        this.writes.push({
-          end: staging.draft.count,
-          startClock,
-          reliesOnVersion,
-          addsData,
-          sync,
-          result,
-          resolve,
-          reject,
-        })
-      } catch (error) {
-        staging.rollBack(start)
-        throw error
-      } finally {
-        this.isPreparing = false
+      if (this.fetches.waitingWrites === 0) {
+        try {
+          return this.stage(prepare, sync, resolve, reject)
+        } catch (error) {
+          if (!(error instanceof Archived)) throw error
+        }
       }
-      // A lone write waits for its turn to end however large it is, so that one that is awaited can be paced.
-      const isLarge =
-        start > 0 && (staging.draft.bytes >= EARLY_FLUSH_BYTES || this.writes.length >= EARLY_FLUSH_WRITES)
-      if (isLarge) this.flush()
-      else if (!this.delay) this.schedule()
+      this.fetches.write(() => this.stage(prepare, sync, resolve, reject)).catch(reject)
     })
+  }
+
+  private stage(
+    prepare: (writer: Writer) => unknown,
+    sync: boolean,
+    resolve: Write['resolve'],
+    reject: Write['reject'],
+  ): void {
+    const { staging } = this
+    this.checkAdmission()
+    const start = staging.draft.count
+    staging.begin()
+    this.isPreparing = true
+    try {
+      const result = prepare(staging)
+      const { addsData, reliesOnVersion, startClock } = staging
+      this.writes.push({
+        end: staging.draft.count,
+        startClock,
+        reliesOnVersion,
+        addsData,
+        sync,
+        result,
+        resolve,
+        reject,
+      })
+    } catch (error) {
+      staging.rollBack(start)
+      throw error
+    } finally {
+      this.isPreparing = false
+    }
+    // A lone write waits for its turn to end however large it is, so that one that is awaited can be paced.
+    const isLarge = start > 0 && (staging.draft.bytes >= EARLY_FLUSH_BYTES || this.writes.length >= EARLY_FLUSH_WRITES)
+    if (isLarge) this.flush()
+    else if (!this.delay) this.schedule()
   }
 
   /** Resolves once every write so far has been committed or refused. */

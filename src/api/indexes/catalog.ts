@@ -32,7 +32,7 @@ export class Catalog {
 
   /** Whether a write to this table may go straight to the engine. */
   isPlain(table: TableName): boolean {
-    return this.#waitingCalls === 0 && !this.#known.has(table)
+    return this.#waitingCalls === 0 && !this.#known.has(table) && !this.engine.defersWrites
   }
 
   /** Starts the builds that are needed. One that fails is tried again by the next call that needs it, and fails that. */
