@@ -142,7 +142,6 @@ export class Committer {
     for (let i = from; i < to; i++) {
       const ref = keyspace.recordFor(draft.loadKey(i, key))
       draft.load(i, entry)
-      if (purpose !== 'move') this.placement.noteWrite(ref, entry)
       keyspace.apply(ref, key, entry)
       bytes += purpose === 'move' ? entry.bytes : entry.keyBytes + entry.valueBytes
     }

@@ -63,6 +63,7 @@ export class Mover {
     for (let next = 0; next < entries.length;) {
       const sources = new Set<Segment>()
       draft.truncate(0)
+      this.placement.measure()
       this.keyspace.expire(this.log.disk.nowMs())
       for (const end = Math.min(entries.length, next + COMMIT_ENTRIES); next < end && draft.bytes < COMMIT_BYTES;) {
         const source = this.stage(entries[next++], together)
@@ -104,7 +105,7 @@ export class Mover {
       if (source.slot !== NO_SLOT) source.state = 'damaged'
       return undefined
     }
-    draft.setStream(draft.count - 1, together ? SURVIVORS : this.placement.streamOfMove(ref, entry, source))
+    draft.setStream(draft.count - 1, together ? SURVIVORS : this.placement.streamOfMove(ref, entry))
     return source
   }
 

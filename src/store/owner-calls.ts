@@ -14,7 +14,6 @@ import type { Keyspace } from './keyspace.js'
 import type { Mover } from './mover.js'
 import type { Pacer } from './pacer.js'
 import type { Pin } from './pin.js'
-import type { Placement } from './placement.js'
 import { runInSlices } from './time-slice.js'
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1
@@ -24,7 +23,6 @@ export interface OwnerParts {
   space: Space
   mover: Mover
   checkpointer: Checkpointer
-  placement: Placement
   pacer: Pacer
 }
 
@@ -101,7 +99,6 @@ export class OwnerCalls implements CleanerCalls {
     this.parts.keyspace.expire(this.log.disk.nowMs())
     const obstacle = segment.freeing ? undefined : this.obstacleToFreeing(segment)
     if (obstacle) throw new SegstoreError('SEGSTORE_BUSY', `Segment ${id} cannot be freed: ${obstacle}.`)
-    if (!segment.freeing) this.parts.placement.noteFreed(segment)
     await this.parts.pacer.during(() => this.parts.checkpointer.free(segment))
     this.repace()
   }

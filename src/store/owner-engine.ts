@@ -57,7 +57,7 @@ export class OwnerEngine extends BaseEngine implements Engine {
     const committer = new Committer(keyspace, space, syncer, placement)
     const mover = new Mover(keyspace, this.values, committer, placement)
     this.pacer = new Pacer(this.log.disk)
-    this.calls = new OwnerCalls({ keyspace, space, mover, checkpointer, placement, pacer: this.pacer })
+    this.calls = new OwnerCalls({ keyspace, space, mover, checkpointer, pacer: this.pacer })
     this.eviction = new Eviction(keyspace, space, committer, options.isCache)
     this.staging = new Staging(keyspace, this.current)
     this.queue = new WriteQueue(this.log, this.staging, committer, this.pacer, this.values.fetches, {
