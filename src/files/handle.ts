@@ -105,7 +105,8 @@ export class FileHandle {
     const span = isSpan(second) ? second : { offset: second, length: third, position: isText ? second : position }
     const bytes = isText ? toBytes(buffer, third as BufferEncoding) : partOf(buffer, span.offset, span.length)
     const at = toPosition(span.position)
-    await this.#changing('write', () => this.#write(bytes, at))
+    // node:fs takes an empty buffer from any open handle, but not an empty string.
+    await this.#changing('write', mayWrite(this.#flags) || !isText, () => this.#write(bytes, at))
     return { bytesWritten: bytes.length, buffer }
   }
 
@@ -127,7 +128,7 @@ export class FileHandle {
   async writeFile(data: FileData, options?: HandleFileOptions | BufferEncoding | null): Promise<void> {
     const { encoding, signal } = toOptions(options)
     const content = toContent(data, encoding, signal)
-    await this.#changing('write', async () => {
+    await this.#changing('write', true, async () => {
       if (content instanceof Uint8Array) return this.#write(content)
       for await (const { bytes } of content) await this.#write(bytes)
     })
@@ -135,13 +136,13 @@ export class FileHandle {
 
   async truncate(length = 0): Promise<void> {
     const size = toLength(length)
-    await this.#changing('ftruncate', () => resize(this.#volume, this.#ino, size), 'EINVAL')
+    await this.#changing('ftruncate', mayWrite(this.#flags), () => resize(this.#volume, this.#ino, size), 'EINVAL')
   }
 
   /** Makes a range read as zeros and frees its blocks, like punching a hole. The file's size stays. */
   async discard(offset: number, length: number): Promise<void> {
     toInteger('length', length, 0, Number.MAX_SAFE_INTEGER - toInteger('offset', offset))
-    await this.#changing('discard', () => discard(this.#volume, this.#ino, offset, length))
+    await this.#changing('discard', mayWrite(this.#flags), () => discard(this.#volume, this.#ino, offset, length))
   }
 
   async stat(): Promise<Stats> {
@@ -174,6 +175,7 @@ export class FileHandle {
 
   async #write(bytes: Uint8Array, position?: number): Promise<void> {
     if (bytes.length === 0) return
+    if (!mayWrite(this.#flags)) throw new Refusal('EBADF')
     const write = (at: number): Promise<number> =>
       writeAt(this.#volume, this.#ino, bytes, this.#flags & O_APPEND ? 'end' : at)
     if (position !== undefined) await write(position)
@@ -191,14 +193,9 @@ export class FileHandle {
     return result
   }
 
-  #changing(syscall: string, work: () => Promise<void>, codeIfNotAllowed?: string): Promise<void> {
+  #changing(syscall: string, allowed: boolean, work: () => Promise<void>, codeIfNotAllowed?: string): Promise<void> {
     const synced = (): Promise<void> => work().then(() => this.#volume.engine.sync())
-    return this.#call(
-      syscall,
-      mayWrite(this.#flags),
-      this.#flags & (O_SYNC | O_DSYNC) ? synced : work,
-      codeIfNotAllowed,
-    )
+    return this.#call(syscall, allowed, this.#flags & (O_SYNC | O_DSYNC) ? synced : work, codeIfNotAllowed)
   }
 
   async #call<T>(syscall: string, allowed: boolean, work: () => Promise<T>, codeIfNotAllowed = 'EBADF'): Promise<T> {
