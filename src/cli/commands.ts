@@ -15,11 +15,13 @@ export const COMMANDS: Record<string, () => Promise<{ default: CommandModule }>>
   // Upkeep
 
   // Files
+  fs: () => import('./commands/fs.js'),
 
   // Archive
 
   // Servers
   memcached: () => import('./commands/memcached.js'),
+  nbd: () => import('./commands/nbd.js'),
 
   // The shell
   completion: () => import('./commands/completion.js'),

@@ -1,0 +1,20 @@
+import { posix } from 'node:path'
+import { unlessMissing } from '../../../files/errors.js'
+import { defineCommand, DIRECTORY } from '../../command.js'
+import { pathArgument, writing } from './shared.js'
+
+export default defineCommand({
+  command: 'mv <dir> <source> <target>',
+  describe: 'Move or rename a file or a directory, atomically',
+  builder: (yargs) =>
+    yargs
+      .positional('dir', DIRECTORY)
+      .positional('source', pathArgument('A path in the store'))
+      .positional('target', pathArgument('Its new path, or a directory to move it into'))
+      .example('$0 fs mv data /draft.txt /final.txt', 'Rename a file, replacing any of that name'),
+  handler: ({ dir, source, target }) =>
+    writing(dir, { createIfMissing: false }, async (fs) => {
+      const isDirectory = (await unlessMissing(fs.stat(target)))?.isDirectory()
+      await fs.rename(source, isDirectory ? `${target}/${posix.basename(source)}` : target)
+    }),
+})

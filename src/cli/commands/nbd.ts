@@ -1,0 +1,86 @@
+import { once } from 'node:events'
+import { existsSync } from 'node:fs'
+import { posix } from 'node:path'
+import { messageOf } from '../../errors.js'
+import { unlessMissing } from '../../files/errors.js'
+import { Files } from '../../files/files.js'
+import { volumeOf, type Volume } from '../../files/volume.js'
+import { openSession } from '../../owner/session.js'
+import { checkEndpoint } from '../../servers/listen.js'
+import type { Device } from '../../servers/nbd/device.js'
+import { serveNbd } from '../../servers/nbd/server.js'
+import { escapeText } from '../../terminal/escape.js'
+import { formatSize } from '../../terminal/units.js'
+import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG, sizeOption } from '../command.js'
+import { UsageError } from '../failure.js'
+import { printResult, warn } from '../output.js'
+
+const REPEAT_WARNING_MS = 10_000
+
+export default defineCommand({
+  command: 'nbd <dir> <file>',
+  describe: 'Serve a stored file as a disk, over the NBD protocol',
+  builder: (yargs) =>
+    yargs
+      .positional('dir', DIRECTORY)
+      .positional('file', { type: 'string', demandOption: true, describe: 'The path of the file in the store' })
+      .option('size', sizeOption('--size', 'Size of the disk: creates the file or grows it, and never shrinks it'))
+      .option('socket', { type: 'string', requiresArg: true, describe: 'Listen on this Unix socket' })
+      .option('port', integerOption('--port', 'Listen on this TCP port; 0 takes a free one', { max: 65535 }))
+      .option('host', { type: 'string', requiresArg: true, describe: 'Address for --port (default: 127.0.0.1)' })
+      .option('read-only', { type: 'boolean', default: false, describe: 'Serve the file as it is now, without a lock' })
+      .option('json', JSON_FLAG)
+      .example('$0 nbd data /disk.img --size 8GiB --socket nbd.sock', 'Serve a disk of 8 GiB'),
+  async handler({ dir, file, size, socket, port, host, readOnly, json }) {
+    const endpoint = { socket, port, host }
+    checkEndpoint(endpoint)
+    if (size === 0) throw new UsageError('--size must be at least one byte.')
+    if (size === undefined && !readOnly && !existsSync(dir)) throw new UsageError('Give --size to create a disk.')
+    const stopped = once(interruption(), 'abort')
+    const session = await openSession(dir, readOnly ? { readOnly } : { createIfMissing: size !== undefined })
+    const serve = async (volume: Volume): Promise<void> => {
+      const device = await openDevice(new Files(volume), file, size, readOnly)
+      const server = await serveNbd(device, endpoint)
+      const uri = socket === undefined ? `nbd://${server.address}` : `nbd+unix:///?socket=${inQuery(server.address)}`
+      await printResult(json, { file, size: device.sizeBytes, readOnly, uri }, () => [
+        `Serving ${escapeText(file)} (${formatSize(device.sizeBytes)}${readOnly ? ', read-only' : ''}) at ${uri}`,
+      ])
+      await stopped
+      await server.close()
+      await device.file.close()
+    }
+    const volume = volumeOf(session.engine)
+    // A disk that changed under its reader would look corrupt, so a read-only one stays as it is now.
+    await (readOnly ? volume.fixed(serve) : serve(volume)).finally(() => session.close())
+  },
+})
+
+const inQuery = (path: string): string => encodeURIComponent(path).replaceAll('%2F', '/')
+
+async function openDevice(fs: Files, name: string, size: number | undefined, readOnly: boolean): Promise<Device> {
+  const existing = await (readOnly ? fs.stat(name) : unlessMissing(fs.stat(name)))
+  if (existing?.isDirectory()) throw new Error(`${name} is a directory. Name a file.`)
+  const sizeBytes = size ?? existing?.size
+  if (sizeBytes === undefined) throw new UsageError(`${name} does not exist. Give --size to create it.`)
+  if (existing && (readOnly ? sizeBytes !== existing.size : sizeBytes < existing.size)) {
+    const harm = readOnly ? 'which --read-only cannot change' : 'and a smaller disk would lose its end'
+    throw new Error(`${name} has ${existing.size} bytes, ${harm}. Leave --size out to serve it as it is.`)
+  }
+  if (!existing) {
+    await fs.mkdir(posix.dirname(name), { recursive: true })
+    await fs.writeFile(name, '')
+  }
+  const file = await fs.open(name, readOnly ? 'r' : 'r+')
+  if (sizeBytes !== existing?.size) await file.truncate(sizeBytes).then(() => file.sync())
+  return { name, file, sizeBytes, readOnly, onError: occasionalWarner() }
+}
+
+/** A full store fails thousands of requests a second, all for one reason. */
+function occasionalWarner(): (error: unknown) => void {
+  let quietUntilMs = 0
+  return (error) => {
+    if (performance.now() < quietUntilMs) return
+    quietUntilMs = performance.now() + REPEAT_WARNING_MS
+    warn(messageOf(error))
+  }
+}

@@ -1,0 +1,34 @@
+import { existsSync } from 'node:fs'
+import t from 'tap'
+import { NbdClient, READ, WRITE } from '../support/nbd-client.js'
+import { startNbd } from '../support/nbd-command.js'
+import { runTool } from '../support/processes.js'
+import { scratch } from '../support/scratch.js'
+
+t.test('nbd creates its disk, outlives a kill, grows it and never shrinks it', async (t) => {
+  const [dir, socket] = [scratch(), scratch()]
+  const args = [dir, '/vm/disk.img', '--socket', socket]
+  const first = await startNbd(t, [...args, '--size', '1MiB'])
+  t.equal(first.uri, `nbd+unix:///?socket=${socket}`)
+  await (await NbdClient.ready(socket)).ask(WRITE, 2 ** 20 - 2, Buffer.from('hi'))
+  first.kill('SIGKILL')
+  await first.ended
+
+  t.match(await runTool(['nbd', ...args, '--size', '4k']), { status: 1, stderr: /would lose its end/ })
+  const second = await startNbd(t, [...args, '--size', '2MiB'])
+  t.equal(`${(await (await NbdClient.ready(socket)).ask(READ, 2 ** 20 - 2, 3)).data}`, 'hi\0')
+
+  const beside = await startNbd(t, [dir, '/vm/disk.img', '--read-only', '--port', '0'])
+  t.match(beside, { size: 2 ** 21, readOnly: true, uri: /^nbd:\/\/127\.0\.0\.1:\d+$/ })
+
+  second.kill('SIGTERM')
+  t.match(await second.ended, { status: 0, stderr: /^$/ })
+  t.notOk(existsSync(socket))
+})
+
+t.test('wrong usage creates nothing', async (t) => {
+  const dir = scratch()
+  t.match(await runTool(['nbd', dir, '/disk', '--size', '1MiB']), { status: 2, stderr: /--socket/ })
+  t.match(await runTool(['nbd', dir, '/disk', '--socket', scratch()]), { status: 2, stderr: /--size/ })
+  t.notOk(existsSync(dir))
+})
