@@ -33,3 +33,11 @@ bench-scale: build
 
 bench-memcached: build
 	node scripts/bench/memcached.js $(ARGS)
+
+.PHONY: bench-nbd bench-streams
+
+bench-nbd: build
+	node scripts/bench/nbd.js $(ARGS)
+
+bench-streams: build
+	node scripts/bench/streams.js $(ARGS)
