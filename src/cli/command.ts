@@ -20,7 +20,7 @@ export function defineCommand<Args>(command: Command<Args>): CommandModule {
 export const DIRECTORY = { type: 'string', demandOption: true, describe: "The store's directory" } as const
 export const JSON_FLAG = { type: 'boolean', describe: 'Print JSON' } as const
 
-interface ParsedOption<T> {
+export interface ParsedOption<T> {
   type: 'string'
   requiresArg: true
   describe: string

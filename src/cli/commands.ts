@@ -9,10 +9,22 @@ export const COMMANDS: Record<string, () => Promise<{ default: CommandModule }>>
   advise: () => import('./commands/advise.js'),
 
   // Keys and values
+  init: () => import('./commands/init.js'),
+  get: () => import('./commands/get.js'),
+  put: () => import('./commands/put.js'),
+  delete: () => import('./commands/delete.js'),
+  list: () => import('./commands/list.js'),
 
   // Moving data
+  export: () => import('./commands/export.js'),
+  import: () => import('./commands/import.js'),
+  copy: () => import('./commands/copy.js'),
 
   // Upkeep
+  clean: () => import('./commands/clean.js'),
+  config: () => import('./commands/config.js'),
+  resize: () => import('./commands/resize.js'),
+  check: () => import('./commands/check.js'),
 
   // Files
   fs: () => import('./commands/fs.js'),

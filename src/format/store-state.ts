@@ -57,6 +57,8 @@ export interface StoreState {
   commit: number
   clock: number
   nextSegmentId: number
+  /** The state after this commit, or any later one, can be rebuilt from the log. Absent until a segment is freed. */
+  lastFreedAtCommit?: number
   geometry: Geometry
   settings: Settings
   counters: Counters
@@ -83,6 +85,7 @@ export function isStoreState(parsed: unknown): parsed is StoreState {
     [counters.userBytesWritten, counters.diskBytesWritten, counters.movedBytes, counters.segmentsCleaned].every(
       isCount,
     ) &&
+    isCount(state.lastFreedAtCommit ?? 0) &&
     isCount(segmentBytes / BLOCK_BYTES) &&
     segmentBytes >= MIN_SEGMENT_BYTES &&
     segmentBytes <= MAX_SEGMENT_BYTES &&

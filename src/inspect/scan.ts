@@ -17,7 +17,7 @@ import { readStoreFiles, type StoreFiles } from './store-files.js'
 export type OnProgress = (done: number, total: number) => void
 
 /** To this disk, a missing shard is an empty one. */
-const forgivingDisk: Disk = {
+export const forgivingDisk: Disk = {
   ...realDisk,
   open(path) {
     try {
@@ -34,6 +34,7 @@ export class Scan {
   readonly log: Log
   readonly keyspace: Keyspace
   readonly problems: string[]
+  readonly damage: SegstoreError[] = []
   private readonly key: Key
 
   constructor(
@@ -48,6 +49,7 @@ export class Scan {
       const segment = damage instanceof DamageError ? damage.place.segment : 0
       if (!lost.has(segment)) this.problems.push(problemOf(damage))
       damaged.add(segment)
+      this.damage.push(damage)
     }
     this.log = new Log(forgivingDisk, directory, checkpoint, 'read')
     this.key = new Key(checkpoint.geometry.hashSeed)

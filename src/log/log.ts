@@ -33,6 +33,7 @@ export class Log {
   /** Counts the bytes that users write. Versions and ages are read off it. */
   clock = 0
   nextSegmentId = 1
+  lastFreedAtCommit: number | undefined = undefined
   failure: SegstoreError | undefined = undefined
   private readonly shardOfPrefix: Uint8Array
 
@@ -69,6 +70,7 @@ export class Log {
     this.lastCommit = this.durableCommit = checkpoint.commit
     this.clock = checkpoint.clock
     this.nextSegmentId = checkpoint.nextSegmentId
+    this.lastFreedAtCommit = checkpoint.lastFreedAtCommit
   }
 
   shardOfHash(hash: number): number {

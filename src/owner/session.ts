@@ -1,13 +1,13 @@
 import { resolve } from 'node:path'
 import type { CleanReport, CleanRequest } from '../cleaner/clean.js'
 import type { Role } from '../control/protocol.js'
-import { invalid } from '../errors.js'
+import { invalid, type SegstoreError } from '../errors.js'
 import type { Settings } from '../format/store-state.js'
 import type { Disk } from '../io/disk.js'
 import { realDisk } from '../io/real-disk.js'
 import type { Engine } from '../store/engine.js'
 import type { IsCache } from '../store/eviction.js'
-import { FollowerEngine, readOnlyError } from '../store/follower-engine.js'
+import { FollowerEngine, type FollowerOptions, readOnlyError } from '../store/follower-engine.js'
 import { type CheckedOptions, checkOpenOptions, type OpenOptions, type SavedOptions } from './options.js'
 import { OwnerSession } from './owner-session.js'
 import { ReaderPins } from './reader-pins.js'
@@ -29,6 +29,8 @@ export interface Wiring {
   role?: Role
   /** The tables that `evict` takes from, if not the user's. */
   isCache?: IsCache
+  /** For a reader: gets damage, and the store opens without what that hides. */
+  onDamage?: (damage: SegstoreError) => void
 }
 
 export async function openSession(path: string, options?: OpenOptions, wiring: Wiring = {}): Promise<Session> {
@@ -36,12 +38,13 @@ export async function openSession(path: string, options?: OpenOptions, wiring: W
     throw invalid("The store's directory must be a path: a string that is not empty.")
   }
   const checked = checkOpenOptions(options, wiring.isCache)
-  const { disk = realDisk, role = 'application' } = wiring
+  const { disk = realDisk, role = 'application', onDamage } = wiring
   const directory = resolve(path)
-  return checked.readOnly ? openReader(disk, directory, checked) : OwnerSession.open(disk, directory, checked, role)
+  if (checked.readOnly) return openReader(disk, directory, { ...checked, onDamage })
+  return OwnerSession.open(disk, directory, checked, role)
 }
 
-async function openReader(disk: Disk, directory: string, options: CheckedOptions): Promise<Session> {
+async function openReader(disk: Disk, directory: string, options: CheckedOptions & FollowerOptions): Promise<Session> {
   const engine = await FollowerEngine.open(disk, directory, options)
   const refuse = (): Promise<never> => Promise.reject(readOnlyError())
   const pins = new ReaderPins(engine)

@@ -106,6 +106,7 @@ export class Checkpointer {
     try {
       await runInSlices(log.disk, this.forgetCopies(freed))
       log.counters.segmentsCleaned += freed.length
+      if (freed.length > 0) log.lastFreedAtCommit = log.lastCommit
       const encoded = encodeCheckpoint(this.note(new Set(freed), new Set(leaving), closed))
       await this.syncer.sync()
       await this.files.save(encoded)
@@ -146,10 +147,10 @@ export class Checkpointer {
     const rows: UsageRow[] = log.rows().filter((segment) => !freed.has(segment) && !leaving.has(segment))
     for (const segment of leaving) rows.push({ ...segment, slot: NO_SLOT, state: 'archived' })
     for (const segment of freed) if (isRetiring(segment)) rows.push(retiredRow(segment))
-    const { epoch, lastCommit: commit, clock, nextSegmentId, geometry, settings, counters } = log
+    const { epoch, lastCommit: commit, clock, nextSegmentId, geometry, settings, counters, lastFreedAtCommit } = log
     const position = { generation: ++log.generation, epoch, closed, timeMs, commit, clock, nextSegmentId }
     const contents = { keys: countKeys(keyspace), largestTables: largest(tableSizes(keyspace)), rows }
-    return { requires: [], ...position, geometry, settings, counters, ...contents }
+    return { requires: [], ...position, lastFreedAtCommit, geometry, settings, counters, ...contents }
   }
 }
 

@@ -1,0 +1,33 @@
+import { realDisk } from '../../io/real-disk.js'
+import { readCheckpoint } from '../../log/checkpoint-files.js'
+import { alignCells } from '../../terminal/table.js'
+import { formatSize } from '../../terminal/units.js'
+import { changeSettings } from '../../transfer/upkeep.js'
+import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
+import { printResult } from '../output.js'
+import { givenSettings, SETTING_OPTIONS, settingRows } from '../settings.js'
+
+export default defineCommand({
+  command: 'config <dir>',
+  describe: 'Show or change the saved settings',
+  builder: (yargs) =>
+    yargs
+      .positional('dir', DIRECTORY)
+      .options({ ...SETTING_OPTIONS, json: JSON_FLAG })
+      .example('$0 config data', 'Show the settings')
+      .example('$0 config data --max-garbage 10%', 'Keep the store smaller, at the cost of more copying')
+      .example('$0 config data --append-only', 'Keep every version from now on'),
+  async handler(args) {
+    const changes = givenSettings(args)
+    if (Object.keys(changes).length > 0) await changeSettings(args.dir, changes)
+    const { geometry, settings } = readCheckpoint(realDisk, args.dir)
+    const all = { ...settings, shards: geometry.shardStarts.length, segmentSize: geometry.segmentBytes }
+    await printResult(args.json, all, ({ shards, segmentSize }) =>
+      alignCells([
+        ...settingRows(settings),
+        ['shards', `${shards} (fixed)`],
+        ['segment-size', `${formatSize(segmentSize)} (fixed)`],
+      ]),
+    )
+  },
+})

@@ -1,0 +1,33 @@
+import { realDisk } from '../../io/real-disk.js'
+import { findCheckpoint, readCheckpoint } from '../../log/checkpoint-files.js'
+import { openSession } from '../../owner/session.js'
+import { escapeText } from '../../terminal/escape.js'
+import { counted, formatSize } from '../../terminal/units.js'
+import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
+import { printResult } from '../output.js'
+import { GEOMETRY_OPTIONS, givenSettings, SETTING_OPTIONS } from '../settings.js'
+
+export default defineCommand({
+  command: 'init <dir>',
+  describe: 'Make an empty store',
+  builder: (yargs) =>
+    yargs
+      .positional('dir', { ...DIRECTORY, describe: 'A new or empty directory' })
+      .options({ ...GEOMETRY_OPTIONS, ...SETTING_OPTIONS, json: JSON_FLAG })
+      .example('$0 init data', 'One shard, segments of 1 MiB, no cap')
+      .example('$0 init cache --max-bytes 2GB --shards 4', 'A store that stays within 2 GiB'),
+  async handler(args) {
+    // At epoch 0 the creation was cut short, and opening finishes it.
+    if (findCheckpoint(realDisk, args.dir)?.checkpoint.epoch) {
+      throw new Error(`${JSON.stringify(args.dir)} is a store already. Change its settings with "segstore config".`)
+    }
+    const options = { shards: args.shards, segmentSize: args.segmentSize, ...givenSettings(args) }
+    await (await openSession(args.dir, options, { role: 'tool' })).close()
+    const { geometry, settings } = readCheckpoint(realDisk, args.dir)
+    const made = { shards: geometry.shardStarts.length, segmentSize: geometry.segmentBytes, ...settings }
+    await printResult(args.json, made, ({ shards, segmentSize, maxBytes }) => [
+      `Made a store in ${escapeText(args.dir)}: ${counted(shards, 'shard')}, segments of ${formatSize(segmentSize)}, ` +
+        `${maxBytes === null ? 'no cap' : `at most ${formatSize(maxBytes)}`}.`,
+    ])
+  },
+})

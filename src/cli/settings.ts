@@ -1,0 +1,41 @@
+// How commands take and show a store's geometry and saved settings.
+import { MAX_SHARDS } from '../format/limits.js'
+import type { Settings } from '../format/store-state.js'
+import { escapeText } from '../terminal/escape.js'
+import { formatSize, parseSize } from '../terminal/units.js'
+import { integerOption, parsedOption, sizeOption } from './command.js'
+
+export const parseCap = (typed: string): number | null => (typed === 'none' ? null : parseSize(typed))
+
+function parseShare(typed: string): number {
+  const [, digits, percent] = /^(\d*\.?\d+) *(%?)$/.exec(typed) ?? []
+  const share = Number(digits) / (percent ? 100 : 1)
+  if (share > 0 && share < 1) return share
+  throw new Error(`"${typed}" is not a share between 0 and 1. Write it like 0.25 or 25%.`)
+}
+
+export const GEOMETRY_OPTIONS = {
+  shards: integerOption('--shards', 'How many shard files', { min: 1, max: MAX_SHARDS }),
+  'segment-size': sizeOption('--segment-size', 'The size of a segment, from 64k to 256MiB'),
+}
+
+export const SETTING_OPTIONS = {
+  'max-bytes': parsedOption('--max-bytes', 'A cap on all of the store\'s files together, or "none"', parseCap),
+  'max-garbage': parsedOption('--max-garbage', 'Without a cap, the share that may be dead: 0.25 or 25%', parseShare),
+  'append-only': { type: 'boolean', describe: 'Let no one clean. --no-append-only lifts it' },
+} as const
+
+/** The settings that were given, and no others. */
+export function givenSettings({ maxBytes, maxGarbage, appendOnly }: Partial<Settings>): Partial<Settings> {
+  const entries = Object.entries({ maxBytes, maxGarbage, appendOnly })
+  return Object.fromEntries(entries.filter(([, value]) => value !== undefined))
+}
+
+export function settingRows({ maxBytes, maxGarbage, appendOnly, archive }: Settings): string[][] {
+  return [
+    ['max-bytes', maxBytes === null ? 'none' : formatSize(maxBytes)],
+    ['max-garbage', String(maxGarbage)],
+    ['append-only', appendOnly ? 'yes' : 'no'],
+    ['archive', archive ? `${escapeText(archive.url)}, keeping ${formatSize(archive.localBytes)} here` : 'none'],
+  ]
+}

@@ -1,0 +1,17 @@
+import { tableLabel } from '../inspect/table-label.js'
+import { DEFAULT_TABLE } from '../store/engine.js'
+import { escapeText } from '../terminal/escape.js'
+import { bytesField } from '../transfer/bytes.js'
+import type { Subject } from '../transfer/subjects.js'
+
+export function subjectText(subject: Subject): string {
+  if ('file' in subject) return `file "${escapeText(subject.file)}"`
+  const where = subject.table === DEFAULT_TABLE ? '' : ` in table ${tableLabel(subject.table)}`
+  return `key "${escapeText(subject.key)}"${where}`
+}
+
+export function subjectJson(subject: Subject): object {
+  return 'file' in subject
+    ? bytesField('file', subject.file)
+    : { table: subject.table, ...bytesField('key', subject.key) }
+}

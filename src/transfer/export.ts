@@ -1,0 +1,70 @@
+import { entriesAfter } from '../files/scan.js'
+import { STEP_BYTES } from '../files/blocks.js'
+import { loadInode } from '../files/inodes.js'
+import { BLOCK_BYTES, blockOf, blockRange, BLOCKS, blocksFor, INODES, isDirectory, isSymlink } from '../files/layout.js'
+import { type Inode, type RawName, ROOT } from '../files/layout.js'
+import { dataRecord, END_RECORD, entryRecord, nodeRecord, startRecord, travelsAsKeys } from './records.js'
+import type { Source } from './source.js'
+import type { Subject } from './subjects.js'
+
+export interface ExportHooks {
+  /** Gets what could not be read. It throws, or the export goes on without that. */
+  onFailure: (error: unknown, subject: Subject) => undefined
+  /** An export that lacks something gets no end mark, so that it is never taken for a whole one. */
+  isWhole: () => boolean
+}
+
+/** The lines of an export: the tables by name, their keys in order, and then the files. */
+export async function* exportRecords(source: Source, hooks: ExportHooks): AsyncGenerator<object> {
+  const hasFiles = source.reader.scan(INODES, {}, 1).length > 0
+  yield startRecord(hasFiles)
+  for (const table of source.reader.tableNames().filter(travelsAsKeys).sort()) {
+    for await (const location of source.locations(table)) {
+      const value = await source.value(location).catch((error) => hooks.onFailure(error, { table, key: location.key }))
+      if (value) yield entryRecord(table, location, value)
+    }
+  }
+  if (hasFiles) yield* treeRecords(source, ROOT, '', hooks)
+  if (hooks.isWhole()) yield END_RECORD
+}
+
+async function* treeRecords(
+  source: Source,
+  ino: number,
+  path: RawName,
+  hooks: ExportHooks,
+): AsyncGenerator<object, void> {
+  try {
+    const inode = await source.read((reader) => loadInode(reader, ino))
+    if (!isDirectory(inode) && !isSymlink(inode)) return yield* fileRecords(source, inode, path)
+    yield nodeRecord(path || '/', inode, 0)
+    for (let after = ''; isDirectory(inode);) {
+      const page = await source.read((reader) => entriesAfter(reader, ino, after))
+      if (page.length === 0) return
+      for (const entry of page) yield* treeRecords(source, entry.ino, `${path}/${entry.name}`, hooks)
+      after = page[page.length - 1].name
+    }
+  } catch (error) {
+    hooks.onFailure(error, { file: Buffer.from(path || '/', 'latin1') })
+  }
+}
+
+/** Blocks that touch are joined, up to a bound. */
+async function* fileRecords(source: Source, inode: Inode, path: RawName): AsyncGenerator<object, void> {
+  const range = blockRange(inode.content, 0, blocksFor(inode.size))
+  let dataBytes = 0
+  for await (const { valueBytes } of source.locations(BLOCKS, range)) dataBytes += valueBytes
+  yield nodeRecord(path, inode, dataBytes)
+
+  const run: Buffer[] = []
+  let [start, end] = [0, 0]
+  for await (const location of source.locations(BLOCKS, range)) {
+    const offset = blockOf(location.key) * BLOCK_BYTES
+    if (run.length > 0 && (offset !== end || end - start >= STEP_BYTES))
+      yield dataRecord(start, Buffer.concat(run.splice(0)))
+    if (run.length === 0) start = offset
+    run.push(await source.value(location))
+    end = offset + location.valueBytes
+  }
+  if (run.length > 0) yield dataRecord(start, Buffer.concat(run))
+}
