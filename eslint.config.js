@@ -21,7 +21,7 @@ const mayImport = {
   adapters: library,
   servers: [...library, 'files'],
   inspect: [...library, 'files', 'terminal'],
-  transfer: [...library, 'files', 'inspect'],
+  transfer: [...library, 'files', 'terminal', 'inspect'],
   cli: [...library, 'files', 'servers', 'inspect', 'transfer', 'terminal'],
 }
 

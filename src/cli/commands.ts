@@ -25,6 +25,7 @@ export const COMMANDS: Record<string, () => Promise<{ default: CommandModule }>>
   config: () => import('./commands/config.js'),
   resize: () => import('./commands/resize.js'),
   check: () => import('./commands/check.js'),
+  repair: () => import('./commands/repair.js'),
 
   // Files
   fs: () => import('./commands/fs.js'),

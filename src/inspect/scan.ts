@@ -1,10 +1,8 @@
-import { devNull } from 'node:os'
-import { hasCode, ioError, type SegstoreError } from '../errors.js'
+import { ioError, type SegstoreError } from '../errors.js'
 import type { Checkpoint } from '../format/checkpoint.js'
 import type { Entry } from '../format/entry.js'
 import { DamageError } from '../format/segment-reader.js'
 import type { UsageRow } from '../format/usage.js'
-import type { Disk } from '../io/disk.js'
 import { realDisk } from '../io/real-disk.js'
 import { Key } from '../keys/key.js'
 import { GHOST, NO_REF } from '../keys/records.js'
@@ -12,22 +10,10 @@ import { readCheckpoint } from '../log/checkpoint-files.js'
 import { Log } from '../log/log.js'
 import type { Keyspace } from '../store/keyspace.js'
 import { restore } from '../store/restore.js'
+import { forgivingDisk } from './forgiving-disk.js'
 import { readStoreFiles, type StoreFiles } from './store-files.js'
 
 export type OnProgress = (done: number, total: number) => void
-
-/** To this disk, a missing shard is an empty one. */
-export const forgivingDisk: Disk = {
-  ...realDisk,
-  open(path) {
-    try {
-      return realDisk.open(path, 'read')
-    } catch (error) {
-      if (hasCode(error, 'ENOENT')) return realDisk.open(devNull, 'read')
-      throw error
-    }
-  },
-}
 
 /** A store as its summaries describe it, however damaged. It is loaded as `open` would, and must be closed. */
 export class Scan {
@@ -87,7 +73,7 @@ export class Scan {
   }
 
   private latest(): Checkpoint {
-    return this.files.surveyed ? this.files.checkpoint : readCheckpoint(realDisk, this.directory)
+    return this.files.surveyed ? this.files.checkpoint : readCheckpoint(forgivingDisk, this.directory)
   }
 }
 

@@ -2,10 +2,10 @@ import { statSync } from 'node:fs'
 import { hasCode } from '../errors.js'
 import type { Checkpoint } from '../format/checkpoint.js'
 import type { UsageRow } from '../format/usage.js'
-import { realDisk } from '../io/real-disk.js'
 import { readCheckpoint, readCheckpointCopies } from '../log/checkpoint-files.js'
 import { shardPath } from '../log/directory.js'
 import { counted } from '../terminal/units.js'
+import { forgivingDisk } from './forgiving-disk.js'
 import { surveyCheckpoint } from './survey.js'
 
 /** What can be known of a store without reading its shards. */
@@ -33,13 +33,13 @@ function readOnce(directory: string): StoreFiles {
   const files: Omit<StoreFiles, 'checkpoint'> = { surveyed: false, lost: new Set(), problems: [] }
   let checkpoint: Checkpoint | undefined
   try {
-    checkpoint = readCheckpoint(realDisk, directory)
+    checkpoint = readCheckpoint(forgivingDisk, directory)
     // Only close() leaves both copies at rest. At other times one may be half written, and that is no damage.
-    for (const copy of checkpoint.closed ? readCheckpointCopies(realDisk, directory) : []) {
+    for (const copy of checkpoint.closed ? readCheckpointCopies(forgivingDisk, directory) : []) {
       if (!copy.checkpoint) files.problems.push(`${copy.name} is missing or damaged; the other copy serves for it.`)
     }
   } catch (error) {
-    checkpoint = hasCode(error, 'SEGSTORE_CORRUPT') ? surveyCheckpoint(realDisk, directory) : undefined
+    checkpoint = hasCode(error, 'SEGSTORE_CORRUPT') ? surveyCheckpoint(forgivingDisk, directory) : undefined
     if (!checkpoint) throw error
     files.surveyed = true
     files.problems.push('Both checkpoints are missing or damaged, so the settings and counters are lost.')

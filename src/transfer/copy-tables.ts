@@ -15,6 +15,10 @@ export interface CopyHooks extends Watching {
   valueOf: (table: TableName, location: Location) => Promise<Buffer | undefined>
 }
 
+export function refuseIfInterrupted(signal: AbortSignal | undefined): void {
+  if (signal?.aborted) throw new Error('Interrupted. No new store was made.')
+}
+
 /** Writes tables into a new store as they are, in key order. Returns the number of users' keys. */
 export async function copyTables(source: Source, tables: TableName[], to: Engine, hooks: CopyHooks): Promise<number> {
   // Straight to the engine: the indexes' upkeep would drop the very indexes that are being copied.
@@ -25,7 +29,7 @@ export async function copyTables(source: Source, tables: TableName[], to: Engine
   for (const table of tables) {
     if (table !== DEFAULT_TABLE) await to.write((writer) => writer.clear(table))
     for await (const location of source.locations(table)) {
-      if (hooks.signal?.aborted) throw new Error('Interrupted. The unfinished store has been removed.')
+      refuseIfInterrupted(hooks.signal)
       hooks.onProgress?.(++entries, hooks.totalEntries)
       const value = await hooks.valueOf(table, location)
       if (!value) continue

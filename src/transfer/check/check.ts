@@ -13,6 +13,7 @@ import type { Reader } from '../../store/engine.js'
 import { Lookup } from '../../store/lookup.js'
 import { runInSlices } from '../../store/time-slice.js'
 import { Values } from '../../store/values.js'
+import { counted } from '../../terminal/units.js'
 import { EntryNames } from './entry-names.js'
 import type { Problem } from './problem.js'
 import { recount } from './recount.js'
@@ -70,11 +71,10 @@ async function checkContents(directory: string, report: CheckReport, onProgress?
 
 function* checkSegments(scan: Scan, names: EntryNames, report: CheckReport, onProgress?: OnProgress): Steps<void> {
   const segments = [...scan.log.segments.values()].filter(({ id }) => !scan.files.lost.has(id))
-  const local = segments.filter(({ slot }) => slot !== NO_SLOT)
-  const archived = segments.length - local.length
-  if (archived > 0) report.skipped.push(`Segments in the archive were not read: ${archived}.`)
-  const totalBytes = local.reduce((sum, { writtenBytes }) => sum + writtenBytes, 0)
-  for (const segment of local.sort((a, b) => a.shard - b.shard || a.slot - b.slot)) {
+  const archived = segments.filter(({ slot }) => slot === NO_SLOT).length
+  if (archived > 0) report.skipped.push(`The values of ${counted(archived, 'archived segment')} were not read.`)
+  const totalBytes = segments.reduce((sum, { writtenBytes }) => sum + writtenBytes, 0)
+  for (const segment of segments.sort((a, b) => a.shard - b.shard || a.slot - b.slot)) {
     const problems = problemsOf(segment, scan, names)
     if (problems.length > 0 && scan.wasFreed(segment)) continue
     for (const problem of problems) report.problems.push(problem)
@@ -88,9 +88,10 @@ function* checkSegments(scan: Scan, names: EntryNames, report: CheckReport, onPr
 function problemsOf(segment: Segment, scan: Scan, names: EntryNames): Problem[] {
   const reader = scan.log.readerFor(segment)
   const at = (offset: number): Problem['place'] => ({ shard: segment.shard, segment: segment.id, offset })
-  const { gaps, values, mismatches } = findDamage(reader, segment.writtenBytes)
+  const isLocal = segment.slot !== NO_SLOT
+  const { gaps, values, mismatches } = findDamage(reader, segment.writtenBytes, isLocal)
   const problems: Problem[] = []
-  if (reader.header()?.id !== segment.id) {
+  if (isLocal && reader.header()?.id !== segment.id) {
     problems.push({ kind: 'header', place: at(0), message: "The segment's header is damaged." })
   }
   for (const { offset, end, suspects } of gaps) {
@@ -102,7 +103,7 @@ function problemsOf(segment: Segment, scan: Scan, names: EntryNames): Problem[] 
     const [kind, what] = isCurrent ? (['value', 'A value'] as const) : (['old value', 'An old version'] as const)
     problems.push({ kind, place: at(entry.offset), message: `${what} is damaged.`, keys: names.ofAll([entry]) })
   }
-  for (const offset of mismatches) {
+  for (const { offset } of mismatches) {
     problems.push({ kind: 'summary', place: at(offset), message: 'A summary does not match the values after it.' })
   }
   return problems.sort((a, b) => a.place!.offset - b.place!.offset)

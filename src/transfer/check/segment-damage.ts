@@ -21,16 +21,12 @@ export interface Gap {
 export interface SegmentDamage {
   gaps: Gap[]
   values: Entry[]
-  /** Offsets of partial segments whose values verify one by one, but are not the ones that the summary describes. */
-  mismatches: number[]
+  /** Partial segments whose values verify one by one, but are not the ones that the summary describes. */
+  mismatches: Summary[]
 }
 
-/** Reads up to `endBytes`, calling `onSummary` for each sound summary. */
-export function findDamage(
-  reader: SegmentReader,
-  endBytes: number,
-  onSummary?: (sound: Summary) => void,
-): SegmentDamage {
+/** Reads up to `endBytes`. Of an archived segment only the summaries are here. */
+export function findDamage(reader: SegmentReader, endBytes: number, hasValues: boolean): SegmentDamage {
   const damage: SegmentDamage = { gaps: [], values: [], mismatches: [] }
   let end = SEGMENT_HEADER_BYTES
   const reach = (start: number, clock?: number): void => {
@@ -39,11 +35,10 @@ export function findDamage(
   for (const summary of reader.summaries(0, endBytes, () => {})) {
     reach(summary.offset - summary.paddingBytes, summary.clock)
     end = summary.end
-    onSummary?.(summary)
-    if (reader.valuesVerify(summary)) continue
+    if (!hasValues || reader.valuesVerify(summary)) continue
     const values = damagedValues(reader, summary)
     for (const entry of values) damage.values.push(entry)
-    if (values.length === 0) damage.mismatches.push(summary.offset)
+    if (values.length === 0) damage.mismatches.push(summary)
   }
   reach(endBytes)
   return damage

@@ -1,0 +1,48 @@
+import type { Summary } from '../../format/summary.js'
+
+interface Seen {
+  parts: number
+  found: number
+  hasDamagedValue: boolean
+}
+
+/** Judges the commits after a checkpoint as recovery does, except that it goes on past damage. */
+export class Commits {
+  private readonly seen = new Map<number, Seen>()
+  private durable: number
+
+  /** Without a checkpoint, a commit that is not whole may simply have been cleaned, so none can be judged. */
+  constructor(private readonly checkpointed = Infinity) {
+    this.durable = checkpointed
+  }
+
+  note({ commit, parts, durableCommit }: Summary, isSound: boolean): void {
+    this.durable = Math.max(this.durable, durableCommit)
+    if (commit <= this.checkpointed) return
+    const seen = this.seen.get(commit) ?? { parts, found: 0, hasDamagedValue: false }
+    this.seen.set(commit, seen)
+    seen.found++
+    seen.hasDamagedValue ||= !isSound
+  }
+
+  /** Durable commits of which a part is gone. */
+  broken(): number[] {
+    const broken: number[] = []
+    for (let commit = this.checkpointed + 1; commit <= this.durable && commit < Infinity; commit++) {
+      if (!this.isWhole(commit)) broken.push(commit)
+    }
+    return broken
+  }
+
+  /** Later commits were cut short by a crash, or follow one that was. */
+  lastKept(): number {
+    let commit = this.durable
+    while (this.isWhole(commit + 1) && !this.seen.get(commit + 1)!.hasDamagedValue) commit++
+    return commit
+  }
+
+  private isWhole(commit: number): boolean {
+    const seen = this.seen.get(commit)
+    return seen !== undefined && seen.found >= seen.parts
+  }
+}
