@@ -62,7 +62,7 @@ export function findCheckpoint(disk: Disk, directory: string): SoundCopy | undef
 export function readCheckpoint(disk: Disk, directory: string): Checkpoint {
   const found = findCheckpoint(disk, directory)
   if (found) return found.checkpoint
-  const reason = surveyDirectory(disk, directory) ? 'it holds no checkpoint' : 'there is no such directory'
+  const reason = surveyDirectory(disk, directory) ? 'it holds no checkpoint' : 'it does not exist'
   throw notAStore(directory, reason, 'Check the path, or make a store there with "segstore init".')
 }
 

@@ -1,0 +1,165 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { AbstractIterator, AbstractKeyIterator, AbstractSnapshot, AbstractValueIterator } from 'abstract-level'
+import { Cursor, PAGE_ROWS } from '../api/cursor.js'
+import { pastKey, Span, toBinary } from '../api/ranges.js'
+import { readFixed, type Row } from '../api/scope.js'
+import { CHUNKED } from '../format/entry.js'
+import { type Bytes, DEFAULT_TABLE, type Engine, type Location, type View } from '../store/engine.js'
+
+/** The options that abstract-level hands to an implementation, with keys already encoded. */
+export interface ReadOptions {
+  keyEncoding?: string
+  valueEncoding?: string
+  snapshot?: LevelSnapshot | null
+}
+
+export interface RangeOptions extends ReadOptions {
+  gt?: Bytes
+  gte?: Bytes
+  lt?: Bytes
+  lte?: Bytes
+  reverse: boolean
+  /** -1 for none. */
+  limit: number
+  keys?: boolean
+  values?: boolean
+}
+
+export const inFormat = (bytes: Buffer, format: string | undefined): Bytes =>
+  format === 'utf8' ? bytes.toString() : bytes
+
+/** In Level, `gte` and `lte` override `gt` and `lt`. */
+export function spanOf({ gt, gte, lt, lte, reverse }: RangeOptions): Span {
+  const start = gte !== undefined ? toBinary(gte) : gt !== undefined ? pastKey(toBinary(gt)) : ''
+  const end = lte !== undefined ? pastKey(toBinary(lte)) : lt !== undefined ? toBinary(lt) : undefined
+  return new Span(start, end, reverse)
+}
+
+/** Reads are synchronous underneath, so a long walk has to make way for timers and I/O by itself. */
+const ROWS_PER_TURN = 8 * PAGE_ROWS
+
+export async function sizeOfRange(engine: Engine, span: Span): Promise<number> {
+  const view = await engine.pinnedView()
+  try {
+    const cursor = new Cursor<number>(view, DEFAULT_TABLE, span, (row, reader) => {
+      const { key, flags, valueBytes } = row as Location
+      return key.length + (flags & CHUNKED ? reader.read(row).length : valueBytes)
+    })
+    let totalBytes = 0
+    for (; !cursor.isDone; await nextTurn()) {
+      for (const bytes of await readFixed(engine, () => cursor.page(PAGE_ROWS))) totalBytes += bytes
+    }
+    return totalBytes
+  } finally {
+    view.close()
+  }
+}
+
+// abstract-level's types leave out the constructors that implementations call.
+type Extensible<T> = new (...parameters: object[]) => T
+
+export class LevelSnapshot extends (AbstractSnapshot as Extensible<AbstractSnapshot>) {
+  constructor(
+    options: object,
+    readonly view: View,
+  ) {
+    super(options)
+  }
+
+  async _close(): Promise<void> {
+    this.view.close()
+  }
+}
+
+/** What the three kinds of iterator share. Its view is the snapshot's, or else is taken at once. */
+class Walk<T> {
+  readonly #view: View
+  readonly #span: Span
+  #cursor: Cursor<T> | undefined
+  #rowsThisTurn = 0
+
+  constructor(
+    private readonly engine: Engine,
+    private readonly options: RangeOptions,
+    private readonly pick: (key: () => Bytes, value: () => Bytes) => T,
+  ) {
+    this.#span = spanOf(options)
+    this.#view = options.snapshot?.view ?? engine.view()
+    this.#cursor = this.#cursorOver(this.#span)
+  }
+
+  /** At least one item, unless the end has been reached. */
+  async take(count: number): Promise<T[]> {
+    if (this.#rowsThisTurn >= ROWS_PER_TURN) {
+      this.#rowsThisTurn = 0
+      await nextTurn()
+    }
+    const { limit } = this.options
+    const items = await readFixed(this.engine, () => this.#cursor?.page(count, limit === -1 ? Infinity : limit) ?? [])
+    this.#rowsThisTurn += items.length
+    return items
+  }
+
+  /** A target outside the range ends the iterator. */
+  seek(target: Bytes): void {
+    const key = toBinary(target)
+    const rest = this.#span.reverse ? this.#span.before(pastKey(key)) : this.#span.from(key)
+    this.#cursor = this.#span.includes(key) ? this.#cursorOver(rest) : undefined
+  }
+
+  close(): void {
+    if (!this.options.snapshot) this.#view.close()
+  }
+
+  #cursorOver(span: Span): Cursor<T> {
+    const { keyEncoding, valueEncoding } = this.options
+    return new Cursor(this.#view, DEFAULT_TABLE, span, (row: Row, cursor: Cursor<T>) =>
+      this.pick(
+        () => inFormat(row.key, keyEncoding),
+        () => inFormat(cursor.read(row), valueEncoding),
+      ),
+    )
+  }
+}
+
+export type OpenIterator = (db: object, engine: Engine, options: RangeOptions) => object
+
+function iteratorKind<T>(
+  base: unknown,
+  pick: (key: () => Bytes, value: () => Bytes, options: RangeOptions) => T,
+): OpenIterator {
+  class LevelIterator extends (base as Extensible<object>) {
+    constructor(
+      db: object,
+      options: RangeOptions,
+      private readonly walk: Walk<T>,
+    ) {
+      super(db, options)
+    }
+
+    async _next(): Promise<T | undefined> {
+      return (await this.walk.take(1))[0]
+    }
+
+    _nextv(size: number): Promise<T[]> {
+      return this.walk.take(size)
+    }
+
+    _seek(target: Bytes): void {
+      this.walk.seek(target)
+    }
+
+    async _close(): Promise<void> {
+      this.walk.close()
+    }
+  }
+  return (db, engine, options) =>
+    new LevelIterator(db, options, new Walk(engine, options, (key, value) => pick(key, value, options)))
+}
+
+export const openEntries = iteratorKind(AbstractIterator, (key, value, options) => [
+  options.keys === false ? undefined : key(),
+  options.values === false ? undefined : value(),
+])
+export const openKeys = iteratorKind(AbstractKeyIterator, (key) => key())
+export const openValues = iteratorKind(AbstractValueIterator, (_key, value) => value())

@@ -1,0 +1,235 @@
+import type * as Abstract from 'abstract-level'
+import { AbstractLevel } from 'abstract-level'
+import { checkKey, owned } from '../api/checks.js'
+import { readFixed } from '../api/scope.js'
+import { open, sessionOf, type Store } from '../api/store.js'
+import type { Operation, Table } from '../api/table.js'
+import { hasCode, invalid, messageOf } from '../errors.js'
+import type { OpenOptions } from '../owner/options.js'
+import { type Bytes, DEFAULT_TABLE, type Engine, type Reader } from '../store/engine.js'
+import {
+  inFormat,
+  LevelSnapshot,
+  openEntries,
+  openKeys,
+  openValues,
+  type RangeOptions,
+  type ReadOptions,
+  sizeOfRange,
+  spanOf,
+} from './level-reads.js'
+
+interface StoreOptions extends OpenOptions {
+  /** Deflate the values for which that pays. */
+  compression?: boolean | undefined
+}
+
+export type SegstoreLevelOptions<K, V> = Abstract.AbstractDatabaseOptions<K, V> & StoreOptions
+
+/** Level passes on every option that it is given, such as LevelDB's tuning, so only these go to the store. */
+const OPEN_OPTIONS: Record<keyof OpenOptions, true> = {
+  shards: true,
+  segmentSize: true,
+  maxBytes: true,
+  maxGarbage: true,
+  cleaner: true,
+  policy: true,
+  appendOnly: true,
+  readOnly: true,
+  createIfMissing: true,
+  syncInterval: true,
+  cacheBytes: true,
+  archive: true,
+  evict: true,
+}
+
+const MANIFEST = {
+  encodings: { buffer: true, utf8: true },
+  permanence: true,
+  createIfMissing: true,
+  errorIfExists: true,
+  explicitSnapshots: true,
+  has: true,
+  getSync: true,
+  additionalMethods: { approximateSize: true, compactRange: true },
+}
+
+interface SyncOptions {
+  /** Resolve only once the write would survive a power cut. */
+  sync?: boolean | undefined
+}
+
+interface KeyOptions<K> {
+  keyEncoding?: Abstract.AbstractDelOptions<K>['keyEncoding']
+}
+
+type LevelOperation = { type: 'put'; key: Bytes; value: Bytes } | { type: 'del'; key: Bytes }
+
+/** Level's other stores turn a lone surrogate into U+FFFD, where segstore's own API refuses it. */
+const lenient = (bytes: Bytes): Bytes => (typeof bytes === 'string' ? bytes.toWellFormed() : bytes)
+const keyOf = (key: Bytes): Bytes => owned(checkKey(lenient(key)))
+
+/** An abstract-level database on the default table of a store. */
+export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, K, V> {
+  readonly location: string
+  // Set while the database is open, and abstract-level calls the methods below at no other time.
+  #store!: Store
+  #table!: Table
+  #engine!: Engine
+
+  // These only add `sync` to the types of abstract-level's methods.
+  declare put: AbstractLevel<Bytes, K, V>['put'] &
+    (<Key = K, Value = V>(
+      key: Key,
+      value: Value,
+      options: Abstract.AbstractPutOptions<Key, Value> & SyncOptions,
+    ) => Promise<void>)
+  declare del: AbstractLevel<Bytes, K, V>['del'] &
+    (<Key = K>(key: Key, options: KeyOptions<Key> & SyncOptions) => Promise<void>)
+  declare batch: (() => Abstract.AbstractChainedBatch<this, K, V> & { write(options: SyncOptions): Promise<void> }) &
+    ((operations: Abstract.AbstractBatchOperation<this, K, V>[]) => Promise<void>) &
+    (<Key = K, Value = V>(
+      operations: Abstract.AbstractBatchOperation<this, Key, Value>[],
+      options: Abstract.AbstractBatchOptions<Key, Value> & SyncOptions,
+    ) => Promise<void>)
+
+  constructor(location: string, options?: SegstoreLevelOptions<K, V>) {
+    if (typeof location !== 'string' || location === '') throw invalid('location must be the path of a directory.')
+    super(MANIFEST, options)
+    this.location = location
+  }
+
+  /** @internal */
+  async _open(options: Abstract.AbstractOpenOptions & StoreOptions): Promise<void> {
+    const ours: OpenOptions = Object.fromEntries(Object.entries(options).filter(([name]) => name in OPEN_OPTIONS))
+    if (options.errorIfExists && (await holdsStore(this.location))) {
+      throw invalid(`A store already exists in ${this.location}, and errorIfExists is set.`)
+    }
+    this.#store = await open(this.location, ours).catch((cause: unknown) => {
+      if (!hasCode(cause, 'SEGSTORE_LOCKED')) throw cause
+      throw Object.assign(new Error(messageOf(cause), { cause }), { code: 'LEVEL_LOCKED' })
+    })
+    this.#table = this.#store.table(DEFAULT_TABLE, { compression: Boolean(options.compression) })
+    this.#engine = sessionOf(this.#store).engine
+  }
+
+  /** @internal */
+  _close(): Promise<void> {
+    return this.#store.close()
+  }
+
+  /** @internal */
+  async _get(key: Bytes, options: ReadOptions): Promise<Bytes | undefined> {
+    return (await this._getMany([key], options))[0]
+  }
+
+  /** @internal */
+  _getSync(key: Bytes, options: ReadOptions): Bytes | undefined {
+    return get(options.snapshot?.view ?? this.#engine, checkKey(lenient(key)), options)
+  }
+
+  /** @internal */
+  async _getMany(keys: Bytes[], options: ReadOptions): Promise<(Bytes | undefined)[]> {
+    return this.#readEach(keys, options, (reader, key) => get(reader, key, options))
+  }
+
+  /** @internal */
+  async _has(key: Bytes, options: ReadOptions): Promise<boolean> {
+    return (await this._hasMany([key], options))[0]
+  }
+
+  /** @internal */
+  async _hasMany(keys: Bytes[], options: ReadOptions): Promise<boolean[]> {
+    return this.#readEach(keys, options, (reader, key) => reader.locate(DEFAULT_TABLE, key) !== undefined)
+  }
+
+  /** @internal */
+  _put(key: Bytes, value: Bytes, options: SyncOptions): Promise<void> {
+    return this.#table.put(lenient(key), lenient(value), { sync: Boolean(options.sync) })
+  }
+
+  /** @internal */
+  async _del(key: Bytes, options: SyncOptions): Promise<void> {
+    await this.#table.delete(lenient(key), { sync: Boolean(options.sync) })
+  }
+
+  /** @internal */
+  _batch(operations: LevelOperation[], options: SyncOptions): Promise<void> {
+    const ours = operations.map((operation): Operation => {
+      const key = lenient(operation.key)
+      return operation.type === 'put' ? { type: 'put', key, value: lenient(operation.value) } : { type: 'delete', key }
+    })
+    return this.#table.batch(ours, { sync: Boolean(options.sync) })
+  }
+
+  /** @internal */
+  async _clear(options: RangeOptions): Promise<void> {
+    const range = spanOf(options).toKeyRange()
+    const limit = options.limit === -1 ? Infinity : options.limit
+    if (!options.snapshot)
+      return this.#table.clear({ gte: range.lower, lt: range.upper, reverse: range.reverse, limit })
+    const rows = options.snapshot.view.scan(DEFAULT_TABLE, range, limit)
+    await this.#table.batch(rows.map(({ key }) => ({ type: 'delete', key })))
+  }
+
+  /** @internal */
+  _iterator(options: RangeOptions): object {
+    return openEntries(this, this.#engine, options)
+  }
+
+  /** @internal */
+  _keys(options: RangeOptions): object {
+    return openKeys(this, this.#engine, options)
+  }
+
+  /** @internal */
+  _values(options: RangeOptions): object {
+    return openValues(this, this.#engine, options)
+  }
+
+  /** @internal */
+  _snapshot(options: object): LevelSnapshot {
+    return new LevelSnapshot(options, this.#engine.view())
+  }
+
+  /** The store underneath, for `stats()`, `clean()` and the rest. There is none until the database is open. */
+  get store(): Store | undefined {
+    return this.status === 'open' ? this.#store : undefined
+  }
+
+  /** About how many bytes the entries take from `start` up to, and without, `end`. */
+  async approximateSize<Key = K>(start: Key, end: Key, options: KeyOptions<Key> = {}): Promise<number> {
+    await this.open({ passive: true })
+    const encoding = this.keyEncoding(options.keyEncoding as 'buffer')
+    const [gte, lt] = [start, end].map((key) => encoding.encode(key as Buffer))
+    return sizeOfRange(this.#engine, spanOf({ gte, lt, reverse: false, limit: -1 }))
+  }
+
+  /** Cleans the whole store, since the keys of a range do not lie together. */
+  compactRange<Key = K>(start: Key, end: Key, options?: KeyOptions<Key>): Promise<void>
+  async compactRange(): Promise<void> {
+    await this.open({ passive: true })
+    await this.#store.clean()
+  }
+
+  #readEach<T>(keys: Bytes[], { snapshot }: ReadOptions, read: (reader: Reader, key: Bytes) => T): Promise<T[]> {
+    const ownKeys = keys.map(keyOf)
+    const reads = (): T[] => ownKeys.map((key) => read(snapshot?.view ?? this.#engine, key))
+    return snapshot ? readFixed(this.#engine, reads) : this.#engine.reading(reads)
+  }
+}
+
+function get(reader: Reader, key: Bytes, options: ReadOptions): Bytes | undefined {
+  const value = reader.get(DEFAULT_TABLE, key)
+  return value && inFormat(value, options.valueEncoding)
+}
+
+async function holdsStore(directory: string): Promise<boolean> {
+  try {
+    await (await open(directory, { readOnly: true })).close()
+    return true
+  } catch (error) {
+    if (hasCode(error, 'SEGSTORE_NOT_A_STORE')) return false
+    throw error
+  }
+}

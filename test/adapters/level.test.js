@@ -1,0 +1,64 @@
+import { fileURLToPath } from 'node:url'
+import t from 'tap'
+import { SegstoreLevel } from '#src/adapters/level.js'
+import { open } from '#src/index.js'
+import { runNode } from '../support/processes.js'
+import { scratch } from '../support/scratch.js'
+
+t.test("abstract-level's own suite passes", async (t) => {
+  const { status, stdout, stderr } = await runNode([fileURLToPath(new URL('level.suite.js', import.meta.url))])
+  t.strictSame(stdout.match(/^not ok.*(\n {2}.*)*/gm) ?? [], [])
+  t.equal(status, 0, stderr)
+  t.ok(Number(/^# pass +(\d+)/m.exec(stdout)?.[1]) > 5000, 'with its optional parts')
+})
+
+t.test("it is a store's default table, and takes the options of both", async (t) => {
+  const directory = scratch()
+  const db = new SegstoreLevel(directory, { valueEncoding: 'json', shards: 2, writeBufferSize: 1 << 20 })
+  t.match(db.supports, { implicitSnapshots: true, explicitSnapshots: true, has: true, getSync: true, seek: true })
+  await db.put('k', { a: 1 }, { sync: true })
+  t.equal(db.store.stats().keys, 1)
+  const error = await new SegstoreLevel(directory).open().catch((thrown) => thrown)
+  t.strictSame([error.code, error.cause.code], ['LEVEL_DATABASE_NOT_OPEN', 'LEVEL_LOCKED'])
+  await db.close()
+  const store = await open(directory)
+  t.equal(String(await store.get('k')), '{"a":1}')
+  await store.close()
+})
+
+t.test('a long iterator seeks within a fixed view', async (t) => {
+  const db = new SegstoreLevel(scratch())
+  const keys = Array.from({ length: 2000 }, (_, i) => String(1000 + i))
+  await db.batch(keys.map((key) => ({ type: 'put', key, value: key })))
+  const iterator = db.values({ reverse: true })
+  await db.clear()
+  await db.store.clean()
+  t.equal(await iterator.next(), '2999')
+  iterator.seek('2499x')
+  t.strictSame(await iterator.all(), keys.slice(0, 1500).reverse())
+  await db.close()
+})
+
+t.test('a long iterator lets timers and I/O run', async (t) => {
+  const db = new SegstoreLevel(scratch())
+  await db.batch(Array.from({ length: 5000 }, (_, i) => ({ type: 'put', key: String(i), value: '' })))
+  let [turnCame, keysAfterTurn] = [false, 0]
+  setImmediate(() => (turnCame = true))
+  for await (const key of db.keys()) if (key && turnCame) keysAfterTurn++
+  t.ok(keysAfterTurn > 0)
+  await db.close()
+})
+
+t.test("it has classic-level's approximateSize and compactRange", async (t) => {
+  const db = new SegstoreLevel(scratch(), { segmentSize: 64 * 1024, cleaner: 'external' })
+  t.equal(await db.approximateSize('a', 'z'), 0, 'before it is open')
+  await db.batch(
+    Object.entries({ a: 10, b: 2_000_000, c: 100 }).map(([key, n]) => ({ type: 'put', key, value: 'x'.repeat(n) })),
+  )
+  t.strictSame([await db.approximateSize('a', 'b'), await db.approximateSize('b', 'z')], [11, 2_000_102])
+  await db.del('b')
+  await db.compactRange('a', 'z')
+  t.ok(db.store.stats().diskBytes < 1_000_000)
+  await db.close()
+  await t.rejects(db.approximateSize('a', 'z'), { code: 'LEVEL_DATABASE_NOT_OPEN' })
+})
