@@ -1,0 +1,79 @@
+// What a TypeScript user writes, compiled by types.test.js against the declarations that the package ships.
+import type { AbstractLevel } from 'abstract-level'
+import Keyv from 'keyv'
+import { open, SegstoreError, type Store, type Table, type TableReader } from 'segstore'
+import { KeyvSegstore } from 'segstore/keyv'
+import { SegstoreLevel } from 'segstore/level'
+
+interface User {
+  email: string
+  age: number
+  tags: string[]
+}
+
+type IsSame<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false
+/** `is<T>()(value)` compiles only if the type of `value` is exactly T. */
+declare function is<Expected>(): <Actual>(
+  value: Actual,
+  ...mismatch: IsSame<Actual, Expected> extends true ? [] : [never]
+) => void
+
+await using store = await open('data', { shards: 2, policy: 'greedy' })
+is<Store>()(store)
+is<Buffer | undefined>()(await store.get('k'))
+is<(Buffer | undefined)[]>()(await store.getMany(['k', Uint8Array.of(1)]))
+is<Buffer | undefined>()(await store.update('k', (old) => `${old?.length}`))
+await store.put(Uint8Array.of(1), 'text', { ttl: 1, sync: true })
+// @ts-expect-error a misspelt option
+await open('data', { shard: 2 })
+// @ts-expect-error a number as a key
+await store.get(1)
+// @ts-expect-error an object in a table of buffers
+await store.put('k', {})
+// @ts-expect-error Level's name for a delete
+await store.batch([{ type: 'del', key: 'k' }])
+
+is<Table<Buffer, string>>()(store.table('blobs'))
+is<Table<string, string>>()(store.table('notes', { encoding: 'utf8', indexes: { length: (note) => note.length } }))
+is<Table<Buffer, Buffer>>()(store.table('blobs', { keyEncoding: 'buffer', compression: true }))
+is<Table<unknown, string>>()(store.table('anything', { encoding: 'json' }))
+is<Table<User, Buffer>>()(store.table<User>('users', { encoding: 'json', keyEncoding: 'buffer' }))
+// @ts-expect-error only JSON can hold a User
+store.table<User>('users')
+
+const users = store.table<User>('users', {
+  encoding: 'json',
+  indexes: { email: { key: (user) => user.email, unique: true }, tags: (user) => user.tags },
+})
+is<User | undefined>()(users.getSync('ada'))
+is<[string, User][]>()(await users.find('email', { prefix: 'a', limit: 1 }).toArray())
+for await (const key of users.keys({ gte: 'a' })) is<string>()(key)
+await store.batch([{ type: 'put', table: users, key: 'ada', value: { email: '', age: 36, tags: [] } }])
+// @ts-expect-error not a User
+await users.put('ada', { age: 36 })
+// @ts-expect-error an async function in update
+await users.update('ada', async (user) => user)
+// @ts-expect-error an object as an index key
+store.table<User>('users', { encoding: 'json', indexes: { whole: (user) => user } })
+
+using snapshot = store.snapshot()
+is<TableReader<User, string>>()(snapshot.table(users))
+// @ts-expect-error a write to a snapshot
+void snapshot.table(users).put
+
+is<number | undefined>()(await store.transaction(async (tx) => (await tx.table(users).get('ada'))?.age))
+await store.transaction((tx) => is<Table<User, string>>()(tx.table<User>('users')))
+
+declare const error: unknown
+// @ts-expect-error no such code
+void (error instanceof SegstoreError && error.code === 'SEGSTORE_NOPE')
+
+const level = new SegstoreLevel<string, User>('level', { valueEncoding: 'json', shards: 2 })
+is<User | undefined>()(await level.get('ada'))
+await level.put('ada', { email: '', age: 36, tags: [] }, { sync: true })
+await level.batch([{ type: 'del', key: 'ada' }], { sync: true })
+is<number>()(await level.approximateSize('a', 'z'))
+export const asAnyLevel: AbstractLevel<string | Buffer | Uint8Array, string, User> = level
+
+const cache = new Keyv<User>({ store: new KeyvSegstore('cache', { maxBytes: 2 ** 26, evict: true }) })
+is<User | undefined>()(await cache.get('ada'))
