@@ -1,10 +1,14 @@
-.PHONY: build test interop lint clean
+.PHONY: build demo test interop lint surface clean
 
 build: node_modules/.package-lock.json
 	npm run --silent build
 
 node_modules/.package-lock.json: package-lock.json
 	npm ci --no-audit --no-fund
+
+# Loads node_modules, or another directory as in: make demo FROM=/usr/share/doc
+demo: build
+	node scripts/demo.js $(if $(FROM),"$(FROM)")
 
 test: build
 	npx tap
@@ -15,6 +19,10 @@ interop: build
 
 lint: build
 	npm run --silent lint
+
+# Records a deliberate change to types, commands, flags, JSON fields or error codes.
+surface: build
+	node scripts/surface/write.js
 
 clean:
 	rm -rf dist .tap

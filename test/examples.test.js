@@ -1,0 +1,34 @@
+import { mkdirSync, readdirSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import t from 'tap'
+import { runNode } from './support/processes.js'
+import { inCheckout } from './support/project.js'
+import { scratch } from './support/scratch.js'
+
+const EXPECTED = {
+  'blob-store.js': /^600 blobs take [5-7]\d MiB\n60 intact blobs take [1-3]?\d MiB\n$/,
+  'disk-cache.js': /^\d{3} of 1000 pages are kept in ([12]\d|3[0-2]) MiB\n50 of the last 50 were hits\n$/,
+  'job-queue.js': /^(worker [12] sends mail to \w+\n){4}0 jobs are left\n$/,
+}
+
+for (const name of readdirSync(inCheckout('docs/examples'))) {
+  t.test(name, async (t) => {
+    const { status, stdout, stderr } = await runNode([inCheckout(`docs/examples/${name}`), scratch()])
+    t.same({ status, stderr }, { status: 0, stderr: '' })
+    t.ok(EXPECTED[name].test(stdout), 'output', { stdout })
+  })
+}
+
+t.test('the demo', async (t) => {
+  const source = scratch()
+  mkdirSync(join(source, 'nested'), { recursive: true })
+  for (let i = 0; i < 400; i++)
+    writeFileSync(join(source, i % 2 ? 'nested' : '', `${i}`), Buffer.alloc(i * 200, `${i} `))
+  const { status, stdout, stderr } = await runNode([inCheckout('scripts/demo.js'), source])
+  t.equal(status, 0, 'status', { stderr })
+  t.match(stdout, 'All 100 remaining files match')
+  const [, before, after] = /On disk: ([\d.]+) MiB before, ([\d.]+) MiB after/.exec(stdout).map(Number)
+  t.ok(after < before, `${before} MiB became ${after}`)
+
+  t.match(await runNode([inCheckout('scripts/demo.js'), scratch()]), { status: 1, stderr: /^demo: ENOENT/ })
+})
