@@ -44,6 +44,7 @@ export class SegmentReader {
   private window: Buffer = Buffer.alloc(0)
   private windowOffset = 0
   private windowBytes = SMALL_WINDOW_BYTES
+  private openedInEpoch: number | undefined
 
   constructor(readonly source: SegmentSource) {}
 
@@ -108,9 +109,18 @@ export class SegmentReader {
     if (!summary || summary.end > segmentBytes || (id !== undefined && summary.segmentId !== id)) return undefined
     if (summary.paddingBytes >= SECTOR_BYTES || summary.durableCommit < 0 || summary.parts === 0) return undefined
     summary.bytes = this.bytesAt(offset, summary.headerBytes + summary.entriesBytes)
-    if (!summaryVerifies(summary, salt)) return undefined
+    if (!summaryVerifies(summary, salt) || this.isFromEarlierLife(summary)) return undefined
     this.windowBytes = summary.end - offset < DENSE_PARTIAL_BYTES ? LARGE_WINDOW_BYTES : SMALL_WINDOW_BYTES
     return summary
+  }
+
+  /** A crash can lose a segment's header and keep its later sectors. The id and the slot are then given out again. */
+  private isFromEarlierLife({ epoch }: Summary): boolean {
+    if (this.openedInEpoch === undefined) {
+      const header = decodeSegmentHeader(this.source.read(SEGMENT_HEADER_BYTES, 0))
+      this.openedInEpoch = header && header.id === this.source.id ? header.epoch : 0
+    }
+    return epoch < this.openedInEpoch
   }
 
   private bytesAt(offset: number, wantedBytes: number): Buffer {

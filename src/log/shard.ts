@@ -60,9 +60,13 @@ export class Shard {
 
   /** An active segment becomes its stream's head, and seals the one before. */
   occupy(segment: Segment): void {
-    if (segment.slot >= this.slots.length) this.setSlotCount(segment.slot + 1)
+    if (segment.slot >= this.slots.length) {
+      // The file was cut short of this retired slot after the checkpoint.
+      if (segment.state === 'retired') return
+      this.setSlotCount(segment.slot + 1)
+    }
+    if (!this.slots[segment.slot]) this.usedSlots++
     this.slots[segment.slot] = segment
-    this.usedSlots++
     if (segment.state !== 'active') return
     const previous = this.heads[segment.stream]
     if (previous) this.seal(previous)

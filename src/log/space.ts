@@ -60,19 +60,18 @@ export class Space {
     if (shard.cleanSlots >= cleanSlots) return true
     const fileSlots = this.fileSlots + cleanSlots - shard.cleanSlots
     if (fileSlots > this.capSlots) return false
-    try {
-      this.reserveCheckpoints(fileSlots)
-      while (shard.cleanSlots < cleanSlots) shard.grow()
-      this.diskIsFull = false
-    } catch (error) {
-      if (!hasCode(error, 'ENOSPC', 'EDQUOT', 'EFBIG')) throw ioError(error, `grow shard ${shard.index}`)
-      this.diskIsFull = true
-    }
-    return !this.diskIsFull
+    return (
+      this.reserveCheckpoints(fileSlots) &&
+      this.allocate(`shard ${shard.index}`, () => {
+        while (shard.cleanSlots < cleanSlots) shard.grow()
+      })
+    )
   }
 
-  reserveCheckpoints(fileSlots = this.fileSlots): void {
-    this.checkpoints.reserve(checkpointCapacityBytes(fileSlots + this.log.archived.size))
+  /** False if the disk is full. */
+  reserveCheckpoints(fileSlots = this.fileSlots): boolean {
+    const capacityBytes = checkpointCapacityBytes(fileSlots + this.log.archived.size)
+    return this.allocate('the checkpoints', () => this.checkpoints.reserve(capacityBytes))
   }
 
   /** Puts retired slots back in use. Returns whether there were any. */
@@ -97,5 +96,16 @@ export class Space {
       throw ioError(error, `shrink shard ${shard.index}`)
     }
     this.diskIsFull = false
+  }
+
+  private allocate(what: string, grow: () => void): boolean {
+    try {
+      grow()
+      this.diskIsFull = false
+    } catch (error) {
+      if (!hasCode(error, 'ENOSPC', 'EDQUOT', 'EFBIG')) throw ioError(error, `grow ${what}`)
+      this.diskIsFull = true
+    }
+    return !this.diskIsFull
   }
 }

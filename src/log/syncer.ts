@@ -37,7 +37,9 @@ export class Syncer {
     const { shards, commit, startedMs } = this.begin()
     try {
       for (const shard of this.running ? this.log.shards : shards) shard.file.syncNow()
-      this.finish(shards, commit, startedMs)
+      // The kernel reports a failure once, and may have told the round that is running.
+      if (!this.running) this.finish(shards, commit, startedMs)
+      else for (const shard of shards) shard.unsyncedBytes++
     } catch (error) {
       throw this.log.fail(error, 'sync the log')
     }

@@ -54,9 +54,9 @@ export function readTail(log: Log, pastDamage: boolean): Tail {
 
   for (const shard of log.shards) {
     tail.segments.push(...shard.heads.filter((head) => head !== undefined))
-    for (let slot = 0, left = shard.cleanSlots; left > 0; slot++) {
-      if (shard.slots[slot]) continue
-      left--
+    for (let slot = 0; slot < shard.slots.length; slot++) {
+      // A retired slot may have been put back in use since the checkpoint, or cut off and grown again.
+      if (shard.slots[slot]?.id) continue
       const reader = log.readerFor({ shard: shard.index, slot })
       const header = reader.header()
       if (header && header.id >= log.nextSegmentId && noteEpoch(header.epoch)) {

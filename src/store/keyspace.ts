@@ -60,7 +60,8 @@ export class Keyspace {
     if (entry.table === CATALOG_TABLE_ID) this.loadedMarkers.add(ref)
   }
 
-  settle(): void {
+  /** `hasLostChunks` is asked about each large value that expires. */
+  settle(hasLostChunks: (ref: Ref) => boolean = () => false): void {
     const { records, catalog } = this
     const isOnDisk = (ref: Ref): boolean => this.log.segments.has(records.segment(ref))
     for (const ref of this.loadedMarkers) {
@@ -71,12 +72,16 @@ export class Keyspace {
 
     const chunks: Ref[] = []
     const chunkedVersions = new Set<number>()
+    const expired: Ref[] = []
     const admit = (ref: Ref, isLive: boolean): void => {
       if (!isLive) records.setState(ref, GHOST)
       this.count(ref, 1)
       if (records.state(ref) !== VALUE) return this.dropIfSpent(ref)
-      if (records.flags(ref) & CHUNKED) chunkedVersions.add(records.version(ref))
-      if (records.flags(ref) & EXPIRES) this.expiries.add(ref)
+      const flags = records.flags(ref)
+      if (flags & EXPIRES) this.expiries.add(ref)
+      if (!(flags & CHUNKED)) return
+      if (flags & EXPIRES && hasLostChunks(ref)) expired.push(ref)
+      else chunkedVersions.add(records.version(ref))
     }
     for (let ref = records.next(NO_REF); ref !== NO_REF; ref = records.next(ref)) {
       const isLive =
@@ -85,6 +90,7 @@ export class Keyspace {
       else admit(ref, isLive)
     }
     for (const ref of chunks) admit(ref, chunkedVersions.has(decodeChunkKey(this.keyOf(ref)).parentVersion))
+    for (const ref of expired) this.kill(ref, DELETED)
   }
 
   apply(ref: Ref, key: Key, entry: Entry): void {

@@ -197,9 +197,7 @@ export class OwnerEngine extends BaseEngine implements Engine {
     const cleaned = await this.cleanForRoom(purpose)
     this.mayClean = cleaned !== undefined
     if (cleaned !== false) return cleaned ?? false
-    if (this.calls.breakPins()) return true
-    // Recovery looks for new segments only in slots that the checkpoint lists as clean.
-    if (this.parts.space.reinstateRetired()) return this.parts.checkpointer.save().then(() => true)
+    if (this.calls.breakPins() || this.parts.space.reinstateRetired()) return true
     return purpose === 'put' && this.options.evict && this.evict(this.eviction.bytesFor(bytes))
   }
 
@@ -221,6 +219,8 @@ export class OwnerEngine extends BaseEngine implements Engine {
     this.calls.stop()
     clearTimeout(this.syncTimer)
     try {
+      // Recovery stamps freed slots only after a crash, so the round that says "closed" must free none.
+      await checkpointer.settled()
       await checkpointer.save(true)
     } catch (error) {
       if (this.log.durableCommit < this.log.lastCommit) throw error

@@ -6,6 +6,7 @@ import { loadCheckpointed, type Steps } from '../log/load.js'
 import type { Log } from '../log/log.js'
 import { admitCommit, readTail, type Tail, type TailPart } from '../log/tail.js'
 import { Keyspace } from './keyspace.js'
+import { lostChunksTest } from './lost-chunks.js'
 
 /** The second checkpoint after the one we saw was surely taken after we looked, so it has all that we must see. */
 export const CHECKPOINTS_TO_CATCH_UP = 2
@@ -48,7 +49,7 @@ export function* restore(log: Log, first: Checkpoint, hooks: RestoreHooks = {}):
     replayCommit(log, parts, onEntry, reused)
     yield
   }
-  keyspace.settle()
+  keyspace.settle(lostChunksTest(keyspace))
   return { keyspace, checkpoint, tail }
 }
 

@@ -1,4 +1,4 @@
-import { invalid, SegstoreError } from '../errors.js'
+import { invalid, ioError, SegstoreError } from '../errors.js'
 import { MiB } from '../format/limits.js'
 import type { Log } from '../log/log.js'
 import type { Committer } from './committer.js'
@@ -126,8 +126,8 @@ export class WriteQueue {
     })
   }
 
-  /** Commits what fits, now. `exhausted` names the writes for which making room has just failed. */
-  flush(exhausted?: UserPurpose): void {
+  /** Commits what fits, now. `exhausted` names the writes for which making room has just failed, perhaps by a `fault`. */
+  flush(exhausted?: UserPurpose, fault?: SegstoreError): void {
     if (this.isStalled || this.isPreparing || this.isEmpty) return
     const startedMs = this.log.disk.monotonicMs()
     const { writes } = this
@@ -150,7 +150,7 @@ export class WriteQueue {
           // What this commit made dead may be room for the next.
           exhausted = undefined
         } else if (count > 1) count >>= 1
-        else if (isLastTry) throw this.hooks.refusal(purpose)
+        else if (isLastTry) throw fault ?? this.hooks.refusal(purpose)
         else break
       } catch (error) {
         this.refusal ??= { error, startClock: first.startClock }
@@ -199,9 +199,10 @@ export class WriteQueue {
     const purpose = purposeOf(this.writes, 0, 1)
     const bytes = this.staging.draft.bytesOfFirst(this.writes[0].end)
     this.isStalled = true
-    const progressed = await this.hooks.makeRoom(purpose, bytes).catch(() => false)
+    const outcome = await this.hooks.makeRoom(purpose, bytes).catch((error: unknown) => ioError(error, 'make room'))
     this.isStalled = false
-    this.flush(progressed ? undefined : purpose)
+    if (outcome === true) this.flush()
+    else this.flush(purpose, outcome || undefined)
   }
 
   private schedule(): void {

@@ -32,10 +32,13 @@ export class History {
     return this.#watch(promise, acknowledge, (error) => (write.error = error))
   }
 
-  /** Notes a call, such as `sync()` or `close()`, whose success makes every earlier write durable. */
+  /** Notes a call, such as `sync()` or `close()`, whose success makes durable every earlier write that succeeded. */
   sync(promise) {
     const count = this.#writes.length
-    return this.#watch(promise, () => (this.#synced = Math.max(this.#synced, count)))
+    return this.#watch(promise, () => {
+      const last = this.#writes.findLastIndex(({ error }, index) => index < count && !error)
+      this.#synced = Math.max(this.#synced, last + 1)
+    })
   }
 
   /** Notes a call that must not change the state, such as `clean()`. */

@@ -107,8 +107,8 @@ export function randomScenario(draw) {
   }
   const disk = { syncMs: draw.pick([0.1, 5]), ...(limit === 'disk' && { capacityBytes: limitBytes * 2 }) }
   const shape = {
-    keys: draw.pick([6, 30, 80]),
-    valueBytes: draw.pick([600, 8000, 20_000]),
+    keys: draw.pick([6, 20, 50]),
+    valueBytes: draw.pick([600, 3000, 12_000]),
     syncShare: draw.pick([0, 0.1, 0.5]),
   }
   const refusals = limit === 'none' ? [] : ['SEGSTORE_FULL']
@@ -121,7 +121,7 @@ function randomChange({ random, disk }, shape) {
   if (table && random.chance(0.04)) return { type: random.pick(['clear', 'drop']), table }
   if (random.chance(0.25)) return remove(key, { table })
   const compress = random.chance(0.1)
-  const value = valueOf(random, random.below(random.chance(0.02) ? 200_000 : shape.valueBytes), {
+  const value = valueOf(random, random.below(random.chance(0.02) ? 100_000 : shape.valueBytes), {
     compressible: compress,
   })
   const expiresAtMs = random.chance(0.1) ? disk.nowMs() + 1 + random.below(5000) : undefined

@@ -1,18 +1,15 @@
 // One life of a store on the simulated disk: open it, check what the last crash left, work, close. It yields crashes,
 // each of which can start another life. test/support/crashes.js says what a scenario is, and strings lives together.
 import assert from 'node:assert/strict'
-import { openSession } from '#src/owner/session.js'
 import { differences, History, isSameState } from './history.js'
 import { checkUsage } from './recount.js'
 import { seeded } from './random.js'
 import { SimulatedDisk } from './simulated-disk.js'
+import { DIRECTORY, openOn } from './simulated-store.js'
 
-export const DIRECTORY = '/data/store'
+export { DIRECTORY, openOn }
+
 const HUNG_MS = 60_000
-// Real timers would make a run depend on the machine's speed, and so impossible to replay.
-const BASE_OPTIONS = { segmentSize: 64 * 1024, cleaner: 'external', syncInterval: 3_600_000 }
-
-export const openOn = (disk, options) => openSession(DIRECTORY, { ...BASE_OPTIONS, ...options }, { disk })
 
 /**
  * A crash is a disk and what it may hold: one of `states` from `lowest` on. If the power goes before a recovery has
@@ -88,7 +85,7 @@ class Life {
 
   async checkAsReader() {
     const disk = Object.assign(this.disk.afterKill(), { readOnly: true })
-    const reader = await openOn(disk, { readOnly: true }).catch((error) => {
+    const reader = await openOn(disk, { readOnly: true, segmentSize: undefined }).catch((error) => {
       const mayBeUnborn = this.crash.states[this.crash.lowest].size === 0
       if (error.code !== 'SEGSTORE_NOT_A_STORE' || !mayBeUnborn) throw error
     })
@@ -100,12 +97,13 @@ class Life {
   async checkRecovered(session) {
     const { states, lowest } = this.crash
     const state = this.match(await this.scenario.read(session), states.slice(lowest), 'recovery')
-    checkUsage(session, this.disk)
+    checkUsage(session)
     return state
   }
 
   async checkSettled(session) {
     this.match(await this.scenario.read(session), this.history.states().slice(-1), 'the running store')
+    checkUsage(session)
   }
 
   match(found, allowed, who) {

@@ -153,6 +153,19 @@ export class SimulatedDisk {
     return this.#successor(left, new Map(left))
   }
 
+  /** A power cut made to order: it garbles the unsynced sectors that `isLost(path, position)` picks, and no others. */
+  afterLosing(isLost = () => true) {
+    const left = new Map(this.#entries)
+    for (const [path, entry] of left) {
+      if (entry === DIRECTORY) continue
+      left.set(
+        path,
+        entry.afterLosing((position) => isLost(path, position), this.#crashRandom),
+      )
+    }
+    return this.#successor(left, new Map(left))
+  }
+
   #successor(entries, durableEntries) {
     const { capacityBytes, syncMs, ignoresSyncs } = this
     const disk = new SimulatedDisk(this.#crashRandom.below(2 ** 31), { capacityBytes, syncMs, ignoresSyncs })

@@ -118,6 +118,17 @@ export class SimulatedFile {
     return new SimulatedFile(this.cache.copy(), this.platter.copy(), this.unsynced)
   }
 
+  /** The file after a power cut that garbles the unsynced sectors that `isLost(position)` picks, and keeps the rest. */
+  afterLosing(isLost, random) {
+    const left = this.platter.copy()
+    for (const change of this.unsynced) {
+      const fateOf = (i) => (isLost((change.first + i) * SECTOR_BYTES) ? garble : keep)
+      const sectors = change.sectors?.map((sector, i) => fateOf(i)(left.sectors[change.first + i], sector, random))
+      left.apply({ ...change, sectors })
+    }
+    return new SimulatedFile(left)
+  }
+
   /** One of the states in which a power cut could leave this file. */
   afterPowerCut(random) {
     const left = this.platter.copy()

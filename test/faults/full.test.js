@@ -1,0 +1,73 @@
+// A full store refuses puts, and still opens, reads, deletes and cleans.
+import t from 'tap'
+import { seeded, seedFor } from '../support/random.js'
+import { SimulatedDisk } from '../support/simulated-disk.js'
+import { failNext, SimulatedStore } from '../support/simulated-store.js'
+
+const seed = seedFor(t)
+const { open } = SimulatedStore
+const LIMIT_BYTES = 1536 * 1024
+const FULL = { code: 'SEGSTORE_FULL' }
+
+/** Puts until a whole batch is refused, and returns the keys that were stored. */
+async function fill(store, prefix, valueBytes) {
+  const stored = []
+  for (let next = 0, before = -1; stored.length > before;) {
+    before = stored.length
+    const keys = Array.from({ length: 40 }, () => `${prefix}${next++}`.padEnd(40, '.'))
+    const refused = (error) => error.code === FULL.code || Promise.reject(error)
+    await Promise.all(
+      keys.map((key) => store.put(key, Buffer.alloc(valueBytes, key)).then(() => stored.push(key), refused)),
+    )
+  }
+  return stored
+}
+
+for (const limit of ['disk', 'cap']) {
+  for (const [shards, valueBytes, cleaner] of [
+    [1, 3000, 'external'],
+    [1, 200, 'external'],
+    [2, 1000, 'inline'],
+    [1, 20_000, 'inline'],
+  ]) {
+    t.test(`a full ${limit}: ${shards} shards, values of ${valueBytes} bytes, ${cleaner} cleaner`, async (t) => {
+      const disk = new SimulatedDisk(seed, limit === 'disk' ? { capacityBytes: LIMIT_BYTES } : {})
+      const options = { shards, cleaner, ...(limit === 'cap' && { maxBytes: LIMIT_BYTES }) }
+      const first = await open(disk, options)
+      const keys = await fill(first, 'old', valueBytes)
+      t.ok(keys.length * (valueBytes + 52) > LIMIT_BYTES * 0.5, `${keys.length} keys fit`)
+      await first.engine.sync()
+
+      // Someone else takes every byte that is left, and the power goes.
+      const left = Object.assign(disk.afterLosing(), { capacityBytes: disk.usedBytes })
+      await first.close()
+      const store = await open(left, options)
+      t.equal(store.keys().length, keys.length)
+      const random = seeded(seed)
+      const scattered = keys.map((key) => ({ key, rank: random.next() })).sort((a, b) => a.rank - b.rank)
+      for (const [i, { key }] of scattered.entries()) await store.delete(key, { sync: i % 8 === 0 })
+      await store.session.clean({})
+      t.ok((await fill(store, 'new', valueBytes)).length > keys.length * 0.8, 'the room can be used again')
+      t.ok(left.usedBytes <= LIMIT_BYTES)
+      await store.close()
+    })
+  }
+}
+
+t.test('a fault that stops the cleaner from making room is reported as itself', async (t) => {
+  const store = await open(new SimulatedDisk(seed), { maxBytes: LIMIT_BYTES })
+  const keys = await fill(store, 'k', 3000)
+  store.engine.cleanForRoom = async () => void (await store.empty(store.segmentOf(keys[0])))
+  failNext(store.disk, 'read', 'EIO')
+  await t.rejects(store.put('more', Buffer.alloc(100_000)), { code: 'SEGSTORE_IO', message: /EIO/ })
+  t.equal(await store.delete(keys[0]), true, 'and is not final')
+})
+
+t.test('a store opens on a full disk though a crash took the spare room of its checkpoints', async (t) => {
+  const store = await open(new SimulatedDisk(seed))
+  await store.put('key', 'value')
+  await store.close()
+  for (const name of ['a', 'b']) store.disk.file(`/data/store/checkpoint-${name}`).truncate(4096)
+  store.disk.capacityBytes = store.disk.usedBytes
+  t.equal(await (await open(store.disk)).delete('key', { sync: true }), true)
+})

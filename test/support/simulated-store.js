@@ -1,0 +1,112 @@
+// A store on the simulated disk, and the means to lead it by hand into one particular corner.
+import assert from 'node:assert/strict'
+import { shardPath } from '#src/log/directory.js'
+import { openSession } from '#src/owner/session.js'
+import { Key } from '#src/keys/key.js'
+import { checkUsage } from './recount.js'
+
+export const DIRECTORY = '/data/store'
+export const SEGMENT_BYTES = 64 * 1024
+// Real timers would make a run depend on the machine's speed, and so impossible to replay.
+const BASE_OPTIONS = {
+  segmentSize: SEGMENT_BYTES,
+  cacheBytes: 256 * 1024,
+  cleaner: 'external',
+  syncInterval: 3_600_000,
+}
+
+export const openOn = (disk, options) => openSession(DIRECTORY, { ...BASE_OPTIONS, ...options }, { disk })
+
+export const shardFile = (shard) => shardPath(DIRECTORY, shard)
+
+export class SimulatedStore {
+  static async open(disk, options) {
+    const session = await openOn(disk, options)
+    if (!options?.readOnly) checkUsage(session)
+    return Object.assign(new SimulatedStore(), { disk, session, engine: session.engine, calls: session.engine.calls })
+  }
+
+  put(key, value, { sync = false, table = '', ...options } = {}) {
+    return this.engine.write((writer) => writer.put(table, key, value, options), sync)
+  }
+
+  delete(key, { sync = false, table = '' } = {}) {
+    return this.engine.write((writer) => writer.delete(table, key), sync)
+  }
+
+  get(key, table = '') {
+    return this.engine.get(table, key)?.toString()
+  }
+
+  keys(table = '') {
+    return this.engine.scan(table, {}, Infinity).map(({ key }) => `${key}`)
+  }
+
+  close() {
+    return this.session.close()
+  }
+
+  /** A key that starts with `prefix` and belongs to the shard. */
+  keyIn(shard, prefix) {
+    const key = new Key(this.engine.log.geometry.hashSeed)
+    for (let n = 0; ; n++) {
+      key.set(0, `${prefix}${n}`)
+      if (this.engine.log.shardOfHash(key.hash) === shard) return `${prefix}${n}`
+    }
+  }
+
+  row(id) {
+    return this.engine.segments().find((row) => row.id === id)
+  }
+
+  /** The segment that holds a key's value. */
+  segmentOf(key, table = '') {
+    return this.row(this.engine.locate(table, key).segment)
+  }
+
+  /** The file and the position in it of a key's value, and of the summary that lists it. */
+  placeOf(key) {
+    const { segment, offset } = this.engine.locate('', key)
+    const row = this.row(segment)
+    const summaries = [...this.engine.log.readerFor(row).summaries(0, row.writtenBytes)]
+    const slotAt = row.slot * SEGMENT_BYTES
+    const summaryAt = slotAt + summaries.find(({ end }) => end > offset).offset
+    return { path: shardFile(row.shard), slotAt, summaryAt, valueAt: slotAt + offset }
+  }
+
+  async sealHeads() {
+    for (const { state, shard, id } of this.engine.segments()) if (state === 'active') await this.calls.seal(shard, id)
+  }
+
+  /** Moves what is live out of a segment. */
+  async empty(row) {
+    return this.calls.markv(await this.calls.entries(row.shard, row))
+  }
+
+  async free(row) {
+    await this.calls.seal(row.shard, row.id)
+    await this.empty(row)
+    await this.calls.segclean(row.shard, row.id)
+  }
+}
+
+/** Runs `work`, and returns `cuts` disks for each of its steps and its end, as power cuts there could leave them. */
+export async function cutsDuring(disk, work, cuts = 4) {
+  const left = []
+  const cut = () => left.push(...Array.from({ length: cuts }, () => disk.afterPowerCut()))
+  disk.onStep = ({ action }) => void (action !== 'read' && cut())
+  await work()
+  disk.onStep = () => undefined
+  assert.ok(left.length > 0, 'the work never touched the disk')
+  cut()
+  return left
+}
+
+/** Makes the next step that matches fail. */
+export function failNext(disk, action, code, path = /shard/) {
+  disk.onStep = (step) => {
+    if (step.action !== action || !path.test(step.path)) return undefined
+    disk.onStep = () => undefined
+    return code
+  }
+}
