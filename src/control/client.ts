@@ -1,12 +1,14 @@
 import { once } from 'node:events'
 import { connect, type Socket } from 'node:net'
 import { resolve } from 'node:path'
+import debug from 'debug'
 import { hasCode, ioError, SegstoreError } from '../errors.js'
 import { socketAddress, type SocketAddress } from './address.js'
 import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
 import { checkReply, fromFailure, HEARTBEAT_MS, MAX_CALLS_IN_FLIGHT, PROTOCOL } from './protocol.js'
 import type { CallName, Greeting, OwnerCalls, Reply } from './protocol.js'
 
+const trace = debug('segstore:control')
 const HELLO_TIMEOUT_MS = 30_000
 const HEARTBEAT = encodeFrame({ id: 0, call: 'heartbeat', args: [] }, MAX_REQUEST_JSON_BYTES)
 
@@ -86,6 +88,7 @@ export class ControlClient {
 
   private async request(call: string, args: unknown[]): Promise<unknown> {
     this.gone.throwIfAborted()
+    trace('asking %s', call)
     const id = ++this.lastId
     this.unsent.push(encodeFrame({ id, call, args }, MAX_REQUEST_JSON_BYTES))
     return new Promise((resolve, reject) => {

@@ -66,6 +66,7 @@ export class ControlServer {
     if (process.geteuid?.() === 0 && uid !== 0) lchownSync(path, uid, gid)
     if (wasOpenToOthers) await this.turnAwayEarlyClients()
     this.isPrivate = true
+    trace('listening in %s', directory)
     this.heartbeat = setInterval(() => this.peers.forEach((peer) => peer.beat()), HEARTBEAT_MS).unref()
   }
 

@@ -1,7 +1,9 @@
+import { checkKey, checkName } from '../api/checks.js'
 import { applyRawChanges } from '../api/raw-writes.js'
 import type { Client } from '../control/peer.js'
 import { type OwnerCalls, plainEntry, type RawChange, toFailure } from '../control/protocol.js'
 import { closedError, invalid } from '../errors.js'
+import { INTERNAL_TABLE_PREFIX } from '../store/engine.js'
 import { Pin } from '../store/pin.js'
 import type { OwnerSession } from './owner-session.js'
 
@@ -41,7 +43,7 @@ export function answersFor(session: OwnerSession, client: Client): OwnerCalls {
     }),
     stats: async () => engine.stats(),
     segments: async () => engine.segments(),
-    write: async (changes, sync) => applyRawChanges(engine, changes.map(complete), sync),
+    write: async (changes, sync) => applyRawChanges(engine, changes.map(checked), sync),
     sync: () => engine.sync(),
     configure: async (changes) => (Object.keys(changes).length > 0 ? session.configure(changes) : session.settings()),
 
@@ -55,7 +57,11 @@ export function answersFor(session: OwnerSession, client: Client): OwnerCalls {
   }
 }
 
-function complete(change: RawChange): RawChange {
+function checked(change: RawChange): RawChange {
+  if (!change.table.startsWith(INTERNAL_TABLE_PREFIX)) {
+    checkName(change.table, "A table's name")
+    checkKey(change.key)
+  }
   if (change.type === 'put' && change.value === undefined) throw invalid('A put needs a value.')
   return change
 }

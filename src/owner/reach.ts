@@ -7,7 +7,7 @@ import { closedError, hasCode } from '../errors.js'
 import type { Settings } from '../format/store-state.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { StoreStats } from '../store/engine.js'
-import type { OpenOptions, SavedOptions } from './options.js'
+import { checkSavedOptions, type OpenOptions, type SavedOptions } from './options.js'
 import type { OwnerSession } from './owner-session.js'
 import { openSession } from './session.js'
 
@@ -52,8 +52,9 @@ export class ReachedStore {
   }
 
   /** With no changes, it only reads the settings. */
-  configure(changes: SavedOptions): Promise<Settings> {
-    return this.call('configure', changes)
+  async configure(changes: SavedOptions): Promise<Settings> {
+    // Checked here too, as JSON would turn NaN into null, which lifts a cap.
+    return this.call('configure', checkSavedOptions(changes))
   }
 
   clean(request: CleanRequest = {}): Promise<CleanReport> {

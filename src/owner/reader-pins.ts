@@ -30,7 +30,7 @@ export class ReaderPins {
       clearTimeout(timer)
     }
     client.sendHeartbeats()
-    // By the next turn the view has been taken, and it cannot need a segment that is opened later.
+    // By the next turn the view has been taken, and it cannot need what users write to later segments.
     setImmediate(() => void client.call('pin', log.nextSegmentId).catch(() => {}))
     return release
   }

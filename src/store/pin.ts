@@ -22,8 +22,9 @@ export class Pin {
     }
   }
 
-  holds({ id, liveEntries }: Segment): boolean {
-    if (id >= this.belowId || this.spared.has(id)) return false
+  holds({ id, liveEntries, moves }: Segment): boolean {
+    // A view follows the entries that are moved, so it may come to need any segment that the cleaner has written to.
+    if ((id >= this.belowId && moves === 0) || this.spared.has(id)) return false
     return liveEntries === 0 || this.log.disk.monotonicMs() > this.oldAtMs
   }
 }

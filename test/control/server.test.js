@@ -1,0 +1,123 @@
+import assert from 'node:assert/strict'
+import { once } from 'node:events'
+import { existsSync, statSync } from 'node:fs'
+import { connect } from 'node:net'
+import { join } from 'node:path'
+import fc from 'fast-check'
+import t from 'tap'
+import { ControlClient } from '#src/control/client.js'
+import { encodeFrame, FrameReader } from '#src/control/frames.js'
+import { MAX_CALLS_IN_FLIGHT, PROTOCOL } from '#src/control/protocol.js'
+import { assertThinned, openUncleaned, untilStatus, wastefulStore } from '../support/daemon.js'
+import { until } from '../support/processes.js'
+import { seedFor } from '../support/random.js'
+import { scratch } from '../support/scratch.js'
+
+const seed = seedFor(t)
+const directory = await wastefulStore()
+const store = await openUncleaned(directory)
+t.teardown(() => store.close())
+
+const frame = (id, call, ...args) => encodeFrame({ id, call, args }, Infinity)
+const HELLO = frame(1, 'hello', PROTOCOL)
+const dial = () => connect({ path: join(directory, 'control.sock') }).on('error', () => {})
+
+/** Sends bytes, and gathers replies until there are `count` or the owner hangs up. */
+async function exchange(bytes, count = Infinity) {
+  const [socket, reader, replies] = [dial(), new FrameReader(Infinity), []]
+  socket.on('data', (chunk) => replies.push(...reader.read(chunk)) >= count && socket.destroy())
+  socket.write(bytes)
+  await new Promise((resolve) => socket.on('close', resolve))
+  return replies
+}
+
+t.test('the socket is private whatever the umask, works in a deep directory, and goes with the store', async (t) => {
+  const deep = join(scratch(), 'd'.repeat(200))
+  const umask = process.umask(0)
+  const other = await openUncleaned(deep).finally(() => process.umask(umask))
+  t.equal(statSync(join(deep, 'control.sock')).mode & 0o777, 0o600)
+  const client = await ControlClient.connect(deep)
+  t.same(client.owner, { protocol: PROTOCOL.newest, pid: process.pid, role: 'application' })
+  const waiting = t.rejects(client.call('segwait', 2 ** 40), { code: 'SEGSTORE_CLOSED' })
+  await client.call('sync')
+  await other.close()
+  await waiting
+  t.notOk(existsSync(join(deep, 'control.sock')))
+  t.equal(await ControlClient.connect(deep), undefined)
+})
+
+t.test('releases that share a version work together, and others are told which to upgrade', async (t) => {
+  const hello = (oldest, newest) => exchange(frame(1, 'hello', { oldest, newest, later: 'field' }), 1)
+  t.match(await hello(1, 99), [{ result: { protocol: PROTOCOL.newest } }])
+  t.match(await hello(98, 99), [{ error: { code: 'SEGSTORE_VERSION', message: /in the store's owner\.$/ } }])
+  t.match(await hello(0, 0), [{ error: { code: 'SEGSTORE_VERSION', message: /in this program\.$/ } }])
+  const replies = await exchange(Buffer.concat([HELLO, frame(2, 'constructor'), frame(3, 'stats')]), 3)
+  t.match(replies.slice(1), [{ error: { code: 'SEGSTORE_VERSION' } }, { result: { keys: 500 } }])
+})
+
+t.test('nonsense is answered with a named error and a hang-up', async (t) => {
+  t.match(await exchange('GET / HTTP/1.1\r\n\r\n'), [{ id: 0, error: { code: 'SEGSTORE_TOO_LARGE' } }])
+  t.match(await exchange(frame(1, 'stats')), [{ id: 0, error: { code: 'SEGSTORE_INVALID' } }])
+  t.match((await exchange(Buffer.concat([HELLO, encodeFrame([], 9)])))[1], { error: { code: 'SEGSTORE_INVALID' } })
+})
+
+t.test('a client that vanishes at any byte leaves nothing held', async (t) => {
+  const stream = Buffer.concat([HELLO, frame(2, 'attachDaemon', 1), frame(3, 'pin'), frame(4, 'segwait', 1e6)])
+  for (let length = 0; length <= stream.length; length += 3) {
+    const socket = dial()
+    await new Promise((resolve) => socket.write(stream.subarray(0, length), resolve))
+    socket.destroy()
+  }
+  await untilStatus(directory, ({ daemonPid }) => daemonPid === undefined)
+  t.ok(await until(() => store.segments().every(({ pinnedBytes }) => pinnedBytes === 0)))
+})
+
+t.test('calls in flight are bounded, and our own client keeps within the bound', async (t) => {
+  const waits = Array.from({ length: MAX_CALLS_IN_FLIGHT + 1 }, (_, n) => frame(2 + n, 'segwait', 1e6))
+  const socket = dial()
+  let replies = ''
+  socket.on('data', (chunk) => (replies += chunk)).write(Buffer.concat([HELLO, ...waits, ...waits]))
+  await until(() => replies.includes('SEGSTORE_BUSY'))
+  socket.destroy()
+  const client = await ControlClient.connect(directory)
+  t.equal((await Promise.all(Array.from({ length: 300 }, () => client.call('segwait', 20)))).length, 300)
+  client.close()
+})
+
+t.test('a client that does not read is not served further, while others are', async (t) => {
+  const late = frame(3, 'write', [{ type: 'put', table: '', key: Buffer.from('late'), value: Buffer.from('x') }], false)
+  const socket = dial()
+  await once(socket, 'connect')
+  socket.write(Buffer.concat([HELLO, ...Array(500).fill(frame(2, 'segments')), late]))
+  const client = await ControlClient.connect(directory)
+  for (let turn = 0; turn < 1000; turn++) await client.call('goals')
+  t.equal(await store.get('late'), undefined)
+  socket.resume()
+  await until(() => store.delete('late'))
+  socket.destroy()
+  client.close()
+})
+
+t.test("no arguments to the cleaner's calls lose data or end the connection", async (t) => {
+  const client = await ControlClient.connect(directory)
+  const number = fc.oneof(fc.nat(1), fc.nat(40), fc.nat(70_000), fc.maxSafeInteger(), fc.double())
+  const key = fc.oneof(
+    fc.nat(2000).map((n) => Buffer.from(`k${n}`)),
+    fc.uint8Array(),
+    fc.constant(Buffer.alloc(70_000)),
+  )
+  const entry = fc.record({ segment: number, offset: number, table: number, key, version: number, bytes: number })
+  const request = fc.oneof(
+    fc.tuple(fc.constantFrom('bmapv', 'markv'), fc.array(entry)),
+    fc.tuple(fc.constant('segclean'), fc.array(fc.record({ shard: number, segment: number }))),
+    fc.tuple(fc.constantFrom('usage', 'seal', 'trim'), number, number),
+    fc.tuple(fc.constantFrom('usage', 'bmapv', 'markv', 'segclean', 'seal', 'write', 'configure'), fc.jsonValue()),
+  )
+  const property = fc.asyncProperty(request, async ([call, ...args]) => {
+    await client.call(call, ...args).catch((error) => assert.match(error.code, /^SEGSTORE_(INVALID|BUSY)$/, error))
+  })
+  await fc.assert(property, { seed, numRuns: 600 })
+  t.notOk(client.gone.aborted)
+  client.close()
+  await assertThinned(directory)
+})
