@@ -31,6 +31,7 @@ export const COMMANDS: Record<string, () => Promise<{ default: CommandModule }>>
   fs: () => import('./commands/fs.js'),
 
   // Archive
+  archive: () => import('./commands/archive.js'),
 
   // Servers
   memcached: () => import('./commands/memcached.js'),

@@ -4,6 +4,7 @@
 import type { Address, MarkvOptions, SegmentEntry, ShardUsage, SpaceGoal } from '../cleaner/calls.js'
 import { invalid, messageOf, SegstoreError, type ErrorCode } from '../errors.js'
 import type { Settings } from '../format/store-state.js'
+import { ARCHIVE_ACTIONS, type ArchiveJob, type JobReport } from '../format/archive-settings.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { StoreStats, TableName, TableSize } from '../store/engine.js'
 import { bytes, flag, listOf, oneOf, optional, record, shaped, text, whole, type Check, type Checks } from './checks.js'
@@ -79,6 +80,7 @@ export interface OwnerCalls {
   write(changes: readonly RawChange[], sync: boolean): Promise<boolean[]>
   sync(): Promise<void>
   configure(changes: Partial<Settings>): Promise<Settings>
+  archive(job: ArchiveJob): Promise<JobReport>
 
   /** Keeps what is live now, while this connection lasts and its heartbeats arrive. A later call narrows the pin. */
   pin(belowId?: number): Promise<void>
@@ -109,6 +111,14 @@ const change = shaped<RawChange>({
   compress: optional(flag),
 })
 
+const archiveJob = shaped<ArchiveJob>({
+  action: oneOf(...ARCHIVE_ACTIONS),
+  segment: optional(whole),
+  all: optional(flag),
+  detach: optional(flag),
+  holder: optional(text),
+})
+
 const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = {
   usage: [whole],
   goals: [],
@@ -125,6 +135,7 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   write: [listOf(change, MAX_CHANGES_PER_WRITE), flag],
   sync: [],
   configure: [record],
+  archive: [archiveJob],
   pin: [optional(whole)],
   attachDaemon: [whole],
   giveWay: [],

@@ -46,6 +46,7 @@ export function answersFor(session: OwnerSession, client: Client): OwnerCalls {
     write: async (changes, sync) => applyRawChanges(engine, changes.map(checked), sync),
     sync: () => engine.sync(),
     configure: async (changes) => (Object.keys(changes).length > 0 ? session.configure(changes) : session.settings()),
+    archive: (job) => session.runArchiveJob(job),
 
     pin: async (belowId = Infinity) => {
       const held = (pin ??= new Pin(engine.log))

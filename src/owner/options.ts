@@ -1,5 +1,6 @@
 import { DEFAULT_POLICY, type Policy, POLICY_NAMES } from '../cleaner/policies.js'
 import { invalid } from '../errors.js'
+import { checkArchiveSettings } from '../format/archive-settings.js'
 import { MAX_SEGMENT_BYTES, MAX_SHARDS, MiB, MIN_SEGMENT_BYTES } from '../format/limits.js'
 import type { ArchiveSettings } from '../format/store-state.js'
 import { type IsCache, isUserTable } from '../store/eviction.js'
@@ -110,7 +111,9 @@ function check<T extends object>(options: T, rules: Record<string, Rule>): T {
     const [expected, holds] = rules[name]
     if (!holds(value)) throw invalid(`${name} must be ${expected}, not ${shown(value)}.`)
   }
-  return Object.fromEntries(given) as T
+  const checked = Object.fromEntries(given) as SavedOptions
+  if (checked.archive) checked.archive = checkArchiveSettings(checked.archive)
+  return checked as T
 }
 
 function shown(value: unknown): string {

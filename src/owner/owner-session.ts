@@ -2,6 +2,7 @@ import { clean, type CleanReport, type CleanRequest } from '../cleaner/clean.js'
 import type { PolicyName } from '../cleaner/policies.js'
 import type { Role } from '../control/protocol.js'
 import { closedError, ioError } from '../errors.js'
+import type { ArchiveJob, JobReport } from '../format/archive-settings.js'
 import type { Settings } from '../format/store-state.js'
 import type { Disk, Lock } from '../io/disk.js'
 import { realDisk } from '../io/real-disk.js'
@@ -9,6 +10,7 @@ import { findCheckpoint, readCheckpoint } from '../log/checkpoint-files.js'
 import type { Log } from '../log/log.js'
 import { OwnerEngine } from '../store/owner-engine.js'
 import { create, recover } from '../store/recovery.js'
+import { Archiving, type Connect, fetchFromArchive } from './archiving.js'
 import { startChildDaemon } from './child-daemon.js'
 import { Desk } from './desk.js'
 import { syncAtExit } from './exit.js'
@@ -23,6 +25,7 @@ import { takeLock } from './take-lock.js'
 export class OwnerSession implements Session {
   readonly cleaner: InlineCleaner
   readonly desk: Desk
+  private readonly archiving: Archiving
   private readonly log: Log
   private readonly clockAtOpen: number
   private readonly cancelSyncAtExit: () => void
@@ -31,7 +34,13 @@ export class OwnerSession implements Session {
   private stopChildDaemon: (() => Promise<void>) | undefined
   private closing: Promise<void> | undefined
 
-  static async open(disk: Disk, directory: string, options: CheckedOptions, role: Role): Promise<OwnerSession> {
+  static async open(
+    disk: Disk,
+    directory: string,
+    options: CheckedOptions,
+    role: Role,
+    connect?: Connect,
+  ): Promise<OwnerSession> {
     prepareDirectory(disk, directory, options)
     const lock = await takeLock(disk, directory, role)
     let engine: OwnerEngine
@@ -42,8 +51,9 @@ export class OwnerSession implements Session {
       release(disk, directory, lock)
       throw error
     }
-    const session = new OwnerSession(directory, engine, lock, options, role)
+    const session = new OwnerSession(directory, engine, lock, options, role, connect)
     try {
+      if (session.archiving.isWanted) await session.archiving.archiver()
       await session.fitUnderCap()
       // Other processes cannot see a simulated disk.
       if (disk === realDisk) await session.meetOtherProcesses()
@@ -60,15 +70,23 @@ export class OwnerSession implements Session {
     private readonly lock: Lock,
     private readonly options: CheckedOptions,
     role: Role,
+    connect: Connect | undefined,
   ) {
     this.log = engine.log
     this.clockAtOpen = this.log.clock
     this.cleaner = new InlineCleaner(engine, options.policy, options.cleaner !== 'external')
     this.desk = new Desk(this, role)
+    const hasCleaner = (): boolean => options.cleaner !== 'external' || this.desk.daemonPid !== undefined
+    this.archiving = new Archiving(engine, hasCleaner, connect)
+    fetchFromArchive(engine, options.cacheBytes, connect)
     this.cancelSyncAtExit = syncAtExit(engine)
   }
 
-  async clean(request: CleanRequest = {}): Promise<CleanReport> {
+  clean(request: CleanRequest = {}): Promise<CleanReport> {
+    return this.archiving.clean(() => this.cleanLocally(request), request)
+  }
+
+  private async cleanLocally(request: CleanRequest = {}): Promise<CleanReport> {
     if (this.closing) throw closedError()
     const signal = request.signal ? AbortSignal.any([request.signal, this.ending.signal]) : this.ending.signal
     const resume = this.cleaner.standAside()
@@ -85,12 +103,22 @@ export class OwnerSession implements Session {
     }
   }
 
+  async runArchiveJob(job: ArchiveJob): Promise<JobReport> {
+    const report = await (await this.archiving.archiver()).run(job)
+    // Only shrinking the files gives back the slots that a push has freed.
+    if (job.action === 'push' && !this.log.settings.appendOnly) await this.cleanLocally({ threshold: 1 })
+    return report
+  }
+
   settings(): Settings {
     return this.log.settings
   }
 
   async configure(changes: SavedOptions): Promise<Settings> {
-    await this.engine.saveSettings(changedSettings(this.engine.keyspace, checkSavedOptions(changes), this.options))
+    const checked = checkSavedOptions(changes)
+    const save = (): Promise<void> =>
+      this.engine.saveSettings(changedSettings(this.engine.keyspace, checked, this.options))
+    await (checked.archive === undefined ? save() : this.archiving.reconfigure(save))
     await this.fitUnderCap()
     return this.settings()
   }
@@ -109,7 +137,7 @@ export class OwnerSession implements Session {
     const { space } = this.engine.parts
     if (space.fileSlots <= space.capSlots || this.log.settings.appendOnly) return
     await this.engine.evictIfCrowded()
-    await this.clean()
+    await this.cleanLocally()
   }
 
   private async finish(): Promise<void> {
@@ -119,6 +147,7 @@ export class OwnerSession implements Session {
     try {
       await this.engine.close(async () => {
         await Promise.allSettled(this.cleanings)
+        await this.archiving.finish(this.log.clock > this.clockAtOpen)
         await this.cleaner.finish(this.log.clock > this.clockAtOpen)
       })
     } finally {

@@ -8,6 +8,7 @@ import { realDisk } from '../io/real-disk.js'
 import type { Engine } from '../store/engine.js'
 import type { IsCache } from '../store/eviction.js'
 import { FollowerEngine, type FollowerOptions, readOnlyError } from '../store/follower-engine.js'
+import { type Connect, fetchFromArchive } from './archiving.js'
 import { type CheckedOptions, checkOpenOptions, type OpenOptions, type SavedOptions } from './options.js'
 import { OwnerSession } from './owner-session.js'
 import { ReaderPins } from './reader-pins.js'
@@ -27,6 +28,8 @@ export interface Session {
 export interface Wiring {
   disk?: Disk
   role?: Role
+  /** The object store, if not S3. */
+  connect?: Connect
   /** The tables that `evict` takes from, if not the user's. */
   isCache?: IsCache
   /** For a reader: gets damage, and the store opens without what that hides. */
@@ -38,14 +41,20 @@ export async function openSession(path: string, options?: OpenOptions, wiring: W
     throw invalid("The store's directory must be a path: a string that is not empty.")
   }
   const checked = checkOpenOptions(options, wiring.isCache)
-  const { disk = realDisk, role = 'application', onDamage } = wiring
+  const { disk = realDisk, role = 'application', onDamage, connect } = wiring
   const directory = resolve(path)
-  if (checked.readOnly) return openReader(disk, directory, { ...checked, onDamage })
-  return OwnerSession.open(disk, directory, checked, role)
+  if (checked.readOnly) return openReader(disk, directory, { ...checked, onDamage }, connect)
+  return OwnerSession.open(disk, directory, checked, role, connect)
 }
 
-async function openReader(disk: Disk, directory: string, options: CheckedOptions & FollowerOptions): Promise<Session> {
+async function openReader(
+  disk: Disk,
+  directory: string,
+  options: CheckedOptions & FollowerOptions,
+  connect?: Connect,
+): Promise<Session> {
   const engine = await FollowerEngine.open(disk, directory, options)
+  fetchFromArchive(engine, options.cacheBytes, connect, options.archive)
   const refuse = (): Promise<never> => Promise.reject(readOnlyError())
   const pins = new ReaderPins(engine)
   if (disk === realDisk) engine.pinAtOwner = () => pins.pin()

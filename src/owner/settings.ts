@@ -50,6 +50,10 @@ export function checkGeometry({ shardStarts, segmentBytes }: Geometry, { shards,
 export function changedSettings(keyspace: Keyspace, changes: SavedOptions, options: CheckedOptions): Settings {
   const { log } = keyspace
   const settings = merged(log.settings, changes)
+  if (log.archived.size > 0 && settings.archive?.url !== log.settings.archive?.url) {
+    const problem = `The archive's url cannot change while segments are in ${log.settings.archive?.url}.`
+    throw invalid(`${problem} Keep that url, or bring them back first with "segstore archive recall DIR --detach".`)
+  }
   if (settings.maxBytes === null || settings.maxBytes === log.settings.maxBytes) return settings
   const slotsFor = (bytes: number): number => Math.ceil(bytes / BEST_PACKING / log.geometry.segmentBytes)
   const slots = keptBytesByShard(keyspace, options).reduce(

@@ -1,0 +1,133 @@
+import type { SweepOptions } from '../cleaner/sweep.js'
+import { invalid } from '../errors.js'
+import { type ArchiveJob, type JobReport, noArchive } from '../format/archive-settings.js'
+import type { ArchiveSettings } from '../format/store-state.js'
+import type { Log } from '../log/log.js'
+import type { OwnerEngine } from '../store/owner-engine.js'
+import { backup } from './backup.js'
+import type { Connect } from './bucket.js'
+import { ArchiveCleaner } from './cleaning.js'
+import { ensureHolder } from './holder.js'
+import { forget, removeOrphans } from './orphans.js'
+import { batchSegmentsOf, excessSegments, push, pushColdest, usedSlotsOf } from './push.js'
+import { recall } from './recall.js'
+import { Site } from './site.js'
+
+/** Finding orphans lists the whole prefix, so in the background it waits until this share of the objects are. */
+const ORPHAN_SHARE = 1 / 64
+
+/** The owner's side of the archive. Jobs run one at a time, so that no object is taken for an orphan in mid-upload. */
+export class Archiver {
+  readonly log: Log
+  private readonly stopping = new AbortController()
+  private readonly cleaner = new ArchiveCleaner()
+  private site: { settings: ArchiveSettings; site: Site } | undefined
+  private lastJob: Promise<unknown> = Promise.resolve()
+  /** Objects that have lost their segment since orphans were last removed. A crash may have left any number. */
+  private orphans = Infinity
+
+  constructor(
+    private readonly engine: OwnerEngine,
+    private readonly connect: Connect,
+  ) {
+    this.log = engine.log
+  }
+
+  /** What the background does: keeps to `localBytes` and `maxGarbage`. */
+  keepUp(): Promise<void> {
+    return this.withSite(async (site) => {
+      await pushColdest(site)
+      this.orphans += await this.cleaner.clean(site, this.log.settings.maxGarbage)
+      if (this.orphans > this.log.archived.size * ORPHAN_SHARE) await this.removeOrphans(site)
+    })
+  }
+
+  /** The archive's part of `clean()`: all that is worth it. */
+  tidy(options: SweepOptions): Promise<void> {
+    return this.withSite(async (site) => {
+      await this.cleaner.clean(site, 0, options)
+      await pushColdest(site, () => (options.signal?.aborted ? 0 : excessSegments(this.log)))
+      if (!options.signal?.aborted) await this.removeOrphans(site)
+    })
+  }
+
+  /** For a write that does not fit under `maxBytes`. Resolves to whether any slot was given up. */
+  makeRoom(): Promise<boolean> {
+    const before = usedSlotsOf(this.log)
+    const isDone = (): boolean => usedSlotsOf(this.log) < before
+    return this.withSite(async (site) => {
+      await pushColdest(site, () => (isDone() ? 0 : excessSegments(this.log)))
+      return isDone()
+    })
+  }
+
+  /** A copy of a store must say which objects it needs before the original lets go of them. */
+  claimBorrowed(): Promise<void> {
+    return this.withSite(async (site) => {
+      if (site.borrowedNames().length > 0) await site.claim()
+    })
+  }
+
+  /** A job asked for by hand. */
+  async run(job: ArchiveJob): Promise<JobReport> {
+    // Not from inside a job: a queued write may be waiting for its turn at `makeRoom`.
+    await this.engine.settled()
+    return this.withSite(async (site) => {
+      const before = { ...site.tally }
+      await this.perform(site, job)
+      const objectsRemoved = await this.removeOrphans(site)
+      if (job.detach && this.log.archived.size === 0)
+        await this.engine.saveSettings({ ...this.log.settings, archive: null })
+      const segments = site.tally.segments - before.segments
+      return { segments, bytes: site.tally.bytes - before.bytes, objectsRemoved }
+    })
+  }
+
+  inTurn<T>(job: () => Promise<T>): Promise<T> {
+    const result = this.lastJob.then(job)
+    this.lastJob = result.catch(() => {})
+    return result
+  }
+
+  /** Ends the job under way at its next step, and fails all later ones. */
+  async stop(reason: Error): Promise<void> {
+    this.stopping.abort(reason)
+    await this.lastJob
+  }
+
+  private async perform(site: Site, job: ArchiveJob): Promise<void> {
+    const { log } = this
+    const chosen = job.segment === undefined ? undefined : log.segments.get(job.segment)
+    if (job.segment !== undefined && !chosen) {
+      throw invalid(`The store has no segment ${job.segment}. List them with "segstore segments".`)
+    }
+    if (job.action === 'backup') return backup(site)
+    if (job.action === 'forget') return forget(site, job.holder ?? '')
+    if (job.action === 'recall') return recall(site, chosen ? [chosen] : [...log.archived])
+    if (!chosen && !job.all) return pushColdest(site)
+    const segments = chosen ? [chosen] : [...log.segments.values()].filter(({ state }) => state !== 'archived')
+    for (const segment of segments) log.shards[segment.shard].seal(segment)
+    while (segments.length > 0) await push(site, segments.splice(0, batchSegmentsOf(log)))
+  }
+
+  private async removeOrphans(site: Site): Promise<number> {
+    const removed = await removeOrphans(site)
+    this.orphans = 0
+    return removed
+  }
+
+  private withSite<T>(job: (site: Site) => Promise<T>): Promise<T> {
+    const { log, engine } = this
+    const { signal } = this.stopping
+    return this.inTurn(async () => {
+      signal.throwIfAborted()
+      const settings = log.settings.archive
+      if (!settings) throw noArchive()
+      if (this.site?.settings !== settings) {
+        const site = new Site(engine, await this.connect(settings, signal), await ensureHolder(log), signal)
+        this.site = { settings, site }
+      }
+      return job(this.site.site)
+    })
+  }
+}

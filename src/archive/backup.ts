@@ -1,0 +1,78 @@
+import { hasCode, SegstoreError } from '../errors.js'
+import type { Checkpoint } from '../format/checkpoint.js'
+import type { ArchivedObject } from '../format/stub.js'
+import type { UsageRow } from '../format/usage.js'
+import { readCheckpoint } from '../log/checkpoint-files.js'
+import type { Segment } from '../log/segment.js'
+import { Pin } from '../store/pin.js'
+import { missingObject, sha256Of } from './bucket.js'
+import { familyOf } from './holder.js'
+import { type Manifest, originOf, readManifest, writeManifest } from './layout.js'
+import { transferEach } from './limiter.js'
+import { readSound } from './segment-bytes.js'
+import type { Site } from './site.js'
+
+/** Keeps each segment from the cleaner until the backup has it. */
+class BackupPin extends Pin {
+  readonly saved = new Set<number>()
+
+  override holds({ id }: Segment): boolean {
+    return id < this.belowId && !this.saved.has(id)
+  }
+}
+
+/**
+ * Saves the store as of one checkpoint, while writes go on. The manifest is written last and replaces the one before,
+ * so a backup that is cut short leaves the previous one whole.
+ */
+export async function backup(site: Site): Promise<void> {
+  const { engine, log, bucket, holder } = site
+  await site.claim()
+  const present = new Set(await bucket.list(`segments/${familyOf(log.geometry)}`))
+  const previous = await readManifest(bucket, holder).catch((error: unknown) => {
+    if (!hasCode(error, 'SEGSTORE_CORRUPT')) throw error
+  })
+
+  const objectFor = async (row: UsageRow): Promise<ArchivedObject> => {
+    const segment = log.segments.get(row.id)
+    if (!segment || segment.freeing) throw overtaken()
+    if (row.state === 'archived') {
+      const object = log.stubs.objectOf(row)
+      if (!present.has(object.name)) throw missingObject(bucket, object.name)
+      return object
+    }
+    const { bytes } = await readSound(engine, row)
+    const old = previous?.objects[row.id]
+    return old && present.has(old.name) && old.sha256 === (await sha256Of(bytes)) ? old : site.upload(row.id, bytes)
+  }
+
+  const pin = new BackupPin(log)
+  const unpin = engine.calls.pin(pin)
+  try {
+    await engine.parts.checkpointer.save()
+    const checkpoint = closedAt(readCheckpoint(log.disk, log.directory))
+    pin.belowId = checkpoint.nextSegmentId
+    const manifest: Manifest = { ...originOf(log.directory), checkpoint, objects: {} }
+    await transferEach(checkpoint.rows, log.geometry.segmentBytes, async (row) => {
+      manifest.objects[row.id] = await objectFor(row)
+      pin.saved.add(row.id)
+    })
+    await writeManifest(bucket, holder, manifest)
+  } finally {
+    unpin()
+  }
+}
+
+/** The checkpoint of a store that ends here: its heads sealed, and its local segments in the lowest slots. */
+function closedAt(checkpoint: Checkpoint): Checkpoint {
+  const usedSlots = checkpoint.geometry.shardStarts.map(() => 0)
+  const rows = checkpoint.rows
+    .filter(({ id }) => id !== 0)
+    .map((row): UsageRow => (row.state === 'archived' ? row : { ...row, state: 'dirty', slot: usedSlots[row.shard]++ }))
+  return { ...checkpoint, closed: true, rows }
+}
+
+function overtaken(): SegstoreError {
+  const problem = 'The store ran out of room during the backup, and had to clean segments that it needed.'
+  return new SegstoreError('SEGSTORE_BUSY', `${problem} The previous backup stands. Try again with fewer writes.`)
+}

@@ -1,0 +1,52 @@
+import { subtle } from 'node:crypto'
+import { SegstoreError } from '../errors.js'
+import type { ArchiveLocation } from '../format/archive-settings.js'
+import type { ArchivedObject } from '../format/stub.js'
+
+export interface ByteRange {
+  start: number
+  /** Exclusive, and within the object. */
+  end: number
+}
+
+/** All that the archive asks of an object store. Names count from after the prefix. Failures are SEGSTORE_IO. */
+export interface Bucket {
+  readonly url: string
+  /** Undefined if there is no such object. */
+  get(name: string, range?: ByteRange): Promise<Buffer | undefined>
+  /** Resolves once the service is known to hold exactly these bytes. */
+  put(name: string, body: Buffer): Promise<void>
+  /** Every name that starts so. */
+  list(start: string): Promise<string[]>
+  delete(name: string): Promise<void>
+}
+
+/** Makes no request. After the signal, calls reject with its reason. */
+export type Connect = (location: ArchiveLocation, signal?: AbortSignal) => Promise<Bucket>
+
+/** The signer and the XML parser are loaded only here. */
+export const connectToS3: Connect = async (location, signal) => {
+  const { S3Bucket } = await import('./s3/s3-bucket.js')
+  return new S3Bucket(location, { signal })
+}
+
+export async function sha256Of(bytes: Buffer): Promise<string> {
+  return Buffer.from(await subtle.digest('SHA-256', bytes)).toString('hex')
+}
+
+export async function download(bucket: Bucket, { name, sha256 }: ArchivedObject): Promise<Buffer> {
+  const bytes = await bucket.get(name)
+  if (!bytes) throw missingObject(bucket, name)
+  if ((await sha256Of(bytes)) !== sha256) throw damagedObject(bucket, name)
+  return bytes
+}
+
+export function missingObject({ url }: Bucket, name: string): SegstoreError {
+  const advice = 'Check the endpoint, and that no lifecycle rule expires objects; put it back from an older version.'
+  return new SegstoreError('SEGSTORE_CORRUPT', `The object ${url}/${name} is missing from the archive. ${advice}`)
+}
+
+export function damagedObject({ url }: Bucket, name: string): SegstoreError {
+  const advice = 'Put it back from an older version or a replica of the bucket.'
+  return new SegstoreError('SEGSTORE_CORRUPT', `The object ${url}/${name} is damaged. ${advice}`)
+}

@@ -1,0 +1,78 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import debug from 'debug'
+import { closedError, hasCode, messageOf } from '../errors.js'
+import type { Archiver } from './archiver.js'
+import { excessSegments } from './push.js'
+
+const trace = debug('segstore:archive')
+
+const LOOK_INTERVAL_MS = 200
+/** Keys expire and snapshots close without a write. */
+const IDLE_INTERVAL_MS = 60_000
+const FIRST_PAUSE_MS = 1000
+const LONGEST_PAUSE_MS = 60_000
+/** How long `close` lets uploads go on: otherwise a program of many short runs would never archive anything. */
+const CLOSING_MS = 5000
+
+/** Runs the archiver in the background. An outage costs one warning, and ever rarer attempts. */
+export class Keeper {
+  private readonly ending = new AbortController()
+  private readonly claiming: Promise<void> | undefined
+  private pauseMs = 0
+
+  constructor(
+    private readonly archiver: Archiver,
+    /** Whether a cleaner is at work on the store. */
+    private readonly isOnDuty: () => boolean,
+  ) {
+    if (archiver.log.archived.size > 0) this.claiming = this.attempt(() => archiver.claimBorrowed())
+    void this.run()
+  }
+
+  /** For a write that does not fit. In an outage, it is refused at once. */
+  async makeRoom(): Promise<boolean> {
+    let hasMadeRoom = false
+    if (this.mayPush) await this.attempt(async () => void (hasMadeRoom = await this.archiver.makeRoom()))
+    return hasMadeRoom
+  }
+
+  async finish(hasWritten: boolean): Promise<void> {
+    this.ending.abort()
+    const timer = setTimeout(() => void this.archiver.stop(closedError()), CLOSING_MS)
+    await this.claiming
+    if (hasWritten && this.mayPush) await this.attempt(() => this.archiver.keepUp())
+    clearTimeout(timer)
+    await this.archiver.stop(closedError())
+  }
+
+  private get mayPush(): boolean {
+    return this.isOnDuty() && this.pauseMs === 0 && excessSegments(this.archiver.log) > 0
+  }
+
+  private async run(): Promise<void> {
+    const { log } = this.archiver
+    const { signal } = this.ending
+    let seen = { commit: -1, settings: log.settings, atMs: 0 }
+    for (;;) {
+      await sleep(this.pauseMs || LOOK_INTERVAL_MS, undefined, { signal, ref: false }).catch(() => {})
+      if (signal.aborted || log.failure) return
+      const isNews = log.lastCommit !== seen.commit || log.settings !== seen.settings
+      const isDue = isNews || this.pauseMs > 0 || performance.now() - seen.atMs > IDLE_INTERVAL_MS
+      if (!isDue || !log.settings.archive || !this.isOnDuty()) continue
+      seen = { commit: log.lastCommit, settings: log.settings, atMs: performance.now() }
+      await this.attempt(() => this.archiver.keepUp())
+    }
+  }
+
+  private async attempt(job: () => Promise<void>): Promise<void> {
+    try {
+      await job()
+      this.pauseMs = 0
+    } catch (error) {
+      trace('a job failed: %s', messageOf(error))
+      if (hasCode(error, 'SEGSTORE_CLOSED') || !this.archiver.log.settings.archive) return
+      if (this.pauseMs === 0) process.emitWarning(`Archiving has paused, and new data stays local. ${messageOf(error)}`)
+      this.pauseMs = Math.min(2 * this.pauseMs || FIRST_PAUSE_MS, LONGEST_PAUSE_MS)
+    }
+  }
+}

@@ -1,0 +1,63 @@
+import type { ArchivedObject } from '../format/stub.js'
+import type { SegmentInfo } from '../format/usage.js'
+import type { Log } from '../log/log.js'
+import type { OwnerEngine } from '../store/owner-engine.js'
+import { type Bucket, sha256Of } from './bucket.js'
+import { objectName, originOf, uploaderOf, writeClaim } from './layout.js'
+
+/** An open store and its place in a bucket: what every job of the archiver works on. */
+export class Site {
+  readonly log: Log
+  /** Segments uploaded or recalled. */
+  readonly tally = { segments: 0, bytes: 0 }
+  private claimed: string | undefined
+
+  constructor(
+    readonly engine: OwnerEngine,
+    readonly bucket: Bucket,
+    readonly holder: string,
+    /** Ends a job between two steps. */
+    readonly signal: AbortSignal,
+  ) {
+    this.log = engine.log
+  }
+
+  async usage(): Promise<SegmentInfo[]> {
+    const shards = await Promise.all(this.log.shards.map(({ index }) => this.engine.calls.usage(index)))
+    return shards.flatMap(({ segments }) => segments)
+  }
+
+  /** The objects of the archived segments. */
+  objectNames(): string[] {
+    // After a failed checkpoint, the disk may need objects that memory has let go of.
+    if (this.log.failure) throw this.log.failure
+    return [...this.log.archived].map((segment) => this.log.stubs.objectOf(segment).name)
+  }
+
+  borrowedNames(): string[] {
+    return this.objectNames().filter((name) => uploaderOf(name) !== this.holder)
+  }
+
+  /** Tells other holders what this one needs. It must come before an upload. */
+  async claim(): Promise<void> {
+    const borrowed = this.borrowedNames()
+    if (this.claimed === borrowed.join()) return
+    await writeClaim(this.bucket, this.holder, { ...originOf(this.log.directory), borrowed })
+    // A key that may write but not read must fail before any data depends on it.
+    await this.bucket.get(`holders/${this.holder}`)
+    this.claimed = borrowed.join()
+  }
+
+  async upload(id: number, bytes: Buffer): Promise<ArchivedObject> {
+    const name = objectName(this.holder, id, this.log.disk.randomBytes(8))
+    const sha256 = await sha256Of(bytes)
+    await this.bucket.put(name, bytes)
+    this.count(bytes)
+    return { name, sha256 }
+  }
+
+  count(segment: Buffer): void {
+    this.tally.segments++
+    this.tally.bytes += segment.length
+  }
+}

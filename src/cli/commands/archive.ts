@@ -1,0 +1,126 @@
+import type { Argv } from 'yargs'
+import type { ArchiveJob } from '../../format/archive-settings.js'
+import { escapeText } from '../../terminal/escape.js'
+import { counted, formatSize } from '../../terminal/units.js'
+import { showArchive } from '../archive-state.js'
+import { defineCommand, DIRECTORY, integerOption, JSON_FLAG, sizeOption } from '../command.js'
+import { printResult } from '../output.js'
+
+const URL_ARGUMENT = { type: 'string', demandOption: true, describe: 's3://bucket/prefix' } as const
+const SERVICE = {
+  endpoint: { type: 'string', requiresArg: true, describe: 'The URL of a service other than AWS' },
+  region: { type: 'string', requiresArg: true, describe: "The bucket's region" },
+} as const
+const SEGMENT = integerOption('--segment', 'Only the segment with this id', { min: 1 })
+const DONE: Record<ArchiveJob['action'], string> = {
+  push: 'Pushed',
+  recall: 'Recalled',
+  backup: 'The backup is complete. Uploaded',
+  forget: '',
+}
+
+const ofStore = (yargs: Argv): Argv<{ dir: string; json: boolean | undefined }> =>
+  yargs.positional('dir', DIRECTORY).options({ json: JSON_FLAG })
+
+/** The store's owner does the job, with its own credentials. */
+async function runJob({ dir, json }: { dir: string; json?: boolean }, job: ArchiveJob): Promise<void> {
+  const { withStore } = await import('../../owner/reach.js')
+  const report = await withStore(dir, (store) => store.call('archive', job), { cleaner: 'external' })
+  await printResult(json, report, function* ({ segments, bytes, objectsRemoved }) {
+    if (DONE[job.action]) yield `${DONE[job.action]} ${counted(segments, 'segment')}, ${formatSize(bytes)}.`
+    if (objectsRemoved > 0 || !DONE[job.action]) yield `Removed ${counted(objectsRemoved, 'unused object')}.`
+  })
+}
+
+const state = defineCommand({
+  command: '$0 <dir>',
+  describe: 'Show what is archived, the last backup, and other holders',
+  builder: ofStore,
+  handler: ({ dir, json }) => showArchive(dir, json),
+})
+
+const attach = defineCommand({
+  command: 'attach <dir> <url>',
+  describe: 'Give a store an archive, or change its settings',
+  builder: (yargs) =>
+    ofStore(yargs)
+      .positional('url', URL_ARGUMENT)
+      .options({
+        'local-bytes': { ...sizeOption('--local-bytes', 'How much stays on the local disk'), demandOption: true },
+        ...SERVICE,
+      })
+      .example('$0 archive attach data s3://bucket/data --local-bytes 10GiB', 'Keep 10 GiB here, and the rest in S3'),
+  handler: async ({ dir, json, url, endpoint, region, localBytes }) => {
+    const { withStore } = await import('../../owner/reach.js')
+    const change = { archive: { url, endpoint, region, localBytes } }
+    await withStore(dir, (store) => store.configure(change), { cleaner: 'external' })
+    await showArchive(dir, json)
+  },
+})
+
+const push = defineCommand({
+  command: 'push <dir>',
+  describe: 'Upload the coldest segments until the store is within localBytes',
+  builder: (yargs) =>
+    ofStore(yargs)
+      .options({ all: { type: 'boolean', describe: 'Upload every segment' }, segment: SEGMENT })
+      .conflicts('all', 'segment')
+      .example('$0 archive push data --all', 'Leave only keys on this disk'),
+  handler: (args) => runJob(args, { action: 'push', all: args.all, segment: args.segment }),
+})
+
+const recall = defineCommand({
+  command: 'recall <dir>',
+  describe: 'Bring archived segments back to the local disk',
+  builder: (yargs) =>
+    ofStore(yargs)
+      .options({ detach: { type: 'boolean', describe: 'Then stop using the archive' }, segment: SEGMENT })
+      .conflicts('detach', 'segment')
+      .example('$0 archive recall data --detach', 'Make the store wholly local again'),
+  handler: (args) => runJob(args, { action: 'recall', detach: args.detach, segment: args.segment }),
+})
+
+const backup = defineCommand({
+  command: 'backup <dir>',
+  describe: 'Upload what the archive lacks, and a manifest',
+  builder: (yargs) => ofStore(yargs).example('$0 archive backup data', 'Back up a store, even while it is in use'),
+  handler: (args) => runJob(args, { action: 'backup' }),
+})
+
+const restore = defineCommand({
+  command: 'restore <url> <dir>',
+  describe: 'Rebuild a store from its last backup, in a new directory',
+  builder: (yargs) =>
+    ofStore(yargs)
+      .positional('url', URL_ARGUMENT)
+      .options({
+        ...SERVICE,
+        holder: { type: 'string', requiresArg: true, describe: 'Whose backup, if the prefix has several' },
+      })
+      .example('$0 archive restore s3://bucket/data data', 'Start again on an empty machine'),
+  handler: async ({ dir, json, url, endpoint, region, holder }) => {
+    const { restore } = await import('../../archive/restore.js')
+    await printResult(json, await restore({ url, endpoint, region }, dir, holder), ({ keys, timeMs }) => [
+      `Restored ${counted(keys, 'key')} into ${escapeText(dir)}, as of ${new Date(timeMs).toISOString()}.`,
+    ])
+  },
+})
+
+const forget = defineCommand({
+  command: 'forget <dir> <holder>',
+  describe: 'Delete the backup and objects of a copy that is gone for good',
+  builder: (yargs) =>
+    ofStore(yargs)
+      .positional('holder', { type: 'string', demandOption: true, describe: 'As "segstore archive DIR" lists it' })
+      .example('$0 archive forget data 3f9c1a7be204-8d02c6e1f7a5', 'After a restore, let go of the lost machine'),
+  handler: (args) => runJob(args, { action: 'forget', holder: args.holder }),
+})
+
+export default defineCommand({
+  command: 'archive',
+  describe: 'Keep cold segments and backups in S3',
+  builder: (yargs) =>
+    yargs
+      .command([state, attach, push, recall, backup, restore, forget])
+      .example('$0 archive data', 'See how much is archived, and when the last backup was made'),
+})

@@ -1,0 +1,95 @@
+import { invalid, type SegstoreError } from '../errors.js'
+import type { ArchiveSettings } from './store-state.js'
+
+export type ArchiveLocation = Omit<ArchiveSettings, 'localBytes'>
+
+export const ARCHIVE_ACTIONS = ['push', 'recall', 'backup', 'forget'] as const
+
+/** What the tool may ask an owner to do with its archive. */
+export interface ArchiveJob {
+  action: (typeof ARCHIVE_ACTIONS)[number]
+  /** Push or recall only this one. */
+  segment?: number
+  /** Push every segment, whatever `localBytes` says. */
+  all?: boolean
+  /** After recalling, take the archive out of the settings. */
+  detach?: boolean
+  /** The one to forget. */
+  holder?: string
+}
+
+export interface JobReport {
+  /** Uploaded or recalled. */
+  segments: number
+  bytes: number
+  objectsRemoved: number
+}
+
+const NAMES = ['url', 'endpoint', 'region', 'localBytes']
+/** The settings are saved in the checkpoint, whose room is fixed, and S3 takes keys of up to 1,024 bytes. */
+const MAX_TEXT_BYTES = 512
+const CREDENTIALS_ADVICE = 'Credentials come from AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.'
+
+// No message here repeats what it refuses, since that may hold a secret.
+
+/** `prefix` is empty, or ends in a slash. */
+export function parseArchiveUrl(url: unknown): { bucket: string; prefix: string } {
+  const match = isText(url) ? /^s3:\/\/([a-z\d][\w.-]*)(?:\/(.*?)\/?)?$/i.exec(url) : null
+  const [, bucket, path = ''] = match ?? []
+  if (!bucket) throw invalid(`The archive's url must look like s3://bucket/prefix. ${CREDENTIALS_ADVICE}`)
+  if (path !== '' && path.split('/').some((part) => /^\.{0,2}$/.test(part))) {
+    throw invalid('No part of the archive\'s prefix may be empty, "." or "..". Write it like s3://bucket/a/b.')
+  }
+  return { bucket, prefix: path && `${path}/` }
+}
+
+export function checkEndpoint(endpoint: unknown, name = "The archive's endpoint"): string {
+  const url = isText(endpoint) && URL.canParse(endpoint) ? new URL(endpoint) : undefined
+  if (!url || !/^https?:$/.test(url.protocol) || url.search || url.hash) {
+    throw invalid(`${name} must look like https://s3.example.com or http://127.0.0.1:9000.`)
+  }
+  if (url.username || url.password) throw invalid(`${name} must not hold a user or password. ${CREDENTIALS_ADVICE}`)
+  return url.origin + url.pathname.replace(/\/+$/, '')
+}
+
+export function checkRegion(region: unknown, name = "The archive's region"): string {
+  if (isText(region) && /^[\w-]+$/.test(region)) return region
+  throw invalid(`${name} must be a name such as eu-west-1 or auto.`)
+}
+
+/** Returns it in one spelling. */
+export function checkArchiveLocation({ url, endpoint, region }: ArchiveLocation): ArchiveLocation {
+  const { bucket, prefix } = parseArchiveUrl(url)
+  return {
+    url: `s3://${bucket}/${prefix}`.slice(0, -1),
+    ...(endpoint !== undefined && { endpoint: checkEndpoint(endpoint) }),
+    ...(region !== undefined && { region: checkRegion(region) }),
+  }
+}
+
+export function checkArchiveSettings(settings: ArchiveSettings): ArchiveSettings {
+  const unknown = Object.keys(settings).find((name) => !NAMES.includes(name))
+  if (unknown !== undefined) {
+    const problem = `The archive has no option ${JSON.stringify(unknown)}, only ${NAMES.join(', ')}.`
+    throw invalid(`${problem} ${CREDENTIALS_ADVICE}`)
+  }
+  const location = checkArchiveLocation(settings)
+  const { localBytes } = settings
+  if (typeof localBytes !== 'number' || !(localBytes >= 0 && localBytes <= Number.MAX_SAFE_INTEGER)) {
+    throw invalid("The archive's localBytes must be a number of bytes, 0 or more: how much stays on the local disk.")
+  }
+  return { ...location, localBytes: Math.floor(localBytes) }
+}
+
+export function noArchive(): SegstoreError {
+  return invalid('The store has no archive. Give it one with "segstore archive attach", or the option archive.')
+}
+
+function isText(value: unknown): value is string {
+  return (
+    typeof value === 'string' &&
+    value.isWellFormed() &&
+    Buffer.byteLength(value) <= MAX_TEXT_BYTES &&
+    !/\p{Cc}/u.test(value)
+  )
+}
