@@ -6,6 +6,10 @@ export const COMMANDS: Record<string, () => Promise<{ default: CommandModule }>>
   info: () => import('./commands/info.js'),
   segments: () => import('./commands/segments.js'),
   map: () => import('./commands/map.js'),
+  dump: () => import('./commands/dump.js'),
+  find: () => import('./commands/find.js'),
+  top: () => import('./commands/top.js'),
+  report: () => import('./commands/report.js'),
   advise: () => import('./commands/advise.js'),
 
   // Keys and values

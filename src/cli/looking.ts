@@ -2,7 +2,7 @@
 import { DEFAULT_POLICY, POLICY_NAMES } from '../cleaner/policies.js'
 import { isBehind, type Overview, readOverview } from '../inspect/overview.js'
 import type { OnProgress } from '../inspect/scan.js'
-import { startProgress } from '../terminal/progress.js'
+import { type Progress, startProgress } from '../terminal/progress.js'
 import { counted, formatCount } from '../terminal/units.js'
 import { EXIT_FAILED } from './failure.js'
 import { warn } from './output.js'
@@ -24,7 +24,7 @@ export const POLICY_OPTION = {
 
 /** Shows a bar while `read` reads summaries, if it does. */
 export async function withScanProgress<T>(read: (onProgress: OnProgress) => T | Promise<T>): Promise<T> {
-  let progress: ReturnType<typeof startProgress> | undefined
+  let progress: Progress | undefined
   try {
     return await read((done, total) => (progress ??= startProgress('Reading', 'segments')).update(done, total))
   } finally {

@@ -31,6 +31,16 @@ export function printJson(value: unknown): Promise<void> {
   return print(safeJson(value, process.stdout.isTTY ? 2 : undefined))
 }
 
+/** The lines of a JSON list too long to hold as one string, without its brackets. */
+export function* jsonItems(items: Iterable<unknown>): Generator<string> {
+  let previous: string | undefined
+  for (const item of items) {
+    if (previous !== undefined) yield `${previous},`
+    previous = safeJson(item)
+  }
+  if (previous !== undefined) yield previous
+}
+
 /** Prints a command's result: as it is under --json, else as `describe` words it. */
 export function printResult<T>(
   json: boolean | undefined,

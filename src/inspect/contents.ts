@@ -25,7 +25,7 @@ export interface EntryView {
   chunked: boolean
   expiresAtMs: number | null
   live: boolean
-  /** Of the value; a tombstone has none. */
+  /** Of the value; null for a tombstone, and in the archive. */
   checksum: string | null
   damaged: boolean
 }
@@ -38,7 +38,7 @@ export interface PartialView extends Pick<
   entries: EntryView[]
 }
 
-const checksumAt = (bytes: Buffer, at: number): string => bytes.readUInt32LE(at).toString(16).padStart(8, '0')
+export const checksumAt = (bytes: Buffer, at: number): string => bytes.readUInt32LE(at).toString(16).padStart(8, '0')
 
 export function segmentOf({ log }: Scan, id: number): UsageRow {
   const segment = log.segments.get(id)
@@ -101,9 +101,11 @@ export class SegmentContents {
   private viewOf(entry: Entry): EntryView {
     const { scan, bytes, segment } = this
     const { offset, table: tableId, version, valueBytes, isTombstone } = entry
-    const isThere = !isTombstone && offset + entry.bodyBytes <= bytes.length
+    // An archived segment leaves only its summaries behind.
+    const isLocal = !isTombstone && segment.slot !== NO_SLOT
+    const isThere = isLocal && offset + entry.bodyBytes <= bytes.length
     const mask = placeMask(scan.log.geometry.salt, segment.id, offset)
-    const damaged = !isTombstone && !(isThere && verifies(bytes, offset, valueBytes, mask))
+    const damaged = isLocal && !(isThere && verifies(bytes, offset, valueBytes, mask))
     if (damaged)
       this.problems.push(`A value is damaged (shard ${segment.shard}, segment ${segment.id}, offset ${offset}).`)
     const table = tableId === CATALOG_TABLE_ID ? undefined : scan.keyspace.catalog.owning(tableId)

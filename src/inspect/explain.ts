@@ -20,7 +20,16 @@ export function explain(overview: Overview): string {
   if (!overview.checkpoint) {
     return 'Both checkpoints are lost, so the store cannot be opened or cleaned; "segstore repair" makes a new, compact one of it.'
   }
-  if (isNotable(otherBytes) && otherBytes > Math.max(segmentSize, deadBytes + pinnedBytes)) {
+  if (space.archivedBytes > diskBytes && !isNotable(freedBytes)) {
+    const here = `${formatSize(liveBytes)} of live data and the keys of the rest stay here`
+    return `Most of the store, ${formatSize(space.archivedBytes)}, is in its archive, and ${here}; "segstore archive" can push more.`
+  }
+  // The keys of archived segments are kept in files of their own.
+  if (
+    space.archivedBytes === 0 &&
+    isNotable(otherBytes) &&
+    otherBytes > Math.max(segmentSize, deadBytes + pinnedBytes)
+  ) {
     return `Files that hold none of the store's data take ${part(otherBytes)}; look for logs and strays in its directory.`
   }
   if (settings.appendOnly && isNotable(deadBytes)) {
@@ -31,7 +40,11 @@ export function explain(overview: Overview): string {
   }
   if (isNotable(freedBytes) && !settings.appendOnly) {
     if (freeBytes > deadBytes) return `Free slots, kept for the next writes, take ${part(freeBytes)}; ${clean}.`
-    return `Overwritten and deleted data takes ${part(deadBytes)}, ${whyGarbageStays(overview)}; ${clean}.`
+    const garbage =
+      freedBytes > deadBytes
+        ? `Old versions and free slots take ${part(deadBytes + freeBytes)}`
+        : `Old versions take ${part(deadBytes)}`
+    return `${garbage}, ${whyGarbageStays(overview)}; ${clean}.`
   }
   if (freeBytes > liveBytes && freeBytes > deadBytes) {
     const floor = `${shards === 1 ? 'it keeps' : `each of its ${shards} shards keeps`} ${counted(RESERVE_SLOTS, 'slot')} of ${formatSize(segmentSize)} in reserve besides those being written`

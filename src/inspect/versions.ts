@@ -40,7 +40,7 @@ export function historyOf(scan: Scan, tableName: TableName, key: Uint8Array): Hi
   const others = [...keyspace.catalog.byName.values()].filter(
     ({ id, name }) => name !== tableName && recordIn(id) !== NO_REF,
   )
-  const history: History = { versions: [], otherTables: others.map(({ name }) => name), problems: [] }
+  const history: History = { versions: [], otherTables: others.map(({ name }) => name), problems: [...scan.problems] }
   const table = keyspace.catalog.byName.get(tableName)
   if (!table) return history
 
@@ -57,7 +57,7 @@ export function historyOf(scan: Scan, tableName: TableName, key: Uint8Array): Hi
       for (const { commit, timeMs, entries } of contents.partials(isWanted)) {
         for (const entry of entries) found.push({ commit, timeMs, ...place, ...withoutName(entry) })
       }
-      history.problems.push(...contents.problems)
+      history.problems = [...new Set([...history.problems, ...contents.problems])]
     } catch (error) {
       if (segment === newest || !hasCode(error, 'SEGSTORE_BUSY')) throw error
     }

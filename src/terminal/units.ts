@@ -43,3 +43,8 @@ export function formatDuration(ms: number): string {
   if (seconds < 172_800) return `${Math.round(seconds / 3600)} h`
   return `${Math.round(seconds / 86_400)} days`
 }
+
+/** `2025-03-09T14:05:09.120Z`. A time beyond what a Date can hold stays a number. */
+export function formatTime(timeMs: number): string {
+  return new Date(timeMs).toJSON() ?? `${timeMs} ms`
+}

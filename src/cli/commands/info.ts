@@ -70,8 +70,8 @@ function factsOf(overview: Overview): string[][] {
   ]
 }
 
-function* describe(overview: Overview, why: string): Generator<string> {
-  const { directory, space, keys } = overview
+function* describe(directory: string, overview: Overview, why: string): Generator<string> {
+  const { space, keys } = overview
   yield `${bold(escapeText(directory))}: ${formatSize(space.diskBytes)} on disk, ${counted(keys, 'key')}`
   yield* ['', ...spaceLines(space), '', ...paragraph(why), '']
   yield* alignCells(factsOf(overview).map(([name, fact]) => [dim(name), fact]))
@@ -113,6 +113,6 @@ export default defineCommand({
         slots,
         ...rest,
       }
-      return printResult(args.json, result, () => describe(overview, why))
+      return printResult(args.json, result, () => describe(args.dir, overview, why))
     }),
 })

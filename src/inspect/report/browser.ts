@@ -21,7 +21,7 @@ interface Line {
 }
 
 const MAP_HEIGHT = 400
-const TITLE_HEIGHT = 24
+const TITLE_HEIGHT = 30
 const MOST_TITLED_SHARDS = 8
 const CELL_SIZES = [56, 44, 36, 30, 24, 20, 16, 14, 12, 10, 8, 6, 5, 4, 3, 2]
 /** The style sheet has this many of --live-N and --age-N. */
@@ -111,6 +111,16 @@ function drawCell(pen: Pen, x: number, y: number, share: number): void {
   pen.fill()
 }
 
+function drawDot(pen: Pen, index: number, radius: number): void {
+  const { x, y } = place(index)
+  const middle = (cellSize - cellGap()) / 2
+  pen.lineWidth = 2.5
+  pen.beginPath()
+  pen.arc(x + middle, y + middle, radius, 0, 2 * Math.PI)
+  pen.stroke()
+  pen.fill()
+}
+
 function draw(): void {
   chooseLayout()
   const ratio = window.devicePixelRatio
@@ -134,16 +144,12 @@ function draw(): void {
       drawCell(pen, column * cellSize, top, active ? segment.writtenBytes / data.segmentSize : 1)
     })
   }
-  pen.fillStyle = colour('victim')
   pen.strokeStyle = colour('card')
-  pen.lineWidth = 2.5
-  for (const { x, y } of victims.map(place)) {
-    const middle = (cellSize - cellGap()) / 2
-    pen.beginPath()
-    pen.arc(x + middle, y + middle, Math.max(2.5, cellSize / 7), 0, 2 * Math.PI)
-    pen.stroke()
-    pen.fill()
-  }
+  pen.fillStyle = colour('victim')
+  for (const index of victims) drawDot(pen, index, Math.max(2.5, cellSize / 7))
+  pen.fillStyle = colour('damaged')
+  // A small cell is lost among the others.
+  if (cellSize < 10) segments.forEach(({ state }, index) => state === 'damaged' && drawDot(pen, index, 5))
   select(selected)
 }
 

@@ -18,6 +18,8 @@ import { STYLE } from './style.js'
 
 const MOST_TABLES = 12
 const MOST_PROBLEMS = 20
+/** A large store cleans thousands at a time, and their marks would hide the map. */
+const MOST_VICTIMS = 50
 
 const swatch = (colour: string): Markup => markup`<i class="swatch" style="background:var(--${colour})"></i>`
 const VICTIM_KEY = markup`<i class="swatch round" style="background:var(--victim)"></i>`
@@ -30,11 +32,15 @@ function bar(parts: [colour: string, bytes: number][], whole: number): Markup {
   return markup`<div class="bar">${pieces}</div>`
 }
 
+function withCommands(sentence: string): (Markup | string)[] {
+  return sentence.split(/"(segstore \w+)"/).map((piece, at) => (at % 2 ? markup`<code>${piece}</code>` : piece))
+}
+
 function problemsSection({ problems }: Overview): Markup | string {
   if (problems.length === 0) return ''
   return markup`<section class="wide problems"><h2>Damage</h2>
     ${problems.slice(0, MOST_PROBLEMS).map((problem) => markup`<p>${problem}</p>`)}
-    <p class="note">“segstore check” lists all of it.</p></section>`
+    <p class="note"><code>segstore check</code> lists all of it.</p></section>`
 }
 
 function spaceSection(overview: Overview): Markup {
@@ -44,13 +50,13 @@ function spaceSection(overview: Overview): Markup {
     ([name, bytes]) => markup`<div><dt>${swatch(name)}${name}</dt>
       <dd>${formatSize(bytes)} <small>${formatShare(bytes / Math.max(1, space.diskBytes))}</small></dd></div>`,
   )
-  return markup`<section class="wide" id="space"><p class="why">${explain(overview)}</p>${bar(parts, space.diskBytes)}
+  return markup`<section class="wide" id="space"><p class="why">${withCommands(explain(overview))}</p>${bar(parts, space.diskBytes)}
     <dl class="figures">${figures}
       <div class="apart"><dt>write amplification</dt><dd>${writeAmplification(overview.counters)?.toFixed(2) ?? '–'}</dd></div>
     </dl></section>`
 }
 
-function mapSection({ segments, segmentSize }: Overview, streams: number[]): Markup {
+function mapSection({ segments, segmentSize }: Overview, streams: number[], hasVictims: boolean): Markup {
   const ramp = (name: string): Markup =>
     markup`<span class="ramp">${Array.from({ length: 10 }, (_, level) => swatch(`${name}-${level}`))}</span>`
   const oldest = segments.filter(holdsSegment).reduce((most, { age }) => Math.max(most, age), 0)
@@ -61,7 +67,9 @@ function mapSection({ segments, segmentSize }: Overview, streams: number[]): Mar
   const fields = ['state', 'live', 'written', 'pinned', 'entries', 'age', 'stream', 'moves'].map(
     (name) => markup`<dt>${name === 'entries' ? 'live entries' : name}</dt><dd data-field="${name}">–</dd>`,
   )
-  const states = ['clean', 'retired', 'damaged'].filter((name) => segments.some(({ state }) => state === name))
+  const states = ['active', 'clean', 'retired', 'damaged'].filter((name) =>
+    segments.some(({ state }) => state === name),
+  )
   return markup`<section class="wide" id="map" data-by="live">
     <div class="heading"><div><h2>Segment map</h2>
       <p class="note" id="how">A cell for each slot of ${formatSize(segmentSize)}. Point at one, or focus the map and
@@ -75,7 +83,7 @@ function mapSection({ segments, segmentSize }: Overview, streams: number[]): Mar
     <p class="legend note"><span data-for="live">all dead${ramp('live')}all live</span>
       <span data-for="age">young${ramp('age')}${formatSize(oldest)} of writes ago; each step doubles</span>
       <span data-for="stream">${streams.map((stream) => markup`${swatch(`stream-${stream % 6}`)}stream ${stream}`)}</span>
-      ${states.map((state) => markup`<span>${swatch(state)}${state}</span>`)}<span>${VICTIM_KEY}next victims</span></p>
+      ${states.map((state) => markup`<span>${swatch(state)}${state}</span>`)}${hasVictims ? markup`<span>${VICTIM_KEY}next victims</span>` : ''}</p>
     </section>`
 }
 
@@ -85,11 +93,12 @@ function chartSections(
   policy: PolicyName,
 ): Markup {
   const sealed = segments.filter((segment) => holdsSegment(segment) && segment.state !== 'active')
+  const marked = markup`${VICTIM_KEY}The next ${counted(victims.length, 'victim')} of the ${policy} policy.`
   return markup`<section id="histogram"><h2>How full the segments are</h2>
       <p class="note">${counted(sealed.length, 'sealed segment')}. Those on the left are cheap to clean.</p>
       ${histogram(sealed, segmentSize)}</section>
     <section id="scatter"><h2>Live share against age</h2>
-      <p class="note">${VICTIM_KEY}The next ${counted(victims.length, 'victim')} of the ${policy} policy.</p>
+      <p class="note">${victims.length > 0 ? marked : 'The cleaner would take none of them now.'}</p>
       ${scatter(sealed, victims, segmentSize)}</section>`
 }
 
@@ -102,7 +111,8 @@ function tableSection(id: string, title: string, headings: string[], rows: (stri
     <tbody>${body}</tbody></table></section>`
 }
 
-function tablesSection({ tables }: Overview): Markup {
+function tablesSection(overview: Overview): Markup {
+  const tables = overview.tables.filter(({ liveBytes }) => liveBytes > 0)
   const rows = tables
     .slice(0, MOST_TABLES)
     .map(({ name, keys, liveBytes }) => [
@@ -128,7 +138,7 @@ function streamsSection(streams: [number, SegmentInfo[]][], segmentSize: number)
 
 /** One page that needs nothing else, and by its own policy can load nothing else. */
 export function reportPage(overview: Overview, policy: PolicyName, madeAt: Date): string {
-  const victims = nextVictims(overview, policy)
+  const victims = nextVictims(overview, policy).slice(0, MOST_VICTIMS)
   const { directory, segments, segmentSize, shards, space, keys, commit } = overview
   const table = packTable(segments)
   const data: PageData = { segmentSize, victims: victims.map(({ id }) => id), table }
@@ -143,7 +153,7 @@ export function reportPage(overview: Overview, policy: PolicyName, madeAt: Date)
 <title>${basename(directory)}: segstore report</title><style>${new Markup(STYLE)}</style></head>
 <body><header><h1>${basename(directory)} <span>${formatSize(space.diskBytes)} on disk</span></h1>
 <p class="note">${facts.join(' · ')}</p></header>
-<main>${problemsSection(overview)}${spaceSection(overview)}${mapSection(overview, streamNumbers)}
+<main>${problemsSection(overview)}${spaceSection(overview)}${mapSection(overview, streamNumbers, victims.length > 0)}
 ${chartSections(overview, victims, policy)}${tablesSection(overview)}${streamsSection(streams, segmentSize)}</main>
 <footer>Made by segstore report on ${madeAt.toISOString().slice(0, 16).replace('T', ' at ')} UTC, as of commit
 ${formatCount(commit)}. ${table.rounded ? 'The figures of single segments are rounded.' : ''}</footer>

@@ -22,7 +22,7 @@ const DARK = `
   ${shades('stream', 'ee8350 f0c15f c88bc4 68bf97 6bb8e0 4a76c0')}`
 
 export const STYLE = `
-:root { color-scheme: light dark; ${LIGHT} }
+:root { color-scheme: light dark; --active: linear-gradient(var(--clean) 55%, var(--live-9) 0); ${LIGHT} }
 @media (prefers-color-scheme: dark) { :root { ${DARK} } }
 * { box-sizing: border-box; margin: 0; }
 body { max-width: 1200px; margin: auto; padding: 36px 28px; background: var(--page); color: var(--ink);
@@ -38,14 +38,15 @@ section { padding: 20px 24px; background: var(--card); border: 1px solid var(--r
 .wide { grid-column: 1 / -1; }
 .problems { border-color: var(--damaged); overflow-wrap: anywhere; }
 .problems h2 { color: var(--damaged); }
-.why { font-size: 16px; text-wrap: pretty; margin-bottom: 16px; }
+.why { max-width: 46em; font-size: 17px; margin-bottom: 16px; overflow-wrap: anywhere; }
+code { padding: 1px 6px; border-radius: 5px; background: var(--clean); font: 0.86em ui-monospace, monospace; white-space: nowrap; }
 .bar { display: flex; gap: 2px; height: 10px; }
 .bar i { min-width: 2px; border-radius: 3px; }
 #space .bar { height: 22px; }
 .figures { display: flex; flex-wrap: wrap; gap: 12px 44px; margin-top: 16px; }
 .figures dd { font-size: 21px; font-weight: 600; letter-spacing: -0.01em; }
 .figures small { font-size: 13px; font-weight: 400; color: var(--muted); }
-.figures .apart { margin-left: auto; }
+.figures .apart { margin-left: auto; text-align: right; }
 .swatch { display: inline-block; width: 10px; height: 10px; margin-right: 6px; border-radius: 3px; }
 .swatch.round { border-radius: 50%; }
 
@@ -60,7 +61,7 @@ input:focus-visible + span, canvas:focus-visible { outline: 2px solid var(--live
 canvas { display: block; width: 100%; cursor: crosshair; }
 #cursor { position: absolute; border-radius: 17%; pointer-events: none; }
 #cursor[style] { box-shadow: 0 0 0 1.5px var(--card), 0 0 0 3.5px var(--ink); }
-#details { margin-top: 24px; padding: 14px 16px; border-radius: 10px; background: var(--page); }
+#details { margin-top: 30px; padding: 14px 16px; border-radius: 10px; background: var(--page); }
 #details dl { display: grid; grid-template-columns: auto 1fr; gap: 4px 8px; margin-top: 10px; font-size: 13px; }
 #details dd { text-align: right; }
 .legend { display: flex; flex-wrap: wrap; gap: 4px 20px; }
@@ -84,7 +85,7 @@ td:last-child { width: 36%; }
   body { padding: 20px 12px; }
   section { padding: 16px; }
   main, .map { grid-template-columns: minmax(0, 1fr); }
-  .figures .apart { margin-left: 0; }
+  .figures .apart { margin-left: 0; text-align: left; }
   #details { margin-top: 0; }
   td:last-child { width: 18%; }
 }

@@ -1,0 +1,84 @@
+import { CATALOG_TABLE_ID, decodeChunkKey, decodeMarkerKey, isChunkTable } from '../../../format/tables.js'
+import { NO_SLOT, segmentInfo, type SegmentInfo } from '../../../format/usage.js'
+import { type EntryView, type PartialView, SegmentContents, segmentOf } from '../../../inspect/contents.js'
+import { tableLabel } from '../../../inspect/table-label.js'
+import { colours } from '../../../terminal/colour.js'
+import { safeJson } from '../../../terminal/escape.js'
+import { counted, formatCount, formatSize, formatTime } from '../../../terminal/units.js'
+import { bytesField } from '../../../transfer/bytes.js'
+import { formatKey, type KeyArguments } from '../../keys.js'
+import { reportDamage } from '../../looking.js'
+import { jsonItems, printLines } from '../../output.js'
+import { notesOn, withScan } from '../../scanning.js'
+
+const { bold, dim, green } = colours
+
+/** The widths are fixed, so that a segment of any size can stream. */
+function entryLine(...[offset, state, type, version, bytes, checksum, name]: string[]): string {
+  return [
+    offset.padStart(9),
+    state,
+    type.padEnd(6),
+    version.padStart(13),
+    bytes.padStart(7),
+    checksum.padEnd(8),
+    name,
+  ].join('  ')
+}
+
+function nameOf({ table, tableId, key }: EntryView, args: KeyArguments): string {
+  if (tableId === CATALOG_TABLE_ID) return `table ${tableLabel(decodeMarkerKey(key).name)}`
+  const label = table === null ? `(cleared table ${tableId})` : tableLabel(table)
+  if (!isChunkTable(tableId)) return `${dim(label)} ${formatKey(key, args)}`
+  const { index, parentVersion } = decodeChunkKey(key)
+  return `${dim(label)} chunk ${index} of version ${parentVersion}`
+}
+
+function* describePartial(partial: PartialView, args: KeyArguments): Generator<string> {
+  const { offset, end, commit, timeMs, moves, checksum, entries } = partial
+  const by = moves > 0 ? ' by the cleaner' : ''
+  yield `partial segment at ${offset}: commit ${commit}${by}, ${formatTime(timeMs)}, ${end - offset} bytes, checksum ${checksum}`
+  for (const entry of entries) {
+    const notes = notesOn(entry)
+    yield entryLine(
+      String(entry.offset),
+      entry.live ? green('live ') : dim('dead '),
+      entry.type,
+      String(entry.version),
+      entry.type === 'delete' ? '-' : String(entry.valueBytes),
+      entry.checksum ?? '-',
+      nameOf(entry, args) + (notes && `  [${notes}]`),
+    )
+  }
+}
+
+function* asText(segment: SegmentInfo, contents: SegmentContents, args: KeyArguments): Generator<string> {
+  const { id, shard, slot, state, stream, liveBytes, writtenBytes, liveEntries, entries } = segment
+  const place = slot === NO_SLOT ? '' : `slot ${slot}, `
+  yield `${bold(`Segment ${id}`)}: shard ${shard}, ${place}stream ${stream}, ${state}`
+  yield `Live: ${formatSize(liveBytes)} of ${formatSize(writtenBytes)}, ${formatCount(liveEntries)} of ${counted(entries, 'entry', 'entries')}`
+  yield* ['', bold(entryLine('offset', 'state', 'type', 'version', 'bytes', 'checksum', 'table and key'))]
+  for (const partial of contents.partials()) yield* describePartial(partial, args)
+}
+
+function* partialsForJson(contents: SegmentContents): Generator<object> {
+  for (const partial of contents.partials()) {
+    yield { ...partial, entries: partial.entries.map(({ key, ...entry }) => ({ ...bytesField('key', key), ...entry })) }
+  }
+}
+
+export function dumpSegment(id: number, args: KeyArguments & { dir: string; json?: boolean }): Promise<void> {
+  return withScan(args.dir, async (scan) => {
+    const contents = new SegmentContents(scan, segmentOf(scan, id))
+    const segment = segmentInfo(contents.segment, scan.log.clock)
+    // Damage anywhere is reported, as what it hides may make an entry here seem live.
+    const problems = (): string[] => [...new Set([...contents.problems, ...scan.problems])]
+    function* asJson(): Generator<string> {
+      yield `{"segment":${safeJson(segment)},"header":${safeJson(contents.header ?? null)},"partials":[`
+      yield* jsonItems(partialsForJson(contents))
+      yield `],"problems":${safeJson(problems())}}`
+    }
+    await printLines(args.json ? asJson() : asText(segment, contents, args))
+    reportDamage(problems())
+  })
+}

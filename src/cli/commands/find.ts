@@ -1,0 +1,65 @@
+import { hasCode } from '../../errors.js'
+import { tableLabel } from '../../inspect/table-label.js'
+import { type History, historyOf, type Version } from '../../inspect/versions.js'
+import type { TableName } from '../../store/engine.js'
+import { colours } from '../../terminal/colour.js'
+import { type Column, table } from '../../terminal/table.js'
+import { formatTime } from '../../terminal/units.js'
+import { bytesField } from '../../transfer/bytes.js'
+import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
+import { formatKey, KEY, KEY_OPTIONS, parseKey, tableOf } from '../keys.js'
+import { reportDamage } from '../looking.js'
+import { printResult } from '../output.js'
+import { notesOn, withScan } from '../scanning.js'
+
+/** A cleaner can move the newest version between the scan and the search. */
+const ATTEMPTS = 5
+
+const COLUMNS: Column<Version>[] = [
+  { title: 'status', cell: ({ status }) => (status === 'current' ? colours.green(status) : status) },
+  { title: 'version', cell: ({ version }) => String(version), right: true },
+  { title: 'commit', cell: ({ commit }) => String(commit), right: true },
+  { title: 'time', cell: ({ timeMs }) => formatTime(timeMs) },
+  { title: 'shard', cell: ({ shard }) => String(shard), right: true },
+  { title: 'segment', cell: ({ segment }) => String(segment), right: true },
+  { title: 'offset', cell: ({ offset }) => String(offset), right: true },
+  { title: 'bytes', cell: ({ type, valueBytes }) => (type === 'delete' ? 'delete' : String(valueBytes)), right: true },
+  { title: '', cell: notesOn },
+]
+
+async function search(directory: string, tableName: TableName, key: Buffer): Promise<History> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await withScan(directory, (scan) => historyOf(scan, tableName, key))
+    } catch (error) {
+      if (!hasCode(error, 'SEGSTORE_BUSY') || attempt === ATTEMPTS) throw error
+    }
+  }
+}
+
+export default defineCommand({
+  command: 'find <dir> <key>',
+  describe: 'List every version of a key that is still on disk',
+  builder: (yargs) =>
+    yargs
+      .positional('dir', DIRECTORY)
+      .positional('key', KEY)
+      .options({ ...KEY_OPTIONS, json: JSON_FLAG })
+      .example('$0 find data user:42 --table users', 'Where does it lie, and are its old values gone yet?'),
+  handler: async (args) => {
+    const key = parseKey(args.key, args)
+    const history = await search(args.dir, tableOf(args), key)
+    const { versions, otherTables, problems } = history
+    const result = { table: tableOf(args), ...bytesField('key', key), ...history }
+    await printResult(args.json, result, () => (versions.length > 0 ? table(COLUMNS, versions) : []))
+    reportDamage(problems)
+    if (versions.length > 0) return
+    const hint =
+      otherTables.length > 0
+        ? ` Other tables have such a key: ${otherTables.slice(0, 10).map(tableLabel).join(', ')}.`
+        : ''
+    throw new Error(
+      `No version of "${formatKey(key, args)}" in the table ${tableLabel(tableOf(args))} is on disk.${hint}`,
+    )
+  },
+})
