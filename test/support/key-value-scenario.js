@@ -45,7 +45,7 @@ export function readAll({ engine }) {
   })
 }
 
-function visible(state, nowMs) {
+export function visible(state, nowMs) {
   const shown = new Map()
   for (const [name, { value, expiresAtMs }] of state) if (!expiresAtMs || expiresAtMs > nowMs) shown.set(name, value)
   return shown
@@ -91,58 +91,3 @@ export async function shortWorkload(context) {
   await history.other(session.clean({}))
   await putSome(['k0'])
 }
-
-/** A scenario whose options, sizes and mix of calls are all drawn from `draw`. */
-export function randomScenario(draw) {
-  const shards = draw.pick([1, 1, 2, 3])
-  const limit = draw.pick(['none', 'none', 'cap', 'disk'])
-  const limitBytes = shards * (768 + draw.below(512)) * 1024
-  const options = {
-    shards,
-    segmentSize: draw.pick([64, 64, 64, 96]) * 1024,
-    policy: draw.pick(['cost-benefit', 'lfs', 'greedy', 'oldest', 'threshold']),
-    maxGarbage: draw.pick([0.1, 0.25, 0.5]),
-    cacheBytes: draw.pick([0, 1 << 20]),
-    ...(limit === 'cap' && { maxBytes: limitBytes * 2 }),
-  }
-  const disk = { syncMs: draw.pick([0.1, 5]), ...(limit === 'disk' && { capacityBytes: limitBytes * 2 }) }
-  const shape = {
-    keys: draw.pick([6, 20, 50]),
-    valueBytes: draw.pick([600, 3000, 12_000]),
-    syncShare: draw.pick([0, 0.1, 0.5]),
-  }
-  const refusals = limit === 'none' ? [] : ['SEGSTORE_FULL']
-  return keyValueScenario({ options, disk, refusals, work: (context) => randomWorkload(context, shape) })
-}
-
-function randomChange({ random, disk }, shape) {
-  const table = random.pick(['', '', '', 'a', 'b'])
-  const key = `k${Math.floor(random.next() ** 2 * shape.keys)}`
-  if (table && random.chance(0.04)) return { type: random.pick(['clear', 'drop']), table }
-  if (random.chance(0.25)) return remove(key, { table })
-  const compress = random.chance(0.1)
-  const value = valueOf(random, random.below(random.chance(0.02) ? 100_000 : shape.valueBytes), {
-    compressible: compress,
-  })
-  const expiresAtMs = random.chance(0.1) ? disk.nowMs() + 1 + random.below(5000) : undefined
-  return put(key, value, { table, compress, expiresAtMs })
-}
-
-async function randomWorkload(context, shape) {
-  const { session, history, random, disk } = context
-  for (let calls = 10 + random.below(50); calls > 0 && !history.errors.some(isFinal); calls--) {
-    let call
-    if (random.chance(0.07)) call = history.other(session.clean({}))
-    else if (random.chance(0.05)) call = history.sync(session.engine.sync())
-    else {
-      const changes = Array.from({ length: 1 + random.below(5) }, () => randomChange(context, shape))
-      call = write(context, changes, { sync: random.chance(shape.syncShare) })
-    }
-    if (random.chance(0.1)) disk.advance(random.below(2000))
-    // Some calls overlap, and some share a turn.
-    if (random.chance(0.6)) await call
-    else if (random.chance(0.5)) await new Promise(setImmediate)
-  }
-}
-
-const isFinal = (error) => error.code !== 'SEGSTORE_FULL'

@@ -1,6 +1,7 @@
 // One life of a store on the simulated disk: open it, check what the last crash left, work, close. It yields crashes,
 // each of which can start another life. test/support/crashes.js says what a scenario is, and strings lives together.
 import assert from 'node:assert/strict'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import { differences, History, isSameState } from './history.js'
 import { checkUsage } from './recount.js'
 import { seeded } from './random.js'
@@ -97,13 +98,19 @@ class Life {
   async checkRecovered(session) {
     const { states, lowest } = this.crash
     const state = this.match(await this.scenario.read(session), states.slice(lowest), 'recovery')
-    checkUsage(session)
+    await this.recount(session)
     return state
   }
 
   async checkSettled(session) {
     this.match(await this.scenario.read(session), this.history.states().slice(-1), 'the running store')
-    checkUsage(session)
+    await this.recount(session)
+  }
+
+  async recount(session) {
+    const { log } = session.engine
+    while (!log.failure && log.rows().some(({ freeing }) => freeing)) await nextTurn()
+    if (!log.failure) checkUsage(session)
   }
 
   match(found, allowed, who) {

@@ -1,0 +1,32 @@
+import t from 'tap'
+import { crashAtEveryStep, failEveryStep } from '../support/crashes.js'
+import { keyValueScenario, shortWorkload } from '../support/key-value-scenario.js'
+import { seedFor } from '../support/random.js'
+
+const seed = seedFor(t)
+const scenario = (disk) => keyValueScenario({ options: { shards: 2 }, disk, work: shortWorkload })
+
+for (const [where, syncMs] of Object.entries({ off: 5, on: 0.1 })) {
+  t.test(
+    `a power cut or a kill at every step, and again in recovery, with syncs ${where} the event loop`,
+    async (t) => {
+      const { steps, stats, crashStates } = await crashAtEveryStep(scenario({ syncMs }), seed)
+      t.comment(`${crashStates} crash states in ${steps.length} steps`)
+      t.ok(stats.movedBytes > 0 && stats.segmentsCleaned > 0, 'the workload cleans')
+      t.ok(
+        steps.some(({ action }) => action === 'truncate'),
+        'the workload shrinks a file',
+      )
+    },
+  )
+}
+
+t.test('EIO, ENOSPC, a short write or a failed sync at every step', async (t) => {
+  const { faults, crashStates } = await failEveryStep(scenario(), seed)
+  t.comment(`${faults} faults, ${crashStates} crash states`)
+  t.ok(faults > 100)
+})
+
+t.test('the harness reports loss on a disk that ignores syncs', async (t) => {
+  await t.rejects(crashAtEveryStep(scenario({ ignoresSyncs: true }), seed), /lost writes that were promised/)
+})
