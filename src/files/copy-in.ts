@@ -82,8 +82,8 @@ async function* piecesOf(path: Buffer, item: SourceItem, reached: (position: num
     for (let position = 0; ; reached(position)) {
       const bytes = buffer.subarray(0, (await file.read(buffer, 0, STEP_BYTES, position)).bytesRead)
       // The last piece is empty, and gives the file its size even if it ends in a hole.
-      if (bytes.length === 0) return yield { position, bytes }
-      yield* item.sparse ? withoutZeroBlocks(position, bytes) : [{ position, bytes }]
+      yield* item.sparse && bytes.length > 0 ? withoutZeroBlocks(position, bytes) : [{ position, bytes }]
+      if (bytes.length === 0) return
       position += bytes.length
     }
   } finally {
