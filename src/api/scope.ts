@@ -34,8 +34,8 @@ export interface ReadScope {
   assertOpen(): void
   /** Runs reads of `source` in their turn. They may run later, or twice. */
   read<T>(reads: () => T): Promise<T>
-  /** Fixes the present state of a table, and of one of its indexes, for an iteration. */
-  lease(table: TableName, index?: Index): Promise<Lease>
+  /** Fixes the present state for an iteration, over `index` if one is given. */
+  lease(index?: Index): Promise<Lease>
 }
 
 export interface WriteScope extends ReadScope {

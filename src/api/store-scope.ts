@@ -1,4 +1,4 @@
-import type { Engine, TableName, View } from '../store/engine.js'
+import type { Engine, View } from '../store/engine.js'
 import { OwnerEngine } from '../store/owner-engine.js'
 import { type ChangeSink, record, replay } from './changes.js'
 import { type Definition, Definitions, indexesPutTo } from './definition.js'
@@ -35,7 +35,7 @@ export class StoreScope implements WriteScope {
     return this.catalog.inTurn([], () => this.engine.reading(reads))
   }
 
-  async lease(_table: TableName, index?: Index): Promise<Lease> {
+  async lease(index?: Index): Promise<Lease> {
     const view = await this.view(index ? [index] : [])
     return { source: view, release: () => view.close() }
   }

@@ -67,13 +67,13 @@ export class TableReader<V = Buffer, K = string> {
     const { span, limit } = selectTerms(query)
     const start = (source: Source): Pages<[K, V]> =>
       findPages(source, index, span, (key, value): [K, V] => [this.#key(key), value as V])
-    return new Iteration(this.#scope, this.#scope.lease(this.name, index), limit, start)
+    return new Iteration(this.#scope, this.#scope.lease(index), limit, start)
   }
 
   #iterate<T>(range: Range | undefined, pick: (row: Row, cursor: Cursor<T>) => T): Results<T> {
     const { span, limit } = selectKeys(range)
     const start = (source: Source): Cursor<T> => new Cursor(source, this.name, span, pick)
-    return new Iteration(this.#scope, this.#scope.lease(this.name), limit, start)
+    return new Iteration(this.#scope, this.#scope.lease(), limit, start)
   }
 
   #get(key: Bytes): V | undefined {

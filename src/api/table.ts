@@ -49,10 +49,14 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
     this.#onlyThisTable = [table]
   }
 
-  async put(key: Bytes, value: Input<V>, options?: PutOptions): Promise<void> {
-    const sync = syncOf(options, PUT_OPTIONS)
+  put(key: Bytes, value: Input<V>, options?: PutOptions): Promise<void> {
     const fill = (sink: ChangeSink): void => put(sink, this.#table, key, value, this.#expiry(options?.ttl))
-    await this.#scope.change(this.#onlyThisTable, fill, sync)
+    // An async method would double the promises of the commonest write.
+    try {
+      return this.#scope.change(this.#onlyThisTable, fill, syncOf(options, PUT_OPTIONS))
+    } catch (error) {
+      return Promise.reject(error as Error)
+    }
   }
 
   /** Resolves to whether the key was there. */

@@ -1,4 +1,4 @@
-import type { Engine, TableName, View } from '../../store/engine.js'
+import type { Engine, View } from '../../store/engine.js'
 import { type Change, type ChangeSink, record } from '../changes.js'
 import { type Definition, type Definitions, indexesPutTo } from '../definition.js'
 import type { Index } from '../indexes/index.js'
@@ -41,10 +41,10 @@ export class Attempt implements WriteScope {
     return readFixed(this.engine, reads)
   }
 
-  async lease(table: TableName, index?: Index): Promise<Lease> {
+  async lease(index?: Index): Promise<Lease> {
     // A scan of an index proves nothing at the commit unless the index has been kept up until then.
     if (index) this.indexes.add(index)
-    return borrow(this.source.fork(table, index))
+    return borrow(await this.read(() => this.source.fix(index)))
   }
 
   async change(tables: readonly Definition[], fill: (sink: ChangeSink) => void, sync: boolean): Promise<void> {

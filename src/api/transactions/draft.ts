@@ -1,45 +1,35 @@
-import type { Bytes, KeyRange, KeyState, Location, PutOptions, TableName, View } from '../../store/engine.js'
-import type { Change, Put } from '../changes.js'
+import type { Bytes, KeyRange, KeyState, PutOptions, TableName } from '../../store/engine.js'
+import type { Change } from '../changes.js'
 import { owned } from '../checks.js'
-import type { Index } from '../indexes/index.js'
-import { type Binary, Span, toBinary } from '../ranges.js'
-import type { Editor, Row, Source } from '../scope.js'
-import type { Footprint } from './footprint.js'
+import { type Index, isIndexTable } from '../indexes/index.js'
+import { type Binary, fromBinary, pastKey, toBinary } from '../ranges.js'
+import type { Editor, Source } from '../scope.js'
+import { DraftReader } from './draft-reader.js'
+import { Overlay } from './overlay.js'
 
-type DraftRow = Location | (Row & { readonly value: Bytes })
+/** The writes of a transaction, which only it can read. */
+export class Draft extends DraftReader implements Editor {
+  /** For each index that has been queried, the keys written since. */
+  readonly #unindexed = new Map<Index, Set<Binary>>()
 
-/** A transaction's writes, laid over its view of the store. Whatever it reads from the view goes into the footprint. */
-export class Draft implements Source, Editor {
-  readonly #changes = new Map<TableName, Map<Binary, Change>>()
-
-  constructor(
-    private readonly view: View,
-    private readonly footprint: Footprint,
-    private readonly nowMs: () => number,
-  ) {}
-
-  /** The last change of each key. */
+  /** The last change of each key. The commit works out the changes to indexes for itself. */
   changes(): Change[] {
-    return [...this.#changes.values()].flatMap((changes) => [...changes.values()])
+    return [...this.overlays].flatMap(([table, overlay]) => (isIndexTable(table) ? [] : overlay.lastChanges()))
   }
 
-  /** A copy of one table that later writes leave alone, with the entries that the commit would add to `index`. */
-  fork(table: TableName, index?: Index): Draft {
-    const fork = new Draft(this.view, this.footprint, this.nowMs)
-    for (const [key, change] of this.#changes.get(table) ?? []) {
-      fork.add(change)
-      if (!index || change.type === 'delete') continue
-      for (const term of index.termsOf(Buffer.from(change.value))) {
-        fork.put(index.storage, index.entryKey(term, key), index.entryValue(key))
-      }
-    }
-    return fork
+  /** The present state, which later writes leave alone. With `index`, it has entries there for the writes so far. */
+  fix(index?: Index): Source {
+    if (index) this.#catchUp(index)
+    return new DraftReader(this.view, this.footprint, this.nowMs, new Map(this.overlays), this.epoch++)
   }
 
   /** Takes a change whose buffers nobody else will use. */
   add(change: Change): void {
-    const changes = this.#changes.get(change.table) ?? new Map<Binary, Change>()
-    this.#changes.set(change.table, changes.set(toBinary(change.key), change))
+    const key = toBinary(change.key)
+    const overlay = this.overlays.get(change.table) ?? new Overlay()
+    this.overlays.set(change.table, overlay)
+    overlay.set(key, change, this.epoch)
+    for (const [index, keys] of this.#unindexed) if (index.table === change.table) keys.add(key)
   }
 
   put(table: TableName, key: Bytes, value: Bytes, options?: PutOptions): void {
@@ -56,20 +46,6 @@ export class Draft implements Source, Editor {
     for (const key of this.keys(table, {}, Infinity)) this.add({ type: 'delete', table, key })
   }
 
-  get(table: TableName, key: Bytes): Buffer | undefined {
-    const found = this.locate(table, key)
-    return found && this.read(found)
-  }
-
-  locate(table: TableName, key: Bytes): (DraftRow & KeyState) | undefined {
-    const binaryKey = toBinary(key)
-    const change = this.#changes.get(table)?.get(binaryKey)
-    if (change) return this.#isLive(change) ? rowOf(change) : undefined
-    const location = this.view.locate(table, key)
-    this.footprint.addKey(table, binaryKey, location?.version)
-    return location
-  }
-
   state(table: TableName, key: Bytes): KeyState | undefined {
     return this.locate(table, key)
   }
@@ -78,40 +54,23 @@ export class Draft implements Source, Editor {
     return this.scan(table, range, limit).map((row) => row.key)
   }
 
-  scan(table: TableName, range: KeyRange, limit: number): DraftRow[] {
-    let rows: DraftRow[] = []
-    for (let rest: Span | undefined = Span.of(range); rest && rows.length < limit;) {
-      const stored = this.view.scan(table, rest.toKeyRange(), limit)
-      const last: Binary | undefined = stored.length < limit ? undefined : toBinary(stored[limit - 1].key)
-      const scanned = last === undefined ? rest : rest.through(last)
-      this.footprint.addScan(table, scanned, stored)
-      rows = rows.concat(this.#merge(table, scanned, stored))
-      rest = last === undefined ? undefined : rest.after(last)
+  /** Only adds entries: a query passes over those whose value no longer yields their term. */
+  #catchUp(index: Index): void {
+    const overlay = this.overlays.get(index.table)
+    const keys = this.#unindexed.get(index) ?? new Set(overlay?.keys())
+    this.#unindexed.set(index, keys)
+    for (const key of keys) {
+      const change = overlay?.get(key, this.epoch)
+      const terms = change?.type === 'put' ? index.termsOf(Buffer.from(change.value)) : []
+      for (const term of terms) this.put(index.storage, this.#entryKey(index, term, key), index.entryValue(key))
+      keys.delete(key)
     }
-    return rows.slice(0, limit)
   }
 
-  read(row: DraftRow): Buffer {
-    return 'value' in row ? Buffer.from(row.value) : this.view.read(row)
+  /** Until the commit, keys may share a term of a unique index, so one must not take another's entry. */
+  #entryKey(index: Index, term: Binary, primaryKey: Binary): Buffer {
+    const entryKey = index.entryKey(term, primaryKey)
+    const isItsOwn = !index.unique || this.get(index.storage, entryKey)?.equals(index.entryValue(primaryKey))
+    return isItsOwn ? entryKey : fromBinary(pastKey(term) + primaryKey)
   }
-
-  tableNames(): TableName[] {
-    return this.view.tableNames()
-  }
-
-  #merge(table: TableName, span: Span, stored: Location[]): DraftRow[] {
-    const changes = this.#changes.get(table)
-    if (!changes) return stored
-    const rows: DraftRow[] = stored.filter((row) => !changes.has(toBinary(row.key)))
-    for (const [key, change] of changes) if (span.includes(key) && this.#isLive(change)) rows.push(rowOf(change))
-    return rows.sort((a, b) => (span.reverse ? b.key.compare(a.key) : a.key.compare(b.key)))
-  }
-
-  #isLive(change: Change): change is Put {
-    return change.type === 'put' && (!change.expiresAtMs || change.expiresAtMs > this.nowMs())
-  }
-}
-
-function rowOf({ key, value, expiresAtMs = 0 }: Put): DraftRow & KeyState {
-  return { key: Buffer.from(key), value, expiresAtMs, version: Infinity }
 }

@@ -153,3 +153,29 @@ t.test('a query of an index conflicts with a write that was made while the index
   })
   t.strictSame(counts, [0, 1])
 })
+
+t.test('its iterators keep their moment, and its queries index each write once', async (t) => {
+  const { store } = await simulated(t)
+  let calls = 0
+  const id = { key: (user) => (calls++, user.id), unique: true }
+  const users = store.table('users', { encoding: 'json', indexes: { id } })
+  await users.put('stored', { id: -1 })
+  const keys = numbered(300)
+  await store.transaction(async (tx) => {
+    const mine = tx.table(users)
+    for (const [id, key] of keys.entries()) {
+      if ((await mine.find('id', id).toArray()).length === 0) await mine.put(key, { id })
+    }
+    t.ok(calls < 2 * keys.length, `${calls} calls`)
+    const [values, found] = [mine.values({ lt: 'l' }), mine.find('id', { gte: 0 })]
+    await putAll(mine, numbered(600), () => ({ id: -1 }))
+    t.strictSame(
+      (await values.toArray()).map(({ id }) => id),
+      [...keys.keys()],
+    )
+    t.strictSame(await keysOf(found), keys)
+    t.equal((await mine.find('id', -1).toArray()).length, 601, 'a duplicate is refused only at the commit')
+    await mine.clear({ lt: 'l' })
+    t.strictSame(await keysOf(mine.find('id', {})), ['stored'])
+  })
+})
