@@ -4,6 +4,9 @@ import test from 'tape'
 import { SegstoreLevel } from '#src/adapters/level.js'
 import { scratch } from '../support/scratch.js'
 
+// tape's comparisons throw and catch an error for each type that a value is not.
+Error.stackTraceLimit = 0
+
 /** The suite makes hundreds of stores, so they are small. It also checks that a factory adds no options. */
 class SmallLevel extends SegstoreLevel {
   _open(options) {
