@@ -2,14 +2,10 @@ import { type Advice, adviceFor } from '../../inspect/advice.js'
 import type { Overview } from '../../inspect/overview.js'
 import { paragraph, table } from '../../terminal/table.js'
 import { formatCount, formatSize } from '../../terminal/units.js'
-import { defineCommand, DIRECTORY, JSON_FLAG, parsedOption, sizeOption } from '../command.js'
+import { defineCommand, DIRECTORY, JSON_FLAG, sizeOption } from '../command.js'
 import { look, SCAN_FLAG } from '../looking.js'
 import { printResult } from '../output.js'
-
-function parseShare(typed: string): number {
-  if (/^0?\.\d+$/.test(typed) && Number(typed) > 0 && Number(typed) < 1) return Number(typed)
-  throw new Error(`"${typed}" is not a share above 0 and below 1, such as 0.25.`)
-}
+import { SETTING_OPTIONS } from '../settings.js'
 
 function* describePolicies({ reclaimableBytes, wantedBytes, policies }: Advice): Generator<string> {
   if (reclaimableBytes === 0) return yield 'No sealed segment is worth cleaning now, under any policy.'
@@ -62,7 +58,7 @@ export default defineCommand({
       .positional('dir', DIRECTORY)
       .options({
         free: sizeOption('--free', 'The amount to free; by default, half of what can be'),
-        'max-garbage': parsedOption('--max-garbage', 'A share to compare besides the usual ones', parseShare),
+        'max-garbage': { ...SETTING_OPTIONS['max-garbage'], describe: 'A share to compare besides the usual ones' },
         scan: SCAN_FLAG,
         json: JSON_FLAG,
       })

@@ -59,5 +59,5 @@ t.test('what another maxGarbage would do, beside a store that runs with it', asy
 t.test('estimates are called so, and what cannot be had is said', async (t) => {
   t.equal(advice.estimated, true)
   t.match((await runTool(['advise', dir, '--free', '1GiB'])).stdout, /^Cleaning cannot free 1 GiB\. The estimated cost/)
-  t.match(await runTool(['advise', dir, '--max-garbage', '25']), { status: 2, stderr: /such as 0\.25/ })
+  t.match(await runTool(['advise', dir, '--max-garbage', '25']), { status: 2, stderr: /like 0\.25/ })
 })
