@@ -23,13 +23,13 @@ await store.close()
 /** A command line, and what its output must hold. */
 const commandsFor = (dir, { segment = unruly.id, key = [UNRULY, '--table', UNRULY] } = {}) => [
   [['info', dir], /on disk, [\d,]+ keys\n\n +live +[\d.]+ [KM]iB/],
-  [['segments', dir], /^segment +shard +slot.*\n +\d+ +0 +0 +\w+/],
-  [['map', dir], /shard 0 [_▁-█X+]{5}/],
+  [['segments', dir], /^segment +shard +slot.*\n +[\d-]+ +0 +0 +\w+/],
+  [['map', dir], /shard 0 [_▁-█X+·]{5}/],
   [['dump', dir, String(segment)], /partial segment at \d+: commit \d+.*\n +\d+ +(live|dead) /],
   [['find', dir, ...key], /\ncurrent +\d+/],
   [['top', dir, '--count', '1', '--interval', '0.1'], /^time +writing.*\n.* MiB\n$/],
   [['report', dir, '--output', '-'], /^<!doctype html>.*<\/html>\n$/s],
-  [['advise', dir], /\ngreedy +\d+/],
+  [['advise', dir], /\n0\.1 +[\d.]+ MiB/],
 ]
 
 function fingerprint(dir) {
@@ -58,10 +58,9 @@ t.test('a healthy store is shown and left as it was', async (t) => {
 t.test('a store that is being written and cleaned', async (t) => {
   const dir = copyOf(healthy)
   const live = await open(dir, { maxGarbage: 0.3 })
-  const [full] = live
-    .segments()
-    .filter(({ state }) => state === 'dirty')
-    .sort((a, b) => b.liveBytes - a.liveBytes)
+  await live.clean()
+  // Full, and near the start of its file, so the cleaner has no cause to take it.
+  const full = live.segments().find(({ liveBytes }) => liveBytes > 0.97 * SEGMENT)
   let next = 0
   const write = () =>
     live.batch(
@@ -106,7 +105,7 @@ t.test('what is no store is refused, and not made one', async (t) => {
     t,
     commandsFor(dir).map(([args]) => [args, /^$/]),
     1,
-    /^segstore: .*no such directory.*SEGSTORE_NOT_A_STORE\)\n$/,
+    /^segstore: .* is not a store.*SEGSTORE_NOT_A_STORE\)\n$/,
   )
   t.notOk(existsSync(dir))
 })
