@@ -50,10 +50,11 @@ export async function backup(site: Site): Promise<void> {
   const unpin = engine.calls.pin(pin)
   try {
     await engine.parts.checkpointer.save()
-    const checkpoint = closedAt(readCheckpoint(log.disk, log.directory))
+    const checkpoint = readCheckpoint(log.disk, log.directory)
+    const rows = checkpoint.rows.filter(({ id }) => id !== 0)
     pin.belowId = checkpoint.nextSegmentId
-    const manifest: Manifest = { ...originOf(log.directory), checkpoint, objects: {} }
-    await transferEach(checkpoint.rows, log.geometry.segmentBytes, async (row) => {
+    const manifest: Manifest = { ...originOf(log.directory), checkpoint: closedAt(checkpoint, rows), objects: {} }
+    await transferEach(rows, log.geometry.segmentBytes, async (row) => {
       manifest.objects[row.id] = await objectFor(row)
       pin.saved.add(row.id)
     })
@@ -64,11 +65,11 @@ export async function backup(site: Site): Promise<void> {
 }
 
 /** The checkpoint of a store that ends here: its heads sealed, and its local segments in the lowest slots. */
-function closedAt(checkpoint: Checkpoint): Checkpoint {
+function closedAt(checkpoint: Checkpoint, segments: UsageRow[]): Checkpoint {
   const usedSlots = checkpoint.geometry.shardStarts.map(() => 0)
-  const rows = checkpoint.rows
-    .filter(({ id }) => id !== 0)
-    .map((row): UsageRow => (row.state === 'archived' ? row : { ...row, state: 'dirty', slot: usedSlots[row.shard]++ }))
+  const rows = segments.map((row): UsageRow =>
+    row.state === 'archived' ? row : { ...row, state: 'dirty', slot: usedSlots[row.shard]++ },
+  )
   return { ...checkpoint, closed: true, rows }
 }
 

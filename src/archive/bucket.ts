@@ -1,7 +1,11 @@
-import { subtle } from 'node:crypto'
+import { createHash, subtle } from 'node:crypto'
 import { SegstoreError } from '../errors.js'
 import type { ArchiveLocation } from '../format/archive-settings.js'
+import { KiB } from '../format/limits.js'
 import type { ArchivedObject } from '../format/stub.js'
+
+/** More than this is hashed off the event loop. */
+const QUICK_DIGEST_BYTES = 128 * KiB
 
 export interface ByteRange {
   start: number
@@ -31,6 +35,7 @@ export const connectToS3: Connect = async (location, signal) => {
 }
 
 export async function sha256Of(bytes: Buffer): Promise<string> {
+  if (bytes.length <= QUICK_DIGEST_BYTES) return createHash('sha256').update(bytes).digest('hex')
   return Buffer.from(await subtle.digest('SHA-256', bytes)).toString('hex')
 }
 

@@ -24,6 +24,8 @@ export class SimulatedDisk {
   ignoresSyncs = false
   readOnly = false
   openFiles = 0
+  /** The archive's, for simulated-bucket.js. */
+  objects = new Map()
 
   #entries = new Map([['/', DIRECTORY]])
   #durableEntries = new Map(this.#entries)
@@ -169,6 +171,7 @@ export class SimulatedDisk {
   #successor(entries, durableEntries) {
     const { capacityBytes, syncMs, ignoresSyncs } = this
     const disk = new SimulatedDisk(this.#crashRandom.below(2 ** 31), { capacityBytes, syncMs, ignoresSyncs })
+    disk.objects = new Map(this.objects)
     disk.#entries = entries
     disk.#durableEntries = durableEntries
     disk.#nowMs = this.#nowMs

@@ -15,7 +15,8 @@ const BASE_OPTIONS = {
   syncInterval: 3_600_000,
 }
 
-export const openOn = (disk, options) => openSession(DIRECTORY, { ...BASE_OPTIONS, ...options }, { disk })
+export const openOn = (disk, options) =>
+  openSession(DIRECTORY, { ...BASE_OPTIONS, ...options }, { disk, connect: async () => simulatedBucket(disk) })
 
 export const shardFile = (shard) => shardPath(DIRECTORY, shard)
 

@@ -1,0 +1,133 @@
+import t from 'tap'
+import { addressOf, credentialsOf } from '#src/archive/s3/address.js'
+import { S3Bucket } from '#src/archive/s3/s3-bucket.js'
+import { checkArchiveSettings } from '#src/format/archive-settings.js'
+import { locationAt, valueFor } from '../support/archives.js'
+import { faultyProxy, PASSING_FAULTS } from '../support/faulty-proxy.js'
+import { CREDENTIALS, errorReply, mockS3, useMadeUpCredentials } from '../support/mock-s3.js'
+
+const BODY = valueFor('body')
+const bucketAt = (server, { prefix, signal, ...patience } = {}) =>
+  new S3Bucket(locationAt(server, prefix), { signal, patience: { firstPauseMs: 1, totalMs: 200_000, ...patience } })
+
+t.afterEach(useMadeUpCredentials)
+
+t.test('objects, ranges and paged listings, under an awkward prefix', async (t) => {
+  const s3 = await mockS3(t)
+  const bucket = bucketAt(s3, { prefix: "a b/é+&'<%41>" })
+  const names = Array.from({ length: 20 }, (_, i) => `x/${100 + i}`)
+  await Promise.all([...names, 'y/other'].map((name) => bucket.put(name, BODY)))
+  t.ok(s3.objects.has("a b/é+&'<%41>/x/100"))
+  t.same(await bucket.list('x/'), names)
+  t.same(await bucket.get(names[0], { start: 10, end: 20 }), BODY.subarray(10, 20))
+  await bucket.delete(names[0])
+  t.equal(await bucket.get(names[0]), undefined)
+})
+
+t.test('every request gets past every passing fault', async (t) => {
+  const proxy = await faultyProxy(t, (await mockS3(t)).endpoint)
+  const bucket = bucketAt(proxy)
+  for (const fault of PASSING_FAULTS) {
+    let count = 0
+    proxy.faultFor = () => (count++ % 3 < 2 ? fault : undefined)
+    await bucket.put('a', BODY)
+    const found = [await bucket.get('a'), await bucket.list('')]
+    await bucket.delete('a')
+    t.same([...found, await bucket.get('a')], [BODY, ['a'], undefined], fault)
+  }
+})
+
+t.test('silence ends an attempt, and an abort ends the request', async (t) => {
+  const proxy = await faultyProxy(t, (await mockS3(t)).endpoint)
+  proxy.faultFor = () => 'hang'
+  await t.rejects(bucketAt(proxy, { silenceMs: 20, attempts: 2 }).get('a'), {
+    code: 'SEGSTORE_IO',
+    message: /no answer/,
+  })
+  const stop = new AbortController()
+  proxy.faultFor = () => (stop.abort(new Error('stopped')), 'hang')
+  await t.rejects(bucketAt(proxy, { signal: stop.signal }).get('a'), { message: 'stopped' })
+})
+
+t.test('attempts are bounded, and requests in line share a defeat', async (t) => {
+  const s3 = await mockS3(t)
+  s3.override = () => errorReply(503, 'SlowDown')
+  const bucket = bucketAt(s3, { attempts: 3 })
+  const outcomes = await Promise.allSettled(Array.from({ length: 200 }, () => bucket.get('a')))
+  t.ok(outcomes.every(({ reason }) => /not available \(SlowDown\)/.test(reason.message)))
+  t.equal(s3.requests.length, 16 * 3)
+  s3.override = () => undefined
+  t.equal(await bucket.get('a'), undefined, 'the next request is tried afresh')
+})
+
+t.test('a wrong bucket, key or region is named, at once, without the credentials', async (t) => {
+  const s3 = await mockS3(t)
+  const refused = async (bucket, message) => {
+    s3.requests.length = 0
+    const error = await bucket.get('a').catch((error) => error)
+    t.match(error, { code: 'SEGSTORE_IO', message })
+    t.notMatch(error.stack, /made-up/)
+    t.ok(s3.requests.length <= 1)
+    useMadeUpCredentials()
+  }
+  await refused(new S3Bucket({ ...locationAt(s3), url: 's3://nowhere/x' }), /no bucket "nowhere"/)
+  for (const [name, value, message] of [
+    ['AWS_ACCESS_KEY_ID', 'made-up-other', /does not know the access key/],
+    ['AWS_SECRET_ACCESS_KEY', 'made-up-other', /secret key is wrong/],
+    ['AWS_SECRET_ACCESS_KEY', '', /AWS_SECRET_ACCESS_KEY is not set/],
+    ['AWS_SESSION_TOKEN', 'made-up\ntoken', /AWS_SESSION_TOKEN holds a character/],
+  ]) {
+    process.env[name] = value
+    await refused(bucketAt(s3), message)
+  }
+  s3.override = () => ({ ...errorReply(301, 'PermanentRedirect'), headers: { 'x-amz-bucket-region': 'eu-west-1' } })
+  await refused(bucketAt(s3), /is in eu-west-1, not us-east-1/)
+  s3.override = () => ({ status: 404, body: '<html>Not here</html>' })
+  await refused(bucketAt(s3), /HTTP 404.*endpoint/)
+})
+
+t.test('odd replies are never taken for data', async (t) => {
+  const s3 = await mockS3(t)
+  const bucket = bucketAt(s3, { attempts: 2 })
+  const replying = (reply) => (s3.override = () => reply)
+  for (const body of [
+    '<html>Welcome</html>',
+    '<ListBucketResult><IsTruncated>false</IsTruncated><Contents><Key>store/a</Key></Contents>',
+    '<ListBucketResult><IsTruncated>true</IsTruncated></ListBucketResult>',
+    '<ListBucketResult><IsTruncated>true</IsTruncated><NextContinuationToken>1</NextContinuationToken></ListBucketResult>',
+  ]) {
+    replying({ status: 200, body })
+    await t.rejects(bucket.list(''), { code: 'SEGSTORE_IO', message: /listing/ })
+  }
+  replying({ status: 206, headers: { 'content-range': 'bytes 0-9/4000' }, body: BODY.subarray(0, 10) })
+  await t.rejects(bucket.get('a', { start: 10, end: 20 }), { message: /another range/ })
+  replying({ status: 200, body: BODY })
+  t.same(await bucket.get('a', { start: 10, end: 20 }), BODY.subarray(10, 20), 'a range that was ignored')
+  await t.resolves(bucket.put('a', BODY), 'without an MD5 tag, the upload is read back')
+  await t.rejects(bucket.put('a', Buffer.from('other')), { message: /same bytes/ })
+})
+
+t.test('addresses and credentials are worked out from the settings and the environment', async (t) => {
+  const baseOf = (location, env = {}) => addressOf(location, env).baseUrl
+  const env = { AWS_ENDPOINT_URL: 'http://127.0.0.1:1/', AWS_REGION: 'eu-west-1' }
+  t.equal(baseOf({ url: 's3://b/p' }, env), 'http://127.0.0.1:1/b')
+  t.equal(baseOf({ url: 's3://b/p', endpoint: 'http://127.0.0.1:2' }, env), 'http://127.0.0.1:2/b')
+  t.equal(baseOf({ url: 's3://b', region: 'eu-west-1' }), 'https://b.s3.eu-west-1.amazonaws.com')
+  t.equal(baseOf({ url: 's3://b.c' }), 'https://s3.us-east-1.amazonaws.com/b.c')
+  t.match(credentialsOf({ ...CREDENTIALS, AWS_ACCESS_KEY_ID: 'key\r' }), { accessKeyId: /^key$/ })
+})
+
+t.test('bad settings are refused without being repeated', async (t) => {
+  const good = { url: 's3://b/p', endpoint: 'http://127.0.0.1:1', localBytes: 0 }
+  for (const bad of [
+    ...['b/p', 's3://', 's3://key:hidden@b', 's3://b/../c', 's3://b//c', 's3://b/\n', `s3://b/${'x'.repeat(600)}`].map(
+      (url) => ({ url }),
+    ),
+    ...['127.0.0.1:1', 'ftp://127.0.0.1', 'http://key:hidden@127.0.0.1', 5].map((endpoint) => ({ endpoint })),
+    ...[undefined, -1, NaN, Infinity, '1GiB'].map((localBytes) => ({ localBytes })),
+    { region: 'a/b' },
+    { secretAccessKey: 'hidden' },
+  ]) {
+    t.throws(() => checkArchiveSettings({ ...good, ...bad }), { code: 'SEGSTORE_INVALID', message: /^(?!.*hidden)/ })
+  }
+})
