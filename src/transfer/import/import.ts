@@ -72,8 +72,12 @@ class Import {
 
   async run(): Promise<ImportReport> {
     try {
-      await this.storeAll().finally(() => this.batches.flush())
-      await this.tree?.finish()
+      try {
+        await this.storeAll()
+      } finally {
+        await this.batches.flush()
+        await this.tree?.finish()
+      }
       // An empty input still makes its store.
       if (this.report.stored === 0) await this.target.write([])
       return this.report
