@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import debug from 'debug'
 import { closedError, hasCode, messageOf } from '../errors.js'
+import { tracer } from '../trace.js'
 import type { Archiver } from './archiver.js'
 import { excessSegments } from './push.js'
 
-const trace = debug('segstore:archive')
+const trace = tracer('archive')
 
 const LOOK_INTERVAL_MS = 200
 /** Keys expire and snapshots close without a write. */

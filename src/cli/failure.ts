@@ -1,5 +1,5 @@
-import debug from 'debug'
 import { hasCode, messageOf, SegstoreError } from '../errors.js'
+import { tracer } from '../trace.js'
 import { warn } from './output.js'
 
 export const EXIT_FAILED = 1
@@ -10,7 +10,7 @@ export class UsageError extends Error {}
 
 /** Says what went wrong in one line, and sets the exit status. DEBUG=segstore:cli adds the stack. */
 export function reportFailure(error: unknown): void {
-  debug('segstore:cli')('%O', error)
+  tracer('cli')('%O', error)
   warn(error instanceof SegstoreError ? `${error.message} (${error.code})` : messageOf(error))
   process.exitCode = error instanceof UsageError || hasCode(error, 'SEGSTORE_INVALID') ? EXIT_USAGE : EXIT_FAILED
 }

@@ -1,14 +1,14 @@
 import { once } from 'node:events'
 import { connect, type Socket } from 'node:net'
 import { resolve } from 'node:path'
-import debug from 'debug'
 import { hasCode, ioError, SegstoreError } from '../errors.js'
+import { tracer } from '../trace.js'
 import { socketAddress, type SocketAddress } from './address.js'
 import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
 import { checkReply, fromFailure, HEARTBEAT_MS, MAX_CALLS_IN_FLIGHT, PROTOCOL } from './protocol.js'
 import type { CallName, Greeting, OwnerCalls, Reply } from './protocol.js'
 
-const trace = debug('segstore:control')
+const trace = tracer('control')
 const HELLO_TIMEOUT_MS = 30_000
 const HEARTBEAT = encodeFrame({ id: 0, call: 'heartbeat', args: [] }, MAX_REQUEST_JSON_BYTES)
 

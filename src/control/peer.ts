@@ -2,13 +2,13 @@
 // number of calls in flight and of unsent replies, and it holds nothing once it has stalled or gone.
 import { setMaxListeners } from 'node:events'
 import type { Socket } from 'node:net'
-import debug from 'debug'
 import { messageOf, SegstoreError } from '../errors.js'
+import { tracer } from '../trace.js'
 import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
 import { agreeOnVersion, checkRequest, dispatch, MAX_CALLS_IN_FLIGHT, toFailure } from './protocol.js'
 import type { Holder, OwnerCalls, Reply, Request } from './protocol.js'
 
-const trace = debug('segstore:control')
+const trace = tracer('control')
 const BEATS_TO_SAY_HELLO = 10
 
 export interface Client {

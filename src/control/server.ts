@@ -2,12 +2,12 @@ import { once } from 'node:events'
 import { chmodSync, lchownSync, lstatSync, rmSync, statSync } from 'node:fs'
 import { createServer, type Server, type Socket } from 'node:net'
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import debug from 'debug'
+import { tracer } from '../trace.js'
 import { listeningAddress, type SocketAddress } from './address.js'
 import { Peer, type Owner } from './peer.js'
 import { HEARTBEAT_MS } from './protocol.js'
 
-const trace = debug('segstore:control')
+const trace = tracer('control')
 const MAX_CLIENTS = 256
 
 /** The owner's socket. Start and close it under the store's lock. It never keeps the process alive. */

@@ -3,15 +3,15 @@
 // - All that must last is in tables. What is here only delays freeing, and a crash ends the reason for that.
 // - An inode is freed only when it has no name, no holder, and no open under way that began while it had a name.
 // - Nothing changes the tree until what a crash left has been freed.
-import createDebug from 'debug'
 import { hasCode } from '../errors.js'
 import type { Engine, Reader, Writer } from '../store/engine.js'
+import { tracer } from '../trace.js'
 import { StillShrinking } from './blocks.js'
 import type { Change } from './inodes.js'
 import { ORPHANS_LISTED, SHRUNK, STATE } from './layout.js'
 import { findOrphans, freeStep, hasLeftovers, numbersIn, shrinkStep } from './orphans.js'
 
-const debug = createDebug('segstore:files')
+const trace = tracer('files')
 
 export class Volume {
   recovery: Promise<void> | undefined
@@ -121,7 +121,7 @@ export class Volume {
 
 /** The tree is right without this work, and the tables still call for it. */
 function leaveForNextOpen(error: unknown): void {
-  debug('freeing is left for the next open: %s', error)
+  trace('freeing is left for the next open: %s', error)
 }
 
 const volumes = new WeakMap<Engine, Volume>()

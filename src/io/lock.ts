@@ -4,9 +4,9 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { closeSync, constants, openSync } from 'node:fs'
-import { createRequire } from 'node:module'
 import { isMainThread } from 'node:worker_threads'
 import { hasCode, messageOf, SegstoreError } from '../errors.js'
+import { requireFromHere } from '../require.js'
 import type { Lock } from './disk.js'
 
 /** One way to lock a descriptor. Says whether it got the lock, and throws if this way does not work here. */
@@ -14,15 +14,6 @@ type Locker = (descriptor: number) => boolean | Promise<boolean>
 
 interface FsExt {
   flockSync(descriptor: number, operation: 'exnb'): void
-}
-
-/** Finds packages from this file, also once a bundler has made it CommonJS and emptied `import.meta`. */
-function requireFromHere(): NodeJS.Require {
-  try {
-    return createRequire(import.meta.url)
-  } catch {
-    return createRequire(__filename)
-  }
 }
 
 function lockWithAddon(descriptor: number): boolean {

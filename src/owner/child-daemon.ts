@@ -1,14 +1,13 @@
 import { spawn, type ChildProcess } from 'node:child_process'
 import { existsSync } from 'node:fs'
-import { createRequire } from 'node:module'
 import { dirname, join } from 'node:path'
 import { messageOf } from '../errors.js'
+import { requireFromHere } from '../require.js'
 
 const EXIT_TIMEOUT_MS = 5000
 
 function daemonProgram(): string {
-  // A bundler that makes this file CommonJS leaves `import.meta` empty.
-  const manifest = createRequire(import.meta.url ?? __filename).resolve('segstore/package.json')
+  const manifest = requireFromHere().resolve('segstore/package.json')
   const program = join(dirname(manifest), 'dist/daemon/main.js')
   if (!existsSync(program)) throw new Error(`${program} is missing`)
   return program

@@ -1,10 +1,10 @@
 // The `owner` file says who holds the lock. It is a hint for messages and for deciding whether to wait: the lock alone
 // keeps a second owner out. It has a fixed size and is rewritten in place, so that it needs no free space.
 import { join } from 'node:path'
-import debug from 'debug'
 import { ROLES, type Holder, type Role } from '../control/protocol.js'
 import { hasCode, messageOf } from '../errors.js'
 import { readBytes, writeFully, type Disk, type DiskFile } from '../io/disk.js'
+import { tracer } from '../trace.js'
 
 export const OWNER_FILE = 'owner'
 const FILE_BYTES = 32
@@ -23,7 +23,7 @@ function withOwnerFile<T>(
       file.close()
     }
   } catch (error) {
-    debug('segstore:owner')('the owner file: %s', messageOf(error))
+    tracer('owner')('the owner file: %s', messageOf(error))
     return undefined
   }
 }

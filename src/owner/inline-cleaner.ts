@@ -1,13 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import debug from 'debug'
 import { Cleaner } from '../cleaner/cleaner.js'
 import type { Policy } from '../cleaner/policies.js'
 import { isOversized, tightSlots } from '../cleaner/victims.js'
 import { messageOf } from '../errors.js'
 import type { OwnerEngine } from '../store/owner-engine.js'
 import type { UserPurpose } from '../store/write-queue.js'
+import { tracer } from '../trace.js'
 
-const trace = debug('segstore:cleaner')
+const trace = tracer('cleaner')
 
 /** Keys expire and snapshots close without filling a segment. */
 const LOOK_INTERVAL_MS = 1000

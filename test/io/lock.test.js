@@ -31,7 +31,8 @@ function newProject({ addon }) {
 
 function copyOfPackage(options) {
   const root = newProject(options)
-  for (const file of ['io/lock.js', 'errors.js']) cpSync(new URL(`../${file}`, LOCK_URL), join(root, file))
+  for (const file of ['io/lock.js', 'errors.js', 'require.js'])
+    cpSync(new URL(`../${file}`, LOCK_URL), join(root, file))
   writeFileSync(join(root, 'package.json'), '{"type":"module"}')
   return pathToFileURL(join(root, 'io/lock.js')).href
 }

@@ -1,17 +1,17 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import createDebug from 'debug'
 import type { Engine, Writer } from '../../store/engine.js'
+import { tracer } from '../../trace.js'
 import { PAGE_ROWS } from '../cursor.js'
 import { Span, toBinary } from '../ranges.js'
 import { addEntry, hasEntry, storedTerms } from './entries.js'
 import { type Index, UNFINISHED } from './index.js'
 
-const debug = createDebug('segstore:index')
+const trace = tracer('index')
 
 /** Makes sure that an index is complete, in as many commits as that takes. Its table must not change meanwhile. */
 export async function buildIndex(engine: Engine, index: Index): Promise<void> {
   if (await engine.write((writer) => isComplete(writer, index))) return
-  debug('building index %j of table %j', index.name, index.table)
+  trace('building index %j of table %j', index.name, index.table)
   await engine.write((writer) => {
     writer.clear(index.storage)
     writer.put(index.storage, UNFINISHED, '')

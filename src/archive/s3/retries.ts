@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import debug from 'debug'
+import { tracer } from '../../trace.js'
 import { Limiter } from '../limiter.js'
 
-const trace = debug('segstore:archive')
+const trace = tracer('archive')
 
 const MOST_REQUESTS = 16
 /** A service that says "slow down" gets this much more time. */

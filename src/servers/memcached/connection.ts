@@ -4,15 +4,15 @@
 // - While requests are being served, no more are read; while replies are not being read, none are served.
 import type { Socket } from 'node:net'
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import debug from 'debug'
 import { hasCode, messageOf } from '../../errors.js'
+import { tracer } from '../../trace.js'
 import { TOO_LARGE, type Cache } from './cache.js'
 import type { Item } from './items.js'
 import { RequestReader } from './request-reader.js'
 import type { Change, Request, Retrieval } from './request.js'
 import type { Stats } from './stats.js'
 
-const trace = debug('segstore:memcached')
+const trace = tracer('memcached')
 
 const SEND_AT_BYTES = 256 * 1024
 

@@ -1,15 +1,15 @@
 // One client. Its requests run side by side and are answered as they finish. While it has too much in flight, or
 // does not take its replies, nothing more is read from it: a client can hold up only itself.
-import createDebug from 'debug'
 import type { Socket } from 'node:net'
 import { messageOf } from '../../errors.js'
+import { tracer } from '../../trace.js'
 import { execute, type Device } from './device.js'
 import { negotiate } from './handshake.js'
 import { Hangup, Input } from './input.js'
 import { COMMAND, decodeRequest, ERROR, MAX_PAYLOAD_BYTES, REQUEST_BYTES, simpleReply } from './protocol.js'
 import type { Request } from './protocol.js'
 
-const debug = createDebug('segstore:nbd')
+const trace = tracer('nbd')
 
 const MAX_REQUESTS_IN_FLIGHT = 128
 const MAX_BYTES_IN_FLIGHT = 4 * 1024 * 1024
@@ -31,7 +31,7 @@ export class Connection {
     private readonly device: Device,
   ) {
     this.input = new Input(socket)
-    socket.on('error', (error) => debug('socket: %s', error.message))
+    socket.on('error', (error) => trace('socket: %s', error.message))
     socket.on('drain', () => this.onProgress?.()).on('close', () => this.stop())
     this.finished = this.run()
   }
@@ -51,7 +51,7 @@ export class Connection {
       await negotiate(socket, this.input, this.device).finally(() => clearTimeout(tooSlow))
       await this.takeRequests()
     } catch (error) {
-      if (error instanceof Hangup) debug('leaving a client: %s', messageOf(error))
+      if (error instanceof Hangup) trace('leaving a client: %s', messageOf(error))
       else this.device.onError(error)
     }
     while (this.requestsInFlight > 0) await this.progress()
