@@ -34,6 +34,8 @@ export class FollowerEngine extends BaseEngine implements Engine {
   private stamp = ''
   private freedSinceSweep = 0
   private isInRead = false
+  /** Stays set if a reload fails, which leaves the log out of step with the keys. */
+  private isReloading = false
   private readonly appliedKey: Key
 
   static async open(disk: Disk, directory: string, options: FollowerOptions): Promise<FollowerEngine> {
@@ -153,7 +155,7 @@ export class FollowerEngine extends BaseEngine implements Engine {
   /** Applies the commits since the last one. False if some are gone, or if there is a new owner. */
   private rollForward(checkpoint: Checkpoint | undefined): boolean {
     const { log } = this
-    if (checkpoint && checkpoint.epoch !== log.epoch) return false
+    if (this.isReloading || (checkpoint && checkpoint.epoch !== log.epoch)) return false
     const rows = new Map(checkpoint?.rows.map((row) => [row.id, row]))
     const hasLeftSlot = (segment: Segment): boolean =>
       !!checkpoint &&
@@ -202,11 +204,13 @@ export class FollowerEngine extends BaseEngine implements Engine {
   private reload(): void {
     const { latest, log } = this
     this.stamp = ''
+    this.isReloading = true
     const checkpoint = latest()
     if (checkpoint.geometry.salt !== log.geometry.salt)
       throw notAStore(log.directory, 'another has taken its place', 'Open it again.')
     if (checkpoint.epoch !== log.epoch) this.values.dropCache()
     this.replaceKeyspace(runSteps(restore(log, checkpoint, { latest, onDamage: this.options.onDamage })).keyspace)
+    this.isReloading = false
   }
 }
 

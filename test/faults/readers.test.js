@@ -74,6 +74,26 @@ t.test('a reader that is overtaken at any read of opening misses no moved entry 
   t.same([...seen], ['filler,moved: moved'])
 })
 
+t.test('a refresh that fails at any read is made good by the next', async (t) => {
+  const seen = new Set()
+  for (let failing = 0, reads = 1; reads >= failing; failing++) {
+    const { owner, reader } = await pair()
+    await owner.delete('deleted')
+    await overtake(owner)
+    reads = 0
+    owner.disk.onStep = () => (reads++ === failing ? 'EIO' : undefined)
+    try {
+      reader.engine.refresh()
+    } catch (error) {
+      seen.add(error.code)
+    }
+    owner.disk.onStep = () => undefined
+    reader.engine.refresh()
+    seen.add(`${reader.keys()}`)
+  }
+  t.same([...seen].sort(), ['SEGSTORE_IO', 'filler,moved'])
+})
+
 t.test('a reader sees no part of a commit until it sees all of it', async (t) => {
   const { owner, reader } = await pair({ shards: 3 })
   const seen = new Set()
