@@ -24,6 +24,18 @@ lint: build
 surface: build
 	node scripts/surface/write.js
 
+.PHONY: soak endurance
+
+# Crash states on the simulated disk, as in: make soak STATES=1000000 SEED=7
+STATES = 100000
+soak: build
+	STATES=$(STATES) node test/crash/random.test.js
+
+# Real processes, killed at random, as in: make endurance MINUTES=30
+MINUTES = 30
+endurance: build
+	node scripts/endurance.js $(MINUTES)
+
 clean:
 	rm -rf dist .tap
 

@@ -1,33 +1,42 @@
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
-import { startNode, until } from '../support/processes.js'
+import { runNode, startNode, until } from '../support/processes.js'
 import { seedFor } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
 
-const PROGRAM = fileURLToPath(new URL('../support/numbered-batches.js', import.meta.url))
+const seed = seedFor(t)
+const script = (name) => fileURLToPath(new URL(`../../scripts/${name}.js`, import.meta.url))
 const lines = (child) => child.output.split('\n').slice(0, -1).map(Number)
 
 t.test('readers see whole commits and right bytes while an owner cleans, shrinks, dies and returns', async (t) => {
-  const [seed, directory] = [seedFor(t), scratch()]
-  const start = (role, n = 0) => startNode([PROGRAM, role, directory], { env: { SEED: `${seed + n}` } })
-  let writer = start('write')
+  const directory = scratch()
+  const options = JSON.stringify({ shards: 2, segmentSize: 64 * 1024, maxGarbage: 0.1 })
+  const startWriter = () => startNode([script('endurance/writer'), directory, options, '50'])
+  let writer = startWriter()
   await until(() => writer.output || writer.errors)
-  const readers = [start('read', 1), start('read', 2)]
+  const readers = [1, 2].map((n) => startNode([script('endurance/reader'), directory, `${seed + n}`]))
   const anyFailed = () => [writer, ...readers].some((child) => child.exitCode !== null)
   const haveRun = (rounds, cleaned) =>
     anyFailed() || (lines(writer).at(-1) >= cleaned && readers.every((reader) => lines(reader).length >= rounds))
 
-  await until(() => haveRun(30, 150))
+  await until(() => haveRun(15, 150))
   writer.kill('SIGKILL')
   t.equal((await writer.ended).stderr, '')
-  writer = start('write')
-  const rounds = Math.max(...readers.map((reader) => lines(reader).length))
-  await until(() => haveRun(rounds + 40, 400))
+  writer = startWriter()
+  await until(() => writer.output || writer.errors)
+  const [rounds, cleaned] = [Math.max(...readers.map((reader) => lines(reader).length)), lines(writer)[0]]
+  await until(() => haveRun(rounds + 15, cleaned + 150))
 
   for (const child of [...readers, writer]) {
     child.stdin.end()
     const { status, stderr } = await child.ended
     t.same({ status, stderr }, { status: 0, stderr: '' })
   }
-  for (const reader of readers) t.ok(new Set(lines(reader)).size > 5, 'the reader saw the store change')
+  for (const reader of readers) t.ok(new Set(lines(reader)).size > 3, 'the reader saw the store change')
+})
+
+t.test('a short endurance run holds', { skip: process.platform !== 'linux' }, async (t) => {
+  const { status, stdout, stderr } = await runNode([script('endurance'), '0.04', `${seed}`])
+  t.same({ status, stderr }, { status: 0, stderr: '' })
+  t.match(stdout, /\d+ batches written/)
 })

@@ -1,0 +1,99 @@
+// node scripts/endurance.js MINUTES [SEED]
+// Runs a writer, two readers and the daemon on one capped store, and kills them at random. Each checks all that it
+// reads. In each third of the run one of them is spared, so that a leak in it can show. Needs Linux, for /proc.
+import { spawnSync } from 'node:child_process'
+import { mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { fileURLToPath } from 'node:url'
+import { open } from '#src/index.js'
+import { seeded } from '../test/support/random.js'
+import { Actor } from './endurance/actor.js'
+import { checkEverything, lastBatch, receiptFor } from './endurance/batches.js'
+import { markdownTable, median } from './report.js'
+
+const MiB = 1024 * 1024
+const OPTIONS = { shards: 2, segmentSize: 128 * 1024, maxBytes: 10 * MiB, cacheBytes: 4 * MiB }
+const SAMPLE_MS = 100
+/** Longer than a dead daemon's lease lasts, or a new one would seldom get to clean. */
+const MEAN_KILL_GAP_MS = 4000
+/** A process that is younger than this is still warming up, so its growth is not judged. */
+const LEAST_JUDGED_MS = 60_000
+
+const [minutes, seed = Math.floor(Math.random() * 2 ** 31)] = process.argv.slice(2).map(Number)
+if (!(minutes > 0) || !Number.isInteger(seed)) {
+  console.error('Usage: node scripts/endurance.js MINUTES [SEED]')
+  process.exit(2)
+}
+const thirdMs = (minutes * 60_000) / 3
+const random = seeded(seed)
+const program = (path) => fileURLToPath(new URL(path, import.meta.url))
+const root = mkdtempSync(join(tmpdir(), 'segstore-endurance-'))
+const directory = join(root, 'store')
+await (await open(directory, OPTIONS)).close()
+
+const writer = new Actor('writer', [program('endurance/writer.js'), directory, JSON.stringify(OPTIONS), '20000'])
+const readers = [1, 2].map((n) => new Actor(`reader ${n}`, [program('endurance/reader.js'), directory, `${seed + n}`]))
+const daemon = new Actor('daemon', [program('../dist/daemon/main.js'), '--foreground', directory])
+const actors = [...readers, writer, daemon]
+const problems = []
+const rows = []
+let peakDiskBytes = 0
+process.on('SIGINT', () => problems.push('Interrupted.')).on('SIGTERM', () => problems.push('Interrupted.'))
+
+function diskBytes() {
+  const sizeOf = (name) => 512 * (statSync(join(directory, name), { throwIfNoEntry: false })?.blocks ?? 0)
+  return readdirSync(directory).reduce((sum, name) => sum + sizeOf(name), 0)
+}
+
+/** Kills the others for a third of the run, and returns samples of the one that is spared. */
+async function runSparing(spared) {
+  const samples = []
+  const killShare = SAMPLE_MS / Math.min(MEAN_KILL_GAP_MS, thirdMs / 2)
+  for (const endMs = performance.now() + thirdMs; performance.now() < endMs; await sleep(SAMPLE_MS)) {
+    if (problems.length > 0 || actors.some(({ failure }) => failure)) break
+    if (random.chance(killShare)) await random.pick(actors.filter((actor) => actor !== spared)).killAndRestart()
+    samples.push(spared.sample())
+    peakDiskBytes = Math.max(peakDiskBytes, diskBytes())
+  }
+  return samples.filter(Boolean)
+}
+
+/** Compares the second quarter of the samples with the last. */
+function judgeGrowth(name, samples) {
+  const quarter = (n) => samples.slice(Math.floor((samples.length * (n - 1)) / 4), Math.ceil((samples.length * n) / 4))
+  const earlyAndLate = (field) => [2, 4].map((n) => Math.round(median(quarter(n).map((sample) => sample[field]))))
+  const [memory, descriptors] = [earlyAndLate('residentMiB'), earlyAndLate('descriptors')]
+  rows.push([name, memory.join(' → '), descriptors.join(' → ')])
+  if (thirdMs < LEAST_JUDGED_MS) return
+  if (memory[1] > 1.2 * memory[0]) problems.push(`The memory of the ${name} grew.`)
+  if (descriptors[1] > descriptors[0] + 3) problems.push(`The ${name} leaks descriptors.`)
+}
+
+async function checkAtRest() {
+  const store = await open(directory, { readOnly: true })
+  await checkEverything(store)
+  const [batches, { segmentsCleaned }] = [lastBatch(store), store.stats()]
+  await store.close()
+  if (batches < receiptFor(directory).read()) problems.push('Acknowledged batches are lost.')
+  const check = spawnSync(process.execPath, [program('../dist/src/cli/main.js'), 'check', directory])
+  if (check.status !== 0) problems.push(`segstore check failed:\n${check.stdout}${check.stderr}`)
+  const rounds = readers[0].lines + readers[1].lines
+  console.log(`${batches} batches written, ${segmentsCleaned} segments cleaned, ${rounds} rounds of reads.`)
+}
+
+for (const spared of [writer, readers[0], daemon]) judgeGrowth(spared.name, await runSparing(spared))
+for (const actor of actors) await actor.stop(actor === daemon ? 'SIGTERM' : undefined)
+problems.push(...actors.flatMap(({ failure }) => failure ?? []))
+if (peakDiskBytes > OPTIONS.maxBytes) problems.push('The store outgrew its cap.')
+
+console.log(
+  `${minutes} minutes, seed ${seed}. Kills: ${actors.map(({ name, kills }) => `${name}: ${kills}`).join(', ')}.`,
+)
+await checkAtRest().catch((error) => problems.push(error.stack))
+console.log(`At most ${(peakDiskBytes / MiB).toFixed(2)} MiB on disk, under a cap of ${OPTIONS.maxBytes / MiB} MiB.\n`)
+console.log(markdownTable([['while spared', 'resident MiB', 'descriptors'], ...rows]))
+if (problems.length === 0) rmSync(root, { recursive: true })
+else console.error(`\n${problems.join('\n')}\nThe store is kept in ${directory}.`)
+process.exitCode = problems.length === 0 ? 0 : 1
