@@ -2,11 +2,13 @@ import type * as Abstract from 'abstract-level'
 import { AbstractLevel } from 'abstract-level'
 import { checkKey, owned } from '../api/checks.js'
 import { readFixed } from '../api/scope.js'
-import { open, sessionOf, type Store } from '../api/store.js'
+import { sessionOf, type Store } from '../api/store.js'
 import type { Operation, Table } from '../api/table.js'
 import { hasCode, invalid, messageOf } from '../errors.js'
+import { open } from '../open.js'
 import type { OpenOptions } from '../owner/options.js'
 import { type Bytes, DEFAULT_TABLE, type Engine, type Reader } from '../store/engine.js'
+import { readEach } from '../store/fetches.js'
 import {
   inFormat,
   LevelSnapshot,
@@ -166,8 +168,8 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
   async _clear(options: RangeOptions): Promise<void> {
     const range = spanOf(options).toKeyRange()
     const limit = options.limit === -1 ? Infinity : options.limit
-    if (!options.snapshot)
-      return this.#table.clear({ gte: range.lower, lt: range.upper, reverse: range.reverse, limit })
+    const { lower: gte, upper: lt, reverse } = range
+    if (!options.snapshot) return this.#table.clear({ gte, lt, reverse, limit })
     const rows = options.snapshot.view.scan(DEFAULT_TABLE, range, limit)
     await this.#table.batch(rows.map(({ key }) => ({ type: 'delete', key })))
   }
@@ -214,7 +216,7 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
 
   #readEach<T>(keys: Bytes[], { snapshot }: ReadOptions, read: (reader: Reader, key: Bytes) => T): Promise<T[]> {
     const ownKeys = keys.map(keyOf)
-    const reads = (): T[] => ownKeys.map((key) => read(snapshot?.view ?? this.#engine, key))
+    const reads = (): T[] => readEach(ownKeys, (key) => read(snapshot?.view ?? this.#engine, key))
     return snapshot ? readFixed(this.#engine, reads) : this.#engine.reading(reads)
   }
 }

@@ -1,7 +1,8 @@
 import { resolve } from 'node:path'
 import { isDeepStrictEqual } from 'node:util'
-import { open, type Store } from '../api/store.js'
+import type { Store } from '../api/store.js'
 import { invalid } from '../errors.js'
+import { open } from '../open.js'
 import type { OpenOptions } from '../owner/options.js'
 
 /** One user's hold on a store. The last to leave closes it. */

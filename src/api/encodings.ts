@@ -26,6 +26,9 @@ const utf8: Encoding = {
   decode: (bytes) => bytes.toString(),
 }
 
+/** JSON.stringify makes `{}` of these, whatever they hold. */
+const OPAQUE_TO_JSON = [Promise, Map, Set, RegExp, Error, ArrayBuffer]
+
 const json: Encoding = {
   name: 'json',
   encode(value) {
@@ -35,8 +38,11 @@ const json: Encoding = {
     } catch (cause) {
       throw new SegstoreError('SEGSTORE_INVALID', `JSON cannot hold this value: ${messageOf(cause)}`, { cause })
     }
-    const isLost = text === undefined || value instanceof Promise || (typeof value === 'number' && text === 'null')
-    if (isLost) throw invalid(`JSON cannot hold ${describe(value)}. Store null, or delete the key.`)
+    if (text === undefined || (text === 'null' && value !== null)) {
+      throw invalid(`JSON cannot hold ${describe(value)}. Store null, or delete the key.`)
+    }
+    const opaque = text === '{}' && OPAQUE_TO_JSON.find((type) => value instanceof type)
+    if (opaque) throw invalid(`JSON cannot hold what is in this ${opaque.name}. Store plain objects and arrays.`)
     return text
   },
   decode(bytes) {

@@ -1,6 +1,10 @@
 import assert from 'node:assert/strict'
 import { randomBytes } from 'node:crypto'
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
 import t from 'tap'
+import { claimedCheckpointBytes } from '#src/format/checkpoint.js'
+import { checksum } from '#src/format/checksum.js'
 import { open } from '#src/index.js'
 import { runNode } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
@@ -85,6 +89,22 @@ t.test('bad arguments are refused and change nothing', async (t) => {
   for (const directory of [undefined, 5, '']) await refuses(() => open(directory), 'INVALID')
   await refuses(() => open(scratch(), { shard: 2 }), 'INVALID', /shard/)
   t.equal(store.stats().keys, 0)
+})
+
+t.test('a newer format is refused, and left as it is', async (t) => {
+  const directory = scratch()
+  const store = await open(directory, { segmentSize: 64 * KiB })
+  await Promise.all([store.put('k', 'v'), store.close()])
+  const path = join(directory, 'checkpoint-b')
+  const bytes = readFileSync(path)
+  bytes.writeUInt32LE(99, 12)
+  bytes.writeInt32LE(checksum(bytes, 4, claimedCheckpointBytes(bytes) - 4))
+  writeFileSync(path, bytes)
+  const files = () => readdirSync(directory).map((name) => [name, readFileSync(join(directory, name))])
+  const before = files()
+  for (const readOnly of [false, true]) await refuses(() => open(directory, { readOnly }), 'VERSION', /99.*Upgrade/)
+  assert.deepEqual(files(), before)
+  t.end()
 })
 
 t.test('keys may have 4,096 bytes, and values 256 MiB', async (t) => {

@@ -28,7 +28,8 @@ t.test('what an encoding cannot hold is refused, with the rest of its batch', as
   const json = store.table('json', { encoding: 'json' })
   const cycle = {}
   cycle.cycle = cycle
-  for (const bad of [undefined, () => {}, Symbol(), 1n, { big: 1n }, cycle, NaN, Promise.resolve()]) {
+  const opaque = [Promise.resolve(), new Map([[1, 2]]), new Set([1]), new Date(NaN)]
+  for (const bad of [undefined, () => {}, Symbol(), 1n, { big: 1n }, cycle, NaN, ...opaque]) {
     await refuses(() => putAll(json, ['a', 'b'], (key) => (key === 'a' ? 1 : bad)), 'INVALID', /JSON cannot hold/)
   }
   await refuses(() => store.table('text', { encoding: 'utf8' }).put('k', Buffer.of(255)), 'INVALID', /not UTF-8/)
@@ -146,19 +147,17 @@ t.test('an expired key is gone from every read, count and index at once', async 
   t.strictSame(await store.table('t', options).keys().toArray(), ['heir', 'renewed'])
 })
 
-t.test('the space of expired keys comes back unread, and without copying their neighbours', async (t) => {
+t.test('expired keys lie together, and their space comes back unread and uncopied', async (t) => {
   const { store, disk } = await simulated(t, { cleaner: 'external' })
-  for (const key of numbered(2000)) {
-    await store.batch([
-      { type: 'put', key: `brief${key}`, value: Buffer.alloc(KiB), ttl: 60_000 },
-      { type: 'put', key, value: Buffer.alloc(KiB) },
-    ])
+  const value = Buffer.alloc(4 * KiB)
+  for (const key of numbered(500)) {
+    await Promise.all([store.put(`brief${key}`, value, { ttl: 60_000 }), store.put(key, value)])
   }
   const before = store.stats().liveBytes
   disk.advance(60_000)
   t.ok(store.stats().liveBytes < 0.55 * before)
-  await putAll(store, ['last'], String)
-  const { segmentsCleaned } = await store.clean().then(() => store.stats())
-  t.ok(segmentsCleaned >= 28, `${segmentsCleaned} segments cleaned`)
+  const spent = store.segments().filter((row) => row.writtenBytes > 0 && row.liveBytes === 0)
+  t.ok(spent.length >= (500 * value.length) / (64 * KiB), `${spent.length} segments hold nothing live`)
+  await store.clean()
   t.ok(store.stats().diskBytes < 0.8 * before)
 })

@@ -1,7 +1,10 @@
 import assert from 'node:assert/strict'
 import t from 'tap'
-import { applyRawChanges, isIndexTable } from '#src/api/raw-writes.js'
+import { isIndexTable } from '#src/api/raw-writes.js'
 import { sessionOf } from '#src/api/store.js'
+import { open } from '#src/index.js'
+import { runTool } from '../../support/processes.js'
+import { scratch } from '../../support/scratch.js'
 import { keysOf, KiB, MiB, numbered, putAll, refuses, simulated } from '../stores.js'
 
 const indexes = {
@@ -116,8 +119,6 @@ t.test('an index that missed a write is rebuilt', async (t) => {
   const writes = {
     program: (store) => plainOf(store).put('k00050', { age: 1 }),
     transaction: (store) => store.transaction((tx) => tx.table('users').put('k00050', { age: 1 })),
-    tool: (store) =>
-      applyRawChanges(sessionOf(store).engine, [{ type: 'put', table: 'users', key: 'k00050', value: '{"age":1}' }]),
   }
   for (const [name, write] of Object.entries(writes)) {
     let { store, reopen, openReader } = await simulated(t)
@@ -130,6 +131,23 @@ t.test('an index that missed a write is rebuilt', async (t) => {
     await reader.close()
     t.strictSame(await keysOf(usersOf(await reopen()).find('age', 1)), ['k00050'], name)
   }
+})
+
+t.test('what the tool writes is found, with or without an owner beside it', async (t) => {
+  const directory = scratch()
+  const put = async (key) => {
+    const { status, stderr } = await runTool(['put', directory, key, '{"age":1}', '--table', 'users'])
+    assert.equal(status, 0, stderr)
+  }
+  let store = await open(directory)
+  await putAll(usersOf(store), numbered(100), () => ({ age: 2 }))
+  await put('k00040')
+  t.strictSame(await keysOf(usersOf(store).find('age', 1)), ['k00040'])
+  await store.close()
+  await put('k00050')
+  store = await open(directory)
+  t.strictSame(await keysOf(usersOf(store).find('age', 1)), ['k00040', 'k00050'])
+  await store.close()
 })
 
 t.test('an index whose definition has changed is rebuilt', async (t) => {

@@ -1,5 +1,7 @@
-import { setTimeout as sleep } from 'node:timers/promises'
+import assert from 'node:assert/strict'
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
+import { seeded, seedFor } from '../../support/random.js'
 import { deferred, keysOf, numbered, putAll, refuses, simulated } from '../stores.js'
 
 async function withCounters(t, options) {
@@ -95,6 +97,39 @@ t.test('transactions that overlap act as if one came first', async (t) => {
     await Promise.all([run('a'), run('b')])
     t.equal(await count(table.find('room', 1)), 1, name)
   }
+})
+
+t.test('random transfers between accounts that come and go keep their sum, in every view', async (t) => {
+  const random = seeded(seedFor(t))
+  const { store } = await simulated(t, { shards: 3 })
+  const accounts = store.table('accounts', { encoding: 'json', indexes: { amount: ({ amount }) => amount } })
+  const account = (amount) => (amount === 0 ? undefined : { amount, padding: 'x'.repeat(2000) })
+  const checkSum = async (entries) =>
+    assert.equal(
+      (await entries.toArray()).reduce((sum, [, { amount }]) => sum + amount, 0),
+      20,
+    )
+  await accounts.put('a0', account(20))
+  const transfer = async (tx) => {
+    const mine = tx.table(accounts)
+    const rows = random.chance(0.5)
+      ? mine.entries({ gte: `a${random.below(9)}`, limit: 1 })
+      : mine.find('amount', { reverse: true, limit: 1 })
+    for (const [key, { amount }] of await rows.toArray()) {
+      const moved = 1 + random.below(amount)
+      await mine.update(key, () => account(amount - moved))
+      if (random.chance(0.5)) await nextTurn()
+      await mine.update(`a${random.below(9)}`, (old) => account((old?.amount ?? 0) + moved))
+    }
+  }
+  const work = async () => {
+    for (let round = 0; round < 40; round++) {
+      await store.transaction(transfer)
+      await checkSum(random.chance(0.5) ? accounts.entries() : accounts.find('amount', {}))
+    }
+  }
+  await Promise.all(numbered(8).map(work))
+  t.ok(store.stats().commit > 100)
 })
 
 t.test('neither cleaning nor writes to other keys make it run again', async (t) => {
