@@ -38,6 +38,7 @@ osd_pool_default_pgp_num = 2
 paxos_propose_interval = 0.05
 
 [mon]
+public_addr = v2:127.0.0.1:$monitor_port
 mon_data = $work/monitor
 mon_data_avail_crit = 0
 

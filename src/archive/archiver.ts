@@ -23,7 +23,7 @@ export class Archiver {
   private readonly cleaner = new ArchiveCleaner()
   private site: { settings: ArchiveSettings; site: Site } | undefined
   private lastJob: Promise<unknown> = Promise.resolve()
-  /** Objects that have lost their segment since orphans were last removed. A crash may have left any number. */
+  /** Objects that have lost their segment since orphans were last removed. A crash or failure leaves any number. */
   private orphans = Infinity
 
   constructor(
@@ -85,7 +85,7 @@ export class Archiver {
 
   inTurn<T>(job: () => Promise<T>): Promise<T> {
     const result = this.lastJob.then(job)
-    this.lastJob = result.catch(() => {})
+    this.lastJob = result.catch(() => (this.orphans = Infinity))
     return result
   }
 

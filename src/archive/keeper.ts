@@ -7,6 +7,8 @@ import { excessSegments } from './push.js'
 const trace = tracer('archive')
 
 const LOOK_INTERVAL_MS = 200
+/** Each look goes through the usage table, so they come more rarely as that grows. */
+const SEGMENTS_PER_MS = 50
 /** Keys expire and snapshots close without a write. */
 const IDLE_INTERVAL_MS = 60_000
 const FIRST_PAUSE_MS = 1000
@@ -54,7 +56,10 @@ export class Keeper {
     const { signal } = this.ending
     let seen = { commit: -1, settings: log.settings, atMs: 0 }
     for (;;) {
-      await sleep(this.pauseMs || LOOK_INTERVAL_MS, undefined, { signal, ref: false }).catch(() => {})
+      await sleep(this.pauseMs || LOOK_INTERVAL_MS + log.archived.size / SEGMENTS_PER_MS, undefined, {
+        signal,
+        ref: false,
+      }).catch(() => {})
       if (signal.aborted || log.failure) return
       const isNews = log.lastCommit !== seen.commit || log.settings !== seen.settings
       const isDue = isNews || this.pauseMs > 0 || performance.now() - seen.atMs > IDLE_INTERVAL_MS

@@ -1,4 +1,6 @@
+import { Cleaner } from '../cleaner/cleaner.js'
 import { sweep } from '../cleaner/sweep.js'
+import { tightSlots } from '../cleaner/victims.js'
 import { hasCode, ioError } from '../errors.js'
 import { encodeStub } from '../format/stub.js'
 import type { Log } from '../log/log.js'
@@ -40,6 +42,20 @@ export async function pushColdest(site: Site, excess = () => excessSegments(site
     allowance -= batch.length
     if (ready.length > 0) await push(site, batch)
     else await sweep(engine.calls, batch, log.geometry.segmentBytes, { signal })
+    await fitUnderCap(site)
+  }
+}
+
+/** Stubs count towards `maxBytes`, so the shards must give up as much as they take. */
+async function fitUnderCap({ engine, log, signal }: Site): Promise<void> {
+  const { space } = engine.parts
+  const cleaner = new Cleaner(engine.calls, { signal })
+  for (const { index } of log.settings.appendOnly ? [] : log.shards) {
+    while (space.fileSlots > space.capSlots) {
+      const usage = await cleaner.usage(index)
+      const slots = Math.max(usage.goal.limitSlots, tightSlots(usage.goal))
+      if (usage.goal.fileSlots <= slots || (await cleaner.shrink(usage, slots)) === 0) break
+    }
   }
 }
 

@@ -56,6 +56,7 @@ t.test('a program of short runs archives as it closes', async (t) => {
 t.test('under maxBytes, writes wait for uploads', async (t) => {
   const maxBytes = 1024 * KiB
   const { directory, store, model } = await filled(t, { cleaner: 'inline', maxBytes })
+  await fill(store, keysUpTo(1000).slice(KEYS.length), 0, model)
   t.same(await mismatches(store, model), [])
   await store.close()
   t.ok(sizeOf(directory) <= maxBytes)

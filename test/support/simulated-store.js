@@ -4,6 +4,7 @@ import { shardPath } from '#src/log/directory.js'
 import { openSession } from '#src/owner/session.js'
 import { Key } from '#src/keys/key.js'
 import { checkUsage } from './recount.js'
+import { simulatedBucket } from './simulated-bucket.js'
 
 export const DIRECTORY = '/data/store'
 export const SEGMENT_BYTES = 64 * 1024
