@@ -1,27 +1,34 @@
 // Write amplification by policy and fullness, and writers' latency under steady cleaning.
-// usage: cleaning.js [--blocks N] [--chart FILE]
+// usage: cleaning.js [--blocks N] [--turns N] [--chart FILE]
 import { randomBytes } from 'node:crypto'
-import { existsSync, rmSync, writeFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { rmSync, writeFileSync } from 'node:fs'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { parseArgs } from 'node:util'
-import { open } from 'segstore'
-import { POLICY_NAMES } from '#src/cleaner/policies.js'
+import { open } from '../../dist/src/index.js'
+import { POLICY_NAMES } from '../../dist/src/cleaner/policies.js'
+import { ownerStatus } from '../../dist/src/owner/status.js'
 import { until } from '../../test/support/processes.js'
 import { seeded } from '../../test/support/random.js'
 import { scratch } from '../../test/support/scratch.js'
 import { compact, lineChart, markdownTable, percentile } from '../report.js'
 
 const { values: flags } = parseArgs({
-  options: { blocks: { type: 'string', default: '32768' }, chart: { type: 'string' } },
+  options: {
+    blocks: { type: 'string', default: '32768' },
+    turns: { type: 'string', default: '4' },
+    chart: { type: 'string' },
+  },
 })
 const BLOCKS = Number(flags.blocks)
 const BLOCK_BYTES = 4096
-const SEGMENT_BYTES = 256 * 1024
+// With fewer, the reserve and the heads leave no room at 90%.
+if (!(BLOCKS >= 4096)) throw new Error('--blocks must be at least 4096.')
+const SEGMENT_BYTES = (BLOCKS < 16384 ? 64 : 256) * 1024
 const BLOCKS_PER_BATCH = 16
 const FULLNESS = [0.5, 0.6, 0.7, 0.8, 0.9]
 // In multiples of the live data. Cold data takes long to settle, and until it has, the figures are too good.
-const [WARM_UP_TURNS, MEASURED_TURNS] = [12, 4]
+const MEASURED_TURNS = Number(flags.turns)
+const WARM_UP_TURNS = 3 * MEASURED_TURNS
 const VALUE = randomBytes(BLOCK_BYTES)
 
 /** 90% of the draws fall on 10% of the blocks, which are spread among the others. */
@@ -44,7 +51,7 @@ async function withSteadyStore(fullness, options, measure) {
   const maxBytes = Math.ceil((BLOCKS * BLOCK_BYTES) / fullness)
   const store = await open(directory, { maxBytes, segmentSize: SEGMENT_BYTES, ...options })
   try {
-    if (options.cleaner === 'daemon') await until(() => existsSync(join(directory, 'cleanerd.pid')))
+    if (options.cleaner === 'daemon') await until(async () => (await ownerStatus(directory))?.daemonPid)
     let filled = 0
     await writeBlocks(store, BLOCKS, () => filled++ % BLOCKS)
     const nextBlock = hotAndCold()

@@ -7,8 +7,8 @@ import t from 'tap'
 import { files } from 'segstore/files'
 import { parseFlags } from '#daemon/flags.js'
 import { UsageError } from '#src/cli/failure.js'
-import { assertThinned, copyOf, eventsIn, fill, openUncleaned, runDaemon } from '../support/daemon.js'
-import { SEGMENT_BYTES, startDaemon, thin, wastefulStore } from '../support/daemon.js'
+import { assertThinned, copyOf, eventsIn, KEYS, openUncleaned, runDaemon } from '../support/daemon.js'
+import { SEGMENT_BYTES, startDaemon, thin, valueOf, wastefulStore } from '../support/daemon.js'
 import { until } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
 
@@ -95,7 +95,8 @@ t.test('-s moves a few entries at a time, and each -d says more', async (t) => {
 t.test('--policy picks the victims', async (t) => {
   const directory = scratch()
   const store = await openUncleaned(directory)
-  await fill(store)
+  // One at a time, so that the segments differ in age.
+  for (let n = 0; n < KEYS; n++) await store.put(`k${n}`, valueOf(n))
   await thin(store, 2)
   await store.batch(Array.from({ length: 100 }, (_, n) => ({ type: 'delete', key: `k${1000 + 4 * n}` })))
   await store.close()
