@@ -64,8 +64,11 @@ t.test('ls and cat work beside a live owner', async (t) => {
   const { fs, directory } = await openFiles(t)
   await fs.writeFile('/file', noise(1, MiB))
   t.match((await fsTool('ls', directory, '-l')).stdout, /^-rw-r--r-- +1048576 +20\S+Z +file\n$/)
+  await fs.symlink('.', '/here')
+  t.equal((await fsTool('ls', directory, '/here')).stdout, 'file\nhere\n')
+  t.match(await fsTool('rm', directory, '/file'), { status: 1, stderr: /SEGSTORE_LOCKED/ })
   t.ok(noise(1, MiB).equals((await fsTool('cat', directory, '/file')).bytes))
-  t.match(await fsTool('cat', directory, '/missing'), { status: 1, stderr: /ENOENT.*'\/missing'/ })
+  t.match(await fsTool('cat', directory, '/here'), { status: 1, stderr: /\/here is a directory/ })
 })
 
 t.test('get writes nothing outside its target', async (t) => {

@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs'
 import t from 'tap'
+import { MiB, noise, openFiles } from '../support/files.js'
 import { NbdClient, READ, WRITE } from '../support/nbd-client.js'
 import { startNbd } from '../support/nbd-command.js'
 import { runTool } from '../support/processes.js'
@@ -24,6 +25,18 @@ t.test('nbd creates its disk, outlives a kill, grows it and never shrinks it', a
   second.kill('SIGTERM')
   t.match(await second.ended, { status: 0, stderr: /^$/ })
   t.notOk(existsSync(socket))
+})
+
+t.test('a read-only disk stays as it was while its owner writes and cleans', async (t) => {
+  const { fs, store, directory } = await openFiles(t, { segmentSize: 64 * 1024 })
+  const socket = scratch()
+  await fs.writeFile('/disk', noise(1, MiB))
+  await startNbd(t, [directory, '/disk', '--read-only', '--socket', socket])
+  for (const label of [2, 3]) {
+    await fs.writeFile('/disk', noise(label, MiB))
+    await store.clean()
+  }
+  t.ok(noise(1, MiB).equals((await (await NbdClient.ready(socket)).ask(READ, 0, MiB)).data))
 })
 
 t.test('wrong usage creates nothing', async (t) => {

@@ -16,13 +16,25 @@ export async function factsOf(fs: Files, path: Buffer | string): Promise<Facts> 
   return { type: stats.isDirectory() ? 'directory' : 'file', stats }
 }
 
-/** JSON cannot hold a name that is not UTF-8, so such a one comes in base64 as well. */
-export function nameField(field: string, name: Buffer | undefined): Record<string, string> {
-  if (name === undefined) return {}
-  return { [field]: name.toString(), ...(!isUtf8(name) && { [`${field}Base64`]: name.toString('base64') }) }
+type NameFields<Field extends string> = Partial<Record<Field | `${Field}Base64`, string>>
+
+interface JsonFacts extends NameFields<'target'> {
+  type: Facts['type']
+  size: number
+  mode: number
+  mtime: Date
 }
 
-export function jsonOf({ type, stats, target }: Facts): object {
+/** JSON cannot hold a name that is not UTF-8, so such a one comes in base64 as well. */
+export function nameField<Field extends string>(field: Field, name: Buffer | undefined): NameFields<Field> {
+  const fields: NameFields<Field> = {}
+  if (name === undefined) return fields
+  fields[field] = name.toString()
+  if (!isUtf8(name)) fields[`${field}Base64`] = name.toString('base64')
+  return fields
+}
+
+export function jsonOf({ type, stats, target }: Facts): JsonFacts {
   const { size, mode, mtime } = stats
   return { type, size, mode: mode & PERMISSION_BITS, mtime, ...nameField('target', target) }
 }

@@ -18,7 +18,9 @@ export default defineCommand({
       .example('$0 fs ls data /photos -l', 'List /photos in detail'),
   handler: ({ dir, path, long, recursive, json }) =>
     reading(dir, async (fs) => {
-      const isDirectory = (await fs.lstat(path)).isDirectory()
+      const named = await fs.lstat(path)
+      // As with ls, a link to a directory is followed unless details are asked for.
+      const isDirectory = (long || json ? named : await fs.stat(path).catch(() => named)).isDirectory()
       const names = isDirectory ? await fs.readdir(path, { encoding: 'buffer', recursive }) : [Buffer.from(path)]
       names.sort((one, other) => one.compare(other))
       if (!long && !json) return printLines(names.map(escapeText))
