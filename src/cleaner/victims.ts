@@ -50,7 +50,8 @@ export function rankVictims(
     if (!isCleanable(segment)) continue
     const leastShare = segment.liveEntries < segment.entries ? leastGain.withDeadEntries : leastGain.allLive
     if (segment.liveEntries > 0 && gainBytes(segment, segmentSize) < leastShare * segmentSize) continue
-    const victim = { ...segment, liveShare: segment.liveBytes / segmentSize, score: Infinity }
+    // With the spread first, V8 makes these objects several times slower to build and to sort.
+    const victim = { liveShare: segment.liveBytes / segmentSize, score: Infinity, ...segment }
     if (segment.liveEntries > 0) victim.score = scoreOf(victim)
     if (victim.score >= 0) victims.push(victim)
   }
