@@ -28,7 +28,7 @@ function* writes() {
 
 const directory = mkdtempSync(join(tmpdir(), 'segstore-picture-'))
 process.on('exit', () => rmSync(directory, { recursive: true, force: true }))
-const store = await open(directory, { segmentSize: 256 * 1024, shards: 2, maxGarbage: 0.35 })
+const store = await open(directory, { segmentSize: 256 * 1024, shards: 2, maxGarbage: 0.45 })
 let count = 0
 for (const [{ name, meanBytes }, key] of writes()) {
   const written = store.table(name).put(`${key}`, Buffer.alloc(meanBytes * (0.5 + Math.random())))

@@ -56,7 +56,7 @@ function ageScale(cells: Cell[]): Scale {
 }
 
 function streamScale(cells: Cell[]): Scale {
-  const paints = [red, yellow, magenta, green, cyan, blue]
+  const paints = [red, yellow, magenta, green, cyan, blue, bold, dim]
   const digit = (stream: number): string => paints[stream % paints.length](stream.toString(36))
   const streams = [...new Set(cells.map(({ stream }) => stream))].sort((a, b) => a - b)
   return { glyph: ({ stream }) => digit(stream), legend: [`${streams.map(digit).join('')} stream`] }

@@ -3,7 +3,7 @@ import { DEFAULT_POLICY, POLICIES, POLICY_NAMES, type PolicyName } from '../clea
 import { gainBytes, rankVictims, type Victim } from '../cleaner/victims.js'
 import type { Overview } from './overview.js'
 import { cleaningOf, usagesOf } from './plans.js'
-import { sumOf } from './rows.js'
+import { groupBy, sumOf } from './rows.js'
 
 const USUAL_MAX_GARBAGES = [0.1, 0.15, 0.25, 0.35, 0.5]
 
@@ -42,12 +42,14 @@ export function adviceFor(overview: Overview, wanted: { freeBytes?: number; maxG
     costToFree(rankVictims(segments, segmentSize, POLICIES[policy].score), segmentSize, bytes)
   const reclaimableBytes = costUnder('greedy', Infinity).freedBytes
   const wantedBytes = wanted.freeBytes ?? Math.round(reclaimableBytes / 2)
+  const ranked = rankVictims(segments, segmentSize, POLICIES[DEFAULT_POLICY].score)
+  const victimsByShard = groupBy(ranked, ({ shard }) => shard)
   const shares = new Set([...USUAL_MAX_GARBAGES, settings.maxGarbage, wanted.maxGarbage ?? settings.maxGarbage])
   return {
     reclaimableBytes,
     wantedBytes,
     policies: POLICY_NAMES.map((policy) => ({ policy, ...costUnder(policy, wantedBytes) })),
-    maxGarbage: [...shares].sort((a, b) => a - b).map((share) => garbageAdvice(overview, share)),
+    maxGarbage: [...shares].sort((a, b) => a - b).map((share) => garbageAdvice(overview, victimsByShard, share)),
     clean: cleaningOf(overview),
   }
 }
@@ -63,11 +65,11 @@ function costToFree(victims: readonly Victim[], segmentSize: number, wantedBytes
   return cost
 }
 
-function garbageAdvice(overview: Overview, maxGarbage: number): GarbageAdvice {
+function garbageAdvice(overview: Overview, victimsByShard: Map<number, Victim[]>, maxGarbage: number): GarbageAdvice {
   const { settings, segmentSize, space } = overview
   const usages = usagesOf(overview, { ...settings, maxBytes: null, maxGarbage })
-  const movedToGoal = ({ segments, goal }: ShardUsage): number => {
-    const victims = rankVictims(segments, segmentSize, POLICIES[DEFAULT_POLICY].score)
+  const movedToGoal = ({ goal }: ShardUsage): number => {
+    const victims = victimsByShard.get(goal.shard) ?? []
     return costToFree(victims, segmentSize, (goal.usedSlots - goal.goalSlots) * segmentSize).movedBytes
   }
   const victimShare = evenVictimShare(space.liveBytes / (sumOf(usages, ({ goal }) => goal.goalSlots) * segmentSize))

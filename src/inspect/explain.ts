@@ -20,6 +20,9 @@ export function explain(overview: Overview): string {
   if (!overview.checkpoint) {
     return 'Both checkpoints are lost, so the store cannot be opened or cleaned; "segstore repair" makes a new, compact one of it.'
   }
+  if (overview.segments.some(({ state }) => state === 'damaged')) {
+    return 'Damaged segments cannot be cleaned, and may hide keys from these figures; "segstore repair" makes a new, compact store of all that can be read.'
+  }
   if (space.archivedBytes > diskBytes && !isNotable(freedBytes)) {
     const here = `${formatSize(liveBytes)} of live data and the keys of the rest stay here`
     return `Most of the store, ${formatSize(space.archivedBytes)}, is in its archive, and ${here}; "segstore archive" can push more.`
@@ -39,21 +42,26 @@ export function explain(overview: Overview): string {
     return `Open snapshots, iterators or readers pin old versions, which take ${part(pinnedBytes)}; close them, and the cleaner can give that back.`
   }
   if (isNotable(freedBytes) && !settings.appendOnly) {
-    if (freeBytes > deadBytes) return `Free slots, kept for the next writes, take ${part(freeBytes)}; ${clean}.`
+    if (!isNotable(deadBytes)) return `Free slots, kept for the next writes, take ${part(freeBytes)}; ${clean}.`
+    const dead = isMostlyPadding(overview) ? 'Headers and padding of small commits' : 'Old versions'
     const garbage =
       freedBytes > deadBytes
-        ? `Old versions and free slots take ${part(deadBytes + freeBytes)}`
-        : `Old versions take ${part(deadBytes)}`
+        ? `${dead}, with free slots, take ${part(deadBytes + freeBytes)}`
+        : `${dead} take ${part(deadBytes)}`
     return `${garbage}, ${whyGarbageStays(overview)}; ${clean}.`
   }
   if (freeBytes > liveBytes && freeBytes > deadBytes) {
     const floor = `${shards === 1 ? 'it keeps' : `each of its ${shards} shards keeps`} ${counted(RESERVE_SLOTS, 'slot')} of ${formatSize(segmentSize)} in reserve besides those being written`
-    return `The store holds only ${formatSize(liveBytes)}, but ${floor}; only a copy with smaller segments or fewer shards would be smaller.`
+    return `The store holds ${liveBytes === 0 ? 'nothing' : `only ${formatSize(liveBytes)}`}, but ${floor}; only a copy with smaller segments or fewer shards would be smaller.`
   }
   if (deadBytes > liveBytes) {
     return `Dead data takes ${part(deadBytes)}, in segments that cannot be freed now; "segstore copy" would make a compact store.`
   }
   return `Live data takes ${part(liveBytes)}${largestTable(overview)}; only deleting or compressing some of it would shrink the store much.`
+}
+
+function isMostlyPadding({ segments }: Overview): boolean {
+  return sumOf(segments, ({ liveEntries }) => liveEntries) > 0.95 * sumOf(segments, ({ entries }) => entries)
 }
 
 function whyGarbageStays(overview: Overview): string {

@@ -103,7 +103,7 @@ async function fromOwner(directory: string, { problems }: StoreFiles): Promise<F
       source: 'owner',
       owner: { pid, role },
       daemonPid: role === 'daemon' ? pid : (status.daemonPid ?? null),
-      settings: status.settings as Settings,
+      settings: status.settings,
       counters: { userBytesWritten, diskBytesWritten, movedBytes, segmentsCleaned },
       ...{ keys, commit, tables, segments, problems },
     }

@@ -1,4 +1,6 @@
-import stringWidth from 'string-width'
+import { createRequire } from 'node:module'
+import { stripVTControlCharacters } from 'node:util'
+import type * as StringWidth from 'string-width'
 import { colours } from './colour.js'
 
 export interface Column<Row> {
@@ -9,8 +11,16 @@ export interface Column<Row> {
   right?: boolean
 }
 
+/** ASCII, and the signs that the tool itself prints. */
+const NARROW = /^[ -~·×−√∞▁-█]*$/
+// Loading string-width takes a quarter of a quick command's time, so it waits for a name that needs it, if Node lets it.
+let library = process.features.require_module ? undefined : await import('string-width')
+
 export function widthOf(text: string): number {
-  return /^[ -~]*$/.test(text) ? text.length : stringWidth(text)
+  const plain = text.includes('\x1b') ? stripVTControlCharacters(text) : text
+  if (NARROW.test(plain)) return plain.length
+  library ??= createRequire(import.meta.url)('string-width') as typeof StringWidth
+  return library.default(plain)
 }
 
 /** Lines of cells, two spaces apart, with each column as wide as its widest cell. */

@@ -20,7 +20,7 @@ export function usageTable(random, count, { shards = 1, segmentSize = 2 ** 20 } 
       stream,
       writtenBytes,
       liveBytes: Math.floor(writtenBytes * liveShare),
-      liveEntries: Math.floor(entries * liveShare),
+      liveEntries: Math.ceil(entries * liveShare),
       entries,
       age: Math.floor(count * segmentSize * (0.02 + random.next()) * 2 ** (stream - 3) * (1.1 - liveShare)),
       moves: random.below(stream + 1),

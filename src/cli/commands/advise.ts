@@ -8,7 +8,10 @@ import { printResult } from '../output.js'
 import { SETTING_OPTIONS } from '../settings.js'
 
 function* describePolicies({ reclaimableBytes, wantedBytes, policies }: Advice): Generator<string> {
-  if (reclaimableBytes === 0) return yield 'No sealed segment is worth cleaning now, under any policy.'
+  if (reclaimableBytes === 0) {
+    yield 'No sealed segment is worth cleaning now, under any policy.'
+    return
+  }
   const [wanted, most] = [formatSize(wantedBytes), formatSize(reclaimableBytes)]
   yield wantedBytes > reclaimableBytes
     ? `Cleaning cannot free ${wanted}. The estimated cost of the ${most} that it can:`

@@ -63,7 +63,7 @@ function rowsOf(overview: Overview, policy: PolicyName): Row[] {
   const ranks = new Map(nextVictims(overview, policy).map(({ id }, at) => [id, at + 1]))
   return overview.segments.map((segment) => {
     const liveShare = segment.liveBytes / overview.segmentSize
-    const row: Row = { ...segment, liveShare, score: null, victim: ranks.get(segment.id) ?? null }
+    const row: Row = { liveShare, score: null, victim: ranks.get(segment.id) ?? null, ...segment }
     if (isCleanable(row)) row.score = row.liveEntries === 0 ? BEST_SCORE : POLICIES[policy].score(row)
     return row
   })

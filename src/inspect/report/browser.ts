@@ -94,7 +94,7 @@ function place(index: number): { row: number; column: number; x: number; y: numb
 function colourName({ state, stream, age, liveBytes, writtenBytes }: SegmentInfo): string {
   const shade = (level: number): number => Math.max(0, Math.min(SHADES - 1, level))
   if (state === 'clean' || state === 'retired' || state === 'damaged') return state
-  if (section.dataset.by === 'stream') return `stream-${stream % 6}`
+  if (section.dataset.by === 'stream') return `stream-${stream % 12}`
   if (section.dataset.by === 'age') return `age-${shade(SHADES - 1 + Math.ceil(Math.log2(age / oldest)))}`
   const size = state === 'active' ? Math.max(1, writtenBytes) : data.segmentSize
   return `live-${shade(Math.floor((liveBytes / size) * SHADES))}`

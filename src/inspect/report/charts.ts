@@ -28,10 +28,10 @@ function chart(title: string, xTitle: string, xTicks: Tick[], yTicks: Tick[], ma
     <text x="${xAt(0.5)}" y="${HEIGHT - 1}" text-anchor="middle">${xTitle}</text>${marks}</svg>`
 }
 
-/** The least of 1, 2, 5, 10, 20, … that reaches `most` in four steps. */
+/** The least of 1, 2, 5, 10, 20, … that reaches `most` in five steps. */
 function roundStep(most: number): number {
-  const power = 10 ** Math.floor(Math.log10(Math.max(1, most / 4)))
-  return power * ([1, 2, 5].find((factor) => factor * power * 4 >= most) ?? 10)
+  const power = 10 ** Math.floor(Math.log10(Math.max(1, most / 5)))
+  return power * ([1, 2, 5].find((factor) => factor * power * 5 >= most) ?? 10)
 }
 
 export function histogram(segments: readonly SegmentInfo[], segmentSize: number): Markup {

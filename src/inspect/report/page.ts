@@ -82,7 +82,7 @@ function mapSection({ segments, segmentSize }: Overview, streams: number[], hasV
         <dl>${fields}</dl></div></div>
     <p class="legend note"><span data-for="live">all dead${ramp('live')}all live</span>
       <span data-for="age">young${ramp('age')}${formatSize(oldest)} of writes ago; each step doubles</span>
-      <span data-for="stream">${streams.map((stream) => markup`${swatch(`stream-${stream % 6}`)}stream ${stream}`)}</span>
+      <span data-for="stream">${streams.map((stream) => markup`${swatch(`stream-${stream % 12}`)}stream ${stream}`)}</span>
       ${states.map((state) => markup`<span>${swatch(state)}${state}</span>`)}${hasVictims ? markup`<span>${VICTIM_KEY}next victims</span>` : ''}</p>
     </section>`
 }
@@ -126,10 +126,10 @@ function tablesSection(overview: Overview): Markup {
 }
 
 function streamsSection(streams: [number, SegmentInfo[]][], segmentSize: number): Markup {
-  const largestBytes = Math.max(...streams.map(([, members]) => members.length)) * segmentSize
+  const largestBytes = Math.max(0, ...streams.map(([, members]) => members.length)) * segmentSize
   const rows = streams.map(([stream, members]) => {
     const { liveBytes: live, deadBytes: dead, pinnedBytes: pinned } = slotSpace(members, segmentSize)
-    const name = markup`${swatch(`stream-${stream % 6}`)}${stream}`
+    const name = markup`${swatch(`stream-${stream % 12}`)}${stream}`
     const parts = bar(Object.entries({ live, dead, pinned }), largestBytes)
     return [name, formatCount(members.length), formatSize(live), formatSize(dead), parts]
   })

@@ -11,7 +11,7 @@ const LIGHT = `
   --clean: #ecedef; --retired: #8b939f; --damaged: #d3123c; --victim: #1b2330;
   ${shades('live', 'dd6b2f ec8f4c f4b174 f3d0a0 d3dcc6 a5cfcb 72b4c2 4692b2 2a6f97 1d4f78')}
   ${shades('age', 'fbe3a6 f9c98a f5ab7b ec8c78 db6f7d c15886 9f488b 7a3d88 553379 33285e')}
-  ${shades('stream', 'e2703a f0b849 b877b4 5fb08a 58a7d1 28578a')}`
+  ${shades('stream', 'e2703a f0b849 b877b4 5fb08a 58a7d1 28578a a3b545 e0709a 3fb0a8 a9805a 9a8ff0 8b939f')}`
 
 const DARK = `
   --page: #10141a; --card: #191f28; --ink: #e9edf2; --muted: #97a2b1; --rule: #2a323e;
@@ -19,7 +19,7 @@ const DARK = `
   --clean: #252d39; --retired: #7b8696; --damaged: #ff4d6d; --victim: #fff;
   ${shades('live', 'ff9248 e5823f bf7442 936a4d 62686a 446f84 3a81a3 4198c1 55aed6 7ccaea')}
   ${shades('age', 'fde7ae f9c98a f5ab7b ec8c78 db6f7d c55c8a a9519a 8a4ba3 6c48a3 51459a')}
-  ${shades('stream', 'ee8350 f0c15f c88bc4 68bf97 6bb8e0 4a76c0')}`
+  ${shades('stream', 'ee8350 f0c15f c88bc4 68bf97 6bb8e0 4a76c0 a3b545 e0709a 3fb0a8 a9805a 9a8ff0 8b939f')}`
 
 export const STYLE = `
 :root { color-scheme: light dark; --active: linear-gradient(var(--clean) 55%, var(--live-9) 0); ${LIGHT} }
@@ -79,7 +79,8 @@ svg .victim { fill: var(--victim); stroke: var(--card); stroke-width: 1.5; }
 table { width: 100%; margin-top: 10px; border-collapse: collapse; }
 th, td { padding: 6px 0 6px 16px; text-align: right; white-space: nowrap; font-weight: 400; }
 tbody tr { border-top: 1px solid var(--rule); }
-th:first-child { padding-left: 0; text-align: left; white-space: normal; overflow-wrap: anywhere; }
+th:first-child { padding-left: 0; text-align: left; }
+#tables tbody th { white-space: normal; overflow-wrap: anywhere; }
 td:last-child { width: 36%; }
 @media (max-width: 800px) {
   body { padding: 20px 12px; }
@@ -88,5 +89,10 @@ td:last-child { width: 36%; }
   .figures .apart { margin-left: 0; text-align: left; }
   #details { margin-top: 0; }
   td:last-child { width: 18%; }
+  th, td { padding-left: 10px; }
+}
+@media (max-width: 480px) {
+  .figures { display: grid; grid-template-columns: 1fr 1fr; gap: 12px; }
+  svg text { font-size: 16px; }
 }
 `

@@ -62,7 +62,11 @@ t.test('a large store is answered from its checkpoint', async (t) => {
   t.same({ ...(await readOverview(dir)), source: 'log' }, fromLog, 'which says what the log does')
   flipInSegment(dir, { shard: 0, slot: 1 }, 60)
   t.has(await askTool(['info', dir]), { source: 'checkpoint', keys: 110_001 }, 'no summary is read')
-  t.match(await askTool(['info', dir, '--scan'], 1), { problems: [/A summary is damaged/], slots: { damaged: 1 } })
+  t.match(await askTool(['info', dir, '--scan'], 1), {
+    problems: [/A summary is damaged/],
+    slots: { damaged: 1 },
+    why: /^Damaged segments/,
+  })
 
   t.match(await runTool(['info', crashed]), { status: 0, stdout: /110,000 keys/, stderr: /not closed.*--scan/ })
   t.has(await askTool(['info', crashed, '--scan']), { keys: 110_001 })
@@ -87,7 +91,7 @@ t.test('one sentence says why the store is so big', async (t) => {
   t.match(await why(await closedWithGarbage({ maxGarbage: 0.8 })), /maxGarbage 0.8 allows; "segstore clean" would/)
 
   const dir = await closedWithGarbage()
-  t.match(await why(dir), /^Old versions .* no cleaner is running/)
+  t.match(await why(dir), /^Old versions.* no cleaner is running/)
   const store = await open(dir, { cleaner: 'external' })
   await store.clean()
   const snapshot = store.snapshot()
@@ -97,6 +101,14 @@ t.test('one sentence says why the store is so big', async (t) => {
   await store.close()
   writeFileSync(join(dir, 'core'), Buffer.alloc(8e6, 1))
   t.match(await why(dir), /^Files that hold none of the store's data take 7.\d MiB/)
+})
+
+t.test('padding is not called old versions', async (t) => {
+  const dir = scratch()
+  const store = await open(dir, { segmentSize: 64 * 1024, cleaner: 'external' })
+  for (let at = 0; at < 500; at++) await store.put(`${at}`, 'value', { sync: true })
+  await store.close()
+  t.match(await why(dir), /^Headers and padding of small commits/)
 })
 
 t.test("an archive's keys are not taken for stray files", async (t) => {
