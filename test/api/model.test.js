@@ -1,11 +1,12 @@
 // Random calls of every feature, with cleaning, a moving clock and reopens, against a Map for each table.
+// Set RUNS and STEPS for a longer search.
 import assert from 'node:assert/strict'
 import t from 'tap'
 import { seeded, seedFor } from '../support/random.js'
-import { KiB, simulated } from './stores.js'
+import { KiB, MiB, simulated } from './stores.js'
 
 const RUNS = Number(process.env.RUNS ?? 3)
-const STEPS = 600
+const STEPS = Number(process.env.STEPS ?? 500)
 
 const INDEXES = {
   rank: (value) => value.rank,
@@ -18,6 +19,10 @@ const TABLES = {
   indexed: { encoding: 'json' },
 }
 const NAMES = Object.keys(TABLES)
+const optionsOf = (name, withIndexes) => ({
+  ...TABLES[name],
+  ...(withIndexes && name === 'indexed' && { indexes: INDEXES }),
+})
 
 /** The keys here have no surrogates, so they sort as their bytes do. */
 const compare = (a, b) => (a < b ? -1 : a > b ? 1 : 0)
@@ -80,8 +85,7 @@ class Run {
 
   declare(withIndexes) {
     this.withIndexes = withIndexes
-    const optionsOf = (name) => ({ ...TABLES[name], ...(withIndexes && name === 'indexed' && { indexes: INDEXES }) })
-    this.tables = Object.fromEntries(NAMES.map((name) => [name, this.store.table(name, optionsOf(name))]))
+    this.tables = Object.fromEntries(NAMES.map((name) => [name, this.store.table(name, optionsOf(name, withIndexes))]))
   }
 
   key = () => this.random.pick(['', 'a', 'é']) + this.random.below(this.keyCount / 3)
@@ -177,6 +181,7 @@ class Run {
     [4, () => this.disk.advance(this.random.below(1500))],
     [2, () => this.snapshots.push({ snapshot: this.store.snapshot(), model: this.model.copy() })],
     [6, () => this.checkSnapshot()],
+    [2, () => this.checkReader()],
     [2, () => this.store.clean()],
     [1, () => this.restart()],
     [1, () => this.random.chance(0.3) && this.drop(this.random.pick(NAMES.slice(1)))],
@@ -200,6 +205,13 @@ class Run {
     const { snapshot, model } = this.random.pick(this.snapshots)
     await this.checkRead((name) => snapshot.table(name), model)
     if (this.random.chance(0.3)) this.snapshots.shift().snapshot.close()
+  }
+
+  /** One read-only store follows the owner through all of its lives. */
+  async checkReader() {
+    this.reader ??= await this.openReader()
+    await this.reader.refresh()
+    await this.checkRead((name) => this.reader.table(name, optionsOf(name, true)), this.model)
   }
 
   async drop(name) {
@@ -229,6 +241,7 @@ t.test('the store agrees with a Map', async (t) => {
     const options = {
       shards: random.pick([1, 2, 5]),
       cacheBytes: random.pick([0, 256 * KiB]),
+      maxBytes: random.pick([undefined, 32 * MiB]),
       cleaner: random.pick(['inline', 'external']),
     }
     const run = new Run(random, await simulated(t, options))
@@ -239,7 +252,7 @@ t.test('the store agrees with a Map', async (t) => {
     }
     await run.restart()
     segmentsCleaned += run.store.stats().segmentsCleaned
-    await run.store.close()
+    await Promise.all([run.store.close(), run.reader?.close()])
   }
   t.ok(segmentsCleaned > 0)
 })
