@@ -195,6 +195,8 @@ export class OwnerEngine extends BaseEngine implements Engine {
     if (this.log.settings.appendOnly) return false
     await this.evicting
     const cleaned = await this.cleanForRoom(purpose)
+    // Writers have just waited for the cleaning, so they owe it no more time; and no cleaner may be left to use it.
+    this.pacer.cleanerSleeps()
     this.mayClean = cleaned !== undefined
     if (cleaned !== false) return cleaned ?? false
     if (this.calls.breakPins() || this.parts.space.reinstateRetired()) return true

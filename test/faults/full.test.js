@@ -54,6 +54,13 @@ for (const limit of ['disk', 'cap']) {
   }
 }
 
+t.test('writers are not slowed for a cleaner that has made room for a delete and gone', async (t) => {
+  const store = await open(new SimulatedDisk(seed), { maxBytes: LIMIT_BYTES })
+  const keys = await fill(store, 'k', 3000)
+  while (store.engine.stats().segmentsCleaned === 0) await store.delete(keys.pop(), { sync: true })
+  t.equal(store.engine.pacer.isCleanerAtWork, false)
+})
+
 t.test('a fault that stops the cleaner from making room is reported as itself', async (t) => {
   const store = await open(new SimulatedDisk(seed), { maxBytes: LIMIT_BYTES })
   const keys = await fill(store, 'k', 3000)

@@ -65,13 +65,13 @@ export class History {
   }
 
   /**
-   * The state after each number of writes, once all have settled. A write refused for lack of room must leave no trace,
-   * nor may one that failed before a later one succeeded. Any other failed write may or may not be there.
+   * The state after each number of writes, once all have settled. A write that failed must leave no trace, unless the log
+   * itself failed: a write whose sync fails has been committed, and later ones may have been acknowledged meanwhile.
    */
   states() {
     const states = [this.#start]
-    for (const [index, { change, error }] of this.#writes.entries()) {
-      const refused = error && (error.code === 'SEGSTORE_FULL' || index < this.#acknowledged)
+    for (const { change, error } of this.#writes) {
+      const refused = error && !isFailureOfLog(error)
       const state = refused ? states.at(-1) : new Map(states.at(-1))
       if (!refused) change(state)
       states.push(state)
@@ -79,6 +79,9 @@ export class History {
     return states
   }
 }
+
+const isFailureOfLog = (error) =>
+  /takes no more writes/.test(error.message) || (error.cause && isFailureOfLog(error.cause))
 
 const isSameValue = (a, b) =>
   a === b || (Buffer.isBuffer(a) && Buffer.isBuffer(b) ? a.equals(b) : isDeepStrictEqual(a, b))
