@@ -23,6 +23,8 @@ export interface SegmentSource {
   id: number | undefined
   salt: number
   segmentBytes: number
+  /** What to do about damage, if not the usual. */
+  advice?: string
   /** Gives a buffer of its own, shorter than `length` only where the file ends. */
   read(length: number, offset: number): Buffer
 }
@@ -71,7 +73,11 @@ export class SegmentReader {
     for (let offset = Math.max(start, SEGMENT_HEADER_BYTES); offset < end;) {
       let summary = this.next(offset)
       if (!summary) {
-        const damage = new DamageError('A summary', { shard: this.source.shard, segment: this.source.id ?? 0, offset })
+        const damage = new DamageError(
+          'A summary',
+          { shard: this.source.shard, segment: this.source.id ?? 0, offset },
+          this.source.advice,
+        )
         if (!onDamage) throw damage
         onDamage(damage)
         summary = this.search(offset + 1, end)

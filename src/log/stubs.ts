@@ -9,6 +9,7 @@ import { type Disk, readBytes, writeFully } from '../io/disk.js'
 
 export const STUBS_DIRECTORY = 'archived-segments'
 const STUB_NAME = /^stub-(\d+)$/
+const ADVICE = 'The segment is archived: "segstore archive verify DIR --mend" fetches its summaries again.'
 
 type Place = Pick<UsageRow, 'shard' | 'id'>
 
@@ -36,13 +37,21 @@ export class Stubs {
   source({ shard, id }: Place): SegmentSource {
     const { salt, segmentBytes } = this.geometry
     const segment = expandStub(this.read(id), segmentBytes)
-    return { shard, id, salt, segmentBytes, read: (length, offset) => segment.subarray(offset, offset + length) }
+    return {
+      shard,
+      id,
+      salt,
+      segmentBytes,
+      advice: ADVICE,
+      read: (length, offset) => segment.subarray(offset, offset + length),
+    }
   }
 
   objectOf({ shard, id }: Place): ArchivedObject {
     if (!this.known.get(id)?.object) this.read(id)
     const object = this.known.get(id)?.object
-    if (!object) throw new DamageError(`The file ${JSON.stringify(this.pathOf(id))}`, { shard, segment: id, offset: 0 })
+    if (!object)
+      throw new DamageError(`The file ${JSON.stringify(this.pathOf(id))}`, { shard, segment: id, offset: 0 }, ADVICE)
     return object
   }
 

@@ -1,11 +1,12 @@
 import { readFileSync, rmSync, writeFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
 import t from 'tap'
+import { verify } from '#src/archive/verify.js'
 import { open } from '#src/index.js'
 import { archivedAt, archivedIn, filesOf, fill, keysUpTo, KiB, LOCAL_BYTES, mismatches } from '../support/archives.js'
 import { objectsAt, runJob, sizeOf } from '../support/archives.js'
 import { CREDENTIALS, errorReply, mockS3 } from '../support/mock-s3.js'
-import { runNode, until } from '../support/processes.js'
+import { runNode, runTool, until } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
 
 const KEYS = keysUpTo(400)
@@ -152,8 +153,9 @@ t.test('a damaged object is set aside, and never recalled', async (t) => {
   await t.rejects(runJob(directory, 'recall', { segment: 1 }), { code: 'SEGSTORE_CORRUPT', message: /is damaged/ })
 })
 
-t.test('a lost or damaged stub fails open, and hides no key', async (t) => {
-  const { directory, store } = await filled(t)
+t.test('a lost or damaged stub fails open, and is mended from the archive', async (t) => {
+  const { s3, directory, store, model } = await filled(t)
+  await runJob(directory, 'backup')
   await store.clean()
   await store.close()
   const stub = join(directory, 'archived-segments', 'stub-1')
@@ -161,8 +163,16 @@ t.test('a lost or damaged stub fails open, and hides no key', async (t) => {
   bytes[bytes.length - 3] ^= 1
   writeFileSync(stub, bytes)
   await t.rejects(open(directory), { code: 'SEGSTORE_CORRUPT', message: /segment 1,/ })
-  rmSync(stub)
-  await t.rejects(open(directory), { code: 'SEGSTORE_CORRUPT', message: /segment 1,/ })
+  t.match(await verify(directory, false), { damage: [{ segment: 1 }] })
+  t.match(await verify(directory, true), { mendedStubs: 1 })
+  rmSync(dirname(stub), { recursive: true })
+  await t.rejects(open(directory), { code: 'SEGSTORE_CORRUPT', message: /verify DIR --mend/ })
+  t.same((await verify(directory, true)).damage, [])
+  const mended = await open(directory, { cleaner: 'external' })
+  t.same(await mismatches(mended, model), [])
+  await mended.close()
+  for (const [key, object] of s3.objects) if (key.includes('/2-')) object[5000] ^= 1
+  t.match(await runTool(['archive', 'verify', directory]), { status: 1, stdout: /\/2-.* is damaged[^]*Damaged: 1/ })
 })
 
 t.test('the url is fixed while segments are archived', async (t) => {

@@ -1,9 +1,13 @@
+import { resolve } from 'node:path'
 import type { Argv } from 'yargs'
 import type { ArchiveJob } from '../../format/archive-settings.js'
-import { escapeText } from '../../terminal/escape.js'
+import { realDisk } from '../../io/real-disk.js'
+import { readCheckpoint } from '../../log/checkpoint-files.js'
+import { escapeControls, escapeText } from '../../terminal/escape.js'
 import { counted, formatSize } from '../../terminal/units.js'
 import { showArchive } from '../archive-state.js'
 import { defineCommand, DIRECTORY, integerOption, JSON_FLAG, sizeOption } from '../command.js'
+import { EXIT_FAILED } from '../failure.js'
 import { printResult } from '../output.js'
 
 const URL_ARGUMENT = { type: 'string', demandOption: true, describe: 's3://bucket/prefix' } as const
@@ -106,6 +110,31 @@ const restore = defineCommand({
   },
 })
 
+const verify = defineCommand({
+  command: 'verify <dir>',
+  describe: 'Download every archived segment, and check it',
+  builder: (yargs) =>
+    ofStore(yargs)
+      .options({ mend: { type: 'boolean', describe: 'Rebuild damaged local summaries from the archive' } })
+      .example('$0 archive verify data', 'Find missing or damaged objects before a read does'),
+  handler: async ({ dir, json, mend = false }) => {
+    const [{ verify }, { takeLock }] = await Promise.all([
+      import('../../archive/verify.js'),
+      import('../../owner/take-lock.js'),
+    ])
+    // Refuses what is no store, before a lock is taken on it.
+    readCheckpoint(realDisk, dir)
+    const lock = mend ? await takeLock(realDisk, resolve(dir), 'tool') : undefined
+    const report = await verify(resolve(dir), mend).finally(() => lock?.release())
+    await printResult(json, report, function* ({ segments, bytes, mendedStubs, damage }) {
+      yield* damage.map(({ message }) => escapeControls(message))
+      if (mendedStubs > 0) yield `Rebuilt the summaries of ${counted(mendedStubs, 'segment')}.`
+      yield `Sound: ${counted(segments, 'archived segment')}, ${formatSize(bytes)}. Damaged: ${damage.length}.`
+    })
+    if (report.damage.length > 0) process.exitCode = EXIT_FAILED
+  },
+})
+
 const forget = defineCommand({
   command: 'forget <dir> <holder>',
   describe: 'Delete the backup and objects of a copy that is gone for good',
@@ -121,6 +150,6 @@ export default defineCommand({
   describe: 'Keep cold segments and backups in S3',
   builder: (yargs) =>
     yargs
-      .command([state, attach, push, recall, backup, restore, forget])
+      .command([state, attach, push, recall, backup, restore, verify, forget])
       .example('$0 archive data', 'See how much is archived, and when the last backup was made'),
 })
