@@ -16,7 +16,7 @@ const connectLazily: Connect = async (location, signal) =>
 
 /** Lets an engine read archived values. `given` takes the place of the saved settings. */
 export function fetchFromArchive(
-  engine: BaseEngine,
+  engine: Pick<BaseEngine, 'log' | 'values'>,
   cacheBytes: number,
   connect = connectLazily,
   given?: ArchiveSettings | null,

@@ -1,8 +1,9 @@
-import { entriesAfter } from '../files/scan.js'
+import { SegstoreError } from '../errors.js'
 import { STEP_BYTES } from '../files/blocks.js'
 import { loadInode } from '../files/inodes.js'
 import { BLOCK_BYTES, blockOf, blockRange, BLOCKS, blocksFor, INODES, isDirectory, isSymlink } from '../files/layout.js'
 import { type Inode, type RawName, ROOT } from '../files/layout.js'
+import { entriesAfter } from '../files/scan.js'
 import { dataRecord, END_RECORD, entryRecord, nodeRecord, startRecord, travelsAsKeys } from './records.js'
 import type { Source } from './source.js'
 import type { Subject } from './subjects.js'
@@ -24,24 +25,27 @@ export async function* exportRecords(source: Source, hooks: ExportHooks): AsyncG
       if (value) yield entryRecord(table, location, value)
     }
   }
-  if (hasFiles) yield* treeRecords(source, ROOT, '', hooks)
+  if (hasFiles) yield* treeRecords(source, [ROOT], '', hooks)
   if (hooks.isWhole()) yield END_RECORD
 }
 
+/** `trail` holds the inode's number, after those of the directories above it. */
 async function* treeRecords(
   source: Source,
-  ino: number,
+  trail: number[],
   path: RawName,
   hooks: ExportHooks,
 ): AsyncGenerator<object, void> {
+  const ino = trail[trail.length - 1]
   try {
+    if (trail.indexOf(ino) < trail.length - 1) throw new SegstoreError('SEGSTORE_CORRUPT', 'It lies inside itself.')
     const inode = await source.read((reader) => loadInode(reader, ino))
     if (!isDirectory(inode) && !isSymlink(inode)) return yield* fileRecords(source, inode, path)
     yield nodeRecord(path || '/', inode, 0)
     for (let after = ''; isDirectory(inode);) {
       const page = await source.read((reader) => entriesAfter(reader, ino, after))
       if (page.length === 0) return
-      for (const entry of page) yield* treeRecords(source, entry.ino, `${path}/${entry.name}`, hooks)
+      for (const entry of page) yield* treeRecords(source, [...trail, entry.ino], `${path}/${entry.name}`, hooks)
       after = page[page.length - 1].name
     }
   } catch (error) {

@@ -1,10 +1,15 @@
 import type { SegstoreError } from '../errors.js'
 import { turnTaker } from '../files/turns.js'
+import { MiB } from '../format/limits.js'
+import { realDisk } from '../io/real-disk.js'
+import { readCheckpoint } from '../log/checkpoint-files.js'
 import { openSession } from '../owner/session.js'
 import type { Engine, KeyRange, Location, Reader, TableName } from '../store/engine.js'
 import type { FollowerEngine } from '../store/follower-engine.js'
 
 const PAGE_KEYS = 256
+/** Each value is read once, so a cache pays only for the archive, which is read in whole blocks. */
+export const ARCHIVE_CACHE_BYTES = 64 * MiB
 
 /** One fixed state of a store, to be read at length. */
 export class Source {
@@ -48,7 +53,8 @@ export async function withSource<T>(
   work: (source: Source, engine: FollowerEngine) => Promise<T>,
   onDamage?: (damage: SegstoreError) => void,
 ): Promise<T> {
-  const session = await openSession(directory, { readOnly: true, cacheBytes: 0 }, { onDamage })
+  const cacheBytes = readCheckpoint(realDisk, directory).settings.archive ? ARCHIVE_CACHE_BYTES : 0
+  const session = await openSession(directory, { readOnly: true, cacheBytes }, { onDamage })
   try {
     const engine = session.engine as FollowerEngine
     const view = await engine.pinnedView()

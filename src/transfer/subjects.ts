@@ -51,7 +51,7 @@ export class Subjects {
       try {
         yield [location, this.reader.read(location)]
       } catch (error) {
-        if (!hasCode(error, 'SEGSTORE_CORRUPT')) throw error
+        if (!hasCode(error, 'SEGSTORE_CORRUPT', 'SEGSTORE_ARCHIVED')) throw error
       }
     }
   }

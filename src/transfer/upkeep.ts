@@ -2,12 +2,13 @@
 import type { CleanerCalls } from '../cleaner/calls.js'
 import { clean, type CleanReport, type CleanRequest } from '../cleaner/clean.js'
 import { hasCode, invalid, messageOf, SegstoreError } from '../errors.js'
+import { recoverFiles } from '../files/volume.js'
 import type { Settings } from '../format/store-state.js'
 import { allocatedBytes } from '../inspect/space.js'
 import { realDisk } from '../io/real-disk.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
 import { slotsInCap } from '../log/space.js'
-import { withStore } from '../owner/reach.js'
+import { type ReachedStore, withStore } from '../owner/reach.js'
 import { ownerStatus } from '../owner/status.js'
 import { FollowerEngine } from '../store/follower-engine.js'
 import { spaceGoals } from '../store/goal.js'
@@ -24,9 +25,15 @@ export async function cleanStore(directory: string, request: CleanRequest): Prom
   const isLookOnly = request.dryRun && !(await ownerStatus(directory))
   const report = await (isLookOnly
     ? estimate(directory, request)
-    : withStore(directory, (store) => store.clean(request)))
+    : withStore(directory, (store) => cleanReached(store, request)))
   const diskBytesAfter = request.dryRun ? Math.max(0, diskBytesBefore - report.freedBytes) : sizeOf(directory)
   return { ...report, freedBytes: Math.max(0, diskBytesBefore - diskBytesAfter), diskBytesBefore, diskBytesAfter }
+}
+
+async function cleanReached(store: ReachedStore, request: CleanRequest): Promise<CleanReport> {
+  // The blocks of a file whose writer was killed count as live until this frees them. A live owner has done so.
+  if (store.session && !request.dryRun) await recoverFiles(store.session.engine)
+  return store.clean(request)
 }
 
 /** A dry run asks only for goals and usage tables, which a reader has too. Opening the store would write to it. */

@@ -156,12 +156,13 @@ t.test('input that is wrong from its start makes no store, and an empty one does
   t.same(await contentsOf(directory), {})
 })
 
-t.test('gzip that is cut short, and a store that fills up, stop at the right line', async (t) => {
+t.test('gzip that is cut short or damaged, and a store that fills up, stop at the right line', async (t) => {
   const many = Array.from({ length: 3000 }, (_, id) =>
     JSON.stringify({ id, text: noise(`${id}`, 400).toString('hex') }),
   )
   const cases = [
-    [gzipSync(many.join('\n')).subarray(0, 200_000), {}, /gzip data is damaged or cut short/],
+    [gzipSync(many.join('\n')).subarray(0, 200_000), {}, /gzip data is cut short/],
+    [Buffer.concat([gzipSync(many.join('\n')).subarray(0, -8), Buffer.alloc(8)]), {}, /damaged.*so may be the records/],
     [many.join('\n'), { maxBytes: 2 * 1024 * 1024 }, /SEGSTORE_FULL/],
   ]
   for (const [input, settings, message] of cases) {

@@ -9,6 +9,7 @@ import { forgiving } from '#src/inspect/forgiving-disk.js'
 import { readBytes } from '#src/io/disk.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { readCheckpoint } from '#src/log/checkpoint-files.js'
+import { Log } from '#src/log/log.js'
 import { checkStore } from '#src/transfer/check/check.js'
 import { repairStore } from '#src/transfer/repair/repair.js'
 import { scratch } from '../support/scratch.js'
@@ -57,7 +58,7 @@ t.test('nothing is lost, and nothing deleted comes back, with both checkpoints o
   loseCheckpoints(directory)
   const { notes, ...outcome } = await repair(t, directory)
   t.same(outcome, whole)
-  t.match(notes, [/Both checkpoints/])
+  t.match(notes, [/Both checkpoints/, /keys that are not listed may be out of date/])
   const { slot } = readCheckpoint(realDisk, worn).rows.find(({ shard }) => shard === 0)
   flipAt(join(directory, 'shard-000'), slot * 65536 + 12)
   t.same((await repair(t, directory)).contents, wornContents, 'nor with a damaged header')
@@ -136,16 +137,22 @@ t.test('after a crash, a torn commit is left out, but damage to a durable one st
 })
 
 t.test('wherever a stretch is lost, whatever is salvaged is right or is listed', async (t) => {
-  const { rows } = readCheckpoint(realDisk, worn)
+  const checkpoint = readCheckpoint(realDisk, worn)
+  const log = new Log(realDisk, worn, checkpoint, 'read')
+  t.teardown(() => log.close())
   const dataOf = (held) => JSON.stringify(held?.held ?? held)
   for (let round = 0; round < DAMAGE_ROUNDS; round++) {
     const [which, where, length] = noise(`round ${round}`, 3)
-    const { shard, slot, writtenBytes } = rows[which % rows.length]
+    const row = checkpoint.rows[which % checkpoint.rows.length]
+    const hasCheckpoints = round % 3 < 2
+    // Without them, the loss of a segment's last summary looks like its end, and the report says no more than that.
+    const end = hasCheckpoints ? row.writtenBytes : [...log.readerFor(row).summaries(0, row.writtenBytes)].at(-1).offset
+    const start = Math.floor((end * where) / 256)
     const directory = cloneOf(worn)
-    const path = join(directory, `shard-00${shard}`)
+    const path = join(directory, `shard-00${row.shard}`)
     if (round === 0) rmSync(path)
-    else overwrite(path, slot * 65536 + Math.floor((writtenBytes * where) / 256), noise('rot', 2000 + length * 30))
-    if (round % 3 === 2) loseCheckpoints(directory)
+    else overwrite(path, row.slot * 65536 + start, noise('rot', Math.min(2000 + length * 30, end - start)))
+    if (!hasCheckpoints) loseCheckpoints(directory)
     const { contents, lost, doubtful } = await repair(t, directory)
     const isListed = (name) => [...lost, ...doubtful].includes(name) || /^(\/lost\+found|unnamed-)/.test(name)
     const isWrong = (name) => dataOf(contents[name]) !== dataOf(wornContents[name]) && !isListed(name)

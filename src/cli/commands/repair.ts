@@ -28,12 +28,19 @@ export default defineCommand({
   builder: (yargs) =>
     yargs
       .positional('dir', DIRECTORY)
-      .options({ to: { ...DIRECTORY, requiresArg: true, describe: 'A new or empty directory' }, json: JSON_FLAG })
+      .options({
+        to: { ...DIRECTORY, requiresArg: true, describe: 'A new or empty directory' },
+        archive: { type: 'string', requiresArg: true, describe: "The archive's URL, if both checkpoints are gone" },
+        endpoint: { type: 'string', requiresArg: true, implies: 'archive', describe: "That archive's endpoint" },
+        region: { type: 'string', requiresArg: true, implies: 'archive', describe: "That archive's region" },
+        json: JSON_FLAG,
+      })
       .example('$0 repair data --to salvaged > losses.txt', 'Salvage a store, and keep the list of what is lost'),
-  async handler({ dir, to, json }) {
+  async handler({ dir, to, archive, endpoint, region, json }) {
     const reading = startProgress('Reading', 'segments')
     let copying: Progress | undefined
     const report = await repairStore(dir, to, {
+      archive: archive === undefined ? undefined : { url: archive, endpoint, region },
       signal: interruption(),
       onSurveyed: (done, total) => reading.update(done, total),
       onProgress(done, total) {

@@ -72,7 +72,10 @@ async function checkContents(directory: string, report: CheckReport, onProgress?
 function* checkSegments(scan: Scan, names: EntryNames, report: CheckReport, onProgress?: OnProgress): Steps<void> {
   const segments = [...scan.log.segments.values()].filter(({ id }) => !scan.files.lost.has(id))
   const archived = segments.filter(({ slot }) => slot === NO_SLOT).length
-  if (archived > 0) report.skipped.push(`The values of ${counted(archived, 'archived segment')} were not read.`)
+  if (archived > 0)
+    report.skipped.push(
+      `The values of ${counted(archived, 'archived segment')} were not read; an export verifies the live ones.`,
+    )
   const totalBytes = segments.reduce((sum, { writtenBytes }) => sum + writtenBytes, 0)
   for (const segment of segments.sort((a, b) => a.shard - b.shard || a.slot - b.slot)) {
     const problems = problemsOf(segment, scan, names)

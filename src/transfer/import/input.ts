@@ -57,6 +57,9 @@ async function* gunzip(chunks: Chunks): AsyncGenerator<Buffer> {
     yield* pipeline(Readable.from(chunks), createGunzip(), () => {}) as Chunks
   } catch (cause) {
     const { code = '', message } = cause as NodeJS.ErrnoException
-    throw code.startsWith('Z_') ? new Error(`The gzip data is damaged or cut short: ${message}.`, { cause }) : cause
+    if (!code.startsWith('Z_')) throw cause
+    if (code === 'Z_BUF_ERROR') throw new Error('The gzip data is cut short.', { cause })
+    // Its checksum comes last.
+    throw new Error(`The gzip data is damaged (${message}), and so may be the records before this line.`, { cause })
   }
 }

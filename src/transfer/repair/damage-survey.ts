@@ -10,6 +10,9 @@ import { findDamage, suspectsAt } from '../check/segment-damage.js'
 import { Commits } from './commits.js'
 import { soundSummaries, takeInventory } from './inventory.js'
 
+const UNKNOWN_ENDS =
+  'Only a checkpoint knows where a segment ends. If the end of one was wiped out too, keys that are not listed may be out of date.'
+
 /** What is gone from a store's log, found by reading all of it. */
 export class DamageSurvey {
   /** A sentence for each stretch of the log that is gone. */
@@ -37,6 +40,7 @@ export class DamageSurvey {
       this.notes.push('The checkpoints are older than the shards, and were ignored but for their settings.')
       return yield* this.run(undefined, onProgress)
     }
+    if (!checkpoint) this.notes.push(UNKNOWN_ENDS)
     for (const row of missing) this.noteGap(row, 0, row.writtenBytes, row.writtenAtClock)
     const commits = new Commits(checkpoint?.commit)
     const segments = rows.map((row) => this.log.add(new Segment(row)))
@@ -46,6 +50,7 @@ export class DamageSurvey {
       yield
     }
     this.lastCommit = commits.lastKept()
+    if (!checkpoint && this.log.archived.size > 0) this.lostUpTo.fill(Math.max(...this.lostUpTo))
     if (segments.some(({ lastCommit }) => lastCommit > this.lastCommit)) {
       this.notes.push(`Commits after ${this.lastCommit} were cut short by a crash, and are left out, as opening would.`)
     }
@@ -60,7 +65,7 @@ export class DamageSurvey {
     const isLocal = segment.slot !== NO_SLOT
     const listedBytes = segment.writtenBytes
     for (const summary of soundSummaries(reader)) {
-      commits.note(summary, summary.end <= listedBytes || reader.valuesVerify(summary))
+      commits.note(summary, !isLocal || summary.end <= listedBytes || reader.valuesVerify(summary))
       if (summary.end > listedBytes) segment.extend(summary.end, summary)
     }
     const { gaps, values, mismatches } = findDamage(reader, segment.writtenBytes, isLocal)
@@ -73,7 +78,8 @@ export class DamageSurvey {
     }
     const end = Math.max(segment.writtenBytes, SEGMENT_HEADER_BYTES)
     const last = suspectsAt(reader, end)
-    if (last.length > 0 && !hasCheckpoint) this.noteGap(segment, end, undefined, Infinity)
+    if ((last.length > 0 || (!isLocal && segment.writtenBytes === 0)) && !hasCheckpoint)
+      this.noteGap(segment, end, undefined, Infinity)
     for (const suspect of last) this.suspects.push(suspect)
   }
 

@@ -43,6 +43,9 @@ export function takeInventory(log: Log, checkpoint: Checkpoint | undefined): Inv
     }
   }
   const found = new Set(rows.map(({ id }) => id))
+  // A stub does not say its shard.
+  for (const id of checkpoint ? [] : log.stubs.ids())
+    if (!found.has(id)) rows.push({ ...emptyRow(0, NO_SLOT, 'archived'), id })
   return { rows, missing: listed.filter(({ id }) => !found.has(id)), isStale }
 }
 

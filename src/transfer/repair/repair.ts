@@ -1,22 +1,25 @@
 import { isIndexTable } from '../../api/raw-writes.js'
 import { hasCode, SegstoreError } from '../../errors.js'
 import { INODES, NAMES } from '../../files/layout.js'
+import { type ArchiveLocation, checkArchiveLocation } from '../../format/archive-settings.js'
 import { forgivingDisk } from '../../inspect/forgiving-disk.js'
 import { readStoreFiles } from '../../inspect/store-files.js'
 import type { Lock } from '../../io/disk.js'
 import { realDisk } from '../../io/real-disk.js'
 import { Key } from '../../keys/key.js'
 import { Log } from '../../log/log.js'
+import { fetchFromArchive } from '../../owner/archiving.js'
 import { takeLock } from '../../owner/take-lock.js'
 import type { Location, TableName } from '../../store/engine.js'
 import { Lookup } from '../../store/lookup.js'
 import { tableSizes } from '../../store/statistics.js'
 import { runInSlices } from '../../store/time-slice.js'
 import { Values } from '../../store/values.js'
+import { counted } from '../../terminal/units.js'
 import { EntryNames } from '../check/entry-names.js'
 import { copyTables, refuseIfInterrupted, type Watching } from '../copy-tables.js'
 import { buildStore, checkPlace } from '../new-store.js'
-import { Source } from '../source.js'
+import { ARCHIVE_CACHE_BYTES, Source } from '../source.js'
 import { distinct, type Subject, Subjects } from '../subjects.js'
 import { DamageSurvey } from './damage-survey.js'
 import { TreeMender } from './mend-tree.js'
@@ -34,6 +37,8 @@ export interface RepairReport {
 }
 
 export interface RepairOptions extends Watching {
+  /** Where archived segments are, if that went with the checkpoints. */
+  archive?: ArchiveLocation
   /** Counts the segments that have been read for damage. Copying comes after. */
   onSurveyed?: (done: number, total: number) => void
 }
@@ -47,6 +52,8 @@ export async function repairStore(original: string, to: string, options: RepairO
     const { checkpoint, surveyed, problems } = readStoreFiles(original)
     const log = new Log(forgivingDisk, original, checkpoint, 'read')
     try {
+      if (options.archive)
+        log.settings = { ...log.settings, archive: { ...checkArchiveLocation(options.archive), localBytes: 0 } }
       const survey = new DamageSurvey(log)
       const onSurveyed = (done: number, total: number): void => {
         refuseIfInterrupted(options.signal)
@@ -74,8 +81,14 @@ async function keepOwnersOut(directory: string): Promise<Lock> {
 
 async function rebuild(log: Log, survey: DamageSurvey, directory: string, options: Watching): Promise<RepairReport> {
   const { keyspace, lostWrites, notes } = await runInSlices(realDisk, salvage(log, survey))
-  const reader = new Lookup(keyspace, new Values(log, 0), new Key(log.geometry.hashSeed))
-  const source = new Source(reader)
+  const values = new Values(log, 0)
+  const reader = new Lookup(keyspace, values, new Key(log.geometry.hashSeed))
+  const source = new Source(reader, log.archived.size > 0 ? (reads) => values.fetches.read(reads) : undefined)
+  if (log.archived.size > 0 && !log.settings.archive) {
+    const advice = 'Say where that is with --archive s3://bucket/prefix, and --endpoint or --region if it needs them.'
+    throw new Error(`${counted(log.archived.size, 'segment')} of the store went to an archive. ${advice}`)
+  }
+  fetchFromArchive({ log, values }, ARCHIVE_CACHE_BYTES)
   const subjects = new Subjects(reader)
   const [lost, doubtful]: Subject[][] = [[], []]
   const valueOf = async (table: TableName, location: Location): Promise<Buffer | undefined> => {

@@ -1,7 +1,10 @@
 // clean, config and resize
+import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
+import { sessionOf } from '#src/api/store.js'
+import { files } from '#src/files/index.js'
 import { open } from '#src/index.js'
-import { runTool, startProgram } from '../../support/processes.js'
+import { runTool, startNode, startProgram, TOOL } from '../../support/processes.js'
 import { scratch } from '../../support/scratch.js'
 import { contentsOf, fingerprint, flip, makeStore, noise } from '../../transfer/stores.js'
 
@@ -19,15 +22,24 @@ async function litter(store) {
 
 t.test('clean frees what du sees, and a dry run foresees it without a write', async (t) => {
   const directory = await makeStore(litter, UNCLEANED)
-  const [files, contents, before] = [fingerprint(directory), await contentsOf(directory), await du(directory)]
+  const [untouched, contents, before] = [fingerprint(directory), await contentsOf(directory), await du(directory)]
   const foreseen = await jsonOf('clean', directory, '--dry-run')
   t.ok((await jsonOf('clean', directory, '--dry-run', '--threshold', '90')).movedBytes < foreseen.movedBytes / 4)
-  t.same(fingerprint(directory), files)
+  t.same(fingerprint(directory), untouched)
   const report = await jsonOf('clean', directory)
   t.equal(report.freedBytes, before - (await du(directory)))
   t.ok(report.freedBytes > before / 2)
   t.ok(Math.abs(foreseen.freedBytes / report.freedBytes - 1) < 0.1)
   t.same(await contentsOf(directory), contents)
+})
+
+t.test('clean frees a file that was unlinked and never closed', async (t) => {
+  const directory = await makeStore(async (store) => {
+    const handle = await files(store).open('/scratch', 'w')
+    await handle.write(noise('scratch', 2_000_000))
+    await files(store).unlink('/scratch')
+  }, UNCLEANED)
+  t.ok((await jsonOf('clean', directory)).freedBytes > 1_500_000)
 })
 
 t.test('on a live store', async (t) => {
@@ -56,6 +68,25 @@ t.test('on a live store', async (t) => {
   t.match(await tool('resize', directory, String(least)), { status: 0, stdout: /went from/ })
   t.ok((await du(directory)) <= least)
   t.same(await store.get('key-1996'), noise('key-1996', 2000))
+})
+
+t.test('Ctrl-C stops a cleaning, and loses nothing', async (t) => {
+  const directory = scratch()
+  const store = await open(directory, UNCLEANED)
+  t.teardown(() => store.close())
+  await litter(store)
+  const [contents, { deadBytes }] = [await contentsOf(directory), store.stats()]
+  const child = startNode([TOOL, 'clean', directory])
+  const { calls } = sessionOf(store).engine
+  calls.markv = async (...args) => {
+    delete calls.markv
+    child.kill('SIGINT')
+    await sleep(200)
+    return calls.markv(...args)
+  }
+  t.match(await child.ended, { status: 1, stderr: /Interrupted/ })
+  t.ok(store.stats().deadBytes > deadBytes / 4, 'it did not go on to the end')
+  t.same(await contentsOf(directory), contents)
 })
 
 t.test('in a damaged store', async (t) => {
