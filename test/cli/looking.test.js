@@ -4,7 +4,9 @@ import { join } from 'node:path'
 import { crc32 } from 'node:zlib'
 import t from 'tap'
 import { open } from 'segstore'
+import { archivedAt, runJob } from '../support/archives.js'
 import { copyOf, flipByte, flipInSegment, openWithGarbage, SEGMENT, UNRULY } from '../support/looking.js'
+import { mockS3 } from '../support/mock-s3.js'
 import { runTool } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
 
@@ -97,6 +99,21 @@ t.test('one checkpoint lost, a shard missing, a shard cut short', async (t) => {
   await runAll(t, [[['dump', first], /checkpoint-b +generation \d+/]], 1, /checkpoint-a is missing or damaged/)
   await runAll(t, [[['map', second], /shard 0 [^X]+\n +shard 1 X+\n/]], 1, /shard 1 is missing/)
   await runAll(t, [[['map', third], /shard 1 [^X]{2}X+\n/]], 1, /shard 1 is cut short/)
+})
+
+t.test('archived segments are shown without the network, and are no damage', async (t) => {
+  const [s3, dir] = [await mockS3(t), scratch()]
+  await (await openWithGarbage(dir, { keys: 300, overwrites: 0, ...archivedAt(s3) })).close()
+  await runJob(dir, 'push', { all: true })
+  s3.requests.length = 0
+  const commands = [
+    [['info', dir], /\narchive +[\d.]+ KiB in s3:/],
+    [['map', dir], /archive █{4}/],
+    [['dump', dir, '1'], /archived\n.* live +put +\d+ +1000 +- +\(default\) key0\n/s],
+    [['find', dir, 'key0'], /\ncurrent /],
+  ]
+  await runAll(t, commands, 0, /^$/)
+  t.same(s3.requests, [])
 })
 
 t.test('what is no store is refused, and not made one', async (t) => {

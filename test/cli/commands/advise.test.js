@@ -40,18 +40,24 @@ t.test('what "clean" would give back, beside a real one', async (t) => {
 
 t.test('what another maxGarbage would do, beside a store that runs with it', async (t) => {
   const { limitBytes, movedPerByteWritten } = advice.maxGarbage.find(({ maxGarbage }) => maxGarbage === 0.2)
-  const store = await open(copyOf(dir), { maxGarbage: 0.2, policy: 'greedy' })
+  const session = await openSession(copyOf(dir), { maxGarbage: 0.2, cleaner: 'external' })
+  const { engine } = session
+  const cleaner = new Cleaner(engine.calls)
   const random = seeded(1)
-  const put = () => ({ type: 'put', key: `key${random.below(KEYS)}`, value: Buffer.alloc(1000) })
+  // The estimate is for a cleaner that keeps up, so this one runs between the writes.
   const overwrite = async (count) => {
-    for (let done = 0; done < count; done += 100) await store.batch(Array.from({ length: 100 }, put))
-    return store.stats()
+    for (let done = 0; done < count; done += 200) {
+      await engine.write((writer) => {
+        for (let at = 0; at < 200; at++) writer.put('', `key${random.below(KEYS)}`, Buffer.alloc(1000))
+      })
+      while ((await cleaner.pass('goal')) > 0);
+    }
+    return engine.stats()
   }
-  await store.clean()
   const before = await overwrite(KEYS)
-  const after = await overwrite(2 * KEYS)
-  near(t, limitBytes, store.segments().length * SEGMENT, 0.1, 'size')
-  await store.close()
+  const after = await overwrite(KEYS)
+  near(t, limitBytes, engine.segments().length * SEGMENT, 0.1, 'size')
+  await session.close()
   const moved = (after.movedBytes - before.movedBytes) / (after.userBytesWritten - before.userBytesWritten)
   near(t, movedPerByteWritten, moved, 0.35, 'moved per byte written')
 })

@@ -6,6 +6,7 @@ import t from 'tap'
 import { open } from 'segstore'
 import { explain } from '#src/inspect/explain.js'
 import { readOverview } from '#src/inspect/overview.js'
+import { startDaemon, untilStatus } from '../../support/daemon.js'
 import { askTool, closedWithGarbage, copyOf, flipInSegment, openWithGarbage } from '../../support/looking.js'
 import { runTool, startNode, until } from '../../support/processes.js'
 import { seeded } from '../../support/random.js'
@@ -70,6 +71,18 @@ t.test('a large store is answered from its checkpoint', async (t) => {
 
   t.match(await runTool(['info', crashed]), { status: 0, stdout: /110,000 keys/, stderr: /not closed.*--scan/ })
   t.has(await askTool(['info', crashed, '--scan']), { keys: 110_001 })
+})
+
+t.test('the daemon is named', async (t) => {
+  const dir = scratch()
+  const store = await openWithGarbage(dir, { keys: 10 })
+  const daemon = startDaemon(t, dir)
+  await untilStatus(dir, ({ daemonPid }) => daemonPid)
+  t.match(
+    (await runTool(['info', dir])).stdout,
+    new RegExp(`owner +process ${process.pid} .*\ndaemon +process ${daemon.pid}\n`),
+  )
+  await store.close()
 })
 
 t.test('an owner that is stopped does not hang the tool', async (t) => {
