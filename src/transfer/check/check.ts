@@ -74,7 +74,7 @@ function* checkSegments(scan: Scan, names: EntryNames, report: CheckReport, onPr
   const archived = segments.filter(({ slot }) => slot === NO_SLOT).length
   if (archived > 0)
     report.skipped.push(
-      `The values of ${counted(archived, 'archived segment')} were not read; an export verifies the live ones.`,
+      `The values of ${counted(archived, 'archived segment')} were not read; "segstore archive verify" does that.`,
     )
   const totalBytes = segments.reduce((sum, { writtenBytes }) => sum + writtenBytes, 0)
   for (const segment of segments.sort((a, b) => a.shard - b.shard || a.slot - b.slot)) {
