@@ -62,6 +62,7 @@ async function runSparing(spared) {
 
 /** Compares the second quarter of the samples with the last. */
 function judgeGrowth(name, samples) {
+  if (samples.length === 0) return
   const quarter = (n) => samples.slice(Math.floor((samples.length * (n - 1)) / 4), Math.ceil((samples.length * n) / 4))
   const earlyAndLate = (field) => [2, 4].map((n) => Math.round(median(quarter(n).map((sample) => sample[field]))))
   const [memory, descriptors] = [earlyAndLate('residentMiB'), earlyAndLate('descriptors')]

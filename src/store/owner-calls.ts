@@ -31,6 +31,7 @@ export class OwnerCalls implements CleanerCalls {
   private readonly log: Log
   private readonly sleepers = new Set<() => void>()
   private readonly pins = new Set<Pin>()
+  private takesPins = true
   private isStopped = false
 
   constructor(private readonly parts: OwnerParts) {
@@ -118,15 +119,19 @@ export class OwnerCalls implements CleanerCalls {
 
   /** Keeps segments from being freed until the function that it returns is called, or the store would be full. */
   pin(pin: Pin): () => void {
-    this.pins.add(pin)
+    if (this.takesPins) this.pins.add(pin)
     return () => void this.pins.delete(pin)
   }
 
-  /** Another process must not be able to fill the store. Returns whether there were pins. */
-  breakPins(): boolean {
-    const hadPins = this.pins.size > 0
+  /** Another process must not be able to fill the store. Breaks every pin, and takes none while `work` runs. */
+  async withoutPins<T>(work: () => Promise<T>): Promise<T> {
     this.pins.clear()
-    return hadPins
+    this.takesPins = false
+    try {
+      return await work()
+    } finally {
+      this.takesPins = true
+    }
   }
 
   readonly pinnedBytesOf = (segment: Segment): number => {

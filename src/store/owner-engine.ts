@@ -194,12 +194,14 @@ export class OwnerEngine extends BaseEngine implements Engine {
   private async makeRoom(purpose: UserPurpose, bytes: number): Promise<boolean> {
     if (this.log.settings.appendOnly) return false
     await this.evicting
-    const cleaned = await this.cleanForRoom(purpose)
+    let cleaned = await this.cleanForRoom(purpose)
+    // A pin may have been in the way even if none is left now.
+    if (cleaned === false) cleaned = await this.calls.withoutPins(() => this.cleanForRoom(purpose))
     // Writers have just waited for the cleaning, so they owe it no more time; and no cleaner may be left to use it.
     this.pacer.cleanerSleeps()
     this.mayClean = cleaned !== undefined
     if (cleaned !== false) return cleaned ?? false
-    if (this.calls.breakPins() || this.parts.space.reinstateRetired()) return true
+    if (this.parts.space.reinstateRetired()) return true
     return purpose === 'put' && this.options.evict && this.evict(this.eviction.bytesFor(bytes))
   }
 

@@ -61,6 +61,19 @@ t.test('writers are not slowed for a cleaner that has made room for a delete and
   t.equal(store.engine.pacer.isCleanerAtWork, false)
 })
 
+t.test("readers' pins that come and go while the owner cleans do not get a put refused", async (t) => {
+  const store = await open(new SimulatedDisk(seed), { maxBytes: LIMIT_BYTES, cleaner: 'inline' })
+  const { engine } = store
+  const { cleanForRoom } = engine
+  store.session.cleaner.standAside()
+  engine.cleanForRoom = async (purpose) => {
+    const release = engine.calls.pin({ holds: () => true })
+    return cleanForRoom(purpose).finally(release)
+  }
+  for (let i = 0; i < 400; i++) await store.put('key', Buffer.alloc(7000))
+  t.ok(engine.stats().segmentsCleaned > 0)
+})
+
 t.test('a fault that stops the cleaner from making room is reported as itself', async (t) => {
   const store = await open(new SimulatedDisk(seed), { maxBytes: LIMIT_BYTES })
   const keys = await fill(store, 'k', 3000)
