@@ -105,14 +105,17 @@ export class Cleaner {
   private async passOver(usage: ShardUsage, aim: Aim): Promise<number> {
     const { goal } = usage
     if (usage.appendOnly) return 0
-    let freed = 0
-    if (goal.usedSlots > goal.goalSlots) freed = await this.cleanBatch(usage, GAIN_FOR_GOAL)
-    else if (aim === 'idle') freed = await this.cleanBatch(usage, gainAbove(DEFAULT_THRESHOLD))
-    else if (goal.emptySegments > 0) freed = await this.cleanBatch(usage, gainAbove(Infinity))
-    // Shrinking waits until the garbage is gone: there is then less to move.
-    if (freed > 0) return freed
-    const slots = slotsToShrinkTo(goal, aim)
-    return slots < goal.fileSlots ? this.shrink(usage, slots) : 0
+    const shrink = async (): Promise<number> => {
+      const slots = slotsToShrinkTo(goal, aim)
+      return slots < goal.fileSlots ? this.shrink(usage, slots) : 0
+    }
+    const reclaim = (): Promise<number> => {
+      if (goal.usedSlots > goal.goalSlots) return this.cleanBatch(usage, GAIN_FOR_GOAL)
+      return this.cleanBatch(usage, gainAbove(aim === 'idle' ? DEFAULT_THRESHOLD : Infinity))
+    }
+    // Shrinking waits until most garbage is gone, as there is then less to move; but not for writers to pause.
+    const isShrinkDue = isOversized(goal) && tightSlots(goal) <= goal.limitSlots
+    return isShrinkDue ? (await shrink()) || reclaim() : (await reclaim()) || shrink()
   }
 
   /** Packs the heads into one stream if their unwritten ends add up to a slot. Returns the slots gained. */

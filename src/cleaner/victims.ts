@@ -24,6 +24,8 @@ export const DEFAULT_THRESHOLD = 0.1
 /** A segment filled to the end leaves a gap that the next entry did not fit in. Moving would only leave another. */
 const USUAL_GAP_SHARE = 1 / 4
 
+const MOST_BATCHES_AT_ONCE = 8
+
 export function gainAbove(threshold: number): LeastGain {
   return { withDeadEntries: threshold, allLive: Math.max(threshold, GAIN_FOR_PUT.allLive) }
 }
@@ -65,14 +67,16 @@ export interface BatchLimits {
   countLiveBytes?: boolean
 }
 
-/** The first of these segments: as many as are freed together, and as fit in the shard without growing it. */
+/** The first of these segments: as many as are freed together, and as the shard has room to move. */
 export function firstBatch<T extends SegmentInfo>(
   segments: readonly T[],
   { goal, segmentSize }: ShardUsage,
   { segmentsPerPass, countLiveBytes = false }: BatchLimits = {},
 ): T[] {
-  const wanted = segmentsPerPass ?? goal.batchSegments
-  const roomSlots = Math.max(goal.limitSlots, goal.fileSlots) - goal.usedSlots - 1
+  // Each batch waits for several syncs, so a cleaner that is far behind catches up only with larger ones.
+  const excessSlots = Math.min(goal.usedSlots - goal.limitSlots, MOST_BATCHES_AT_ONCE * goal.batchSegments)
+  const wanted = segmentsPerPass ?? goal.batchSegments + Math.max(0, excessSlots)
+  const roomSlots = Math.max(Math.max(goal.limitSlots, goal.fileSlots) - goal.usedSlots - 1, excessSlots / 2)
   const mostBytes = Math.min(roomSlots, countLiveBytes ? wanted : Infinity) * segmentSize
   let empties = 0
   while (segments[empties]?.liveEntries === 0) empties++

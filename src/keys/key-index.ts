@@ -36,6 +36,25 @@ export class KeyIndex {
     }
   }
 
+  /**
+   * Brings what finding these hashes will read into the processor's cache. One lookup waits for memory twice; here no
+   * load depends on the one before, so many wait at once. The result only keeps the compiler from dropping them.
+   */
+  prefetch(hashes: Int32Array, count: number): number {
+    const mask = this.slotMask
+    let sum = 0
+    for (let i = 0; i < count; i++) sum ^= this.pageOf(hashes[i]).slots[2 * (hashes[i] & mask)]
+    // The hashes make way for the refs that they lead to.
+    for (let i = 0; i < count; i++) {
+      const { slots } = this.pageOf(hashes[i])
+      let slot = hashes[i] & mask
+      while (slots[2 * slot] !== hashes[i] && slots[2 * slot + 1] !== NO_REF) slot = (slot + 1) & mask
+      hashes[i] = slots[2 * slot + 1]
+    }
+    for (let i = 0; i < count; i++) sum ^= this.records.touch(hashes[i])
+    return sum
+  }
+
   /** The key must be absent. */
   add(key: Key): Ref {
     while (this.pageOf(key.hash).count >= this.pageSlots * MAX_LOAD) this.split(key.hash)

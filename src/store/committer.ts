@@ -33,7 +33,7 @@ const KEPT_BUFFER_BYTES = 4 * MiB
 /** The one way into the log: secure the space, number the commit, write its parts, update the index. */
 export class Committer {
   /** Called after a commit that opened a segment. */
-  onSegmentOpened: () => void = () => {}
+  onSegmentOpened: (purpose: Purpose) => void = () => {}
   private readonly log: Log
   private readonly key: Key
   private readonly entry = new Entry()
@@ -55,6 +55,7 @@ export class Committer {
     const { draft, from, to } = request
     if (log.failure) throw log.failure
     if (from === to) return true
+    if (request.purpose !== 'move') this.lookAhead(request)
     if (request.packed) this.pack(request)
     else if (request.purpose !== 'move') this.placement.placeWrites(draft, from, to)
     const parts = planCommit(log, this.syncer.coveredCommit, draft, from, to)
@@ -69,8 +70,15 @@ export class Committer {
     } catch (error) {
       throw log.fail(error, 'write to the log')
     }
-    if (log.nextSegmentId > firstNewId) this.onSegmentOpened()
+    if (log.nextSegmentId > firstNewId) this.onSegmentOpened(request.purpose)
     return true
+  }
+
+  private lookAhead({ draft, from, to }: CommitRequest): void {
+    const { lookahead } = this.keyspace
+    if (!lookahead.pays) return
+    for (let i = from; i < to; i++) lookahead.expect(draft.hash(i))
+    lookahead.fetch()
   }
 
   private pack({ draft, from, to }: CommitRequest): void {

@@ -1,4 +1,5 @@
 import type { Address, CleanerCalls, MarkvOptions, SegmentEntry, ShardUsage, SpaceGoal } from '../cleaner/calls.js'
+import { tightSlots } from '../cleaner/victims.js'
 import { appendOnlyError, closedError, invalid, SegstoreError } from '../errors.js'
 import { DamageError } from '../format/segment-reader.js'
 import { entriesOf } from '../format/summary.js'
@@ -102,6 +103,7 @@ export class OwnerCalls implements CleanerCalls {
     if (obstacle) throw new SegstoreError('SEGSTORE_BUSY', `Segment ${id} cannot be freed: ${obstacle}.`)
     await this.parts.pacer.during(() => this.parts.checkpointer.free(segment))
     this.repace()
+    this.parts.pacer.relieve()
   }
 
   async seal(shard: number, id: number, retire = false): Promise<void> {
@@ -157,7 +159,9 @@ export class OwnerCalls implements CleanerCalls {
   }
 
   private repace(): void {
-    this.parts.pacer.setBacklog(Math.max(...this.currentGoals().map(({ backlog }) => backlog)))
+    const goals = this.currentGoals()
+    const isAtLimit = goals.some((goal) => tightSlots(goal) >= goal.limitSlots)
+    this.parts.pacer.setBacklog(Math.max(...goals.map(({ backlog }) => backlog)), isAtLimit)
   }
 
   private obstacleToFreeing(segment: Segment): string | undefined {

@@ -2,7 +2,7 @@ import { closedError, SegstoreError } from '../errors.js'
 import type { Settings } from '../format/store-state.js'
 import type { Segment } from '../log/segment.js'
 import { BaseEngine } from './base-engine.js'
-import { Committer } from './committer.js'
+import { Committer, type Purpose } from './committer.js'
 import type { Bytes, Engine, StoreStats, TableName, View, Writer } from './engine.js'
 import { Eviction, type IsCache } from './eviction.js'
 import { Archived } from './fetches.js'
@@ -65,7 +65,7 @@ export class OwnerEngine extends BaseEngine implements Engine {
       refusal: (purpose) => explainFull(purpose, this.log.settings, this.statsNow(), space.diskIsFull, this.mayClean),
       committed: (syncedWrites) => this.committed(syncedWrites),
     })
-    committer.onSegmentOpened = () => this.segmentOpened()
+    committer.onSegmentOpened = (purpose) => this.segmentOpened(purpose)
   }
 
   get evicts(): boolean {
@@ -183,10 +183,11 @@ export class OwnerEngine extends BaseEngine implements Engine {
       checkpointer.save().catch(() => {})
   }
 
-  private segmentOpened(): void {
+  private segmentOpened(purpose: Purpose): void {
     const { checkpointer } = this.parts
     if (checkpointer.isDue) checkpointer.save().catch(() => {})
     this.calls.wake()
+    if (purpose !== 'move') this.pacer.writerTookSlot()
     this.evictIfCrowded().catch(() => {})
   }
 

@@ -25,6 +25,7 @@ export class Pacer {
   /** Called when a delay may end early. */
   onRelief: () => void = () => {}
   private share = 0
+  private isAtLimit = false
   private notBeforeMs = 0
   private callsRunning = 0
   private heardAtMs = -Infinity
@@ -37,14 +38,12 @@ export class Pacer {
 
   /** How long the next commit should wait. */
   get delayMs(): number {
-    return this.share > 0 && this.isCleanerAtWork ? this.notBeforeMs - this.disk.monotonicMs() : 0
+    return this.notBeforeMs > 0 && this.isCleanerAtWork ? this.notBeforeMs - this.disk.monotonicMs() : 0
   }
 
-  setBacklog(backlog: number): void {
-    const share = cleanerShare(backlog)
-    const eased = share < this.share
-    this.share = share
-    if (eased) this.relieve()
+  setBacklog(backlog: number, isAtLimit = false): void {
+    this.share = cleanerShare(backlog)
+    this.isAtLimit = isAtLimit
   }
 
   /** Writers have worked from `startedMs` until now, and owe the cleaner its share. Idle time pays that off. */
@@ -56,6 +55,11 @@ export class Pacer {
       Math.max(this.notBeforeMs + nowMs - startedMs, nowMs) + owedMs,
       nowMs + LONGEST_DELAY_MS,
     )
+  }
+
+  /** At the limit, writers who take a slot wait for the cleaner to free some: a share of time is no help if syncs are slow. */
+  writerTookSlot(): void {
+    if (this.isAtLimit) this.notBeforeMs = this.disk.monotonicMs() + LONGEST_DELAY_MS
   }
 
   async during<T>(call: () => Promise<T>): Promise<T> {
@@ -77,7 +81,8 @@ export class Pacer {
     this.relieve()
   }
 
-  private relieve(): void {
+  /** The cleaner has freed something, or has nothing to do. */
+  relieve(): void {
     this.notBeforeMs = 0
     this.onRelief()
   }

@@ -1,12 +1,19 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { open } from 'segstore'
+import { openOn } from '#src/api/store.js'
 import { POLICY_NAMES } from '#src/cleaner/policies.js'
+import { realDisk } from '#src/io/real-disk.js'
 import { apply, diskUse, MiB, put, remove, SEGMENT, valueOf } from '../support/filling.js'
 import { seeded, seedFor } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
 
 const random = seeded(seedFor(t))
 const KEYS = 3000
+
+function diskWithSync(sync) {
+  return { ...realDisk, open: (...what) => Object.assign(realDisk.open(...what), { sync }) }
+}
 
 async function churn(options, rounds = 4) {
   const directory = scratch()
@@ -81,7 +88,11 @@ t.test('a full store is refused only when live data fills it, and takes puts aga
 
 t.test('streams keep the cost of a skewed load well under that of a uniform one', async (t) => {
   const amplification = async (pick) => {
-    const store = await open(scratch(), { segmentSize: SEGMENT, maxBytes: 11 * MiB })
+    const store = await openOn(
+      diskWithSync(async () => {}),
+      scratch(),
+      { segmentSize: SEGMENT, maxBytes: 11 * MiB },
+    )
     await apply(store, 4200, (n) => put(n, n, 2000))
     await apply(store, 20_000, () => put(pick(), 0, 2000))
     const before = store.stats()
@@ -93,4 +104,17 @@ t.test('streams keep the cost of a skewed load well under that of a uniform one'
   const uniform = await amplification(() => random.below(4200))
   const skewed = await amplification(() => (random.chance(0.9) ? random.below(420) : 420 + random.below(3780)))
   t.ok(skewed < 0.75 * uniform, `${skewed} against ${uniform}`)
+})
+
+t.test('maxGarbage holds on a disk whose syncs are slow', async (t) => {
+  const disk = diskWithSync(() => sleep(30))
+  const store = await openOn(disk, scratch(), { segmentSize: SEGMENT })
+  await apply(store, 1500, (n) => put(n))
+  let mostBytes = 0
+  await apply(store, 4500, () => {
+    mostBytes = Math.max(mostBytes, store.stats().diskBytes)
+    return put(random.below(1500))
+  })
+  t.ok(mostBytes <= store.stats().liveBytes / 0.75 + 24 * SEGMENT, `${mostBytes / SEGMENT} slots`)
+  await store.close()
 })
