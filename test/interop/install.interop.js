@@ -1,0 +1,169 @@
+// Installs the package as its users do. Needs npm's registry or cache, git, a C++ compiler and util-linux's flock.
+import { cpSync, existsSync, mkdirSync, readFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { pathToFileURL } from 'node:url'
+import { build } from 'esbuild'
+import t from 'tap'
+import { inCheckout, projectWith, succeed } from '../support/project.js'
+import { scratch } from '../support/scratch.js'
+
+t.setTimeout(30 * 60_000)
+
+const manifest = JSON.parse(readFileSync(inCheckout('package.json'), 'utf8'))
+const PEERS = Object.entries(manifest.peerDependencies).map(([name, range]) => `${name}@${range}`)
+const ADDON = 'node_modules/fs-ext/build/Release/fs_ext.node'
+const NO_COMPILER = { CC: 'false', CXX: 'false' }
+const tool = (name, ...args) => succeed(inCheckout(`node_modules/.bin/${name}`), args)
+
+const destination = scratch()
+mkdirSync(destination)
+const packing = ['pack', '--json', '--ignore-scripts', '--pack-destination', destination]
+const [packed] = JSON.parse(await succeed('npm', packing, { cwd: inCheckout('') }))
+const tarball = join(destination, packed.filename)
+
+/** Also tries a second owner, which a working lock keeps out. */
+const useStore = (directory) => `
+  const store = await open('${directory}')
+  await store.put('greeting', 'hello')
+  const second = await open('${directory}').catch((error) => error.code)
+  console.log(String(await store.get('greeting')), second)
+  await store.close()`
+const STORE_WORKS = 'hello SEGSTORE_LOCKED\n'
+
+const EVERY_SUBPATH = `
+  import Keyv from 'keyv'
+  import { open } from 'segstore'
+  import { connect } from 'segstore/cleaner'
+  import { files } from 'segstore/files'
+  import { KeyvSegstore } from 'segstore/keyv'
+  import { SegstoreLevel } from 'segstore/level'
+
+  const store = await open('subpaths')
+  await files(store).writeFile('/a', 'file')
+  const text = await files(store).readFile('/a', 'utf8')
+  const calls = await connect('subpaths')
+  const { segments } = await calls.usage(0)
+  await calls.close()
+  await store.close()
+
+  const level = new SegstoreLevel('level')
+  await level.put('a', 'level')
+  const keyv = new Keyv({ store: new KeyvSegstore('keyv') })
+  await keyv.set('a', 'keyv')
+  console.log(text.trim(), segments.length > 0, await level.get('a'), await keyv.get('a'))
+  await level.close()
+  await keyv.disconnect()`
+
+async function checkLibraryAndCommands(t, project) {
+  t.equal(await project.script('app.mjs', `import { open } from 'segstore'${useStore('data')}`), STORE_WORKS)
+  t.match(await project.command('segstore', 'get', 'data', 'greeting'), /^hello\n?$/)
+  t.equal(await project.command('segstore', '--version'), `${manifest.version}\n`)
+  await t.resolves(project.command('segstore-cleanerd', '-D', '-q', 'data'), 'the daemon runs')
+}
+
+async function checkEverything(t, project) {
+  await checkLibraryAndCommands(t, project)
+  t.equal(await project.script('subpaths.mjs', EVERY_SUBPATH), 'file true level keyv\n', 'every subpath')
+  const required = `const { open } = require('segstore')\nasync function main() {${useStore('required')}}\nmain()`
+  t.equal(await project.script('app.cjs', required), STORE_WORKS, 'require')
+  t.match(await project.command('segstore', '--help'), 'segstore memcached', 'every command loads')
+}
+
+// The first takes as long as all the others: npm installs the development tools and builds.
+t.jobs = 2
+
+t.test('from a git URL, with no compiler', async (t) => {
+  // A repository of the working tree, so that changes not yet committed are tried too.
+  const repository = scratch()
+  await succeed('git', ['init', '--quiet', repository])
+  const git = (...args) => succeed('git', ['--git-dir', join(repository, '.git'), ...args], { cwd: inCheckout('') })
+  await git('--work-tree', '.', 'add', '.')
+  await git('-c', 'user.name=test', '-c', 'user.email=test@example.com', 'commit', '--quiet', '--message', 'Install')
+  await checkEverything(t, await projectWith([`git+${pathToFileURL(repository)}`, ...PEERS], NO_COMPILER))
+})
+
+t.test('the tarball holds only what users need', async (t) => {
+  const isBuilt = (path) =>
+    /^dist\//.test(path) && existsSync(inCheckout(path.replace(/^dist\/(.*?)(\.d\.ts|\.js)$/, '$1.ts')))
+  const isForUsers = (path) => /^(package\.json|README\.md|LICENSE|daemon\/.*\.(8|service))$/.test(path)
+  t.same(
+    packed.files.map(({ path }) => path).filter((path) => !isBuilt(path) && !isForUsers(path)),
+    [],
+  )
+  await t.resolves(tool('publint', '--strict', tarball), 'publint')
+  // require() of an ES module works on every Node that the package admits, and is tried below.
+  await t.resolves(tool('attw', '--profile', 'node16', '--ignore-rules', 'cjs-resolves-to-esm', '--', tarball), 'attw')
+})
+
+t.test('from the tarball', async (t) => {
+  const project = await projectWith([tarball, ...PEERS, `@types/node@${manifest.devDependencies['@types/node']}`])
+  t.ok(existsSync(project.path(ADDON)), 'fs-ext was built')
+  await checkEverything(t, project)
+
+  t.test('types resolve', async (t) => {
+    const misuse = "\n// @ts-expect-error: if this passed, the types would be any\nawait store.put(1, 'one')"
+    project.write('typed.mts', EVERY_SUBPATH + misuse)
+    for (const [module, moduleResolution] of [
+      ['nodenext', 'nodenext'],
+      ['esnext', 'bundler'],
+    ]) {
+      const compilerOptions = { module, moduleResolution, target: 'es2022', strict: true, noEmit: true }
+      project.write('tsconfig.json', JSON.stringify({ compilerOptions, files: ['typed.mts'] }))
+      await t.resolves(tool('tsc', '-p', project.path('')), moduleResolution)
+    }
+  })
+
+  t.test('an application bundled by esbuild runs where only fs-ext is installed', async (t) => {
+    project.write('entry.mjs', `import { open } from 'segstore'\nasync function main() {${useStore('data')}}\nmain()`)
+    for (const [format, name] of [
+      ['cjs', 'app.cjs'],
+      ['esm', 'app.mjs'],
+    ]) {
+      const cwd = scratch()
+      cpSync(project.path('node_modules/fs-ext'), join(cwd, 'node_modules/fs-ext'), { recursive: true })
+      const output = { format, outfile: join(cwd, name), platform: 'node', external: ['fs-ext'], logLevel: 'silent' }
+      const { warnings } = await build({ entryPoints: [project.path('entry.mjs')], bundle: true, ...output })
+      t.same(
+        warnings.map(({ text }) => text),
+        [],
+      )
+      // With no PATH there is no flock program, so the lock is fs-ext's.
+      t.equal(await succeed(process.execPath, [name], { cwd, env: { PATH: cwd } }), STORE_WORKS, format)
+    }
+  })
+
+  t.test('a script that forgets close() ends by itself and loses nothing', async (t) => {
+    for (const cleaner of ['inline', 'daemon']) {
+      const forgetful = `
+        import { open } from 'segstore'
+        const store = await open('${cleaner}', { cleaner: '${cleaner}', syncInterval: 3_600_000 })
+        await store.put('awaited', 'yes')
+        store.put('unawaited', 'yes')`
+      await project.script('forgetful.mjs', forgetful)
+      for (const key of ['awaited', 'unawaited']) t.match(await project.command('segstore', 'get', cleaner, key), 'yes')
+    }
+  })
+})
+
+t.test('with no compiler', async (t) => {
+  const project = await projectWith([tarball], NO_COMPILER)
+  t.notOk(existsSync(project.path(ADDON)))
+  await checkLibraryAndCommands(t, project)
+})
+
+t.test('with install scripts turned off', async (t) => {
+  const project = await projectWith([tarball, '--ignore-scripts'])
+  t.notOk(existsSync(project.path(ADDON)))
+  await checkLibraryAndCommands(t, project)
+
+  const withoutLock = `
+    import { open } from 'segstore'
+    console.log(await open('data').catch((error) => error.message))
+    console.log(String(await (await open('data', { readOnly: true })).get('greeting')))`
+  const output = await project.script('unlocked.mjs', withoutLock, { PATH: project.path('nowhere') })
+  t.match(
+    output,
+    /npm install fs-ext.*util-linux.*\nhello\n$/,
+    'with no way to lock it says what to do, and only reads',
+  )
+})
