@@ -11,7 +11,8 @@ export async function describeFlags(daemonPath) {
     const help = await parser.command(commands).getHelp()
     const sections = words.length > 0 ? [[help.split('\n')[0], flagsIn(help)]] : []
     for (const [name] of itemsUnder('Commands', help).map((item) => item.split(' ').slice(words.length + 1))) {
-      sections.push(...(await describe([...words, name])))
+      // A group's default command has no word of its own.
+      if (/^\w/.test(name ?? '')) sections.push(...(await describe([...words, name])))
     }
     return sections
   }
