@@ -81,7 +81,7 @@ export class Pacer {
     this.relieve()
   }
 
-  /** The cleaner has freed something, or has nothing to do. */
+  /** The cleaner has freed something or has nothing to do, or the delay has been served. */
   relieve(): void {
     this.notBeforeMs = 0
     this.onRelief()

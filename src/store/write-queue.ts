@@ -215,7 +215,8 @@ export class WriteQueue {
     clearTimeout(this.delay)
     this.isScheduled = false
     const { delayMs } = this.pacer
-    this.delay = delayMs >= SHORTEST_TIMER_MS && !this.isEmpty ? setTimeout(() => this.schedule(), delayMs) : undefined
+    this.delay =
+      delayMs >= SHORTEST_TIMER_MS && !this.isEmpty ? setTimeout(() => this.pacer.relieve(), delayMs) : undefined
     if (!this.delay) this.flush()
   }
 
