@@ -56,22 +56,29 @@ export class Connection {
 
   private async serve(): Promise<void> {
     this.serving = true
+    let turnEnded = false
     while (!this.closing) {
       const request = this.reader.next()
       if (request) {
         const waiting = this.dispatch(request)
         if (waiting) await waiting
         if (this.output.length >= SEND_AT_BYTES) await this.sendAndWait()
-      } else if (this.changes.length > 0) await this.collectChanges()
-      else if (this.output === '') break
-      else if (!this.send()) await this.drained()
+      } else if (this.changes.length > 0) {
+        await this.collectChanges()
+        turnEnded = true
+      } else if (this.output === '') break
+      else if (!turnEnded) {
+        // Replies to all clients go out together at the end of the turn, which wakes their readers less often.
+        await nextTurn()
+        turnEnded = true
+      } else if (!this.send()) await this.drained()
     }
     this.serving = false
     if (this.closing || this.inputEnded) this.close()
     else this.socket.resume()
   }
 
-  /** Gives a promise if the next request has to wait. The common ones do not, and so cost no turn of the loop. */
+  /** Gives a promise if the next request has to wait. The common ones do not. */
   private dispatch(request: Request): Promise<void> | undefined {
     const flushing = this.services.cache.flusher.catchUp()
     if ('noreply' in request) return this.startChange(request, flushing)
