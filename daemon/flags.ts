@@ -1,15 +1,11 @@
 import { realpathSync } from 'node:fs'
-import { createRequire } from 'node:module'
 import { resolve } from 'node:path'
-import yargs from 'yargs/yargs'
 import { DEFAULT_POLICY, POLICY_NAMES, type PolicyName } from '../src/cleaner/policies.js'
 import { integerOption, numberOption, parsedOption } from '../src/cli/command.js'
-import { UsageError } from '../src/cli/failure.js'
-import { restoreWords, shieldWords } from '../src/cli/verbatim.js'
+import { parserOf, wrongUsage } from '../src/cli/syntax.js'
 import type { Endpoint } from '../src/servers/listen.js'
 import { parseSize } from '../src/terminal/units.js'
 
-const HELP_COLUMNS = 100
 const MAX_TIMEOUT_SECONDS = 7 * 86_400
 
 export type Job = { kind: 'clean' } | { kind: 'coalesce' } | { kind: 'invalidate'; segment: number }
@@ -85,25 +81,16 @@ function canonical(directory: string): string {
 }
 
 function refuse(message: string): never {
-  throw new UsageError(`${message.replace(/\n +/g, ' ').replace(/(?<![.?])$/, '.')} See "segstore-cleanerd --help".`)
+  throw wrongUsage(message, 'segstore-cleanerd')
 }
 
 /** Gives undefined once it has printed the help or the version. Wrong usage throws a UsageError. */
 export function parseFlags(words: readonly string[]): Flags | undefined {
-  const { version } = createRequire(import.meta.url)('segstore/package.json') as { version: string }
-  const args = yargs(shieldWords(words))
-    .scriptName('segstore-cleanerd')
+  const args = parserOf('segstore-cleanerd', words)
     .usage('$0 [options] <dir>...\n\nReclaim the dead space of stores, beside their applications or alone.')
     .epilogue('SIGUSR1 prints a report and SIGUSR2 resets it. The manual is segstore-cleanerd(8).')
-    .locale('en')
-    .parserConfiguration({ 'parse-numbers': false, 'parse-positional-numbers': false, 'dot-notation': false })
-    .middleware((given) => restoreWords(given, []), true)
     .options(OPTIONS)
     .strictOptions()
-    .version(version)
-    .alias('help', 'h')
-    .wrap(Math.min(HELP_COLUMNS, process.stdout.columns || HELP_COLUMNS))
-    .exitProcess(false)
     .fail(refuse)
     .parseSync()
   if (args.help || args.version) return undefined

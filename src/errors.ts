@@ -46,8 +46,8 @@ export function ioError(error: unknown, doing: string, advice = 'Check the disk 
   return new SegstoreError(code, `Could not ${doing}: ${messageOf(error)}. ${remedy}`, { cause: error })
 }
 
-export function closedError(): SegstoreError {
-  return new SegstoreError('SEGSTORE_CLOSED', 'The store is closed. Open it again to use it.')
+export function closedError(message = 'The store is closed. Open it again to use it.'): SegstoreError {
+  return new SegstoreError('SEGSTORE_CLOSED', message)
 }
 
 export function appendOnlyError(): SegstoreError {

@@ -1,10 +1,9 @@
 import { EventEmitter } from 'node:events'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { checkObject } from '../api/checks.js'
-import { closedError } from '../api/scope.js'
 import type { Store } from '../api/store.js'
 import type { Table } from '../api/table.js'
-import { invalid } from '../errors.js'
+import { closedError, invalid } from '../errors.js'
 import type { OpenOptions } from '../owner/options.js'
 import { share, type Share } from './shared-stores.js'
 

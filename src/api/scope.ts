@@ -1,4 +1,4 @@
-import { hasCode, SegstoreError } from '../errors.js'
+import { hasCode } from '../errors.js'
 import type { Bytes, Engine, KeyRange, KeyState, Reader, TableName, Writer } from '../store/engine.js'
 import type { ChangeSink } from './changes.js'
 import type { Definition, Definitions } from './definition.js'
@@ -58,8 +58,4 @@ export async function readFixed<T>(engine: Engine, reads: () => T): Promise<T> {
 /** For a source that outlives the iteration, and is closed by its owner. */
 export function borrow(source: Source): Lease {
   return { source, release() {} }
-}
-
-export function closedError(message: string): SegstoreError {
-  return new SegstoreError('SEGSTORE_CLOSED', message)
 }

@@ -1,6 +1,7 @@
+import { closedError } from '../errors.js'
 import { DEFAULT_TABLE, type Engine, type View } from '../store/engine.js'
 import { Definition, type Definitions, type TableOptions } from './definition.js'
-import { borrow, closedError, type Lease, readFixed, type ReadScope } from './scope.js'
+import { borrow, type Lease, readFixed, type ReadScope } from './scope.js'
 import { TableReader } from './table-reader.js'
 
 /** Closes the view of a snapshot once nothing is left that could read it. */

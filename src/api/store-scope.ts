@@ -1,10 +1,11 @@
+import { closedError } from '../errors.js'
 import type { Engine, View } from '../store/engine.js'
 import { OwnerEngine } from '../store/owner-engine.js'
 import { type ChangeSink, record, replay } from './changes.js'
 import { type Definition, Definitions, indexesPutTo } from './definition.js'
 import { Catalog } from './indexes/catalog.js'
 import type { Index } from './indexes/index.js'
-import { closedError, type Editor, type Lease, type WriteScope } from './scope.js'
+import type { Editor, Lease, WriteScope } from './scope.js'
 
 /** Reads and writes of the store's present state. */
 export class StoreScope implements WriteScope {
@@ -22,7 +23,7 @@ export class StoreScope implements WriteScope {
   }
 
   assertOpen(): void {
-    if (this.#isClosed) throw closedError('The store is closed. Open it again.')
+    if (this.#isClosed) throw closedError()
   }
 
   /** Refuses new calls; those already made still take their turn. */

@@ -1,8 +1,9 @@
+import { closedError } from '../../errors.js'
 import type { Engine, View } from '../../store/engine.js'
 import { type Change, type ChangeSink, record } from '../changes.js'
 import { type Definition, type Definitions, indexesPutTo } from '../definition.js'
 import type { Index } from '../indexes/index.js'
-import { borrow, closedError, type Editor, type Lease, readFixed, type ReadScope, type WriteScope } from '../scope.js'
+import { borrow, type Editor, type Lease, readFixed, type ReadScope, type WriteScope } from '../scope.js'
 import { Draft } from './draft.js'
 import { Footprint } from './footprint.js'
 
