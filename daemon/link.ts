@@ -1,9 +1,12 @@
 // The two ways in which the daemon has a store: attached to its owner, or as the owner.
 import type { CleanerCalls } from '../src/cleaner/calls.js'
+import type { CleanReport, CleanRequest } from '../src/cleaner/clean.js'
 import { ControlClient } from '../src/control/client.js'
 import { RemoteCalls } from '../src/control/remote-calls.js'
 import { hasCode } from '../src/errors.js'
+import { recoverFiles } from '../src/files/volume.js'
 import type { Settings } from '../src/format/store-state.js'
+import { cleanThrough } from '../src/owner/full-clean.js'
 import type { OwnerSession } from '../src/owner/owner-session.js'
 import { openSession } from '../src/owner/session.js'
 import type { Reader, StoreStats } from '../src/store/engine.js'
@@ -21,6 +24,7 @@ export interface Link {
   readonly mayStay: boolean
   /** The store's keys, if this process has them. */
   readonly reader?: Reader
+  clean(request: CleanRequest): Promise<CleanReport>
   stats(): Promise<StoreStats>
   settings(): Promise<Settings>
   close(): Promise<void>
@@ -55,6 +59,7 @@ export async function attach(directory: string, stop: AbortSignal): Promise<Link
     calls: new RemoteCalls(owner),
     ended: ending.signal,
     mayStay: true,
+    clean: (request) => cleanThrough(owner, request),
     stats: () => owner.call('stats'),
     settings: () => owner.call('configure', {}),
     close,
@@ -76,12 +81,15 @@ export async function own(directory: string, stop: AbortSignal): Promise<Link | 
   desk.onWanted = () => ending.abort()
   const cancel = onAbort(stop, desk.onWanted)
   const detach = desk.attachDaemon(process.pid)
+  // The blocks of a file whose writer was killed count as live until an owner frees them.
+  await recoverFiles(engine)
   return {
     ownerPid: process.pid,
     calls: engine.calls,
     ended: ending.signal,
     mayStay: desk.isOpen,
     reader: engine,
+    clean: (request) => session.clean(request),
     stats: async () => engine.stats(),
     settings: async () => session.settings(),
     close: () => {

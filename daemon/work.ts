@@ -1,4 +1,3 @@
-import { clean } from '../src/cleaner/clean.js'
 import { Cleaner, type CleanerOptions } from '../src/cleaner/cleaner.js'
 import { appendOnlyError, invalid } from '../src/errors.js'
 import { coalesce } from '../src/files/coalesce.js'
@@ -54,7 +53,7 @@ export class Work {
     const options = this.cleanerOptions(link)
     if (job.kind === 'invalidate') await this.invalidate(job.segment, link, new Cleaner(link.calls, options))
     else if (job.kind === 'coalesce') await this.coalesce(link, new Cleaner(link.calls, options))
-    else await clean(link.calls, options)
+    else await link.clean(options)
     this.ledger.endPass()
     this.ledger.observe(await link.stats())
   }

@@ -13,7 +13,7 @@ import { bytes, flag, listOf, oneOf, optional, record, shaped, text, whole, type
 export const PROTOCOL: Versions = { oldest: 1, newest: 1 }
 /** Bounds the time for which one bmapv, markv or segclean holds the owner's event loop. */
 export const MAX_ITEMS_PER_CALL = 2048
-export const MAX_CHANGES_PER_WRITE = 10_000
+const MAX_CHANGES_PER_WRITE = 10_000
 export const MAX_CALLS_IN_FLIGHT = 64
 /** A client that holds something sends a frame this often, and the owner counts its silence in the same unit. */
 export const HEARTBEAT_MS = 1000
@@ -55,6 +55,12 @@ export interface RawChange {
   compress?: boolean
 }
 
+/** What cleaning the archive did. */
+export interface Tidied {
+  segmentsCleaned: number
+  movedBytes: number
+}
+
 export interface Failure {
   code: ErrorCode
   message: string
@@ -81,6 +87,8 @@ export interface OwnerCalls {
   sync(): Promise<void>
   configure(changes: Partial<Settings>): Promise<Settings>
   archive(job: ArchiveJob): Promise<JobReport>
+  /** The archive's part of `clean`, for as long as this connection lasts. Null if the store has no archive. */
+  tidyArchive(): Promise<Tidied | null>
 
   /** Keeps what is live now, while this connection lasts and its heartbeats arrive. A later call narrows the pin. */
   pin(belowId?: number): Promise<void>
@@ -136,6 +144,7 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   sync: [],
   configure: [record],
   archive: [archiveJob],
+  tidyArchive: [],
   pin: [optional(whole)],
   attachDaemon: [whole],
   giveWay: [],

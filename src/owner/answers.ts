@@ -47,6 +47,7 @@ export function answersFor(session: OwnerSession, client: Client): OwnerCalls {
     sync: () => engine.sync(),
     configure: async (changes) => (Object.keys(changes).length > 0 ? session.configure(changes) : session.settings()),
     archive: (job) => session.runArchiveJob(job),
+    tidyArchive: () => session.tidyArchive(client.gone),
 
     pin: async (belowId = Infinity) => {
       const held = (pin ??= new Pin(engine.log))

@@ -2,7 +2,7 @@
 import type { Archiver } from '../archive/archiver.js'
 import type { Bucket, Connect } from '../archive/bucket.js'
 import type { Keeper } from '../archive/keeper.js'
-import type { CleanReport, CleanRequest } from '../cleaner/clean.js'
+import type { Tidied } from '../control/protocol.js'
 import { noArchive } from '../format/archive-settings.js'
 import type { ArchiveSettings } from '../format/store-state.js'
 import type { BaseEngine } from '../store/base-engine.js'
@@ -59,21 +59,14 @@ export class Archiving {
     if (this.isWanted) await this.archiver()
   }
 
-  /** Cleans here, then in the archive, and then gives back the slots that uploads have freed. */
-  async clean(cleanLocally: () => Promise<CleanReport>, request: CleanRequest): Promise<CleanReport> {
-    const first = await cleanLocally()
-    const isLocal = request.dryRun || request.shard !== undefined
-    if (!this.isWanted || isLocal || request.signal?.aborted) return first
+  async tidy(signal?: AbortSignal): Promise<Tidied | null> {
+    if (!this.isWanted) return null
     const { counters } = this.engine.log
     const before = { ...counters }
-    await (await this.archiver()).tidy({ signal: request.signal })
-    const { diskBytesAfter } = await cleanLocally()
+    await (await this.archiver()).tidy({ signal })
     return {
-      ...first,
-      segmentsCleaned: first.segmentsCleaned + counters.segmentsCleaned - before.segmentsCleaned,
-      movedBytes: first.movedBytes + counters.movedBytes - before.movedBytes,
-      freedBytes: Math.max(0, first.diskBytesBefore - diskBytesAfter),
-      diskBytesAfter,
+      segmentsCleaned: counters.segmentsCleaned - before.segmentsCleaned,
+      movedBytes: counters.movedBytes - before.movedBytes,
     }
   }
 

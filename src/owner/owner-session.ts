@@ -1,6 +1,6 @@
 import { clean, type CleanReport, type CleanRequest } from '../cleaner/clean.js'
 import type { PolicyName } from '../cleaner/policies.js'
-import type { Role } from '../control/protocol.js'
+import type { Role, Tidied } from '../control/protocol.js'
 import { closedError, ioError } from '../errors.js'
 import type { ArchiveJob, JobReport } from '../format/archive-settings.js'
 import type { Settings } from '../format/store-state.js'
@@ -14,6 +14,7 @@ import { Archiving, type Connect, fetchFromArchive } from './archiving.js'
 import { startChildDaemon } from './child-daemon.js'
 import { Desk } from './desk.js'
 import { syncAtExit } from './exit.js'
+import { cleanFully } from './full-clean.js'
 import { writeHolder } from './holder.js'
 import { InlineCleaner } from './inline-cleaner.js'
 import { type CheckedOptions, checkSavedOptions, type SavedOptions } from './options.js'
@@ -83,7 +84,15 @@ export class OwnerSession implements Session {
   }
 
   clean(request: CleanRequest = {}): Promise<CleanReport> {
-    return this.archiving.clean(() => this.cleanLocally(request), request)
+    return cleanFully(
+      () => this.cleanLocally(request),
+      () => this.tidyArchive(request.signal),
+      request,
+    )
+  }
+
+  tidyArchive(signal?: AbortSignal): Promise<Tidied | null> {
+    return this.archiving.tidy(signal)
   }
 
   private async cleanLocally(request: CleanRequest = {}): Promise<CleanReport> {

@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { clean, type CleanReport, type CleanRequest } from '../cleaner/clean.js'
+import type { CleanReport, CleanRequest } from '../cleaner/clean.js'
 import { ControlClient } from '../control/client.js'
 import type { CallName, OwnerCalls, OwnerStatus, RawChange } from '../control/protocol.js'
-import { RemoteCalls } from '../control/remote-calls.js'
 import { closedError, hasCode } from '../errors.js'
 import type { Settings } from '../format/store-state.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { StoreStats } from '../store/engine.js'
+import { cleanThrough } from './full-clean.js'
 import { checkSavedOptions, type OpenOptions, type SavedOptions } from './options.js'
 import type { OwnerSession } from './owner-session.js'
 import { openSession } from './session.js'
@@ -58,7 +58,7 @@ export class ReachedStore {
   }
 
   clean(request: CleanRequest = {}): Promise<CleanReport> {
-    return this.persistently(() => this.session?.clean(request) ?? clean(new RemoteCalls(this.client!), request))
+    return this.persistently(() => this.session?.clean(request) ?? cleanThrough(this.client!, request))
   }
 
   call<Name extends CallName>(name: Name, ...args: Parameters<OwnerCalls[Name]>): ReturnType<OwnerCalls[Name]> {

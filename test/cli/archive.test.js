@@ -1,6 +1,17 @@
 import t from 'tap'
 import { open } from '#src/index.js'
-import { archiveJson, fill, keysUpTo, KiB, locationAt, mismatches, objectsAt, sizeOf } from '../support/archives.js'
+import {
+  archivedAt,
+  archiveJson,
+  fill,
+  keysUpTo,
+  KiB,
+  locationAt,
+  mismatches,
+  objectsAt,
+  sizeOf,
+} from '../support/archives.js'
+import { runDaemon } from '../support/daemon.js'
 import { mockS3 } from '../support/mock-s3.js'
 import { runTool } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
@@ -32,3 +43,25 @@ t.test('from attaching to detaching, with and without a running owner', async (t
   t.same(await mismatches(detached, model), [])
   await detached.close()
 })
+
+for (const [name, clean, hasOwner] of [
+  ['segstore clean beside an owner', (directory) => runTool(['clean', directory]), true],
+  ['segstore-cleanerd -q beside an owner', (directory) => runDaemon('-q', directory), true],
+  ['segstore-cleanerd -q alone', (directory) => runDaemon('-q', directory), false],
+]) {
+  t.test(`${name} uploads down to localBytes, and shrinks the files`, async (t) => {
+    const s3 = await mockS3(t)
+    const directory = scratch()
+    const store = await open(directory, archivedAt(s3))
+    const model = await fill(store, keysUpTo(300))
+    if (!hasOwner) await store.close()
+    t.same(await objectsAt(s3), [])
+    t.match(await clean(directory), { status: 0 })
+    t.ok((await objectsAt(s3)).length > 0)
+    t.ok(sizeOf(directory) < 600 * KiB, `${sizeOf(directory)} bytes are left`)
+    await store.close()
+    const reopened = await open(directory)
+    t.same(await mismatches(reopened, model), [])
+    await reopened.close()
+  })
+}

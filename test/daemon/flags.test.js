@@ -4,6 +4,7 @@ import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:net'
 import { join } from 'node:path'
 import t from 'tap'
+import { open } from 'segstore'
 import { files } from 'segstore/files'
 import { parseFlags } from '#daemon/flags.js'
 import { UsageError } from '#src/cli/failure.js'
@@ -175,4 +176,22 @@ t.test('--log-file takes the log, and an append-only store is left alone', async
   const daemon = startDaemon(t, '-t', '0.02', '-r', '3', directory)
   t.match(await daemon.logged('report'), { segmentsCleaned: 0, movedBytes: 0 })
   t.equal(daemon.events('append-only').length, 1)
+})
+
+t.test('as the owner, it frees a file that was left without a name', async (t) => {
+  const directory = scratch()
+  const store = await openUncleaned(directory)
+  const handle = await files(store).open('/scratch', 'w')
+  await handle.write(Buffer.alloc(2_000_000, 'scratch'))
+  await files(store).unlink('/scratch')
+  await store.close()
+  const liveBytes = async () => {
+    const reader = await open(directory, { readOnly: true })
+    const stats = reader.stats()
+    await reader.close()
+    return stats.liveBytes
+  }
+  t.ok((await liveBytes()) > 2_000_000)
+  t.match(await runDaemon('-q', directory), { status: 0 })
+  t.ok((await liveBytes()) < 100_000)
 })
