@@ -7,7 +7,7 @@ import { realDisk } from '../io/real-disk.js'
 import { readHolder } from './holder.js'
 
 const RETRY_MS = 15
-const ANSWER_TIMEOUT_MS = 250
+const GIVE_WAY_TIMEOUT_MS = 250
 
 /** How long `open` waits for the lock, by who holds it. */
 const PATIENCE_MS: Record<Role | 'unknown', number> = {
@@ -42,7 +42,7 @@ export async function takeLock(disk: Disk, directory: string, role: Role): Promi
 
 /** Says who answered, if anyone did. */
 async function askToGiveWay(directory: string): Promise<Holder | undefined> {
-  const client = await ControlClient.connect(directory, { signal: AbortSignal.timeout(ANSWER_TIMEOUT_MS) }).catch(
+  const client = await ControlClient.connect(directory, { signal: AbortSignal.timeout(GIVE_WAY_TIMEOUT_MS) }).catch(
     () => undefined,
   )
   if (client?.owner.role === 'daemon') await client.call('giveWay').catch(() => {})
@@ -56,6 +56,6 @@ function lockedBy(holder: Holder | undefined, directory: string): SegstoreError 
   const which = holder?.pid === process.pid ? ', which is this one' : ''
   return new SegstoreError(
     'SEGSTORE_LOCKED',
-    `${directory} is open for writing in ${who}${which}. Close it there first, or open it with readOnly.`,
+    `${directory} is open for writing in ${who}${which}. Close it there first: only readers can share a store.`,
   )
 }

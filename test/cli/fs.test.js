@@ -66,7 +66,10 @@ t.test('ls and cat work beside a live owner', async (t) => {
   t.match((await fsTool('ls', directory, '-l')).stdout, /^-rw-r--r-- +1048576 +20\S+Z +file\n$/)
   await fs.symlink('.', '/here')
   t.equal((await fsTool('ls', directory, '/here')).stdout, 'file\nhere\n')
-  t.match(await fsTool('rm', directory, '/file'), { status: 1, stderr: /SEGSTORE_LOCKED/ })
+  t.match(await fsTool('rm', directory, '/file'), {
+    status: 1,
+    stderr: /Close it there first(?!.*readOnly).*SEGSTORE_LOCKED/,
+  })
   t.ok(noise(1, MiB).equals((await fsTool('cat', directory, '/file')).bytes))
   t.match(await fsTool('cat', directory, '/here'), { status: 1, stderr: /\/here is a directory/ })
 })
