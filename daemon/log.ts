@@ -4,7 +4,7 @@ import { messageOf, SegstoreError } from '../src/errors.js'
 import { escapeControls, safeJson } from '../src/terminal/escape.js'
 import type { Flags } from './flags.js'
 
-export const LOG_FILE = 'cleanerd.log'
+const LOG_FILE = 'cleanerd.log'
 /** The log in a store's directory counts toward its `maxBytes`. */
 const MAX_STORE_LOG_BYTES = 32 * 1024
 /** Lines are dropped while a stalled reader leaves this much unread. */

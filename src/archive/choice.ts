@@ -21,7 +21,7 @@ export function coldestFirst(segments: readonly SegmentInfo[]): SegmentInfo[] {
 }
 
 /** Cost-benefit, with the download added to the cost. */
-export function archivedScore(segment: SegmentInfo): number {
+function archivedScore(segment: SegmentInfo): number {
   if (segment.liveEntries === 0) return Infinity
   const liveShare = liveShareOf(segment)
   return (POLICIES['cost-benefit'].score({ ...segment, liveShare }) * liveShare) / (liveShare + DOWNLOAD_COST)

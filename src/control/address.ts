@@ -2,7 +2,7 @@ import { closeSync, existsSync, mkdtempSync, openSync, rmSync, symlinkSync } fro
 import { tmpdir } from 'node:os'
 import { join, resolve } from 'node:path'
 
-export const SOCKET_FILE = 'control.sock'
+const SOCKET_FILE = 'control.sock'
 /** The shortest limit among the systems that Node runs on. A longer path is cut short without a word. */
 const MAX_PATH_BYTES = 103
 

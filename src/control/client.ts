@@ -8,6 +8,9 @@ import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES 
 import { checkReply, fromFailure, HEARTBEAT_MS, MAX_CALLS_IN_FLIGHT, PROTOCOL } from './protocol.js'
 import type { CallName, Greeting, OwnerCalls, Reply } from './protocol.js'
 
+/** What only looks goes on without the owner, rather than wait longer for one that is stopped or stuck. */
+export const ANSWER_TIMEOUT_MS = 2000
+
 const trace = tracer('control')
 const HELLO_TIMEOUT_MS = 30_000
 const HEARTBEAT = encodeFrame({ id: 0, call: 'heartbeat', args: [] }, MAX_REQUEST_JSON_BYTES)

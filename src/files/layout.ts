@@ -25,7 +25,7 @@ export const ORPHANS_LISTED = 'listed'
 export const ROOT = 1
 export const BLOCK_BYTES = 4096
 export const MAX_FILE_BYTES = Number.MAX_SAFE_INTEGER
-export const NUMBER_BYTES = 6
+const NUMBER_BYTES = 6
 /** Above every block of every file. */
 export const END_BLOCK = 2 ** 48 - 1
 

@@ -1,5 +1,5 @@
 import { realpathSync } from 'node:fs'
-import { ControlClient } from '../control/client.js'
+import { ANSWER_TIMEOUT_MS, ControlClient } from '../control/client.js'
 import type { Holder } from '../control/protocol.js'
 import { SegstoreError } from '../errors.js'
 import type { Checkpoint } from '../format/checkpoint.js'
@@ -46,7 +46,6 @@ export interface OverviewOptions {
   onProgress?: OnProgress
 }
 
-const ANSWER_TIMEOUT_MS = 2000
 /** A store with no more entries than this is scanned in about the time that the tool takes to start. */
 const QUICK_SCAN_ENTRIES = 100_000
 const ENTRIES_PER_SEGMENT_READ = 100

@@ -1,8 +1,5 @@
-import { ControlClient } from '../control/client.js'
+import { ANSWER_TIMEOUT_MS, ControlClient } from '../control/client.js'
 import type { FollowerEngine } from '../store/follower-engine.js'
-
-/** A view goes without a pin rather than wait longer for an owner that is stopped or stuck. */
-const ANSWER_TIMEOUT_MS = 2000
 
 /** Asks the owner to keep what a read-only store's fixed views need. Each view has a connection, and ends with it. */
 export class ReaderPins {

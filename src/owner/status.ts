@@ -1,8 +1,6 @@
-import { ControlClient } from '../control/client.js'
+import { ANSWER_TIMEOUT_MS, ControlClient } from '../control/client.js'
 import type { OwnerStatus } from '../control/protocol.js'
 import { hasCode } from '../errors.js'
-
-const ANSWER_TIMEOUT_MS = 2000
 
 /** What the store's owner says of itself. Undefined if there is none, or it is stopped or another user's. */
 export async function ownerStatus(directory: string): Promise<OwnerStatus | undefined> {

@@ -16,7 +16,7 @@ const NARROW = /^[ -~·×−√∞▁-█]*$/
 // Loading string-width takes a quarter of a quick command's time, so it waits for a name that needs it, if Node lets it.
 let library = process.features.require_module ? undefined : await import('string-width')
 
-export function widthOf(text: string): number {
+function widthOf(text: string): number {
   const plain = text.includes('\x1b') ? stripVTControlCharacters(text) : text
   if (NARROW.test(plain)) return plain.length
   library ??= createRequire(import.meta.url)('string-width') as typeof StringWidth

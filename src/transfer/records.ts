@@ -33,7 +33,7 @@ export interface Data {
 export type Put = RawChange & { type: 'put'; value: Uint8Array }
 export type ExportRecord = Put | TreeNode | Data | { type: 'start'; files: boolean } | { type: 'end' }
 
-export const isFileTable = (table: TableName): boolean => table.startsWith(`${INTERNAL_TABLE_PREFIX}files.`)
+const isFileTable = (table: TableName): boolean => table.startsWith(`${INTERNAL_TABLE_PREFIX}files.`)
 /** Files travel by their paths, and indexes are rebuilt. */
 export const travelsAsKeys = (table: TableName): boolean => !isFileTable(table) && !isIndexTable(table)
 

@@ -13,7 +13,7 @@ export function valueOf(random, length, { compressible = false } = {}) {
 export const put = (key, value, more) => ({ type: 'put', table: '', key, value, ...more })
 export const remove = (key, more) => ({ type: 'delete', table: '', key, ...more })
 
-export function applyChanges(writer, changes) {
+function applyChanges(writer, changes) {
   for (const { type, table, key, value, expiresAtMs, compress } of changes) {
     if (type === 'put') writer.put(table, key, value, { expiresAtMs, compress })
     else writer[type](table, key)

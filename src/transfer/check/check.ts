@@ -1,4 +1,4 @@
-import { ControlClient } from '../../control/client.js'
+import { ANSWER_TIMEOUT_MS, ControlClient } from '../../control/client.js'
 import { hasCode, messageOf } from '../../errors.js'
 import { checkTree } from '../../files/check.js'
 import { DamageError } from '../../format/segment-reader.js'
@@ -18,8 +18,6 @@ import { EntryNames } from './entry-names.js'
 import type { Problem } from './problem.js'
 import { recount } from './recount.js'
 import { findDamage } from './segment-damage.js'
-
-const ANSWER_TIMEOUT_MS = 2000
 
 export interface CheckReport {
   segments: number
