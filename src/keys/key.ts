@@ -1,4 +1,4 @@
-import { copyBytes } from '../format/bytes.js'
+import { copyBytes, readInt32 } from '../format/bytes.js'
 import type { Entry } from '../format/entry.js'
 import { MAX_STORED_KEY_BYTES } from '../format/limits.js'
 
@@ -7,6 +7,7 @@ export const wordsFor = (bytes: number): number => (bytes + 3) >> 2
 // A UTF-16 unit takes at most three bytes of UTF-8.
 const SCRATCH_BYTES = 3 * MAX_STORED_KEY_BYTES + 4
 const SHORT_STRING_UNITS = 64
+const SHORT_KEY_WORDS = 16
 
 /** A reusable, hashed key. Its last word is padded with zeros, so that keys compare a word at a time. */
 export class Key {
@@ -32,7 +33,11 @@ export class Key {
   }
 
   setBytes(table: number, source: Uint8Array, start: number, length: number): this {
-    copyBytes(source, start, length, this.bytes, 0)
+    // Words are stored whole: a word read just after its bytes were written one by one stalls the processor.
+    let word = 0
+    for (; 4 * word + 4 <= length && word < SHORT_KEY_WORDS; word++)
+      this.words[word] = readInt32(source, start + 4 * word)
+    if (4 * word < length) copyBytes(source, start + 4 * word, length - 4 * word, this.bytes, 4 * word)
     return this.finish(table, length)
   }
 

@@ -6,6 +6,11 @@ const ITEM_BYTES = 16
 const BYTES_PER_ITEM = 256
 /** A value larger than this share of the cache would push out too much. */
 const LARGEST_SHARE = 1 / 8
+const LARGE_VALUE_BYTES = 1024
+/** One recent miss is remembered for this many bytes of cache. */
+const BYTES_PER_MISS = 8192
+
+const hashOf = (segment: number, offset: number): number => mix(Math.imul(segment, 0x632be5ab), offset)
 
 /**
  * Verified values by address, in a ring that overwrites the oldest. What lies at an address never changes, so nothing
@@ -16,6 +21,8 @@ export class ValueCache {
   /** Items of (segment, offset, position), in sets of four that share a cache line. */
   private readonly addresses: Int32Array
   private readonly positions: Float64Array
+  /** Hashes of the addresses of large values that were missed lately. */
+  private readonly missed: Int32Array
   private readonly setMask: number
   /** Positions count all bytes ever put, so an old one shows that it has been overwritten. */
   private position = 0
@@ -26,6 +33,7 @@ export class ValueCache {
     const items = new ArrayBuffer(sets * WAYS * ITEM_BYTES)
     this.addresses = new Int32Array(items)
     this.positions = new Float64Array(items)
+    this.missed = new Int32Array(1 + Math.floor(capacityBytes / BYTES_PER_MISS))
     this.setMask = sets - 1
     this.ring = Buffer.allocUnsafeSlow(Math.max(0, capacityBytes - items.byteLength))
   }
@@ -40,6 +48,16 @@ export class ValueCache {
       return (behindBytes <= this.ringAt ? this.ringAt - behindBytes : this.ringAt - behindBytes + this.ring.length) | 0
     }
     return -1
+  }
+
+  /** Copying a large value in costs nearly as much as reading it again, so it is kept only at a second miss. */
+  admits(segment: number, offset: number, valueBytes: number): boolean {
+    if (valueBytes < LARGE_VALUE_BYTES) return true
+    const hash = hashOf(segment, offset)
+    const at = (hash >>> 0) % this.missed.length
+    const wasMissed = this.missed[at] === hash
+    this.missed[at] = hash
+    return wasMissed
   }
 
   /** Where in the ring to read this many bytes to, or -1 if they are too many. */
@@ -73,6 +91,6 @@ export class ValueCache {
   }
 
   private firstItem(segment: number, offset: number): number {
-    return (mix(Math.imul(segment, 0x632be5ab), offset) & this.setMask) * WAYS
+    return (hashOf(segment, offset) & this.setMask) * WAYS
   }
 }

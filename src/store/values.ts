@@ -10,6 +10,7 @@ import { NO_SLOT } from '../format/usage.js'
 import type { Log } from '../log/log.js'
 import type { Segment } from '../log/segment.js'
 import { Archived, Fetches } from './fetches.js'
+import { allocate } from './slabs.js'
 import { ValueCache } from './value-cache.js'
 
 /** A reader's address is out of date: the owner has freed the segment. Catching up may mend that. */
@@ -37,18 +38,18 @@ export class Values {
     const cache = (this.cache ??= new ValueCache(this.cacheBytes))
     let at = cache.find(segmentId, offset)
     if (at < 0) {
-      at = cache.claim(CHECKSUM_BYTES + valueBytes)
+      at = cache.admits(segmentId, offset, valueBytes) ? cache.claim(CHECKSUM_BYTES + valueBytes) : -1
       if (at < 0) return this.readUncached(segmentId, offset, valueBytes)
       const { slot } = this.readBody(segmentId, offset, valueBytes, cache.ring, at)
       if (slot !== NO_SLOT) cache.keep(segmentId, offset, CHECKSUM_BYTES + valueBytes)
     }
-    const value = Buffer.allocUnsafe(valueBytes)
+    const value = allocate(valueBytes)
     copyBytes(cache.ring, at + CHECKSUM_BYTES, valueBytes, value, 0)
     return value
   }
 
   readUncached(segmentId: number, offset: number, valueBytes: number): Buffer {
-    const body = Buffer.allocUnsafe(CHECKSUM_BYTES + valueBytes)
+    const body = allocate(CHECKSUM_BYTES + valueBytes)
     this.readBody(segmentId, offset, valueBytes, body, 0)
     return body.subarray(CHECKSUM_BYTES)
   }
