@@ -30,37 +30,21 @@ export class KeyIndex {
 
   find(key: Key): Ref {
     const { slots } = this.pageOf(key.hash)
-    for (let slot = key.hash & this.slotMask; ; slot = (slot + 1) & this.slotMask) {
-      const ref = slots[2 * slot + 1]
-      if (ref === NO_REF || (slots[2 * slot] === key.hash && this.records.matches(ref, key))) return ref
-    }
+    return slots[2 * this.slotOf(key, slots) + 1]
   }
 
-  /**
-   * Brings what finding these hashes will read into the processor's cache. One lookup waits for memory twice; here no
-   * load depends on the one before, so many wait at once. The result only keeps the compiler from dropping them.
-   */
-  prefetch(hashes: Int32Array, count: number): number {
-    const mask = this.slotMask
-    let sum = 0
-    for (let i = 0; i < count; i++) sum ^= this.pageOf(hashes[i]).slots[2 * (hashes[i] & mask)]
-    // The hashes make way for the refs that they lead to.
-    for (let i = 0; i < count; i++) {
-      const { slots } = this.pageOf(hashes[i])
-      let slot = hashes[i] & mask
-      while (slots[2 * slot] !== hashes[i] && slots[2 * slot + 1] !== NO_REF) slot = (slot + 1) & mask
-      hashes[i] = slots[2 * slot + 1]
-    }
-    for (let i = 0; i < count; i++) sum ^= this.records.touch(hashes[i])
-    return sum
-  }
-
-  /** The key must be absent. */
+  /** The key's record, which is made if there is none. */
   add(key: Key): Ref {
-    while (this.pageOf(key.hash).count >= this.pageSlots * MAX_LOAD) this.split(key.hash)
+    const page = this.pageOf(key.hash)
+    const { slots } = page
+    const slot = this.slotOf(key, slots)
+    if (slots[2 * slot + 1] !== NO_REF) return slots[2 * slot + 1]
     const ref = this.records.allocate(key)
-    this.insert(key.hash, ref)
+    slots[2 * slot] = key.hash
+    slots[2 * slot + 1] = ref
+    page.count++
     this.size++
+    while (this.pageOf(key.hash).count >= this.pageSlots * MAX_LOAD) this.split(key.hash)
     return ref
   }
 
@@ -81,6 +65,16 @@ export class KeyIndex {
     page.count--
     this.size--
     this.records.free(ref)
+  }
+
+  /** The slot that holds the key, or the empty one that would. */
+  private slotOf(key: Key, slots: Int32Array): number {
+    const { hash } = key
+    const mask = this.slotMask
+    for (let slot = hash & mask; ; slot = (slot + 1) & mask) {
+      const ref = slots[2 * slot + 1]
+      if (ref === NO_REF || (slots[2 * slot] === hash && this.records.matches(ref, key))) return slot
+    }
   }
 
   private pageOf(hash: number): Page {

@@ -86,13 +86,6 @@ export class Records {
     return ref
   }
 
-  /** Reads both ends of a short key's record, for their cache lines. */
-  touch(ref: Ref): number {
-    const words = this.pages[ref >> PAGE_SHIFT]
-    const at = ref & IN_PAGE
-    return words[at] ^ words[Math.min(at + KEY + 3, words.length - 1)]
-  }
-
   matches(ref: Ref, key: Key): boolean {
     const words = this.pages[ref >> PAGE_SHIFT]
     const at = ref & IN_PAGE

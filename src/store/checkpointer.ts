@@ -132,7 +132,6 @@ export class Checkpointer {
     for (const segment of freed) {
       // Copies that damage hides stay counted. That only keeps their tombstones longer.
       for (const summary of this.log.readerFor(segment).summaries(0, segment.writtenBytes, () => {})) {
-        this.keyspace.lookAhead(summary)
         forEachEntry(summary, forget, entry)
         yield
       }

@@ -55,7 +55,6 @@ export class Committer {
     const { draft, from, to } = request
     if (log.failure) throw log.failure
     if (from === to) return true
-    if (request.purpose !== 'move') this.lookAhead(request)
     if (request.packed) this.pack(request)
     else if (request.purpose !== 'move') this.placement.placeWrites(draft, from, to)
     const parts = planCommit(log, this.syncer.coveredCommit, draft, from, to)
@@ -72,13 +71,6 @@ export class Committer {
     }
     if (log.nextSegmentId > firstNewId) this.onSegmentOpened(request.purpose)
     return true
-  }
-
-  private lookAhead({ draft, from, to }: CommitRequest): void {
-    const { lookahead } = this.keyspace
-    if (!lookahead.pays) return
-    for (let i = from; i < to; i++) lookahead.expect(draft.hash(i))
-    lookahead.fetch()
   }
 
   private pack({ draft, from, to }: CommitRequest): void {

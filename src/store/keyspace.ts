@@ -1,5 +1,4 @@
-import { CHUNKED, Entry, EXPIRES } from '../format/entry.js'
-import { forEachEntry, type Summary } from '../format/summary.js'
+import { CHUNKED, type Entry, EXPIRES } from '../format/entry.js'
 import {
   CATALOG_TABLE_ID,
   chunkTableOf,
@@ -12,7 +11,6 @@ import {
 import { ExpiryQueue } from '../keys/expiry-queue.js'
 import { KeyIndex } from '../keys/key-index.js'
 import { Key } from '../keys/key.js'
-import { Lookahead } from '../keys/lookahead.js'
 import { Orders } from '../keys/orders.js'
 import { DELETED, GHOST, NO_REF, type Records, type Ref, VALUE } from '../keys/records.js'
 import type { Log } from '../log/log.js'
@@ -32,14 +30,11 @@ import { OpenViews } from './past.js'
 export class Keyspace {
   readonly index = new KeyIndex()
   readonly records: Records = this.index.records
-  readonly lookahead = new Lookahead(this.index)
   readonly orders = new Orders(this.records)
   readonly catalog = new Catalog()
   readonly views: OpenViews
   private readonly expiries = new ExpiryQueue(this.records)
   private readonly key: Key
-  private readonly expected = new Entry()
-  private readonly expect = (entry: Entry): void => this.lookahead.expect(this.key.setFrom(entry).hash)
   private readonly loadedMarkers = new Set<Ref>()
 
   constructor(readonly log: Log) {
@@ -49,14 +44,7 @@ export class Keyspace {
 
   /** A ghost is made if the key has no record, so an entry must follow. */
   recordFor(key: Key): Ref {
-    return this.index.find(key) || this.index.add(key)
-  }
-
-  /** Call before visiting a summary's entries, to make their lookups cheaper. */
-  lookAhead(summary: Summary): void {
-    if (!this.lookahead.pays) return
-    forEachEntry(summary, this.expect, this.expected)
-    this.lookahead.fetch()
+    return this.index.add(key)
   }
 
   load(entry: Entry): void {

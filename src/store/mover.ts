@@ -7,7 +7,6 @@ import { KiB, MAX_ENTRY_VALUE_BYTES, MiB, SECTOR_BYTES } from '../format/limits.
 import { MAX_SUMMARY_HEADER_BYTES } from '../format/summary.js'
 import { NO_SLOT } from '../format/usage.js'
 import { Key } from '../keys/key.js'
-import { LOOKAHEAD_KEYS } from '../keys/lookahead.js'
 import { GHOST, NO_REF, type Ref, VALUE } from '../keys/records.js'
 import type { Steps } from '../log/load.js'
 import type { Log } from '../log/log.js'
@@ -49,14 +48,10 @@ export class Mover {
   *addresses(entries: readonly SegmentEntry[]): Steps<(Address | undefined)[]> {
     const { records } = this.keyspace
     const addresses: (Address | undefined)[] = []
-    for (let from = 0; from < entries.length; from += LOOKAHEAD_KEYS) {
-      const some = entries.slice(from, from + LOOKAHEAD_KEYS)
-      this.lookAhead(some)
-      for (const entry of some) {
-        const ref = this.liveRecordOf(entry)
-        addresses.push(ref === NO_REF ? undefined : { segment: records.segment(ref), offset: records.offset(ref) })
-      }
-      yield
+    for (const entry of entries) {
+      const ref = this.liveRecordOf(entry)
+      addresses.push(ref === NO_REF ? undefined : { segment: records.segment(ref), offset: records.offset(ref) })
+      if (addresses.length % COMMIT_ENTRIES === 0) yield
     }
     return addresses
   }
@@ -81,23 +76,10 @@ export class Mover {
     return moved
   }
 
-  private lookAhead(entries: readonly SegmentEntry[]): void {
-    const { lookahead } = this.keyspace
-    if (!lookahead.pays) return
-    for (const entry of entries) if (this.takeKey(entry)) lookahead.expect(this.key.hash)
-    lookahead.fetch()
-  }
-
-  /** False if no stored key is that long. */
-  private takeKey(entry: SegmentEntry): boolean {
-    if (!(entry instanceof Entry)) return this.key.set(entry.table, entry.key)
-    this.key.setFrom(entry)
-    return true
-  }
-
   private liveRecordOf(entry: SegmentEntry): Ref {
     const { index, records } = this.keyspace
-    if (!this.takeKey(entry)) return NO_REF
+    if (entry instanceof Entry) this.key.setFrom(entry)
+    else if (!this.key.set(entry.table, entry.key)) return NO_REF
     const ref = index.find(this.key)
     return ref !== NO_REF && records.state(ref) !== GHOST && records.version(ref) === entry.version ? ref : NO_REF
   }
