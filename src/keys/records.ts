@@ -34,7 +34,6 @@ const IN_PAGE = PAGE_WORDS - 1
 const FIRST_PAGE_WORDS = 128
 export const MAX_RECORD_PAGES = 1 << 13
 
-export const RECORD_OVERHEAD_BYTES = KEY * 4
 export const RECORD_PAGE_BYTES = PAGE_WORDS * 4
 
 /** One record for each key, packed in typed arrays. A record never moves, so a walk may pause between records. */

@@ -14,6 +14,16 @@ import { fillRichly, fingerprint, flip, flipAt, makeStore, noise, overwrite } fr
 const problemsOf = async (directory) => (await checkStore(directory)).problems
 const key = (text, table = '') => ({ table, key: Buffer.from(text) })
 
+t.test('an expired value of which only some chunks are left is no miscount', async (t) => {
+  const directory = scratch()
+  const store = await open(directory, { segmentSize: 65536, cleaner: 'external' })
+  await store.put('large', noise('large', 200_000), { ttl: 0 })
+  const [, second] = store.segments().filter(({ id }) => id !== 0)
+  await sessionOf(store).engine.calls.segclean(0, second.id)
+  await store.close()
+  t.same(await problemsOf(directory), [])
+})
+
 t.test('a sound store has no problems, whatever has been done to it', async (t) => {
   const directory = scratch()
   const store = await open(directory, { shards: 2, segmentSize: 65536 })

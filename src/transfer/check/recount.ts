@@ -5,6 +5,7 @@ import { readCheckpoint } from '../../log/checkpoint-files.js'
 import { loadCheckpointed } from '../../log/load.js'
 import { Log } from '../../log/log.js'
 import { Keyspace } from '../../store/keyspace.js'
+import { lostChunksTest } from '../../store/lost-chunks.js'
 import { runInSlices } from '../../store/time-slice.js'
 
 const COUNTS = { entries: 'entries', liveEntries: 'live entries', liveBytes: 'live bytes' } as const
@@ -35,7 +36,7 @@ async function recountOnce(directory: string): Promise<Miscount[] | undefined> {
     const keyspace = new Keyspace(log)
     const steps = loadCheckpointed(log, checkpoint, { latest, onEntry: (entry) => keyspace.load(entry) })
     if ((await runInSlices(realDisk, steps)) !== checkpoint) return undefined
-    keyspace.settle()
+    keyspace.settle(lostChunksTest(keyspace))
     keyspace.expire(checkpoint.timeMs)
     return checkpoint.rows.flatMap((row) => {
       const counted = log.segments.get(row.id) ?? row
