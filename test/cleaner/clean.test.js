@@ -55,8 +55,8 @@ t.test('an abort stops it, and loses nothing', async (t) => {
   const { store } = await mostlyDead(t)
   const stop = new AbortController()
   await t.rejects(store.clean({ signal: stop.signal, onProgress: () => stop.abort() }), { name: 'AbortError' })
-  t.ok(store.stats().deadBytes > 20 * SEGMENT)
   t.ok(isIntact(store))
+  t.ok((await store.clean()).segmentsCleaned > 10, 'the rest was left')
 })
 
 t.test('closing ends a cleaning that is under way', async (t) => {

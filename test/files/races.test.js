@@ -46,7 +46,8 @@ for (const [name, maxBytes] of Object.entries({ roomy: undefined, 'often full': 
         if (random.chance(0.05)) assert.deepEqual(await engine.reading(problems), [])
       }
     }
-    await Promise.all(Array.from({ length: CALLERS }, caller))
+    const tooLarge = fs.writeFile('/large', Buffer.alloc(2 * MiB)).catch((error) => codes.add(error.code))
+    await Promise.all([tooLarge, ...Array.from({ length: CALLERS }, caller)])
     t.equal(codes.has('ENOSPC'), maxBytes !== undefined)
     for (const entry of await fs.readdir('/')) await fs.rm(entry, { recursive: true })
     t.same(problems(), [])
