@@ -1,0 +1,68 @@
+// What a release stored opens, whole, in every later one.
+import { cpSync, readFileSync } from 'node:fs'
+import { join, relative } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import t from 'tap'
+import { open } from 'segstore'
+import { files } from 'segstore/files'
+import { sessionOf } from '#src/api/store.js'
+import { readItem } from '#src/servers/memcached/items.js'
+import { checkStore } from '#src/transfer/check/check.js'
+import { filesOf, keysUpTo, locationAt, valueFor } from '../support/archives.js'
+import { mockS3 } from '../support/mock-s3.js'
+import { scratch } from '../support/scratch.js'
+
+const fixture = fileURLToPath(new URL('../fixtures/format-1', import.meta.url))
+const indexes = { age: (user) => user.age, email: { key: (user) => user.email, unique: true } }
+const textsOf = async (table) => (await table.entries().toArray()).map(([key, value]) => [key, String(value)])
+
+async function checkContents(t, store) {
+  t.same(
+    store.tables().map(({ name, keys }) => `${name} ${keys}`),
+    ['cleared 1', 'cold 39', 'packed 1', 'users 2'],
+  )
+  const expected = { '': '', text: 'grüß dich', overwritten: 'new', expiring: 'later' }
+  for (const [key, value] of Object.entries(expected)) t.equal(String(await store.get(key)), value)
+  t.equal(String(await store.get(Buffer.of(0xff, 0, 0xfe))), 'binary key')
+  t.ok((await store.get('large')).equals(valueFor('large', 0, 70_000)))
+  t.equal((await store.keys().toArray()).length, 6, 'the deleted and the expired key are gone')
+  t.same(await textsOf(store.table('cleared')), [['b', 'kept']])
+  t.ok((await store.table('packed').get('zeros')).equals(Buffer.alloc(50_000)))
+  const coldKeys = keysUpTo(40).slice(1)
+  t.ok((await store.table('cold').getMany(coldKeys)).every((value, i) => value.equals(valueFor(coldKeys[i]))))
+
+  const users = store.table('users', { encoding: 'json', indexes })
+  const found = async (index, query) => (await users.find(index, query).toArray()).map(([key]) => key)
+  t.same(await found('age', { gte: 0 }), ['bob', 'ann'])
+  t.same(await found('email', 'ann@example.com'), ['ann'])
+
+  const fs = files(store)
+  t.same((await fs.readdir('/', { recursive: true })).sort(), ['docs', 'docs/empty', 'docs/readme', 'link', 'sparse'])
+  t.equal(await fs.readFile('/link', 'utf8'), 'read me')
+  t.match(await fs.stat('/docs/readme'), { mode: 0o100600, mtimeMs: 1_700_000_000_000 })
+  t.ok((await fs.readFile('/sparse')).equals(Buffer.concat([Buffer.alloc(100_000), Buffer.from('middle')])))
+  const { flags, data } = readItem(sessionOf(store).engine, 'item', false)
+  t.same([flags, String(data)], [7, 'cached'])
+}
+
+t.test('a store of format 1 opens whole, and can be written and cleaned', async (t) => {
+  const s3 = await mockS3(t)
+  const bucket = join(fixture, 'bucket')
+  for (const path of filesOf(bucket)) s3.objects.set(relative(bucket, path), readFileSync(path))
+  const directory = scratch()
+  cpSync(join(fixture, 'store'), directory, { recursive: true })
+
+  const store = await open(directory, { cleaner: 'external', archive: { ...locationAt(s3), localBytes: 2 ** 30 } })
+  const states = new Set(store.segments().map(({ state }) => state))
+  t.same([...states].sort(), ['active', 'archived', 'clean', 'dirty', 'retired'])
+  t.match(sessionOf(store).settings(), { maxBytes: 2 ** 26, maxGarbage: 0.3 })
+  await checkContents(t, store)
+  await store.put('text', 'grüß dich')
+  await store.clean()
+  await store.close()
+  t.same((await checkStore(directory)).problems, [])
+
+  const reader = await open(directory, { readOnly: true })
+  await checkContents(t, reader)
+  await reader.close()
+})
