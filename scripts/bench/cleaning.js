@@ -1,5 +1,5 @@
 // Write amplification by policy and fullness, and writers' latency under steady cleaning.
-// usage: cleaning.js [--blocks N] [--turns N] [--chart FILE]
+// usage: cleaning.js [--blocks N] [--turns N] [--only amplification|latency] [--chart FILE]
 import { randomBytes } from 'node:crypto'
 import { rmSync, writeFileSync } from 'node:fs'
 import { setImmediate as nextTurn } from 'node:timers/promises'
@@ -16,6 +16,7 @@ const { values: flags } = parseArgs({
   options: {
     blocks: { type: 'string', default: '32768' },
     turns: { type: 'string', default: '4' },
+    only: { type: 'string' },
     chart: { type: 'string' },
   },
 })
@@ -82,24 +83,32 @@ async function latency(store, nextBlock) {
   return [...[0.5, 0.99, 0.999, 1].map((share) => percentile(latenciesMs, share)), putsPerSecond].map(compact)
 }
 
-const labels = FULLNESS.map((fullness) => `${fullness * 100}%`)
-const series = []
-for (const policy of POLICY_NAMES) {
-  const values = []
-  for (const fullness of FULLNESS) values.push(await withSteadyStore(fullness, { policy }, amplification))
-  console.error(`measured ${policy}`)
-  series.push({ name: policy, values })
-}
-const rows = series.map(({ name, values }) => [name, ...values.map((value) => value.toFixed(2))])
-console.log(`Bytes written to disk for each byte of value: ${BLOCKS} values of 4 KiB, 90% of writes to 10% of them\n`)
-console.log(markdownTable([['policy', ...labels], ...rows]))
-if (flags.chart) {
-  const title = 'Write amplification, with 90% of writes to 10% of keys'
-  writeFileSync(flags.chart, lineChart({ title, labels, series, xLabel: 'live values as a share of maxBytes' }))
+async function reportAmplification() {
+  const labels = FULLNESS.map((fullness) => `${fullness * 100}%`)
+  const series = []
+  for (const policy of POLICY_NAMES) {
+    const values = []
+    for (const fullness of FULLNESS) values.push(await withSteadyStore(fullness, { policy }, amplification))
+    console.error(`measured ${policy}`)
+    series.push({ name: policy, values })
+  }
+  const rows = series.map(({ name, values }) => [name, ...values.map((value) => value.toFixed(2))])
+  console.log(`Bytes written to disk for each byte of value: ${BLOCKS} values of 4 KiB, 90% of writes to 10% of them\n`)
+  console.log(markdownTable([['policy', ...labels], ...rows]))
+  if (flags.chart) {
+    const title = 'Write amplification, with 90% of writes to 10% of keys'
+    writeFileSync(flags.chart, lineChart({ title, labels, series, xLabel: 'live values as a share of maxBytes' }))
+  }
 }
 
-const latencies = [['cleaner', 'p50 ms', 'p99 ms', 'p99.9 ms', 'worst ms', 'puts/s']]
-for (const cleaner of ['inline', 'daemon']) {
-  latencies.push([cleaner, ...(await withSteadyStore(0.8, { cleaner }, latency))])
+async function reportLatency() {
+  const latencies = [['cleaner', 'p50 ms', 'p99 ms', 'p99.9 ms', 'worst ms', 'puts/s']]
+  for (const cleaner of ['inline', 'daemon']) {
+    latencies.push([cleaner, ...(await withSteadyStore(0.8, { cleaner }, latency))])
+  }
+  console.log(`\nOne 4 KiB put at a time, 80% full, under steady cleaning\n\n${markdownTable(latencies)}`)
 }
-console.log(`\nOne 4 KiB put at a time, 80% full, under steady cleaning\n\n${markdownTable(latencies)}`)
+
+const PARTS = { amplification: reportAmplification, latency: reportLatency }
+if (flags.only && !Object.hasOwn(PARTS, flags.only)) throw new Error('--only takes amplification or latency.')
+for (const name of flags.only ? [flags.only] : Object.keys(PARTS)) await PARTS[name]()
