@@ -44,7 +44,7 @@ class RealFile implements DiskFile {
   }
 
   isLinked(): boolean {
-    return fs.fstatSync(this.descriptor).nlink > 0
+    return hasItsName(this.descriptor) || fs.fstatSync(this.descriptor).nlink > 0
   }
 
   close(): void {
@@ -52,6 +52,15 @@ class RealFile implements DiskFile {
     const { descriptor } = this
     this.descriptor = CLOSED
     if (descriptor !== CLOSED) fs.closeSync(descriptor)
+  }
+}
+
+/** Asks without fstat, after which Linux gives the next write a fresh time stamp, and its sync takes far longer. */
+function hasItsName(descriptor: number): boolean {
+  try {
+    return process.platform === 'linux' && !fs.readlinkSync(`/proc/self/fd/${descriptor}`).endsWith(' (deleted)')
+  } catch {
+    return false
   }
 }
 
