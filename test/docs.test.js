@@ -1,0 +1,55 @@
+// Every js block in the manual is a whole program, and every link between its pages leads somewhere.
+import { execFile } from 'node:child_process'
+import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { dirname, join, resolve } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import { promisify } from 'node:util'
+import t from 'tap'
+import { scratch } from './support/scratch.js'
+
+const root = fileURLToPath(new URL('..', import.meta.url))
+const manual = readdirSync(join(root, 'docs')).filter((name) => name.endsWith('.md'))
+const pages = ['README.md', 'CONTRIBUTING.md', ...manual.map((name) => `docs/${name}`)]
+const textOf = (page) => readFileSync(join(root, page), 'utf8')
+
+function projectWith(program) {
+  const project = scratch()
+  mkdirSync(join(project, 'node_modules'), { recursive: true })
+  symlinkSync(root, join(project, 'node_modules/segstore'))
+  symlinkSync(join(root, 'node_modules/keyv'), join(project, 'node_modules/keyv'))
+  writeFileSync(join(project, 'example.mjs'), program)
+  return project
+}
+
+for (const page of pages) {
+  for (const [number, [, program]] of [...textOf(page).matchAll(/^```js\n(.*?)^```/gms)].entries()) {
+    t.test(`example ${number + 1} of ${page} runs`, async (t) => {
+      await t.resolves(promisify(execFile)(process.execPath, ['example.mjs'], { cwd: projectWith(program) }))
+    })
+  }
+}
+
+t.test('links lead to files and headings that exist', async (t) => {
+  const anchorsOf = (text) =>
+    [...text.matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w\- ]/g, '')
+        .replaceAll(' ', '-'),
+    )
+  const broken = pages.flatMap((page) =>
+    [...textOf(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g)].flatMap(([link, file, anchor]) => {
+      const target = file ? resolve(root, dirname(page), file) : join(root, page)
+      const leads = existsSync(target) && (!anchor || anchorsOf(readFileSync(target, 'utf8')).includes(anchor))
+      return leads ? [] : `${page}: ${link}`
+    }),
+  )
+  t.same(broken, [])
+})
+
+t.test('the README lists every page', async (t) => {
+  t.same(
+    manual.filter((name) => !textOf('README.md').includes(`(docs/${name})`)),
+    [],
+  )
+})
