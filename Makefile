@@ -11,11 +11,11 @@ demo: build
 	node scripts/demo.js $(if $(FROM),"$(FROM)")
 
 test: build
-	npx tap
+	node test/run.js
 
 # Tests that need system programs; .ci/run lists the Debian packages.
 interop: build
-	npx tap test/interop/*.interop.js
+	node test/run.js .interop.js
 
 lint: build
 	npm run --silent lint

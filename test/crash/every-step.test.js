@@ -28,6 +28,10 @@ t.test('EIO, ENOSPC, a short write or a failed sync at every step', async (t) =>
 })
 
 t.test('the harness reports loss on a disk that ignores syncs', async (t) => {
-  // Under some seeds such a disk first loses the checkpoints, which fails the run for another reason.
-  await t.rejects(crashAtEveryStep(scenario({ ignoresSyncs: true }), 1), /lost writes that were promised/)
+  // Only once the store exists, and with one seed: otherwise it may lose the checkpoints, and fail for that reason.
+  const work = (life) => {
+    life.disk.ignoresSyncs = true
+    return shortWorkload(life)
+  }
+  await t.rejects(crashAtEveryStep({ ...scenario(), work }, 1), /lost writes that were promised/)
 })

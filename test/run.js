@@ -1,0 +1,34 @@
+// Runs the node-tap files whose names end as asked, one to a core: node test/run.js [.interop.js]
+// `npx tap` runs them too, but its loaders about double the time that they take.
+import { readdirSync } from 'node:fs'
+import { availableParallelism } from 'node:os'
+import { join, relative } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import { runNode } from './support/processes.js'
+
+const TIMEOUT_SECONDS = 300
+const suffix = process.argv[2] ?? '.test.js'
+const root = fileURLToPath(new URL('.', import.meta.url))
+const waiting = readdirSync(root, { recursive: true })
+  .filter((name) => name.endsWith(suffix))
+  .map((name) => relative('.', join(root, name)))
+  .sort()
+const failed = []
+let passed = 0
+
+async function runWaitingFiles() {
+  for (let file = waiting.shift(); file; file = waiting.shift()) {
+    const startMs = performance.now()
+    const { status, stdout, stderr } = await runNode([file], { env: { TAP_TIMEOUT: `${TIMEOUT_SECONDS}` } })
+    console.log(
+      `${status === 0 ? 'ok    ' : 'FAILED'} ${file} (${((performance.now() - startMs) / 1000).toFixed(1)} s)`,
+    )
+    if (status === 0) passed++
+    else failed.push({ file, output: stdout + stderr })
+  }
+}
+
+await Promise.all(Array.from({ length: availableParallelism() }, runWaitingFiles))
+for (const { file, output } of failed) console.log(`\n${file}\n${output}`)
+console.log(`${passed} passed, ${failed.length} failed`)
+process.exitCode = passed > 0 && failed.length === 0 ? 0 : 1
