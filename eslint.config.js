@@ -4,7 +4,7 @@ import typescript from 'typescript-eslint'
 
 // Each directory of src/ and those it may import. A directory names only earlier ones, so there is no cycle.
 const core = ['io', 'format', 'keys', 'log', 'cleaner', 'store']
-const library = [...core, 'control', 'archive', 'owner', 'api']
+const embedded = [...core, 'control', 'archive', 'owner', 'api']
 const mayImport = {
   io: [],
   terminal: [],
@@ -17,12 +17,12 @@ const mayImport = {
   archive: core,
   api: core,
   owner: [...core, 'control', 'archive', 'api'],
-  files: library,
-  adapters: library,
-  servers: [...library, 'files'],
-  inspect: [...library, 'files', 'terminal'],
-  transfer: [...library, 'files', 'terminal', 'inspect'],
-  cli: [...library, 'files', 'servers', 'inspect', 'transfer', 'terminal'],
+  files: embedded,
+  adapters: embedded,
+  servers: [...embedded, 'files'],
+  inspect: [...embedded, 'files', 'terminal'],
+  transfer: [...embedded, 'files', 'terminal', 'inspect'],
+  cli: [...embedded, 'files', 'servers', 'inspect', 'transfer', 'terminal'],
 }
 
 const importDirection = Object.entries(mayImport).map(([layer, allowed]) => {
