@@ -28,10 +28,10 @@ t.test('EIO, ENOSPC, a short write or a failed sync at every step', async (t) =>
 })
 
 t.test('the harness reports loss on a disk that ignores syncs', async (t) => {
-  // Only once the store exists, and with one seed: otherwise it may lose the checkpoints, and fail for that reason.
+  // Only once the store exists, and with no cut during recovery: those losses would show as damage instead.
   const work = (life) => {
     life.disk.ignoresSyncs = true
     return shortWorkload(life)
   }
-  await t.rejects(crashAtEveryStep({ ...scenario(), work }, 1), /lost writes that were promised/)
+  await t.rejects(crashAtEveryStep({ ...scenario(), work }, 1, { againShare: 0 }), /lost writes that were promised/)
 })
