@@ -16,7 +16,8 @@ t.test("the rows are the store's usage table, with the terms of each score", asy
   const session = await openSession(dir, { readOnly: true })
   t.has(all, session.engine.segments())
   await session.close()
-  const { liveBytes, age, score } = all.find(({ victim }) => victim === 1)
+  // The first victim may have nothing live, and JSON cannot hold its infinite score.
+  const { liveBytes, age, score } = all.find((row) => row.state === 'dirty' && row.liveBytes > 0)
   const u = liveBytes / SEGMENT
   t.equal(score, ((1 - u) / u) * Math.sqrt(age))
   t.same(
