@@ -23,6 +23,8 @@ interface StagedMarker {
 /** The catalog as it will be once the draft is committed. */
 export class StagedTables {
   private readonly markers = new Map<TableName, StagedMarker>()
+  /** Every id that the draft names. A drop may yet be refused, so its id is not free until it is committed. */
+  private readonly stagedIds = new Set<number>()
 
   constructor(
     private readonly catalog: Catalog,
@@ -61,18 +63,21 @@ export class StagedTables {
   reread(): void {
     if (this.markers.size === 0) return
     this.markers.clear()
+    this.stagedIds.clear()
     const { draft } = this.stage
     const entry = new Entry()
     for (let i = 0; i < draft.count; i++) {
       if (draft.load(i, entry).table !== CATALOG_TABLE_ID) continue
       const { id, name } = decodeMarkerKey(entry.key)
       this.markers.set(name, { id, exists: !entry.isTombstone, version: entry.version })
+      this.stagedIds.add(id)
     }
   }
 
   private stageMarker(id: number, name: TableName, exists: boolean): void {
     const version = this.stage.stageMarker(CATALOG_TABLE_ID, encodeMarkerKey({ id, name }), exists)
     this.markers.set(name, { id, exists, version })
+    this.stagedIds.add(id)
   }
 
   private markerOf(name: TableName): StagedMarker | undefined {
@@ -89,9 +94,8 @@ export class StagedTables {
         `A table's name is over ${MAX_NAME_BYTES} bytes. Use a shorter one.`,
       )
     }
-    const staged = new Set([...this.markers.values()].map(({ id }) => id))
     for (let id = FIRST_NAMED_TABLE_ID; id < MAX_TABLE_ID; id += 2) {
-      if (!this.catalog.owning(id) && !staged.has(id)) return id
+      if (!this.catalog.owning(id) && !this.stagedIds.has(id)) return id
     }
     const limit = (MAX_TABLE_ID + 1 - FIRST_NAMED_TABLE_ID) / 2
     throw new SegstoreError('SEGSTORE_TOO_LARGE', `A store holds at most ${limit} tables and indexes. Drop some first.`)

@@ -122,3 +122,8 @@ t.test('a broken tree of files', async (t) => {
   })
   t.match(await problemsOf(directory), [{ kind: 'tree', message: /dangling name/ }])
 })
+
+t.test('two tables to which release 1.0.0 gave one id are named', async (t) => {
+  const directory = join(import.meta.dirname, '../fixtures/format-1-shared-id')
+  t.match(await problemsOf(directory), [{ kind: 'table', message: /"scratch" and "users" share their keys/ }])
+})

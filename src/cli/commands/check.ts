@@ -17,6 +17,7 @@ const REMEDIES: Record<Problem['kind'], string> = {
   value: 'Overwrite or delete the keys of damaged values; other keys are not affected.',
   'old value': 'A damaged old version loses nothing, and goes when its segment is cleaned.',
   header: 'A damaged header loses nothing, and goes when its segment is cleaned.',
+  table: 'Run "segstore copy DIR NEW", which parts the tables, then delete from each the keys of the other.',
   usage: 'The next open for writing counts the usage table anew.',
 }
 

@@ -61,6 +61,7 @@ async function checkContents(directory: string, report: CheckReport, onProgress?
     }
     await runInSlices(realDisk, checkSegments(scan, new EntryNames(scan.keyspace, reader), report, onProgress))
     checkTail(scan, report)
+    checkTables(scan, report)
     checkFiles(reader, report)
   } finally {
     scan.close()
@@ -116,6 +117,18 @@ function checkTail(scan: Scan, report: CheckReport): void {
     const place = damage instanceof DamageError ? damage.place : undefined
     if (place && place.offset < (scan.log.segments.get(place.segment)?.writtenBytes ?? 0)) continue
     report.problems.push({ kind: 'summary', place, message: problemOf(damage).replace(/ \(shard .*\)/, '') })
+  }
+}
+
+/** Release 1.0.0 could give two tables one id, after a refused write. Each then shows the other's keys. */
+function checkTables({ keyspace }: Scan, report: CheckReport): void {
+  const names = new Map<number, string>()
+  for (const { id, name } of keyspace.catalog.byName.values()) {
+    const other = names.get(id)
+    names.set(id, name)
+    if (other === undefined) continue
+    const both = `The tables ${JSON.stringify(other)} and ${JSON.stringify(name)}`
+    report.problems.push({ kind: 'table', message: `${both} share their keys, and the older one has lost its own.` })
   }
 }
 
