@@ -1,7 +1,7 @@
 import { DEFAULT_POLICY, type Policy, POLICY_NAMES } from '../cleaner/policies.js'
 import { invalid } from '../errors.js'
 import { checkArchiveSettings } from '../format/archive-settings.js'
-import { MAX_SEGMENT_BYTES, MAX_SHARDS, MiB, MIN_SEGMENT_BYTES } from '../format/limits.js'
+import { GiB, MAX_SEGMENT_BYTES, MAX_SHARDS, MiB, MIN_SEGMENT_BYTES } from '../format/limits.js'
 import type { ArchiveSettings } from '../format/store-state.js'
 import { type IsCache, isUserTable } from '../store/eviction.js'
 
@@ -54,6 +54,7 @@ export type CheckedOptions = OpenOptions & Required<Pick<OpenOptions, keyof type
 type Rule = [expected: string, holds: (value: unknown) => boolean]
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1
+const MAX_MEMORY_BYTES = 1024 * GiB
 
 const isWhole = (value: unknown, least: number, most = Number.MAX_SAFE_INTEGER): boolean =>
   Number.isInteger(value) && (value as number) >= least && (value as number) <= most
@@ -69,7 +70,10 @@ const FLAG: Rule = ['true or false', (value) => typeof value === 'boolean']
 const NAMED_POLICY = oneOf(POLICY_NAMES)
 
 const SAVED_RULES: Record<keyof SavedOptions, Rule> = {
-  maxBytes: ['a number of bytes, or null for no cap', (v) => v === null || v === Infinity || isBetween(v, 1)],
+  maxBytes: [
+    'a number of bytes below 8 PiB, or null for no cap',
+    (v) => v === null || v === Infinity || isBetween(v, 1),
+  ],
   maxGarbage: ['a share above 0 and below 1, such as 0.25', (v) => isBetween(v, 0, 1) && v !== 0 && v !== 1],
   appendOnly: FLAG,
   archive: ['{ url, localBytes, endpoint?, region? }, or null', (v) => v === null || isObject(v)],
@@ -84,7 +88,7 @@ const RULES: Record<keyof OpenOptions, Rule> = {
   readOnly: FLAG,
   createIfMissing: FLAG,
   syncInterval: [`a number of milliseconds from 0 to ${LONGEST_TIMER_MS}`, (v) => isBetween(v, 0, LONGEST_TIMER_MS)],
-  cacheBytes: ['a whole number of bytes, 0 or more', (v) => isWhole(v, 0)],
+  cacheBytes: ['a whole number of bytes from 0 to 1 TiB', (v) => isWhole(v, 0, MAX_MEMORY_BYTES)],
   evict: FLAG,
 }
 

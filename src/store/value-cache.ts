@@ -1,5 +1,8 @@
 import { mix } from '../format/checksum.js'
+import { GiB } from '../format/limits.js'
 
+/** Places in a ring are 31-bit numbers, so a larger cache is made of several rings. */
+const MAX_RING_BYTES = 1 * GiB
 const WAYS = 4
 const ITEM_BYTES = 16
 /** One item for this many bytes of cache. */
@@ -12,12 +15,36 @@ const BYTES_PER_MISS = 8192
 
 const hashOf = (segment: number, offset: number): number => mix(Math.imul(segment, 0x632be5ab), offset)
 
+/** The read cache. Its rings get their memory when they are first used. */
+export class ValueCache {
+  private readonly rings: (Ring | undefined)[]
+  private readonly ringBytes: number
+
+  constructor(capacityBytes: number) {
+    this.rings = Array.from({ length: Math.max(1, Math.ceil(capacityBytes / MAX_RING_BYTES)) })
+    this.ringBytes = Math.floor(capacityBytes / this.rings.length)
+  }
+
+  ringFor(segment: number, offset: number): Ring {
+    const number = this.rings.length === 1 ? 0 : (mix(offset, segment) >>> 0) % this.rings.length
+    return (this.rings[number] ??= new Ring(this.ringBytes))
+  }
+
+  forget(segments: ReadonlySet<number>): void {
+    for (const ring of this.rings) ring?.forget(segments)
+  }
+
+  clear(): void {
+    this.rings.fill(undefined)
+  }
+}
+
 /**
  * Verified values by address, in a ring that overwrites the oldest. What lies at an address never changes, so nothing
  * is ever invalidated.
  */
-export class ValueCache {
-  readonly ring: Buffer
+class Ring {
+  readonly bytes: Buffer
   /** Items of (segment, offset, position), in sets of four that share a cache line. */
   private readonly addresses: Int32Array
   private readonly positions: Float64Array
@@ -35,7 +62,7 @@ export class ValueCache {
     this.positions = new Float64Array(items)
     this.missed = new Int32Array(1 + Math.floor(capacityBytes / BYTES_PER_MISS))
     this.setMask = sets - 1
-    this.ring = Buffer.allocUnsafeSlow(Math.max(0, capacityBytes - items.byteLength))
+    this.bytes = Buffer.allocUnsafeSlow(Math.max(0, capacityBytes - items.byteLength))
   }
 
   /** Where in the ring the bytes are, or -1. */
@@ -44,8 +71,10 @@ export class ValueCache {
     for (let item = first; item < first + WAYS; item++) {
       if (this.addresses[4 * item] !== segment || this.addresses[4 * item + 1] !== offset) continue
       const behindBytes = this.position - this.positions[2 * item + 1]
-      if (behindBytes > this.ring.length) continue
-      return (behindBytes <= this.ringAt ? this.ringAt - behindBytes : this.ringAt - behindBytes + this.ring.length) | 0
+      if (behindBytes > this.bytes.length) continue
+      return (
+        (behindBytes <= this.ringAt ? this.ringAt - behindBytes : this.ringAt - behindBytes + this.bytes.length) | 0
+      )
     }
     return -1
   }
@@ -62,9 +91,9 @@ export class ValueCache {
 
   /** Where in the ring to read this many bytes to, or -1 if they are too many. */
   claim(length: number): number {
-    if (length > this.ring.length * LARGEST_SHARE) return -1
-    if (this.ringAt + length > this.ring.length) {
-      this.position += this.ring.length - this.ringAt
+    if (length > this.bytes.length * LARGEST_SHARE) return -1
+    if (this.ringAt + length > this.bytes.length) {
+      this.position += this.bytes.length - this.ringAt
       this.ringAt = 0
     }
     this.position += length

@@ -24,27 +24,29 @@ export class Overtaken extends SegstoreError {
 /** Reads values by address. No byte leaves here unverified. */
 export class Values {
   readonly fetches = new Fetches()
-  private cache: ValueCache | undefined
+  private readonly cache: ValueCache
 
   constructor(
     private readonly log: Log,
-    private readonly cacheBytes: number,
+    cacheBytes: number,
     /** Tells a freed segment from a damaged one. An owner frees only what nothing points to. */
     private readonly wasFreed: (segment: Segment) => boolean = () => false,
-  ) {}
+  ) {
+    this.cache = new ValueCache(cacheBytes)
+  }
 
   /** The bytes of one entry's value, as stored, in a buffer for the caller. */
   read(segmentId: number, offset: number, valueBytes: number): Buffer {
-    const cache = (this.cache ??= new ValueCache(this.cacheBytes))
+    const cache = this.cache.ringFor(segmentId, offset)
     let at = cache.find(segmentId, offset)
     if (at < 0) {
       at = cache.admits(segmentId, offset, valueBytes) ? cache.claim(CHECKSUM_BYTES + valueBytes) : -1
       if (at < 0) return this.readUncached(segmentId, offset, valueBytes)
-      const { slot } = this.readBody(segmentId, offset, valueBytes, cache.ring, at)
+      const { slot } = this.readBody(segmentId, offset, valueBytes, cache.bytes, at)
       if (slot !== NO_SLOT) cache.keep(segmentId, offset, CHECKSUM_BYTES + valueBytes)
     }
     const value = allocate(valueBytes)
-    copyBytes(cache.ring, at + CHECKSUM_BYTES, valueBytes, value, 0)
+    copyBytes(cache.bytes, at + CHECKSUM_BYTES, valueBytes, value, 0)
     return value
   }
 
@@ -66,12 +68,12 @@ export class Values {
   }
 
   dropCache(): void {
-    this.cache = undefined
+    this.cache.clear()
   }
 
   /** For segments that have gone to the archive, so that what `getSync` does with them does not depend on the cache. */
   uncache(segmentIds: readonly number[]): void {
-    this.cache?.forget(new Set(segmentIds))
+    this.cache.forget(new Set(segmentIds))
   }
 
   private readArchived(segment: Segment, offset: number, length: number): Buffer {
