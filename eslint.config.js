@@ -4,25 +4,24 @@ import typescript from 'typescript-eslint'
 
 // Each directory of src/ and those it may import. A directory names only earlier ones, so there is no cycle.
 const core = ['io', 'format', 'keys', 'log', 'cleaner', 'store']
-const embedded = [...core, 'control', 'archive', 'owner', 'api']
+const embedded = [...core, 'control', 'archive', 'api', 'files', 'session']
 const mayImport = {
   io: [],
   terminal: [],
   format: [],
-  keys: ['format'],
+  keys: ['io', 'format'],
   log: ['io', 'format'],
-  cleaner: ['format'],
+  cleaner: ['io', 'format'],
   store: ['io', 'format', 'keys', 'log', 'cleaner'],
   control: core,
   archive: core,
   api: core,
-  owner: [...core, 'control', 'archive', 'api'],
-  files: embedded,
+  files: [...core, 'api'],
+  session: [...core, 'control', 'archive', 'api', 'files'],
   adapters: embedded,
-  servers: [...embedded, 'files'],
-  inspect: [...embedded, 'files', 'terminal'],
-  transfer: [...embedded, 'files', 'terminal', 'inspect'],
-  cli: [...embedded, 'files', 'servers', 'inspect', 'transfer', 'terminal'],
+  servers: embedded,
+  tools: [...embedded, 'terminal'],
+  cli: [...embedded, 'servers', 'tools', 'terminal'],
 }
 
 const importDirection = Object.entries(mayImport).map(([layer, allowed]) => {
@@ -49,6 +48,4 @@ export default typescript.config(
     },
   },
   importDirection,
-  // The one file of src/api that lies above the owner: it joins tables to an open store.
-  { files: ['src/api/store.ts'], rules: { 'no-restricted-imports': 'off' } },
 )

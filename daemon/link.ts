@@ -4,11 +4,10 @@ import type { CleanReport, CleanRequest } from '../src/cleaner/clean.js'
 import { ControlClient } from '../src/control/client.js'
 import { RemoteCalls } from '../src/control/remote-calls.js'
 import { hasCode } from '../src/errors.js'
-import { recoverFiles } from '../src/files/volume.js'
 import type { Settings } from '../src/format/store-state.js'
-import { cleanThrough } from '../src/owner/full-clean.js'
-import type { OwnerSession } from '../src/owner/owner-session.js'
-import { openSession } from '../src/owner/session.js'
+import { cleanThrough } from '../src/session/full-clean.js'
+import type { OwnerSession } from '../src/session/owner/owner-session.js'
+import { openSession } from '../src/session/open-session.js'
 import type { Reader, StoreStats } from '../src/store/engine.js'
 import { onAbort } from './signals.js'
 
@@ -81,8 +80,6 @@ export async function own(directory: string, stop: AbortSignal): Promise<Link | 
   desk.onWanted = () => ending.abort()
   const cancel = onAbort(stop, desk.onWanted)
   const detach = desk.attachDaemon(process.pid)
-  // The blocks of a file whose writer was killed count as live until an owner frees them.
-  await recoverFiles(engine)
   return {
     ownerPid: process.pid,
     calls: engine.calls,

@@ -1,7 +1,7 @@
 import { Cleaner, type CleanerOptions } from '../src/cleaner/cleaner.js'
 import { appendOnlyError, invalid } from '../src/errors.js'
 import { coalesce } from '../src/files/coalesce.js'
-import { openSession } from '../src/owner/session.js'
+import { openSession } from '../src/session/open-session.js'
 import { counted } from '../src/terminal/units.js'
 import type { Flags, Job } from './flags.js'
 import { Idleness } from './idleness.js'

@@ -5,8 +5,8 @@ import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { chromium } from 'playwright-core'
 import { open } from 'segstore'
-import { readOverview } from '#src/inspect/overview.js'
-import { reportPage } from '#src/inspect/report/page.js'
+import { readOverview } from '#src/tools/inspect/overview.js'
+import { reportPage } from '#src/tools/inspect/report/page.js'
 
 const OVERWRITES = 300_000
 const TABLES = [

@@ -1,11 +1,14 @@
-import { open as openStore, sessionOf, type Store } from './api/store.js'
-import { recoverFiles } from './files/volume.js'
-import type { OpenOptions } from './owner/options.js'
+import { Store } from './api/store.js'
+import type { Disk } from './io/disk.js'
+import { openSession } from './session/open-session.js'
+import type { OpenOptions } from './session/options.js'
 
 /** Opens the store in a directory, and creates it if there is none. */
 export async function open(directory: string, options?: OpenOptions): Promise<Store> {
-  const store = await openStore(directory, options)
-  // A crash may have left blocks of nameless files. They must be freed even if this program never uses files.
-  await recoverFiles(sessionOf(store).engine)
-  return store
+  return new Store(await openSession(directory, options))
+}
+
+/** @internal As `open`, on a disk of the caller's. */
+export async function openOn(disk: Disk, directory: string, options?: OpenOptions): Promise<Store> {
+  return new Store(await openSession(directory, options, { disk }))
 }

@@ -4,7 +4,7 @@ import { checkObject } from '../api/checks.js'
 import type { Store } from '../api/store.js'
 import type { Table } from '../api/table.js'
 import { closedError, invalid } from '../errors.js'
-import type { OpenOptions } from '../owner/options.js'
+import type { OpenOptions } from '../session/options.js'
 import { share, type Share } from './shared-stores.js'
 
 export interface KeyvSegstoreOptions extends OpenOptions {

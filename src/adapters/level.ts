@@ -6,9 +6,9 @@ import { sessionOf, type Store } from '../api/store.js'
 import type { Operation, Table } from '../api/table.js'
 import { hasCode, invalid, messageOf } from '../errors.js'
 import { open } from '../open.js'
-import type { OpenOptions } from '../owner/options.js'
+import type { OpenOptions } from '../session/options.js'
 import { type Bytes, DEFAULT_TABLE, type Engine, type Reader } from '../store/engine.js'
-import { readEach } from '../store/fetches.js'
+import { readEach } from '../store/read/fetches.js'
 import {
   inFormat,
   LevelSnapshot,

@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from 'node:util'
 import type { Store } from '../api/store.js'
 import { invalid } from '../errors.js'
 import { open } from '../open.js'
-import type { OpenOptions } from '../owner/options.js'
+import type { OpenOptions } from '../session/options.js'
 
 /** One user's hold on a store. The last to leave closes it. */
 export interface Share {

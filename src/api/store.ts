@@ -1,9 +1,7 @@
 import type { CleanOptions, CleanReport } from '../cleaner/clean.js'
 import { invalid } from '../errors.js'
 import type { SegmentInfo } from '../format/usage.js'
-import type { Disk } from '../io/disk.js'
-import type { OpenOptions } from '../owner/options.js'
-import { openSession, type Session } from '../owner/session.js'
+import type { Session } from '../store/session.js'
 import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX, type StoreStats, type TableSize } from '../store/engine.js'
 import { checkFlag, checkFunction, checkName, checkOptions } from './checks.js'
 import { Definition, type TableOptions } from './definition.js'
@@ -127,16 +125,6 @@ function checkCleanOptions(options: CleanOptions): void {
   if (options.signal !== undefined && !(options.signal instanceof AbortSignal)) {
     throw invalid('signal must be an AbortSignal.')
   }
-}
-
-/** Opens the store in a directory, and creates it if there is none. */
-export async function open(directory: string, options?: OpenOptions): Promise<Store> {
-  return new Store(await openSession(directory, options))
-}
-
-/** @internal As `open`, on a disk of the caller's. */
-export async function openOn(disk: Disk, directory: string, options?: OpenOptions): Promise<Store> {
-  return new Store(await openSession(directory, options, { disk }))
 }
 
 /** @internal What lies under a store, for segstore's own layers. */

@@ -1,5 +1,5 @@
 import type { Bytes } from '../store/engine.js'
-import { readEach } from '../store/fetches.js'
+import { readEach } from '../store/read/fetches.js'
 import { checkArray, checkKey, owned } from './checks.js'
 import { Cursor } from './cursor.js'
 import type { Definition } from './definition.js'

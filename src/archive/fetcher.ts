@@ -1,7 +1,7 @@
 import { hasCode } from '../errors.js'
 import type { Log } from '../log/log.js'
 import type { Segment } from '../log/segment.js'
-import { Archived, type Fetcher } from '../store/fetches.js'
+import { Archived, type Fetcher } from '../store/read/fetches.js'
 import { BLOCK_BYTES, BlockCache } from './block-cache.js'
 import { type Bucket, missingObject } from './bucket.js'
 

@@ -1,5 +1,5 @@
-import type { Activity } from '../inspect/activity.js'
-import type { Overview } from '../inspect/overview.js'
+import type { Activity } from '../tools/inspect/activity.js'
+import type { Overview } from '../tools/inspect/overview.js'
 import { colours } from '../terminal/colour.js'
 import { escapeControls, escapeText } from '../terminal/escape.js'
 import { wrapItems } from '../terminal/table.js'

@@ -3,7 +3,7 @@ import { checkKey, checkName } from '../api/checks.js'
 import { selectKeys, type Selection } from '../api/ranges.js'
 import { DEFAULT_TABLE, type TableName } from '../store/engine.js'
 import { escapeText } from '../terminal/escape.js'
-import { decodeBase64 } from '../transfer/bytes.js'
+import { decodeBase64 } from '../tools/bytes.js'
 import { parsedOption } from './command.js'
 import { UsageError } from './failure.js'
 

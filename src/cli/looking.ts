@@ -1,7 +1,7 @@
 // What the commands that only look have in common.
 import { DEFAULT_POLICY, POLICY_NAMES } from '../cleaner/policies.js'
-import { isBehind, type Overview, readOverview } from '../inspect/overview.js'
-import type { OnProgress } from '../inspect/scan.js'
+import { isBehind, type Overview, readOverview } from '../tools/inspect/overview.js'
+import type { OnProgress } from '../tools/inspect/scan.js'
 import { type Progress, startProgress } from '../terminal/progress.js'
 import { counted, formatCount } from '../terminal/units.js'
 import { EXIT_FAILED } from './failure.js'

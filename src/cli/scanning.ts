@@ -1,6 +1,6 @@
 // For the commands that need every key: what they load, and how they show an entry.
-import type { EntryView } from '../inspect/contents.js'
-import { Scan } from '../inspect/scan.js'
+import type { EntryView } from '../tools/inspect/contents.js'
+import { Scan } from '../tools/inspect/scan.js'
 import { colours } from '../terminal/colour.js'
 import { formatTime } from '../terminal/units.js'
 import { withScanProgress } from './looking.js'

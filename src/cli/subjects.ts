@@ -1,8 +1,8 @@
-import { tableLabel } from '../inspect/table-label.js'
+import { tableLabel } from '../tools/inspect/table-label.js'
 import { DEFAULT_TABLE } from '../store/engine.js'
 import { escapeText } from '../terminal/escape.js'
-import { bytesField } from '../transfer/bytes.js'
-import type { Subject } from '../transfer/subjects.js'
+import { bytesField } from '../tools/bytes.js'
+import type { Subject } from '../tools/subjects.js'
 
 export function subjectText(subject: Subject): string {
   if ('file' in subject) return `file "${escapeText(subject.file)}"`

@@ -5,10 +5,10 @@ import { forEachEntry } from '../format/summary.js'
 import type { SegmentInfo } from '../format/usage.js'
 import { realDisk } from '../io/real-disk.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
-import type { Steps } from '../log/load.js'
+import type { Steps } from '../io/turns.js'
 import { openShardFile } from '../log/log.js'
 import { slotSource } from '../log/shard.js'
-import { runInSlices } from '../store/time-slice.js'
+import { runInSlices } from '../io/turns.js'
 import { plainEntry } from './protocol.js'
 
 /** Reads a victim's summaries from the shard file, which spares the owner that work. It keeps no file open. */

@@ -3,11 +3,9 @@ import { Entry } from '../format/entry.js'
 import type { DamageError } from '../format/segment-reader.js'
 import { forEachEntry } from '../format/summary.js'
 import type { UsageRow } from '../format/usage.js'
+import type { Steps } from '../io/turns.js'
 import type { Log } from './log.js'
 import { Segment } from './segment.js'
-
-/** Long work that its caller may run at once, or pause to let the event loop turn. */
-export type Steps<T> = Generator<void, T>
 
 export interface LoadHooks {
   /** Gets each entry. A moved copy comes after the entry that it was copied from. */
@@ -73,11 +71,4 @@ function loadSegment(
     forEachEntry(summary, count, reused)
   }
   return segment
-}
-
-export function runSteps<T>(steps: Steps<T>): T {
-  for (;;) {
-    const step = steps.next()
-    if (step.done) return step.value
-  }
 }

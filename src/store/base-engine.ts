@@ -5,9 +5,9 @@ import type { Log } from '../log/log.js'
 import type { Segment } from '../log/segment.js'
 import type { Bytes, KeyRange, Location, Reader, StoreStats, TableName, TableSize, View } from './engine.js'
 import type { Keyspace } from './keyspace.js'
-import { Lookup } from './lookup.js'
+import { Lookup } from './read/lookup.js'
 import { storeStats, tableSizes } from './statistics.js'
-import type { Values } from './values.js'
+import type { Values } from './read/values.js'
 
 /** What an owner and a reader share: reads, views and figures. */
 export abstract class BaseEngine implements Reader {

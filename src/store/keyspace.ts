@@ -15,7 +15,7 @@ import { Orders } from '../keys/orders.js'
 import { DELETED, GHOST, NO_REF, type Records, type Ref, VALUE } from '../keys/records.js'
 import type { Log } from '../log/log.js'
 import { Catalog } from './catalog.js'
-import { OpenViews } from './past.js'
+import { OpenViews } from './read/past.js'
 
 /**
  * Decides which entries are live, and keeps the usage table's counts in step.

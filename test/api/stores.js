@@ -1,6 +1,6 @@
 // What the tests of the public API share.
 import assert from 'node:assert/strict'
-import { openOn } from '#src/api/store.js'
+import { openOn } from '#src/open.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 
 export const KiB = 1024

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { open } from 'segstore'
-import { openOn } from '#src/api/store.js'
+import { openOn } from '#src/open.js'
 import { POLICY_NAMES } from '#src/cleaner/policies.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { apply, diskUse, MiB, put, remove, SEGMENT, valueOf } from '../support/filling.js'

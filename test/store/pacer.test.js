@@ -1,5 +1,5 @@
 import t from 'tap'
-import { cleanerShare, Pacer } from '#src/store/pacer.js'
+import { cleanerShare, Pacer } from '#src/store/space/pacer.js'
 
 t.test("the cleaner's share rises with the backlog, with no step", async (t) => {
   const shares = Array.from({ length: 101 }, (_, percent) => cleanerShare(percent / 100))

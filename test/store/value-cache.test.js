@@ -1,5 +1,5 @@
 import t from 'tap'
-import { ValueCache } from '#src/store/value-cache.js'
+import { ValueCache } from '#src/store/read/value-cache.js'
 
 const GiB = 2 ** 30
 

@@ -4,7 +4,7 @@ import { createHash } from 'node:crypto'
 import { readdirSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { S3Bucket } from '#src/archive/s3/s3-bucket.js'
-import { withStore } from '#src/owner/reach.js'
+import { withStore } from '#src/session/client/reach.js'
 import { BUCKET, CREDENTIALS, useMadeUpCredentials } from './mock-s3.js'
 import { plainEnv, runTool } from './processes.js'
 

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import { cpSync } from 'node:fs'
 import { open } from 'segstore'
-import { ownerStatus } from '#src/owner/status.js'
+import { ownerStatus } from '#src/session/client/status.js'
 import { DAEMON, runNode, startNode, until } from './processes.js'
 import { scratch } from './scratch.js'
 

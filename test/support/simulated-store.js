@@ -1,7 +1,7 @@
 // A store on the simulated disk, and the means to lead it by hand into one particular corner.
 import assert from 'node:assert/strict'
 import { shardPath } from '#src/log/directory.js'
-import { openSession } from '#src/owner/session.js'
+import { openSession } from '#src/session/open-session.js'
 import { Key } from '#src/keys/key.js'
 import { checkUsage } from './recount.js'
 import { simulatedBucket } from './simulated-bucket.js'

@@ -1,5 +1,5 @@
-import { inDiskOrder } from '#src/inspect/rows.js'
-import { spaceOf } from '#src/inspect/space.js'
+import { inDiskOrder } from '#src/tools/inspect/rows.js'
+import { spaceOf } from '#src/tools/inspect/space.js'
 
 const CLEAN = { id: 0, state: 'clean', stream: 0, writtenBytes: 0, liveBytes: 0, liveEntries: 0, entries: 0, age: 0 }
 

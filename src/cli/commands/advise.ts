@@ -1,5 +1,5 @@
-import { type Advice, adviceFor } from '../../inspect/advice.js'
-import type { Overview } from '../../inspect/overview.js'
+import { type Advice, adviceFor } from '../../tools/inspect/advice.js'
+import type { Overview } from '../../tools/inspect/overview.js'
 import { paragraph, table } from '../../terminal/table.js'
 import { formatCount, formatSize } from '../../terminal/units.js'
 import { defineCommand, DIRECTORY, JSON_FLAG, sizeOption } from '../command.js'

@@ -28,7 +28,7 @@ const ofStore = (yargs: Argv): Argv<{ dir: string; json: boolean | undefined }> 
 
 /** The store's owner does the job, with its own credentials. */
 async function runJob({ dir, json }: { dir: string; json?: boolean }, job: ArchiveJob): Promise<void> {
-  const { withStore } = await import('../../owner/reach.js')
+  const { withStore } = await import('../../session/client/reach.js')
   const report = await withStore(dir, (store) => store.call('archive', job), { cleaner: 'external' })
   await printResult(json, report, function* ({ segments, bytes, objectsRemoved }) {
     if (DONE[job.action]) yield `${DONE[job.action]} ${counted(segments, 'segment')}, ${formatSize(bytes)}.`
@@ -55,7 +55,7 @@ const attach = defineCommand({
       })
       .example('$0 archive attach data s3://bucket/data --local-bytes 10GiB', 'Keep 10 GiB here, and the rest in S3'),
   handler: async ({ dir, json, url, endpoint, region, localBytes }) => {
-    const { withStore } = await import('../../owner/reach.js')
+    const { withStore } = await import('../../session/client/reach.js')
     const change = { archive: { url, endpoint, region, localBytes } }
     await withStore(dir, (store) => store.configure(change), { cleaner: 'external' })
     await showArchive(dir, json)
@@ -120,7 +120,7 @@ const verify = defineCommand({
   handler: async ({ dir, json, mend = false }) => {
     const [{ verify }, { takeLock }] = await Promise.all([
       import('../../archive/verify.js'),
-      import('../../owner/take-lock.js'),
+      import('../../session/owner/take-lock.js'),
     ])
     // Refuses what is no store, before a lock is taken on it.
     readCheckpoint(realDisk, dir)

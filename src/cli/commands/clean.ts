@@ -2,7 +2,7 @@ import type { CleanReport } from '../../cleaner/clean.js'
 import { DEFAULT_THRESHOLD } from '../../cleaner/victims.js'
 import { startProgress } from '../../terminal/progress.js'
 import { counted, formatSize } from '../../terminal/units.js'
-import { cleanStore } from '../../transfer/upkeep.js'
+import { cleanStore } from '../../tools/upkeep.js'
 import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG, parsedOption } from '../command.js'
 import { printResult } from '../output.js'
 

@@ -1,7 +1,7 @@
 import { escapeText } from '../../terminal/escape.js'
 import { startProgress } from '../../terminal/progress.js'
 import { counted, formatSize } from '../../terminal/units.js'
-import { copyStore } from '../../transfer/copy.js'
+import { copyStore } from '../../tools/copy.js'
 import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG } from '../command.js'
 import { printResult } from '../output.js'
 import { GEOMETRY_OPTIONS } from '../settings.js'

@@ -1,5 +1,5 @@
-import { openSession } from '../../owner/session.js'
-import { entryRecord } from '../../transfer/records.js'
+import { openSession } from '../../session/open-session.js'
+import { entryRecord } from '../../tools/records.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
 import { formatKey, KEY, KEY_OPTIONS, noSuchTable, parseKey, tableOf } from '../keys.js'
 import { printJson, write } from '../output.js'

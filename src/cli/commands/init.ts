@@ -1,6 +1,6 @@
 import { realDisk } from '../../io/real-disk.js'
 import { findCheckpoint, readCheckpoint } from '../../log/checkpoint-files.js'
-import { openSession } from '../../owner/session.js'
+import { openSession } from '../../session/open-session.js'
 import { escapeText } from '../../terminal/escape.js'
 import { counted, formatSize } from '../../terminal/units.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'

@@ -1,5 +1,5 @@
 import { once } from 'node:events'
-import { openSession } from '../../owner/session.js'
+import { openSession } from '../../session/open-session.js'
 import { checkEndpoint } from '../../servers/listen.js'
 import { ITEMS_TABLE } from '../../servers/memcached/items.js'
 import { DEFAULT_LIMITS, serveMemcached } from '../../servers/memcached/server.js'

@@ -1,7 +1,7 @@
 import { expiryOf } from '../../api/checks.js'
 import { SegstoreError } from '../../errors.js'
 import { MAX_VALUE_BYTES } from '../../format/limits.js'
-import { withStore } from '../../owner/reach.js'
+import { withStore } from '../../session/client/reach.js'
 import { defineCommand, DIRECTORY, JSON_FLAG, parsedOption } from '../command.js'
 import { KEY, KEY_OPTIONS, parseKey, tableOf, typedText } from '../keys.js'
 import { printResult, warn } from '../output.js'

@@ -1,7 +1,7 @@
 import { escapeControls, escapeText } from '../../terminal/escape.js'
 import { type Progress, startProgress } from '../../terminal/progress.js'
 import { counted, formatCount } from '../../terminal/units.js'
-import { type RepairReport, repairStore } from '../../transfer/repair/repair.js'
+import { type RepairReport, repairStore } from '../../tools/repair/repair.js'
 import { defineCommand, DIRECTORY, interruption, JSON_FLAG } from '../command.js'
 import { printJson, printLines } from '../output.js'
 import { subjectJson, subjectText } from '../subjects.js'

@@ -1,7 +1,7 @@
 import { existsSync, realpathSync, writeFileSync } from 'node:fs'
 import { dirname, resolve } from 'node:path'
 import { ioError } from '../../errors.js'
-import { reportPage } from '../../inspect/report/page.js'
+import { reportPage } from '../../tools/inspect/report/page.js'
 import { escapeText } from '../../terminal/escape.js'
 import { formatSize } from '../../terminal/units.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'

@@ -1,5 +1,5 @@
 import { formatSize } from '../../terminal/units.js'
-import { changeSettings } from '../../transfer/upkeep.js'
+import { changeSettings } from '../../tools/upkeep.js'
 import { defineCommand, DIRECTORY, JSON_FLAG, parsedOption } from '../command.js'
 import { printResult } from '../output.js'
 import { parseCap } from '../settings.js'

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { type Activity, activityBetween } from '../../inspect/activity.js'
-import { type Overview, readOverview } from '../../inspect/overview.js'
+import { type Activity, activityBetween } from '../../tools/inspect/activity.js'
+import { type Overview, readOverview } from '../../tools/inspect/overview.js'
 import { safeJson } from '../../terminal/escape.js'
 import { canDrawScreen, openScreen } from '../../terminal/screen.js'
 import { screenSize } from '../../terminal/table.js'

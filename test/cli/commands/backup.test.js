@@ -5,7 +5,7 @@ import t from 'tap'
 import { open } from '#src/index.js'
 import { runTool, startNode, TOOL, until } from '../../support/processes.js'
 import { scratch } from '../../support/scratch.js'
-import { churn, contentsOf, fillRichly, flip, makeStore } from '../../transfer/stores.js'
+import { churn, contentsOf, fillRichly, flip, makeStore } from '../../tools/stores.js'
 
 const tool = (...args) => runTool(args)
 

@@ -5,7 +5,7 @@ import t from 'tap'
 import { open } from '#src/index.js'
 import { runTool, startNode, TOOL } from '../../support/processes.js'
 import { scratch } from '../../support/scratch.js'
-import { contentsOf, fingerprint, flip, makeStore, noise } from '../../transfer/stores.js'
+import { contentsOf, fingerprint, flip, makeStore, noise } from '../../tools/stores.js'
 
 const tool = (...args) => runTool(args)
 const outputOf = async (...args) => (await runTool(args)).stdout

@@ -1,7 +1,7 @@
 import { readFileSync, symlinkSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { reportPage } from '#src/inspect/report/page.js'
+import { reportPage } from '#src/tools/inspect/report/page.js'
 import { askTool, closedWithGarbage, UNRULY } from '../../support/looking.js'
 import { runTool } from '../../support/processes.js'
 import { seeded, seedFor } from '../../support/random.js'

@@ -1,9 +1,9 @@
 import t from 'tap'
 import { Cleaner } from '#src/cleaner/cleaner.js'
 import { POLICY_NAMES } from '#src/cleaner/policies.js'
-import { readOverview } from '#src/inspect/overview.js'
-import { nextVictims, usagesOf } from '#src/inspect/plans.js'
-import { openSession } from '#src/owner/session.js'
+import { readOverview } from '#src/tools/inspect/overview.js'
+import { nextVictims, usagesOf } from '#src/tools/inspect/plans.js'
+import { openSession } from '#src/session/open-session.js'
 import { askTool, closedWithGarbage, copyOf, SEGMENT } from '../../support/looking.js'
 import { runTool } from '../../support/processes.js'
 

@@ -1,7 +1,7 @@
 import { stripVTControlCharacters } from 'node:util'
 import t from 'tap'
 import { drawTop } from '#src/cli/draw-top.js'
-import { activityBetween } from '#src/inspect/activity.js'
+import { activityBetween } from '#src/tools/inspect/activity.js'
 import { openWithGarbage } from '../../support/looking.js'
 import { startNode, TOOL, until } from '../../support/processes.js'
 import { seeded } from '../../support/random.js'

@@ -6,7 +6,7 @@ import { files } from '#src/files/index.js'
 import { open } from '#src/index.js'
 import { runTool, startNode, startProgram, TOOL } from '../../support/processes.js'
 import { scratch } from '../../support/scratch.js'
-import { contentsOf, fingerprint, flip, makeStore, noise } from '../../transfer/stores.js'
+import { contentsOf, fingerprint, flip, makeStore, noise } from '../../tools/stores.js'
 
 const tool = (...args) => runTool(args)
 const jsonOf = async (...args) => JSON.parse((await runTool([...args, '--json'])).stdout)

@@ -1,4 +1,4 @@
-import { commitsOf, type CommitView } from '../../../inspect/commits.js'
+import { commitsOf, type CommitView } from '../../../tools/inspect/commits.js'
 import { type Column, table } from '../../../terminal/table.js'
 import { formatTime } from '../../../terminal/units.js'
 import { reportDamage } from '../../looking.js'

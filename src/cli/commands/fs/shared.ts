@@ -1,7 +1,7 @@
 import type { CopyOptions, CopyReport } from '../../../files/copying.js'
 import { Files } from '../../../files/files.js'
 import { volumeOf, type Volume } from '../../../files/volume.js'
-import { openSession } from '../../../owner/session.js'
+import { openSession } from '../../../session/open-session.js'
 import { startProgress } from '../../../terminal/progress.js'
 import { counted, formatSize } from '../../../terminal/units.js'
 import { interruption } from '../../command.js'

@@ -1,0 +1,92 @@
+// Joins a store to its archive. Nothing of src/archive is loaded until a store that has one is opened or read.
+import type { Archiver } from '../archive/archiver.js'
+import type { Bucket, Connect } from '../archive/bucket.js'
+import type { Keeper } from '../archive/keeper.js'
+import type { Tidied } from '../control/protocol.js'
+import { noArchive } from '../format/archive-settings.js'
+import type { ArchiveSettings } from '../format/store-state.js'
+import type { BaseEngine } from '../store/base-engine.js'
+import type { Fetcher } from '../store/read/fetches.js'
+import type { OwnerEngine } from '../store/owner-engine.js'
+
+export type { Connect }
+
+const connectLazily: Connect = async (location, signal) =>
+  (await import('../archive/bucket.js')).connectToS3(location, signal)
+
+/** Lets an engine read archived values. `given` takes the place of the saved settings. */
+export function fetchFromArchive(
+  engine: Pick<BaseEngine, 'log' | 'values'>,
+  cacheBytes: number,
+  connect = connectLazily,
+  given?: ArchiveSettings | null,
+): void {
+  let current: { settings: ArchiveSettings; bucket: Promise<Bucket> } | undefined
+  const bucket = (): Promise<Bucket> => {
+    const settings = given ?? engine.log.settings.archive
+    if (!settings) throw noArchive()
+    if (current?.settings !== settings) current = { settings, bucket: connect(settings) }
+    return current.bucket
+  }
+  const load = async (): Promise<Fetcher> =>
+    new (await import('../archive/fetcher.js')).RangeFetcher(engine.log, bucket, cacheBytes)
+  let fetcher: Promise<Fetcher> | undefined
+  engine.values.fetches.load = () => (fetcher ??= load())
+}
+
+/** An owner's archiver, started when the store first has an archive. */
+export class Archiving {
+  private started: Promise<{ archiver: Archiver; keeper: Keeper }> | undefined
+
+  constructor(
+    private readonly engine: OwnerEngine,
+    private readonly isOnDuty: () => boolean,
+    private readonly connect = connectLazily,
+  ) {}
+
+  get isWanted(): boolean {
+    return this.engine.log.settings.archive !== null
+  }
+
+  async archiver(): Promise<Archiver> {
+    if (!this.isWanted && !this.started) throw noArchive()
+    return (await (this.started ??= this.start())).archiver
+  }
+
+  /** Changes settings between two jobs, so that none goes on in a bucket that the store has left. */
+  async reconfigure(change: () => Promise<void>): Promise<void> {
+    await (this.started ? (await this.archiver()).inTurn(change) : change())
+    if (this.isWanted) await this.archiver()
+  }
+
+  async tidy(signal?: AbortSignal): Promise<Tidied | null> {
+    if (!this.isWanted) return null
+    const { counters } = this.engine.log
+    const before = { ...counters }
+    await (await this.archiver()).tidy({ signal })
+    return {
+      segmentsCleaned: counters.segmentsCleaned - before.segmentsCleaned,
+      movedBytes: counters.movedBytes - before.movedBytes,
+    }
+  }
+
+  async finish(hasWritten: boolean): Promise<void> {
+    if (this.started) await (await this.started).keeper.finish(hasWritten)
+  }
+
+  private async start(): Promise<{ archiver: Archiver; keeper: Keeper }> {
+    const { engine } = this
+    const [{ Archiver }, { Keeper }] = await Promise.all([
+      import('../archive/archiver.js'),
+      import('../archive/keeper.js'),
+    ])
+    const archiver = new Archiver(engine, this.connect)
+    const keeper = new Keeper(archiver, this.isOnDuty)
+    const { cleanForRoom } = engine
+    engine.cleanForRoom = async (purpose) => {
+      const cleaned = await cleanForRoom(purpose)
+      return cleaned === false ? keeper.makeRoom() : cleaned
+    }
+    return { archiver, keeper }
+  }
+}

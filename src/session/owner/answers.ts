@@ -1,0 +1,69 @@
+import { checkKey, checkName } from '../../api/checks.js'
+import { applyRawChanges } from '../../api/raw-writes.js'
+import type { Client } from '../../control/peer.js'
+import { type OwnerCalls, plainEntry, type RawChange, toFailure } from '../../control/protocol.js'
+import { closedError, invalid } from '../../errors.js'
+import { INTERNAL_TABLE_PREFIX } from '../../store/engine.js'
+import { Pin } from '../../store/cleaning/pin.js'
+import type { OwnerSession } from './owner-session.js'
+
+/** Silent heartbeats after which a client loses what it holds. A reader may block its event loop for long. */
+const DAEMON_PATIENCE_BEATS = 5
+const READER_PATIENCE_BEATS = 60
+
+/** How an owner answers one client. */
+export function answersFor(session: OwnerSession, client: Client): OwnerCalls {
+  const { engine, desk } = session
+  const { calls } = engine
+  let pin: Pin | undefined
+  return {
+    usage: (shard) => calls.usage(shard),
+    goals: () => calls.goals(),
+    segwait: async (timeoutMs) => {
+      const outcome = await calls.segwait(timeoutMs, client.gone)
+      if (desk.isClosing) throw closedError()
+      return outcome
+    },
+    entries: async (shard, id) => (await calls.entries(shard, { id })).map(plainEntry),
+    bmapv: (entries) => calls.bmapv(entries),
+    markv: (entries, options) => calls.markv(entries, options),
+    segclean: (segments) =>
+      Promise.all(segments.map(({ shard, segment }) => calls.segclean(shard, segment).then(() => null, toFailure))),
+    seal: (shard, segment, retire) => calls.seal(shard, segment, retire),
+    trim: (shard) => calls.trim(shard),
+
+    status: async () => ({
+      pid: desk.pid,
+      role: desk.role,
+      daemonPid: desk.daemonPid,
+      stats: engine.stats(),
+      tables: engine.tableSizes(),
+      settings: session.settings(),
+      goals: await calls.goals(),
+    }),
+    stats: async () => engine.stats(),
+    segments: async () => engine.segments(),
+    write: async (changes, sync) => applyRawChanges(engine, changes.map(checked), sync),
+    sync: () => engine.sync(),
+    configure: async (changes) => (Object.keys(changes).length > 0 ? session.configure(changes) : session.settings()),
+    archive: (job) => session.runArchiveJob(job),
+    tidyArchive: () => session.tidyArchive(client.gone),
+
+    pin: async (belowId = Infinity) => {
+      const held = (pin ??= new Pin(engine.log))
+      held.belowId = belowId
+      client.hold('pin', READER_PATIENCE_BEATS, () => calls.pin(held))
+    },
+    attachDaemon: async (pid) => client.hold('daemon', DAEMON_PATIENCE_BEATS, () => desk.attachDaemon(pid)),
+    giveWay: async () => desk.onWanted(),
+  }
+}
+
+function checked(change: RawChange): RawChange {
+  if (!change.table.startsWith(INTERNAL_TABLE_PREFIX)) {
+    checkName(change.table, "A table's name")
+    checkKey(change.key)
+  }
+  if (change.type === 'put' && change.value === undefined) throw invalid('A put needs a value.')
+  return change
+}

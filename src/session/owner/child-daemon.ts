@@ -1,0 +1,47 @@
+import { spawn, type ChildProcess } from 'node:child_process'
+import { existsSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import { messageOf } from '../../errors.js'
+import { requireFromHere } from '../../require.js'
+
+const EXIT_TIMEOUT_MS = 5000
+
+function daemonProgram(): string {
+  const manifest = requireFromHere().resolve('segstore/package.json')
+  const program = join(dirname(manifest), 'dist/daemon/main.js')
+  if (!existsSync(program)) throw new Error(`${program} is missing`)
+  return program
+}
+
+function warn(error: unknown): void {
+  const reason = messageOf(error).split('\n')[0]
+  process.emitWarning(`Could not start segstore-cleanerd (${reason}), so the store is cleaned in this process.`)
+}
+
+/**
+ * Starts the daemon of `cleaner: 'daemon'`, and returns what stops it. The daemon ends when the pipe to its standard
+ * input closes, so it cannot outlive this process, however that ends.
+ */
+export function startChildDaemon(directory: string, policy: string): () => Promise<void> {
+  let child: ChildProcess
+  try {
+    child = spawn(process.execPath, [daemonProgram(), '--child', '--policy', policy, '--', directory], {
+      // The application's preloads and debugger flags are not meant for the daemon.
+      env: { ...process.env, NODE_OPTIONS: '', ELECTRON_RUN_AS_NODE: '1' },
+      stdio: ['pipe', 'ignore', 'inherit'],
+    })
+  } catch (error) {
+    warn(error)
+    return async () => {}
+  }
+  const ended = new Promise((resolve) => child.on('exit', resolve).on('error', resolve))
+  child.on('error', warn).unref()
+  return async () => {
+    const timer = setTimeout(() => child.kill('SIGKILL'), EXIT_TIMEOUT_MS)
+    child.ref()
+    child.stdin?.destroy()
+    child.kill('SIGTERM')
+    await ended
+    clearTimeout(timer)
+  }
+}

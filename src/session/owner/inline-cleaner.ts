@@ -1,0 +1,103 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { Cleaner } from '../../cleaner/cleaner.js'
+import type { Policy } from '../../cleaner/policies.js'
+import { isOversized, tightSlots } from '../../cleaner/victims.js'
+import { messageOf } from '../../errors.js'
+import type { OwnerEngine } from '../../store/owner-engine.js'
+import type { UserPurpose } from '../../store/write/write-queue.js'
+import { tracer } from '../../trace.js'
+
+const trace = tracer('cleaner')
+
+/** Keys expire and snapshots close without filling a segment. */
+const LOOK_INTERVAL_MS = 1000
+/** How long a write that does not fit waits for another cleaner before the owner cleans. */
+const PATIENCE_MS = 1000
+const POLL_MS = 1
+
+/** Runs the cleaner inside the owner: in the background, and for a write that does not fit. */
+export class InlineCleaner {
+  private readonly cleaner: Cleaner
+  private readonly stopping = new AbortController()
+  private otherCleaners = 0
+  /** The last piece of work. They run one at a time. */
+  private working: Promise<unknown> = Promise.resolve()
+
+  constructor(
+    private readonly engine: OwnerEngine,
+    policy: Policy,
+    private readonly runsInBackground: boolean,
+  ) {
+    this.cleaner = new Cleaner(engine.calls, {
+      policy,
+      onVictim: ({ id, liveBytes }) => trace('freed segment %d, with %d bytes live', id, liveBytes),
+      onError: (error) => process.emitWarning(`The cleaner has set a segment aside. ${messageOf(error)}`),
+    })
+    engine.cleanForRoom = (purpose) => this.makeRoom(purpose)
+    if (runsInBackground) void this.run()
+  }
+
+  /** Leaves the cleaning to another cleaner, until the function that it returns is called. */
+  standAside(): () => void {
+    let isReleased = false
+    this.otherCleaners++
+    return () => {
+      if (!isReleased) this.otherCleaners--
+      isReleased = true
+    }
+  }
+
+  /** Resolves when the pass under way has ended. */
+  async settled(): Promise<void> {
+    await this.working
+  }
+
+  /** Cleans while a shard is past its limit: otherwise a program of many short runs would grow the store for ever. */
+  async finish(hasWritten: boolean): Promise<void> {
+    this.stopping.abort()
+    await this.working
+    const isPastLimit = async (): Promise<boolean> =>
+      (await this.engine.calls.goals()).some((goal) => tightSlots(goal) > goal.limitSlots || isOversized(goal))
+    while (hasWritten && this.runsInBackground && (await isPastLimit()) && (await this.pass()) > 0);
+  }
+
+  private async run(): Promise<void> {
+    const { signal } = this.stopping
+    while (!signal.aborted) {
+      // While it stands aside it must not call segwait, which tells the pacer that the cleaner sleeps.
+      if (this.otherCleaners > 0) await sleep(LOOK_INTERVAL_MS / 10, undefined, { ref: false })
+      else if ((await this.pass()) === 0 && !signal.aborted) await this.engine.calls.segwait(LOOK_INTERVAL_MS, signal)
+    }
+  }
+
+  /** A failure of the log is kept there, and the next write reports it. */
+  private pass(): Promise<number> {
+    return this.inTurn(() => this.cleaner.pass('goal')).catch((error: unknown) => {
+      trace('a pass failed: %s', messageOf(error))
+      return 0
+    })
+  }
+
+  private async makeRoom(purpose: UserPurpose): Promise<boolean | undefined> {
+    const { engine } = this
+    const { log } = engine.parts.keyspace
+    if (!this.runsInBackground && this.otherCleaners === 0 && purpose === 'put') return undefined
+    const freedBefore = engine.parts.checkpointer.segmentsFreed
+    const hasProgressed = (): boolean => engine.parts.checkpointer.segmentsFreed > freedBefore
+    if (this.otherCleaners > 0) {
+      engine.calls.wake()
+      const untilMs = log.disk.monotonicMs() + PATIENCE_MS
+      const isWorthWaiting = (): boolean => engine.pacer.isCleanerAtWork && log.disk.monotonicMs() < untilMs
+      for (let polls = PATIENCE_MS / POLL_MS; polls > 0 && !hasProgressed() && isWorthWaiting(); polls--) {
+        await sleep(POLL_MS)
+      }
+    }
+    return this.inTurn(async () => hasProgressed() || this.cleaner.makeRoom(purpose))
+  }
+
+  private inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.working.then(work)
+    this.working = result.catch(() => {})
+    return result
+  }
+}

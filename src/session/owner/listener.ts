@@ -1,0 +1,93 @@
+import type { SpaceGoal } from '../../cleaner/calls.js'
+import type { Client, Owner } from '../../control/peer.js'
+import type { OwnerCalls, Role } from '../../control/protocol.js'
+import { ControlServer } from '../../control/server.js'
+import { messageOf } from '../../errors.js'
+import { answersFor } from './answers.js'
+import type { OwnerSession } from './owner-session.js'
+
+const LOOK_INTERVAL_MS = 1000
+
+const THIS_PROCESS: Client = { gone: new AbortController().signal, hold: () => {} }
+
+/** Where other processes reach an owner: its socket, and the daemons that have attached. */
+export class Desk implements Owner {
+  readonly pid = process.pid
+  /** Called when another process asks for the lock. Only a daemon listens. */
+  onWanted: () => void = () => {}
+  isClosing = false
+  private server: ControlServer | undefined
+  private readonly daemons = new Set<{ pid: number }>()
+
+  constructor(
+    private readonly session: OwnerSession,
+    readonly role: Role,
+  ) {}
+
+  get daemonPid(): number | undefined {
+    return [...this.daemons].at(-1)?.pid
+  }
+
+  get isOpen(): boolean {
+    return this.server !== undefined
+  }
+
+  /** The same answers, without the socket. */
+  get answers(): OwnerCalls {
+    return this.answersFor(THIS_PROCESS)
+  }
+
+  /** A store works without its socket, and must: a full disk may have no room for one. */
+  async open(): Promise<void> {
+    const { directory } = this.session
+    try {
+      this.server = await ControlServer.start(directory, this)
+    } catch (error) {
+      const loss = 'Until it is opened again, the daemon and commands that write cannot reach it.'
+      process.emitWarning(`The store in ${directory} has no control socket (${messageOf(error)}). ${loss}`)
+    }
+  }
+
+  answersFor(client: Client): OwnerCalls {
+    return answersFor(this.session, client)
+  }
+
+  /** Leaves the cleaning to a daemon, until the function that it returns is called. */
+  attachDaemon(pid: number): () => void {
+    const daemon = { pid }
+    this.daemons.add(daemon)
+    const resumeInline = this.session.cleaner.standAside()
+    const watch = this.watchForGarbage()
+    return () => {
+      this.daemons.delete(daemon)
+      clearInterval(watch)
+      resumeInline()
+    }
+  }
+
+  turnAwayNewClients(): void {
+    this.isClosing = true
+    this.server?.stopListening()
+  }
+
+  close(): void {
+    this.server?.close()
+  }
+
+  /** Keys expire, tables are cleared and snapshots close without filling a segment, so the daemon would sleep on. */
+  private watchForGarbage(): NodeJS.Timeout {
+    const { calls, log } = this.session.engine
+    let before = ''
+    const look = async (): Promise<void> => {
+      const needs = (await calls.goals()).map(slotsToReclaim)
+      const now = needs.some(Boolean) ? `${needs.join()} ${this.session.engine.stats().pinnedBytes} ${log.clock}` : ''
+      if (now !== '' && now !== before) calls.wake()
+      before = now
+    }
+    return setInterval(() => void look().catch(() => {}), LOOK_INTERVAL_MS).unref()
+  }
+}
+
+function slotsToReclaim({ usedSlots, goalSlots, emptySegments, batchSegments }: SpaceGoal): number {
+  return Math.max(0, usedSlots - goalSlots) + (emptySegments >= batchSegments ? emptySegments : 0)
+}

@@ -1,0 +1,92 @@
+// From checked options to what is saved with a store, given what it already is.
+import { invalid } from '../errors.js'
+import { BLOCK_BYTES, MiB, MIN_SEGMENT_BYTES } from '../format/limits.js'
+import { evenShardStarts, type Geometry, type Settings } from '../format/store-state.js'
+import { NO_SLOT } from '../format/usage.js'
+import { capForSlots, LEAST_SLOTS_PER_SHARD, RESERVE_SLOTS, slotsInCap } from '../log/space.js'
+import type { Keyspace } from '../store/keyspace.js'
+import type { NewStore } from '../store/recovery/recovery.js'
+import type { CheckedOptions, OpenOptions, SavedOptions } from './options.js'
+
+const DEFAULT_SETTINGS: Settings = { maxBytes: null, maxGarbage: 0.25, appendOnly: false, archive: null }
+const DEFAULT_SEGMENT_BYTES = 1 * MiB
+/** With fewer, the reserve and the heads take much of a cap. */
+const WANTED_SLOTS_PER_SHARD = 32
+/** How full cleaning can make segments, with their summaries and the gaps at their ends. */
+const BEST_PACKING = 0.95
+const HEAD_SLOTS = 2
+
+const wholeBlocks = (bytes: number): number => bytes - (bytes % BLOCK_BYTES)
+
+export function newStore(options: OpenOptions): NewStore {
+  const { shards = 1, segmentSize } = options
+  const settings = merged(DEFAULT_SETTINGS, options)
+  const { maxBytes } = settings
+  const shape = {
+    segmentBytes: wholeBlocks(segmentSize ?? DEFAULT_SEGMENT_BYTES),
+    shardStarts: evenShardStarts(shards),
+  }
+  if (maxBytes !== null) {
+    const isCramped = (): boolean => slotsInCap(maxBytes, shape) < shards * WANTED_SLOTS_PER_SHARD
+    while (segmentSize === undefined && shape.segmentBytes > MIN_SEGMENT_BYTES && isCramped()) shape.segmentBytes /= 2
+    const reason = `each shard needs ${LEAST_SLOTS_PER_SHARD} segments of ${shape.segmentBytes} bytes`
+    checkCap(maxBytes, capForSlots(shards * LEAST_SLOTS_PER_SHARD, shape), reason)
+  }
+  return { shards, segmentBytes: shape.segmentBytes, settings }
+}
+
+export function checkGeometry({ shardStarts, segmentBytes }: Geometry, { shards, segmentSize }: OpenOptions): void {
+  const refuse = (name: string, saved: number, given: number): never => {
+    const advice = 'Leave the option out, or make a new store from this one with "segstore copy".'
+    throw invalid(`${name} is fixed at creation, and this store has ${saved}, not ${given}. ${advice}`)
+  }
+  if (shards !== undefined && shards !== shardStarts.length) refuse('shards', shardStarts.length, shards)
+  if (segmentSize !== undefined && wholeBlocks(segmentSize) !== segmentBytes) {
+    refuse('segmentSize', segmentBytes, segmentSize)
+  }
+}
+
+/** A new cap must hold the live data, but for what may be evicted. */
+export function changedSettings(keyspace: Keyspace, changes: SavedOptions, options: CheckedOptions): Settings {
+  const { log } = keyspace
+  const settings = merged(log.settings, changes)
+  if (log.archived.size > 0 && settings.archive?.url !== log.settings.archive?.url) {
+    const problem = `The archive's url cannot change while segments are in ${log.settings.archive?.url}.`
+    throw invalid(`${problem} Keep that url, or bring them back first with "segstore archive recall DIR --detach".`)
+  }
+  if (settings.maxBytes === null || settings.maxBytes === log.settings.maxBytes) return settings
+  const slotsFor = (bytes: number): number => Math.ceil(bytes / BEST_PACKING / log.geometry.segmentBytes)
+  const slots = keptBytesByShard(keyspace, options).reduce(
+    (sum, bytes) => sum + Math.max(LEAST_SLOTS_PER_SHARD, slotsFor(bytes) + HEAD_SLOTS + RESERVE_SLOTS),
+    0,
+  )
+  const isRaised = settings.maxBytes > (log.settings.maxBytes ?? Infinity)
+  if (!isRaised)
+    checkCap(settings.maxBytes, capForSlots(slots, log.geometry), 'the live data and the cleaner need more')
+  return settings
+}
+
+function keptBytesByShard({ log, catalog }: Keyspace, { evict, isCache }: CheckedOptions): number[] {
+  const keptBytes = log.shards.map(() => 0)
+  if (evict) {
+    const kept = [...catalog.byName.values()].filter(({ name }) => !isCache(name))
+    return keptBytes.fill(kept.reduce((sum, table) => sum + table.liveBytes, 0) / log.shards.length)
+  }
+  for (const segment of log.segments.values()) {
+    if (segment.slot !== NO_SLOT) keptBytes[segment.shard] += segment.liveBytes
+  }
+  return keptBytes
+}
+
+function merged(saved: Settings, changes: SavedOptions): Settings {
+  const { maxGarbage = saved.maxGarbage, appendOnly = saved.appendOnly, archive = saved.archive } = changes
+  const { maxBytes = saved.maxBytes } = changes
+  const cap = maxBytes === null || maxBytes === Infinity ? null : Math.floor(maxBytes)
+  return { maxBytes: cap, maxGarbage, appendOnly, archive }
+}
+
+function checkCap(maxBytes: number, leastBytes: number, reason: string): void {
+  if (maxBytes >= leastBytes) return
+  const least = `${leastBytes} bytes (${(Math.ceil((leastBytes / MiB) * 10) / 10).toFixed(1)} MiB)`
+  throw invalid(`A maxBytes of ${maxBytes} is too small: ${reason}. The least that would do is ${least}.`)
+}

@@ -1,0 +1,212 @@
+import type { Address, CleanerCalls, MarkvOptions, SegmentEntry, ShardUsage, SpaceGoal } from '../../cleaner/calls.js'
+import { tightSlots } from '../../cleaner/victims.js'
+import { appendOnlyError, closedError, invalid, SegstoreError } from '../../errors.js'
+import { DamageError } from '../../format/segment-reader.js'
+import { entriesOf } from '../../format/summary.js'
+import type { SegmentInfo } from '../../format/usage.js'
+import type { Steps } from '../../io/turns.js'
+import type { Log } from '../../log/log.js'
+import type { Segment } from '../../log/segment.js'
+import type { Shard } from '../../log/shard.js'
+import type { Space } from '../../log/space.js'
+import type { Checkpointer } from '../recovery/checkpointer.js'
+import { spaceGoals } from '../space/goal.js'
+import type { Keyspace } from '../keyspace.js'
+import type { Mover } from './mover.js'
+import type { Pacer } from '../space/pacer.js'
+import type { Pin } from './pin.js'
+import { runInSlices } from '../../io/turns.js'
+
+const LONGEST_TIMER_MS = 2 ** 31 - 1
+
+export interface OwnerParts {
+  keyspace: Keyspace
+  space: Space
+  mover: Mover
+  checkpointer: Checkpointer
+  pacer: Pacer
+}
+
+/** The owner's answers to a cleaner. No sequence of calls, however wrong, can lose data. */
+export class OwnerCalls implements CleanerCalls {
+  private readonly log: Log
+  private readonly sleepers = new Set<() => void>()
+  private readonly pins = new Set<Pin>()
+  private takesPins = true
+  private isStopped = false
+
+  constructor(private readonly parts: OwnerParts) {
+    this.log = parts.keyspace.log
+  }
+
+  async usage(shard: number): Promise<ShardUsage> {
+    const found = this.shardAt(shard)
+    const goal = this.currentGoals()[shard]
+    const segments = this.log.usage(found, this.pinnedBytesOf)
+    return { segmentSize: this.log.geometry.segmentBytes, appendOnly: this.log.settings.appendOnly, goal, segments }
+  }
+
+  async goals(): Promise<SpaceGoal[]> {
+    this.checkOpen()
+    return this.currentGoals()
+  }
+
+  /** Does not keep the process alive. An abort ends the wait as a time-out would. */
+  async segwait(timeoutMs: number, signal?: AbortSignal): Promise<{ timedOut: boolean }> {
+    this.checkOpen()
+    this.parts.pacer.cleanerSleeps()
+    return new Promise((resolve) => {
+      const end = (timedOut: boolean): void => {
+        clearTimeout(timer)
+        this.sleepers.delete(wake)
+        signal?.removeEventListener('abort', giveUp)
+        resolve({ timedOut })
+      }
+      const wake = (): void => end(false)
+      const giveUp = (): void => end(true)
+      const timer = setTimeout(giveUp, Math.min(timeoutMs, LONGEST_TIMER_MS)).unref()
+      this.sleepers.add(wake)
+      signal?.addEventListener('abort', giveUp)
+      if (signal?.aborted) giveUp()
+    })
+  }
+
+  async entries(shard: number, { id }: Pick<SegmentInfo, 'id'>): Promise<SegmentEntry[]> {
+    const segment = this.segmentAt(shard, id)
+    if (!segment) return []
+    try {
+      return await this.work(this.readEntries(segment))
+    } catch (error) {
+      if (this.log.segments.get(id) !== segment || segment.freeing) return []
+      if (error instanceof DamageError && segment.state === 'dirty') segment.state = 'damaged'
+      throw error
+    }
+  }
+
+  async bmapv(entries: readonly SegmentEntry[]): Promise<(Address | undefined)[]> {
+    this.checkOpen()
+    this.parts.keyspace.expire(this.log.disk.nowMs())
+    return this.work(this.parts.mover.addresses(entries))
+  }
+
+  async markv(entries: readonly SegmentEntry[], { together = false }: MarkvOptions = {}): Promise<number> {
+    this.checkMayClean()
+    return this.work(this.parts.mover.move(entries, together))
+  }
+
+  async segclean(shard: number, id: number): Promise<void> {
+    this.checkMayClean()
+    const segment = this.segmentAt(shard, id)
+    if (!segment) return
+    this.parts.keyspace.expire(this.log.disk.nowMs())
+    const obstacle = segment.freeing ? undefined : this.obstacleToFreeing(segment)
+    if (obstacle) throw new SegstoreError('SEGSTORE_BUSY', `Segment ${id} cannot be freed: ${obstacle}.`)
+    await this.parts.pacer.during(() => this.parts.checkpointer.free(segment))
+    this.repace()
+    this.parts.pacer.relieve()
+  }
+
+  async seal(shard: number, id: number, retire = false): Promise<void> {
+    this.checkMayClean()
+    const segment = this.segmentAt(shard, id)
+    if (!segment || segment.freeing) return
+    this.log.shards[shard].seal(segment)
+    segment.retireWhenFreed ||= retire
+  }
+
+  async trim(shard: number): Promise<void> {
+    this.checkMayClean()
+    this.parts.space.trim(this.shardAt(shard))
+  }
+
+  /** Keeps segments from being freed until the function that it returns is called, or the store would be full. */
+  pin(pin: Pin): () => void {
+    if (this.takesPins) this.pins.add(pin)
+    return () => void this.pins.delete(pin)
+  }
+
+  /** Another process must not be able to fill the store. Breaks every pin, and takes none while `work` runs. */
+  async withoutPins<T>(work: () => Promise<T>): Promise<T> {
+    this.pins.clear()
+    this.takesPins = false
+    try {
+      return await work()
+    } finally {
+      this.takesPins = true
+    }
+  }
+
+  readonly pinnedBytesOf = (segment: Segment): number => {
+    for (const pin of this.pins) if (pin.holds(segment)) return segment.writtenBytes - segment.liveBytes
+    return segment.pinnedBytes
+  }
+
+  /** A segment has been filled, or a writer needs room. */
+  wake(): void {
+    this.repace()
+    if (this.sleepers.size > 0) this.parts.pacer.cleanerWoke()
+    for (const wake of [...this.sleepers]) wake()
+  }
+
+  stop(): void {
+    this.isStopped = true
+    for (const wake of [...this.sleepers]) wake()
+  }
+
+  private currentGoals(): SpaceGoal[] {
+    this.parts.keyspace.expire(this.log.disk.nowMs())
+    return spaceGoals(this.log, this.parts.space.capSlots, (segment) => this.pinnedBytesOf(segment) > 0)
+  }
+
+  private repace(): void {
+    const goals = this.currentGoals()
+    const isAtLimit = goals.some((goal) => tightSlots(goal) >= goal.limitSlots)
+    this.parts.pacer.setBacklog(Math.max(...goals.map(({ backlog }) => backlog)), isAtLimit)
+  }
+
+  private obstacleToFreeing(segment: Segment): string | undefined {
+    if (segment.state === 'active') return 'it is still being written; seal it first'
+    if (segment.liveEntries > 0) return `${segment.liveEntries} of its entries are live; move them with markv first`
+    if (this.pinnedBytesOf(segment) > 0) return 'a snapshot or an iterator needs it; try again when that has closed'
+    return undefined
+  }
+
+  private *readEntries(segment: Segment): Steps<SegmentEntry[]> {
+    const entries: SegmentEntry[] = []
+    for (const summary of this.log.readerFor(segment).summaries(0, segment.writtenBytes)) {
+      for (const entry of entriesOf([summary])) entries.push(entry)
+      yield
+    }
+    return entries
+  }
+
+  private work<T>(steps: Steps<T>): Promise<T> {
+    return this.parts.pacer.during(() => runInSlices(this.log.disk, steps, () => this.checkOpen()))
+  }
+
+  private shardAt(index: number): Shard {
+    this.checkOpen()
+    const shard = Number.isInteger(index) ? this.log.shards[index] : undefined
+    if (!shard) throw invalid(`There is no shard ${index}. This store has shards 0 to ${this.log.shards.length - 1}.`)
+    return shard
+  }
+
+  /** Undefined if it has been freed already, as by another cleaner. */
+  private segmentAt(shard: number, id: number): Segment | undefined {
+    this.shardAt(shard)
+    const segment = this.log.segments.get(id)
+    const isKnown = segment ? segment.shard === shard : Number.isInteger(id) && id > 0 && id < this.log.nextSegmentId
+    if (!isKnown) throw invalid(`Shard ${shard} has no segment ${id}. Take ids from the usage table.`)
+    return segment
+  }
+
+  private checkMayClean(): void {
+    this.checkOpen()
+    if (this.log.failure) throw this.log.failure
+    if (this.log.settings.appendOnly) throw appendOnlyError()
+  }
+
+  private checkOpen(): void {
+    if (this.isStopped) throw closedError()
+  }
+}

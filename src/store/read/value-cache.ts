@@ -1,0 +1,125 @@
+import { mix } from '../../format/checksum.js'
+import { GiB } from '../../format/limits.js'
+
+/** Places in a ring are 31-bit numbers, so a larger cache is made of several rings. */
+const MAX_RING_BYTES = 1 * GiB
+const WAYS = 4
+const ITEM_BYTES = 16
+/** One item for this many bytes of cache. */
+const BYTES_PER_ITEM = 256
+/** A value larger than this share of the cache would push out too much. */
+const LARGEST_SHARE = 1 / 8
+const LARGE_VALUE_BYTES = 1024
+/** One recent miss is remembered for this many bytes of cache. */
+const BYTES_PER_MISS = 8192
+
+const hashOf = (segment: number, offset: number): number => mix(Math.imul(segment, 0x632be5ab), offset)
+
+/** The read cache. Its rings get their memory when they are first used. */
+export class ValueCache {
+  private readonly rings: (Ring | undefined)[]
+  private readonly ringBytes: number
+
+  constructor(capacityBytes: number) {
+    this.rings = Array.from({ length: Math.max(1, Math.ceil(capacityBytes / MAX_RING_BYTES)) })
+    this.ringBytes = Math.floor(capacityBytes / this.rings.length)
+  }
+
+  ringFor(segment: number, offset: number): Ring {
+    const number = this.rings.length === 1 ? 0 : (mix(offset, segment) >>> 0) % this.rings.length
+    return (this.rings[number] ??= new Ring(this.ringBytes))
+  }
+
+  forget(segments: ReadonlySet<number>): void {
+    for (const ring of this.rings) ring?.forget(segments)
+  }
+
+  clear(): void {
+    this.rings.fill(undefined)
+  }
+}
+
+/**
+ * Verified values by address, in a ring that overwrites the oldest. What lies at an address never changes, so nothing
+ * is ever invalidated.
+ */
+class Ring {
+  readonly bytes: Buffer
+  /** Items of (segment, offset, position), in sets of four that share a cache line. */
+  private readonly addresses: Int32Array
+  private readonly positions: Float64Array
+  /** Hashes of the addresses of large values that were missed lately. */
+  private readonly missed: Int32Array
+  private readonly setMask: number
+  /** Positions count all bytes ever put, so an old one shows that it has been overwritten. */
+  private position = 0
+  private ringAt = 0
+
+  constructor(capacityBytes: number) {
+    const sets = 2 ** Math.max(0, Math.floor(Math.log2(capacityBytes / BYTES_PER_ITEM / WAYS)))
+    const items = new ArrayBuffer(sets * WAYS * ITEM_BYTES)
+    this.addresses = new Int32Array(items)
+    this.positions = new Float64Array(items)
+    this.missed = new Int32Array(1 + Math.floor(capacityBytes / BYTES_PER_MISS))
+    this.setMask = sets - 1
+    this.bytes = Buffer.allocUnsafeSlow(Math.max(0, capacityBytes - items.byteLength))
+  }
+
+  /** Where in the ring the bytes are, or -1. */
+  find(segment: number, offset: number): number {
+    const first = this.firstItem(segment, offset)
+    for (let item = first; item < first + WAYS; item++) {
+      if (this.addresses[4 * item] !== segment || this.addresses[4 * item + 1] !== offset) continue
+      const behindBytes = this.position - this.positions[2 * item + 1]
+      if (behindBytes > this.bytes.length) continue
+      return (
+        (behindBytes <= this.ringAt ? this.ringAt - behindBytes : this.ringAt - behindBytes + this.bytes.length) | 0
+      )
+    }
+    return -1
+  }
+
+  /** Copying a large value in costs nearly as much as reading it again, so it is kept only at a second miss. */
+  admits(segment: number, offset: number, valueBytes: number): boolean {
+    if (valueBytes < LARGE_VALUE_BYTES) return true
+    const hash = hashOf(segment, offset)
+    const at = (hash >>> 0) % this.missed.length
+    const wasMissed = this.missed[at] === hash
+    this.missed[at] = hash
+    return wasMissed
+  }
+
+  /** Where in the ring to read this many bytes to, or -1 if they are too many. */
+  claim(length: number): number {
+    if (length > this.bytes.length * LARGEST_SHARE) return -1
+    if (this.ringAt + length > this.bytes.length) {
+      this.position += this.bytes.length - this.ringAt
+      this.ringAt = 0
+    }
+    this.position += length
+    this.ringAt += length
+    return this.ringAt - length
+  }
+
+  /** Keeps the bytes last claimed. */
+  keep(segment: number, offset: number, length: number): void {
+    const first = this.firstItem(segment, offset)
+    let oldest = first
+    for (let item = first + 1; item < first + WAYS; item++) {
+      if (this.addresses[4 * item] === 0 || this.positions[2 * item + 1] < this.positions[2 * oldest + 1]) oldest = item
+    }
+    this.addresses[4 * oldest] = segment
+    this.addresses[4 * oldest + 1] = offset
+    this.positions[2 * oldest + 1] = this.position - length
+  }
+
+  forget(segments: ReadonlySet<number>): void {
+    const { addresses } = this
+    for (let at = 0; at < addresses.length; at += 4)
+      if (addresses[at] !== 0 && segments.has(addresses[at])) addresses[at] = 0
+  }
+
+  private firstItem(segment: number, offset: number): number {
+    return (hashOf(segment, offset) & this.setMask) * WAYS
+  }
+}

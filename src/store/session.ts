@@ -1,0 +1,26 @@
+import type { CleanReport, CleanRequest } from '../cleaner/clean.js'
+import type { ArchiveSettings, Settings } from '../format/store-state.js'
+import type { Engine } from './engine.js'
+
+/** Saved with the store, and kept when a later `open` leaves them out. */
+export interface SavedOptions {
+  /** A cap on all of the store's files together. `null` lifts it. */
+  maxBytes?: number | null
+  /** Without a cap: the share of the store's size that may be dead. 0.25 by default. */
+  maxGarbage?: number
+  /** Nothing is cleaned, by anyone, until this is lifted. */
+  appendOnly?: boolean
+  /** Where cold segments go once the local size passes `localBytes`. */
+  archive?: ArchiveSettings | null
+}
+
+/** An open store with all that surrounds its engine: the lock, the cleaner, the socket. */
+export interface Session {
+  readonly directory: string
+  readonly engine: Engine
+  clean(request?: CleanRequest): Promise<CleanReport>
+  settings(): Settings
+  /** Saves new settings, and shrinks the files to a lower cap. */
+  configure(changes: SavedOptions): Promise<Settings>
+  close(): Promise<void>
+}

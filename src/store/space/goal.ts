@@ -1,0 +1,59 @@
+import type { SpaceGoal } from '../../cleaner/calls.js'
+import type { Geometry, Settings } from '../../format/store-state.js'
+import type { UsageRow } from '../../format/usage.js'
+import { RESERVE_SLOTS } from '../../log/space.js'
+
+/** Heads are partly unwritten, and are no garbage. */
+const HEAD_SLOTS = 4
+
+/** What the goals depend on. A log has it, and the tool can make it from a usage table. */
+export interface Occupancy<Row> {
+  geometry: Pick<Geometry, 'segmentBytes'>
+  settings: Pick<Settings, 'maxGarbage'>
+  shards: { index: number; liveBytes: number; usedSlots: number; slots: (Row | undefined)[] }[]
+}
+
+/**
+ * Cleaning starts at the goal. Between the goal and the limit lies a band, in which the cleaner frees a batch at a
+ * time and writers slow down; then comes the reserve.
+ */
+export function spaceGoals<Row extends Pick<UsageRow, 'state' | 'liveEntries'>>(
+  log: Occupancy<Row>,
+  capSlots: number,
+  isPinned: (segment: Row) => boolean,
+): SpaceGoal[] {
+  const liveSlotsOf = (shard: { liveBytes: number }): number => shard.liveBytes / log.geometry.segmentBytes
+  const spareSlots = capSlots - log.shards.reduce((sum, shard) => sum + liveSlotsOf(shard), 0)
+  return log.shards.map((shard) => {
+    const { goalSlots, limitSlots, batchSegments } =
+      capSlots === Infinity
+        ? goalByGarbage(liveSlotsOf(shard), log.settings.maxGarbage)
+        : goalByCap(liveSlotsOf(shard), spareSlots / log.shards.length)
+    const { usedSlots } = shard
+    const fileSlots = shard.slots.length
+    const roomSlots = Math.max(limitSlots, fileSlots) - RESERVE_SLOTS - usedSlots
+    const backlog = Math.min(1, Math.max(0, 1 - roomSlots / (limitSlots - RESERVE_SLOTS - goalSlots)))
+    let emptySegments = 0
+    for (const held of shard.slots)
+      if (held?.liveEntries === 0 && held.state === 'dirty' && !isPinned(held)) emptySegments++
+    const sizes = { fileSlots, usedSlots, goalSlots, limitSlots, reserveSlots: RESERVE_SLOTS }
+    return { shard: shard.index, ...sizes, emptySegments, batchSegments, backlog }
+  })
+}
+
+type Goal = Pick<SpaceGoal, 'goalSlots' | 'limitSlots' | 'batchSegments'>
+
+function goalByGarbage(liveSlots: number, maxGarbage: number): Goal {
+  const allowedSlots = Math.ceil(liveSlots / (1 - maxGarbage))
+  const batchSegments = Math.max(3, Math.round((allowedSlots - liveSlots) / 10))
+  const goalSlots = allowedSlots + HEAD_SLOTS + 2 - batchSegments
+  return { goalSlots, limitSlots: goalSlots + 2 * batchSegments + RESERVE_SLOTS, batchSegments }
+}
+
+/** Every shard gets the same share of what the live data leaves. A slot kept clean costs copying, so the band is thin. */
+function goalByCap(liveSlots: number, spareSlots: number): Goal {
+  const limitSlots = Math.max(RESERVE_SLOTS + 1, Math.floor(liveSlots + spareSlots + 1e-6))
+  const batchSegments = Math.max(2, Math.round(spareSlots / 24))
+  const bandSlots = Math.max(1, Math.min(batchSegments + 2, Math.floor((spareSlots - RESERVE_SLOTS) / 4)))
+  return { goalSlots: limitSlots - RESERVE_SLOTS - bandSlots, limitSlots, batchSegments }
+}

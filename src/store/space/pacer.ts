@@ -1,0 +1,89 @@
+import type { Disk } from '../../io/disk.js'
+
+/** The cleaner's share of the time, by backlog: straight lines between these points. */
+const SHARE_BY_BACKLOG = [
+  { backlog: 0, share: 0 },
+  { backlog: 0.5, share: 0.2 },
+  { backlog: 0.8, share: 0.7 },
+  { backlog: 1, share: 0.97 },
+]
+/** A cleaner that has been silent this long is not waited for. */
+const SILENCE_MS = 250
+const LONGEST_DELAY_MS = 100
+
+export function cleanerShare(backlog: number): number {
+  const next = Math.max(
+    1,
+    SHARE_BY_BACKLOG.findIndex((point) => point.backlog >= backlog),
+  )
+  const [low, high] = [SHARE_BY_BACKLOG[next - 1], SHARE_BY_BACKLOG[next]]
+  return low.share + ((high.share - low.share) * (backlog - low.backlog)) / (high.backlog - low.backlog)
+}
+
+/** Slows writers down while a cleaner is at work and behind, so that they never run into a wall. */
+export class Pacer {
+  /** Called when a delay may end early. */
+  onRelief: () => void = () => {}
+  private share = 0
+  private isAtLimit = false
+  private notBeforeMs = 0
+  private callsRunning = 0
+  private heardAtMs = -Infinity
+
+  constructor(private readonly disk: Disk) {}
+
+  get isCleanerAtWork(): boolean {
+    return this.callsRunning > 0 || this.disk.monotonicMs() - this.heardAtMs < SILENCE_MS
+  }
+
+  /** How long the next commit should wait. */
+  get delayMs(): number {
+    return this.notBeforeMs > 0 && this.isCleanerAtWork ? this.notBeforeMs - this.disk.monotonicMs() : 0
+  }
+
+  setBacklog(backlog: number, isAtLimit = false): void {
+    this.share = cleanerShare(backlog)
+    this.isAtLimit = isAtLimit
+  }
+
+  /** Writers have worked from `startedMs` until now, and owe the cleaner its share. Idle time pays that off. */
+  charge(startedMs: number): void {
+    if (this.share === 0) return
+    const nowMs = this.disk.monotonicMs()
+    const owedMs = ((nowMs - startedMs) * this.share) / (1 - this.share)
+    this.notBeforeMs = Math.min(
+      Math.max(this.notBeforeMs + nowMs - startedMs, nowMs) + owedMs,
+      nowMs + LONGEST_DELAY_MS,
+    )
+  }
+
+  /** At the limit, writers who take a slot wait for the cleaner to free some: a share of time is no help if syncs are slow. */
+  writerTookSlot(): void {
+    if (this.isAtLimit) this.notBeforeMs = this.disk.monotonicMs() + LONGEST_DELAY_MS
+  }
+
+  async during<T>(call: () => Promise<T>): Promise<T> {
+    this.callsRunning++
+    try {
+      return await call()
+    } finally {
+      this.callsRunning--
+      this.cleanerWoke()
+    }
+  }
+
+  cleanerWoke(): void {
+    this.heardAtMs = this.disk.monotonicMs()
+  }
+
+  cleanerSleeps(): void {
+    this.heardAtMs = -Infinity
+    this.relieve()
+  }
+
+  /** The cleaner has freed something or has nothing to do, or the delay has been served. */
+  relieve(): void {
+    this.notBeforeMs = 0
+    this.onRelief()
+  }
+}

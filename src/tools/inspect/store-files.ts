@@ -1,0 +1,63 @@
+import { statSync } from 'node:fs'
+import { hasCode } from '../../errors.js'
+import type { Checkpoint } from '../../format/checkpoint.js'
+import type { UsageRow } from '../../format/usage.js'
+import { readCheckpoint, readCheckpointCopies } from '../../log/checkpoint-files.js'
+import { shardPath } from '../../log/directory.js'
+import { counted } from '../../terminal/units.js'
+import { forgivingDisk } from './forgiving-disk.js'
+import { surveyCheckpoint } from './survey.js'
+
+/** What can be known of a store without reading its shards. */
+export interface StoreFiles {
+  checkpoint: Checkpoint
+  /** Both checkpoints are lost, and `checkpoint` is a stand-in. */
+  surveyed: boolean
+  /** Segments that lie beyond the end of their shard's file. */
+  lost: Set<number>
+  /** A sentence for each kind of damage. */
+  problems: string[]
+}
+
+/** An owner that saves or shrinks while we look can make sound files seem damaged. */
+const ATTEMPTS = 3
+
+export function readStoreFiles(directory: string): StoreFiles {
+  for (let attempt = 1; ; attempt++) {
+    const files = readOnce(directory)
+    if (files.problems.length === 0 || files.surveyed || attempt === ATTEMPTS) return files
+  }
+}
+
+function readOnce(directory: string): StoreFiles {
+  const files: Omit<StoreFiles, 'checkpoint'> = { surveyed: false, lost: new Set(), problems: [] }
+  let checkpoint: Checkpoint | undefined
+  try {
+    checkpoint = readCheckpoint(forgivingDisk, directory)
+    // Only close() leaves both copies at rest. At other times one may be half written, and that is no damage.
+    for (const copy of checkpoint.closed ? readCheckpointCopies(forgivingDisk, directory) : []) {
+      if (!copy.checkpoint) files.problems.push(`${copy.name} is missing or damaged; the other copy serves for it.`)
+    }
+  } catch (error) {
+    checkpoint = hasCode(error, 'SEGSTORE_CORRUPT') ? surveyCheckpoint(forgivingDisk, directory) : undefined
+    if (!checkpoint) throw error
+    files.surveyed = true
+    files.problems.push('Both checkpoints are missing or damaged, so the settings and counters are lost.')
+  }
+  const sizes = shardSizes(directory, checkpoint)
+  const isLost = ({ id, shard, slot, writtenBytes }: UsageRow): boolean =>
+    id !== 0 && slot >= 0 && slot * checkpoint.geometry.segmentBytes + writtenBytes > (sizes[shard] ?? 0)
+  const lost = checkpoint.rows.filter(isLost)
+  sizes.forEach((sizeBytes, shard) => {
+    const count = lost.filter((row) => row.shard === shard).length
+    if (sizeBytes === undefined ? checkpoint.epoch === 0 : count === 0) return
+    const fault = sizeBytes === undefined ? 'missing' : 'cut short'
+    files.problems.push(`The file of shard ${shard} is ${fault}, and with it ${counted(count, 'segment')}.`)
+  })
+  return { ...files, checkpoint, lost: new Set(lost.map(({ id }) => id)) }
+}
+
+/** Undefined for a file that is missing. */
+export function shardSizes(directory: string, { geometry }: Checkpoint): (number | undefined)[] {
+  return geometry.shardStarts.map((_, shard) => statSync(shardPath(directory, shard), { throwIfNoEntry: false })?.size)
+}

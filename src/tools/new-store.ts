@@ -1,0 +1,93 @@
+// A store is built in a subdirectory of its place, and then moved up, checkpoints last. Until it is whole, the place
+// holds either a file that no store has or shards with no checkpoint, and `open` refuses both.
+import { existsSync, mkdirSync, readdirSync, realpathSync, renameSync, rmdirSync, rmSync, statSync } from 'node:fs'
+import { basename, dirname, join, resolve, sep } from 'node:path'
+import { hasCode, invalid, ioError } from '../errors.js'
+import type { Settings } from '../format/store-state.js'
+import { realDisk } from '../io/real-disk.js'
+import { surveyDirectory } from '../log/directory.js'
+import { openSession } from '../session/open-session.js'
+import type { Engine } from '../store/engine.js'
+
+const WORKSHOP = 'unfinished-copy'
+
+export interface Plan {
+  original: string
+  directory: string
+  shards: number
+  segmentSize: number
+  /** The original's. Its archive is not taken over: two stores must not share one. */
+  settings: Settings
+}
+
+/** Refuses a place that is taken. Call it before long work. */
+export function checkPlace(original: string, directory: string): void {
+  const quoted = JSON.stringify(directory)
+  if (directory === '') throw invalid('The new directory must be a path, not an empty string.')
+  if ((realPath(directory) + sep).startsWith(realPath(original) + sep)) {
+    throw new Error(`${quoted} is the store itself, or lies inside it. Choose a place outside.`)
+  }
+  const names = surveyDirectory(realDisk, directory) ? readdirSync(directory) : []
+  if (names.includes(WORKSHOP)) {
+    throw new Error(`${quoted} holds an unfinished copy. Unless that is still being made, remove it and try again.`)
+  }
+  if (names.some((name) => name !== 'lost+found')) throw new Error(`${quoted} is not empty. Name a new directory.`)
+}
+
+/** Makes a store that `fill` writes, whole or not at all. Returns sentences on settings that it did not take over. */
+export async function buildStore(plan: Plan, fill: (engine: Engine) => Promise<void>): Promise<string[]> {
+  const directory = resolve(plan.directory)
+  const workshop = join(directory, WORKSHOP)
+  checkPlace(plan.original, plan.directory)
+  const isNew = !existsSync(directory)
+  try {
+    mkdirSync(dirname(directory), { recursive: true })
+    // A copy is as private as its original.
+    if (isNew) mkdirSync(directory, { mode: statSync(plan.original).mode | 0o700 })
+    mkdirSync(workshop)
+  } catch (error) {
+    throw ioError(error, `make ${JSON.stringify(plan.directory)}`)
+  }
+  try {
+    const notes = await fillWorkshop(workshop, plan, fill)
+    await moveUp(workshop, directory)
+    return notes
+  } catch (error) {
+    rmSync(isNew ? directory : workshop, { recursive: true, force: true })
+    throw error
+  }
+}
+
+async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine) => Promise<void>): Promise<string[]> {
+  const { shards, segmentSize } = plan
+  const { maxBytes, maxGarbage, appendOnly, archive } = plan.settings
+  const notes = archive ? ['The new store holds all of its data itself, and has no archive.'] : []
+  const session = await openSession(workshop, { shards, segmentSize, maxGarbage, cacheBytes: 0 }, { role: 'tool' })
+  try {
+    await fill(session.engine)
+    await session.configure({ maxBytes }).catch((error: unknown) => {
+      if (!hasCode(error, 'SEGSTORE_INVALID')) throw error
+      notes.push(`The new store has no cap: ${maxBytes} bytes would leave it no room. Set one with "segstore resize".`)
+    })
+    await session.configure({ appendOnly })
+  } finally {
+    await session.close()
+  }
+  return notes
+}
+
+async function moveUp(workshop: string, directory: string): Promise<void> {
+  const { checkpoints } = surveyDirectory(realDisk, workshop)!
+  for (const names of [readdirSync(workshop).filter((name) => !checkpoints.includes(name)), checkpoints]) {
+    for (const name of names) renameSync(join(workshop, name), join(directory, name))
+    await realDisk.syncDirectory(directory)
+  }
+  rmdirSync(workshop)
+  await realDisk.syncDirectory(directory)
+}
+
+/** Of a path that need not exist. */
+function realPath(path: string): string {
+  const full = resolve(path)
+  return existsSync(full) ? realpathSync(full) : join(realPath(dirname(full)), basename(full))
+}

@@ -1,0 +1,78 @@
+// Cleaning and settings by hand. Sizes are measured as `du` does.
+import type { CleanerCalls } from '../cleaner/calls.js'
+import { clean, type CleanReport, type CleanRequest } from '../cleaner/clean.js'
+import { hasCode, invalid, messageOf, SegstoreError } from '../errors.js'
+import { recoverFiles } from '../files/volume.js'
+import type { Settings } from '../format/store-state.js'
+import { allocatedBytes } from './inspect/space.js'
+import { realDisk } from '../io/real-disk.js'
+import { readCheckpoint } from '../log/checkpoint-files.js'
+import { slotsInCap } from '../log/space.js'
+import { type ReachedStore, withStore } from '../session/client/reach.js'
+import { ownerStatus } from '../session/client/status.js'
+import { FollowerEngine } from '../store/follower-engine.js'
+import { spaceGoals } from '../store/space/goal.js'
+
+type Sizes = Pick<CleanReport, 'diskBytesBefore' | 'diskBytesAfter'>
+
+/** The slash makes a link to the store count as the store. */
+const sizeOf = (directory: string): number => allocatedBytes(`${directory}/`)
+
+export async function cleanStore(directory: string, request: CleanRequest): Promise<CleanReport> {
+  const shards = readCheckpoint(realDisk, directory).geometry.shardStarts.length
+  if ((request.shard ?? 0) >= shards) throw invalid(`There is no shard ${request.shard}. The last is ${shards - 1}.`)
+  const diskBytesBefore = sizeOf(directory)
+  const isLookOnly = request.dryRun && !(await ownerStatus(directory))
+  const report = await (isLookOnly
+    ? estimate(directory, request)
+    : withStore(directory, (store) => cleanReached(store, request)))
+  const diskBytesAfter = request.dryRun ? Math.max(0, diskBytesBefore - report.freedBytes) : sizeOf(directory)
+  return { ...report, freedBytes: Math.max(0, diskBytesBefore - diskBytesAfter), diskBytesBefore, diskBytesAfter }
+}
+
+async function cleanReached(store: ReachedStore, request: CleanRequest): Promise<CleanReport> {
+  // The blocks of a file whose writer was killed count as live until this frees them. A live owner has done so.
+  if (store.session && !request.dryRun) await recoverFiles(store.session.engine)
+  return store.clean(request)
+}
+
+/** A dry run asks only for goals and usage tables, which a reader has too. Opening the store would write to it. */
+async function estimate(directory: string, request: CleanRequest): Promise<CleanReport> {
+  const engine = await FollowerEngine.open(realDisk, directory, { cacheBytes: 0 })
+  const segments = engine.segments()
+  const { settings, geometry } = engine.log
+  const capSlots = settings.maxBytes === null ? Infinity : slotsInCap(settings.maxBytes, geometry)
+  const goals = spaceGoals(engine.log, capSlots, () => false)
+  await engine.close()
+  const calls: Pick<CleanerCalls, 'goals' | 'usage'> = {
+    goals: async () => goals,
+    usage: async (shard) => ({
+      segmentSize: geometry.segmentBytes,
+      appendOnly: settings.appendOnly,
+      goal: goals[shard],
+      segments: segments.filter((segment) => segment.shard === shard),
+    }),
+  }
+  return clean(calls as CleanerCalls, request)
+}
+
+/** Saves settings. With a new cap, it fails unless the files are then within it. */
+export async function changeSettings(directory: string, changes: Partial<Settings>): Promise<Sizes> {
+  const { settings } = readCheckpoint(realDisk, directory)
+  const diskBytesBefore = sizeOf(directory)
+  const cap = changes.maxBytes ?? Infinity
+  if (diskBytesBefore > cap && (changes.appendOnly ?? settings.appendOnly)) {
+    const least = `The least cap that would do is its size, ${diskBytesBefore} bytes`
+    const remedy = 'or lift that with "segstore config DIR --no-append-only"'
+    throw new SegstoreError('SEGSTORE_READ_ONLY', `The store is append-only, so it cannot shrink. ${least}; ${remedy}.`)
+  }
+  await withStore(directory, (store) => store.configure(changes)).catch((error: unknown) => {
+    // The command line was right; it is the data that does not fit.
+    throw hasCode(error, 'SEGSTORE_INVALID') ? new SegstoreError('SEGSTORE_FULL', messageOf(error)) : error
+  })
+  const diskBytesAfter = sizeOf(directory)
+  if (diskBytesAfter <= cap) return { diskBytesBefore, diskBytesAfter }
+  const problem = `The cap is saved, but the store still takes ${diskBytesAfter} bytes.`
+  const advice = '"segstore info" says what holds them; once that is gone, run "segstore clean".'
+  throw new SegstoreError('SEGSTORE_BUSY', `${problem} ${advice}`)
+}

@@ -1,0 +1,90 @@
+import { chmodSync, cpSync, existsSync, mkdirSync, readdirSync, statSync, symlinkSync } from 'node:fs'
+import { join } from 'node:path'
+import t from 'tap'
+import { sessionOf } from '#src/api/store.js'
+import { open } from '#src/index.js'
+import { realDisk } from '#src/io/real-disk.js'
+import { readCheckpoint } from '#src/log/checkpoint-files.js'
+import { checkStore } from '#src/tools/check/check.js'
+import { copyStore } from '#src/tools/copy.js'
+import { scratch } from '../support/scratch.js'
+import { contentsOf, fillRichly, fingerprint, makeStore, noise } from './stores.js'
+
+const rich = await makeStore(fillRichly, { maxBytes: 4 * 1024 * 1024, maxGarbage: 0.1, appendOnly: true })
+const checkpointOf = (directory) => readCheckpoint(realDisk, directory)
+
+t.test('a copy has the same contents, settings and privacy, and the original is untouched', async (t) => {
+  chmodSync(rich, 0o700)
+  const [before, copy] = [fingerprint(rich), scratch()]
+  t.match(await copyStore(rich, copy, { shards: 3 }), { keys: 8, notes: { length: 0 } })
+  t.same(await contentsOf(copy), await contentsOf(rich))
+  t.same(checkpointOf(copy).settings, checkpointOf(rich).settings)
+  t.equal(checkpointOf(copy).geometry.shardStarts.length, 3)
+  t.equal(statSync(copy).mode & 0o777, 0o700)
+  t.same((await checkStore(copy)).problems, [])
+  t.same(fingerprint(rich), before)
+})
+
+t.test('a cap that the new geometry does not fit is left off, and that is said', async (t) => {
+  const copy = scratch()
+  t.match((await copyStore(rich, copy, { segmentSize: 1024 * 1024 })).notes, [/has no cap/])
+  t.equal(checkpointOf(copy).settings.maxBytes, null)
+})
+
+t.test('a place that is taken is refused', async (t) => {
+  const link = scratch()
+  symlinkSync(rich, link)
+  await t.rejects(copyStore(rich, await makeStore()), /not empty/)
+  await t.rejects(copyStore(rich, link), /the store itself/)
+  await t.rejects(copyStore(rich, join(link, 'a', 'b')), /inside/)
+})
+
+t.test('an unfinished copy does not open, and an interrupted one is removed', async (t) => {
+  const [copy, killed, stop] = [scratch(), scratch(), new AbortController()]
+  mkdirSync(copy)
+  const onProgress = (done) => {
+    if (done < 20) return
+    cpSync(copy, killed, { recursive: true, filter: (path) => !path.endsWith('.sock') })
+    stop.abort()
+  }
+  await t.rejects(copyStore(rich, copy, { signal: stop.signal, onProgress }), /Interrupted/)
+  t.same(readdirSync(copy), [])
+  await t.rejects(open(killed), { code: 'SEGSTORE_NOT_A_STORE' })
+  await t.rejects(copyStore(rich, killed), /unfinished copy/)
+})
+
+t.test('--at gives each state since the last cleaning, and refuses the others', async (t) => {
+  const directory = scratch()
+  const store = await open(directory, { shards: 2, segmentSize: 65536 })
+  t.teardown(() => store.close())
+  await store.put('early', noise('early', 100_000))
+  const cleanedAway = store.stats().commit
+  await store.put('early', 'second')
+  await store.clean()
+  await sessionOf(store).configure({ appendOnly: true })
+  const states = new Map()
+  const steps = [
+    () => store.table('t').put('large', noise('large', 100_000)),
+    () =>
+      store.batch([
+        { type: 'delete', key: 'early' },
+        { type: 'put', key: 'late', value: '1' },
+      ]),
+    () => store.table('t').clear(),
+    () => store.table('t').put('large', 'small'),
+    () => store.dropTable('t'),
+  ]
+  for (const step of steps) {
+    states.set(store.stats().commit, await contentsOf(directory))
+    await step()
+  }
+  for (const [at, contents] of states) {
+    const copy = scratch()
+    await copyStore(directory, copy, { at })
+    t.same(await contentsOf(copy), contents, `commit ${at}`)
+  }
+  const copy = scratch()
+  await t.rejects(copyStore(directory, copy, { at: cleanedAway }), /has been cleaned since/)
+  await t.rejects(copyStore(directory, copy, { at: store.stats().commit + 1 }), /no commit/)
+  t.notOk(existsSync(copy))
+})
