@@ -29,7 +29,7 @@ export async function restore(given: ArchiveLocation, path: string, holder?: str
   const { settings } = manifest.checkpoint
   const archive = { ...location, localBytes: settings.archive!.localBytes }
   try {
-    const firstMade = disk.makeDirectory(directory)
+    const firstMade = disk.makeDirectory(directory, 'new store')
     const lock = await disk.tryLock(directory)
     if (!lock)
       throw new SegstoreError('SEGSTORE_LOCKED', `Another process is using ${directory}. Name a new directory.`)

@@ -1,7 +1,8 @@
 import { once } from 'node:events'
-import { chmodSync, lchownSync, lstatSync, rmSync, statSync } from 'node:fs'
+import { chmodSync, lchownSync, lstatSync, rmSync } from 'node:fs'
 import { createServer, type Server, type Socket } from 'node:net'
 import { setImmediate as nextTurn } from 'node:timers/promises'
+import { otherUserOf } from '../io/ownership.js'
 import { tracer } from '../trace.js'
 import { listeningAddress, type SocketAddress } from './address.js'
 import { Peer, type Owner } from './peer.js'
@@ -62,8 +63,8 @@ export class ControlServer {
     const wasOpenToOthers = (lstatSync(path).mode & 0o022) !== 0
     chmodSync(path, 0o600)
     // When root looks after someone's store, that user must still be able to ask for it back.
-    const { uid, gid } = statSync(directory)
-    if (process.geteuid?.() === 0 && uid !== 0) lchownSync(path, uid, gid)
+    const user = otherUserOf(directory)
+    if (user && process.geteuid?.() === 0) lchownSync(path, user.uid, user.gid)
     if (wasOpenToOthers) await this.turnAwayEarlyClients()
     this.isPrivate = true
     trace('listening in %s', directory)

@@ -24,8 +24,11 @@ export interface Disk {
   /** `create` opens for writing, and makes the file if it is missing. No mode truncates. */
   open(path: string, mode: 'read' | 'write' | 'create'): DiskFile
   list(directory: string): string[]
-  /** Makes missing parents too. Returns the first directory it made, if any. */
-  makeDirectory(path: string): string | undefined
+  /**
+   * Makes missing parents too. Returns the first directory it made, if any. A new store belongs to whoever makes it,
+   * and a directory inside a store to that store's user.
+   */
+  makeDirectory(path: string, purpose?: 'new store'): string | undefined
   remove(path: string): void
   syncDirectory(path: string): Promise<void>
   /** Takes the kernel's exclusive lock on a directory, or resolves to undefined if another holds it. */

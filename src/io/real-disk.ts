@@ -3,9 +3,10 @@ import * as fs from 'node:fs'
 import { open } from 'node:fs/promises'
 import type { Disk, DiskFile } from './disk.js'
 import { tryLock } from './lock.js'
+import { makeDirectoryInStore, openOrCreate } from './ownership.js'
 
-const { O_RDONLY, O_RDWR, O_CREAT } = fs.constants
-const OPEN_FLAGS = { read: O_RDONLY, write: O_RDWR, create: O_RDWR | O_CREAT }
+const { O_RDONLY, O_RDWR } = fs.constants
+const OPEN_FLAGS = { read: O_RDONLY, write: O_RDWR }
 const CLOSED = -1
 
 class RealFile implements DiskFile {
@@ -75,9 +76,11 @@ async function syncDirectory(path: string): Promise<void> {
 
 /** The machine itself. */
 export const realDisk: Disk = {
-  open: (path, mode) => new RealFile(fs.openSync(path, OPEN_FLAGS[mode])),
+  open: (path, mode) =>
+    new RealFile(mode === 'create' ? openOrCreate(path, O_RDWR) : fs.openSync(path, OPEN_FLAGS[mode])),
   list: (directory) => fs.readdirSync(directory),
-  makeDirectory: (path) => fs.mkdirSync(path, { recursive: true }),
+  makeDirectory: (path, purpose) =>
+    purpose === 'new store' ? fs.mkdirSync(path, { recursive: true }) : makeDirectoryInStore(path),
   remove: (path) => fs.unlinkSync(path),
   syncDirectory,
   tryLock,
