@@ -15,6 +15,11 @@ export const KEY_OPTIONS = {
   base64: { type: 'boolean', describe: 'Keys are written in base64' },
 } as const
 
+export const FORCE_FLAG = {
+  type: 'boolean',
+  describe: 'Write to a table whose unique index only its application can check',
+} as const
+
 const bound = (describe: string) => ({ type: 'string', requiresArg: true, describe }) as const
 
 export const RANGE_OPTIONS = {

@@ -31,11 +31,12 @@ export function givenSettings({ maxBytes, maxGarbage, appendOnly }: Partial<Sett
   return Object.fromEntries(entries.filter(([, value]) => value !== undefined))
 }
 
-export function settingRows({ maxBytes, maxGarbage, appendOnly, archive }: Settings): string[][] {
+export function settingRows({ maxBytes, maxGarbage, appendOnly, archive, evicts }: Settings): string[][] {
   return [
     ['max-bytes', maxBytes === null ? 'none' : formatSize(maxBytes)],
     ['max-garbage', String(maxGarbage)],
     ['append-only', appendOnly ? 'yes' : 'no'],
+    ['evicts', evicts ? `${evicts === 'keys' ? 'keys' : 'memcached items'} (set by the application)` : 'no'],
     ['archive', archive ? `${escapeText(archive.url)}, keeping ${formatSize(archive.localBytes)} here` : 'none'],
   ]
 }

@@ -82,8 +82,10 @@ export interface OwnerCalls {
   status(): Promise<OwnerStatus>
   stats(): Promise<StoreStats>
   segments(): Promise<SegmentInfo[]>
-  /** Atomic. Says for each change whether it deleted a key. */
-  write(changes: readonly RawChange[], sync: boolean): Promise<boolean[]>
+  /** Atomic. Says for each change whether it deleted a key. `force` puts past a unique index that no one can check. */
+  write(changes: readonly RawChange[], sync: boolean, force?: boolean): Promise<boolean[]>
+  /** Durable. Says whether there was such a table. */
+  dropTable(table: TableName): Promise<boolean>
   sync(): Promise<void>
   configure(changes: Partial<Settings>): Promise<Settings>
   archive(job: ArchiveJob): Promise<JobReport>
@@ -140,7 +142,8 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   status: [],
   stats: [],
   segments: [],
-  write: [listOf(change, MAX_CHANGES_PER_WRITE), flag],
+  write: [listOf(change, MAX_CHANGES_PER_WRITE), flag, optional(flag)],
+  dropTable: [text],
   sync: [],
   configure: [record],
   archive: [archiveJob],

@@ -26,6 +26,8 @@ export interface Settings {
   maxGarbage: number
   appendOnly: boolean
   archive: ArchiveSettings | null
+  /** What the application that last opened the store evicts at the cap, if anything. */
+  evicts?: 'keys' | 'memcached'
 }
 
 /** Over the life of the store. */

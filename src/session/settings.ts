@@ -7,6 +7,7 @@ import { capForSlots, LEAST_SLOTS_PER_SHARD, RESERVE_SLOTS, slotsInCap } from '.
 import type { Keyspace } from '../store/keyspace.js'
 import type { NewStore } from '../store/recovery/recovery.js'
 import type { CheckedOptions, OpenOptions, SavedOptions } from './options.js'
+import { evictionToSave } from './saved-eviction.js'
 
 const DEFAULT_SETTINGS: Settings = { maxBytes: null, maxGarbage: 0.25, appendOnly: false, archive: null }
 const DEFAULT_SEGMENT_BYTES = 1 * MiB
@@ -49,7 +50,7 @@ export function checkGeometry({ shardStarts, segmentBytes }: Geometry, { shards,
 /** A new cap must hold the live data, but for what may be evicted. */
 export function changedSettings(keyspace: Keyspace, changes: SavedOptions, options: CheckedOptions): Settings {
   const { log } = keyspace
-  const settings = merged(log.settings, changes)
+  const settings = { ...merged(log.settings, changes), ...evictionToSave(options) }
   if (log.archived.size > 0 && settings.archive?.url !== log.settings.archive?.url) {
     const problem = `The archive's url cannot change while segments are in ${log.settings.archive?.url}.`
     throw invalid(`${problem} Keep that url, or bring them back first with "segstore archive recall DIR --detach".`)

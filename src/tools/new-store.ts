@@ -8,6 +8,7 @@ import { realDisk } from '../io/real-disk.js'
 import { surveyDirectory } from '../log/directory.js'
 import { openSession } from '../session/open-session.js'
 import type { Engine } from '../store/engine.js'
+import type { OwnerEngine } from '../store/owner-engine.js'
 
 const WORKSHOP = 'unfinished-copy'
 
@@ -60,7 +61,7 @@ export async function buildStore(plan: Plan, fill: (engine: Engine) => Promise<v
 
 async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine) => Promise<void>): Promise<string[]> {
   const { shards, segmentSize } = plan
-  const { maxBytes, maxGarbage, appendOnly, archive } = plan.settings
+  const { maxBytes, maxGarbage, appendOnly, archive, evicts } = plan.settings
   const notes = archive ? ['The new store holds all of its data itself, and has no archive.'] : []
   const session = await openSession(workshop, { shards, segmentSize, maxGarbage, cacheBytes: 0 }, { role: 'tool' })
   try {
@@ -70,6 +71,8 @@ async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine)
       notes.push(`The new store has no cap: ${maxBytes} bytes would leave it no room. Set one with "segstore resize".`)
     })
     await session.configure({ appendOnly })
+    // Only now, or a copy that is short of room would make it by evicting.
+    if (evicts) await (session.engine as OwnerEngine).saveSettings({ ...session.settings(), evicts })
   } finally {
     await session.close()
   }

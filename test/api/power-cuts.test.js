@@ -1,6 +1,7 @@
 // Transactions, tables, expiry and indexes in the power-cut harness. The model maps "table/key" to { value, expiresAtMs }.
 import assert from 'node:assert/strict'
 import t from 'tap'
+import { uniqueMarkOf } from '#src/api/indexes/uniqueness.js'
 import { isIndexTable, UNFINISHED } from '#src/api/indexes/index.js'
 import { Store } from '#src/api/store.js'
 import { crashAtEveryStep, crashAtRandom } from '../support/crashes.js'
@@ -17,6 +18,7 @@ const declareUsers = (store) => store.table('users', { encoding: 'json', indexes
 /** Each user has one key in each index. Queries would hide entries left over, and rebuilding those that are missing. */
 function checkStoredIndexes({ engine }, userCount) {
   for (const { name, keys } of engine.tableSizes()) {
+    if (name === uniqueMarkOf('users')) continue
     if (isIndexTable(name) && !engine.locate(name, UNFINISHED)) assert.equal(keys, userCount, 'entries in an index')
   }
 }

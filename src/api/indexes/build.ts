@@ -5,6 +5,7 @@ import { PAGE_ROWS } from '../cursor.js'
 import { Span, toBinary } from '../ranges.js'
 import { addEntry, hasEntry, storedTerms } from './entries.js'
 import { type Index, UNFINISHED } from './index.js'
+import { uniqueMarkOf } from './uniqueness.js'
 
 const trace = tracer('index')
 
@@ -15,6 +16,7 @@ export async function buildIndex(engine: Engine, index: Index): Promise<void> {
   await engine.write((writer) => {
     writer.clear(index.storage)
     writer.put(index.storage, UNFINISHED, '')
+    if (index.unique) writer.clear(uniqueMarkOf(index.table))
   })
   try {
     for (let rest: Span | undefined = new Span(); rest;) {

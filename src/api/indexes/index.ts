@@ -27,6 +27,8 @@ export const UNFINISHED = ''
 /** Indexes are derived data: a copy of a store may leave them out, and a partial copy must. */
 export const isIndexTable = (name: TableName): boolean => name.startsWith(INDEX_PREFIX)
 
+export const indexTableOf = (table: TableName, suffix: string): TableName => `${INDEX_PREFIX}${table}\0${suffix}`
+
 /** The table that an index's table belongs to. */
 export const indexedTable = (storage: TableName): TableName => storage.slice(INDEX_PREFIX.length).split('\0')[0]
 
@@ -58,7 +60,7 @@ export class Index {
     this.unique = checkFlag(unique, 'unique')
     this.#keysOf = key as IndexFunction<unknown>
     const identity = JSON.stringify([name, String(key), this.unique, version, encoding.name])
-    this.storage = `${INDEX_PREFIX}${table}\0${createHash('sha256').update(identity).digest('hex').slice(0, 16)}`
+    this.storage = indexTableOf(table, createHash('sha256').update(identity).digest('hex').slice(0, 16))
   }
 
   /** The function is given the value as a read would return it, so that it yields the same terms ever after. */

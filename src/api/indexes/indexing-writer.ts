@@ -3,6 +3,7 @@ import { type Binary, fromBinary, toBinary } from '../ranges.js'
 import type { Editor } from '../scope.js'
 import { addEntry, removeEntry, storedTerms } from './entries.js'
 import type { Index } from './index.js'
+import { holdsUniqueEntries, uniqueMarkOf } from './uniqueness.js'
 
 /** By table, the tables of all its indexes that may exist; each with its index if this process keeps it up. */
 export type KnownIndexes = Map<TableName, Map<TableName, Index | undefined>>
@@ -19,6 +20,7 @@ interface Before {
  */
 export class IndexingWriter implements Editor {
   readonly #touched = new Map<Index, Map<Binary, Before>>()
+  readonly #keptMarks = new Set<TableName>()
 
   constructor(
     private readonly writer: Writer,
@@ -64,6 +66,22 @@ export class IndexingWriter implements Editor {
     return existed
   }
 
+  /**
+   * For a writer that is not the application: whether the table has a unique index that this process cannot check.
+   * If so, the table stays marked, though this write drops the index.
+   */
+  noteUncheckedIndex(table: TableName): boolean {
+    const indexes = [...(this.known.get(table) ?? [])]
+    if (indexes.length === 0 || indexes.some(([, declared]) => declared)) return false
+    const mark = uniqueMarkOf(table)
+    if (!this.writer.hasTable(mark)) {
+      if (!indexes.some(([storage]) => holdsUniqueEntries(this.writer, storage))) return false
+      this.writer.clear(mark)
+    }
+    this.#keptMarks.add(mark)
+    return true
+  }
+
   updateIndexes(): void {
     for (const [index, keys] of this.#touched) {
       for (const [key, before] of keys) this.#update(index, key, before)
@@ -96,10 +114,13 @@ export class IndexingWriter implements Editor {
   /** An index that misses a write must not exist after it. Returns the others. */
   #dropUndeclared(table: TableName): Index[] {
     const declared: Index[] = []
+    const mark = uniqueMarkOf(table)
     for (const [storage, index] of this.known.get(table) ?? []) {
       if (index) declared.push(index)
-      else if (this.writer.hasTable(storage)) this.writer.drop(storage)
+      else if (storage !== mark && this.writer.hasTable(storage)) this.writer.drop(storage)
     }
+    const keepsMark = declared.some(({ unique }) => unique) || this.#keptMarks.has(mark)
+    if (!keepsMark && this.writer.hasTable(mark)) this.writer.drop(mark)
     return declared
   }
 }

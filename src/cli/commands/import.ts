@@ -5,7 +5,7 @@ import { startProgress } from '../../terminal/progress.js'
 import { counted, formatCount } from '../../terminal/units.js'
 import { importLines, type ImportReport, ImportStopped } from '../../tools/import/import.js'
 import { defineCommand, DIRECTORY, interruption, JSON_FLAG, parsedOption } from '../command.js'
-import { KEY_OPTIONS } from '../keys.js'
+import { FORCE_FLAG, KEY_OPTIONS } from '../keys.js'
 import { printJson, printResult } from '../output.js'
 
 function parseEncoding(typed: string): string {
@@ -45,11 +45,12 @@ export default defineCommand({
         table: KEY_OPTIONS.table,
         compress: { type: 'boolean', describe: 'Deflate the values for which that pays' },
         encoding: parsedOption('--encoding', 'Of a file that is neither UTF-8 nor UTF-16', parseEncoding),
+        force: FORCE_FLAG,
         json: JSON_FLAG,
       })
       .example('$0 import data data.jsonl.gz', 'Restore an export')
       .example('$0 import data users.jsonl --key id --table users', 'Store each user under its id'),
-  async handler({ dir, file, key, table, compress, encoding, json }) {
+  async handler({ dir, file, key, table, compress, encoding, force, json }) {
     const { stream, sizeBytes } = openFile(file)
     const signal = interruption()
     const progress = startProgress('Importing')
@@ -65,7 +66,7 @@ export default defineCommand({
       }
     }
     try {
-      const options = { keyField: key, table, compress, encoding }
+      const options = { keyField: key, table, compress, encoding, force }
       const report = await importLines(dir, chunks(), options).finally(() => progress.stop())
       await printResult(json, report, describe)
     } catch (error) {

@@ -3,7 +3,7 @@ import { SegstoreError } from '../../errors.js'
 import { MAX_VALUE_BYTES } from '../../format/limits.js'
 import { withStore } from '../../session/client/reach.js'
 import { defineCommand, DIRECTORY, JSON_FLAG, parsedOption } from '../command.js'
-import { KEY, KEY_OPTIONS, parseKey, tableOf, typedText } from '../keys.js'
+import { FORCE_FLAG, KEY, KEY_OPTIONS, parseKey, tableOf, typedText } from '../keys.js'
 import { printResult, warn } from '../output.js'
 
 const UNIT_MS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 }
@@ -39,6 +39,7 @@ export default defineCommand({
         ...KEY_OPTIONS,
         ttl: parsedOption('--ttl', 'Expire after this long: milliseconds, or 30s, 10m, 2h, 7d', parseDurationMs),
         compress: { type: 'boolean', describe: 'Deflate the value if that pays' },
+        force: FORCE_FLAG,
         json: JSON_FLAG,
       })
       .example('$0 put data greeting hello --ttl 1h', 'Store text for an hour')
@@ -52,6 +53,7 @@ export default defineCommand({
       return store.write(
         [{ type: 'put', table: tableOf(args), key, value, expiresAtMs, compress: args.compress }],
         true,
+        args.force,
       )
     })
     await printResult(args.json, { valueBytes: value.length }, () => [])

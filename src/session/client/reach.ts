@@ -31,8 +31,8 @@ export class ReachedStore {
   ) {}
 
   /** Atomic. Gives false for each delete of a missing key. */
-  write(changes: readonly RawChange[], sync = false): Promise<boolean[]> {
-    return this.call('write', changes, sync)
+  write(changes: readonly RawChange[], sync = false, force = false): Promise<boolean[]> {
+    return this.call('write', changes, sync, force)
   }
 
   sync(): Promise<void> {

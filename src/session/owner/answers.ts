@@ -1,5 +1,5 @@
 import { checkKey, checkName } from '../../api/checks.js'
-import { applyRawChanges } from '../../api/raw-writes.js'
+import { applyRawChanges, dropRawTable } from '../../api/raw-writes.js'
 import type { Client } from '../../control/peer.js'
 import { type OwnerCalls, plainEntry, type RawChange, toFailure } from '../../control/protocol.js'
 import { closedError, invalid } from '../../errors.js'
@@ -43,7 +43,8 @@ export function answersFor(session: OwnerSession, client: Client): OwnerCalls {
     }),
     stats: async () => engine.stats(),
     segments: async () => engine.segments(),
-    write: async (changes, sync) => applyRawChanges(engine, changes.map(checked), sync),
+    write: async (changes, sync, force) => applyRawChanges(engine, changes.map(checked), sync, force),
+    dropTable: async (table) => dropRawTable(engine, checkName(table, "A table's name")),
     sync: () => engine.sync(),
     configure: async (changes) => (Object.keys(changes).length > 0 ? session.configure(changes) : session.settings()),
     archive: (job) => session.runArchiveJob(job),

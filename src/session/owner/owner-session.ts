@@ -18,6 +18,7 @@ import { cleanFully } from '../full-clean.js'
 import { writeHolder } from './holder.js'
 import { InlineCleaner } from './inline-cleaner.js'
 import { type CheckedOptions, checkSavedOptions, type SavedOptions } from '../options.js'
+import { savedEviction } from '../saved-eviction.js'
 import type { Session } from '../../store/session.js'
 import { changedSettings, checkGeometry, newStore } from '../settings.js'
 import { takeLock } from './take-lock.js'
@@ -47,6 +48,8 @@ export class OwnerSession implements Session {
     let engine: OwnerEngine
     try {
       writeHolder(disk, directory, { pid: process.pid, role })
+      const saved = role === 'application' ? undefined : findCheckpoint(disk, directory)?.checkpoint.settings
+      if (saved) options = { ...options, ...savedEviction(saved) }
       engine = await openEngine(disk, directory, options)
     } catch (error) {
       release(disk, directory, lock)
@@ -174,7 +177,7 @@ function prepareDirectory(disk: Disk, directory: string, options: CheckedOptions
   if (findCheckpoint(disk, directory)) return
   newStore(options)
   try {
-    disk.makeDirectory(directory)
+    disk.makeDirectory(directory, 'new store')
   } catch (error) {
     throw ioError(error, `make the directory ${JSON.stringify(directory)}`)
   }

@@ -19,6 +19,8 @@ export interface ImportOptions {
   compress?: boolean
   /** For input that has no byte-order mark, and is not UTF-8. */
   encoding?: string
+  /** Put past a unique index that no one can check. */
+  force?: boolean
 }
 
 export interface ImportReport {
@@ -45,7 +47,7 @@ export async function importLines(
   chunks: AsyncIterable<Buffer>,
   options: ImportOptions = {},
 ): Promise<ImportReport> {
-  const target = new Target(directory)
+  const target = new Target(directory, options.force)
   try {
     return await new Import(new Lines(await openInput(chunks), options.encoding), target, options).run()
   } finally {

@@ -11,12 +11,15 @@ export class Target {
   private reached: ReachedStore | undefined
   private owned: Session | undefined
 
-  constructor(private readonly directory: string) {}
+  constructor(
+    private readonly directory: string,
+    private readonly force = false,
+  ) {}
 
   async write(changes: RawChange[]): Promise<boolean[]> {
-    if (this.owned) return applyRawChanges(this.owned.engine, changes)
+    if (this.owned) return applyRawChanges(this.owned.engine, changes, false, this.force)
     this.reached ??= await reachStore(this.directory, { createIfMissing: true })
-    return this.reached.write(changes)
+    return this.reached.write(changes, false, this.force)
   }
 
   /** Only a store's owner can change its files. */

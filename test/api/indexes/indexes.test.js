@@ -136,7 +136,7 @@ t.test('an index that missed a write is rebuilt', async (t) => {
 t.test('what the tool writes is found, with or without an owner beside it', async (t) => {
   const directory = scratch()
   const put = async (key) => {
-    const { status, stderr } = await runTool(['put', directory, key, '{"age":1}', '--table', 'users'])
+    const { status, stderr } = await runTool(['put', directory, key, '{"age":1}', '--table', 'users', '--force'])
     assert.equal(status, 0, stderr)
   }
   let store = await open(directory)
