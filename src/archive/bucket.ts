@@ -28,12 +28,6 @@ export interface Bucket {
 /** Makes no request. After the signal, calls reject with its reason. */
 export type Connect = (location: ArchiveLocation, signal?: AbortSignal) => Promise<Bucket>
 
-/** The signer and the XML parser are loaded only here. */
-export const connectToS3: Connect = async (location, signal) => {
-  const { S3Bucket } = await import('./s3/s3-bucket.js')
-  return new S3Bucket(location, { signal })
-}
-
 export async function sha256Of(bytes: Buffer): Promise<string> {
   if (bytes.length <= QUICK_DIGEST_BYTES) return createHash('sha256').update(bytes).digest('hex')
   return Buffer.from(await subtle.digest('SHA-256', bytes)).toString('hex')

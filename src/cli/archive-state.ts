@@ -1,5 +1,5 @@
 import { resolve } from 'node:path'
-import { connectToS3 } from '../archive/bucket.js'
+import { connectToS3 } from '../archive/s3/connect.js'
 import { type HolderInfo, holdersOf, type LocalState, localState } from '../archive/state.js'
 import { realDisk } from '../io/real-disk.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'

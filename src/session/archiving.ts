@@ -12,7 +12,7 @@ import type { OwnerEngine } from '../store/owner-engine.js'
 export type { Connect }
 
 const connectLazily: Connect = async (location, signal) =>
-  (await import('../archive/bucket.js')).connectToS3(location, signal)
+  (await import('../archive/s3/connect.js')).connectToS3(location, signal)
 
 /** Lets an engine read archived values. `given` takes the place of the saved settings. */
 export function fetchFromArchive(
