@@ -28,6 +28,9 @@ export interface JobReport {
 const NAMES = ['url', 'endpoint', 'region', 'localBytes']
 /** The settings are saved in the checkpoint, whose room is fixed, and S3 takes keys of up to 1,024 bytes. */
 const MAX_TEXT_BYTES = 512
+/** In an endpoint, it stands for the bucket's name, which then goes in the host's name and not in the path. */
+const BUCKET_MARK = '{bucket}'
+export const VIRTUAL_HOST_EXAMPLE = `https://${BUCKET_MARK}.s3.example.com`
 const CREDENTIALS_ADVICE = 'Credentials come from AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.'
 
 // No message here repeats what it refuses, since that may hold a secret.
@@ -49,7 +52,19 @@ export function checkEndpoint(endpoint: unknown, name = "The archive's endpoint"
     throw invalid(`${name} must look like https://s3.example.com or http://127.0.0.1:9000.`)
   }
   if (url.username || url.password) throw invalid(`${name} must not hold a user or password. ${CREDENTIALS_ADVICE}`)
+  if (/[{}]/.test(url.host.replace(BUCKET_MARK, '')) || /%7Bbucket%7D/i.test(url.pathname)) {
+    throw invalid(`${name} may have ${BUCKET_MARK} once, in the host's name, as in ${VIRTUAL_HOST_EXAMPLE}.`)
+  }
   return url.origin + url.pathname.replace(/\/+$/, '')
+}
+
+/** The bucket's own URL at a checked endpoint, without a final slash. */
+export function bucketUrlAt(endpoint: string, bucket: string): string {
+  if (!endpoint.includes(BUCKET_MARK)) return `${endpoint}/${bucket}`
+  const url = endpoint.replace(BUCKET_MARK, bucket)
+  if (/^[a-z\d.-]+$/.test(bucket) && URL.canParse(url)) return url
+  const problem = `${BUCKET_MARK} in the endpoint needs a host that is a name, and a bucket whose name has only lowercase`
+  throw invalid(`${problem} letters, digits, dots and dashes. Leave it out to put the bucket in the path.`)
 }
 
 export function checkRegion(region: unknown, name = "The archive's region"): string {
@@ -60,6 +75,7 @@ export function checkRegion(region: unknown, name = "The archive's region"): str
 /** Returns it in one spelling. */
 export function checkArchiveLocation({ url, endpoint, region }: ArchiveLocation): ArchiveLocation {
   const { bucket, prefix } = parseArchiveUrl(url)
+  if (endpoint !== undefined) bucketUrlAt(checkEndpoint(endpoint), bucket)
   return {
     url: `s3://${bucket}/${prefix}`.slice(0, -1),
     ...(endpoint !== undefined && { endpoint: checkEndpoint(endpoint) }),
@@ -76,7 +92,9 @@ export function checkArchiveSettings(settings: ArchiveSettings): ArchiveSettings
   const location = checkArchiveLocation(settings)
   const { localBytes } = settings
   if (typeof localBytes !== 'number' || !(localBytes >= 0 && localBytes <= Number.MAX_SAFE_INTEGER)) {
-    throw invalid("The archive's localBytes must be a number of bytes, 0 or more: how much stays on the local disk.")
+    throw invalid(
+      "The archive's localBytes must be a number of bytes from 0 to 2^53 - 1: how much stays on the local disk.",
+    )
   }
   return { ...location, localBytes: Math.floor(localBytes) }
 }

@@ -1,14 +1,17 @@
+import { createHash } from 'node:crypto'
+import { buffer } from 'node:stream/consumers'
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { addressOf, credentialsOf } from '#src/archive/s3/address.js'
 import { S3Bucket } from '#src/archive/s3/s3-bucket.js'
 import { checkArchiveSettings } from '#src/format/archive-settings.js'
 import { locationAt, valueFor } from '../support/archives.js'
 import { faultyProxy, PASSING_FAULTS } from '../support/faulty-proxy.js'
-import { CREDENTIALS, errorReply, mockS3, useMadeUpCredentials } from '../support/mock-s3.js'
+import { CREDENTIALS, errorReply, mockS3, resolveToLoopback, serve, useMadeUpCredentials } from '../support/mock-s3.js'
 
 const BODY = valueFor('body')
 const bucketAt = (server, { prefix, signal, ...patience } = {}) =>
-  new S3Bucket(locationAt(server, prefix), { signal, patience: { firstPauseMs: 1, totalMs: 200_000, ...patience } })
+  new S3Bucket(locationAt(server, prefix), { signal, patience: { firstPauseMs: 1, ...patience } })
 
 t.afterEach(useMadeUpCredentials)
 
@@ -49,6 +52,86 @@ t.test('silence ends an attempt, and an abort ends the request', async (t) => {
   await t.rejects(bucketAt(proxy, { signal: stop.signal }).get('a'), { message: 'stopped' })
 })
 
+const tagOf = (body) => ({ etag: `"${createHash('md5').update(body).digest('hex')}"` })
+
+t.test('a reply that keeps coming outlasts the limit on silence, and a late error is retried', async (t) => {
+  const silenceMs = 250
+  const replies = [errorReply(500, 'InternalError'), { status: 200, body: 'x'.repeat(60) }]
+  const server = await serve(t, async (_, response) => {
+    const { status, body } = replies.shift()
+    response.writeHead(status)
+    for (const piece of body.match(/.{1,30}/g)) {
+      await new Promise((sent) => response.write(piece, sent))
+      // Holds the event loop, so that the client's timer is overdue while these bytes wait for it.
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, silenceMs + 10)
+    }
+    response.end()
+  })
+  t.equal(String(await bucketAt(server, { silenceMs, attempts: 2 }).get('a')), 'x'.repeat(60))
+})
+
+t.test("an upload is given time to leave the system's buffers, but not for ever", async (t) => {
+  const body = valueFor('body', 0, 2 ** 20)
+  const slow = await serve(t, async (incoming, response) => {
+    await sleep(600)
+    response.writeHead(200, tagOf(await buffer(incoming))).end()
+  })
+  await t.resolves(bucketAt(slow, { silenceMs: 250, attempts: 1 }).put('a', body))
+
+  let attempts = 0
+  const deaf = await serve(t, () => attempts++)
+  await t.rejects(bucketAt(deaf, { silenceMs: 250, drainMs: 50 }).put('a', body), { message: /no answer/ })
+  t.equal(attempts, 2, 'the second silence ends the request')
+})
+
+t.test('a large upload is sent over many turns of the event loop, and no further once it is refused', async (t) => {
+  const body = Buffer.alloc(32 * 2 ** 20)
+  let [turns, isDone] = [0, false]
+  const uploading = bucketAt(await mockS3(t))
+    .put('a', body)
+    .finally(() => (isDone = true))
+  for (; !isDone; turns++) await nextTurn()
+  await uploading
+  t.ok(turns >= 128)
+
+  let closed
+  const refusing = await serve(t, ({ socket }, response) => {
+    closed = new Promise((resolve) => socket.on('close', () => resolve(socket.bytesRead)))
+    response.writeHead(403).end(errorReply(403, 'ExpiredToken').body)
+  })
+  await t.rejects(bucketAt(refusing).put('a', body), { message: /Renew AWS_SESSION_TOKEN/ })
+  t.ok((await closed) < body.length / 2)
+})
+
+t.test('a service that denies access to a missing object is asked for a listing', async (t) => {
+  const s3 = await mockS3(t)
+  const bucket = bucketAt(s3)
+  await bucket.put('ab', BODY)
+  s3.override = ({ key }) => (key === '' ? undefined : errorReply(403, 'AccessDenied'))
+  t.equal(await bucket.get('a'), undefined)
+  await t.resolves(bucket.delete('a'))
+  await t.rejects(bucket.get('ab'), { message: /read .*ab \(AccessDenied\)/ }, 'one that is there is not missing')
+  await t.rejects(bucket.delete('ab'), { message: /delete .*ab \(AccessDenied\)/ })
+  s3.override = () => errorReply(403, 'AccessDenied')
+  await t.rejects(bucket.get('a'), { message: /AccessDenied/ }, 'nor is one that cannot be listed')
+})
+
+t.test('{bucket} in the endpoint makes the bucket a virtual host', async (t) => {
+  const [s3, hosts] = [await mockS3(t), resolveToLoopback(t)]
+  const endpoint = s3.endpoint.replace('127.0.0.1', '{bucket}.s3.test')
+  const settings = checkArchiveSettings({ ...locationAt(s3), endpoint: `${endpoint}/`, localBytes: 0 })
+  t.equal(settings.endpoint, endpoint)
+  const bucket = new S3Bucket(settings)
+  await bucket.put('a', BODY)
+  t.same([await bucket.list(''), await bucket.get('a')], [['a'], BODY])
+  t.same([[...hosts], [...s3.objects.keys()]], [['shelf.s3.test'], ['store/a']])
+  t.equal(addressOf({ url: 's3://b' }, { AWS_ENDPOINT_URL: endpoint }).baseUrl, endpoint.replace('{bucket}', 'b'))
+  t.throws(() => checkArchiveSettings({ ...settings, url: 's3://No_Host' }), { message: /lowercase/ })
+
+  s3.override = () => errorReply(403, 'PathStyleDomainForbidden')
+  await t.rejects(bucketAt(s3).get('a'), { message: /https:..\{bucket\}\./ })
+})
+
 t.test('attempts are bounded, and requests in line share a defeat', async (t) => {
   const s3 = await mockS3(t)
   s3.override = () => errorReply(503, 'SlowDown')
@@ -82,6 +165,10 @@ t.test('a wrong bucket, key or region is named, at once, without the credentials
   }
   s3.override = () => ({ ...errorReply(301, 'PermanentRedirect'), headers: { 'x-amz-bucket-region': 'eu-west-1' } })
   await refused(bucketAt(s3), /is in eu-west-1, not us-east-1/)
+  s3.override = () => errorReply(400, 'InvalidTokenId')
+  await refused(bucketAt(s3), /Renew AWS_SESSION_TOKEN/)
+  s3.override = () => ({ status: 401 })
+  await refused(bucketAt(s3), /HTTP 401.*refused the credentials/)
   s3.override = () => ({ status: 404, body: '<html>Not here</html>' })
   await refused(bucketAt(s3), /HTTP 404.*endpoint/)
 })
@@ -125,6 +212,10 @@ t.test('bad settings are refused without being repeated', async (t) => {
     ),
     ...['127.0.0.1:1', 'ftp://127.0.0.1', 'http://key:hidden@127.0.0.1', 5].map((endpoint) => ({ endpoint })),
     ...[undefined, -1, NaN, Infinity, '1GiB'].map((localBytes) => ({ localBytes })),
+    ...['http://{name}.test', 'http://{bucket}.{bucket}.test', 'http://a.test/{bucket}'].map((endpoint) => ({
+      endpoint,
+    })),
+    { localBytes: 2 ** 53 },
     { region: 'a/b' },
     { secretAccessKey: 'hidden' },
   ]) {

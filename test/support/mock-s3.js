@@ -1,7 +1,7 @@
 // A small S3 server in memory, on loopback: one bucket, four requests, and S3's checks of keys and digests.
 import { createHash } from 'node:crypto'
 import { once } from 'node:events'
-import { createServer } from 'node:http'
+import http, { createServer } from 'node:http'
 import { buffer } from 'node:stream/consumers'
 import { AwsV4Signer } from 'aws4fetch'
 
@@ -12,6 +12,18 @@ export const CREDENTIALS = { AWS_ACCESS_KEY_ID: 'made-up-key', AWS_SECRET_ACCESS
 export function useMadeUpCredentials() {
   for (const name of Object.keys(process.env)) if (name.startsWith('AWS_')) delete process.env[name]
   Object.assign(process.env, CREDENTIALS)
+}
+
+/** Until the test ends, every host's name means loopback to this process's HTTP requests. Returns the names asked for. */
+export function resolveToLoopback(t) {
+  const [hosts, usual] = [new Set(), http.globalAgent]
+  const lookup = (host, { all }, found) => {
+    hosts.add(host)
+    process.nextTick(found, null, all ? [{ address: '127.0.0.1', family: 4 }] : '127.0.0.1', 4)
+  }
+  http.globalAgent = new http.Agent({ lookup })
+  t.teardown(() => (http.globalAgent = usual))
+  return hosts
 }
 
 const digest = (kind, bytes, encoding = 'hex') => createHash(kind).update(bytes).digest(encoding)
@@ -37,7 +49,8 @@ export async function mockS3(t) {
     const body = await buffer(incoming).catch(() => undefined)
     if (!body) return
     const url = new URL(incoming.url, `http://${incoming.headers.host}`)
-    const [, bucket, ...parts] = url.pathname.split('/').map(decodeURIComponent)
+    const virtualHost = url.hostname.endsWith('.s3.test') ? `/${url.hostname.split('.')[0]}` : ''
+    const [, bucket, ...parts] = (virtualHost + url.pathname).split('/').map(decodeURIComponent)
     const request = { method: incoming.method, headers: incoming.headers, url, bucket, key: parts.join('/'), body }
     s3.requests.push({ method: request.method, key: request.key, range: request.headers.range })
     const reply = (await s3.override(request)) ?? (await refusal(request)) ?? answer(s3, request)

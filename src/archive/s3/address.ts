@@ -1,5 +1,11 @@
 import { SegstoreError } from '../../errors.js'
-import { type ArchiveLocation, checkEndpoint, checkRegion, parseArchiveUrl } from '../../format/archive-settings.js'
+import {
+  type ArchiveLocation,
+  bucketUrlAt,
+  checkEndpoint,
+  checkRegion,
+  parseArchiveUrl,
+} from '../../format/archive-settings.js'
 
 export interface Address {
   /** The bucket's own URL, without a final slash. */
@@ -26,7 +32,7 @@ export function addressOf(location: ArchiveLocation, env: Environment = process.
   const { bucket, prefix } = parseArchiveUrl(location.url)
   const region = location.region ?? fromEnv(checkRegion, 'AWS_REGION', 'AWS_DEFAULT_REGION') ?? 'us-east-1'
   const endpoint = location.endpoint ?? fromEnv(checkEndpoint, 'AWS_ENDPOINT_URL_S3', 'AWS_ENDPOINT_URL')
-  return { baseUrl: endpoint ? `${endpoint}/${bucket}` : urlAtAws(bucket, region), bucket, prefix, region }
+  return { baseUrl: endpoint ? bucketUrlAt(endpoint, bucket) : urlAtAws(bucket, region), bucket, prefix, region }
 }
 
 /** Only the environment is asked, anew for each request, so that a program can renew a token there. */

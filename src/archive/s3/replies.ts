@@ -1,5 +1,7 @@
 import { XMLParser } from 'fast-xml-parser'
 import { SegstoreError } from '../../errors.js'
+import { VIRTUAL_HOST_EXAMPLE } from '../../format/archive-settings.js'
+import { MiB } from '../../format/limits.js'
 import type { Address } from './address.js'
 import type { Reply } from './exchange.js'
 import { Transient } from './retries.js'
@@ -16,6 +18,9 @@ const parser = new XMLParser({
   isArray: (name) => name === 'Contents',
 })
 
+/** A page of 1,000 of the longest keys, all escaped, is smaller. */
+const MAX_DOCUMENT_BYTES = 8 * MiB
+
 const TRANSIENT_CODES = [
   'RequestTimeout',
   'OperationAborted',
@@ -29,11 +34,13 @@ export function errorCodeOf(reply: Reply): string {
   return asWord(parse(reply).Error?.Code) ?? `HTTP ${reply.status}`
 }
 
+export const isDenial = (reply: Reply): boolean => reply.status === 403 && errorCodeOf(reply) === 'AccessDenied'
+
 /** Says why a request was refused, and what to do. */
 export function refusalOf(reply: Reply, address: Address, doing: string): Error {
   const { status } = reply
   const code = errorCodeOf(reply)
-  if (status === 503 || status === 429) return new Transient(code, true)
+  if (status === 503 || status === 429) return new Transient(code, 'throttling')
   if ((status >= 500 && status !== 501) || status === 408 || TRANSIENT_CODES.includes(code)) return new Transient(code)
   return new SegstoreError('SEGSTORE_IO', `Could not ${doing} (${code}): ${explain(code, reply, address)}`)
 }
@@ -60,21 +67,31 @@ function explain(code: string, reply: Reply, { baseUrl, bucket, region }: Addres
       return 'the secret key is wrong. Check AWS_SECRET_ACCESS_KEY.'
     case 'ExpiredToken':
     case 'InvalidToken':
+    case 'InvalidTokenId':
       return 'the session token is wrong or has expired. Renew AWS_SESSION_TOKEN.'
     case 'RequestTimeTooSkewed':
       return "this machine's clock is too far from the service's. Set the clock."
     case 'AccessDenied':
       return `the access key may not do that. Allow it to get, put, delete and list in the bucket "${bucket}".`
+    // What Alibaba's, Tencent's and Volcengine's services say to a bucket in the path.
+    case 'SecondLevelDomainForbidden':
+    case 'PathStyleDomainForbidden':
+    case 'InvalidPathAccess':
+      return `${origin} wants the bucket in the host's name. Write the endpoint like ${VIRTUAL_HOST_EXAMPLE}.`
     case 'InvalidObjectState':
       return 'the object has been moved to a storage class that cannot be read at once. Restore it there.'
   }
   const realRegion = asWord(reply.headers['x-amz-bucket-region']) ?? asWord(parse(reply).Error?.Region)
   if (realRegion && realRegion !== region)
     return `the bucket is in ${realRegion}, not ${region}. Set the archive's region.`
+  if (reply.status === 401 || reply.status === 403) {
+    return `${origin} refused the credentials. Check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_SESSION_TOKEN.`
+  }
   return `${origin} refused it. Check the archive's endpoint and region, and the bucket's limits.`
 }
 
 function parse({ body }: Reply): Document {
+  if (body.length > MAX_DOCUMENT_BYTES) return {}
   try {
     return parser.parse(body) as Document
   } catch {

@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises'
+import { sleep } from '../../io/timers.js'
 import { tracer } from '../../trace.js'
 import { Limiter } from '../limiter.js'
 
@@ -7,6 +7,8 @@ const trace = tracer('archive')
 const MOST_REQUESTS = 16
 /** A service that says "slow down" gets this much more time. */
 const THROTTLED_FACTOR = 4
+/** Silence takes long to notice, so a request gives up at the second. */
+const MOST_SILENCES = 2
 
 export interface Patience {
   attempts: number
@@ -14,23 +16,26 @@ export interface Patience {
   firstPauseMs: number
   /** An attempt ends after this long without a byte. */
   silenceMs: number
-  /** No attempt but the first starts later than this. */
-  totalMs: number
+  /** An upload waits up to this much longer, for the bytes in the system's buffers to leave. */
+  drainMs: number
 }
 
-export const DEFAULT_PATIENCE: Patience = { attempts: 7, firstPauseMs: 50, silenceMs: 10_000, totalMs: 15_000 }
+export const DEFAULT_PATIENCE: Patience = { attempts: 7, firstPauseMs: 50, silenceMs: 10_000, drainMs: 60_000 }
 
 /** A failure that another attempt may not meet. */
 export class Transient extends Error {
   constructor(
     message: string,
-    readonly isThrottling = false,
+    readonly kind: 'fault' | 'throttling' | 'silence' = 'fault',
   ) {
     super(message)
   }
 }
 
-/** Bounds the requests in flight, and repeats them with exponential backoff and jitter. */
+/**
+ * Bounds the requests in flight, and repeats them with exponential backoff and jitter. Attempts are counted and not
+ * timed, so a long transfer gets as many as a short one.
+ */
 export class Retries {
   private readonly limiter = new Limiter(MOST_REQUESTS)
   /** The last request that ran out of attempts. */
@@ -52,9 +57,9 @@ export class Retries {
   }
 
   private async repeat<T>(doing: string, attempt: () => Promise<T>): Promise<T> {
-    const { attempts, firstPauseMs, totalMs } = this.patience
+    const { attempts, firstPauseMs } = this.patience
     const { signal } = this
-    const deadlineMs = performance.now() + totalMs
+    let silences = 0
     for (let count = 1; ; count++) {
       signal?.throwIfAborted()
       try {
@@ -63,10 +68,10 @@ export class Retries {
         signal?.throwIfAborted()
         if (!(error instanceof Transient)) throw error
         trace('attempt %d to %s failed: %s', count, doing, error.message)
-        const longestMs = firstPauseMs * 2 ** (count - 1) * (error.isThrottling ? THROTTLED_FACTOR : 1)
-        const pauseMs = (longestMs * (1 + Math.random())) / 2
-        if (count === attempts || performance.now() + pauseMs > deadlineMs) throw (this.defeat = error)
-        await sleep(pauseMs, undefined, { signal }).catch(() => {})
+        if (error.kind === 'silence') silences++
+        if (count === attempts || silences === MOST_SILENCES) throw (this.defeat = error)
+        const longestMs = firstPauseMs * 2 ** (count - 1) * (error.kind === 'throttling' ? THROTTLED_FACTOR : 1)
+        await sleep((longestMs * (1 + Math.random())) / 2, { signal })
       }
     }
   }

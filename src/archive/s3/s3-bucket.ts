@@ -1,16 +1,24 @@
 import { createHash } from 'node:crypto'
-import { messageOf, SegstoreError } from '../../errors.js'
+import { SegstoreError } from '../../errors.js'
 import type { ArchiveLocation } from '../../format/archive-settings.js'
-import { type Bucket, type ByteRange, damagedObject } from '../bucket.js'
+import { MiB } from '../../format/limits.js'
+import { nextTurn } from '../../io/timers.js'
+import { type Bucket, type ByteRange, damagedObject, sha256Of } from '../bucket.js'
 import { type Address, addressOf, credentialsOf } from './address.js'
 import { exchange, MAX_BODY_BYTES, type Reply, type Request, signed } from './exchange.js'
-import { errorCodeOf, parseListing, refusalOf } from './replies.js'
+import { errorCodeOf, isDenial, parseListing, refusalOf } from './replies.js'
 import { DEFAULT_PATIENCE, type Patience, Retries, Transient } from './retries.js'
+
+/** Hashing this much takes about 2 ms. */
+const HASH_STEP_BYTES = 1 * MiB
 
 export interface S3Options {
   signal?: AbortSignal
   patience?: Partial<Patience>
 }
+
+/** Makes a result of a reply, or throws: `refuse` gives the error that the reply stands for. */
+type Take<T> = (reply: Reply, refuse: () => Error) => T
 
 /** A prefix in a bucket of any S3-compatible service. Each of its four requests can be repeated safely. */
 export class S3Bucket implements Bucket {
@@ -31,9 +39,8 @@ export class S3Bucket implements Bucket {
 
   get(name: string, range?: ByteRange): Promise<Buffer | undefined> {
     const headers = range && { range: `bytes=${range.start}-${range.end - 1}` }
-    return this.call(`read ${this.url}/${name}`, { method: 'GET', url: this.urlOf(name), headers }, (reply, refuse) => {
+    return this.callIfPresent('read', name, { method: 'GET', headers }, (reply, refuse) => {
       const { status, body } = reply
-      if (status === 404 && errorCodeOf(reply) === 'NoSuchKey') return undefined
       if (status === 416) throw damagedObject(this, name)
       // A service may ignore the range, and send it all.
       if (status === 200) return range ? body.subarray(range.start, range.end) : body
@@ -49,7 +56,7 @@ export class S3Bucket implements Bucket {
     if (body.length > MAX_BODY_BYTES) {
       throw new SegstoreError('SEGSTORE_TOO_LARGE', `Could not ${doing}: it is over 256 MiB. Use larger segments.`)
     }
-    const md5 = createHash('md5').update(body).digest()
+    const md5 = await md5Of(body)
     const request: Request = {
       method: 'PUT',
       url: this.urlOf(name),
@@ -88,20 +95,36 @@ export class S3Bucket implements Bucket {
   }
 
   delete(name: string): Promise<void> {
-    return this.call(`delete ${this.url}/${name}`, { method: 'DELETE', url: this.urlOf(name) }, (reply, refuse) => {
-      if (reply.status >= 300 && errorCodeOf(reply) !== 'NoSuchKey') throw refuse()
+    return this.callIfPresent('delete', name, { method: 'DELETE' }, (reply, refuse) => {
+      if (reply.status >= 300) throw refuse()
     })
   }
 
-  private async call<T>(doing: string, request: Request, take: (reply: Reply, refuse: () => Error) => T): Promise<T> {
+  /**
+   * Gives undefined if there is no such object. Where a key may list only its own prefix, some services deny access to
+   * a missing object instead of saying that it is missing. A listing then tells the two apart.
+   */
+  private async callIfPresent<T>(
+    verb: string,
+    name: string,
+    request: Omit<Request, 'url'>,
+    take: Take<T>,
+  ): Promise<T | undefined> {
+    const doing = `${verb} ${this.url}/${name}`
+    const { result, denial } = await this.call(doing, { ...request, url: this.urlOf(name) }, (reply, refuse) => {
+      if (reply.status === 404 && errorCodeOf(reply) === 'NoSuchKey') return {}
+      return isDenial(reply) ? { denial: refuse() } : { result: take(reply, refuse) }
+    })
+    if (denial && (await this.list(name)).includes(name)) throw denial
+    return result
+  }
+
+  private async call<T>(doing: string, request: Request, take: Take<T>): Promise<T> {
     const { address } = this
+    const bodySha256 = await sha256Of(request.body ?? Buffer.alloc(0))
     const attempt = async (): Promise<T> => {
-      const ready = await signed(request, { ...credentialsOf(), region: address.region, cache: this.#derivedKeys })
-      const reply = await exchange(ready, this.patience.silenceMs, this.signal).catch(
-        (error: NodeJS.ErrnoException) => {
-          throw new Transient(messageOf(error) || String(error.code))
-        },
-      )
+      const signing = { ...credentialsOf(), region: address.region, cache: this.#derivedKeys }
+      const reply = await exchange(await signed(request, bodySha256, signing), this.patience, this.signal)
       return take(reply, () => refusalOf(reply, address, doing))
     }
     try {
@@ -116,6 +139,15 @@ export class S3Bucket implements Bucket {
   private urlOf(name: string): string {
     return `${this.address.baseUrl}/${(this.address.prefix + name).split('/').map(encode).join('/')}`
   }
+}
+
+async function md5Of(body: Buffer): Promise<Buffer> {
+  const hash = createHash('md5')
+  for (let start = 0; start < body.length; start += HASH_STEP_BYTES) {
+    if (start > 0) await nextTurn()
+    hash.update(body.subarray(start, start + HASH_STEP_BYTES))
+  }
+  return hash.digest()
 }
 
 /** As the signature spells it. */

@@ -12,7 +12,11 @@ import { printResult } from '../output.js'
 
 const URL_ARGUMENT = { type: 'string', demandOption: true, describe: 's3://bucket/prefix' } as const
 const SERVICE = {
-  endpoint: { type: 'string', requiresArg: true, describe: 'The URL of a service other than AWS' },
+  endpoint: {
+    type: 'string',
+    requiresArg: true,
+    describe: 'The URL of a service other than AWS; https://{bucket}.HOST puts the bucket in the host name',
+  },
   region: { type: 'string', requiresArg: true, describe: "The bucket's region" },
 } as const
 const SEGMENT = integerOption('--segment', 'Only the segment with this id', { min: 1 })
