@@ -15,7 +15,7 @@ export async function describeSurface() {
   const manifest = JSON.parse(readFileSync(inProject('package.json'), 'utf8'))
   const entries = Object.entries(manifest.exports)
     .filter(([, target]) => target.types)
-    .map(([subpath, { types }]) => ({ name: manifest.name + subpath.slice(1), path: inProject(types) }))
+    .map(([subpath, { types }]) => ({ name: manifest.name + subpath.slice(1), path: inProject(types.default) }))
   const { config } = ts.readConfigFile(inProject('tsconfig.json'), ts.sys.readFile)
   const { options, fileNames } = ts.parseJsonConfigFileContent(config, ts.sys, inProject(''))
   const program = ts.createProgram([...entries.map(({ path }) => path), ...fileNames], options)

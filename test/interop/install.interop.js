@@ -10,7 +10,7 @@ import { scratch } from '../support/scratch.js'
 t.setTimeout(30 * 60_000)
 
 const manifest = JSON.parse(readFileSync(inCheckout('package.json'), 'utf8'))
-const PEERS = Object.entries(manifest.peerDependencies).map(([name, range]) => `${name}@${range}`)
+const PEERS = Object.entries(manifest.peerDependencies).map(([name]) => `${name}@${manifest.devDependencies[name]}`)
 const ADDON = 'node_modules/fs-ext/build/Release/fs_ext.node'
 const NO_COMPILER = { CC: 'false', CXX: 'false' }
 const tool = (name, ...args) => succeed(inCheckout(`node_modules/.bin/${name}`), args)
@@ -84,15 +84,32 @@ t.test('from a git URL, with no compiler', async (t) => {
 
 t.test('the tarball holds only what users need', async (t) => {
   const isBuilt = (path) =>
-    /^dist\//.test(path) && existsSync(inCheckout(path.replace(/^dist\/(.*?)(\.d\.ts|\.js)$/, '$1.ts')))
-  const isForUsers = (path) => /^(package\.json|README\.md|LICENSE|daemon\/.*\.(8|service))$/.test(path)
+    /^dist\//.test(path) &&
+    existsSync(inCheckout(path.replace('commonjs', 'src').replace(/^dist\/(.*?)(\.d\.ts|\.js)$/, '$1.ts')))
+  const isForUsers = (path) =>
+    /^((dist\/commonjs\/)?package\.json|[A-Z]+\.md|LICENSE|docs\/.*|daemon\/.*\.(8|service))$/.test(path)
   t.same(
     packed.files.map(({ path }) => path).filter((path) => !isBuilt(path) && !isForUsers(path)),
     [],
   )
   await t.resolves(tool('publint', '--strict', tarball), 'publint')
-  // require() of an ES module works on every Node that the package admits, and is tried below.
-  await t.resolves(tool('attw', '--profile', 'node16', '--ignore-rules', 'cjs-resolves-to-esm', '--', tarball), 'attw')
+  await t.resolves(tool('attw', '--', tarball), 'attw')
+})
+
+t.test("the manual's links lead to files in the tarball", async (t) => {
+  const paths = packed.files.map(({ path }) => path)
+  const targets = paths
+    .filter((path) => path.endsWith('.md'))
+    .flatMap((page) =>
+      [...readFileSync(inCheckout(page), 'utf8').matchAll(/\]\((?!https?:)([^)#]+)/g)].map(([, to]) =>
+        join(page, '..', to),
+      ),
+    )
+  t.ok(targets.includes('docs/api.md'))
+  t.same(
+    targets.filter((target) => !paths.some((path) => `${path}/`.startsWith(`${target}/`))),
+    [],
+  )
 })
 
 t.test('from the tarball', async (t) => {
