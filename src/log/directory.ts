@@ -5,7 +5,18 @@ import type { Disk } from '../io/disk.js'
 export const CHECKPOINT_NAMES = ['checkpoint-a', 'checkpoint-b'] as const
 
 const SHARD_NAME = /^shard-\d{3}$/
-const OTHER_OWN_NAME = /^(checkpoint-[ab]|archived-segments|owner|control\.sock|cleanerd\..*|lost\+found)$/
+const OTHER_OWN_NAME = /^(checkpoint-[ab]|archived-segments|owner(\.lock)?|control\.sock|cleanerd\..*)$/
+
+/** What keeps an empty directory in version control, and what a file manager or a file system leaves in one. */
+const LITTER = [
+  /^\.(git(keep|ignore|attributes)|keep(me)?|(docker|hg|npm)ignore|placeholder|empty|nomedia)$|^CACHEDIR\.TAG$/i,
+  /^(\.DS_Store|\._.*|\.localized|Icon\r|\.directory|\.hidden|Thumbs\.db|desktop\.ini|@eaDir)$/i,
+  /^(lost\+found|\.Trash(es|-\d+)|\.fseventsd|\.Spotlight-V100|\.TemporaryItems|\.metadata_never_index)$/i,
+  /^(System Volume Information|\$RECYCLE\.BIN|\.snapshots?|\.zfs|\.nfs[\da-f]+|\.fuse_hidden[\da-f]+)$/i,
+]
+
+/** Whether a directory that holds this name still counts as empty. */
+export const isLitter = (name: string): boolean => LITTER.some((pattern) => pattern.test(name))
 
 export const shardPath = (directory: string, shard: number): string =>
   join(directory, `shard-${String(shard).padStart(3, '0')}`)
@@ -30,7 +41,7 @@ export function surveyDirectory(disk: Disk, directory: string): DirectoryContent
   return {
     checkpoints: CHECKPOINT_NAMES.filter((name) => names.includes(name)),
     shards: names.filter((name) => SHARD_NAME.test(name)).sort(),
-    foreign: names.filter((name) => !SHARD_NAME.test(name) && !OTHER_OWN_NAME.test(name)),
+    foreign: names.filter((name) => !SHARD_NAME.test(name) && !OTHER_OWN_NAME.test(name) && !isLitter(name)),
   }
 }
 

@@ -5,7 +5,7 @@ import { basename, dirname, join, resolve, sep } from 'node:path'
 import { hasCode, invalid, ioError } from '../errors.js'
 import type { Settings } from '../format/store-state.js'
 import { realDisk } from '../io/real-disk.js'
-import { surveyDirectory } from '../log/directory.js'
+import { isLitter, surveyDirectory } from '../log/directory.js'
 import { openSession } from '../session/open-session.js'
 import type { Engine } from '../store/engine.js'
 import type { OwnerEngine } from '../store/owner-engine.js'
@@ -32,7 +32,7 @@ export function checkPlace(original: string, directory: string): void {
   if (names.includes(WORKSHOP)) {
     throw new Error(`${quoted} holds an unfinished copy. Unless that is still being made, remove it and try again.`)
   }
-  if (names.some((name) => name !== 'lost+found')) throw new Error(`${quoted} is not empty. Name a new directory.`)
+  if (names.some((name) => !isLitter(name))) throw new Error(`${quoted} is not empty. Name a new directory.`)
 }
 
 /** Makes a store that `fill` writes, whole or not at all. Returns sentences on settings that it did not take over. */
