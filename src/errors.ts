@@ -25,17 +25,32 @@ export class SegstoreError extends Error {
   }
 }
 
+// A process may hold several copies of this package, and `instanceof SegstoreError` holds for the errors of each.
+const BRAND = Symbol.for('segstore.error')
+Object.defineProperty(SegstoreError.prototype, BRAND, { value: true })
+Object.defineProperty(SegstoreError, Symbol.hasInstance, {
+  value(this: typeof SegstoreError, value: unknown): boolean {
+    if (this !== SegstoreError) return Function.prototype[Symbol.hasInstance].call(this, value)
+    return isError(value) && BRAND in value
+  },
+})
+
+/** Also from another realm: under Jest, Node's own errors are no instances of the `Error` that this code sees. */
+export function isError(value: unknown): value is Error {
+  return value instanceof Error || /^\[object (Error|DOMException)\]$/.test(Object.prototype.toString.call(value))
+}
+
 export function invalid(message: string): SegstoreError {
   return new SegstoreError('SEGSTORE_INVALID', message)
 }
 
 /** Whether `error` carries one of these codes, ours or the system's. */
 export function hasCode(error: unknown, ...codes: string[]): boolean {
-  return error instanceof Error && 'code' in error && codes.includes(error.code as string)
+  return isError(error) && 'code' in error && codes.includes(error.code as string)
 }
 
 export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error)
+  return isError(error) ? error.message : String(error)
 }
 
 /** Passes our own errors through, and wraps the system's. */

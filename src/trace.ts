@@ -16,7 +16,7 @@ export function tracer(area: string): Trace {
 
 function load(namespace: string): Trace {
   try {
-    return (requireFromHere()('debug') as typeof createDebug)(namespace)
+    return (requireFromHere('debug') as typeof createDebug)(namespace)
   } catch {
     // A bundle with no debug package beside it runs without traces.
     return () => {}

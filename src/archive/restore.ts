@@ -7,7 +7,8 @@ import { encodeStub } from '../format/stub.js'
 import { type DiskFile, writeFully, writeZeros } from '../io/disk.js'
 import { realDisk as disk } from '../io/real-disk.js'
 import { CheckpointFiles } from '../log/checkpoint-files.js'
-import { CHECKPOINT_NAMES, shardPath, surveyDirectory } from '../log/directory.js'
+import { platform } from '../io/platform.js'
+import { CHECKPOINT_NAMES, isLitter, shardPath, surveyDirectory } from '../log/directory.js'
 import { Stubs, STUBS_DIRECTORY } from '../log/stubs.js'
 import { type Bucket, download } from './bucket.js'
 import { connectToS3 } from './s3/connect.js'
@@ -47,6 +48,7 @@ export async function restore(given: ArchiveLocation, path: string, holder?: str
       }
     } finally {
       lock.release()
+      if (disk.list(directory).join() === platform.lockFile) disk.remove(join(directory, platform.lockFile))
     }
   } catch (error) {
     throw ioError(error, `restore into ${JSON.stringify(directory)}`)
@@ -57,7 +59,7 @@ export async function restore(given: ArchiveLocation, path: string, holder?: str
 function checkVacant(directory: string): void {
   const names = surveyDirectory(disk, directory) ? disk.list(directory) : []
   const wasCutShort = names.includes(UNFINISHED) && !CHECKPOINT_NAMES.some((name) => names.includes(name))
-  if (wasCutShort || names.every((name) => name === 'lost+found')) return
+  if (wasCutShort || names.every((name) => name === platform.lockFile || isLitter(name))) return
   throw invalid(`${JSON.stringify(directory)} is not empty. Restore into a new or empty directory.`)
 }
 

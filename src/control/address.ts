@@ -1,6 +1,7 @@
-import { closeSync, existsSync, mkdtempSync, openSync, rmSync, symlinkSync } from 'node:fs'
-import { tmpdir } from 'node:os'
+import { closeSync, existsSync, mkdtempSync, openSync, realpathSync, rmSync, symlinkSync } from 'node:fs'
 import { join, resolve } from 'node:path'
+import { hasCode } from '../errors.js'
+import { platform } from '../io/platform.js'
 
 const SOCKET_FILE = 'control.sock'
 /** The shortest limit among the systems that Node runs on. A longer path is cut short without a word. */
@@ -13,7 +14,7 @@ export interface SocketAddress {
 }
 
 export function socketAddress(directory: string): SocketAddress {
-  const path = resolve(directory, SOCKET_FILE)
+  const path = platform.hasNamedPipes ? pipeName(directory) : resolve(directory, SOCKET_FILE)
   if (Buffer.byteLength(path) <= MAX_PATH_BYTES) return { path, release: () => {} }
   return hasDescriptorPaths() ? byDescriptor(directory) : byLink(directory)
 }
@@ -23,7 +24,14 @@ export function listeningAddress(directory: string): SocketAddress {
   return hasDescriptorPaths() ? byDescriptor(directory) : socketAddress(directory)
 }
 
-const hasDescriptorPaths = (): boolean => process.platform === 'linux' && existsSync('/proc/self/fd')
+function hasDescriptorPaths(): boolean {
+  try {
+    return platform.hasDescriptorPaths && existsSync('/proc/self/fd')
+  } catch {
+    // A runtime that keeps permissions throws here.
+    return false
+  }
+}
 
 function byDescriptor(directory: string): SocketAddress {
   const descriptor = openSync(directory, 'r')
@@ -31,7 +39,23 @@ function byDescriptor(directory: string): SocketAddress {
 }
 
 function byLink(directory: string): SocketAddress {
-  const parent = mkdtempSync(join(tmpdir(), 'segstore-'))
+  const parent = mkdtempSync(join(process.getBuiltinModule('node:os').tmpdir(), 'segstore-'))
   symlinkSync(resolve(directory), join(parent, 'to'))
   return { path: join(parent, 'to', SOCKET_FILE), release: () => rmSync(parent, { recursive: true, force: true }) }
+}
+
+function pipeName(directory: string): string {
+  const digest = process.getBuiltinModule('node:crypto').createHash('sha256').update(finalPath(directory)).digest('hex')
+  return `\\\\.\\pipe\\segstore-${digest}`
+}
+
+/** One spelling for each directory, whatever letter case, short name, junction or drive letter led to it. */
+function finalPath(directory: string): string {
+  try {
+    return realpathSync.native(directory)
+  } catch (error) {
+    // The drivers of some RAM disks cannot name a directory.
+    if (hasCode(error, 'EISDIR')) return resolve(directory).toLowerCase()
+    throw error
+  }
 }

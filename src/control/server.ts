@@ -1,8 +1,10 @@
 import { once } from 'node:events'
 import { chmodSync, lchownSync, lstatSync, rmSync } from 'node:fs'
 import { createServer, type Server, type Socket } from 'node:net'
-import { setImmediate as nextTurn } from 'node:timers/promises'
 import { otherUserOf } from '../io/ownership.js'
+import { atExit } from '../io/exit.js'
+import { isNode, platform } from '../io/platform.js'
+import { clearInterval, nextTurn, setInterval } from '../io/timers.js'
 import { tracer } from '../trace.js'
 import { listeningAddress, type SocketAddress } from './address.js'
 import { Peer, type Owner } from './peer.js'
@@ -16,6 +18,8 @@ export class ControlServer {
   private readonly server: Server = createServer((socket) => this.accept(socket))
   private readonly peers = new Set<Peer>()
   private heartbeat: NodeJS.Timeout | undefined
+  /** A socket that is left in the directory makes `fs.cp` fail. */
+  private readonly cancelRemovalAtExit = atExit(() => this.stopListening())
   private isPrivate = false
   private isStopped = false
   private turnedAway = 0
@@ -40,10 +44,13 @@ export class ControlServer {
     }
   }
 
-  /** Removes the socket, which Node does as it closes it. Clients already here still get their replies. */
+  /** Removes the socket. Clients already here still get their replies. */
   stopListening(): void {
     if (this.isStopped) return
     this.isStopped = true
+    this.cancelRemovalAtExit()
+    // Node removes it as it closes it, and Bun does not.
+    if (this.server.listening && !isNode) this.removeSocket()
     this.server.close()
     this.address.release()
   }
@@ -55,20 +62,31 @@ export class ControlServer {
   }
 
   private async listen(directory: string): Promise<void> {
-    const { path } = this.address
     // We hold the lock, so a socket that is here already was left by a dead owner.
-    rmSync(path, { force: true })
+    this.removeSocket()
     // Without `exclusive`, a cluster's primary would listen in our place.
-    await once(this.server.listen({ path, exclusive: true }), 'listening')
+    this.server.listen({ path: this.address.path, exclusive: true })
+    // The event comes by way of process.nextTick, which a test may have faked.
+    if (!this.server.listening) await once(this.server, 'listening')
+    // Only its maker, administrators and the system may write to a named pipe.
+    if (!platform.hasNamedPipes) await this.makePrivate(directory)
+    this.isPrivate = true
+    trace('listening in %s', directory)
+    this.heartbeat = setInterval(() => this.peers.forEach((peer) => peer.beat()), HEARTBEAT_MS).unref()
+  }
+
+  private removeSocket(): void {
+    if (!platform.hasNamedPipes) rmSync(this.address.path, { force: true })
+  }
+
+  private async makePrivate(directory: string): Promise<void> {
+    const { path } = this.address
     const wasOpenToOthers = (lstatSync(path).mode & 0o022) !== 0
     chmodSync(path, 0o600)
     // When root looks after someone's store, that user must still be able to ask for it back.
     const user = otherUserOf(directory)
     if (user && process.geteuid?.() === 0) lchownSync(path, user.uid, user.gid)
     if (wasOpenToOthers) await this.turnAwayEarlyClients()
-    this.isPrivate = true
-    trace('listening in %s', directory)
-    this.heartbeat = setInterval(() => this.peers.forEach((peer) => peer.beat()), HEARTBEAT_MS).unref()
   }
 
   /** A loose umask lets anyone connect until the chmod, and the umask is the application's to set, not ours. */

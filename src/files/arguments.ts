@@ -1,7 +1,8 @@
 // Takes arguments as node:fs does, and refuses them with its codes.
-import { constants, type Mode, type OpenMode, type PathLike, type TimeLike } from 'node:fs'
+import type { Mode, OpenMode, PathLike, TimeLike } from 'node:fs'
 import { fileURLToPath } from 'node:url'
 import { inspect } from 'node:util'
+import { constants } from './constants.js'
 import { PERMISSION_BITS, type RawName } from './layout.js'
 
 const { O_RDONLY, O_WRONLY, O_RDWR, O_CREAT, O_EXCL, O_TRUNC, O_APPEND, O_SYNC } = constants

@@ -1,17 +1,34 @@
-import { getSystemErrorMap } from 'node:util'
 import { hasCode, SegstoreError, type ErrorCode } from '../errors.js'
 import { textOf, type RawName } from './layout.js'
 
 /** Thrown below the public methods, which know the call and the path that complete it. */
 export class Refusal extends Error {
-  constructor(readonly code: string) {
+  constructor(readonly code: FileErrorCode) {
     super(code)
   }
 }
 
-const SYSTEM_ERRORS = new Map([...getSystemErrorMap()].map(([errno, [code, text]]) => [code, { errno, text }]))
+/** In libuv's words. Not every runtime has util.getSystemErrorMap. */
+const DESCRIPTIONS = {
+  EBADF: 'bad file descriptor',
+  EBUSY: 'resource busy or locked',
+  EEXIST: 'file already exists',
+  EFBIG: 'file too large',
+  EINVAL: 'invalid argument',
+  EIO: 'i/o error',
+  EISDIR: 'illegal operation on a directory',
+  ELOOP: 'too many symbolic links encountered',
+  ENAMETOOLONG: 'name too long',
+  ENOENT: 'no such file or directory',
+  ENOSPC: 'no space left on device',
+  ENOTDIR: 'not a directory',
+  ENOTEMPTY: 'directory not empty',
+  EROFS: 'read-only file system',
+}
 
-const CODES_OF_STORE_ERRORS: Partial<Record<ErrorCode, string>> = {
+export type FileErrorCode = keyof typeof DESCRIPTIONS
+
+const CODES_OF_STORE_ERRORS: Partial<Record<ErrorCode, FileErrorCode>> = {
   SEGSTORE_FULL: 'ENOSPC',
   SEGSTORE_READ_ONLY: 'EROFS',
   SEGSTORE_CORRUPT: 'EIO',
@@ -23,10 +40,10 @@ export function fileError(error: unknown, syscall: string, path?: RawName, dest?
   const cause = error instanceof SegstoreError ? error : undefined
   const code = error instanceof Refusal ? error.code : cause && CODES_OF_STORE_ERRORS[cause.code]
   if (code === undefined) return error
-  const { errno, text } = SYSTEM_ERRORS.get(code) ?? { text: 'stale file handle' }
+  const errno = -process.getBuiltinModule('node:os').constants.errno[code]
   const paths = { ...(path !== undefined && { path: textOf(path) }), ...(dest !== undefined && { dest: textOf(dest) }) }
   const quoted = Object.values(paths).map((each) => ` '${each}'`)
-  const message = `${code}: ${text}, ${syscall}${quoted.join(' ->')}${cause ? `. ${cause.message}` : ''}`
+  const message = `${code}: ${DESCRIPTIONS[code]}, ${syscall}${quoted.join(' ->')}${cause ? `. ${cause.message}` : ''}`
   return Object.assign(new Error(message, cause && { cause }), { errno, code, syscall, ...paths })
 }
 

@@ -1,5 +1,5 @@
-import { constants } from 'node:fs'
 import { mayRead, mayWrite, toBytes, toInteger, toLength, toOptions, toPosition, wrongType } from './arguments.js'
+import { constants } from './constants.js'
 import { discard, readAt, resize, writeAt } from './content.js'
 import { call, fileError, Refusal } from './errors.js'
 import { loadInode } from './inodes.js'
@@ -193,16 +193,16 @@ export class FileHandle {
     return result
   }
 
-  #changing(syscall: string, allowed: boolean, work: () => Promise<void>, codeIfNotAllowed?: string): Promise<void> {
+  #changing(syscall: string, allowed: boolean, work: () => Promise<void>, codeIfNotAllowed?: 'EINVAL'): Promise<void> {
     const synced = (): Promise<void> => work().then(() => this.#volume.engine.sync())
     return this.#call(syscall, allowed, this.#flags & (O_SYNC | O_DSYNC) ? synced : work, codeIfNotAllowed)
   }
 
-  async #call<T>(syscall: string, allowed: boolean, work: () => Promise<T>, codeIfNotAllowed = 'EBADF'): Promise<T> {
+  async #call<T>(syscall: string, allowed: boolean, work: () => Promise<T>, codeIfNotAllowed?: 'EINVAL'): Promise<T> {
     this.#callsUnderWay++
     try {
       if (this.#closing !== undefined) throw new Refusal('EBADF')
-      if (!allowed) throw new Refusal(codeIfNotAllowed)
+      if (!allowed) throw new Refusal(codeIfNotAllowed ?? 'EBADF')
       return await work()
     } catch (error) {
       throw fileError(error, syscall)

@@ -1,7 +1,7 @@
 // Changes to directories. Each is one commit, whatever the size of what it names. Errors come in Linux's order.
-import { constants } from 'node:fs'
 import { mayWrite } from './arguments.js'
 import { deleteBlocks, isSmall } from './blocks.js'
+import { constants } from './constants.js'
 import { Refusal } from './errors.js'
 import { createInode, loadInode, markModified, saveInode, type Change } from './inodes.js'
 import { blocksFor, encodeEntry, isDirectory, isSymlink, nameKey, nameRange, numberKey } from './layout.js'
@@ -81,7 +81,7 @@ export function unlink(change: Change, volume: Volume, path: RawName): number | 
 
 export function removableDirectory(source: Source, path: RawName): { place: Place; inode: Inode } {
   const place = placeOf(source, path)
-  if (!isOrdinary(place.name)) throw new Refusal({ '.': 'EINVAL', '..': 'ENOTEMPTY' }[place.name] ?? 'EBUSY')
+  if (!isOrdinary(place.name)) throw new Refusal(({ '.': 'EINVAL', '..': 'ENOTEMPTY' } as const)[place.name] ?? 'EBUSY')
   const inode = inodeAt(source, place)
   if (inode === undefined) throw new Refusal('ENOENT')
   if (!isDirectory(inode)) throw new Refusal('ENOTDIR')

@@ -1,89 +1,73 @@
-// The owner's lock is flock(2) on the store's directory: it needs no free space, every path to the directory meets it,
-// and there is no lock file to delete by mistake. It belongs to one open descriptor, so closing another does not drop
-// it, and the kernel drops it when the process dies. Node closes the descriptor on exec and when a worker ends.
-import { spawn } from 'node:child_process'
-import { once } from 'node:events'
+// The owner's lock has two parts, always taken in this order:
+// - The store's directory. That needs no free space, cannot be deleted by mistake, and is all that release 1 locks.
+// - A regular file in it, because on NFS the lock of a directory is local to each host. Windows has only this part.
 import { closeSync, constants, openSync } from 'node:fs'
-import { isMainThread } from 'node:worker_threads'
-import { hasCode, messageOf, SegstoreError } from '../errors.js'
-import { requireFromHere } from '../require.js'
+import { join } from 'node:path'
+import { hasCode, ioError, messageOf, SegstoreError } from '../errors.js'
 import type { Lock } from './disk.js'
+import { lockers, type Locker, type Opener } from './flock.js'
+import { openOrCreate } from './ownership.js'
+import { checkMaySync } from './permissions.js'
+import { isNode, platform } from './platform.js'
 
-/** One way to lock a descriptor. Says whether it got the lock, and throws if this way does not work here. */
-type Locker = (descriptor: number) => boolean | Promise<boolean>
+const { O_RDONLY, O_RDWR, O_DIRECTORY, O_NOFOLLOW } = constants
 
-interface FsExt {
-  flockSync(descriptor: number, operation: 'exnb'): void
+/** A store must open on a full disk, and beside an `owner` file that root has left. */
+const FILE_IS_OUT_OF_REACH = ['ENOSPC', 'EDQUOT', 'EACCES', 'EPERM', 'EROFS', 'ELOOP']
+
+export async function tryLock(directory: string): Promise<Lock | undefined> {
+  checkMaySync(directory)
+  const reasons: string[] = []
+  for (const locker of lockers()) {
+    try {
+      return await lockWith(locker, directory)
+    } catch (error) {
+      // The fault lies with the path and not with the way of locking, unless the flag that locks was refused.
+      if (isFromOpen(error) && !hasCode(error, 'ENOTSUP', 'EINVAL')) throw ioError(error, `lock ${directory}`)
+      reasons.push(messageOf(error).split('\n')[0])
+    }
+  }
+  const advice = `Writing needs ${whatLockingNeeds()}. Opening with readOnly needs no lock.`
+  throw new SegstoreError('SEGSTORE_IO', `Could not lock ${directory} (${reasons.join('; ')}). ${advice}`)
 }
 
-function lockWithAddon(descriptor: number): boolean {
+async function lockWith(locker: Locker, directory: string): Promise<Lock | undefined> {
+  const openDirectory: Opener = (flags) => openSync(directory, O_RDONLY | O_DIRECTORY | flags)
+  // NFS grants an exclusive lock only to a descriptor that may write.
+  const openFile: Opener = (flags) => openOrCreate(join(directory, platform.lockFile), O_RDWR | O_NOFOLLOW | flags)
+  const parts = platform.opensDirectories ? [openDirectory, openFile] : [openFile]
+  const descriptors: number[] = []
+  const release = (): void => {
+    for (const descriptor of descriptors.splice(0).reverse()) closeSync(descriptor)
+  }
   try {
-    const addon = requireFromHere()('fs-ext') as FsExt
-    addon.flockSync(descriptor, 'exnb')
-    return true
+    for (const open of parts) {
+      const descriptor = await locker.lock(open)
+      if (descriptor === undefined) return void release()
+      descriptors.push(descriptor)
+      if (open === parts[0] && locker.mayDoNothing) await checkExcludes(locker, open)
+    }
+    return { release }
   } catch (error) {
-    if (hasCode(error, 'EAGAIN', 'EWOULDBLOCK')) return false
+    if (descriptors.length > 0 && isFromOpen(error) && hasCode(error, ...FILE_IS_OUT_OF_REACH)) return { release }
+    release()
     throw error
   }
 }
 
-/** The program locks its descriptor 3, which is ours, so the lock outlives it. A silent exit 1 means "held". */
-async function lockInChild(descriptor: number, program: string, args: string[]): Promise<boolean> {
-  // The application's preloads and debugger flags are not meant for this child.
-  const env = { ...process.env, NODE_OPTIONS: '', NODE_DEBUG: '', NODE_NO_WARNINGS: '1', ELECTRON_RUN_AS_NODE: '1' }
-  const child = spawn(program, args, { env, stdio: ['ignore', 'ignore', 'pipe', descriptor] })
-  let complaint = ''
-  child.stderr?.on('data', (chunk: Buffer) => (complaint += chunk.toString()))
-  const [status, signal] = (await once(child, 'close')) as [number | null, string | null]
-  if (status === 0) return true
-  if (status === 1 && complaint === '') return false
-  throw new Error(complaint.trim() || `${program} ended with ${signal ?? `status ${status}`}`)
+async function checkExcludes(locker: Locker, open: Opener): Promise<void> {
+  const second = await locker.lock(open)
+  if (second === undefined) return
+  closeSync(second)
+  throw new Error('a lock was granted twice')
 }
 
-const CHILD_SCRIPT = `try {
-  require(process.argv[1]).flockSync(3, 'exnb')
-} catch (error) {
-  if (error.code !== 'EAGAIN' && error.code !== 'EWOULDBLOCK') console.error(error.message)
-  process.exitCode = 1
-}`
+const isFromOpen = (error: unknown): boolean => (error as NodeJS.ErrnoException).syscall === 'open'
 
-const lockWithProgram: Locker = (descriptor) => lockInChild(descriptor, 'flock', ['-n', '3'])
-
-const lockWithAddonInChild: Locker = (descriptor) =>
-  lockInChild(descriptor, process.execPath, ['-e', CHILD_SCRIPT, requireFromHere().resolve('fs-ext')])
-
-// Fastest first. fs-ext crashes the process once two threads have loaded it, so a worker never does.
-const LOCKERS = isMainThread ? [lockWithAddon, lockWithProgram] : [lockWithProgram, lockWithAddonInChild]
-
-async function lockDescriptor(descriptor: number, directory: string): Promise<boolean> {
-  const reasons: string[] = []
-  for (const locker of LOCKERS) {
-    try {
-      return await locker(descriptor)
-    } catch (error) {
-      reasons.push(messageOf(error).split('\n')[0])
-    }
-  }
-  throw new SegstoreError(
-    'SEGSTORE_IO',
-    `Could not lock ${directory} (${reasons.join('; ')}). Writing needs a file system with flock(2), and either ` +
-      'the fs-ext package (npm install fs-ext, which needs a C++ compiler) or the flock program of util-linux ' +
-      'on the PATH. Opening with readOnly needs neither.',
-  )
-}
-
-export async function tryLock(directory: string): Promise<Lock | undefined> {
-  const descriptor = openSync(directory, constants.O_RDONLY | constants.O_DIRECTORY)
-  let isOpen = true
-  const release = (): void => {
-    if (isOpen) closeSync(descriptor)
-    isOpen = false
-  }
-  let locked = false
-  try {
-    locked = await lockDescriptor(descriptor, directory)
-    return locked ? { release } : undefined
-  } finally {
-    if (!locked) release()
-  }
+function whatLockingNeeds(): string {
+  const program = 'the flock program of util-linux on the PATH'
+  if (!platform.hasFlock) return 'a file system and a runtime that can open a file exclusively, as NTFS and Node can'
+  if (!isNode) return `a file system with flock(2), and ${program}, with permission to run it`
+  const addon = 'the fs-ext package (npm install fs-ext, which needs a C++ compiler)'
+  return `a file system with flock(2), and either ${addon} or ${program}`
 }

@@ -1,9 +1,11 @@
-import { randomBytes } from 'node:crypto'
 import * as fs from 'node:fs'
 import { open } from 'node:fs/promises'
+import { whenNotBusy } from './busy.js'
 import type { Disk, DiskFile } from './disk.js'
 import { tryLock } from './lock.js'
 import { makeDirectoryInStore, openOrCreate } from './ownership.js'
+import { platform } from './platform.js'
+import { monotonicMs } from './timers.js'
 
 const { O_RDONLY, O_RDWR } = fs.constants
 const OPEN_FLAGS = { read: O_RDONLY, write: O_RDWR }
@@ -59,13 +61,14 @@ class RealFile implements DiskFile {
 /** Asks without fstat, after which Linux gives the next write a fresh time stamp, and its sync takes far longer. */
 function hasItsName(descriptor: number): boolean {
   try {
-    return process.platform === 'linux' && !fs.readlinkSync(`/proc/self/fd/${descriptor}`).endsWith(' (deleted)')
+    return platform.hasDescriptorPaths && !fs.readlinkSync(`/proc/self/fd/${descriptor}`).endsWith(' (deleted)')
   } catch {
     return false
   }
 }
 
 async function syncDirectory(path: string): Promise<void> {
+  if (!platform.opensDirectories) return
   const directory = await open(path, 'r')
   try {
     await directory.sync()
@@ -77,14 +80,16 @@ async function syncDirectory(path: string): Promise<void> {
 /** The machine itself. */
 export const realDisk: Disk = {
   open: (path, mode) =>
-    new RealFile(mode === 'create' ? openOrCreate(path, O_RDWR) : fs.openSync(path, OPEN_FLAGS[mode])),
+    new RealFile(
+      whenNotBusy(() => (mode === 'create' ? openOrCreate(path, O_RDWR) : fs.openSync(path, OPEN_FLAGS[mode]))),
+    ),
   list: (directory) => fs.readdirSync(directory),
   makeDirectory: (path, purpose) =>
     purpose === 'new store' ? fs.mkdirSync(path, { recursive: true }) : makeDirectoryInStore(path),
-  remove: (path) => fs.unlinkSync(path),
+  remove: (path) => whenNotBusy(() => fs.unlinkSync(path)),
   syncDirectory,
   tryLock,
   nowMs: () => Date.now(),
-  monotonicMs: () => performance.now(),
-  randomBytes: (count) => randomBytes(count),
+  monotonicMs,
+  randomBytes: (count) => process.getBuiltinModule('node:crypto').randomBytes(count),
 }

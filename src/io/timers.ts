@@ -1,7 +1,17 @@
 // The store's timers. They are taken once, as the package loads, so a test that fakes its own does not stop the store.
-import timers from 'node:timers'
+import nodeTimers from 'node:timers'
+import { spareTimers } from './spare-timers.js'
+
+/** No library of fake timers gives its functions the names of the real ones. */
+const areReal = Object.keys(spareTimers).every((name) => nodeTimers[name as keyof typeof spareTimers].name === name)
+const timers = areReal ? nodeTimers : (spareTimers as unknown as typeof nodeTimers)
 
 export const { setImmediate, setTimeout, clearTimeout, setInterval, clearInterval } = timers
+
+const uptimeSeconds = process.uptime.bind(process)
+
+/** Milliseconds that never step back. Fake clocks replace `performance` and `process.hrtime`, and leave this alone. */
+export const monotonicMs = (): number => uptimeSeconds() * 1000
 
 /** Node fires a longer timer at once. */
 export const LONGEST_TIMER_MS = 2 ** 31 - 1

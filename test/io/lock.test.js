@@ -1,10 +1,11 @@
 import { once } from 'node:events'
-import { cpSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
-import { createRequire } from 'node:module'
+import fs, { closeSync, cpSync, mkdirSync, openSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { createRequire, syncBuiltinESMExports } from 'node:module'
 import { dirname, join } from 'node:path'
 import { fileURLToPath, pathToFileURL } from 'node:url'
 import { Worker } from 'node:worker_threads'
 import { build } from 'esbuild'
+import { flockSync } from 'fs-ext'
 import t from 'tap'
 import { tryLock } from '#src/io/lock.js'
 import { plainEnv, runNode, startNode, until } from '../support/processes.js'
@@ -31,8 +32,8 @@ function newProject({ addon }) {
 
 function copyOfPackage(options) {
   const root = newProject(options)
-  for (const file of ['io/lock.js', 'errors.js', 'require.js'])
-    cpSync(new URL(`../${file}`, LOCK_URL), join(root, file))
+  for (const file of ['io', 'errors.js', 'require.js'])
+    cpSync(new URL(`../${file}`, LOCK_URL), join(root, file), { recursive: true })
   writeFileSync(join(root, 'package.json'), '{"type":"module"}')
   return pathToFileURL(join(root, 'io/lock.js')).href
 }
@@ -68,6 +69,40 @@ t.test('a refused attempt leaves the holder its lock, by whatever path it came',
   t.equal(await lockInProcess(LOCK_URL, directory), 'held held')
   lock.release()
   t.ok(await isFree(link))
+})
+
+// Release 1 locks only the directory, and another host of an NFS share meets only the file.
+for (const [other, name] of Object.entries({ 'release 1': '.', 'another host': 'owner' })) {
+  t.test(`an owner and ${other} keep each other out`, async (t) => {
+    const directory = newDirectory()
+    const ours = await tryLock(directory)
+    const theirs = openSync(join(directory, name))
+    t.throws(() => flockSync(theirs, 'exnb'), { code: 'EAGAIN' })
+    ours.release()
+    flockSync(theirs, 'exnb')
+    t.notOk(await isFree(directory))
+    closeSync(theirs)
+    t.ok(await isFree(directory), 'and the refused attempt kept no part of the lock')
+  })
+}
+
+t.test('with no room for the file, the directory alone is locked; other faults name their cause', async (t) => {
+  const directory = newDirectory()
+  const realOpen = fs.openSync
+  let code = 'ENOSPC'
+  fs.openSync = (path, ...rest) => {
+    if (path === join(directory, 'owner')) throw Object.assign(new Error(code), { code, syscall: 'open' })
+    return realOpen(path, ...rest)
+  }
+  syncBuiltinESMExports()
+  t.teardown(() => ((fs.openSync = realOpen), syncBuiltinESMExports()))
+  const lock = await tryLock(directory)
+  t.notOk(await isFree(directory))
+  lock.release()
+  code = 'EMFILE'
+  await t.rejects(tryLock(directory), { code: 'SEGSTORE_IO', message: /^Could not lock (?!.*fs-ext).*EMFILE/ })
+  code = 'ENOSPC'
+  t.ok(await isFree(directory))
 })
 
 t.test('releasing twice does not release the next holder', async (t) => {

@@ -1,13 +1,16 @@
-import { spawn, type ChildProcess } from 'node:child_process'
+import type { ChildProcess } from 'node:child_process'
 import { existsSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { messageOf } from '../../errors.js'
-import { requireFromHere } from '../../require.js'
+import { helperOptions } from '../../io/children.js'
+import { platform } from '../../io/platform.js'
+import { clearTimeout, setTimeout } from '../../io/timers.js'
+import { resolveFromHere } from '../../require.js'
 
 const EXIT_TIMEOUT_MS = 5000
 
 function daemonProgram(): string {
-  const manifest = requireFromHere().resolve('segstore/package.json')
+  const manifest = resolveFromHere('segstore/package.json')
   const program = join(dirname(manifest), 'dist/daemon/main.js')
   if (!existsSync(program)) throw new Error(`${program} is missing`)
   return program
@@ -25,9 +28,9 @@ function warn(error: unknown): void {
 export function startChildDaemon(directory: string, policy: string): () => Promise<void> {
   let child: ChildProcess
   try {
+    const { spawn } = process.getBuiltinModule('node:child_process')
     child = spawn(process.execPath, [daemonProgram(), '--child', '--policy', policy, '--', directory], {
-      // The application's preloads and debugger flags are not meant for the daemon.
-      env: { ...process.env, NODE_OPTIONS: '', ELECTRON_RUN_AS_NODE: '1' },
+      ...helperOptions(),
       stdio: ['pipe', 'ignore', 'inherit'],
     })
   } catch (error) {
@@ -40,7 +43,7 @@ export function startChildDaemon(directory: string, policy: string): () => Promi
     const timer = setTimeout(() => child.kill('SIGKILL'), EXIT_TIMEOUT_MS)
     child.ref()
     child.stdin?.destroy()
-    child.kill('SIGTERM')
+    if (platform.hasSignals) child.kill('SIGTERM')
     await ended
     clearTimeout(timer)
   }
