@@ -1,10 +1,12 @@
 import { EventEmitter } from 'node:events'
-import { setImmediate as nextTurn } from 'node:timers/promises'
+import { resolve } from 'node:path'
 import { checkObject } from '../api/checks.js'
 import type { Store } from '../api/store.js'
-import type { Table } from '../api/table.js'
+import type { Operation, Table } from '../api/table.js'
 import { closedError, invalid } from '../errors.js'
+import { nextTurn } from '../io/timers.js'
 import type { OpenOptions } from '../session/options.js'
+import { entryOf, storedKey, storedTtl, storedValue, valueOf } from './keyv-entries.js'
 import { share, type Share } from './shared-stores.js'
 
 export interface KeyvSegstoreOptions extends OpenOptions {
@@ -13,18 +15,19 @@ export interface KeyvSegstoreOptions extends OpenOptions {
 }
 
 /**
- * A Keyv 5 store. Each namespace is a table, `keyv:NAMESPACE`. The store opens at the first call, and all adapters of
+ * A store for Keyv 5 and 6. Each namespace is a table, `keyv:NAMESPACE`. The store opens at the first call, and all adapters of
  * one directory in a process share it.
  */
 export class KeyvSegstore extends EventEmitter {
-  /** Keyv offers `iterator()` only for stores that claim a dialect on its fixed list, and uses it for nothing else. */
+  /** Keyv 5 offers `iterator()` only for stores that claim a dialect on its fixed list, and uses it for nothing else. */
   readonly opts = { dialect: 'sqlite', url: '' }
   readonly #location: string
   readonly #openOptions: OpenOptions
   readonly #compression: boolean | undefined
   /** Every namespace that this adapter has been given, the present one first. */
   #namespaces: (string | undefined)[] = []
-  readonly #tables = new Map<string | undefined, Table<string>>()
+  readonly #tables = new WeakMap<Store, Map<string | undefined, Table<string>>>()
+  #servesKeyv6 = false
   #share: Promise<Share> | undefined
   #disconnecting: Promise<void> | undefined
   #isDisconnected = false
@@ -34,9 +37,19 @@ export class KeyvSegstore extends EventEmitter {
     if (typeof location !== 'string' || location === '') throw invalid('location must be the path of a directory.')
     checkObject(options, 'The options')
     const { compression, ...openOptions } = options
-    this.#location = this.opts.url = location
+    this.opts.url = location
+    // The store opens later, when the working directory may be another.
+    this.#location = resolve(location)
     this.#openOptions = openOptions
     this.#compression = compression
+  }
+
+  /**
+   * @internal Only Keyv 6 asks, and nothing else tells it from Keyv 5. Given no answer, it passes a `ttl` as Keyv 5 does.
+   */
+  get capabilities(): undefined {
+    this.#servesKeyv6 = true
+    return undefined
   }
 
   get namespace(): string | undefined {
@@ -49,47 +62,55 @@ export class KeyvSegstore extends EventEmitter {
 
   async get<Value>(key: string): Promise<Value | undefined> {
     try {
-      return (await this.#tableOf(await this.store(), key).get(key)) as Value | undefined
+      return (await get(this.#tableOf(await this.store(), key), key)) as Value | undefined
     } catch (error) {
-      // Keyv reports other failures, but takes this one for a miss without a word.
-      if (this.listenerCount('error') > 0) this.emit('error', error)
+      // Keyv 5 reports other failures, but takes this one for a miss without a word.
+      if (!this.#servesKeyv6 && this.listenerCount('error') > 0) this.emit('error', error)
       throw error
     }
   }
 
   async getMany<Value>(keys: string[]): Promise<(Value | undefined)[]> {
-    return (await this.#each(keys, (table, key) => table.get(key))) as (Value | undefined)[]
+    return (await this.#each(keys, get)) as (Value | undefined)[]
   }
 
   async has(key: string): Promise<boolean> {
-    return this.#tableOf(await this.store(), key).has(key)
+    return this.#tableOf(await this.store(), key).has(storedKey(key))
   }
 
-  hasMany(keys: string[]): Promise<boolean[]> {
-    return this.#each(keys, (table, key) => table.has(key))
+  async hasMany(keys: string[]): Promise<boolean[]> {
+    return this.#each(keys, (table, key) => table.has(storedKey(key)))
   }
 
   async set(key: string, value: string, ttl?: number): Promise<void> {
-    await this.#tableOf(await this.store(), key).put(key, value, { ttl: ttl ?? undefined })
+    const table = this.#tableOf(await this.store(), key)
+    await table.put(storedKey(key), storedValue(key, value) as string, { ttl: storedTtl(ttl) })
   }
 
   /** One atomic write. */
   async setMany(entries: { key: string; value: string; ttl?: number }[]): Promise<void> {
     const store = await this.store()
     await store.batch(
-      entries.map(({ key, value, ttl }) => ({ type: 'put', table: this.#tableOf(store, key), key, value, ttl })),
+      entries.map(({ key, value, ttl }): Operation => ({
+        type: 'put',
+        table: this.#tableOf(store, key),
+        key: storedKey(key),
+        value: storedValue(key, value),
+        ttl: storedTtl(ttl),
+      })),
     )
     // Keyv's types want nothing back, but it hands this result to callers who are promised a boolean for each entry.
     return entries.map(() => true) as unknown as void
   }
 
   async delete(key: string): Promise<boolean> {
-    return this.#tableOf(await this.store(), key).delete(key)
+    return this.#tableOf(await this.store(), key).delete(storedKey(key))
   }
 
-  /** Resolves to whether all of the keys were there. */
+  /** Resolves to whether all of the keys were there. Keyv 6 is told of each. */
   async deleteMany(keys: string[]): Promise<boolean> {
-    return (await this.#each(keys, (table, key) => table.delete(key))).every(Boolean)
+    const wereThere = await this.#each(keys, (table, key) => table.delete(storedKey(key)))
+    return this.#servesKeyv6 ? (wereThere as unknown as boolean) : wereThere.every(Boolean)
   }
 
   /** Empties the present namespace. */
@@ -99,7 +120,7 @@ export class KeyvSegstore extends EventEmitter {
   }
 
   async *iterator(namespace = this.namespace): AsyncGenerator<[string, string], void> {
-    yield* this.#table(await this.store(), namespace).entries()
+    for await (const entry of this.#table(await this.store(), namespace).entries()) yield entryOf(entry)
   }
 
   /** Syncs, and closes the store unless another adapter uses it. */
@@ -110,12 +131,11 @@ export class KeyvSegstore extends EventEmitter {
   /** The store underneath, for `stats()`, `clean()` and the rest. A failed open is tried again by the next call. */
   async store(): Promise<Store> {
     if (this.#isDisconnected) throw closedError('This Keyv store is disconnected. Make a new KeyvSegstore.')
-    try {
-      return (await (this.#share ??= share(this.#location, this.#openOptions))).store
-    } catch (error) {
+    this.#share ??= share(this.#location, this.#openOptions).catch((error: unknown) => {
       this.#share = undefined
       throw error
-    }
+    })
+    return (await this.#share).store()
   }
 
   async #leave(): Promise<void> {
@@ -132,17 +152,23 @@ export class KeyvSegstore extends EventEmitter {
     return Promise.all(keys.map((key) => call(this.#tableOf(store, key), key)))
   }
 
-  /** Several Keyv objects may share one adapter, and then only the key's prefix tells whose it is. */
+  /** Several Keyv 5 objects may share one adapter, and then only the key's prefix tells whose it is. */
   #tableOf(store: Store, key: string): Table<string> {
+    if (this.#servesKeyv6) return this.#table(store, this.namespace)
     const prefixed = this.#namespaces.find((namespace) => namespace && String(key).startsWith(`${namespace}:`))
     return this.#table(store, prefixed ?? this.namespace)
   }
 
   #table(store: Store, namespace: string | undefined): Table<string> {
+    const tables = this.#tables.get(store) ?? new Map<string | undefined, Table<string>>()
     const table =
-      this.#tables.get(namespace) ??
+      tables.get(namespace) ??
       store.table(`keyv:${namespace ?? ''}`, { encoding: 'utf8', compression: this.#compression })
-    this.#tables.set(namespace, table)
+    this.#tables.set(store, tables.set(namespace, table))
     return table
   }
+}
+
+async function get(table: Table<string>, key: string): Promise<string | undefined> {
+  return valueOf(key, await table.get(storedKey(key)))
 }

@@ -1,3 +1,4 @@
+import { resolve } from 'node:path'
 import type * as Abstract from 'abstract-level'
 import { AbstractLevel } from 'abstract-level'
 import { checkKey, owned } from '../api/checks.js'
@@ -74,6 +75,8 @@ const keyOf = (key: Bytes): Bytes => owned(checkKey(lenient(key)))
 /** An abstract-level database on the default table of a store. */
 export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, K, V> {
   readonly location: string
+  /** The store opens later, when the working directory may be another. */
+  readonly #directory: string
   // Set while the database is open, and abstract-level calls the methods below at no other time.
   #store!: Store
   #table!: Table
@@ -99,15 +102,16 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
     if (typeof location !== 'string' || location === '') throw invalid('location must be the path of a directory.')
     super(MANIFEST, options)
     this.location = location
+    this.#directory = resolve(location)
   }
 
   /** @internal */
   async _open(options: Abstract.AbstractOpenOptions & StoreOptions): Promise<void> {
     const ours: OpenOptions = Object.fromEntries(Object.entries(options).filter(([name]) => name in OPEN_OPTIONS))
-    if (options.errorIfExists && (await holdsStore(this.location))) {
+    if (options.errorIfExists && (await holdsStore(this.#directory))) {
       throw invalid(`A store already exists in ${this.location}, and errorIfExists is set.`)
     }
-    this.#store = await open(this.location, ours).catch((cause: unknown) => {
+    this.#store = await open(this.#directory, ours).catch((cause: unknown) => {
       if (!hasCode(cause, 'SEGSTORE_LOCKED')) throw cause
       throw Object.assign(new Error(messageOf(cause), { cause }), { code: 'LEVEL_LOCKED' })
     })
