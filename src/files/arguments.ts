@@ -2,6 +2,7 @@
 import type { Mode, OpenMode, PathLike, TimeLike } from 'node:fs'
 import { fileURLToPath } from 'node:url'
 import { inspect } from 'node:util'
+import { isDate, isUint8Array } from 'node:util/types'
 import { constants } from './constants.js'
 import { PERMISSION_BITS, type RawName } from './layout.js'
 
@@ -52,10 +53,13 @@ export function toPosition(position: unknown): number | undefined {
   return typeof number === 'number' && number >= 0 ? toInteger('position', number) : undefined
 }
 
+/** By its shape, as node:fs tells: a test environment may have a URL class of its own. */
+const isUrl = (path: unknown): path is URL =>
+  typeof path === 'object' && path !== null && 'href' in path && 'protocol' in path
+
 export function toPath(path: PathLike, name = 'path'): RawName {
-  const plain: unknown = path instanceof URL ? fileURLToPath(path) : path
-  if (typeof plain !== 'string' && !(plain instanceof Uint8Array))
-    throw wrongType(name, 'a string, Buffer or URL', path)
+  const plain: unknown = isUrl(path) ? fileURLToPath(path.href) : path
+  if (typeof plain !== 'string' && !isUint8Array(plain)) throw wrongType(name, 'a string, Buffer or URL', path)
   const raw = Buffer.from(plain).toString('latin1')
   if (raw.includes('\0')) throw wrongValue(name, 'free of null bytes', path)
   return raw
@@ -76,7 +80,7 @@ export function toPermissions(mode: Mode): number {
 export function toTimeMs(time: TimeLike, nowMs: number): number {
   if (typeof time === 'number' && time < 0 && Number.isFinite(time)) return nowMs
   const isSeconds = typeof time === 'number' || typeof time === 'string'
-  const ms = isSeconds ? Math.round(Number(time) * 1e6) / 1e3 : time instanceof Date ? time.getTime() : NaN
+  const ms = isSeconds ? Math.round(Number(time) * 1e6) / 1e3 : isDate(time) ? time.getTime() : NaN
   if (!Number.isFinite(ms)) throw wrongType('time', 'a Date or a time in seconds', time)
   return ms
 }
@@ -92,7 +96,7 @@ export function toOptions<T extends { encoding?: string | null }>(options: T | s
 
 export function toBytes(data: unknown, encoding?: BufferEncoding | null): Uint8Array {
   if (typeof data === 'string') return Buffer.from(data, encoding ?? 'utf8')
-  if (data instanceof Uint8Array) return data
+  if (isUint8Array(data)) return data
   if (ArrayBuffer.isView(data)) return new Uint8Array(data.buffer, data.byteOffset, data.byteLength)
   throw wrongType('data', 'a string, Buffer, TypedArray or DataView', data)
 }

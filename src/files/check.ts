@@ -3,6 +3,7 @@ import type { Location, Reader } from '../store/engine.js'
 import { lastNumber } from './inodes.js'
 import { BLOCK_BYTES, blockOf, decodeEntry, decodeInode, leadingNumber, textOf } from './layout.js'
 import { BLOCKS, INODES, NAMES, ORPHANS, ROOT, S_IFDIR, S_IFMT, S_IFREG, SHRUNK } from './layout.js'
+import { NumberMap } from './number-map.js'
 import { areOrphansListed, numbersIn } from './orphans.js'
 import { locationsOf } from './scan.js'
 import { isValidName } from './walk.js'
@@ -21,8 +22,8 @@ export function checkTree(reader: Reader): string[] {
 
 class TreeCheck {
   private readonly problems: string[] = []
-  private readonly inodes = new Map<number, Seen>([[ROOT, { ino: ROOT, type: S_IFDIR, size: 0 }]])
-  private readonly contentOwners = new Map<number, Seen>()
+  private readonly inodes = new NumberMap<Seen>().set(ROOT, { ino: ROOT, type: S_IFDIR, size: 0 })
+  private readonly contentOwners = new NumberMap<Seen>()
 
   constructor(private readonly reader: Reader) {}
 
@@ -77,7 +78,7 @@ class TreeCheck {
   private checkReachable(): void {
     const orphans = new Set(numbersIn(this.reader, ORPHANS))
     const allListed = areOrphansListed(this.reader)
-    const settled = new Set([ROOT])
+    const settled = new NumberMap<true>().set(ROOT, true)
     for (const { ino, parent } of this.inodes.values()) {
       if (parent !== undefined && orphans.has(ino)) this.problems.push(`Inode ${ino} has a name, yet is to be freed.`)
       if (parent === undefined && ino !== ROOT && allListed && !orphans.has(ino)) {
@@ -91,7 +92,7 @@ class TreeCheck {
         }
         trail.add(at)
       }
-      for (const at of trail) settled.add(at)
+      for (const at of trail) settled.set(at, true)
     }
   }
 

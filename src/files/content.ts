@@ -14,6 +14,15 @@ function readStep(reader: Reader, ino: number, into: Uint8Array, position: numbe
   return readBytes(reader, inode, into, position)
 }
 
+/** As `readAt`, at once. It too goes in steps, since not every Node copies right past 4 GiB into a buffer. */
+export function readNow(reader: Reader, ino: number, into: Uint8Array, position: number): number {
+  for (let done = 0; ;) {
+    const count = readStep(reader, ino, into.subarray(done, done + STEP_BYTES), position + done)
+    done += count
+    if (count < STEP_BYTES) return done
+  }
+}
+
 /** Returns the bytes read. */
 export async function readAt(volume: Volume, ino: number, into: Uint8Array, position: number): Promise<number> {
   if (into.length <= STEP_BYTES) return volume.read((reader) => readStep(reader, ino, into, position))

@@ -1,9 +1,10 @@
 // Work on directories that takes more than one read or one commit.
 import { hasCode } from '../errors.js'
+import type { Reader } from '../store/engine.js'
 import { Refusal } from './errors.js'
-import { isDirectory, S_IFDIR, type Entry, type RawName } from './layout.js'
+import { decodeEntry, isDirectory, nameRange, NAMES, S_IFDIR, type Entry, type RawName } from './layout.js'
 import { create, remove, removableDirectory } from './names.js'
-import { entriesAfter } from './scan.js'
+import { entriesAfter, locationsOf } from './scan.js'
 import { turnTaker } from './turns.js'
 import type { Volume } from './volume.js'
 import { inodeAt, resolve, type Place } from './walk.js'
@@ -30,6 +31,22 @@ export async function list(volume: Volume, path: RawName, recursive: boolean): P
         found.push([below, entry])
         if (recursive && entry.type === S_IFDIR) directories.push({ below: `${below}${entry.name}/`, ino: entry.ino })
       }
+    }
+  }
+  return found
+}
+
+/** As `list`, at once. */
+export function listNow(reader: Reader, path: RawName, recursive: boolean): [RawName, Entry][] {
+  const top = resolve(reader, path)
+  if (!isDirectory(top)) throw new Refusal('ENOTDIR')
+  const found: [RawName, Entry][] = []
+  const directories = [{ below: '', ino: top.ino }]
+  for (const { below, ino } of directories) {
+    for (const location of locationsOf(reader, NAMES, nameRange(ino))) {
+      const entry = decodeEntry(location.key, reader.read(location))
+      found.push([below, entry])
+      if (recursive && entry.type === S_IFDIR) directories.push({ below: `${below}${entry.name}/`, ino: entry.ino })
     }
   }
   return found

@@ -23,6 +23,7 @@ const DESCRIPTIONS = {
   ENOSPC: 'no space left on device',
   ENOTDIR: 'not a directory',
   ENOTEMPTY: 'directory not empty',
+  EPERM: 'operation not permitted',
   EROFS: 'read-only file system',
 }
 

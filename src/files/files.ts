@@ -1,6 +1,6 @@
 import { constants } from 'node:fs'
 import type { Mode, OpenMode, PathLike, ReadStream, TimeLike, WriteStream } from 'node:fs'
-import { posix } from 'node:path'
+import { isUint8Array } from 'node:util/types'
 import { hasCode } from '../errors.js'
 import { encodeName, mayWrite, toFlags, toLength, toOptions, toPath, toPermissions, toTimeMs } from './arguments.js'
 import type { NameEncoding } from './arguments.js'
@@ -9,11 +9,12 @@ import { call, Refusal, throwIfAborted } from './errors.js'
 import { openHandle, type FileHandle } from './handle.js'
 import { saveInode, type Change } from './inodes.js'
 import { isDirectory, isSymlink, S_IFDIR, S_IFLNK, S_IFMT, textOf, type Inode, type RawName } from './layout.js'
+import { toListing, type ReaddirOptions } from './listing.js'
 import * as names from './names.js'
-import { Dirent, Stats } from './stats.js'
+import { Stats, type Dirent } from './stats.js'
 import { readStream, writeStream, type ReadStreamOptions, type WriteStreamOptions } from './streams.js'
 import type { Volume } from './volume.js'
-import { resolve } from './walk.js'
+import { realPath, resolve } from './walk.js'
 import { replaceFile, toContent, type FileData, type Opening } from './whole-file.js'
 
 export interface ReadFileOptions {
@@ -28,11 +29,7 @@ export interface WriteFileOptions extends ReadFileOptions {
   flush?: boolean
 }
 
-export interface ReaddirOptions {
-  encoding?: NameEncoding
-  withFileTypes?: boolean
-  recursive?: boolean
-}
+export type { ReaddirOptions }
 
 type AsText = { encoding?: BufferEncoding | null }
 type AsBytes = { encoding: 'buffer' }
@@ -77,7 +74,7 @@ export class Files {
     if (opening.flags & constants.O_TRUNC && mayWrite(opening.flags)) {
       await call('open', [opening.path], () => replaceFile(this.#volume, opening, content))
     } else {
-      const bytes = content instanceof Uint8Array ? content : data
+      const bytes = isUint8Array(content) ? content : data
       await this.#withHandle(opening, (file) => file.writeFile(bytes, { encoding, signal }))
     }
     if (flush) await call('fsync', [], () => this.#volume.engine.sync())
@@ -121,14 +118,9 @@ export class Files {
   readdir(path: PathLike, options: (ReaddirOptions & AsBytes) | 'buffer'): Promise<Buffer[]>
   readdir(path: PathLike, options?: (ReaddirOptions & AsText) | BufferEncoding | null): Promise<string[]>
   async readdir(path: PathLike, options?: ReaddirOptions | NameEncoding): Promise<unknown[]> {
-    const { encoding, withFileTypes, recursive = false } = toOptions(options)
+    const all = toOptions(options)
     const raw = toPath(path)
-    const found = await call('scandir', [raw], () => list(this.#volume, raw, recursive))
-    return found.map(([below, { name, type }]) => {
-      if (!withFileTypes) return encodeName(below + name, encoding)
-      const parentPath = below === '' ? raw : posix.join(raw, below.slice(0, -1))
-      return new Dirent(encodeName(name, encoding), textOf(parentPath), type)
-    })
+    return toListing(raw, await call('scandir', [raw], () => list(this.#volume, raw, all.recursive ?? false)), all)
   }
 
   async stat(path: PathLike): Promise<Stats> {
@@ -152,6 +144,17 @@ export class Files {
       if (!isSymlink(inode)) throw new Refusal('EINVAL')
       return encodeName(inode.target, encoding)
     })
+  }
+
+  realpath(path: PathLike, options: AsBytes | 'buffer'): Promise<Buffer>
+  realpath(path: PathLike, options?: AsText | BufferEncoding | null): Promise<string>
+  async realpath(path: PathLike, options?: { encoding?: NameEncoding } | NameEncoding): Promise<string | Buffer> {
+    const { encoding } = toOptions(options)
+    const raw = toPath(path)
+    return encodeName(
+      await call('realpath', [raw], () => this.#volume.read((reader) => realPath(reader, raw))),
+      encoding,
+    )
   }
 
   async symlink(target: PathLike, path: PathLike): Promise<void> {

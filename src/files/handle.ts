@@ -1,6 +1,7 @@
+import { isUint8Array } from 'node:util/types'
 import { mayRead, mayWrite, toBytes, toInteger, toLength, toOptions, toPosition, wrongType } from './arguments.js'
 import { constants } from './constants.js'
-import { discard, readAt, resize, writeAt } from './content.js'
+import { discard, readAt, readNow, resize, writeAt } from './content.js'
 import { call, fileError, Refusal } from './errors.js'
 import { loadInode } from './inodes.js'
 import type { Inode } from './layout.js'
@@ -27,7 +28,8 @@ export interface HandleFileOptions {
   signal?: AbortSignal
 }
 
-function partOf(buffer: unknown, offset: unknown, length: unknown): Uint8Array {
+/** @internal */
+export function partOf(buffer: unknown, offset: unknown, length: unknown): Uint8Array {
   if (!ArrayBuffer.isView(buffer)) throw wrongType('buffer', 'a Buffer, TypedArray or DataView', buffer)
   const bytes = toBytes(buffer)
   const start = toInteger('offset', offset ?? 0, 0, bytes.length)
@@ -54,6 +56,22 @@ export class FileHandle {
     this.#volume = volume
     this.#ino = ino
     this.#flags = flags
+  }
+
+  /** @internal */
+  get ino(): number {
+    return this.#ino
+  }
+
+  /** @internal A synchronous read. Returns the bytes read. */
+  readNow(into: Uint8Array, position?: number): number {
+    try {
+      if (this.#closing !== undefined || !mayRead(this.#flags)) throw new Refusal('EBADF')
+      const count = readNow(this.#volume.engine, this.#ino, into, position ?? this.#position)
+      return position === undefined ? this.#advance(count) : count
+    } catch (error) {
+      throw fileError(error, 'read')
+    }
   }
 
   read<T extends View>(
@@ -129,7 +147,7 @@ export class FileHandle {
     const { encoding, signal } = toOptions(options)
     const content = toContent(data, encoding, signal)
     await this.#changing('write', true, async () => {
-      if (content instanceof Uint8Array) return this.#write(content)
+      if (isUint8Array(content)) return this.#write(content)
       for await (const { bytes } of content) await this.#write(bytes)
     })
   }

@@ -5,6 +5,7 @@ import { deleteBlocks, isShrinking } from './blocks.js'
 import { findInode, type Change } from './inodes.js'
 import { blocksFor, END_BLOCK, leadingNumber, numberKey } from './layout.js'
 import { INODES, LAST_NUMBER, NAMES, ORPHANS, ORPHANS_LISTED, ROOT, SHRUNK, STATE } from './layout.js'
+import { NumberMap } from './number-map.js'
 import { locationsOf } from './scan.js'
 
 export function listOrphan({ writer, full }: Change, ino: number): void {
@@ -40,8 +41,8 @@ export function areOrphansListed(reader: Reader): boolean {
 /** Reads every name if the list is incomplete. */
 export function findOrphans(reader: Reader): number[] {
   if (areOrphansListed(reader)) return numbersIn(reader, ORPHANS)
-  const named = new Set([ROOT])
-  for (const found of locationsOf(reader, NAMES)) named.add(leadingNumber(reader.read(found)))
+  const named = new NumberMap<true>().set(ROOT, true)
+  for (const found of locationsOf(reader, NAMES)) named.set(leadingNumber(reader.read(found)), true)
   return numbersIn(reader, INODES).filter((ino) => !named.has(ino))
 }
 

@@ -1,3 +1,4 @@
+import type { BigIntStats } from 'node:fs'
 import { BLOCK_BYTES, S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, type Inode } from './layout.js'
 
 /** The questions that `Stats` and `Dirent` of node:fs both answer. */
@@ -87,4 +88,22 @@ export class Dirent<Name extends string | Buffer = string> extends Typed {
     this.name = name
     this.parentPath = parentPath
   }
+
+  /** @internal The name of `parentPath` that packages written for Node 20 use. */
+  get path(): string {
+    return this.parentPath
+  }
+}
+
+const toNanoseconds = (ms: number): bigint =>
+  BigInt(Math.floor(ms)) * 1_000_000n + BigInt(Math.round((ms - Math.floor(ms)) * 1e3) * 1e3)
+
+/** What `stat` gives with `bigint: true`. */
+export function toBigIntStats(stats: Stats): BigIntStats {
+  const fields: Record<string, unknown> = {}
+  for (const [name, value] of Object.entries(stats) as [string, number | Date][]) {
+    fields[name] = typeof value === 'number' ? BigInt(Math.floor(value)) : value
+    if (name.endsWith('Ms')) fields[name.replace(/Ms$/, 'Ns')] = toNanoseconds(value as number)
+  }
+  return Object.assign(new Typed(stats.mode), fields) as unknown as BigIntStats
 }

@@ -72,11 +72,15 @@ export class Volume {
   /** Keeps the inode that `finding` comes up with, name or no name, until it is released. */
   async hold<T extends { ino: number }>(finding: Promise<T>): Promise<T> {
     const held = finding.then((found) => {
-      this.holders.set(found.ino, (this.holders.get(found.ino) ?? 0) + 1)
+      this.holdNow(found.ino)
       return found
     })
     this.opening.add(held)
     return held.finally(() => this.opening.delete(held))
+  }
+
+  holdNow(ino: number): void {
+    this.holders.set(ino, (this.holders.get(ino) ?? 0) + 1)
   }
 
   async release(ino: number): Promise<void> {

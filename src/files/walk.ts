@@ -80,3 +80,20 @@ export function resolve(source: Source, path: RawName, follow = true): Inode {
   if (place.endsInSlash && !isDirectory(inode)) throw new Refusal('ENOTDIR')
   return inode
 }
+
+/** The path from the root to where a path leads, with no link in it. */
+export function realPath(source: Source, path: RawName): RawName {
+  // From here on, every step exists and no link loops.
+  resolve(source, path)
+  const trail: { name: RawName; ino: number }[] = []
+  const ahead = path.split('/').reverse()
+  for (let name = ahead.pop(); name !== undefined; name = ahead.pop()) {
+    if (name === '..') trail.pop()
+    if (!isOrdinary(name)) continue
+    const inode = inodeAt(source, { ...AT_ROOT, directory: trail.at(-1)?.ino ?? ROOT, name })!
+    if (inode.target.startsWith('/')) trail.length = 0
+    if (isSymlink(inode)) ahead.push(...inode.target.split('/').reverse())
+    else trail.push({ name, ino: inode.ino })
+  }
+  return `/${trail.map(({ name }) => name).join('/')}`
+}

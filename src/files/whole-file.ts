@@ -1,4 +1,5 @@
 // Reading a file as it was at one moment, and replacing all of it or none.
+import { isUint8Array } from 'node:util/types'
 import { toBytes, wrongType } from './arguments.js'
 import { isSmall, readBytes, setSize, STEP_BYTES, writeBytes } from './blocks.js'
 import { readAt, resize, writeAt } from './content.js'
@@ -46,13 +47,15 @@ export async function readToEnd(volume: Volume, ino: number, position: number): 
 
 async function readLarge(fixed: Volume, ino: number, position: number): Promise<Buffer> {
   const { size } = await fixed.read((reader) => loadInode(reader, ino))
-  if (size - position > MAX_READ_FILE_BYTES) {
-    const error = new RangeError(`File size (${size}) is greater than 2 GiB. Use createReadStream.`)
-    throw Object.assign(error, { code: 'ERR_FS_FILE_TOO_LARGE' })
-  }
-  const bytes = Buffer.allocUnsafeSlow(Math.max(0, size - position))
+  const bytes = bufferForFile(Math.max(0, size - position))
   await readAt(fixed, ino, bytes, position)
   return bytes
+}
+
+export function bufferForFile(sizeBytes: number): Buffer {
+  if (sizeBytes <= MAX_READ_FILE_BYTES) return Buffer.allocUnsafeSlow(sizeBytes)
+  const error = new RangeError(`File size (${sizeBytes}) is greater than 2 GiB. Use createReadStream.`)
+  throw Object.assign(error, { code: 'ERR_FS_FILE_TOO_LARGE' })
 }
 
 /** Checks `data` now, and gives it as one buffer or as pieces. */
@@ -79,7 +82,7 @@ export function toContent(
 }
 
 export async function replaceFile(volume: Volume, at: Opening, data: Uint8Array | AsyncIterable<Piece>): Promise<void> {
-  if (!(data instanceof Uint8Array)) return replaceInSteps(volume, at, data)
+  if (!isUint8Array(data)) return replaceInSteps(volume, at, data)
   const replaced = data.length <= STEP_BYTES && (await volume.change((change) => replaceIfSmall(change, at, data)))
   if (!replaced) await replaceInSteps(volume, at, [{ position: 0, bytes: data }])
 }

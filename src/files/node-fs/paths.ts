@@ -1,0 +1,15 @@
+import type { PathLike } from 'node:fs'
+import { platform } from '../../io/platform.js'
+import { toPath } from '../arguments.js'
+import { textOf, type RawName } from '../layout.js'
+
+/** On Windows, packages build their paths with node:path, which puts in backslashes and a drive. */
+export function rawPath(path: PathLike, name?: string): RawName {
+  const raw = toPath(path, name)
+  return platform.hasDosPaths ? raw.replaceAll('\\', '/').replace(/^(\/\/\?\/)?[a-z]:/i, '') : raw
+}
+
+/** As `rawPath`, in a form that `Files` takes. */
+export const treePath = (path: PathLike, name?: string): Buffer => Buffer.from(rawPath(path, name), 'latin1')
+
+export const pathText = (path: PathLike, name?: string): string => textOf(rawPath(path, name))
