@@ -3,6 +3,7 @@ import { mayRead, mayWrite, toBytes, toInteger, toLength, toOptions, toPosition,
 import { constants } from './constants.js'
 import { discard, readAt, readNow, resize, writeAt } from './content.js'
 import { call, fileError, Refusal } from './errors.js'
+import { type Run, runsOf } from './holes.js'
 import { loadInode } from './inodes.js'
 import type { Inode } from './layout.js'
 import { findToOpen } from './names.js'
@@ -161,6 +162,13 @@ export class FileHandle {
   async discard(offset: number, length: number): Promise<void> {
     toInteger('length', length, 0, Number.MAX_SAFE_INTEGER - toInteger('offset', offset))
     await this.#changing('discard', mayWrite(this.#flags), () => discard(this.#volume, this.#ino, offset, length))
+  }
+
+  /** @internal Where the holes are at the start of a range, which is not empty. */
+  runs(offset: number, length: number, mostRuns: number): Promise<Run[]> {
+    return this.#call('lseek', true, () =>
+      this.#volume.read((reader) => runsOf(reader, loadInode(reader, this.#ino).content, offset, length, mostRuns)),
+    )
   }
 
   async stat(): Promise<Stats> {

@@ -9,7 +9,8 @@ import { scratch } from '../support/scratch.js'
 t.test('nbd creates its disk, outlives a kill, grows it and never shrinks it', async (t) => {
   const [dir, socket] = [scratch(), scratch()]
   const args = [dir, '/vm/disk.img', '--socket', socket]
-  const first = await startNbd(t, [...args, '--size', '1MiB'])
+  const first = await startNbd(t, [...args, '--size', `${MiB - 511}`])
+  t.equal(first.size, MiB, 'a disk has whole sectors')
   t.equal(first.uri, `nbd+unix:///?socket=${socket}`)
   await (await NbdClient.ready(socket)).ask(WRITE, 2 ** 20 - 2, Buffer.from('hi'))
   first.kill('SIGKILL')
@@ -43,5 +44,9 @@ t.test('wrong usage creates nothing', async (t) => {
   const dir = scratch()
   t.match(await runTool(['nbd', dir, '/disk', '--size', '1MiB']), { status: 2, stderr: /--socket/ })
   t.match(await runTool(['nbd', dir, '/disk', '--socket', scratch()]), { status: 2, stderr: /--size/ })
+  t.match(await runTool(['nbd', dir, '/disk', '--port', '0', '--size', `${2 ** 53 - 511}`]), {
+    status: 2,
+    stderr: /8 PiB/,
+  })
   t.notOk(existsSync(dir))
 })

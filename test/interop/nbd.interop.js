@@ -46,6 +46,38 @@ t.test('qemu-io writes, zeroes and discards off the block grid', async (t) => {
   await t.rejects(qemuIo(uri, 'read -P 8 1001 10'), /verification failed/, 'qemu-io does notice wrong bytes')
 })
 
+t.test('QEMU reads and writes the last sector of a disk of any size', async (t) => {
+  for (const size of ['1', '1.1GiB', `${2 ** 32 + 1}`, `${2 ** 53 - 512}`]) {
+    const dir = scratch()
+    const disk = await startNbd(t, [dir, '/disk.img', '--size', size, '--socket', `${dir}.sock`])
+    const last = `${disk.size - 512} 512`
+    await qemuIo(disk.uri, `read -P 0 ${last}`, `write -P 7 ${last}`, `read -P 7 ${last}`, `write -z ${last}`)
+    t.equal(JSON.parse(await run('qemu-img', 'info', '--output=json', disk.uri))['virtual-size'], disk.size, size)
+  }
+})
+
+t.test('QEMU copies a file whose size is odd, and a disk of 1 TiB without reading its holes', async (t) => {
+  const [dir, image, copy] = [scratch(), scratch(), scratch()]
+  writeFileSync(image, noise(1, 70_001))
+  await runTool(['fs', 'put', dir, image, '/odd.img'])
+  const odd = await startNbd(t, [dir, '/odd.img', '--read-only', '--socket', `${dir}.odd`])
+  await run('qemu-img', 'convert', '-f', 'raw', '-O', 'raw', odd.uri, copy)
+  t.ok(readFileSync(copy).equals(Buffer.concat([noise(1, 70_001)], 70_144)))
+
+  const { uri } = await startNbd(t, [dir, '/large.img', '--size', `${2 ** 40}`, '--socket', `${dir}.sock`])
+  await qemuIo(uri, 'write -P 1 5G 20M', 'write -P 2 1000G 4k')
+  const stored = JSON.parse(await run('qemu-img', 'map', '--output=json', '-f', 'raw', uri)).filter(({ data }) => data)
+  t.same(
+    stored.map(({ start, length }) => [start / 2 ** 30, length]),
+    [
+      [5, 20 * MiB],
+      [1000, 4096],
+    ],
+  )
+  await run('qemu-img', 'convert', '-f', 'raw', '-O', 'qcow2', uri, copy)
+  t.match(await run('qemu-img', 'compare', '-f', 'raw', '-F', 'qcow2', uri, copy), /identical/)
+})
+
 t.test('what nbdcopy wrote outlives a kill, and a read-only export keeps it so', async (t) => {
   const [dir, image, copy] = [scratch(), scratch(), scratch()]
   writeFileSync(image, noise(1, 32 * MiB).fill(0, 3 * MiB + 17, 20 * MiB))

@@ -1,12 +1,15 @@
 // A client that can also say what no real one would. Its numbers come from the protocol's document, not from src/.
 import { connect } from 'node:net'
 
-export const [READ, WRITE, DISC, FLUSH, TRIM, WRITE_ZEROES] = [0, 1, 2, 3, 4, 6]
-export const [FUA, NO_HOLE] = [1, 2]
-export const [EXPORT_NAME, ABORT, LIST, INFO, GO] = [1, 2, 3, 6, 7]
+export const [READ, WRITE, DISC, FLUSH, TRIM, WRITE_ZEROES, BLOCK_STATUS] = [0, 1, 2, 3, 4, 6, 7]
+export const [FUA, NO_HOLE, REQ_ONE] = [1, 2, 8]
+export const [EXPORT_NAME, ABORT, LIST, INFO, GO, STRUCTURED_REPLY, LIST_META, SET_META] = [1, 2, 3, 6, 7, 8, 9, 10]
 
 export const be = (bytes, value) => Buffer.from(value.toString(16).padStart(2 * bytes, '0'), 'hex')
-export const naming = (name) => Buffer.concat([be(4, Buffer.byteLength(name)), Buffer.from(name), be(2, 0)])
+const counted = (text) => Buffer.concat([be(4, Buffer.byteLength(text)), Buffer.from(text)])
+export const naming = (name) => Buffer.concat([counted(name), be(2, 0)])
+export const querying = (name, ...queries) =>
+  Buffer.concat([counted(name), be(4, queries.length), ...queries.map(counted)])
 
 export class NbdClient {
   #readLengths = new Map()
@@ -76,6 +79,10 @@ export class NbdClient {
 
   async reply() {
     const header = await this.take(16)
+    if (header.readUInt32BE() === 0x668e33ef) {
+      const data = await this.take((await this.take(4)).readUInt32BE())
+      return { flags: header.readUInt16BE(4), type: header.readUInt16BE(6), data }
+    }
     if (header.readUInt32BE() !== 0x67446698) throw new Error('not a reply')
     const [error, cookie] = [header.readUInt32BE(4), header.readUInt32BE(12)]
     return { error, cookie, data: await this.take(error === 0 ? this.#readLengths.get(cookie) : 0) }

@@ -7,7 +7,7 @@ import { Files } from '../../files/files.js'
 import { volumeOf, type Volume } from '../../files/volume.js'
 import { openSession } from '../../session/open-session.js'
 import { checkEndpoint } from '../../servers/listen.js'
-import type { Device } from '../../servers/nbd/device.js'
+import { type Device, diskBytesFor, MAX_DISK_BYTES } from '../../servers/nbd/device.js'
 import { serveNbd } from '../../servers/nbd/server.js'
 import { escapeText } from '../../terminal/escape.js'
 import { formatSize } from '../../terminal/units.js'
@@ -24,7 +24,7 @@ export default defineCommand({
     yargs
       .positional('dir', DIRECTORY)
       .positional('file', { type: 'string', demandOption: true, describe: 'The path of the file in the store' })
-      .option('size', sizeOption('--size', 'Size of the disk: creates the file or grows it, and never shrinks it'))
+      .option('size', sizeOption('--size', 'Size of the disk, rounded up to 512 bytes; it may grow, and never shrinks'))
       .option('socket', { type: 'string', requiresArg: true, describe: 'Listen on this Unix socket' })
       .option('port', integerOption('--port', 'Listen on this TCP port; 0 takes a free one', { max: 65535 }))
       .option('host', { type: 'string', requiresArg: true, describe: 'Address for --port (default: 127.0.0.1)' })
@@ -34,7 +34,9 @@ export default defineCommand({
   async handler({ dir, file, size, socket, port, host, readOnly, json }) {
     const endpoint = { socket, port, host }
     checkEndpoint(endpoint)
-    if (size === 0) throw new UsageError('--size must be at least one byte.')
+    if (size !== undefined && (size < 1 || size > MAX_DISK_BYTES)) {
+      throw new UsageError(`--size must be from 1 to ${MAX_DISK_BYTES} bytes, which is just under 8 PiB.`)
+    }
     if (size === undefined && !readOnly && !existsSync(dir)) throw new UsageError('Give --size to create a disk.')
     const stopped = once(interruption(), 'abort')
     const session = await openSession(dir, readOnly ? { readOnly } : { createIfMissing: size !== undefined })
@@ -60,9 +62,11 @@ const inQuery = (path: string): string => encodeURIComponent(path).replaceAll('%
 async function openDevice(fs: Files, name: string, size: number | undefined, readOnly: boolean): Promise<Device> {
   const existing = await (readOnly ? fs.stat(name) : unlessMissing(fs.stat(name)))
   if (existing?.isDirectory()) throw new Error(`${name} is a directory. Name a file.`)
-  const sizeBytes = size ?? existing?.size
-  if (sizeBytes === undefined) throw new UsageError(`${name} does not exist. Give --size to create it.`)
-  if (existing && (readOnly ? sizeBytes !== existing.size : sizeBytes < existing.size)) {
+  const wantedBytes = size ?? existing?.size
+  if (wantedBytes === undefined) throw new UsageError(`${name} does not exist. Give --size to create it.`)
+  const [sizeBytes, oldBytes] = [diskBytesFor(wantedBytes), diskBytesFor(existing?.size ?? 0)]
+  if (sizeBytes > MAX_DISK_BYTES) throw new Error(`${name} is over ${MAX_DISK_BYTES} bytes, too large for a disk.`)
+  if (existing && (readOnly ? sizeBytes !== oldBytes : sizeBytes < oldBytes)) {
     const harm = readOnly ? 'which --read-only cannot change' : 'and a smaller disk would lose its end'
     throw new Error(`${name} has ${existing.size} bytes, ${harm}. Leave --size out to serve it as it is.`)
   }
@@ -71,7 +75,7 @@ async function openDevice(fs: Files, name: string, size: number | undefined, rea
     await fs.writeFile(name, '')
   }
   const file = await fs.open(name, readOnly ? 'r' : 'r+')
-  if (sizeBytes !== existing?.size) await file.truncate(sizeBytes).then(() => file.sync())
+  if (sizeBytes > oldBytes) await file.truncate(sizeBytes).then(() => file.sync())
   return { name, file, sizeBytes, readOnly, onError: occasionalWarner() }
 }
 

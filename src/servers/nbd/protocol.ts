@@ -6,14 +6,25 @@ export const MAGIC = {
   optionReply: 0x3e889045565a9n,
   request: 0x25609513,
   simpleReply: 0x67446698,
+  structuredReply: 0x668e33ef,
 } as const
 
 export const HANDSHAKE_FLAG = { fixedNewstyle: 1, noZeroes: 2 } as const
-export const OPTION = { exportName: 1, abort: 2, list: 3, info: 6, go: 7 } as const
+export const OPTION = {
+  exportName: 1,
+  abort: 2,
+  list: 3,
+  info: 6,
+  go: 7,
+  structuredReplies: 8,
+  listContexts: 9,
+  setContexts: 10,
+} as const
 export const REPLY = {
   ack: 1,
   server: 2,
   info: 3,
+  context: 4,
   unsupported: 2 ** 31 + 1,
   invalid: 2 ** 31 + 3,
   unknownExport: 2 ** 31 + 6,
@@ -30,14 +41,22 @@ export const EXPORT_FLAG = {
   multiConn: 1 << 8,
 } as const
 
-export const COMMAND = { read: 0, write: 1, disconnect: 2, flush: 3, trim: 4, writeZeroes: 6 } as const
-export const COMMAND_FLAG = { fua: 1, noHole: 2 } as const
+export const COMMAND = { read: 0, write: 1, disconnect: 2, flush: 3, trim: 4, writeZeroes: 6, blockStatus: 7 } as const
+export const COMMAND_FLAG = { fua: 1, noHole: 2, oneRun: 8 } as const
+export const CHUNK = { none: 0, data: 1, blockStatus: 5, error: 2 ** 15 + 1 } as const
+/** The one thing that BLOCK_STATUS tells of: where the holes are. The id is ours to choose. */
+export const ALLOCATION_CONTEXT = { id: 1, name: 'base:allocation', namespace: 'base:' } as const
 export const ERROR = { none: 0, EPERM: 1, EIO: 5, EINVAL: 22, ENOSPC: 28 } as const
 
 export const REQUEST_BYTES = 28
-export const REPLY_BYTES = 16
 /** The largest read or write, and what a client may assume without asking. */
 export const MAX_PAYLOAD_BYTES = 32 * 1024 * 1024
+
+/** What a client has chosen in its handshake. */
+export interface Terms {
+  isStructured: boolean
+  tellsHoles: boolean
+}
 
 export interface Request {
   readonly flags: number
@@ -59,13 +78,4 @@ export function decodeRequest(header: Buffer): Request | undefined {
     offset: header.readUInt32BE(16) * 2 ** 32 + header.readUInt32BE(20),
     length: header.readUInt32BE(24),
   }
-}
-
-/** The caller fills in the `dataBytes` that follow the header. */
-export function simpleReply(request: Request, error: number, dataBytes = 0): Buffer {
-  const reply = Buffer.allocUnsafe(REPLY_BYTES + dataBytes)
-  reply.writeUInt32BE(MAGIC.simpleReply, 0)
-  reply.writeUInt32BE(error, 4)
-  reply.set(request.cookie, 8)
-  return reply
 }

@@ -1,5 +1,8 @@
 import { createServer } from 'node:net'
+import { realDisk } from '../../io/real-disk.js'
+import { TurnBudget } from '../../io/turns.js'
 import { listen, type Endpoint } from '../listen.js'
+import { BufferPool } from './buffer-pool.js'
 import { Connection } from './connection.js'
 import type { Device } from './device.js'
 
@@ -13,10 +16,15 @@ export interface NbdServer {
 }
 
 /** Serves one file as a disk. */
-export async function serveNbd(device: Device, endpoint: Endpoint): Promise<NbdServer> {
+export async function serveNbd(
+  device: Device,
+  endpoint: Endpoint,
+  budget = new TurnBudget(realDisk),
+): Promise<NbdServer> {
+  const services = { device, budget, pool: new BufferPool() }
   const connections = new Set<Connection>()
   const server = createServer({ allowHalfOpen: true, noDelay: true }, (socket) => {
-    const connection = new Connection(socket, device)
+    const connection = new Connection(socket, services)
     connections.add(connection)
     void connection.finished.then(() => connections.delete(connection))
   })

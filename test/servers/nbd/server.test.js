@@ -2,25 +2,28 @@ import assert from 'node:assert/strict'
 import t from 'tap'
 import { Files } from '#src/files/files.js'
 import { volumeOf } from '#src/files/volume.js'
+import { MAX_DISK_BYTES } from '#src/servers/nbd/device.js'
 import { serveNbd } from '#src/servers/nbd/server.js'
 import { KiB, MiB, noise, openFiles } from '../../support/files.js'
 import { openOn } from '../../support/lives.js'
 import * as nbd from '../../support/nbd-client.js'
+import { seeded, seedFor } from '../../support/random.js'
 import { scratch } from '../../support/scratch.js'
 import { SimulatedDisk } from '../../support/simulated-disk.js'
+import { budgetOf, mostInOneTurn } from '../../support/turns.js'
 
 const { be, naming, NbdClient, READ, WRITE, FLUSH, TRIM, WRITE_ZEROES } = nbd
 const [EPERM, EINVAL, ENOSPC] = [1, 22, 28]
-const SIZE = 64 * MiB + 3
+const SIZE = 64 * MiB + 512
 
-async function serve(t, fs, { readOnly = false } = {}) {
+async function serve(t, fs, { readOnly = false, sizeBytes = SIZE, fileBytes = sizeBytes, budget } = {}) {
   const file = await fs.open('/disk', 'w+')
-  await file.truncate(SIZE)
+  await file.truncate(fileBytes)
   const [socket, errors] = [scratch(), []]
-  const device = { name: '/disk', file, sizeBytes: SIZE, readOnly, onError: (error) => errors.push(error.code) }
-  const server = await serveNbd(device, { socket })
+  const device = { name: '/disk', file, sizeBytes, readOnly, onError: (error) => errors.push(error.code) }
+  const server = await serveNbd(device, { socket }, budget)
   t.teardown(() => server.close())
-  return { socket, server, errors }
+  return { socket, server, errors, file }
 }
 
 async function served(t, options, device) {
@@ -68,6 +71,99 @@ t.test('many unaligned requests in flight, then DISC, are all carried out', asyn
   }
   await client.dropped()
   t.ok(content.equals((await fs.readFile('/disk')).subarray(0, content.length)))
+})
+
+t.test('requests that overlap take effect in the order in which they came', async (t) => {
+  const client = await NbdClient.ready((await served(t)).socket)
+  const [random, model, expected] = [seeded(seedFor(t)), Buffer.alloc(2 * MiB), new Map()]
+  for (let count = 0; count < 200; count++) {
+    const [offset, length] = [random.below(MiB), random.below(random.pick([9000, MiB]))]
+    const [range, command] = [model.subarray(offset, offset + length), random.pick([READ, WRITE, WRITE, TRIM])]
+    if (command !== READ) range.fill(command === WRITE ? count : 0)
+    const cookie = client.send(command, offset, command === WRITE ? range : length)
+    expected.set(cookie, Buffer.from(command === READ ? range : []))
+  }
+  for (let count = 0; count < 200; count++) {
+    const { error, cookie, data } = await client.reply()
+    assert.ok(error === 0 && data.equals(expected.get(cookie)), `request ${cookie}`)
+  }
+  t.ok(model.equals((await client.ask(READ, 0, 2 * MiB)).data))
+})
+
+t.test('a long pipeline leaves the event loop its turns', async (t) => {
+  const { socket, file } = await served(t, {}, { budget: budgetOf(20) })
+  const reads = t.capture(file, 'read', file.read).calls
+  const client = await NbdClient.ready(socket)
+  client.socket.cork()
+  for (let count = 0; count < 3000; count++) client.send(READ, 0, 1)
+  client.socket.uncork()
+  const most = await mostInOneTurn(() => reads.length, client.take(3000 * 17))
+  t.ok(most > 0 && most < 50, `${most} reads in a turn`)
+})
+
+t.test("the last sector reads as zeros past the file's end, and can be written", async (t) => {
+  const { socket, fs, file } = await served(t, {}, { sizeBytes: 1024, fileBytes: 1000 })
+  const client = await NbdClient.ready(socket)
+  await client.ask(WRITE, 0, noise(1, 1000))
+  t.same((await client.ask(READ, 0, 1024)).data, Buffer.concat([noise(1, 1000)], 1024))
+  t.same((await client.ask(READ, 1010, 14)).data, Buffer.alloc(14))
+  t.equal((await fs.stat('/disk')).size, 1000)
+  await client.ask(WRITE, 512, noise(2, 512))
+  t.same((await fs.readFile('/disk')).subarray(512), noise(2, 512))
+  await file.truncate(512)
+  t.equal((await client.ask(READ, 512, 512)).error, 5, 'more than that is never made up')
+})
+
+async function structuredClient(socket) {
+  const client = await NbdClient.greeted(socket)
+  await client.option(nbd.STRUCTURED_REPLY)
+  await client.option(nbd.SET_META, nbd.querying('', 'base:allocation'))
+  await client.option(nbd.GO, naming(''))
+  return client
+}
+
+t.test('offsets past 31 and 32 bits, and the end of the largest disk', async (t) => {
+  const client = await structuredClient((await served(t, {}, { sizeBytes: MAX_DISK_BYTES })).socket)
+  const offsets = [2 ** 31 - 7, 2 ** 32 - 7, 2 ** 44 - 7, MAX_DISK_BYTES - 9000]
+  for (const offset of offsets) await client.ask(WRITE, offset, noise(offset, 9000))
+  for (const offset of offsets) {
+    const data = Buffer.concat([be(8, offset), noise(offset, 9000)])
+    t.same(await client.ask(READ, offset, 9000), { flags: 1, type: 1, data })
+  }
+  t.equal((await client.ask(TRIM, MAX_DISK_BYTES - 2 ** 32 + 1, 2 ** 32 - 1)).error, 0)
+  t.same((await client.ask(READ, MAX_DISK_BYTES - 8, 8)).data.subarray(8), Buffer.alloc(8))
+  t.same(await client.ask(READ, 0, 0), { flags: 1, type: 0, data: Buffer.alloc(0) })
+  const refusal = { flags: 1, type: 2 ** 15 + 1, data: Buffer.concat([be(4, EINVAL), be(2, 0)]) }
+  t.same(await client.ask(READ, MAX_DISK_BYTES, 1), refusal)
+  t.same(await client.ask(nbd.BLOCK_STATUS, 2n ** 64n - 1n, 1), refusal)
+})
+
+t.test('BLOCK_STATUS tells holes from data, to a client that has asked for it', async (t) => {
+  const { socket } = await served(t, {}, { sizeBytes: 2 ** 40 })
+  const asking = await NbdClient.greeted(socket)
+  const types = async (...option) => (await asking.option(...option)).map(({ type }) => type % 2 ** 31)
+  t.same(await types(nbd.SET_META, nbd.querying('', 'base:allocation')), [3])
+  t.same(await types(nbd.STRUCTURED_REPLY), [1])
+  t.same(await types(nbd.LIST_META, nbd.querying('')), [4, 1])
+  t.same(await types(nbd.LIST_META, nbd.querying('other')), [6])
+  t.same(await types(nbd.SET_META, nbd.querying('', 'base:allocation').subarray(0, -1)), [3])
+  t.same(await types(nbd.SET_META, nbd.querying('', 'qemu:allocation-depth')), [1])
+  await asking.option(nbd.GO, naming(''))
+  t.equal((await asking.ask(nbd.BLOCK_STATUS, 0, 512)).data.readUInt32BE(), EINVAL)
+
+  const client = await structuredClient(socket)
+  const status = async (...request) => {
+    const { data } = await client.ask(nbd.BLOCK_STATUS, ...request)
+    return Array.from({ length: data.length / 4 - 1 }, (_, at) => data.readUInt32BE(4 + 4 * at))
+  }
+  const [DATA, HOLE] = [0, 3]
+  await client.ask(WRITE, 8 * KiB, noise(1, 100 * KiB))
+  await client.ask(WRITE, MiB + 1, noise(1, 12 * MiB))
+  t.same(await status(100, MiB), [8 * KiB - 100, HOLE, 100 * KiB, DATA, MiB - 108 * KiB, HOLE, 100, DATA])
+  t.same(await status(9 * KiB, MiB, nbd.REQ_ONE), [99 * KiB, DATA])
+  t.same(await status(2 ** 33, 2 ** 32 - 1), [2 ** 32 - 1, HOLE])
+  const [bytes, ...rest] = await status(MiB, 2 ** 31)
+  t.same([bytes > MiB, bytes < 12 * MiB, rest], [true, true, [DATA]], 'a long run is told in parts')
 })
 
 t.test('TRIM and WRITE_ZEROES free blocks, unless NO_HOLE is set', async (t) => {
