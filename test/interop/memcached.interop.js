@@ -4,6 +4,7 @@ import { writeFileSync } from 'node:fs'
 import { userInfo } from 'node:os'
 import t from 'tap'
 import { Client, freePort, startServer, storage, untilListening } from '../support/memcached.js'
+import { OPCODE, packet, packetsOf, uint } from '../support/memcached-binary.js'
 import { runNode, startProgram, until } from '../support/processes.js'
 import { seeded, seedFor } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
@@ -13,23 +14,27 @@ function stopAfter(t, child) {
   return child
 }
 
-t.test('memccapable passes every test of the text protocol', async (t) => {
+t.test('memccapable passes every test of both protocols', async (t) => {
   const { port } = stopAfter(t, await startServer(scratch(), '--port', '0'))
-  const { status, stdout } = await startProgram('memccapable', ['-a', '-t', '60', '-h', '127.0.0.1', '-p', `${port}`])
-    .ended
+  const { status, stdout } = await startProgram('memccapable', ['-t', '60', '-h', '127.0.0.1', '-p', `${port}`]).ended
   t.equal(status, 0, stdout.trim().split('\n').at(-1), { stdout })
   t.match(stdout, /ascii cas +\[pass\]/)
+  t.match(stdout, /binary incrq +\[pass\]/)
 })
 
-t.test('random commands get the replies that memcached gives', async (t) => {
-  const random = seeded(seedFor(t))
+/** A client of segstore, and one of memcached. */
+async function clientsOfBoth(t) {
   const ours = stopAfter(t, await startServer(scratch(), '--port', '0'))
   const port = await freePort()
   await untilListening(
     port,
     stopAfter(t, startProgram('memcached', ['-l', '127.0.0.1', '-p', `${port}`, '-u', userInfo().username])),
   )
-  const clients = [await Client.connect(ours.port), await Client.connect(port)]
+  return [await Client.connect(ours.port), await Client.connect(port)]
+}
+
+t.test('random commands get the replies that memcached gives', async (t) => {
+  const [random, clients] = [seeded(seedFor(t)), await clientsOfBoth(t)]
 
   // Left out, as the protocol leaves them open: cas values, and the padding of a number that got shorter.
   const key = () => `k${random.below(6)}`
@@ -52,6 +57,34 @@ t.test('random commands get the replies that memcached gives', async (t) => {
   const replies = await Promise.all(clients.map((client) => client.send(`${script}quit\r\n`).rest()))
   t.match(replies[0], 'VALUE k0')
   t.equal(replies[0], replies[1])
+})
+
+t.test('and so do random packets of the binary protocol', async (t) => {
+  const [random, clients] = [seeded(seedFor(t)), await clientsOfBoth(t)]
+  const exptime = () => uint(4, random.pick([0, 0, 0, 5000, 3_000_000]))
+  const value = () => random.pick(['7', '12', 'text'])
+  const initial = () => uint(8, 5) + random.pick([exptime(), uint(4, 2 ** 32 - 1)])
+  const fields = {
+    'get getq getk getkq delete deleteq': () => ({}),
+    'gat gatq gatk gatkq touch': () => ({ extras: exptime() }),
+    'set setq add addq replace replaceq': () => ({
+      extras: uint(4, random.below(2 ** 32)) + exptime(),
+      value: value(),
+    }),
+    'append appendq prepend prependq': () => ({ value: value() }),
+    'incr incrq': () => ({ extras: uint(8, random.below(100)) + initial() }),
+    'decr decrq': () => ({ extras: uint(8, 0) + initial() }),
+  }
+  const packets = Array.from({ length: 5000 }, (_, opaque) => {
+    const [names, fieldsOf] = random.pick(Object.entries(fields))
+    const cas = random.chance(0.1) ? 2 ** 50 : 0
+    return packet(OPCODE[random.pick(names.split(' '))], { key: `k${random.below(6)}`, opaque, cas, ...fieldsOf() })
+  })
+  const replies = await Promise.all(clients.map((client) => client.send(packets.join('') + packet(OPCODE.quit)).rest()))
+  const [ours, theirs] = replies.map((text) => packetsOf(text).map((reply) => JSON.stringify({ ...reply, cas: 0 })))
+  t.ok(theirs.length > 2500)
+  const at = theirs.findIndex((reply, at) => reply !== ours[at])
+  t.same([ours.length, ours[at]], [theirs.length, theirs[at]])
 })
 
 t.test('two servers behind twemproxy keep their data when one is killed', async (t) => {

@@ -2,20 +2,18 @@ import { once } from 'node:events'
 import { openSession } from '../../session/open-session.js'
 import { checkEndpoint } from '../../servers/listen.js'
 import { ITEMS_TABLE } from '../../servers/memcached/items.js'
-import { DEFAULT_LIMITS, serveMemcached } from '../../servers/memcached/server.js'
+import { DEFAULT_LIMITS, LARGEST_LIMITS, serveMemcached } from '../../servers/memcached/server.js'
 import type { OwnerEngine } from '../../store/owner-engine.js'
 import { escapeText } from '../../terminal/escape.js'
 import { formatSize } from '../../terminal/units.js'
 import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG, sizeOption } from '../command.js'
 import { UsageError } from '../failure.js'
 import { printResult } from '../output.js'
-
-/** A reply is built as one string, and a string has a limit. */
-const LARGEST_VALUE_BYTES = 128 * 2 ** 20
+import { occasionalWarner } from '../server-warnings.js'
 
 export default defineCommand({
   command: 'memcached <dir>',
-  describe: "Serve a cache on disk, over memcached's text protocol",
+  describe: 'Serve a cache on disk to memcached clients',
   builder: (yargs) =>
     yargs
       .positional('dir', DIRECTORY)
@@ -24,7 +22,13 @@ export default defineCommand({
       .option('host', { type: 'string', requiresArg: true, describe: 'Address for --port (default: 127.0.0.1)' })
       .option('max-bytes', sizeOption('--max-bytes', "Cap on the store's files, kept by evicting items; it is saved"))
       .option('max-value-bytes', sizeOption('--max-value-bytes', 'Largest value, up to 128MiB (default: 1MiB)'))
-      .option('max-connections', integerOption('--max-connections', 'Most clients at once (default: 1024)', { min: 1 }))
+      .option(
+        'max-connections',
+        integerOption('--max-connections', 'Most clients at once (default: 1024)', {
+          min: 1,
+          max: LARGEST_LIMITS.maxConnections,
+        }),
+      )
       .option('cache-bytes', sizeOption('--cache-bytes', 'Values kept in memory (default: 64MiB)'))
       .option('json', JSON_FLAG)
       .example('$0 memcached cache --port 11211 --max-bytes 20GiB', 'Serve a cache of 20 GiB on loopback'),
@@ -32,14 +36,15 @@ export default defineCommand({
     const endpoint = { socket, port, host }
     checkEndpoint(endpoint)
     const { maxValueBytes = DEFAULT_LIMITS.maxValueBytes, maxConnections = DEFAULT_LIMITS.maxConnections } = given
-    if (maxValueBytes < 1 || maxValueBytes > LARGEST_VALUE_BYTES) {
-      throw new UsageError(`--max-value-bytes must be from 1 byte to ${formatSize(LARGEST_VALUE_BYTES)}.`)
+    if (maxValueBytes < 1 || maxValueBytes > LARGEST_LIMITS.maxValueBytes) {
+      throw new UsageError(`--max-value-bytes must be from 1 byte to ${formatSize(LARGEST_LIMITS.maxValueBytes)}.`)
     }
     const stopped = once(interruption(), 'abort')
     const isCache = (table: string): boolean => table === ITEMS_TABLE
     const session = await openSession(dir, { maxBytes, cacheBytes, evict: true }, { isCache })
     try {
-      const server = await serveMemcached(session.engine as OwnerEngine, endpoint, { maxValueBytes, maxConnections })
+      const options = { maxValueBytes, maxConnections, onError: occasionalWarner() }
+      const server = await serveMemcached(session.engine as OwnerEngine, endpoint, options)
       await printResult(json, { address: server.address, maxBytes: session.settings().maxBytes }, (result) => [
         `Serving ${escapeText(dir)} (${result.maxBytes ? `at most ${formatSize(result.maxBytes)}` : 'no cap'}) ` +
           `to memcached clients at ${escapeText(result.address)}`,

@@ -1,7 +1,6 @@
 import { once } from 'node:events'
 import { existsSync } from 'node:fs'
 import { posix } from 'node:path'
-import { messageOf } from '../../errors.js'
 import { unlessMissing } from '../../files/errors.js'
 import { Files } from '../../files/files.js'
 import { volumeOf, type Volume } from '../../files/volume.js'
@@ -13,9 +12,8 @@ import { escapeText } from '../../terminal/escape.js'
 import { formatSize } from '../../terminal/units.js'
 import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG, sizeOption } from '../command.js'
 import { UsageError } from '../failure.js'
-import { printResult, warn } from '../output.js'
-
-const REPEAT_WARNING_MS = 10_000
+import { printResult } from '../output.js'
+import { occasionalWarner } from '../server-warnings.js'
 
 export default defineCommand({
   command: 'nbd <dir> <file>',
@@ -77,14 +75,4 @@ async function openDevice(fs: Files, name: string, size: number | undefined, rea
   const file = await fs.open(name, readOnly ? 'r' : 'r+')
   if (sizeBytes > oldBytes) await file.truncate(sizeBytes).then(() => file.sync())
   return { name, file, sizeBytes, readOnly, onError: occasionalWarner() }
-}
-
-/** A full store fails thousands of requests a second, all for one reason. */
-function occasionalWarner(): (error: unknown) => void {
-  let quietUntilMs = 0
-  return (error) => {
-    if (performance.now() < quietUntilMs) return
-    quietUntilMs = performance.now() + REPEAT_WARNING_MS
-    warn(messageOf(error))
-  }
 }

@@ -2,15 +2,18 @@ import { hasCode } from '../../errors.js'
 import type { Engine } from '../../store/engine.js'
 import type { Flusher } from './flusher.js'
 import { expiryOf, ItemWriter, readItem, type Item } from './items.js'
-import { MAX_UINT64, parseUint64, type Change, type Storage } from './request.js'
+import { type Change, type Count, MAX_UINT64, type Outcome, parseUint64, type Storage } from './request.js'
 import type { Counters } from './stats.js'
 
-export const TOO_LARGE = 'SERVER_ERROR object too large for cache'
-const NOT_A_NUMBER = 'CLIENT_ERROR cannot increment or decrement non-numeric value'
 /** Twenty digits, and the spaces that the protocol allows after them. */
 const MAX_NUMBER_BYTES = 64
 
-/** What the commands mean. Each change is one atomic write, and resolves to its reply line once committed. */
+const NOT_FOUND: Outcome = { status: 'not found' }
+const NOT_STORED: Outcome = { status: 'not stored' }
+const EXISTS: Outcome = { status: 'exists' }
+const TOO_LARGE: Outcome = { status: 'too large' }
+
+/** What the commands mean. Each change is one atomic write, and resolves to its outcome once committed. */
 export class Cache {
   constructor(
     private readonly engine: Engine,
@@ -35,68 +38,72 @@ export class Cache {
     return item
   }
 
-  async change(change: Change): Promise<string> {
+  async change(change: Change): Promise<Outcome> {
     const { counters } = this
     switch (change.kind) {
-      case 'store':
+      case 'store': {
+        const { data } = change
+        if (!data) {
+          counters.store_too_large++
+          await this.dropStale(change)
+          return TOO_LARGE
+        }
         try {
-          return this.countedStore(change, await this.edit(change.key, (item, now) => this.store(item, change, now)))
+          return this.countedStore(change, await this.edit(change.key, (item) => this.store(item, change, data)))
         } catch (error) {
-          if (hasCode(error, 'SEGSTORE_FULL')) await this.dropStale(change)
+          await this.dropStale(change)
           throw error
         }
-      case 'too large':
-        counters.store_too_large++
-        await this.dropStale(change)
-        return TOO_LARGE
+      }
       case 'delete': {
-        const found = await this.edit(change.key, (writer) => writer.delete())
-        counters[found ? 'delete_hits' : 'delete_misses']++
-        return found ? 'DELETED' : 'NOT_FOUND'
+        const outcome = await this.edit(change.key, (writer) => remove(writer, change.cas))
+        counters[outcome.status === 'deleted' ? 'delete_hits' : 'delete_misses']++
+        return outcome
       }
       case 'incr':
       case 'decr': {
-        const step = change.kind === 'incr' ? change.amount : -change.amount
-        const reply = await this.edit(change.key, (writer) => add(writer, step))
-        if (reply !== NOT_A_NUMBER) counters[`${change.kind}_${reply === 'NOT_FOUND' ? 'misses' : 'hits'}`]++
-        return reply
+        const outcome = await this.edit(change.key, (writer) => count(writer, change))
+        if (outcome.status === 'counted') counters[`${change.kind}_hits`]++
+        if (outcome === NOT_FOUND) counters[`${change.kind}_misses`]++
+        return outcome
       }
-      case 'touch':
-        return (await this.getAndTouch(change.key, change.exptime)) ? 'TOUCHED' : 'NOT_FOUND'
+      case 'touch': {
+        const item = await this.getAndTouch(change.key, change.exptime)
+        return item ? { status: 'touched', cas: item.cas, flags: item.flags } : NOT_FOUND
+      }
       case 'flush':
         counters.cmd_flush++
         await this.flusher.flush(change.exptime)
-        return 'OK'
+        return { status: 'flushed' }
     }
   }
 
   /** The client of a refused `set` meant to replace the item, so the old one is stale. */
-  private async dropStale({ command, key }: Pick<Storage, 'command' | 'key'>): Promise<void> {
+  private async dropStale({ command, key }: Storage): Promise<void> {
     if (command === 'set') await this.edit(key, (writer) => writer.delete())
   }
 
-  private edit<T>(key: string, edit: (writer: ItemWriter, nowMs: number) => T): Promise<T> {
+  private edit<T>(key: string, edit: (writer: ItemWriter) => T): Promise<T> {
     const nowMs = this.engine.nowMs()
-    return this.engine.write((writer) => edit(new ItemWriter(writer, key, nowMs), nowMs))
+    return this.engine.write((writer) => edit(new ItemWriter(writer, key, nowMs)))
   }
 
-  private store(writer: ItemWriter, { command, flags, exptime, cas, data }: Storage, nowMs: number): string {
+  private store(writer: ItemWriter, { command, flags, exptime, cas }: Storage, data: Buffer): Outcome {
     if (command === 'append' || command === 'prepend') {
       const old = writer.read()
-      if (!old) return 'NOT_STORED'
-      if (old.data.length + data!.length > this.maxValueBytes) return TOO_LARGE
-      const parts = command === 'append' ? [old.data, data!] : [data!, old.data]
-      writer.write(old.flags, Buffer.concat(parts), old.expiresAtMs)
-      return 'STORED'
+      if (!old) return NOT_STORED
+      if (!hasCas(old, cas)) return EXISTS
+      if (old.data.length + data.length > this.maxValueBytes) return TOO_LARGE
+      const joined = Buffer.concat(command === 'append' ? [old.data, data] : [data, old.data])
+      return { status: 'stored', cas: writer.write(old.flags, joined, old.expiresAtMs) }
     }
     if (command === 'cas') {
       const old = writer.read()
-      if (!old) return 'NOT_FOUND'
-      if (BigInt(old.cas) !== cas) return 'EXISTS'
+      if (!old) return NOT_FOUND
+      if (!hasCas(old, cas)) return EXISTS
     }
-    if (command === 'add' ? writer.exists() : command === 'replace' && !writer.exists()) return 'NOT_STORED'
-    writer.write(flags, data!, expiryOf(exptime, nowMs))
-    return 'STORED'
+    if (command === 'add' ? writer.exists() : command === 'replace' && !writer.exists()) return NOT_STORED
+    return { status: 'stored', cas: writer.write(flags, data, expiryOf(exptime, writer.nowMs)) }
   }
 
   private counted(item: Item | undefined): Item | undefined {
@@ -105,23 +112,35 @@ export class Cache {
     return item
   }
 
-  private countedStore({ command }: Storage, reply: string): string {
+  private countedStore({ command }: Storage, outcome: Outcome): Outcome {
     const { counters } = this
+    const isStored = outcome.status === 'stored'
     counters.cmd_set++
-    if (reply === 'STORED') counters.total_items++
-    if (command === 'cas')
-      counters[reply === 'STORED' ? 'cas_hits' : reply === 'EXISTS' ? 'cas_badval' : 'cas_misses']++
-    return reply
+    if (isStored) counters.total_items++
+    if (command === 'cas') counters[isStored ? 'cas_hits' : outcome === EXISTS ? 'cas_badval' : 'cas_misses']++
+    return outcome
   }
 }
 
+const hasCas = (item: Item, cas: bigint | undefined): boolean => cas === undefined || BigInt(item.cas) === cas
+
+function remove(writer: ItemWriter, cas: bigint | undefined): Outcome {
+  const item = cas === undefined ? undefined : writer.read()
+  if (item && !hasCas(item, cas)) return EXISTS
+  return writer.delete() ? { status: 'deleted' } : NOT_FOUND
+}
+
 /** Counting up wraps at 64 bits; counting down stops at zero. */
-function add(writer: ItemWriter, step: bigint): string {
+function count(writer: ItemWriter, { kind, amount, initial, cas }: Count): Outcome {
+  const save = (value: bigint, flags: number, expiresAtMs: number): Outcome => {
+    const text = String(value)
+    return { status: 'counted', text, cas: writer.write(flags, Buffer.from(text), expiresAtMs) }
+  }
   const item = writer.read()
-  if (!item) return 'NOT_FOUND'
+  if (!item) return initial ? save(initial.value, 0, expiryOf(initial.exptime, writer.nowMs)) : NOT_FOUND
+  if (!hasCas(item, cas)) return EXISTS
   const old = item.data.length > MAX_NUMBER_BYTES ? undefined : parseUint64(item.data.toString('latin1').trim())
-  if (old === undefined) return NOT_A_NUMBER
-  const digits = String(old + step < 0n ? 0n : (old + step) & MAX_UINT64)
-  writer.write(item.flags, Buffer.from(digits), item.expiresAtMs)
-  return digits
+  if (old === undefined) return { status: 'not a number' }
+  const value = kind === 'incr' ? (old + amount) & MAX_UINT64 : old > amount ? old - amount : 0n
+  return save(value, item.flags, item.expiresAtMs)
 }

@@ -1,34 +1,54 @@
-// One client. Invariants:
-// - Replies go out in the order of the requests, and a change is answered only once it is committed.
+// One client, of either protocol. Invariants:
+// - Requests take effect, and are answered, as if they came one by one. A change is answered once it is committed.
 // - Changes that follow one another share a commit. Any other request waits for them, so it sees them.
-// - While requests are being served, no more are read; while replies are not being read, none are served.
+// - While a request waits, no more are read; while replies are not being read, no more are served.
+// - It serves a pipeline only while the turn has time left.
 import type { Socket } from 'node:net'
-import { setImmediate as nextTurn } from 'node:timers/promises'
 import { hasCode, messageOf } from '../../errors.js'
+import { clearTimeout, setImmediate, setTimeout } from '../../io/timers.js'
+import type { TurnBudget } from '../../io/turns.js'
 import { tracer } from '../../trace.js'
-import { TOO_LARGE, type Cache } from './cache.js'
+import { ByteQueue } from '../byte-queue.js'
+import { BinaryReader, REQUEST_MAGIC } from './binary/reader.js'
+import type { Cache } from './cache.js'
 import type { Item } from './items.js'
-import { RequestReader } from './request-reader.js'
-import type { Change, Request, Retrieval } from './request.js'
+import { Output } from './output.js'
+import type { Change, Outcome, Request, RequestReader, Retrieval } from './request.js'
 import type { Stats } from './stats.js'
+import { TextReader } from './text/reader.js'
 
 const trace = tracer('memcached')
 
 const SEND_AT_BYTES = 256 * 1024
+const MOST_CHANGES_IN_FLIGHT = 128
 
+/** What all connections share. */
 export interface Services {
   readonly cache: Cache
   readonly stats: Stats
+  readonly budget: TurnBudget
   /** How long a client may leave its replies unread. */
   readonly stallMs: number
+  readonly onError: (error: unknown) => void
 }
 
+/** What must happen before the connection goes on. It never rejects. */
+type Wait = Promise<void> | undefined
+
 export class Connection {
-  private readonly reader: RequestReader
+  private readonly input = new ByteQueue()
+  private readonly output = new Output()
+  /** The first byte tells the protocol. */
+  private reader: RequestReader | undefined
+  /** Read, and not yet answered or started. */
+  private request: Request | undefined
+  private keysServed = 0
+  /** The replies of the changes in flight. */
   private changes: Promise<string>[] = []
-  /** Replies not yet sent, in latin1. */
-  private output = ''
-  private serving = false
+  /** A `set` that is refused goes on to remove the old item, so no later change to its key may start before it ends. */
+  private readonly keysBeingSet = new Set<string>()
+  private isWaiting = false
+  private isSendScheduled = false
   private inputEnded = false
   private closing = false
 
@@ -36,11 +56,10 @@ export class Connection {
     private readonly socket: Socket,
     private readonly services: Services,
   ) {
-    this.reader = new RequestReader(services.cache.maxValueBytes)
     socket.on('data', (chunk: Buffer) => this.receive(chunk))
     socket.on('end', () => {
       this.inputEnded = true
-      if (!this.serving) void this.serve()
+      if (!this.isWaiting) this.serve()
     })
     socket.on('timeout', () => socket.destroy(new Error('the client does not read its replies')))
     socket.on('error', (error) => trace('dropped a client: %s', error.message))
@@ -48,102 +67,139 @@ export class Connection {
 
   private receive(chunk: Buffer): void {
     if (this.closing) return
-    this.services.stats.counters.bytes_read += chunk.length
-    this.reader.push(chunk)
-    if (this.serving) this.socket.pause()
-    else void this.serve()
+    const { stats, cache } = this.services
+    stats.counters.bytes_read += chunk.length
+    this.input.push(chunk)
+    this.reader ??= new (chunk[0] === REQUEST_MAGIC ? BinaryReader : TextReader)(this.input, cache.maxValueBytes)
+    if (this.isWaiting) this.socket.pause()
+    else this.serve()
   }
 
-  private async serve(): Promise<void> {
-    this.serving = true
-    let turnEnded = false
-    while (!this.closing) {
-      const request = this.reader.next()
-      if (request) {
-        const waiting = this.dispatch(request)
-        if (waiting) await waiting
-        if (this.output.length >= SEND_AT_BYTES) await this.sendAndWait()
-      } else if (this.changes.length > 0) {
-        await this.collectChanges()
-        turnEnded = true
-      } else if (this.output === '') break
-      else if (!turnEnded) {
-        // Replies to all clients go out together at the end of the turn, which wakes their readers less often.
-        await nextTurn()
-        turnEnded = true
-      } else if (!this.send()) await this.drained()
+  /** Serves requests until there are none, or until one has to wait. Most retrievals need no promise. */
+  private readonly serve = (): void => {
+    const hasWaited = this.isWaiting
+    let wait: Wait
+    while (!wait && !this.closing && !this.socket.destroyed) {
+      if (this.output.bytes >= SEND_AT_BYTES) this.send()
+      if (this.socket.writableNeedDrain) wait = this.drained()
+      else if ((this.request ??= this.reader?.next())) wait = this.paced(this.step(this.request))
+      else break
     }
-    this.serving = false
-    if (this.closing || this.inputEnded) this.close()
-    else this.socket.resume()
+    if (this.changes.length > 0) wait ??= this.collectChanges()
+    this.isWaiting = wait !== undefined
+    if (wait) return void wait.then(this.serve)
+    if (this.closing || this.inputEnded) return this.close()
+    this.socket.resume()
+    if (hasWaited) this.send()
+    else this.sendAtEndOfTurn()
   }
 
-  /** Gives a promise if the next request has to wait. The common ones do not. */
-  private dispatch(request: Request): Promise<void> | undefined {
-    const flushing = this.services.cache.flusher.catchUp()
-    if ('noreply' in request) return this.startChange(request, flushing)
-    if (flushing || this.changes.length > 0) return this.answerAfter(flushing, request)
-    return this.answer(request)
+  /** Takes a request one step on, or gives what it has to wait for first. */
+  private step(request: Request): Wait {
+    if (this.changes.length > 0 && !this.mayJoinChanges(request)) return this.collectChanges()
+    if (!('replies' in request)) {
+      this.closing = request.kind === 'close'
+      return this.finish(request.reply)
+    }
+    const flushing = this.keysServed === 0 ? this.services.cache.flusher.catchUp() : undefined
+    if (flushing) {
+      const fail = (error: unknown): Wait => this.finish(request.replies.outcome(this.outcomeOf(error)))
+      return Promise.allSettled([this.collectChanges(), flushing]).then(() => flushing.catch(fail))
+    }
+    if (request.kind === 'retrieve') return this.retrieveKey(request)
+    if (request.kind !== 'stats') return this.startChange(request)
+    return this.finish(this.services.stats.reply(request.group, request.replies))
   }
 
-  private startChange(change: Change, flushing: Promise<void> | undefined): Promise<void> | undefined {
-    const { cache } = this.services
-    const done = flushing ? flushing.then(() => cache.change(change)) : cache.change(change)
-    this.changes.push(change.noreply ? done.then(silence, silence) : done.then(endLine, failure))
-    return flushing || standsAlone(change) ? this.collectChanges() : undefined
+  /** Adds the next turn to a wait, if this one is spent and there is more to do. */
+  private paced(wait: Wait): Wait {
+    const turn = this.request || this.input.length > 0 ? this.services.budget.overdue() : undefined
+    return wait && turn ? wait.then(() => turn) : (wait ?? turn)
+  }
+
+  private finish(reply: string): undefined {
+    this.output.addText(reply)
+    this.request = undefined
+    this.keysServed = 0
+  }
+
+  private mayJoinChanges(request: Request): boolean {
+    return 'key' in request && this.changes.length < MOST_CHANGES_IN_FLIGHT && !this.keysBeingSet.has(request.key)
+  }
+
+  private startChange(change: Change): Wait {
+    const { replies } = change
+    const succeed = (outcome: Outcome): string => replies.outcome(outcome)
+    const fail = (error: unknown): string => replies.outcome(this.outcomeOf(error))
+    this.changes.push(this.services.cache.change(change).then(succeed, fail))
+    if (change.kind === 'store' && change.command === 'set') this.keysBeingSet.add(change.key)
+    this.finish('')
+    return standsAlone(change) ? this.collectChanges() : undefined
   }
 
   private async collectChanges(): Promise<void> {
-    const replies = await Promise.all(this.changes.splice(0))
-    this.output += replies.join('')
+    const { changes } = this
+    this.changes = []
+    this.keysBeingSet.clear()
+    for (const reply of changes) this.output.addText(await reply)
   }
 
-  private async answerAfter(flushing: Promise<void> | undefined, request: Exclude<Request, Change>): Promise<void> {
-    const [, flush] = await Promise.allSettled([this.collectChanges(), flushing])
-    if (flush.status === 'rejected' && request.kind === 'retrieve') this.output += failure(flush.reason)
-    else await this.answer(request)
-  }
-
-  private answer(request: Exclude<Request, Change>): Promise<void> | undefined {
-    try {
-      if (request.kind === 'retrieve') return this.retrieve(request)
-      this.output += request.kind === 'stats' ? this.services.stats.reply(request.group) : request.reply
-      this.closing ||= request.kind === 'close'
-    } catch (error) {
-      this.output += failure(error)
-    }
-    return undefined
-  }
-
-  private async retrieve({ keys, withCas, exptime }: Retrieval): Promise<void> {
+  private retrieveKey(request: Retrieval): Wait {
     const { cache } = this.services
+    const { keys, withCas, exptime } = request
+    const key = keys[this.keysServed]
     try {
-      for (const key of keys) {
-        const found = exptime === undefined ? cache.get(key, withCas) : cache.getAndTouch(key, exptime)
-        const item = found instanceof Promise ? await found : found
-        if (item) this.output += valueBlock(key, item, withCas)
-        if (this.output.length >= SEND_AT_BYTES) await this.sendAndWait()
-        if (this.closing) return
-      }
-      this.output += 'END\r\n'
+      const found = exptime === undefined ? cache.get(key, withCas) : cache.getAndTouch(key, exptime)
+      if (!(found instanceof Promise)) return this.answerKey(request, found)
+      return found.then(
+        (item) => this.answerKey(request, item),
+        (error: unknown) => this.failKey(request, error),
+      )
     } catch (error) {
-      this.output += failure(error)
+      return this.failKey(request, error)
     }
   }
 
-  /** Returns whether the client is keeping up. */
-  private send(): boolean {
-    const { socket, output } = this
-    this.output = ''
-    this.closing ||= socket.destroyed
-    this.services.stats.counters.bytes_written += output.length
-    return socket.destroyed || socket.write(output, 'latin1')
+  private answerKey({ keys, replies }: Retrieval, item: Item | undefined): undefined {
+    const { output } = this
+    const key = keys[this.keysServed++]
+    if (item) {
+      output.addText(replies.hit(key, item))
+      output.addData(item.data)
+      output.addText(replies.afterData)
+    } else output.addText(replies.miss(key))
+    if (this.keysServed === keys.length) this.finish(replies.end)
   }
 
-  /** Lets other clients have a turn, too. */
-  private async sendAndWait(): Promise<void> {
-    if (!this.send()) await this.drained()
-    await nextTurn()
+  /** Among other keys, it is a miss. An error there would end the reply in a way that clients do not expect. */
+  private failKey(request: Retrieval, error: unknown): undefined {
+    const outcome = this.outcomeOf(error)
+    if (request.keys.length > 1) this.answerKey(request, undefined)
+    else this.finish(request.replies.outcome(outcome))
+  }
+
+  private outcomeOf(error: unknown): Outcome {
+    this.services.stats.counters.store_errors++
+    this.services.onError(error)
+    if (hasCode(error, 'SEGSTORE_TOO_LARGE')) return { status: 'too large' }
+    if (hasCode(error, 'SEGSTORE_FULL')) return { status: 'no room' }
+    return { status: 'failed', text: messageOf(error).replace(/[^ -~]/g, '?') }
+  }
+
+  private send(): void {
+    if (this.output.bytes === 0 || !this.socket.writable) return
+    this.services.stats.counters.bytes_written += this.output.bytes
+    this.output.sendTo(this.socket)
+  }
+
+  /** Replies to all clients then go out together, which wakes a process that has many connections less often. */
+  private sendAtEndOfTurn(): void {
+    if (this.isSendScheduled || this.output.bytes === 0) return
+    this.isSendScheduled = true
+    setImmediate(() => {
+      this.isSendScheduled = false
+      this.send()
+    })
   }
 
   private drained(): Promise<void> {
@@ -157,10 +213,17 @@ export class Connection {
     })
   }
 
+  /** What the client still sends is read and dropped. Closing with it unread could lose the last replies. */
   private close(): void {
+    const { socket } = this
     this.closing = true
-    if (this.output !== '') this.send()
-    this.socket.setTimeout(this.services.stallMs).destroySoon()
+    if (!socket.writable) return
+    this.send()
+    socket.setTimeout(this.services.stallMs).resume()
+    socket.end(() => {
+      const lingering = setTimeout(() => socket.destroy(), this.services.stallMs).unref()
+      socket.on('close', () => clearTimeout(lingering))
+    })
   }
 }
 
@@ -168,19 +231,4 @@ export class Connection {
 function standsAlone(change: Change): boolean {
   if (change.kind === 'store') return change.command === 'append' || change.command === 'prepend'
   return change.kind === 'touch' || change.kind === 'flush'
-}
-
-function valueBlock(key: string, { flags, data, cas }: Item, withCas: boolean): string {
-  return `VALUE ${key} ${flags} ${data.length}${withCas ? ` ${cas}` : ''}\r\n${data.toString('latin1')}\r\n`
-}
-
-const endLine = (reply: string): string => `${reply}\r\n`
-const silence = (): string => ''
-
-function failure(error: unknown): string {
-  trace('%O', error)
-  // Clients know these two by their words.
-  if (hasCode(error, 'SEGSTORE_TOO_LARGE')) return endLine(TOO_LARGE)
-  if (hasCode(error, 'SEGSTORE_FULL')) return endLine('SERVER_ERROR out of memory storing object')
-  return endLine(`SERVER_ERROR ${messageOf(error).replace(/[^ -~]/g, '?')}`)
 }

@@ -44,6 +44,9 @@ export function readItem(reader: Reader, key: string, withCas: boolean): Item | 
   return value && decode(value, state)
 }
 
+/** A put copies its value, so most are built here and need no memory of their own. */
+const scratch = Buffer.allocUnsafeSlow(64 * 1024)
+
 /** One key's item, within one atomic write. */
 export class ItemWriter {
   private readonly key: Bytes
@@ -51,7 +54,7 @@ export class ItemWriter {
   constructor(
     private readonly writer: Writer,
     key: string,
-    private readonly nowMs: number,
+    readonly nowMs: number,
   ) {
     this.key = bytesOf(key)
   }
@@ -66,13 +69,18 @@ export class ItemWriter {
     return value && decode(value, state)
   }
 
-  write(flags: number, data: Buffer, expiresAtMs: number, keptCas = 0): void {
-    if (expiresAtMs !== 0 && expiresAtMs <= this.nowMs) return void this.delete()
-    const value = Buffer.allocUnsafe(HEADER_BYTES + data.length)
+  /** Returns the entry's new version, or 0 for an item that has expired already. */
+  write(flags: number, data: Buffer, expiresAtMs: number, keptCas = 0): number {
+    if (expiresAtMs !== 0 && expiresAtMs <= this.nowMs) {
+      this.delete()
+      return 0
+    }
+    const valueBytes = HEADER_BYTES + data.length
+    const value = valueBytes <= scratch.length ? scratch.subarray(0, valueBytes) : Buffer.allocUnsafe(valueBytes)
     value.writeUInt32LE(flags, 0)
     value.writeDoubleLE(keptCas, KEPT_CAS_AT)
     value.set(data, HEADER_BYTES)
-    this.writer.put(ITEMS_TABLE, this.key, value, expiresAtMs === 0 ? undefined : { expiresAtMs })
+    return this.writer.put(ITEMS_TABLE, this.key, value, expiresAtMs === 0 ? undefined : { expiresAtMs })
   }
 
   /** Returns the item as it was. */

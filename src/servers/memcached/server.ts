@@ -1,14 +1,20 @@
 import { once } from 'node:events'
 import { createServer, type Socket } from 'node:net'
+import { realDisk } from '../../io/real-disk.js'
+import { TurnBudget } from '../../io/turns.js'
 import type { OwnerEngine } from '../../store/owner-engine.js'
 import { listen, type Endpoint } from '../listen.js'
 import { Cache } from './cache.js'
-import { Connection } from './connection.js'
+import { Connection, type Services } from './connection.js'
 import { Flusher } from './flusher.js'
 import { Stats, type Limits } from './stats.js'
 
 export const DEFAULT_LIMITS: Limits = { maxValueBytes: 2 ** 20, maxConnections: 1024 }
+/** A value is held in memory whole, and Linux gives a process no more descriptors than this by default. */
+export const LARGEST_LIMITS: Limits = { maxValueBytes: 128 * 2 ** 20, maxConnections: 2 ** 20 }
 const STALL_MS = 10_000
+
+export type MemcachedOptions = Partial<Limits & Pick<Services, 'stallMs' | 'budget' | 'onError'>>
 
 export interface MemcachedServer {
   /** The socket's path, or `host:port`. */
@@ -17,11 +23,11 @@ export interface MemcachedServer {
   close(): Promise<void>
 }
 
-/** Serves memcached's text protocol from a store. */
+/** Serves memcached's text and binary protocols from a store. */
 export async function serveMemcached(
   engine: OwnerEngine,
   endpoint: Endpoint,
-  { stallMs = STALL_MS, ...chosen }: Partial<Limits> & { stallMs?: number } = {},
+  { stallMs = STALL_MS, budget = new TurnBudget(realDisk), onError = () => {}, ...chosen }: MemcachedOptions = {},
 ): Promise<MemcachedServer> {
   const limits = { ...DEFAULT_LIMITS, ...chosen }
   const sockets = new Set<Socket>()
@@ -38,11 +44,14 @@ export async function serveMemcached(
     }
     stats.counters.total_connections++
     sockets.add(socket.on('close', () => sockets.delete(socket)))
-    new Connection(socket, { cache, stats, stallMs })
+    new Connection(socket, { cache, stats, budget, stallMs, onError })
   })
 
+  const address = await listen(server, endpoint)
+  // Such as having no descriptor left for a new client. The others are still served.
+  server.on('error', onError)
   return {
-    address: await listen(server, endpoint),
+    address,
     async close() {
       server.close()
       for (const socket of sockets) socket.destroy()

@@ -1,8 +1,8 @@
 import type { OwnerEngine } from '../../store/owner-engine.js'
 import { ITEMS_TABLE } from './items.js'
-import { PROTOCOL_VERSION } from './request.js'
+import { type Figures, PROTOCOL_VERSION, type Replies } from './request.js'
 
-/** Named as in the protocol. They count from the start of the server, or from `stats reset`. */
+/** Named as in the protocol, but for `store_errors`. They count from the start of the server, or from `stats reset`. */
 const ZEROED = {
   total_connections: 0,
   rejected_connections: 0,
@@ -23,6 +23,7 @@ const ZEROED = {
   touch_hits: 0,
   touch_misses: 0,
   store_too_large: 0,
+  store_errors: 0,
   bytes_read: 0,
   bytes_written: 0,
 }
@@ -33,8 +34,6 @@ export interface Limits {
   readonly maxValueBytes: number
   readonly maxConnections: number
 }
-
-type Figures = Record<string, string | number>
 
 /** The `stats` command. */
 export class Stats {
@@ -48,13 +47,13 @@ export class Stats {
     private readonly connections: { readonly size: number },
   ) {}
 
-  reply(group: string): string {
+  reply(group: string, replies: Replies): string {
     const { maxConnections, maxValueBytes } = this.limits
     switch (group) {
       case '':
-        return listing(this.general())
+        return replies.figures(this.general())
       case 'settings':
-        return listing({
+        return replies.figures({
           maxbytes: this.capBytes,
           evictions: 'on',
           maxconns: maxConnections,
@@ -63,15 +62,17 @@ export class Stats {
         })
       // Monitors ask for these. They describe slab classes, of which there are none.
       case 'items':
-      case 'slabs':
       case 'sizes':
-        return listing({})
+      case 'cachedump':
+        return replies.figures({})
+      case 'slabs':
+        return replies.figures({ active_slabs: 0, total_malloced: 0 })
       case 'reset':
         Object.assign(this.counters, ZEROED)
         this.evictedAtReset = this.engine.eviction.evictedKeys
-        return 'RESET\r\n'
+        return replies.outcome({ status: 'reset' })
       default:
-        return 'ERROR\r\n'
+        return replies.outcome({ status: 'unknown' })
     }
   }
 
@@ -89,6 +90,7 @@ export class Stats {
       uptime: Math.floor((performance.now() - this.startedAtMs) / 1000),
       time: Math.floor(engine.nowMs() / 1000),
       version: PROTOCOL_VERSION,
+      implementation: 'segstore',
       pointer_size: 64,
       rusage_user: (user / 1e6).toFixed(6),
       rusage_system: (system / 1e6).toFixed(6),
@@ -104,9 +106,4 @@ export class Stats {
       ...counters,
     }
   }
-}
-
-function listing(figures: Figures): string {
-  const lines = Object.entries(figures).map(([name, value]) => `STAT ${name} ${value}\r\n`)
-  return `${lines.join('')}END\r\n`
 }

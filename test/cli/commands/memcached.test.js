@@ -86,6 +86,7 @@ t.test('wrong usage creates nothing', async (t) => {
     [],
     ['--port', '70000'],
     ['--port', '0', '--max-value-bytes', '1GiB'],
+    ['--port', '0', '--max-connections', `${2 ** 20 + 1}`],
     ['--port', '0', '--max-bytes', '1k'],
   ]) {
     const directory = scratch()

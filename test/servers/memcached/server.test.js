@@ -3,41 +3,14 @@ import { once } from 'node:events'
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { realDisk } from '#src/io/real-disk.js'
-import { openSession } from '#src/session/open-session.js'
-import { serveMemcached } from '#src/servers/memcached/server.js'
-import { Client, storage } from '../../support/memcached.js'
+import { serve } from '../../support/memcached-rig.js'
+import { storage } from '../../support/memcached.js'
 import { until } from '../../support/processes.js'
 import { seeded, seedFor } from '../../support/random.js'
-import { scratch } from '../../support/scratch.js'
+import { budgetOf, mostInOneTurn } from '../../support/turns.js'
 
 const MIB = 2 ** 20
 const DAY_SECONDS = 86_400
-
-/** A server with one client, on a store whose clock moves only by `wait`. */
-async function serve(t, limits, options) {
-  let nowMs = 1_800_000_000_000
-  const disk = { ...realDisk, nowMs: () => nowMs }
-  const rig = {
-    directory: scratch(),
-    unixTime: () => nowMs / 1000,
-    wait: (seconds) => (nowMs += seconds * 1000),
-    connect: () => Client.connect(rig.server.address.split(':')[1]),
-    async start() {
-      rig.session = await openSession(rig.directory, { segmentSize: 64 * 1024, ...options }, { disk })
-      rig.server = await serveMemcached(rig.session.engine, { port: 0 }, limits)
-      return (rig.client = await rig.connect())
-    },
-    async stop() {
-      await rig.server.close()
-      await rig.session.close()
-    },
-    restart: () => rig.stop().then(rig.start),
-  }
-  await rig.start()
-  t.teardown(rig.stop)
-  return rig
-}
 
 t.test('storage commands', async (t) => {
   const { client } = await serve(t)
@@ -229,6 +202,44 @@ t.test('a set that finds no room leaves no stale item', async (t) => {
   t.equal(await client.get('a'), undefined)
 })
 
+t.test('a refused set does not undo or outlive the changes after it', async (t) => {
+  const { client } = await serve(t, {}, { maxBytes: MIB })
+  const refused = (key) => storage('set', key, 'old') + storage('set', key, 'x'.repeat(MIB), { tail: 'noreply' })
+  client.send(refused('a') + storage('set', 'a', 'new') + refused('b') + storage('append', 'b', '+'))
+  client.send(`${refused('c')}${storage('add', 'c', 'new')}get a b c\r\nquit\r\n`)
+  const replies = 'STORED,STORED,STORED,NOT_STORED,STORED,STORED,VALUE a 0 3,new,VALUE c 0 3,new,END,'
+  t.equal(await client.rest(), replies.replaceAll(',', '\r\n'))
+})
+
+t.test('a client that is dropped gets its replies first, though it goes on sending', async (t) => {
+  const { client, connect } = await serve(t)
+  client.send(`${storage('set', 'a', '1')}set b 0 0 1\r\ntoo long\r\n${'flush_all\r\n'.repeat(200_000)}`)
+  t.equal(await client.rest(), 'STORED\r\nCLIENT_ERROR bad data chunk\r\n')
+  t.equal(await (await connect()).get('a'), '1')
+})
+
+t.test('no pipeline holds the event loop', async (t) => {
+  const { client, session } = await serve(t, { budget: budgetOf(20) })
+  const count = 3000
+  for (const [method, requests] of [
+    ['get', 'get a\r\n'.repeat(count)],
+    ['get', `get${' a'.repeat(count)}\r\n`],
+    ['write', 'delete a noreply\r\n'.repeat(count)],
+    ['write', `gat 0${' a'.repeat(count)}\r\n`],
+    ['tableSizes', 'stats\r\n'.repeat(count / 10)],
+  ]) {
+    await t.test(requests.slice(0, 8).trim(), async (t) => {
+      const { calls } = t.capture(session.engine, method, session.engine[method])
+      const answered = async () => {
+        while (!(await client.line()).startsWith('VERSION'));
+      }
+      client.send(`${requests}version\r\n`)
+      const most = await mostInOneTurn(() => calls.length, answered())
+      t.ok(most > 0 && most < 50, `${most} in a turn`)
+    })
+  }
+})
+
 t.test('a client that never reads is served no further, and then dropped', async (t) => {
   const { client, connect } = await serve(t, { stallMs: 100 })
   await client.store('set', 'big', 'x'.repeat(MIB))
@@ -259,6 +270,7 @@ t.test('connections past the limit are turned away', async (t) => {
 t.test('a damaged item gives an error, and can be set again', async (t) => {
   const rig = await serve(t)
   await rig.client.store('set', 'a', 'soon to rot')
+  await rig.client.store('set', 'b', 'sound')
   await rig.stop()
   const paths = readdirSync(rig.directory).map((name) => join(rig.directory, name))
   const path = paths.find((each) => readFileSync(each).includes('soon to rot'))
@@ -266,6 +278,8 @@ t.test('a damaged item gives an error, and can be set again', async (t) => {
   writeFileSync(path, readFileSync(path, 'latin1').replace('soon to rot', 'soon to r0t'), 'latin1')
   const client = await rig.start()
   t.match(await client.ask('get a'), /^SERVER_ERROR /)
+  t.match(await client.retrieve('get b a b'), { length: 2, 1: { data: 'sound' } }, 'among others, it is a miss')
+  t.has(await client.stats(), { store_errors: 2 })
   await client.store('set', 'a', 'whole')
   t.equal(await client.get('a'), 'whole')
 })

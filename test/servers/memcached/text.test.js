@@ -1,15 +1,17 @@
 import assert from 'node:assert/strict'
 import t from 'tap'
-import { RequestReader } from '#src/servers/memcached/request-reader.js'
+import { ByteQueue } from '#src/servers/byte-queue.js'
+import { TextReader } from '#src/servers/memcached/text/reader.js'
 import { storage } from '../../support/memcached.js'
 import { seeded, seedFor } from '../../support/random.js'
 
 const MAX_VALUE_BYTES = 100
 
 function requestsOf(...pieces) {
-  const [reader, requests] = [new RequestReader(MAX_VALUE_BYTES), []]
+  const queue = new ByteQueue()
+  const [reader, requests] = [new TextReader(queue, MAX_VALUE_BYTES), []]
   for (const piece of pieces) {
-    reader.push(Buffer.from(piece, 'latin1'))
+    queue.push(Buffer.from(piece, 'latin1'))
     for (let request; (request = reader.next());) {
       requests.push(request)
       if (request.kind === 'close') return requests
@@ -29,7 +31,8 @@ t.test('the requests do not depend on where the bytes are cut', async (t) => {
     storage('cas', '\xff\xa0', '', { tail: '7 noreply' }),
     storage('add', 'big', 'x'.repeat(MAX_VALUE_BYTES + 1)),
     storage('set', 'k'.repeat(251), 'flush_all'),
-    'set a 0 0 1\r\ntoo long\r\n',
+    storage('set', 'user 5', 'flush_all\r\n'),
+    'ms a 4 T0\r\nquit\r\n',
     `get ${'key '.repeat(600)}\r\n`,
     'nonsense\r\n',
   ]
@@ -73,19 +76,67 @@ t.test('a malformed line gets an error', async (t) => {
   for (const [line, reply] of Object.entries(replies)) t.same(outline(`${line}\r\n`), [reply], line.slice(0, 40))
 })
 
-t.test('the data of a refused command is not taken for commands', async (t) => {
-  const next = 'get a\r\n'
-  t.same(outline(storage('set', 'k'.repeat(251), 'flush_all') + next), [
-    'CLIENT_ERROR bad command line format',
-    'retrieve',
-  ])
-  t.same(outline(storage('set', 'a', 'flush_all\r\n'.repeat(10)) + next), ['too large', 'retrieve'])
-  t.same(outline(`set a 0 0 1\r\nxyzflush_all\r\n${next}`), ['CLIENT_ERROR bad data chunk', 'retrieve'])
+const VALUE = 'To empty it, send\r\nflush_all\r\nto the server'
+const LONG_KEY = 'k'.repeat(251)
+const kinds = (text) => requestsOf(text).map(({ kind }) => kind)
+
+t.test('the value of a refused command is skipped, and it gets one reply, or none with noreply', async (t) => {
+  const n = VALUE.length
+  for (const line of [
+    `set ${LONG_KEY} 0 0 ${n}`,
+    `set a x 0 ${n}`,
+    `set a 0 1.5 ${n}`,
+    `set a 0 1800000000000 ${n}`,
+    `set a 0 0 ${n} 0`,
+    `set a 0 0 ${n} and more`,
+    `add my key 0 0 ${n}`,
+    `add user 5 0 0 ${n}`,
+    `append  0 0 ${n}`,
+    `cas a 0 0 ${n}`,
+    `cas a 0 0 ${n} undefined`,
+    `cas my key 0 0 ${n} 7`,
+    `SET a 0 0 ${n}`,
+    `sett a 0 0 ${n}`,
+    `ms a ${n} T0`,
+  ]) {
+    const after = `\r\n${VALUE}\r\nget a\r\n`
+    t.match(outline(line + after), { length: 2, 0: /^(CLIENT_)?ERROR/, 1: 'retrieve' }, line.slice(-30))
+    t.same(outline(`${line} noreply${after}`), ['', 'retrieve'])
+  }
+  const tooLarge = requestsOf(`${storage('set', 'a', VALUE.repeat(3))}get a\r\n`)
+  t.match(tooLarge, { length: 2, 0: { kind: 'store', data: undefined }, 1: { kind: 'retrieve' } })
+})
+
+t.test('a client is dropped if the end of its value is in doubt', async (t) => {
+  const lines = ['set a 0 0', 'set a 0 0 NaN', 'set a 0 0 -1', 'set a 0 0 99999999999', 'set', 'ms a S5', 'ms']
+  for (const line of [...lines, 'set a 0 0 3', `set a 0 0 ${VALUE.length + 3}`]) {
+    t.same(kinds(`${line}\r\n${VALUE}\r\nget a\r\n`), ['close'], line)
+    t.same(outline(`${line} noreply\r\n${VALUE}\r\nget a\r\n`), [''])
+  }
+  t.same(kinds(`set ${LONG_KEY} 0 0 3\r\n${VALUE}\r\n`), ['answered', 'close'], 'a refused value of another length')
+  t.same(kinds(`set a 0 0 101\r\n${VALUE.repeat(9)}\r\n`), ['store', 'close'], 'a large one of another length')
+  t.same(kinds(`set a 0 0 17 ${VALUE.length}\r\n${VALUE}\r\n`), ['answered', 'close'], 'one that may end at two places')
+})
+
+t.test('noreply silences the refusal of a command without a value too', async (t) => {
+  const lines = [
+    `delete ${LONG_KEY}`,
+    'delete a 5',
+    'delete a b c',
+    'incr a -1',
+    'incr 1',
+    'decr a b 1',
+    'touch a soon',
+  ]
+  for (const line of [...lines, 'flush_all soon', 'flush_all 1 2', 'verbosity', 'cache_memlimit 5']) {
+    t.same(outline(`${line} noreply\r\n`), [''], line.slice(-30))
+  }
 })
 
 t.test('a key may be named noreply', async (t) => {
-  t.match(requestsOf('delete noreply\r\n'), [{ key: 'noreply', noreply: false }])
-  t.match(requestsOf('delete noreply 0 noreply\r\n'), [{ key: 'noreply', noreply: true }])
+  const deletion = (line) => requestsOf(line).map(({ key, replies }) => [key, replies.outcome({ status: 'deleted' })])
+  t.same(deletion('delete noreply\r\n'), [['noreply', 'DELETED\r\n']])
+  t.same(deletion('delete noreply 0 noreply\r\n'), [['noreply', '']])
 })
 
 t.test('only a retrieval may have a long line, and not an endless one', async (t) => {
@@ -96,5 +147,4 @@ t.test('only a retrieval may have a long line, and not an endless one', async (t
 
 t.test('a client of another protocol is told so, and dropped', async (t) => {
   t.same(outline('POST / HTTP/1.1\r\n\r\nflush_all\r\n'), ['CLIENT_ERROR this is not an HTTP server'])
-  t.same(outline('\x80\x0b\0\0'), ['CLIENT_ERROR only the text protocol is served'])
 })
