@@ -1,5 +1,4 @@
 import { setMaxListeners } from 'node:events'
-import { appendFileSync } from 'node:fs'
 import debug from 'debug'
 import { EXIT_FAILED, EXIT_USAGE, UsageError } from '../src/cli/failure.js'
 import { ioError, messageOf } from '../src/errors.js'
@@ -7,7 +6,7 @@ import { escapeControls } from '../src/terminal/escape.js'
 import { announceStart, beginDetached, isDetached, startDetached } from './detach.js'
 import { type Flags, parseFlags } from './flags.js'
 import { Keeper } from './keeper.js'
-import { Log } from './log.js'
+import { appendToLogFile, Log } from './log.js'
 import { RateLimit } from './rate-limit.js'
 
 /** Supervisors often signal a process and then its group. Only a later signal means "at once". */
@@ -33,7 +32,7 @@ export async function runCommandLine(words: string[]): Promise<void> {
 /** Resolves to the exit status. */
 async function serve(flags: Flags): Promise<number> {
   if (flags.debugLevel >= TRACING_DEBUG_LEVEL) debug.enable('segstore:*')
-  if (flags.logFile !== undefined) checkWritable(flags.logFile)
+  if (flags.logFile !== undefined) checkWritable(flags.logFile, flags.directories)
   const stop = stopSignal(flags)
   const rateLimit = flags.maxBytesPerSecond === undefined ? undefined : new RateLimit(flags.maxBytesPerSecond)
   const keepers = flags.directories.map((directory) => new Keeper(directory, flags, stop, rateLimit))
@@ -96,9 +95,9 @@ async function startMetrics({ metrics }: Flags, keepers: Set<Keeper>): Promise<s
   return serveMetrics(metrics, () => Promise.all([...keepers].map((keeper) => keeper.reading())))
 }
 
-function checkWritable(logFile: string): void {
+function checkWritable(logFile: string, directories: string[]): void {
   try {
-    appendFileSync(logFile, '')
+    appendToLogFile(logFile, '', directories)
   } catch (error) {
     throw ioError(error, 'open the log file', 'Check the path of --log-file.')
   }

@@ -1,12 +1,13 @@
 import { realpathSync } from 'node:fs'
 import { resolve } from 'node:path'
 import { DEFAULT_POLICY, POLICY_NAMES, type PolicyName } from '../src/cleaner/policies.js'
-import { integerOption, numberOption, parsedOption } from '../src/cli/command.js'
+import { boundedOption, integerOption, parsedOption, secondsOption } from '../src/cli/command.js'
 import { parserOf, wrongUsage } from '../src/cli/syntax.js'
+import { MAX_SEGMENT_ID } from '../src/format/limits.js'
 import type { Endpoint } from '../src/servers/listen.js'
-import { parseSize } from '../src/terminal/units.js'
+import { parseShare, parseSize } from '../src/terminal/units.js'
 
-const MAX_TIMEOUT_SECONDS = 7 * 86_400
+const MAX_TIMEOUT_MS = 7 * 86_400_000
 
 export type Job = { kind: 'clean' } | { kind: 'coalesce' } | { kind: 'invalidate'; segment: number }
 
@@ -39,14 +40,26 @@ const OPTIONS = {
   bytes: { alias: 'b', ...flag("-n counts segments' worth of live bytes to move") },
   timeout: {
     alias: 't',
-    ...numberOption('-t', 'Longest wait between looks, in seconds (300)', { min: 0.01, max: MAX_TIMEOUT_SECONDS }),
+    ...secondsOption('-t', 'Longest wait between looks (5m)', { min: 10, max: MAX_TIMEOUT_MS }),
   },
-  load: { alias: 'l', ...numberOption('-l', 'Below this load average, clean beyond the goal (0.2)') },
+  load: {
+    alias: 'l',
+    ...boundedOption(
+      '-l',
+      'Below this load average, clean beyond the goal (0.2)',
+      {},
+      (typed) => parseShare(typed, 1),
+      String,
+    ),
+  },
   'store-idle': { alias: 'f', ...flag("Judge idleness by the store's writes, not by load") },
   small: { alias: 's', ...flag('Move only a few entries in each call') },
   quit: { alias: 'q', ...flag('Clean all that is worth it, then exit') },
   report: { alias: 'r', ...integerOption('-r', 'Print a report every so many passes', { min: 1 }) },
-  invalidate: { alias: 'i', ...integerOption('-i', 'Empty this segment, retire its slot, then exit', { min: 1 }) },
+  invalidate: {
+    alias: 'i',
+    ...integerOption('-i', 'Empty this segment, retire its slot, then exit', { min: 1, max: MAX_SEGMENT_ID }),
+  },
   coalesce: { alias: 'c', ...flag('Coalesce fragmented files, then exit') },
   debug: { alias: 'd', type: 'count', describe: 'Debug output, in the foreground; repeat for more' },
   foreground: { alias: 'D', ...flag('Do not detach') },
@@ -60,7 +73,7 @@ const OPTIONS = {
 } as const
 
 function parseRate(typed: string): number {
-  const bytesPerSecond = parseSize(typed)
+  const bytesPerSecond = parseSize(typed.replace(/\/ *s(ec)?$/i, ''))
   if (bytesPerSecond === 0) throw new Error('It must be more than 0. Leave it out for no limit.')
   return bytesPerSecond
 }
@@ -84,9 +97,15 @@ function refuse(message: string): never {
   throw wrongUsage(message, 'segstore-cleanerd')
 }
 
+/** yargs takes the unit in `-t5m` for one more flag. */
+function withValuesApart(words: readonly string[]): string[] {
+  const end = words.includes('--') ? words.indexOf('--') : words.length
+  return words.flatMap((word, at) => (at < end && /^(-[a-z]*[tl])([\d.].*)$/i.exec(word)?.slice(1)) || word)
+}
+
 /** Gives undefined once it has printed the help or the version. Wrong usage throws a UsageError. */
 export function parseFlags(words: readonly string[]): Flags | undefined {
-  const args = parserOf('segstore-cleanerd', words)
+  const args = parserOf('segstore-cleanerd', withValuesApart(words))
     .usage('$0 [options] <dir>...\n\nReclaim the dead space of stores, beside their applications or alone.')
     .epilogue('SIGUSR1 prints a report and SIGUSR2 resets it. The manual is segstore-cleanerd(8).')
     .options(OPTIONS)
@@ -115,7 +134,7 @@ export function parseFlags(words: readonly string[]): Flags | undefined {
     countLiveBytes: Boolean(args.bytes),
     smallMoves: Boolean(args.small),
     maxBytesPerSecond: args.maxRate,
-    timeoutMs: (args.timeout ?? 300) * 1000,
+    timeoutMs: args.timeout ?? 300_000,
     idleLoad: args.load ?? 0.2,
     idleByWrites: Boolean(args.storeIdle),
     passesPerReport: args.report,

@@ -19,6 +19,7 @@ const RETRY_MS = 1000
 const LONGEST_BACKOFF_MS = 300_000
 /** An owner listens only once it has read its store, which may take minutes. */
 const MOST_LOCKED_OUT_TIMES = 300
+const SILENT_OWNER_MS = 3000
 /** A report does not wait longer for an owner that is stopped or stuck. */
 const STATS_TIMEOUT_MS = 1000
 
@@ -77,6 +78,7 @@ export class Keeper {
       }
       if (job) this.ledger.report()
       else this.log.write('info', 'stop', 'Stopped.')
+      if (job && this.stop.aborted) this.log.write('warn', 'interrupted', 'Interrupted. Run it again for the rest.')
       return !job || this.ledger.lifetime.report().segmentsInError === 0
     } finally {
       await this.lease?.release()
@@ -110,7 +112,8 @@ export class Keeper {
     const cancels = [this.stop, lease.lost].map((signal) => onAbort(signal, () => ending.abort()))
     try {
       const mayOwn = !this.flags.child && performance.now() >= this.mayOwnAtMs
-      let link = await attach(this.directory, ending.signal)
+      const notice = setTimeout(() => this.noteWaiting(), SILENT_OWNER_MS)
+      let link = await attach(this.directory, ending.signal).finally(() => clearTimeout(notice))
       if (!link && mayOwn) link = await this.tryToOwn(ending.signal)
       const isDone = link !== undefined && (await this.use(link))
       if (!isDone) await pause(POLL_MS, this.stop)
@@ -124,7 +127,8 @@ export class Keeper {
     const link = stop.aborted ? undefined : await own(this.directory, stop)
     if (link) return link
     this.mayOwnAtMs = performance.now() + GRACE_MS
-    if (++this.lockedOutTimes < MOST_LOCKED_OUT_TIMES) return undefined
+    if (++this.lockedOutTimes === SILENT_OWNER_MS / GRACE_MS) this.noteWaiting()
+    if (this.lockedOutTimes < MOST_LOCKED_OUT_TIMES) return undefined
     const advice = 'See the warnings of that process, and restart it.'
     throw new SegstoreError('SEGSTORE_BUSY', `The process that has the store open has no control socket. ${advice}`)
   }
@@ -151,6 +155,12 @@ export class Keeper {
       this.mayOwnAtMs = performance.now() + (link.mayStay ? GRACE_MS : timeoutMs)
       this.log.write('debug', 'detach', 'Let go of the store.')
     }
+  }
+
+  /** Someone is waiting for a job to end. A daemon that stays has all the time it needs. */
+  private noteWaiting(): void {
+    const message = 'Waiting for the process that has the store open. It does not answer: it may be busy or stopped.'
+    if (this.flags.job) this.log.write('warn', 'waiting', message)
   }
 
   /** A fault that lasts is logged once. */

@@ -1,9 +1,10 @@
 // The lease keeps a second daemon from doing the same work. It can admit two holders, so no data depends on it.
-import { readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { closeSync, constants, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import lockfile from 'proper-lockfile'
 import { hasCode, ioError, messageOf, SegstoreError } from '../src/errors.js'
+import { handOverDirectories, openOrCreate, otherUserOf } from '../src/io/ownership.js'
 import type { Log } from './log.js'
 
 const LEASE_DIRECTORY = 'cleanerd.lease'
@@ -24,9 +25,11 @@ export async function takeLease(directory: string, log: Log, signal: AbortSignal
   const pidFile = join(directory, PID_FILE)
   let unlock: (() => Promise<void>) | undefined
   try {
-    unlock = await lockWhenStale(directory, () => loss.abort(), signal)
+    unlock = await lockWhenStale(directory, log, () => loss.abort(), signal)
+    const leasePath = join(directory, LEASE_DIRECTORY)
+    handOverDirectories(leasePath, leasePath, otherUserOf(directory))
     rmSync(pidFile, { force: true })
-    writeFileSync(pidFile, `${process.pid}\n`, { flag: 'wx' })
+    writePid(pidFile)
   } catch (error) {
     if (!hasCode(error, 'ENOSPC', 'EDQUOT')) {
       await unlock?.().catch(() => {})
@@ -44,8 +47,18 @@ export async function takeLease(directory: string, log: Log, signal: AbortSignal
   return { lost: loss.signal, release: () => release().catch(() => {}) }
 }
 
+function writePid(path: string): void {
+  const descriptor = openOrCreate(path, constants.O_WRONLY | constants.O_EXCL | constants.O_NOFOLLOW)
+  try {
+    writeFileSync(descriptor, `${process.pid}\n`)
+  } finally {
+    closeSync(descriptor)
+  }
+}
+
 async function lockWhenStale(
   directory: string,
+  log: Log,
   onCompromised: () => void,
   signal: AbortSignal,
 ): Promise<() => Promise<void>> {
@@ -53,6 +66,7 @@ async function lockWhenStale(
   const options = { lockfilePath, realpath: false, stale: STALE_MS, update: RENEW_MS, onCompromised }
   const startMs = performance.now()
   let firstRenewalMs: number | undefined
+  let hasSpoken = false
   for (;;) {
     try {
       return await lockfile.lock(directory, options)
@@ -62,6 +76,10 @@ async function lockWhenStale(
     const renewalMs = statSync(lockfilePath, { throwIfNoEntry: false })?.mtimeMs
     firstRenewalMs ??= renewalMs
     if (renewalMs !== undefined && renewalMs !== firstRenewalMs) throw heldByAnother(directory)
+    if (!hasSpoken && performance.now() - startMs > 2 * RENEW_MS) {
+      log.write('warn', 'waiting', 'Waiting a few seconds for the lease of a daemon that did not stop cleanly.')
+      hasSpoken = true
+    }
     // If the clock has been set back, a dead daemon's lease would look fresh until it had caught up.
     if (performance.now() - startMs > STALE_MS) rmSync(lockfilePath, { recursive: true, force: true })
     await sleep(RETRY_MS, undefined, { signal })

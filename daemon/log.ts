@@ -1,8 +1,13 @@
-import { appendFileSync, readFileSync, statSync, writeFileSync } from 'node:fs'
+import { closeSync, constants, fstatSync, ftruncateSync, openSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { messageOf, SegstoreError } from '../src/errors.js'
+import { sentenceOf } from '../src/cli/failure.js'
+import { whoseFile } from '../src/cli/users.js'
+import { hasCode, messageOf, SegstoreError } from '../src/errors.js'
+import { openOrCreate, otherUserOf } from '../src/io/ownership.js'
 import { escapeControls, safeJson } from '../src/terminal/escape.js'
 import type { Flags } from './flags.js'
+
+const { O_APPEND, O_NOFOLLOW, O_RDWR, O_WRONLY } = constants
 
 const LOG_FILE = 'cleanerd.log'
 /** The log in a store's directory counts toward its `maxBytes`. */
@@ -38,17 +43,23 @@ export class Log {
     const line = `${json ? safeJson(record) : `${child ? 'segstore-cleanerd:' : time} ${text}`}\n`
     if (isComplaint) Log.echo?.(`segstore-cleanerd: ${text}\n`)
     try {
-      if (logFile !== undefined) appendFileSync(logFile, line)
+      if (logFile !== undefined) appendToLogFile(logFile, line, this.flags.directories)
       else if (foreground) print(isComplaint ? process.stderr : process.stdout, line)
       else if (this.mayWriteInStore) appendBounded(join(this.directory, LOG_FILE), line)
-    } catch {
-      // A full disk is when the cleaner is needed most.
+    } catch (error) {
+      // A full disk is when the cleaner is needed most, so it goes on. Whoever starts it hears of a log that is lost.
+      if (hasCode(error, 'ENOSPC', 'EDQUOT')) return
+      const remedy = 'Remove that file, or give --log-file.'
+      const complaint = ['Nothing will be logged:', `${messageOf(error)}.`, whoseFile(error), remedy]
+        .filter(Boolean)
+        .join(' ')
+      Log.echo?.(`segstore-cleanerd: warn: ${escapeControls(complaint)}\n`)
     }
   }
 
   error(error: unknown, fields?: Fields): void {
     const code = error instanceof SegstoreError ? error.code : undefined
-    this.write('error', 'error', code ? `${messageOf(error)} (${code})` : messageOf(error), { code, ...fields })
+    this.write('error', 'error', [sentenceOf(error), whoseFile(error)].filter(Boolean).join(' '), { code, ...fields })
   }
 }
 
@@ -56,12 +67,29 @@ function print(stream: NodeJS.WriteStream, line: string): void {
   if (stream.writable && stream.writableLength < MAX_UNREAD_BYTES) stream.write(line)
 }
 
-/** At the limit, keeps the newer half. */
-function appendBounded(path: string, line: string): void {
-  const sizeBytes = statSync(path, { throwIfNoEntry: false })?.size ?? 0
-  if (sizeBytes + Buffer.byteLength(line) > MAX_STORE_LOG_BYTES) {
-    const newer = readFileSync(path).subarray(-MAX_STORE_LOG_BYTES / 2)
-    writeFileSync(path, newer.subarray(newer.indexOf('\n') + 1))
+/** A log that root makes for the stores of one user is that user's, whose own daemon may come next. */
+export function appendToLogFile(path: string, text: string, directories: readonly string[]): void {
+  const [user, ...others] = directories.map(otherUserOf)
+  const isOneUser = user && process.geteuid?.() === 0 && others.every((other) => other?.uid === user.uid)
+  const descriptor = isOneUser ? openOrCreate(path, O_WRONLY | O_APPEND, user) : openSync(path, 'a')
+  try {
+    writeFileSync(descriptor, text)
+  } finally {
+    closeSync(descriptor)
   }
-  appendFileSync(path, line)
+}
+
+/** At the limit, keeps the newer half. It follows no link, as root must not write where the store's user points it. */
+function appendBounded(path: string, line: string): void {
+  const descriptor = openOrCreate(path, O_RDWR | O_APPEND | O_NOFOLLOW)
+  try {
+    if (fstatSync(descriptor).size + Buffer.byteLength(line) > MAX_STORE_LOG_BYTES) {
+      const newer = readFileSync(descriptor).subarray(-MAX_STORE_LOG_BYTES / 2)
+      ftruncateSync(descriptor)
+      writeFileSync(descriptor, newer.subarray(newer.indexOf('\n') + 1))
+    }
+    writeFileSync(descriptor, line)
+  } finally {
+    closeSync(descriptor)
+  }
 }

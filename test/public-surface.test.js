@@ -18,3 +18,8 @@ t.test('the record has every kind of promise', async (t) => {
   t.match(surface, /^== segstore-cleanerd .*\n(.+\n)*-q, --quit \[boolean\]/m, 'a flag of the daemon')
   t.match(surface, /^== JSON of .*memcached.ts\n\.address: string/m, 'a field of JSON')
 })
+
+t.test('every JSON result has its fields recorded', async (t) => {
+  const [, json] = surface.split(/== JSON of (.*)/s)
+  t.same(json.match(/^.*\b(object|unknown|any)$/gm), null)
+})

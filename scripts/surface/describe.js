@@ -10,6 +10,8 @@ const inProject = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.u
 
 export const SURFACE_FILE = inProject('docs/public-surface.txt')
 
+const LEGEND = 'Under "JSON of", `.name` is a field of an object, and `[]` an item of an array.'
+
 /** Needs a current build. */
 export async function describeSurface() {
   const manifest = JSON.parse(readFileSync(inProject('package.json'), 'utf8'))
@@ -26,5 +28,5 @@ export async function describeSurface() {
     ...describeJson(program, inProject('')),
   ]
   const body = sections.map(([title, lines]) => `\n== ${title}\n${lines.map((line) => `${line}\n`).join('')}`)
-  return `What segstore promises. \`make surface\` writes this file, and a test fails when it is out of date.\n${body.join('')}`
+  return `What segstore promises. \`make surface\` writes this file, and a test fails when it is out of date.\n${LEGEND}\n${body.join('')}`
 }

@@ -3,7 +3,7 @@ import ts from 'typescript'
 
 /** The functions through which commands print JSON, and which of their arguments is printed. */
 const PRINTED_ARGUMENT = { printResult: 1, printJson: 0, safeJson: 0 }
-const PRINTING_CODE = /^(src\/cli\/commands\/|daemon\/)/
+const PRINTING_CODE = /^(src\/cli\/(commands\/|archive-state)|daemon\/)/
 
 /** The fields that each command's file prints, read from the types, so that rare branches count too. */
 export function describeJson(program, root) {
@@ -17,6 +17,7 @@ export function describeJson(program, root) {
     if (type.flags & ts.TypeFlags.BooleanLike) return [`${path}: boolean`]
     if (type.isUnion()) return type.types.flatMap((member) => fieldsOf(member, path, within))
     if (checker.isArrayLikeType(type) && type.getNumberIndexType()) return inner(type.getNumberIndexType(), '[]')
+    if (type.symbol?.name === 'Generator') return inner(checker.getTypeArguments(type)[0], '[]')
     if (!(type.flags & ts.TypeFlags.StructuredType)) return [`${path}: ${checker.typeToString(type)}`]
     if (type.getProperty('toJSON')) return [`${path}: ${checker.typeToString(type)} as JSON`]
     const named = type.getProperties().flatMap((field) => inner(checker.getTypeOfSymbol(field), `.${field.name}`))

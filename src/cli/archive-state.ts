@@ -7,6 +7,7 @@ import { escapeText } from '../terminal/escape.js'
 import { alignCells, table } from '../terminal/table.js'
 import { counted, formatDuration, formatSize } from '../terminal/units.js'
 import { printResult } from './output.js'
+import { attend } from './waiting.js'
 
 /** `holders` is null if the bucket was not, or could not be, read. */
 type State = LocalState & { holders: HolderInfo[] | null }
@@ -18,7 +19,9 @@ export async function showArchive(path: string, json: boolean | undefined): Prom
   const state: State = { ...localState(checkpoint), holders: null }
   const place = { disk: realDisk, directory, geometry: checkpoint.geometry }
   try {
-    if (state.settings) state.holders = await holdersOf(await connectToS3(state.settings), place)
+    const { settings } = state
+    if (settings)
+      state.holders = await attend({ usesArchive: true }, async () => holdersOf(await connectToS3(settings), place))
   } finally {
     await printResult(json, state, describe)
   }

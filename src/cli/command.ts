@@ -1,6 +1,15 @@
 import type { ArgumentsCamelCase, Argv, CommandModule } from 'yargs'
 import { messageOf } from '../errors.js'
-import { parseSize } from '../terminal/units.js'
+import {
+  formatCount,
+  formatDuration,
+  formatShare,
+  formatSize,
+  parseCount,
+  parseDuration,
+  parseShare,
+  parseSize,
+} from '../terminal/units.js'
 import { UsageError } from './failure.js'
 
 interface Command<Args> {
@@ -39,30 +48,44 @@ export function parsedOption<T>(name: string, describe: string, parse: (typed: s
   return { type: 'string', requiresArg: true, describe, coerce }
 }
 
-export function sizeOption(name: string, describe: string): ParsedOption<number> {
-  return parsedOption(name, describe, parseSize)
-}
-
-interface Bounds {
+export interface Bounds {
   min?: number
+  /** By default, the largest number that JavaScript counts exactly. */
   max?: number
 }
 
-function boundedParser(kind: string, form: RegExp, { min = 0, max }: Bounds): (typed: string) => number {
-  return (typed) => {
-    const value = Number(typed)
-    if (form.test(typed) && value >= min && value <= (max ?? Number.MAX_SAFE_INTEGER)) return value
-    throw new Error(`"${typed}" is not ${kind} ${max === undefined ? `of ${min} or more` : `from ${min} to ${max}`}.`)
-  }
+/** A number within bounds, which the help and the refusal both state. yargs' own numbers let NaN through. */
+export function boundedOption(
+  name: string,
+  describe: string,
+  { min = 0, max }: Bounds,
+  parse: (typed: string) => number,
+  format: (value: number) => string,
+): ParsedOption<number> {
+  const range = `from ${format(min)} to ${format(max ?? Number.MAX_SAFE_INTEGER)}`
+  return parsedOption(name, max === undefined ? describe : `${describe}; ${range}`, (typed) => {
+    const value = parse(typed)
+    if (value >= min && value <= (max ?? Number.MAX_SAFE_INTEGER)) return value
+    throw new Error(`"${typed}" is out of range. It must be ${range}.`)
+  })
 }
 
-/** yargs' own numbers let NaN through. */
 export function integerOption(name: string, describe: string, bounds: Bounds = {}): ParsedOption<number> {
-  return parsedOption(name, describe, boundedParser('a whole number', /^\d+$/, bounds))
+  return boundedOption(name, describe, bounds, parseCount, formatCount)
 }
 
-export function numberOption(name: string, describe: string, bounds: Bounds = {}): ParsedOption<number> {
-  return parsedOption(name, describe, boundedParser('a number', /^\d*\.?\d+$/, bounds))
+export function sizeOption(name: string, describe: string, bounds: Bounds = {}): ParsedOption<number> {
+  return boundedOption(name, describe, bounds, parseSize, formatSize)
+}
+
+/** Gives milliseconds, and its bounds are in those. A bare number counts seconds. */
+export function secondsOption(name: string, describe: string, boundsMs: Required<Bounds>): ParsedOption<number> {
+  return boundedOption(name, describe, boundsMs, (typed) => parseDuration(typed, 1000), formatDuration)
+}
+
+/** Gives a share from 0 to 1. A bare number is a percentage. */
+export function percentOption(name: string, describe: string): ParsedOption<number> {
+  return boundedOption(name, describe, { max: 1 }, (typed) => parseShare(typed, 100), formatShare)
 }
 
 /** Aborts at the first Ctrl-C or SIGTERM, so that the command can stop safely. A second one ends the process. */

@@ -4,6 +4,7 @@ import type { CommandModule } from 'yargs'
 export const COMMANDS: Record<string, () => Promise<{ default: CommandModule }>> = {
   // Looking
   info: () => import('./commands/info.js'),
+  du: () => import('./commands/du.js'),
   segments: () => import('./commands/segments.js'),
   map: () => import('./commands/map.js'),
   dump: () => import('./commands/dump.js'),
@@ -18,6 +19,8 @@ export const COMMANDS: Record<string, () => Promise<{ default: CommandModule }>>
   put: () => import('./commands/put.js'),
   delete: () => import('./commands/delete.js'),
   list: () => import('./commands/list.js'),
+  count: () => import('./commands/count.js'),
+  drop: () => import('./commands/drop.js'),
 
   // Moving data
   export: () => import('./commands/export.js'),

@@ -1,18 +1,21 @@
 // How commands take and show keys, tables and ranges.
-import { checkKey, checkName } from '../api/checks.js'
+import { checkKey } from '../api/checks.js'
 import { selectKeys, type Selection } from '../api/ranges.js'
-import { DEFAULT_TABLE, type TableName } from '../store/engine.js'
-import { escapeText } from '../terminal/escape.js'
+import { escapeText, unescapeText } from '../terminal/escape.js'
 import { decodeBase64 } from '../tools/bytes.js'
-import { parsedOption } from './command.js'
 import { UsageError } from './failure.js'
 
 export const KEY = { type: 'string', demandOption: true, describe: 'Text, unless --hex or --base64 is given' } as const
 
 export const KEY_OPTIONS = {
-  table: parsedOption('--table', 'A named table, in place of the default one', (name) => checkName(name, 'A name')),
+  table: { type: 'string', requiresArg: true, describe: 'A named table, in place of the default one' },
   hex: { type: 'boolean', conflicts: 'base64', describe: 'Keys are written in hex' },
   base64: { type: 'boolean', describe: 'Keys are written in base64' },
+  escaped: {
+    type: 'boolean',
+    conflicts: ['hex', 'base64'],
+    describe: 'Keys are written as they are printed, with \\n and \\xff',
+  },
 } as const
 
 export const FORCE_FLAG = {
@@ -37,11 +40,10 @@ export interface KeyArguments {
   table?: string
   hex?: boolean
   base64?: boolean
+  escaped?: boolean
 }
 
 type RangeArguments = KeyArguments & { [Name in Bound]?: string } & { reverse?: boolean; limit?: number }
-
-export const tableOf = (args: KeyArguments): TableName => args.table ?? DEFAULT_TABLE
 
 /** Node puts U+FFFD in place of an argument's bytes that are not UTF-8, so different arguments would become one. */
 export function typedText(typed: string, remedy: string): Buffer {
@@ -49,9 +51,13 @@ export function typedText(typed: string, remedy: string): Buffer {
   return Buffer.from(typed)
 }
 
-export function parseKey(typed: string, { hex, base64 }: KeyArguments): Buffer {
-  const key = hex ? decodeHex(typed) : base64 ? decodeBase64(typed) : typedText(typed, 'Give it with --hex.')
-  if (!key) throw new UsageError(`"${typed}" is not ${hex ? 'hex: write two digits for each byte' : 'base64'}.`)
+export function parseKey(typed: string, { hex, base64, escaped }: KeyArguments): Buffer {
+  const text = (): Buffer => typedText(typed, 'Give it with --hex.')
+  const key = hex ? decodeHex(typed) : base64 ? decodeBase64(typed) : escaped ? unescapeText(text().toString()) : text()
+  if (!key) {
+    const form = hex ? 'hex: write two digits for each byte' : base64 ? 'base64' : 'escaped: write a backslash as two'
+    throw new UsageError(`"${typed}" is not ${form}.`)
+  }
   checkKey(key)
   return key
 }
@@ -65,18 +71,9 @@ export function formatKey(key: Buffer, { hex, base64 }: KeyArguments): string {
   return hex ? key.toString('hex') : base64 ? key.toString('base64') : escapeText(key)
 }
 
-export const hasRange = (args: RangeArguments): boolean => BOUNDS.some((name) => args[name] !== undefined)
+export const typedBounds = (args: RangeArguments): string[] => BOUNDS.flatMap((name) => args[name] ?? [])
 
-export function parseRange(args: RangeArguments): Selection {
-  const bounds = BOUNDS.flatMap((name) =>
-    args[name] === undefined ? [] : [[name, parseKey(args[name], args)] as const],
-  )
+export function parseRange(args: RangeArguments, parseBound = (typed: string) => parseKey(typed, args)): Selection {
+  const bounds = BOUNDS.flatMap((name) => (args[name] === undefined ? [] : [[name, parseBound(args[name])] as const]))
   return selectKeys({ ...Object.fromEntries(bounds), reverse: args.reverse, limit: args.limit })
-}
-
-export function noSuchTable(table: TableName, tables: readonly TableName[]): Error {
-  const named = tables.filter((name) => name !== DEFAULT_TABLE && !name.includes('\0')).sort()
-  const shown = named.slice(0, 10).map((name) => `"${escapeText(name)}"`)
-  const others = named.length === 0 ? 'no named tables' : `${shown.join(', ')}${named.length > 10 ? ' and more' : ''}`
-  return new Error(`There is no table "${escapeText(table)}". The store has ${others}.`)
 }

@@ -1,27 +1,32 @@
 // How commands take and show a store's geometry and saved settings.
-import { MAX_SHARDS } from '../format/limits.js'
+import { MAX_SEGMENT_BYTES, MAX_SHARDS, MIN_SEGMENT_BYTES } from '../format/limits.js'
 import type { Settings } from '../format/store-state.js'
 import { escapeText } from '../terminal/escape.js'
-import { formatSize, parseSize } from '../terminal/units.js'
+import { formatSize, parseShare, parseSize } from '../terminal/units.js'
 import { integerOption, parsedOption, sizeOption } from './command.js'
 
-export const parseCap = (typed: string): number | null => (typed === 'none' ? null : parseSize(typed))
+export const parseCap = (typed: string): number | null =>
+  typed.trim().toLowerCase() === 'none' ? null : parseSize(typed)
 
-function parseShare(typed: string): number {
-  const [, digits, percent] = /^(\d*\.?\d+) *(%?)$/.exec(typed) ?? []
-  const share = Number(digits) / (percent ? 100 : 1)
+function parseGarbage(typed: string): number {
+  const share = parseShare(typed, 1)
   if (share > 0 && share < 1) return share
   throw new Error(`"${typed}" is not a share between 0 and 1. Write it like 0.25 or 25%.`)
 }
 
+export const SHARD_OPTION = integerOption('--shard', 'Only this shard', { max: MAX_SHARDS - 1 })
+
 export const GEOMETRY_OPTIONS = {
   shards: integerOption('--shards', 'How many shard files', { min: 1, max: MAX_SHARDS }),
-  'segment-size': sizeOption('--segment-size', 'The size of a segment, from 64k to 256MiB'),
+  'segment-size': sizeOption('--segment-size', 'The size of a segment', {
+    min: MIN_SEGMENT_BYTES,
+    max: MAX_SEGMENT_BYTES,
+  }),
 }
 
 export const SETTING_OPTIONS = {
   'max-bytes': parsedOption('--max-bytes', 'A cap on all of the store\'s files together, or "none"', parseCap),
-  'max-garbage': parsedOption('--max-garbage', 'Without a cap, the share that may be dead: 0.25 or 25%', parseShare),
+  'max-garbage': parsedOption('--max-garbage', 'Without a cap, the share that may be dead: 0.25 or 25%', parseGarbage),
   'append-only': { type: 'boolean', describe: 'Let no one clean. --no-append-only lifts it' },
 } as const
 

@@ -4,13 +4,13 @@ import type { Argv } from 'yargs'
 // The package's main entry wraps help in the middle of words, and takes longer to load.
 import yargs from 'yargs/yargs'
 import { UsageError } from './failure.js'
-import { restoreWords, shieldWords } from './verbatim.js'
+import { readAnswers, restoreWords, shieldWords } from './verbatim.js'
 
 const HELP_COLUMNS = 100
 
 /** What yargs hands to middleware, and its types leave out. */
 interface Declared {
-  getOptions(): { array: string[] }
+  getOptions(): { array: string[]; boolean: string[] }
 }
 
 /** A parser that keeps each word as it was typed, and never ends the process. */
@@ -21,7 +21,11 @@ export function parserOf(program: string, words: readonly string[]): Argv {
     .scriptName(program)
     .locale('en')
     .parserConfiguration({ 'parse-numbers': false, 'parse-positional-numbers': false, 'dot-notation': false })
-    .middleware((args) => restoreWords(args, (parser as unknown as Declared).getOptions().array), true)
+    .middleware((args) => {
+      const declared = (parser as unknown as Declared).getOptions()
+      restoreWords(args, declared.array)
+      readAnswers(args, words, declared.boolean)
+    }, true)
     .version(version)
     .alias('help', 'h')
     .wrap(Math.min(HELP_COLUMNS, process.stdout.columns || HELP_COLUMNS))

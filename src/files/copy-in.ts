@@ -1,7 +1,8 @@
 // Copies a file or a tree of the machine into the store. Each file arrives whole or not at all.
-import { lstatSync, readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs'
+import { closeSync, lstatSync, openSync, readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs'
 import { open } from 'node:fs/promises'
 import { posix } from 'node:path'
+import { hasCode } from '../errors.js'
 import { toFlags, toPath } from './arguments.js'
 import { STEP_BYTES } from './blocks.js'
 import { bytesOf, copyAll, destinationOf, timesOf, typeOf } from './copying.js'
@@ -23,30 +24,47 @@ export interface Survey {
   readonly plan: SourceItem[]
   /** Devices, pipes and sockets, which a store cannot hold. */
   readonly skipped: string[]
+  /** What this user may not read, below the top. */
+  readonly unreadable: string[]
 }
 
 /** Lists what is to be copied. The store's own directory is left out, or the copy would feed on itself. */
 export function survey(sourcePath: string, storeDirectory: string): Survey {
   const source = toPath(sourcePath)
   const store = statSync(storeDirectory, { throwIfNoEntry: false })
-  const found: Survey = { source, plan: [], skipped: [] }
+  const found: Survey = { source, plan: [], skipped: [], unreadable: [] }
   const visit = (below: RawName): void => {
     const path = bytesOf(source + below)
     const { mode, size, blocks, atimeMs, mtimeMs, ino, dev } = lstatSync(path)
     if (ino === store?.ino && dev === store.dev) return
     if (![S_IFREG, S_IFDIR, S_IFLNK].includes(typeOf({ mode }))) return void found.skipped.push(textOf(source + below))
+    if (typeOf({ mode }) === S_IFREG) closeSync(openSync(path, 'r'))
+    const names = typeOf({ mode }) === S_IFDIR ? readdirSync(path, 'latin1').sort() : []
     found.plan.push({ below, mode, size, atimeMs, mtimeMs, sparse: blocks * 512 < size })
-    if (typeOf({ mode }) === S_IFDIR) for (const name of readdirSync(path, 'latin1').sort()) visit(`${below}/${name}`)
+    for (const name of names) visitIfAllowed(`${below}/${name}`)
+  }
+  const visitIfAllowed = (below: RawName): void => {
+    try {
+      visit(below)
+    } catch (error) {
+      if (!hasCode(error, 'EACCES', 'EPERM')) throw error
+      found.unreadable.push(textOf(source + below))
+    }
   }
   visit('')
+  if (found.unreadable.length > 0) found.plan[0] = { ...found.plan[0], isPartial: true }
   if (found.plan.length > 0) return found
   throw new Error(`Cannot copy ${sourcePath}: give a file, a link, or a directory other than the store's own.`)
 }
 
-export async function copyIn(volume: Volume, found: Survey, target: string, options: CopyOptions): Promise<CopyReport> {
+export async function copyIn(
+  volume: Volume,
+  found: Survey,
+  target: string | Buffer,
+  options: CopyOptions,
+): Promise<CopyReport> {
   const fs = new Files(volume)
-  const isDirectory = (await unlessMissing(fs.stat(target)))?.isDirectory() ?? false
-  const destination = destinationOf(found.source, found.plan[0], toPath(target), isDirectory)
+  const destination = destinationOf(found.source, found.plan[0], toPath(target), await unlessMissing(fs.stat(target)))
   await fs.mkdir(bytesOf(posix.dirname(destination.path)), { recursive: true })
   return copyAll(found.plan, destination, copierInto(volume, fs, found.source), options)
 }

@@ -22,14 +22,19 @@ import { isValidName, resolve } from './walk.js'
 
 type StoredItem = Item & Inode
 
-export function copyOut(live: Volume, source: string, target: string, options: CopyOptions): Promise<CopyReport> {
+export function copyOut(
+  live: Volume,
+  source: string | Buffer,
+  target: string,
+  options: CopyOptions,
+): Promise<CopyReport> {
   return live.fixed(async (volume) => {
     const from = toPath(source)
     const top = await call('lstat', [from], () => volume.read((reader) => resolve(reader, from, false)))
     const plan = await planOf(volume, top)
     const existing = host.lstatSync(target, { throwIfNoEntry: false })
     if (existing?.isSymbolicLink()) throw new Error(`${target} is a symbolic link. Name the place that it leads to.`)
-    const destination = destinationOf(from, plan[0], toPath(target), existing?.isDirectory() ?? false)
+    const destination = destinationOf(from, plan[0], toPath(target), existing)
     host.mkdirSync(bytesOf(posix.dirname(destination.path)), { recursive: true })
     return copyAll(plan, destination, copierFrom(volume), options)
   })

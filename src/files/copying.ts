@@ -5,7 +5,7 @@ import { isOrdinary } from './walk.js'
 
 export interface CopyOptions {
   signal?: AbortSignal
-  onProgress?(doneBytes: number, totalBytes: number): void
+  onProgress?(doneBytes: number, totalBytes: number, whole: Readonly<CopyReport>): void
 }
 
 export interface CopyReport {
@@ -23,6 +23,8 @@ export interface Item {
   readonly size: number
   readonly atimeMs: number
   readonly mtimeMs: number
+  /** Of the top: something below it is left out, so the copy stays unfinished. */
+  readonly isPartial?: boolean
 }
 
 export const typeOf = (item: Pick<Item, 'mode'>): number => item.mode & S_IFMT
@@ -32,11 +34,19 @@ export const bytesOf = (path: RawName): Buffer => Buffer.from(path, 'latin1')
 export const timesOf = (item: Item): [string, string] => [`${item.atimeMs / 1000}`, `${item.mtimeMs / 1000}`]
 
 /**
+ * The top of a tree has this mode until all is in it. Without such a sign, the same command run again would find a
+ * directory at its target, and put a second copy inside the first.
+ */
+const UNFINISHED_MODE = S_IFDIR | 0o1700
+
+/**
  * As with cp: a target that is a directory, or ends in a slash while the source is none, gets the copy inside it.
  * A source with no name of its own (`/`, `.`) is merged into it, and the target keeps its mode and times.
  */
-export function destinationOf(source: RawName, top: Item, target: RawName, targetIsDirectory: boolean): Destination {
+export function destinationOf(source: RawName, top: Item, target: RawName, existing?: Pick<Item, 'mode'>): Destination {
   const name = posix.basename(source)
+  const isResumed = existing?.mode === UNFINISHED_MODE && typeOf(top) === S_IFDIR
+  const targetIsDirectory = existing !== undefined && typeOf(existing) === S_IFDIR && !isResumed
   if (!targetIsDirectory && (typeOf(top) === S_IFDIR || !target.endsWith('/'))) return { path: target, merged: false }
   return isOrdinary(name) ? { path: `${target}/${name}`, merged: false } : { path: target, merged: true }
 }
@@ -65,13 +75,14 @@ export async function copyAll<T extends Item>(
   const report = { files: 0, directories: 0, symlinks: 0, bytes: 0 }
   const totalBytes = items.reduce((sum, item) => sum + (typeOf(item) === S_IFREG ? item.size : 0), 0)
   const reached = (position: number): void => {
-    if (options.signal?.aborted) throw new Error('Interrupted. The files copied so far are whole.')
-    options.onProgress?.(report.bytes + position, totalBytes)
+    if (options.signal?.aborted) throw new Error('Interrupted.')
+    options.onProgress?.(report.bytes + position, totalBytes, report)
   }
   for (const item of items) {
     reached(0)
     if (typeOf(item) === S_IFDIR) {
       await copier.directory(item, placeOf(item))
+      if (item === plan[0]) await copier.setModeAndTimes({ ...item, mode: UNFINISHED_MODE }, placeOf(item))
       report.directories++
     } else if (typeOf(item) === S_IFREG) {
       await copier.file(item, placeOf(item), reached)
@@ -84,6 +95,7 @@ export async function copyAll<T extends Item>(
     }
   }
   // Last and deepest first: filling a directory changes its time, and its mode may forbid that.
-  for (const item of items.toReversed()) if (typeOf(item) === S_IFDIR) await copier.setModeAndTimes(item, placeOf(item))
+  for (const item of items.toReversed())
+    if (typeOf(item) === S_IFDIR && !item.isPartial) await copier.setModeAndTimes(item, placeOf(item))
   return report
 }

@@ -2,6 +2,7 @@ import { isUtf8 } from 'node:buffer'
 
 // What moves the cursor, starts an escape sequence, breaks a line or reorders text, and halves of surrogate pairs.
 const UNSAFE = /[\p{Cc}\p{Cs}\p{Bidi_Control}\u2028\u2029]/gu
+const PIECE_BYTES = 64 * 1024
 const SHORT_FORMS: Record<string, string> = { '\n': '\\n', '\r': '\\r', '\t': '\\t' }
 
 const byteEscape = (byte: number): string => `\\x${byte.toString(16).padStart(2, '0')}`
@@ -15,9 +16,12 @@ export function escapeControls(text: string): string {
   )
 }
 
-/** A key or a name as one safe line. Different inputs never look the same: `\xff` is a byte, `\\` a backslash. */
+/**
+ * A key or a name as one safe line. Different inputs never look the same: `\xff` is a byte, `\\` a backslash.
+ * U+FFFD is escaped too, as an argument that holds it cannot be told from one that is not UTF-8.
+ */
 export function escapeText(name: string | Uint8Array): string {
-  if (typeof name === 'string') return escapeControls(name.replaceAll('\\', '\\\\'))
+  if (typeof name === 'string') return escapeControls(name.replaceAll('\\', '\\\\')).replaceAll('\ufffd', unicodeEscape)
   const bytes = Buffer.from(name.buffer, name.byteOffset, name.length)
   if (isUtf8(bytes)) return escapeText(bytes.toString())
   let text = ''
@@ -29,6 +33,26 @@ export function escapeText(name: string | Uint8Array): string {
     at += valid ? char.length : 1
   }
   return text
+}
+
+/** As `escapeText`, for a value whose escapes might not fit in one string. */
+export function* escapeInPieces(bytes: Buffer): Generator<string> {
+  for (let start = 0, end; start < bytes.length; start = end) {
+    end = start + PIECE_BYTES
+    // A character has at most three bytes that continue it.
+    for (let more = 3; more > 0 && (bytes[end] & 0xc0) === 0x80; more--) end++
+    yield escapeText(bytes.subarray(start, end))
+  }
+}
+
+/** The bytes that `escapeText` prints so. Undefined if a backslash starts no escape. */
+export function unescapeText(text: string): Buffer | undefined {
+  const parts = text.split(/(\\(?:[\\nrt]|x[\da-fA-F]{2}|u[\da-fA-F]{4}))/)
+  const isEscape = (at: number): boolean => at % 2 === 1
+  if (parts.some((part, at) => !isEscape(at) && part.includes('\\'))) return undefined
+  const bytesOf = (escape: string): Buffer =>
+    escape[1] === 'x' ? Buffer.from(escape.slice(2), 'hex') : Buffer.from(JSON.parse(`"${escape}"`) as string)
+  return Buffer.concat(parts.map((part, at) => (isEscape(at) ? bytesOf(part) : Buffer.from(part))))
 }
 
 /** JSON that is safe to show: JSON.stringify leaves DEL, the C1 controls and the bidirectional marks as they are. */

@@ -1,14 +1,58 @@
+// Sizes, durations, shares and counts: as people type them, and as the tool prints them. What it prints, it reads.
 import bytes from 'bytes'
 import { invalid } from '../errors.js'
 
-/** Reads `4096`, `64k`, `1MiB` or `2 GB`. Every unit is a power of 1,024. */
+/** Digits, perhaps in groups of three. `0,125` is not among them: where it is written so, it is an eighth. */
+const WHOLE = String.raw`(?:\d+|[1-9]\d{0,2}(?:[,_]\d{3})+)`
+const DECIMAL = String.raw`\d*\.?\d+`
+
+const numberOf = (digits: string): number => Number(digits.replace(/[,_]/g, ''))
+
+/** Reads `1000` or `1,000`. */
+export function parseCount(typed: string): number {
+  if (new RegExp(`^${WHOLE}$`).test(typed.trim())) return numberOf(typed)
+  throw invalid(`"${typed}" is not a whole number.`)
+}
+
+/** Reads `4096`, `64k`, `1.5G`, `1MiB` or `2 GB`. Every unit is a power of 1,024. */
 export function parseSize(typed: string): number {
-  const match = /^(?:(\d+) *b?|(\d+(?:\.\d+)?) *([kmgtp])(?:i?b|i)?)$/i.exec(typed.trim())
-  const size = match && (match[1] ? Number(match[1]) : bytes.parse(`${match[2]}${match[3]}b`))
-  if (size === null || !Number.isSafeInteger(size)) {
-    throw invalid(`"${typed}" is not a size. Write it like 4096, 64k, 1MiB or "2 GB".`)
-  }
-  return size
+  const form = new RegExp(`^(?:(${WHOLE}) *(?:b|bytes?)?|(${DECIMAL}) *([kmgtp])(?:i?b|i)?)$`, 'i')
+  const match = form.exec(typed.trim())
+  if (!match) throw invalid(`"${typed}" is not a size. Write it like 4096, 64k, 1.5G or "2 GiB".`)
+  const size = match[1] ? numberOf(match[1]) : Math.floor(Number(match[2]) * bytes.parse(`1${match[3]}b`)!)
+  if (Number.isSafeInteger(size)) return size
+  throw invalid(`"${typed}" is too much. A size must be under 8 PiB.`)
+}
+
+const DAY_MS = 86_400_000
+/** `M` is left out: it may mean months. */
+const TIME_UNITS: [names: RegExp, unitMs: number][] = [
+  [/^(ms|msecs?|milliseconds?)$/i, 1],
+  [/^(s|secs?|seconds?)$/i, 1000],
+  [/^m$/, 60_000],
+  [/^(mins?|minutes?)$/i, 60_000],
+  [/^(h|hrs?|hours?)$/i, 3_600_000],
+  [/^(d|days?)$/i, DAY_MS],
+  [/^(w|weeks?)$/i, 7 * DAY_MS],
+  [/^(y|years?)$/i, 365 * DAY_MS],
+]
+
+/** Reads `90s`, `2h30m`, `1.5 h` or `9 days`, and gives milliseconds. A bare number counts in units of `bareMs`. */
+export function parseDuration(typed: string, bareMs: number): number {
+  const text = typed.trim()
+  if (new RegExp(`^${DECIMAL}$`).test(text)) return Number(text) * bareMs
+  const parts = [...text.matchAll(new RegExp(`(${DECIMAL}) *([a-z]+) *`, 'giy'))]
+  const unitMsOf = (unit: string): number => TIME_UNITS.find(([names]) => names.test(unit))?.[1] ?? NaN
+  const totalMs = parts.reduce((sum, [, count, unit]) => sum + Number(count) * unitMsOf(unit), 0)
+  if (totalMs >= 0 && text !== '' && parts.map(([part]) => part).join('') === text) return totalMs
+  throw invalid(`"${typed}" is not a duration. Write it like 500ms, 90s, 2h30m or 7d.`)
+}
+
+/** Reads `25%` as 0.25. A bare number is out of `bareWhole`: 1 for a fraction, 100 for a percentage. */
+export function parseShare(typed: string, bareWhole: 1 | 100): number {
+  const [, digits, percent] = new RegExp(`^(${DECIMAL}) *(%?)$`).exec(typed.trim()) ?? []
+  if (digits !== undefined) return Number(digits) / (percent ? 100 : bareWhole)
+  throw invalid(`"${typed}" is not a share. Write it like 25% or ${0.25 * bareWhole}.`)
 }
 
 /** `512 B`, `1.5 KiB`, `64 MiB`. */

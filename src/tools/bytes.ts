@@ -5,9 +5,12 @@ import { MiB } from '../format/limits.js'
 /** Escapes can make text six times as long, and V8 limits the length of a string. */
 const MAX_TEXT_BYTES = 16 * MiB
 
-export function bytesField(name: string, bytes: Buffer): Record<string, string> {
+/** One of the two fields. */
+export type BytesField<Name extends string> = Partial<Record<Name | `${Name}Base64`, string>>
+
+export function bytesField<Name extends string>(name: Name, bytes: Buffer): BytesField<Name> {
   const isText = bytes.length <= MAX_TEXT_BYTES && isUtf8(bytes) && !bytes.includes(0)
-  return isText ? { [name]: bytes.toString() } : { [`${name}Base64`]: bytes.toString('base64') }
+  return (isText ? { [name]: bytes.toString() } : { [`${name}Base64`]: bytes.toString('base64') }) as BytesField<Name>
 }
 
 /** Takes both alphabets, padded or not. Node's own decoder passes over whatever it does not know. */

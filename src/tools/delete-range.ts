@@ -12,7 +12,7 @@ export async function deleteRange(
   store: ReachedStore,
   table: TableName,
   range: KeyRange,
-  onProgress: (deleted: number) => void,
+  { signal, onProgress }: { signal?: AbortSignal; onProgress: (deleted: number) => void },
 ): Promise<number> {
   // Only keys are read, so nothing is pinned, and the cleaner can make room for the deletes.
   const follower = store.session ? undefined : await openSession(store.directory, { readOnly: true, cacheBytes: 0 })
@@ -26,12 +26,14 @@ export async function deleteRange(
   }
   try {
     for await (const { key } of new Source((follower ?? store.session!).engine).locations(table, range)) {
+      if (signal?.aborted) break
       keys.push(key)
       bytes += key.length + TOMBSTONE_OVERHEAD_BYTES
       if (bytes >= BATCH_BYTES) await commit()
     }
     await commit()
     await store.sync()
+    if (signal?.aborted) throw new Error('Interrupted.')
     return deleted
   } finally {
     await follower?.close()

@@ -4,7 +4,15 @@ import { loadInode } from '../files/inodes.js'
 import { BLOCK_BYTES, blockOf, blockRange, BLOCKS, blocksFor, INODES, isDirectory, isSymlink } from '../files/layout.js'
 import { type Inode, type RawName, ROOT } from '../files/layout.js'
 import { entriesAfter } from '../files/scan.js'
-import { dataRecord, END_RECORD, entryRecord, nodeRecord, startRecord, travelsAsKeys } from './records.js'
+import {
+  dataRecord,
+  END_RECORD,
+  entryRecord,
+  type ExportLine,
+  nodeRecord,
+  startRecord,
+  travelsAsKeys,
+} from './records.js'
 import type { Source } from './source.js'
 import type { Subject } from './subjects.js'
 
@@ -16,7 +24,7 @@ export interface ExportHooks {
 }
 
 /** The lines of an export: the tables by name, their keys in order, and then the files. */
-export async function* exportRecords(source: Source, hooks: ExportHooks): AsyncGenerator<object> {
+export async function* exportRecords(source: Source, hooks: ExportHooks): AsyncGenerator<ExportLine> {
   const hasFiles = source.reader.scan(INODES, {}, 1).length > 0
   yield startRecord(hasFiles)
   for (const table of source.reader.tableNames().filter(travelsAsKeys).sort()) {
@@ -35,7 +43,7 @@ async function* treeRecords(
   trail: number[],
   path: RawName,
   hooks: ExportHooks,
-): AsyncGenerator<object, void> {
+): AsyncGenerator<ExportLine, void> {
   const ino = trail[trail.length - 1]
   try {
     if (trail.indexOf(ino) < trail.length - 1) throw new SegstoreError('SEGSTORE_CORRUPT', 'It lies inside itself.')
@@ -54,7 +62,7 @@ async function* treeRecords(
 }
 
 /** Blocks that touch are joined, up to a bound. */
-async function* fileRecords(source: Source, inode: Inode, path: RawName): AsyncGenerator<object, void> {
+async function* fileRecords(source: Source, inode: Inode, path: RawName): AsyncGenerator<ExportLine, void> {
   const range = blockRange(inode.content, 0, blocksFor(inode.size))
   let dataBytes = 0
   for await (const { valueBytes } of source.locations(BLOCKS, range)) dataBytes += valueBytes

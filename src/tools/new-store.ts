@@ -2,8 +2,10 @@
 // holds either a file that no store has or shards with no checkpoint, and `open` refuses both.
 import { existsSync, mkdirSync, readdirSync, realpathSync, renameSync, rmdirSync, rmSync, statSync } from 'node:fs'
 import { basename, dirname, join, resolve, sep } from 'node:path'
-import { hasCode, invalid, ioError } from '../errors.js'
+import { hasCode, invalid, ioError, SegstoreError } from '../errors.js'
 import type { Settings } from '../format/store-state.js'
+import type { Lock } from '../io/disk.js'
+import { handOverDirectories, otherUserOf } from '../io/ownership.js'
 import { realDisk } from '../io/real-disk.js'
 import { isLitter, surveyDirectory } from '../log/directory.js'
 import { openSession } from '../session/open-session.js'
@@ -28,11 +30,11 @@ export function checkPlace(original: string, directory: string): void {
   if ((realPath(directory) + sep).startsWith(realPath(original) + sep)) {
     throw new Error(`${quoted} is the store itself, or lies inside it. Choose a place outside.`)
   }
-  const names = surveyDirectory(realDisk, directory) ? readdirSync(directory) : []
-  if (names.includes(WORKSHOP)) {
-    throw new Error(`${quoted} holds an unfinished copy. Unless that is still being made, remove it and try again.`)
-  }
-  if (names.some((name) => !isLitter(name))) throw new Error(`${quoted} is not empty. Name a new directory.`)
+  const contents = surveyDirectory(realDisk, directory)
+  const names = contents ? readdirSync(directory) : []
+  const wasCutShort = contents?.foreign.join() === WORKSHOP && contents.checkpoints.length === 0
+  if (wasCutShort || names.every(isLitter)) return
+  throw new Error(`${quoted} is not empty. Name a new directory.`)
 }
 
 /** Makes a store that `fill` writes, whole or not at all. Returns sentences on settings that it did not take over. */
@@ -41,20 +43,40 @@ export async function buildStore(plan: Plan, fill: (engine: Engine) => Promise<v
   const workshop = join(directory, WORKSHOP)
   checkPlace(plan.original, plan.directory)
   const isNew = !existsSync(directory)
-  try {
-    mkdirSync(dirname(directory), { recursive: true })
-    // A copy is as private as its original.
-    if (isNew) mkdirSync(directory, { mode: statSync(plan.original).mode | 0o700 })
-    mkdirSync(workshop)
-  } catch (error) {
+  const lock = await claimPlace(plan, directory).catch((error: unknown) => {
     throw ioError(error, `make ${JSON.stringify(plan.directory)}`)
-  }
+  })
   try {
     const notes = await fillWorkshop(workshop, plan, fill)
     await moveUp(workshop, directory)
     return notes
   } catch (error) {
     rmSync(isNew ? directory : workshop, { recursive: true, force: true })
+    throw error
+  } finally {
+    lock.release()
+  }
+}
+
+/** Makes the place and an empty workshop in it. The lock tells a copy that is being made from one that was killed. */
+async function claimPlace(plan: Plan, directory: string): Promise<Lock> {
+  // A copy is as private as its original. Only root can also make it the same user's.
+  const user = process.geteuid?.() === 0 ? otherUserOf(plan.original) : undefined
+  const firstParent = mkdirSync(dirname(directory), { recursive: true })
+  if (firstParent !== undefined) handOverDirectories(firstParent, dirname(directory), user)
+  if (!existsSync(directory)) mkdirSync(directory, { mode: statSync(plan.original).mode | 0o700 })
+  const lock = await realDisk.tryLock(directory)
+  if (!lock) throw new SegstoreError('SEGSTORE_LOCKED', `Another process is using ${directory}. Name a new directory.`)
+  try {
+    checkPlace(plan.original, plan.directory)
+    for (const name of readdirSync(directory)) if (!isLitter(name)) rmSync(join(directory, name), { recursive: true })
+    const place = realpathSync(directory)
+    mkdirSync(join(place, WORKSHOP))
+    // A directory that is open to all, such as /tmp, is not one user's to have.
+    handOverDirectories(statSync(place).mode & 0o002 ? join(place, WORKSHOP) : place, join(place, WORKSHOP), user)
+    return lock
+  } catch (error) {
+    lock.release()
     throw error
   }
 }

@@ -5,7 +5,7 @@ import type { RawChange } from '../control/protocol.js'
 import { isDirectory, isSymlink, PERMISSION_BITS, type Inode, type RawName } from '../files/layout.js'
 import { COMPRESSED } from '../format/entry.js'
 import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX, type Location, type TableName } from '../store/engine.js'
-import { bytesField } from './bytes.js'
+import { type BytesField, bytesField } from './bytes.js'
 import { Fields } from './fields.js'
 
 const EXPORT_VERSION = 1
@@ -37,10 +37,23 @@ const isFileTable = (table: TableName): boolean => table.startsWith(`${INTERNAL_
 /** Files travel by their paths, and indexes are rebuilt. */
 export const travelsAsKeys = (table: TableName): boolean => !isFileTable(table) && !isIndexTable(table)
 
-export const startRecord = (files: boolean): object => ({ segstore: 'export', version: EXPORT_VERSION, files })
-export const END_RECORD = { segstore: 'end' }
+export interface EntryLine extends BytesField<'key' | 'value'> {
+  table?: string
+  expiresAtMs?: number
+  compress?: boolean
+}
 
-export function entryRecord(table: TableName, { key, expiresAtMs, flags }: Location, value?: Buffer): object {
+type NodeLine = Omit<TreeNode, 'path' | 'target' | 'size' | 'dataBytes'> &
+  Partial<Pick<TreeNode, 'size' | 'dataBytes'>> &
+  BytesField<'path' | 'target'>
+type DataLine = Omit<Data, 'bytes'> & BytesField<'data'>
+type MarkLine = { segstore: 'export'; version: number; files: boolean } | { segstore: 'end' }
+export type ExportLine = EntryLine | NodeLine | DataLine | MarkLine
+
+export const startRecord = (files: boolean): MarkLine => ({ segstore: 'export', version: EXPORT_VERSION, files })
+export const END_RECORD: MarkLine = { segstore: 'end' }
+
+export function entryRecord(table: TableName, { key, expiresAtMs, flags }: Location, value?: Buffer): EntryLine {
   return {
     table: table === DEFAULT_TABLE ? undefined : table,
     ...bytesField('key', key),
@@ -50,7 +63,7 @@ export function entryRecord(table: TableName, { key, expiresAtMs, flags }: Locat
   }
 }
 
-export function nodeRecord(path: RawName, inode: Inode, dataBytes: number): object {
+export function nodeRecord(path: RawName, inode: Inode, dataBytes: number): NodeLine {
   const { mode, atimeMs, mtimeMs, size, target } = inode
   const common = { ...bytesField('path', Buffer.from(path, 'latin1')), mode: mode & PERMISSION_BITS, atimeMs, mtimeMs }
   if (isDirectory(inode)) return { type: 'directory', ...common }
@@ -58,7 +71,7 @@ export function nodeRecord(path: RawName, inode: Inode, dataBytes: number): obje
   return { type: 'file', ...common, size, dataBytes }
 }
 
-export const dataRecord = (offset: number, bytes: Buffer): object => ({
+export const dataRecord = (offset: number, bytes: Buffer): DataLine => ({
   type: 'data',
   offset,
   ...bytesField('data', bytes),

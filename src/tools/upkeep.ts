@@ -12,8 +12,9 @@ import { type ReachedStore, withStore } from '../session/client/reach.js'
 import { ownerStatus } from '../session/client/status.js'
 import { FollowerEngine } from '../store/follower-engine.js'
 import { spaceGoals } from '../store/space/goal.js'
+import { sideEffects } from './side-effects.js'
 
-type Sizes = Pick<CleanReport, 'diskBytesBefore' | 'diskBytesAfter'>
+export type Sizes = Pick<CleanReport, 'diskBytesBefore' | 'diskBytesAfter'>
 
 /** The slash makes a link to the store count as the store. */
 const sizeOf = (directory: string): number => allocatedBytes(`${directory}/`)
@@ -57,7 +58,10 @@ async function estimate(directory: string, request: CleanRequest): Promise<Clean
 }
 
 /** Saves settings. With a new cap, it fails unless the files are then within it. */
-export async function changeSettings(directory: string, changes: Partial<Settings>): Promise<Sizes> {
+export async function changeSettings(
+  directory: string,
+  changes: Partial<Settings>,
+): Promise<Sizes & { notes: string[] }> {
   const { settings } = readCheckpoint(realDisk, directory)
   const diskBytesBefore = sizeOf(directory)
   const cap = changes.maxBytes ?? Infinity
@@ -66,12 +70,17 @@ export async function changeSettings(directory: string, changes: Partial<Setting
     const remedy = 'or lift that with "segstore config DIR --no-append-only"'
     throw new SegstoreError('SEGSTORE_READ_ONLY', `The store is append-only, so it cannot shrink. ${least}; ${remedy}.`)
   }
-  await withStore(directory, (store) => store.configure(changes)).catch((error: unknown) => {
+  const configure = async (store: ReachedStore): Promise<string[]> => {
+    const before = await store.status()
+    await store.configure(changes)
+    return sideEffects(before, await store.status())
+  }
+  const notes = await withStore(directory, configure).catch((error: unknown) => {
     // The command line was right; it is the data that does not fit.
     throw hasCode(error, 'SEGSTORE_INVALID') ? new SegstoreError('SEGSTORE_FULL', messageOf(error)) : error
   })
   const diskBytesAfter = sizeOf(directory)
-  if (diskBytesAfter <= cap) return { diskBytesBefore, diskBytesAfter }
+  if (diskBytesAfter <= cap) return { diskBytesBefore, diskBytesAfter, notes }
   const problem = `The cap is saved, but the store still takes ${diskBytesAfter} bytes.`
   const advice = '"segstore info" says what holds them; once that is gone, run "segstore clean".'
   throw new SegstoreError('SEGSTORE_BUSY', `${problem} ${advice}`)

@@ -37,12 +37,21 @@ t.test('wrong usage is one line and status 2', async (t) => {
     [['info', dir, '--jsno'], /Unknown argument: jsno/],
     [['map', dir, '--by', 'colour'], /"live", "age", "stream"/],
     [['segments', dir, '--limit', 'ten'], /--limit: "ten" is not a whole number/],
+    [['top', dir, '--interval', '2h'], /from 100 ms to 60 min/],
+    [['config', dir, '--append-only=maybe'], /not yes or no/],
+    [['help', 'cuont'], /Did you mean count\?/],
   ]
   for (const [args, message] of mistakes) {
     const result = await runTool(args)
     t.match(result, { status: 2, stdout: /^$/, stderr: message })
     t.match(result.stderr, /^segstore: .*\n$/)
   }
+})
+
+t.test('help is a command too, and a flag takes yes for an answer', async (t) => {
+  t.match(await runTool(['help', 'fs', 'put']), { status: 0, stdout: /^segstore fs put <dir>/ })
+  const { stdout } = await runTool(['segments', dir, '--json=yes', '--max-live', '100%', '--limit', '1,000'])
+  t.ok(JSON.parse(stdout).segments.length > 0)
 })
 
 t.test('colour is for terminals', async (t) => {

@@ -195,3 +195,17 @@ t.test('as the owner, it frees a file that was left without a name', async (t) =
   t.match(await runDaemon('-q', directory), { status: 0 })
   t.ok((await liveBytes()) < 100_000)
 })
+
+t.test('flags take units, and bare numbers count as before', async (t) => {
+  const parsed = (...words) => parseFlags([...words, 'data'])
+  t.same(
+    [['-t', '2h30m'], ['-t', '90'], ['-Dt5m'], ['-t0.5']].map((words) => parsed(...words).timeoutMs),
+    [9e6, 90_000, 300_000, 500],
+  )
+  t.has(parsed('--max-rate', '1.5M/s', '-l', '1.5', '-n', '1,000'), {
+    maxBytesPerSecond: 1.5 * 2 ** 20,
+    idleLoad: 1.5,
+    segmentsPerPass: 1000,
+  })
+  t.throws(() => parsed('-t', '8d'), /from 10 ms to 7 days/)
+})

@@ -1,6 +1,6 @@
 import fc from 'fast-check'
 import t from 'tap'
-import { escapeControls, escapeText, safeJson } from '#src/terminal/escape.js'
+import { escapeControls, escapeInPieces, escapeText, safeJson, unescapeText } from '#src/terminal/escape.js'
 import { seedFor } from '../support/random.js'
 
 const seed = seedFor(t)
@@ -34,4 +34,14 @@ t.test('JSON keeps its meaning and holds no raw control', async (t) => {
   const value = { '\x9b': ['\x1b\x7f\u2028\u202e\n'] }
   t.notMatch(safeJson(value), RAW_CONTROL)
   t.same(JSON.parse(safeJson(value, 2)), value)
+})
+
+t.test('what is escaped can be read back, in one piece or in many', async (t) => {
+  const bytes = Buffer.concat([Buffer.from('a\\n\n\x1b\x85\u202e\ufffd🙂'), Buffer.of(0xff, 0xc3)])
+  t.same(unescapeText(escapeText(bytes)), bytes)
+  t.equal(unescapeText('C:\\users'), undefined)
+  const long = Buffer.concat([Buffer.from('x'), Buffer.from('🙂'.repeat(40_000)), bytes])
+  const pieces = [...escapeInPieces(long)]
+  t.ok(pieces.length > 1)
+  t.equal(pieces.join(''), escapeText(long))
 })

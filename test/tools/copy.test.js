@@ -50,7 +50,16 @@ t.test('an unfinished copy does not open, and an interrupted one is removed', as
   await t.rejects(copyStore(rich, copy, { signal: stop.signal, onProgress }), /Interrupted/)
   t.same(readdirSync(copy), [])
   await t.rejects(open(killed), { code: 'SEGSTORE_NOT_A_STORE' })
-  await t.rejects(copyStore(rich, killed), /unfinished copy/)
+  await copyStore(rich, killed)
+  t.same(await contentsOf(killed), await contentsOf(rich), 'a copy that was killed can be run again')
+})
+
+t.test('a copy does not take the place of one that is being made', async (t) => {
+  const copy = scratch()
+  let second
+  await copyStore(rich, copy, { onProgress: () => (second ??= t.rejects(copyStore(rich, copy), /Another process/)) })
+  await second
+  t.same(await contentsOf(copy), await contentsOf(rich))
 })
 
 t.test('--at gives each state since the last cleaning, and refuses the others', async (t) => {

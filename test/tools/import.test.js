@@ -119,11 +119,13 @@ t.test('a bad line is named, and those before it are stored', async (t) => {
   const own = [
     ['{"id": 3', /not JSON/],
     ['{"id": "\xe9"}', /not valid UTF-8.*--encoding/],
-    ['{"ID": 3}', /no field "id", only "ID"/],
+    ['{"uid": 3}', /no field "id", only "uid"/],
+    ['{"ID": 3, "Id": 4}', /could be any of "ID", "Id"/],
+    ['{"id": NaN}', /no NaN/],
     ['{"id": null}', /"id" is null/],
     ['{"id": "\\ud800"}', /lone surrogate/],
     [`{"id": "${'k'.repeat(4097)}"}`, /over the limit of 4096/],
-    ['[{"id": 3}]', /an array.*jq -c/],
+    ['[[3]]', /an array, not an object/],
   ].map((row) => ['{"id":1}', { keyField: 'id' }, ...row])
   const exports = [
     ['{"id": 3}', /"key" is missing.*--key FIELD/],
@@ -146,7 +148,7 @@ t.test('a bad line is named, and those before it are stored', async (t) => {
 t.test('input that is wrong from its start makes no store, and an empty one does', async (t) => {
   const directory = scratch()
   const refuses = (input, message) => t.rejects(importLines(directory, chunked(input), { keyField: 'id' }), message)
-  await refuses('{\n  "id": 1\n}', /jq -c/)
+  await refuses('{"users": [\n  {"id": 1}\n]}', /no field "id".*records are in "users"/)
   await refuses('PK\x03\x04....', /zip archive/)
   await refuses(Buffer.from('fffe00007b000000', 'hex'), /UTF-32/)
   await refuses(richLines[0], /without --key/)

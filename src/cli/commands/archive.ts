@@ -1,6 +1,7 @@
 import { resolve } from 'node:path'
 import type { Argv } from 'yargs'
 import type { ArchiveJob } from '../../format/archive-settings.js'
+import { MAX_SEGMENT_ID } from '../../format/limits.js'
 import { realDisk } from '../../io/real-disk.js'
 import { readCheckpoint } from '../../log/checkpoint-files.js'
 import { escapeControls, escapeText } from '../../terminal/escape.js'
@@ -9,6 +10,8 @@ import { showArchive } from '../archive-state.js'
 import { defineCommand, DIRECTORY, integerOption, JSON_FLAG, sizeOption } from '../command.js'
 import { EXIT_FAILED } from '../failure.js'
 import { printResult } from '../output.js'
+import { notingNewStore } from '../users.js'
+import { attend } from '../waiting.js'
 
 const URL_ARGUMENT = { type: 'string', demandOption: true, describe: 's3://bucket/prefix' } as const
 const SERVICE = {
@@ -19,7 +22,7 @@ const SERVICE = {
   },
   region: { type: 'string', requiresArg: true, describe: "The bucket's region" },
 } as const
-const SEGMENT = integerOption('--segment', 'Only the segment with this id', { min: 1 })
+const SEGMENT = integerOption('--segment', 'Only the segment with this id', { min: 1, max: MAX_SEGMENT_ID })
 const DONE: Record<ArchiveJob['action'], string> = {
   push: 'Pushed',
   recall: 'Recalled',
@@ -27,13 +30,18 @@ const DONE: Record<ArchiveJob['action'], string> = {
   forget: '',
 }
 
+const JOB_INTERRUPTED =
+  'What was transferred stays so; run it again for the rest. If another process has the store open, that finishes the job.'
+
 const ofStore = (yargs: Argv): Argv<{ dir: string; json: boolean | undefined }> =>
   yargs.positional('dir', DIRECTORY).options({ json: JSON_FLAG })
 
 /** The store's owner does the job, with its own credentials. */
 async function runJob({ dir, json }: { dir: string; json?: boolean }, job: ArchiveJob): Promise<void> {
   const { withStore } = await import('../../session/client/reach.js')
-  const report = await withStore(dir, (store) => store.call('archive', job), { cleaner: 'external' })
+  const report = await attend({ dir, usesArchive: true, ifInterrupted: JOB_INTERRUPTED }, () =>
+    withStore(dir, (store) => store.call('archive', job), { cleaner: 'external' }),
+  )
   await printResult(json, report, function* ({ segments, bytes, objectsRemoved }) {
     if (DONE[job.action]) yield `${DONE[job.action]} ${counted(segments, 'segment')}, ${formatSize(bytes)}.`
     if (objectsRemoved > 0 || !DONE[job.action]) yield `Removed ${counted(objectsRemoved, 'unused object')}.`
@@ -61,7 +69,9 @@ const attach = defineCommand({
   handler: async ({ dir, json, url, endpoint, region, localBytes }) => {
     const { withStore } = await import('../../session/client/reach.js')
     const change = { archive: { url, endpoint, region, localBytes } }
-    await withStore(dir, (store) => store.configure(change), { cleaner: 'external' })
+    await attend({ dir, usesArchive: true, ifInterrupted: 'Run it again.' }, () =>
+      withStore(dir, (store) => store.configure(change), { cleaner: 'external' }),
+    )
     await showArchive(dir, json)
   },
 })
@@ -108,7 +118,9 @@ const restore = defineCommand({
       .example('$0 archive restore s3://bucket/data data', 'Start again on an empty machine'),
   handler: async ({ dir, json, url, endpoint, region, holder }) => {
     const { restore } = await import('../../archive/restore.js')
-    await printResult(json, await restore({ url, endpoint, region }, dir, holder), ({ keys, timeMs }) => [
+    const job = { usesArchive: true, ifInterrupted: 'The store is not restored yet. Run it again.' }
+    const restored = await attend(job, () => notingNewStore(dir, () => restore({ url, endpoint, region }, dir, holder)))
+    await printResult(json, restored, ({ keys, timeMs }) => [
       `Restored ${counted(keys, 'key')} into ${escapeText(dir)}, as of ${new Date(timeMs).toISOString()}.`,
     ])
   },
@@ -128,8 +140,10 @@ const verify = defineCommand({
     ])
     // Refuses what is no store, before a lock is taken on it.
     readCheckpoint(realDisk, dir)
-    const lock = mend ? await takeLock(realDisk, resolve(dir), 'tool') : undefined
-    const report = await verify(resolve(dir), mend).finally(() => lock?.release())
+    const lock = mend
+      ? await attend({ dir, needsLock: true }, () => takeLock(realDisk, resolve(dir), 'tool'))
+      : undefined
+    const report = await attend({ usesArchive: true }, () => verify(resolve(dir), mend)).finally(() => lock?.release())
     await printResult(json, report, function* ({ segments, bytes, mendedStubs, damage }) {
       yield* damage.map(({ message }) => escapeControls(message))
       if (mendedStubs > 0) yield `Rebuilt the summaries of ${counted(mendedStubs, 'segment')}.`

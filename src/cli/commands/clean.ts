@@ -3,14 +3,10 @@ import { DEFAULT_THRESHOLD } from '../../cleaner/victims.js'
 import { startProgress } from '../../terminal/progress.js'
 import { counted, formatSize } from '../../terminal/units.js'
 import { cleanStore } from '../../tools/upkeep.js'
-import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG, parsedOption } from '../command.js'
+import { defineCommand, DIRECTORY, JSON_FLAG, percentOption } from '../command.js'
 import { printResult } from '../output.js'
-
-function parsePercent(typed: string): number {
-  const percent = Number(/^(\d*\.?\d+)%?$/.exec(typed)?.[1])
-  if (percent <= 100) return percent / 100
-  throw new Error(`"${typed}" is not a percentage from 0 to 100.`)
-}
+import { SHARD_OPTION } from '../settings.js'
+import { attend } from '../waiting.js'
 
 function describe(report: CleanReport): string[] {
   const { dryRun, segmentsCleaned, movedBytes, freedBytes, diskBytesBefore, diskBytesAfter } = report
@@ -30,27 +26,29 @@ export default defineCommand({
       .positional('dir', DIRECTORY)
       .options({
         'dry-run': { type: 'boolean', describe: 'Change nothing; estimate what would move and be freed' },
-        threshold: parsedOption(
+        threshold: percentOption(
           '--threshold',
-          `Clean segments of which at least this percentage is dead (${DEFAULT_THRESHOLD * 100})`,
-          parsePercent,
+          `Clean segments that are at least this dead (${DEFAULT_THRESHOLD * 100}%)`,
         ),
-        shard: integerOption('--shard', 'Only this shard'),
+        shard: SHARD_OPTION,
         json: JSON_FLAG,
       })
       .example('$0 clean data --dry-run', 'See what cleaning would give')
-      .example('$0 clean data --threshold 50', 'Clean only segments that are at least half dead'),
+      .example('$0 clean data --threshold 50%', 'Clean only segments that are at least half dead'),
   async handler({ dir, dryRun, threshold, shard, json }) {
-    const signal = interruption()
     const progress = startProgress('Cleaning', 'segments')
-    const report = await cleanStore(dir, {
-      dryRun,
-      threshold,
-      shard,
-      signal,
-      onProgress: ({ segmentsCleaned, segmentsToClean }) => progress.update(segmentsCleaned, segmentsToClean),
+    let cleaned = 0
+    const soFar = (): string =>
+      cleaned > 0 && !dryRun ? `Cleaned ${counted(cleaned, 'segment')} so far; run it again for the rest.` : ''
+    const [report, wasInterrupted] = await attend({ dir, soFar, stopsItself: true }, async (signal) => {
+      const report = await cleanStore(dir, {
+        ...{ dryRun, threshold, shard, signal },
+        onProgress: ({ segmentsCleaned, segmentsToClean }) =>
+          progress.update((cleaned = segmentsCleaned), segmentsToClean),
+      })
+      return [report, signal.aborted] as const
     }).finally(() => progress.stop())
-    if (json || !signal.aborted || report.segmentsCleaned > 0) await printResult(json, report, describe)
-    if (signal.aborted) throw new Error('Interrupted. What was cleaned stays cleaned; run it again for the rest.')
+    if (json || !wasInterrupted || report.segmentsCleaned > 0) await printResult(json, report, describe)
+    if (wasInterrupted) throw new Error('Interrupted. What was cleaned stays cleaned; run it again for the rest.')
   },
 })

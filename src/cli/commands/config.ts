@@ -2,10 +2,10 @@ import { realDisk } from '../../io/real-disk.js'
 import { readCheckpoint } from '../../log/checkpoint-files.js'
 import { alignCells } from '../../terminal/table.js'
 import { formatSize } from '../../terminal/units.js'
-import { changeSettings } from '../../tools/upkeep.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
 import { printResult } from '../output.js'
 import { givenSettings, SETTING_OPTIONS, settingRows } from '../settings.js'
+import { saveSettings } from '../writing.js'
 
 export default defineCommand({
   command: 'config <dir>',
@@ -19,7 +19,7 @@ export default defineCommand({
       .example('$0 config data --append-only', 'Keep every version from now on'),
   async handler(args) {
     const changes = givenSettings(args)
-    if (Object.keys(changes).length > 0) await changeSettings(args.dir, changes)
+    if (Object.keys(changes).length > 0) await saveSettings(args.dir, changes)
     const { geometry, settings } = readCheckpoint(realDisk, args.dir)
     const all = { ...settings, shards: geometry.shardStarts.length, segmentSize: geometry.segmentBytes }
     await printResult(args.json, all, ({ shards, segmentSize }) =>

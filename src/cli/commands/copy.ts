@@ -2,9 +2,11 @@ import { escapeText } from '../../terminal/escape.js'
 import { startProgress } from '../../terminal/progress.js'
 import { counted, formatSize } from '../../terminal/units.js'
 import { copyStore } from '../../tools/copy.js'
-import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG } from '../command.js'
+import { defineCommand, DIRECTORY, integerOption, JSON_FLAG } from '../command.js'
 import { printResult } from '../output.js'
 import { GEOMETRY_OPTIONS } from '../settings.js'
+import { noteForeignOutput } from '../users.js'
+import { attend, NEW_STORE_JOB } from '../waiting.js'
 
 export default defineCommand({
   command: 'copy <dir> <new>',
@@ -24,11 +26,13 @@ export default defineCommand({
   async handler({ dir, new: to, shards, segmentSize, at, json }) {
     const progress = startProgress('Copying', 'entries')
     const onProgress = (done: number, total: number): void => progress.update(done, total)
-    const options = { shards, segmentSize, at, onProgress, signal: interruption() }
-    const report = await copyStore(dir, to, options).finally(() => progress.stop())
+    const report = await attend(NEW_STORE_JOB, (signal) =>
+      copyStore(dir, to, { shards, segmentSize, at, onProgress, signal }),
+    ).finally(() => progress.stop())
     await printResult(json, report, ({ keys, commit, diskBytes, notes }) => [
       `Copied the store as of commit ${commit} to ${escapeText(to)}: ${counted(keys, 'key')}, ${formatSize(diskBytes)}.`,
       ...notes,
     ])
+    noteForeignOutput(dir, to)
   },
 })

@@ -1,11 +1,40 @@
 import { withStore } from '../../session/client/reach.js'
+import type { Engine, KeyRange, TableName } from '../../store/engine.js'
 import { startProgress } from '../../terminal/progress.js'
 import { counted } from '../../terminal/units.js'
 import { deleteRange } from '../../tools/delete-range.js'
+import { holdsUserKeys } from '../../tools/user-tables.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
 import { UsageError } from '../failure.js'
-import { hasRange, KEY, KEY_OPTIONS, parseKey, parseRange, RANGE_OPTIONS, tableOf } from '../keys.js'
-import { printResult } from '../output.js'
+import { noSuchTable, tablePhrase, whereKeyIs, whyNoKeys } from '../hints.js'
+import { KEY, KEY_OPTIONS, type KeyArguments, parseKey, parseRange, RANGE_OPTIONS, typedBounds } from '../keys.js'
+import { asPrinted, boundIn, keyIn, peek, refuseOwnTable, tableAt } from '../names.js'
+import { printResult, warn } from '../output.js'
+import { attend } from '../waiting.js'
+
+async function deleteKeys(dir: string, table: TableName, keys: Buffer[]): Promise<number> {
+  const changes = keys.map((key) => ({ type: 'delete' as const, table, key }))
+  const job = { dir, ifInterrupted: 'All of the keys are deleted, or none. Run it again.' }
+  const found = await attend(job, () => withStore(dir, (store) => store.write(changes, true)))
+  return found.filter(Boolean).length
+}
+
+function deleteAllIn(dir: string, table: TableName, range: KeyRange): Promise<number> {
+  const progress = startProgress('Deleting', 'keys')
+  let deleted = 0
+  const onProgress = (done: number): void => progress.update((deleted = done))
+  const soFar = (): string =>
+    deleted > 0 ? `Deleted ${counted(deleted, 'key')} so far; run it again for the rest.` : ''
+  return attend({ dir, soFar, stopsItself: true }, (signal) =>
+    withStore(dir, (store) => deleteRange(store, table, range, { signal, onProgress })),
+  ).finally(() => progress.stop())
+}
+
+function whyNone(engine: Engine, table: TableName, keys: Buffer[], args: KeyArguments): string {
+  if (!engine.tableNames().includes(table)) return noSuchTable(engine, table).message
+  if (keys.length === 0) return whyNoKeys(engine, table, args)
+  return `There is no such key in ${tablePhrase(table)}. ${whereKeyIs(engine, table, keys[0])}`.trimEnd()
+}
 
 export default defineCommand({
   command: 'delete <dir> [keys..]',
@@ -23,23 +52,25 @@ export default defineCommand({
       .example('$0 delete data greeting', 'Delete one key')
       .example('$0 delete data --prefix session:', 'Delete every key that starts so'),
   async handler(args) {
-    const table = tableOf(args)
-    const keys = (args.keys ?? []).map((typed) => parseKey(typed, args))
-    if ([keys.length > 0, hasRange(args), args.all].filter(Boolean).length !== 1) {
+    const { dir, keys: typedKeys = [] } = args
+    const bounds = typedBounds(args)
+    if ([typedKeys.length > 0, bounds.length > 0, args.all].filter(Boolean).length !== 1) {
       throw new UsageError('Give keys, a range such as --prefix, or --all: one of the three.')
     }
-    const { span } = parseRange(args)
+    const table = await tableAt(dir, args.table)
+    if (!holdsUserKeys(table)) refuseOwnTable(table)
+    const { keys, span } = [...typedKeys, ...bounds].some((typed) => asPrinted(typed, args))
+      ? await peek(dir, (engine) => ({
+          keys: typedKeys.map((typed) => keyIn(engine, table, typed, args)),
+          ...parseRange(args, (typed) => boundIn(engine, [table], typed, args)),
+        }))
+      : { keys: typedKeys.map((typed) => parseKey(typed, args)), ...parseRange(args) }
     // As when a shell variable is not set.
-    if (hasRange(args) && span.isEverything) throw new UsageError('That range is every key. If you mean it, use --all.')
+    if (bounds.length > 0 && span.isEverything)
+      throw new UsageError('That range is every key. If you mean it, use --all.')
 
-    const deleted = await withStore(args.dir, async (store) => {
-      const changes = keys.map((key) => ({ type: 'delete' as const, table, key }))
-      if (changes.length > 0) return (await store.write(changes, true)).filter(Boolean).length
-      const progress = startProgress('Deleting', 'keys')
-      return deleteRange(store, table, span.toKeyRange(), (done) => progress.update(done)).finally(() =>
-        progress.stop(),
-      )
-    })
+    const deleted = await (keys.length > 0 ? deleteKeys(dir, table, keys) : deleteAllIn(dir, table, span.toKeyRange()))
     await printResult(args.json, { deleted }, () => [`Deleted ${counted(deleted, 'key')}.`])
+    if (deleted === 0) warn(await peek(dir, (engine) => whyNone(engine, table, keys, args)))
   },
 })

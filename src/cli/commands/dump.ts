@@ -1,3 +1,4 @@
+import { parseCount } from '../../terminal/units.js'
 import { defineCommand, DIRECTORY, JSON_FLAG, parsedOption } from '../command.js'
 import { KEY_OPTIONS } from '../keys.js'
 import { dumpCheckpoints } from './dump/checkpoint.js'
@@ -6,7 +7,7 @@ import { dumpSegment } from './dump/segment.js'
 
 function parseSubject(typed: string): number | 'checkpoint' | 'commits' {
   if (typed === 'checkpoint' || typed === 'commits') return typed
-  if (/^\d{1,10}$/.test(typed)) return Number(typed)
+  if (/^\d[\d,]{0,12}$/.test(typed)) return parseCount(typed)
   throw new Error(`"${typed}" is not a segment's id, "checkpoint" or "commits".`)
 }
 

@@ -1,6 +1,7 @@
 import { safeJson } from '../../terminal/escape.js'
 import { startProgress } from '../../terminal/progress.js'
 import { exportRecords } from '../../tools/export.js'
+import type { ExportLine } from '../../tools/records.js'
 import { withSource } from '../../tools/source.js'
 import type { Subject } from '../../tools/subjects.js'
 import { defineCommand, DIRECTORY } from '../command.js'
@@ -8,7 +9,7 @@ import { passOverDamage } from '../damage.js'
 import { printLines } from '../output.js'
 import { subjectText } from '../subjects.js'
 
-async function* linesOf(records: AsyncIterable<object>): AsyncGenerator<string> {
+async function* linesOf(records: AsyncIterable<ExportLine>): AsyncGenerator<string> {
   // A bar would be drawn into the lines.
   const progress = process.stdout.isTTY ? undefined : startProgress('Exporting', 'lines')
   try {

@@ -1,3 +1,4 @@
+import { MAX_KEY_BYTES } from '../../api/checks.js'
 import { hasCode } from '../../errors.js'
 import { tableLabel } from '../../tools/inspect/table-label.js'
 import { type History, historyOf, type Version } from '../../tools/inspect/versions.js'
@@ -7,8 +8,9 @@ import { type Column, table } from '../../terminal/table.js'
 import { formatTime } from '../../terminal/units.js'
 import { bytesField } from '../../tools/bytes.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
-import { formatKey, KEY, KEY_OPTIONS, parseKey, tableOf } from '../keys.js'
+import { formatKey, KEY, KEY_OPTIONS, type KeyArguments, parseKey } from '../keys.js'
 import { reportDamage } from '../looking.js'
+import { asPrinted, tableAt } from '../names.js'
 import { printResult } from '../output.js'
 import { notesOn, withScan } from '../scanning.js'
 
@@ -37,6 +39,21 @@ async function search(directory: string, tableName: TableName, key: Buffer): Pro
   }
 }
 
+/** A deleted key has versions too, so the search itself decides how a key with escapes is meant. */
+async function searchEitherReading(
+  directory: string,
+  tableName: TableName,
+  typed: string,
+  args: KeyArguments,
+): Promise<History & { key: Buffer }> {
+  const printed = asPrinted(typed, args)
+  const key = printed && Buffer.byteLength(typed) > MAX_KEY_BYTES ? printed : parseKey(typed, args)
+  const history = await search(directory, tableName, key)
+  if (!printed || history.versions.length > 0) return { key, ...history }
+  const other = await search(directory, tableName, printed)
+  return other.versions.length > 0 ? { key: printed, ...other } : { key, ...history }
+}
+
 export default defineCommand({
   command: 'find <dir> <key>',
   describe: 'List every version of a key that is still on disk',
@@ -47,10 +64,10 @@ export default defineCommand({
       .options({ ...KEY_OPTIONS, json: JSON_FLAG })
       .example('$0 find data user:42 --table users', 'Where does it lie, and are its old values gone yet?'),
   handler: async (args) => {
-    const key = parseKey(args.key, args)
-    const history = await search(args.dir, tableOf(args), key)
+    const tableName = await tableAt(args.dir, args.table)
+    const { key, ...history } = await searchEitherReading(args.dir, tableName, args.key, args)
     const { versions, otherTables, problems } = history
-    const result = { table: tableOf(args), ...bytesField('key', key), ...history }
+    const result = { table: tableName, ...bytesField('key', key), ...history }
     await printResult(args.json, result, () => (versions.length > 0 ? table(COLUMNS, versions) : []))
     reportDamage(problems)
     if (versions.length > 0) return
@@ -58,8 +75,6 @@ export default defineCommand({
       otherTables.length > 0
         ? ` Other tables have such a key: ${otherTables.slice(0, 10).map(tableLabel).join(', ')}.`
         : ''
-    throw new Error(
-      `No version of "${formatKey(key, args)}" in the table ${tableLabel(tableOf(args))} is on disk.${hint}`,
-    )
+    throw new Error(`No version of "${formatKey(key, args)}" in the table ${tableLabel(tableName)} is on disk.${hint}`)
   },
 })

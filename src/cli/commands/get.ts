@@ -1,7 +1,9 @@
 import { openSession } from '../../session/open-session.js'
 import { entryRecord } from '../../tools/records.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
-import { formatKey, KEY, KEY_OPTIONS, noSuchTable, parseKey, tableOf } from '../keys.js'
+import { noSuchTable, tablePhrase, whereKeyIs } from '../hints.js'
+import { formatKey, KEY, KEY_OPTIONS } from '../keys.js'
+import { keyIn, tableIn } from '../names.js'
 import { printJson, write } from '../output.js'
 
 export default defineCommand({
@@ -15,15 +17,18 @@ export default defineCommand({
       .example('$0 get data greeting', 'Print a value')
       .example('$0 get data 00ff --hex --table images > a.png', 'Save the value of a binary key'),
   async handler(args) {
-    const [table, key] = [tableOf(args), parseKey(args.key, args)]
     const session = await openSession(args.dir, { readOnly: true, cacheBytes: 0 })
     const { engine } = session
-    const { location, value } = await engine
+    const { table, location, value } = await engine
       .reading(() => {
-        if (!engine.tableNames().includes(table)) throw noSuchTable(table, engine.tableNames())
+        const table = tableIn(engine.tableNames(), args.table)
+        if (!engine.tableNames().includes(table)) throw noSuchTable(engine, table)
+        const key = keyIn(engine, table, args.key, args)
         const location = engine.locate(table, key)
-        if (!location) throw new Error(`There is no key "${formatKey(key, args)}".`)
-        return { location, value: engine.read(location) }
+        if (location) return { table, location, value: engine.read(location) }
+        throw new Error(
+          `There is no key "${formatKey(key, args)}" in ${tablePhrase(table)}. ${whereKeyIs(engine, table, key)}`.trimEnd(),
+        )
       })
       .finally(() => session.close())
     if (args.json) return printJson(entryRecord(table, location, value))

@@ -1,30 +1,22 @@
-import { createReadStream, fstatSync, openSync } from 'node:fs'
-import { addAbortSignal, type Readable } from 'node:stream'
-import { messageOf } from '../../errors.js'
+import { existsSync, statSync } from 'node:fs'
+import { addAbortSignal } from 'node:stream'
 import { startProgress } from '../../terminal/progress.js'
 import { counted, formatCount } from '../../terminal/units.js'
-import { importLines, type ImportReport, ImportStopped } from '../../tools/import/import.js'
-import { defineCommand, DIRECTORY, interruption, JSON_FLAG, parsedOption } from '../command.js'
+import { refuseDirectory } from '../../tools/import/foreign.js'
+import { FORMATS, importLines, type ImportReport, ImportStopped } from '../../tools/import/import.js'
+import { defineCommand, DIRECTORY, JSON_FLAG, parsedOption } from '../command.js'
+import { openInput } from '../input.js'
 import { FORCE_FLAG, KEY_OPTIONS } from '../keys.js'
-import { printJson, printResult } from '../output.js'
+import { refuseOwnTable, tableAt } from '../names.js'
+import { printJson, printResult, warn } from '../output.js'
+import { notingNewStore } from '../users.js'
+import { attend } from '../waiting.js'
 
 function parseEncoding(typed: string): string {
   try {
     return new TextDecoder(typed).encoding
   } catch {
     throw new Error(`"${typed}" is not a known encoding. Try windows-1252, shift_jis or gbk.`)
-  }
-}
-
-function openFile(path: string): { stream: Readable; sizeBytes: number } {
-  if (path === '-') return { stream: process.stdin, sizeBytes: 0 }
-  try {
-    const fd = openSync(path, 'r')
-    const stats = fstatSync(fd)
-    if (stats.isDirectory()) throw new Error('it is a directory')
-    return { stream: createReadStream('', { fd }), sizeBytes: stats.size }
-  } catch (cause) {
-    throw new Error(`Could not read ${JSON.stringify(path)}: ${messageOf(cause)}.`, { cause })
   }
 }
 
@@ -35,13 +27,18 @@ function describe({ stored, replaced }: ImportReport): string[] {
 
 export default defineCommand({
   command: 'import <dir> <file>',
-  describe: 'Store the lines of an export, or JSON Lines of your own',
+  describe: 'Store an export, or JSON or CSV of your own',
   builder: (yargs) =>
     yargs
       .positional('dir', { ...DIRECTORY, describe: "The store's directory. The store is made if there is none" })
       .positional('file', { type: 'string', demandOption: true, describe: 'Plain or gzipped; - is standard input' })
       .options({
-        key: { type: 'string', requiresArg: true, describe: 'Store each line as it is, under the key in this field' },
+        key: {
+          type: 'string',
+          requiresArg: true,
+          describe: 'Store each record as JSON, under the key in this field or column',
+        },
+        format: { choices: FORMATS, requiresArg: true, describe: 'If the first character misleads; csv covers TSV' },
         table: KEY_OPTIONS.table,
         compress: { type: 'boolean', describe: 'Deflate the values for which that pays' },
         encoding: parsedOption('--encoding', 'Of a file that is neither UTF-8 nor UTF-16', parseEncoding),
@@ -49,12 +46,14 @@ export default defineCommand({
         json: JSON_FLAG,
       })
       .example('$0 import data data.jsonl.gz', 'Restore an export')
-      .example('$0 import data users.jsonl --key id --table users', 'Store each user under its id'),
-  async handler({ dir, file, key, table, compress, encoding, force, json }) {
-    const { stream, sizeBytes } = openFile(file)
-    const signal = interruption()
+      .example('$0 import data users.jsonl --key id --table users', 'Store each user under its id')
+      .example('$0 import data products.csv --key SKU', 'Store each row of a spreadsheet'),
+  async handler({ dir, file, key, table: typedTable, format, compress, encoding, force, json }) {
+    const table = refuseOwnTable(await tableAt(dir, typedTable))
+    if (file !== '-' && existsSync(file) && statSync(file).isDirectory()) refuseDirectory(file)
+    const { stream, sizeBytes } = await openInput(file)
     const progress = startProgress('Importing')
-    async function* chunks(): AsyncGenerator<Buffer> {
+    async function* chunks(signal: AbortSignal): AsyncGenerator<Buffer> {
       let readBytes = 0
       try {
         for await (const chunk of addAbortSignal(signal, stream) as AsyncIterable<Buffer>) {
@@ -66,9 +65,23 @@ export default defineCommand({
       }
     }
     try {
-      const options = { keyField: key, table, compress, encoding, force }
-      const report = await importLines(dir, chunks(), options).finally(() => progress.stop())
+      const notes: string[] = []
+      const options = {
+        keyField: key,
+        name: file,
+        table,
+        format,
+        compress,
+        encoding,
+        force,
+        onNote: notes.push.bind(notes),
+      }
+      const job = { dir, stopsItself: true, ifInterrupted: 'The first records may be stored. Run it again.' }
+      const report = await notingNewStore(dir, () =>
+        attend(job, (signal) => importLines(dir, chunks(signal), options)).finally(() => progress.stop()),
+      )
       await printResult(json, report, describe)
+      notes.forEach(warn)
     } catch (error) {
       if (!(error instanceof ImportStopped)) throw error
       const { line, report, message } = error

@@ -1,11 +1,11 @@
 import { realDisk } from '../../io/real-disk.js'
 import { findCheckpoint, readCheckpoint } from '../../log/checkpoint-files.js'
-import { openSession } from '../../session/open-session.js'
 import { escapeText } from '../../terminal/escape.js'
 import { counted, formatSize } from '../../terminal/units.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
 import { printResult } from '../output.js'
 import { GEOMETRY_OPTIONS, givenSettings, SETTING_OPTIONS } from '../settings.js'
+import { ownStore } from '../writing.js'
 
 export default defineCommand({
   command: 'init <dir>',
@@ -22,7 +22,7 @@ export default defineCommand({
       throw new Error(`${JSON.stringify(args.dir)} is a store already. Change its settings with "segstore config".`)
     }
     const options = { shards: args.shards, segmentSize: args.segmentSize, ...givenSettings(args) }
-    await (await openSession(args.dir, options, { role: 'tool' })).close()
+    await (await ownStore(args.dir, options, { role: 'tool' })).close()
     const { geometry, settings } = readCheckpoint(realDisk, args.dir)
     const made = { shards: geometry.shardStarts.length, segmentSize: geometry.segmentBytes, ...settings }
     await printResult(args.json, made, ({ shards, segmentSize, maxBytes }) => [

@@ -1,22 +1,44 @@
-import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX, type Location } from '../../store/engine.js'
-import { escapeText, safeJson } from '../../terminal/escape.js'
+import { DEFAULT_TABLE, type Engine, INTERNAL_TABLE_PREFIX, type Location, type TableName } from '../../store/engine.js'
+import { escapeInPieces, escapeText, safeJson } from '../../terminal/escape.js'
 import { entryRecord } from '../../tools/records.js'
 import { withSource } from '../../tools/source.js'
 import { defineCommand, DIRECTORY, integerOption } from '../command.js'
 import { passOverDamage } from '../damage.js'
-import { formatKey, KEY_OPTIONS, noSuchTable, parseRange, RANGE_OPTIONS, tableOf } from '../keys.js'
-import { printLines, printResult } from '../output.js'
+import { noSuchTable, whatElse, whyNoKeys } from '../hints.js'
+import { formatKey, KEY_OPTIONS, type KeyArguments, parseRange, RANGE_OPTIONS } from '../keys.js'
+import { boundIn, tableIn } from '../names.js'
+import { printPieces, printResult, warn } from '../output.js'
+
+type Rows = AsyncIterable<[Location, Buffer | undefined]>
+
+async function* asText(rows: Rows, args: KeyArguments): AsyncGenerator<string> {
+  for await (const [{ key }, value] of rows) {
+    if (!value) yield `${formatKey(key, args)}\n`
+    else {
+      yield `${formatKey(key, args)}\t`
+      yield* escapeInPieces(value)
+      yield '\n'
+    }
+  }
+}
 
 /** One JSON array, an element to a line, so that it streams. */
-async function* asJsonArray(elements: AsyncIterable<string>): AsyncGenerator<string> {
-  let held: string | undefined
+async function* asJson(rows: Rows, table: TableName, args: KeyArguments): AsyncGenerator<string> {
+  let separator = ''
   yield '['
-  for await (const element of elements) {
-    if (held !== undefined) yield `${held},`
-    held = element
+  for await (const [location, value] of rows) {
+    const record = entryRecord(table, location, value)
+    const inCode = args.hex || args.base64 ? { key: formatKey(location.key, args), keyBase64: undefined } : {}
+    yield `${separator}\n${safeJson({ ...record, ...inCode })}`
+    separator = ','
   }
-  if (held !== undefined) yield held
-  yield ']'
+  yield '\n]\n'
+}
+
+async function listTables(engine: Engine, json: boolean | undefined): Promise<void> {
+  const named = engine.tableNames().filter((name) => name !== DEFAULT_TABLE && !name.startsWith(INTERNAL_TABLE_PREFIX))
+  await printResult(json, named.sort(), () => named.map(escapeText))
+  if (named.length === 0) warn(`The store has no named tables. ${whatElse(engine)}`.trimEnd())
 }
 
 export default defineCommand({
@@ -36,34 +58,27 @@ export default defineCommand({
       })
       .example('$0 list data --prefix user: --values', 'Print some keys with their values')
       .example('$0 list data --table events --reverse --limit 10', 'Print the last ten keys of a table'),
-  handler(args) {
-    const table = tableOf(args)
-    const { span, limit } = parseRange(args)
-    const format = (location: Location, value?: Buffer): string => {
-      if (!args.json) return formatKey(location.key, args) + (value ? `\t${escapeText(value)}` : '')
-      const record = entryRecord(table, location, value)
-      if (!args.hex && !args.base64) return safeJson(record)
-      return safeJson({ ...record, key: formatKey(location.key, args), keyBase64: undefined })
-    }
-    return withSource(
+  handler: (args) =>
+    withSource(
       args.dir,
-      async (source) => {
-        const tables = source.reader.tableNames()
-        if (args.tables) {
-          const named = tables.filter((name) => name !== DEFAULT_TABLE && !name.startsWith(INTERNAL_TABLE_PREFIX))
-          return printResult(args.json, named.sort(), () => named.map(escapeText))
-        }
-        if (!tables.includes(table)) throw noSuchTable(table, tables)
-        async function* lines(): AsyncGenerator<string> {
+      async (source, engine) => {
+        if (args.tables) return listTables(engine, args.json)
+        const { reader } = source
+        const table = tableIn(reader.tableNames(), args.table)
+        const { span, limit } = parseRange(args, (typed) => boundIn(reader, [table], typed, args))
+        if (!reader.tableNames().includes(table)) throw noSuchTable(engine, table)
+        let isEmpty = limit > 0
+        async function* rows(): Rows {
           for await (const location of source.locations(table, span.toKeyRange(), limit)) {
             const passOver = (error: unknown): undefined =>
               passOverDamage(error, `Key "${formatKey(location.key, args)}"`)
-            yield format(location, args.values ? await source.value(location).catch(passOver) : undefined)
+            isEmpty = false
+            yield [location, args.values ? await source.value(location).catch(passOver) : undefined]
           }
         }
-        await printLines(args.json ? asJsonArray(lines()) : lines())
+        await printPieces(args.json ? asJson(rows(), table, args) : asText(rows(), args))
+        if (isEmpty) warn(whyNoKeys(engine, table, args))
       },
       passOverDamage,
-    )
-  },
+    ),
 })

@@ -1,5 +1,4 @@
 import { once } from 'node:events'
-import { openSession } from '../../session/open-session.js'
 import { checkEndpoint } from '../../servers/listen.js'
 import { ITEMS_TABLE } from '../../servers/memcached/items.js'
 import { DEFAULT_LIMITS, LARGEST_LIMITS, serveMemcached } from '../../servers/memcached/server.js'
@@ -7,9 +6,9 @@ import type { OwnerEngine } from '../../store/owner-engine.js'
 import { escapeText } from '../../terminal/escape.js'
 import { formatSize } from '../../terminal/units.js'
 import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG, sizeOption } from '../command.js'
-import { UsageError } from '../failure.js'
 import { printResult } from '../output.js'
 import { occasionalWarner } from '../server-warnings.js'
+import { ownStore } from '../writing.js'
 
 export default defineCommand({
   command: 'memcached <dir>',
@@ -21,7 +20,10 @@ export default defineCommand({
       .option('port', integerOption('--port', 'Listen on this TCP port; 0 takes a free one', { max: 65535 }))
       .option('host', { type: 'string', requiresArg: true, describe: 'Address for --port (default: 127.0.0.1)' })
       .option('max-bytes', sizeOption('--max-bytes', "Cap on the store's files, kept by evicting items; it is saved"))
-      .option('max-value-bytes', sizeOption('--max-value-bytes', 'Largest value, up to 128MiB (default: 1MiB)'))
+      .option(
+        'max-value-bytes',
+        sizeOption('--max-value-bytes', 'Largest value (default: 1MiB)', { min: 1, max: LARGEST_LIMITS.maxValueBytes }),
+      )
       .option(
         'max-connections',
         integerOption('--max-connections', 'Most clients at once (default: 1024)', {
@@ -29,19 +31,16 @@ export default defineCommand({
           max: LARGEST_LIMITS.maxConnections,
         }),
       )
-      .option('cache-bytes', sizeOption('--cache-bytes', 'Values kept in memory (default: 64MiB)'))
+      .option('cache-bytes', sizeOption('--cache-bytes', 'Values kept in memory (default: 64MiB)', { max: 2 ** 40 }))
       .option('json', JSON_FLAG)
       .example('$0 memcached cache --port 11211 --max-bytes 20GiB', 'Serve a cache of 20 GiB on loopback'),
   async handler({ dir, socket, port, host, maxBytes, cacheBytes, json, ...given }) {
     const endpoint = { socket, port, host }
     checkEndpoint(endpoint)
     const { maxValueBytes = DEFAULT_LIMITS.maxValueBytes, maxConnections = DEFAULT_LIMITS.maxConnections } = given
-    if (maxValueBytes < 1 || maxValueBytes > LARGEST_LIMITS.maxValueBytes) {
-      throw new UsageError(`--max-value-bytes must be from 1 byte to ${formatSize(LARGEST_LIMITS.maxValueBytes)}.`)
-    }
     const stopped = once(interruption(), 'abort')
     const isCache = (table: string): boolean => table === ITEMS_TABLE
-    const session = await openSession(dir, { maxBytes, cacheBytes, evict: true }, { isCache })
+    const session = await ownStore(dir, { maxBytes, cacheBytes, evict: true }, { isCache })
     try {
       const options = { maxValueBytes, maxConnections, onError: occasionalWarner() }
       const server = await serveMemcached(session.engine as OwnerEngine, endpoint, options)

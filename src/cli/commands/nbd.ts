@@ -14,6 +14,7 @@ import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG, sizeO
 import { UsageError } from '../failure.js'
 import { printResult } from '../output.js'
 import { occasionalWarner } from '../server-warnings.js'
+import { ownStore } from '../writing.js'
 
 export default defineCommand({
   command: 'nbd <dir> <file>',
@@ -37,7 +38,9 @@ export default defineCommand({
     }
     if (size === undefined && !readOnly && !existsSync(dir)) throw new UsageError('Give --size to create a disk.')
     const stopped = once(interruption(), 'abort')
-    const session = await openSession(dir, readOnly ? { readOnly } : { createIfMissing: size !== undefined })
+    const session = await (readOnly
+      ? openSession(dir, { readOnly })
+      : ownStore(dir, { createIfMissing: size !== undefined }))
     const serve = async (volume: Volume): Promise<void> => {
       const device = await openDevice(new Files(volume), file, size, readOnly)
       const server = await serveNbd(device, endpoint)

@@ -1,30 +1,38 @@
+import { fstatSync } from 'node:fs'
 import { expiryOf } from '../../api/checks.js'
 import { SegstoreError } from '../../errors.js'
 import { MAX_VALUE_BYTES } from '../../format/limits.js'
 import { withStore } from '../../session/client/reach.js'
+import { parseDuration } from '../../terminal/units.js'
+import { sideEffects } from '../../tools/side-effects.js'
 import { defineCommand, DIRECTORY, JSON_FLAG, parsedOption } from '../command.js'
-import { FORCE_FLAG, KEY, KEY_OPTIONS, parseKey, tableOf, typedText } from '../keys.js'
+import { openInput } from '../input.js'
+import { FORCE_FLAG, KEY, KEY_OPTIONS, parseKey, typedText } from '../keys.js'
+import { asPrinted, peek, refuseOwnTable, tableAt } from '../names.js'
 import { printResult, warn } from '../output.js'
-
-const UNIT_MS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 }
-
-function parseDurationMs(typed: string): number {
-  const [, count, unit = 'ms'] = /^(\d+(?:\.\d+)?) *(ms|s|m|h|d)?$/.exec(typed) ?? []
-  if (count === undefined) throw new Error(`"${typed}" is not a time. Write it like 1500ms, 30s, 10m, 2h or 7d.`)
-  return Number(count) * UNIT_MS[unit]
-}
+import { attend } from '../waiting.js'
 
 async function readStandardInput(): Promise<Buffer> {
-  if (process.stdin.isTTY) warn('Type the value, then Ctrl-D.')
   const chunks: Buffer[] = []
   let bytes = 0
-  for await (const chunk of process.stdin as AsyncIterable<Buffer>) {
+  for await (const chunk of (await openInput('-')).stream as AsyncIterable<Buffer>) {
     chunks.push(chunk)
     bytes += chunk.length
     if (bytes <= MAX_VALUE_BYTES) continue
     throw new SegstoreError('SEGSTORE_TOO_LARGE', 'The value is over the limit of 256 MiB. Use "segstore fs put".')
   }
   return Buffer.concat(chunks)
+}
+
+/** A dash is a fair value too, so it stands for standard input only if something comes from there. */
+async function valueOf(typed: string | undefined): Promise<Buffer> {
+  if (typed === undefined) return readStandardInput()
+  const text = typedText(typed, 'Give it on standard input.')
+  if (typed !== '-' || process.argv.includes('--')) return text
+  const piped = fstatSync(0).isCharacterDevice() ? undefined : await readStandardInput()
+  if (piped?.length) return piped
+  warn('Nothing is piped in, so the value is the text "-". To store standard input whatever it is, give no value.')
+  return text
 }
 
 export default defineCommand({
@@ -34,10 +42,12 @@ export default defineCommand({
     yargs
       .positional('dir', DIRECTORY)
       .positional('key', KEY)
-      .positional('value', { type: 'string', describe: 'Text. Without it, standard input is stored' })
+      .positional('value', { type: 'string', describe: 'Text. Without it, or with -, standard input is stored' })
       .options({
         ...KEY_OPTIONS,
-        ttl: parsedOption('--ttl', 'Expire after this long: milliseconds, or 30s, 10m, 2h, 7d', parseDurationMs),
+        ttl: parsedOption('--ttl', 'Expire after this long: milliseconds, or 90s, 2h30m, 7d', (typed) =>
+          parseDuration(typed, 1),
+        ),
         compress: { type: 'boolean', describe: 'Deflate the value if that pays' },
         force: FORCE_FLAG,
         json: JSON_FLAG,
@@ -46,16 +56,24 @@ export default defineCommand({
       .example('$0 put data logo --table images < logo.png', 'Store the bytes of a file'),
   async handler(args) {
     const key = parseKey(args.key, args)
-    const value =
-      args.value === undefined ? await readStandardInput() : typedText(args.value, 'Give it on standard input.')
-    await withStore(args.dir, (store) => {
-      const expiresAtMs = args.ttl === undefined ? 0 : expiryOf(args.ttl, Date.now())
-      return store.write(
-        [{ type: 'put', table: tableOf(args), key, value, expiresAtMs, compress: args.compress }],
-        true,
-        args.force,
+    const table = refuseOwnTable(await tableAt(args.dir, args.table))
+    const value = await valueOf(args.value)
+    // A guess must not overwrite anything, so here the key is always taken as it is typed.
+    const printed = asPrinted(args.key, args)
+    if (printed && (await peek(args.dir, (engine) => engine.locate(table, printed) && !engine.locate(table, key)))) {
+      warn(
+        `This makes a new key with a backslash in it. To replace the key that is listed as "${args.key}", add --escaped.`,
       )
-    })
+    }
+    const notes = await attend({ dir: args.dir, ifInterrupted: 'The value is stored whole or not at all.' }, () =>
+      withStore(args.dir, async (store) => {
+        const before = await store.status()
+        const expiresAtMs = args.ttl === undefined ? 0 : expiryOf(args.ttl, Date.now())
+        await store.write([{ type: 'put', table, key, value, expiresAtMs, compress: args.compress }], true, args.force)
+        return sideEffects(before, await store.status())
+      }),
+    )
+    notes.forEach(warn)
     await printResult(args.json, { valueBytes: value.length }, () => [])
   },
 })

@@ -2,9 +2,11 @@ import { escapeControls, escapeText } from '../../terminal/escape.js'
 import { type Progress, startProgress } from '../../terminal/progress.js'
 import { counted, formatCount } from '../../terminal/units.js'
 import { type RepairReport, repairStore } from '../../tools/repair/repair.js'
-import { defineCommand, DIRECTORY, interruption, JSON_FLAG } from '../command.js'
+import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
 import { printJson, printLines } from '../output.js'
 import { subjectJson, subjectText } from '../subjects.js'
+import { noteForeignOutput } from '../users.js'
+import { attend, NEW_STORE_JOB } from '../waiting.js'
 
 /** The lists can be long, so what matters most comes last. */
 function* describe({ keys, lost, probablyLost, mayBeOutOfDate, notes }: RepairReport, to: string): Generator<string> {
@@ -39,15 +41,18 @@ export default defineCommand({
   async handler({ dir, to, archive, endpoint, region, json }) {
     const reading = startProgress('Reading', 'segments')
     let copying: Progress | undefined
-    const report = await repairStore(dir, to, {
-      archive: archive === undefined ? undefined : { url: archive, endpoint, region },
-      signal: interruption(),
-      onSurveyed: (done, total) => reading.update(done, total),
-      onProgress(done, total) {
-        if (!copying) reading.stop()
-        ;(copying ??= startProgress('Salvaging', 'entries')).update(done, total)
-      },
-    }).finally(() => (copying ?? reading).stop())
+    const report = await attend({ ...NEW_STORE_JOB, dir, needsLock: true }, (signal) =>
+      repairStore(dir, to, {
+        archive: archive === undefined ? undefined : { url: archive, endpoint, region },
+        signal,
+        onSurveyed: (done, total) => reading.update(done, total),
+        onProgress(done, total) {
+          if (!copying) reading.stop()
+          ;(copying ??= startProgress('Salvaging', 'entries')).update(done, total)
+        },
+      }),
+    ).finally(() => (copying ?? reading).stop())
+    noteForeignOutput(dir, to)
     if (!json) return printLines(describe(report, to))
     const [lost, probablyLost, mayBeOutOfDate] = [report.lost, report.probablyLost, report.mayBeOutOfDate].map((list) =>
       list.map(subjectJson),

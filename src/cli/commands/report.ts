@@ -6,8 +6,10 @@ import { escapeText } from '../../terminal/escape.js'
 import { formatSize } from '../../terminal/units.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
 import { UsageError } from '../failure.js'
+import { isStandardOutput } from '../input.js'
 import { look, POLICY_OPTION, SCAN_FLAG } from '../looking.js'
 import { printResult, write } from '../output.js'
+import { noteForeignOutput } from '../users.js'
 
 /** A slip of the keyboard must not put a page in the place of a shard. */
 function checkOutside(directory: string, path: string): void {
@@ -39,7 +41,7 @@ export default defineCommand({
   handler: (args) =>
     look(args, async (overview) => {
       const page = Buffer.from(reportPage(overview, args.policy, new Date()))
-      if (args.output === '-') return write(page)
+      if (isStandardOutput(args.output)) return write(page)
       const output = resolve(args.output)
       checkOutside(overview.directory, output)
       try {
@@ -47,6 +49,7 @@ export default defineCommand({
       } catch (error) {
         throw ioError(error, 'write the report', 'Name a file in a directory that you can write to.')
       }
+      noteForeignOutput(args.dir, output)
       const result = { output, bytes: page.length, problems: overview.problems }
       await printResult(args.json, result, () => [`Wrote ${escapeText(args.output)}, ${formatSize(page.length)}.`])
     }),

@@ -1,8 +1,8 @@
 import { formatSize } from '../../terminal/units.js'
-import { changeSettings } from '../../tools/upkeep.js'
 import { defineCommand, DIRECTORY, JSON_FLAG, parsedOption } from '../command.js'
 import { printResult } from '../output.js'
 import { parseCap } from '../settings.js'
+import { saveSettings } from '../writing.js'
 
 export default defineCommand({
   command: 'resize <dir> <size>',
@@ -15,7 +15,7 @@ export default defineCommand({
       .example('$0 resize data 500MiB', 'Move segments down until the files fit')
       .example('$0 resize data none', 'Lift the cap'),
   async handler({ dir, size, json }) {
-    const sizes = await changeSettings(dir, { maxBytes: size })
+    const sizes = await saveSettings(dir, { maxBytes: size })
     const [before, after] = [formatSize(sizes.diskBytesBefore), formatSize(sizes.diskBytesAfter)]
     await printResult(json, { maxBytes: size, ...sizes }, () => [
       `${size === null ? 'There is no cap' : `The cap is ${formatSize(size)}`} now. ` +

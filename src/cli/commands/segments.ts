@@ -8,9 +8,10 @@ import { nextVictims, segmentsOverGoal, usagesOf } from '../../tools/inspect/pla
 import { holdsSegment } from '../../tools/inspect/rows.js'
 import { type Column, paragraph, table } from '../../terminal/table.js'
 import { counted, formatCount, formatShare, formatSize } from '../../terminal/units.js'
-import { defineCommand, DIRECTORY, integerOption, JSON_FLAG, numberOption } from '../command.js'
+import { defineCommand, DIRECTORY, integerOption, JSON_FLAG, percentOption } from '../command.js'
 import { look, POLICY_OPTION, SCAN_FLAG } from '../looking.js'
 import { printResult } from '../output.js'
+import { SHARD_OPTION } from '../settings.js'
 
 interface Row extends SegmentInfo {
   liveShare: number
@@ -87,10 +88,10 @@ export default defineCommand({
         victims: { type: 'boolean', describe: 'Only the next victims, in their order' },
         policy: POLICY_OPTION,
         state: { choices: SEGMENT_STATES, requiresArg: true, describe: 'Only slots in this state' },
-        shard: integerOption('--shard', 'Only this shard'),
+        shard: SHARD_OPTION,
         stream: integerOption('--stream', 'Only this stream', { max: MAX_STREAMS - 1 }),
-        'min-live': numberOption('--min-live', 'Only segments at least this many percent live', { max: 100 }),
-        'max-live': numberOption('--max-live', 'Only segments at most this many percent live', { max: 100 }),
+        'min-live': percentOption('--min-live', 'Only segments at least this live'),
+        'max-live': percentOption('--max-live', 'Only segments at most this live'),
         sort: {
           choices: Object.keys(ORDERS) as (keyof typeof ORDERS)[],
           requiresArg: true,
@@ -116,8 +117,8 @@ export default defineCommand({
         row.state === (state ?? row.state) &&
         row.shard === (shard ?? row.shard) &&
         row.stream === (stream ?? row.stream) &&
-        100 * row.liveShare >= (minLive ?? 0) &&
-        100 * row.liveShare <= (maxLive ?? 100)
+        row.liveShare >= (minLive ?? 0) &&
+        row.liveShare <= (maxLive ?? 1)
 
       const all = rowsOf(overview, policy)
       const victims = all.filter(({ victim }) => victim).sort((a, b) => a.victim! - b.victim!)

@@ -4,7 +4,7 @@ import { type Overview, readOverview } from '../../tools/inspect/overview.js'
 import { safeJson } from '../../terminal/escape.js'
 import { canDrawScreen, openScreen } from '../../terminal/screen.js'
 import { screenSize } from '../../terminal/table.js'
-import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG, numberOption } from '../command.js'
+import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG, secondsOption } from '../command.js'
 import { type Shading, SHADING_OPTION, SHADINGS } from '../draw-map.js'
 import { drawTop, LOG_HEADING, logLineOf, type Sample, TREND_COLUMNS } from '../draw-top.js'
 import { reportDamage } from '../looking.js'
@@ -69,15 +69,15 @@ export default defineCommand({
     yargs
       .positional('dir', DIRECTORY)
       .options({
-        interval: numberOption('--interval', 'Seconds between looks; 1 by default', { min: 0.1, max: 3600 }),
+        interval: secondsOption('--interval', 'Time between looks (1s)', { min: 100, max: 3_600_000 }),
         count: integerOption('--count', 'Stop after this many intervals', { min: 1 }),
         by: SHADING_OPTION,
         json: { ...JSON_FLAG, describe: 'Print a line of JSON for each interval' },
       })
       .example('$0 top data', 'A live view; q ends it')
-      .example('$0 top data --interval 60 >> rates.log', 'In a pipe or a file, a line for each interval'),
-  handler: async ({ dir, interval = 1, count = Infinity, by, json }) => {
-    const watch = { signal: interruption(), overview: await readOverview(dir), intervalMs: interval * 1000, count }
+      .example('$0 top data --interval 1m >> rates.log', 'In a pipe or a file, a line for each interval'),
+  handler: async ({ dir, interval = 1000, count = Infinity, by, json }) => {
+    const watch = { signal: interruption(), overview: await readOverview(dir), intervalMs: interval, count }
     if (canDrawScreen() && !json) await showOnScreen(watch, by)
     else {
       if (!json) await print(LOG_HEADING)

@@ -1,48 +1,85 @@
-// A line as JSON, and the key in a user's own line.
+// What the readers of JSON and CSV give, and how a record's key is found.
 import { checkKey, describe } from '../../api/checks.js'
-import { messageOf } from '../../errors.js'
 
 export type JsonObject = Record<string, unknown>
 
-const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g
+/** A record as JSON text. One from CSV knows its key, and one from JSON its fields. */
+export type Document = { text: string; key: string } | { text: string; object: JsonObject }
+
+export interface DocumentReader {
+  /** Where the record that is being read, or was last given, starts. */
+  readonly line: number
+  /** Sentences on what was passed over. */
+  readonly notes: string[]
+  documents(): AsyncGenerator<Document, void>
+}
+
+const NUMBER = /-?\d[\d.eE+-]*/g
 const SHOWN_FIELDS = 12
 
-const isObject = (value: unknown): value is JsonObject =>
+export const isObject = (value: unknown): value is JsonObject =>
   typeof value === 'object' && value !== null && !Array.isArray(value)
 
-/** Without white space around it, which includes the byte-order marks of joined files, or DOS's end-of-file mark. */
-export const trimLine = (line: string): string => (line === '\x1a' ? '' : line.trim())
-
-export function parseObject(line: string): JsonObject {
-  const advice = `Each line must hold one whole object; "jq -c '${line.startsWith('[') ? '.[]' : '.'}'" rewrites JSON so.`
-  let parsed: unknown
-  try {
-    parsed = JSON.parse(line)
-  } catch (cause) {
-    const isOtherLayout = line === '{' || line.startsWith('[')
-    throw new Error(`It is not JSON: ${messageOf(cause)}.${isOtherLayout ? ` ${advice}` : ''}`, { cause })
+/** Rewrites what lies between the strings of valid JSON. A regular expression for a string can overflow its stack. */
+export function outsideStrings(json: string, rewrite: (between: string) => string): string {
+  let result = ''
+  for (let at = 0; ;) {
+    const start = json.indexOf('"', at)
+    if (start < 0) return result + rewrite(json.slice(at))
+    let end = start + 1
+    while (json[end] !== '"') end += json[end] === '\\' ? 2 : 1
+    result += rewrite(json.slice(at, start)) + json.slice(start, end + 1)
+    at = end + 1
   }
-  if (isObject(parsed)) return parsed
-  throw new Error(`It is ${describe(parsed)}, not an object.${Array.isArray(parsed) ? ` ${advice}` : ''}`)
+}
+
+const loosely = (name: string): string => name.normalize().replace(/\s/g, '').toLowerCase()
+
+/** Of `names`, the one that is `wanted`; or else those that differ from it only in case or spaces. */
+export function namesLike(names: readonly string[], wanted: string): string[] {
+  return names.includes(wanted) ? [wanted] : names.filter((name) => loosely(name) === loosely(wanted))
+}
+
+export function quotedNames(names: readonly string[]): string {
+  const shown = names.slice(0, SHOWN_FIELDS).map((name) => JSON.stringify(name.slice(0, 40)))
+  return shown.join(', ') + (names.length > SHOWN_FIELDS ? ' and more' : '')
+}
+
+export function onlyNameLike(names: readonly string[], wanted: string): string | undefined {
+  const like = namesLike(names, wanted)
+  if (like.length <= 1) return like.at(0)
+  throw new Error(`${JSON.stringify(wanted)} could be any of ${quotedNames(like)}. Give --key exactly.`)
 }
 
 /** A string's characters, or a number's digits as they are written. */
-export function keyOf(line: string, object: JsonObject, field: string): Buffer {
+export function keyOf(document: Document, field: string): Buffer {
+  if ('key' in document) return Buffer.from(checkKey(document.key, 'The key'))
+  const { text, object } = document
   let key = fieldOf(object, field)
-  if (typeof key === 'number') key = fieldOf(JSON.parse(line.replace(STRING_OR_NUMBER, quoted)) as JsonObject, field)
+  if (typeof key === 'number') {
+    const withNumbersQuoted = outsideStrings(text, (between) => between.replace(NUMBER, '"$&"'))
+    key = fieldOf(JSON.parse(withNumbersQuoted) as JsonObject, field)
+  }
   if (typeof key === 'string') return Buffer.from(checkKey(key, 'The key'))
   const name = JSON.stringify(field)
   if (key !== undefined) throw new Error(`The field ${name} is ${describe(key)}. A key must be a string or a number.`)
-  const names = Object.keys(object).map((other) => JSON.stringify(other.slice(0, 40)))
-  const shown = names.slice(0, SHOWN_FIELDS).join(', ') + (names.length > SHOWN_FIELDS ? ' and more' : '')
-  throw new Error(`It has no field ${name}${names.length > 0 ? `, only ${shown}` : ''}.`)
+  const names = Object.keys(object)
+  const list = names.find((each) => Array.isArray(object[each]) && isObject(object[each][0]))
+  const advice =
+    list === undefined ? '' : ` If the records are in ${quotedNames([list])}, take that array out first, as jq does.`
+  throw new Error(`It has no field ${name}${names.length > 0 ? `, only ${quotedNames(names)}` : ''}.${advice}`)
 }
-
-const quoted = (token: string): string => (token.startsWith('"') ? token : `"${token}"`)
 
 /** `a.b` is the field of that name, or else `b` in `a`. */
 function fieldOf(object: JsonObject, field: string): unknown {
-  const own = (holder: unknown, name: string): unknown =>
+  const exact = (holder: unknown, name: string): unknown =>
     isObject(holder) && Object.hasOwn(holder, name) ? holder[name] : undefined
-  return Object.hasOwn(object, field) ? object[field] : field.split('.').reduce<unknown>(own, object)
+  const loose = (holder: unknown, name: string): unknown =>
+    isObject(holder) ? exact(holder, onlyNameLike(Object.keys(holder), name) ?? name) : undefined
+  for (const within of [exact, loose]) {
+    const named = within(object, field)
+    const found = named === undefined ? field.split('.').reduce<unknown>(within, object) : named
+    if (found !== undefined) return found
+  }
+  return undefined
 }

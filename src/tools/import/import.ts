@@ -5,16 +5,24 @@ import { DEFAULT_TABLE, type TableName } from '../../store/engine.js'
 import { Batches } from '../batches.js'
 import { WrongShape } from '../fields.js'
 import { type ExportRecord, parseRecord, type Put } from '../records.js'
-import { keyOf, parseObject, trimLine } from './documents.js'
+import { type Document, type DocumentReader, keyOf } from './documents.js'
 import { openInput } from './input.js'
-import { Lines } from './lines.js'
 import { Target } from './target.js'
+import { Text } from './text.js'
 import { TreeImport } from './tree.js'
 
+export const FORMATS = ['json', 'csv'] as const
+
 export interface ImportOptions {
-  /** The lines are the user's own: each is stored as it is, under the key in this field. */
+  /** The records are the user's own: each is stored as JSON, under the key in this field. */
   keyField?: string
-  /** For lines that name none. */
+  /** By default, JSON is what starts with a brace or a bracket. */
+  format?: (typeof FORMATS)[number]
+  /** The file's, which may tell what it is. */
+  name?: string
+  /** Gets a sentence on each thing that the user did not ask for. */
+  onNote?: (note: string) => void
+  /** For records that name none. */
   table?: TableName
   compress?: boolean
   /** For input that has no byte-order mark, and is not UTF-8. */
@@ -30,7 +38,7 @@ export interface ImportReport {
   replaced: number
 }
 
-/** An import has stopped. The records before `line` are stored, durably, and none from it on. */
+/** An import has stopped. The records before the one that starts in `line` are stored, durably, and no others. */
 export class ImportStopped extends Error {
   constructor(
     readonly line: number,
@@ -49,32 +57,46 @@ export async function importLines(
 ): Promise<ImportReport> {
   const target = new Target(directory, options.force)
   try {
-    return await new Import(new Lines(await openInput(chunks), options.encoding), target, options).run()
+    return await new Import(new Text(await openInput(chunks, options.name), options.encoding), target, options).run()
   } finally {
     await target.close()
   }
 }
 
+async function readerOf(
+  text: Text,
+  { format, keyField, name = '' }: ImportOptions,
+): Promise<DocumentReader | undefined> {
+  const first = await text.firstCharacter()
+  if (first === undefined) return undefined
+  const isNamedJson = /\.(nd)?jsonl?(\.gz)?$/i.test(name)
+  // The title above a table may start with a bracket.
+  const startsAsJson = first === '{' || (first === '[' && !/\.[ct]sv(\.gz)?$/i.test(name))
+  if (format ? format === 'json' : startsAsJson || isNamedJson) return new (await import('./json.js')).JsonReader(text)
+  return new (await import('./csv.js')).CsvReader(text, keyField)
+}
+
 class Import {
   private readonly report: ImportReport = { stored: 0, replaced: 0 }
   private readonly batches = new Batches((changes) => this.commit(changes))
-  private readonly texts: AsyncIterator<string>
+  private reader: DocumentReader | undefined
+  private documents: AsyncIterator<Document, void> | undefined
   private tree: TreeImport | undefined
   /** The first line of the keys that wait in the batch. */
   private waitingLine: number | undefined
   private awaitsEnd = false
 
   constructor(
-    private readonly lines: Lines,
+    private readonly text: Text,
     private readonly target: Target,
     private readonly options: ImportOptions,
-  ) {
-    this.texts = lines[Symbol.asyncIterator]()
-  }
+  ) {}
 
   async run(): Promise<ImportReport> {
     try {
       try {
+        this.reader = await readerOf(this.text, this.options)
+        this.documents = this.reader?.documents()
         await this.storeAll()
       } finally {
         await this.batches.flush()
@@ -82,10 +104,26 @@ class Import {
       }
       // An empty input still makes its store.
       if (this.report.stored === 0) await this.target.write([])
-      return this.report
     } catch (error) {
-      throw new ImportStopped(this.waitingLine ?? this.lines.number, this.report, error)
+      throw new ImportStopped(this.waitingLine ?? this.line, this.report, error)
     }
+    for (const note of await this.notes()) this.options.onNote?.(note)
+    return this.report
+  }
+
+  private get line(): number {
+    return (this.reader ?? this.text).line
+  }
+
+  private async notes(): Promise<string[]> {
+    const { stored, replaced } = this.report
+    const emptiness = this.reader
+      ? 'The input holds no records.'
+      : 'The input is empty. If a program wrote it, that may have failed.'
+    return [
+      ...(this.reader?.notes ?? []),
+      ...(stored === 0 ? [emptiness] : await this.target.sideEffects(stored - replaced)),
+    ]
   }
 
   private async storeAll(): Promise<void> {
@@ -115,25 +153,22 @@ class Import {
   }
 
   private async next(): Promise<ExportRecord | undefined> {
-    for (let text = await this.texts.next(); !text.done; text = await this.texts.next()) {
-      const line = trimLine(text.value)
-      if (line !== '') return this.parse(line)
-    }
-    return undefined
+    const document = (await this.documents?.next())?.value
+    return document ? this.parse(document) : undefined
   }
 
-  private parse(line: string): ExportRecord {
+  private parse(document: Document): ExportRecord {
     const { keyField } = this.options
-    const object = parseObject(line)
+    const object = 'object' in document ? document.object : {}
     if (keyField !== undefined) {
       if (object.segstore === 'export') throw new Error('This is an export of segstore. Import it without --key.')
-      return { type: 'put', table: DEFAULT_TABLE, key: keyOf(line, object, keyField), value: Buffer.from(line) }
+      return { type: 'put', table: DEFAULT_TABLE, key: keyOf(document, keyField), value: Buffer.from(document.text) }
     }
     try {
       return parseRecord(object)
     } catch (cause) {
       if (!(cause instanceof WrongShape) || this.awaitsEnd) throw cause
-      const advice = 'If these are lines of your own, say which field holds the key: --key FIELD.'
+      const advice = 'If these are records of your own, say which field holds the key: --key FIELD.'
       throw new Error(`${cause.message} ${advice}`, { cause })
     }
   }
@@ -144,7 +179,7 @@ class Import {
     const compress = record.compress || this.options.compress
     // Only a delete tells whether the key was there. It writes nothing for a key that was not.
     await this.batches.add({ type: 'delete', table, key: record.key }, { ...record, table, compress })
-    this.waitingLine ??= this.lines.number
+    this.waitingLine ??= this.line
   }
 
   private async commit(changes: RawChange[]): Promise<void> {

@@ -1,15 +1,17 @@
 import { applyRawChanges } from '../../api/raw-writes.js'
-import type { RawChange } from '../../control/protocol.js'
+import type { OwnerStatus, RawChange } from '../../control/protocol.js'
 import { hasCode, SegstoreError } from '../../errors.js'
 import { type Volume, volumeOf } from '../../files/volume.js'
 import { type ReachedStore, reachStore } from '../../session/client/reach.js'
 import { openSession } from '../../session/open-session.js'
 import type { Session } from '../../store/session.js'
+import { sideEffects } from '../side-effects.js'
 
 /** The store that an import writes. It is not reached, or made, until there is something for it. */
 export class Target {
   private reached: ReachedStore | undefined
   private owned: Session | undefined
+  private before: OwnerStatus | undefined
 
   constructor(
     private readonly directory: string,
@@ -19,7 +21,12 @@ export class Target {
   async write(changes: RawChange[]): Promise<boolean[]> {
     if (this.owned) return applyRawChanges(this.owned.engine, changes, false, this.force)
     this.reached ??= await reachStore(this.directory, { createIfMissing: true })
+    this.before ??= await this.reached.status()
     return this.reached.write(changes, false, this.force)
+  }
+
+  async sideEffects(addedKeys: number): Promise<string[]> {
+    return this.before && this.reached ? sideEffects(this.before, await this.reached.status(), addedKeys) : []
   }
 
   /** Only a store's owner can change its files. */

@@ -3,12 +3,11 @@ import { NO_SLOT, segmentInfo, type SegmentInfo } from '../../../format/usage.js
 import { type EntryView, type PartialView, SegmentContents, segmentOf } from '../../../tools/inspect/contents.js'
 import { tableLabel } from '../../../tools/inspect/table-label.js'
 import { colours } from '../../../terminal/colour.js'
-import { safeJson } from '../../../terminal/escape.js'
 import { counted, formatCount, formatSize, formatTime } from '../../../terminal/units.js'
-import { bytesField } from '../../../tools/bytes.js'
+import { type BytesField, bytesField } from '../../../tools/bytes.js'
 import { formatKey, type KeyArguments } from '../../keys.js'
 import { reportDamage } from '../../looking.js'
-import { jsonItems, printLines } from '../../output.js'
+import { printResult } from '../../output.js'
 import { notesOn, withScan } from '../../scanning.js'
 
 const { bold, dim, green } = colours
@@ -61,7 +60,9 @@ function* asText(segment: SegmentInfo, contents: SegmentContents, args: KeyArgum
   for (const partial of contents.partials()) yield* describePartial(partial, args)
 }
 
-function* partialsForJson(contents: SegmentContents): Generator<object> {
+type PartialJson = Omit<PartialView, 'entries'> & { entries: (Omit<EntryView, 'key'> & BytesField<'key'>)[] }
+
+function* partialsForJson(contents: SegmentContents): Generator<PartialJson> {
   for (const partial of contents.partials()) {
     yield { ...partial, entries: partial.entries.map(({ key, ...entry }) => ({ ...bytesField('key', key), ...entry })) }
   }
@@ -73,12 +74,16 @@ export function dumpSegment(id: number, args: KeyArguments & { dir: string; json
     const segment = segmentInfo(contents.segment, scan.log.clock)
     // Damage anywhere is reported, as what it hides may make an entry here seem live.
     const problems = (): string[] => [...new Set([...contents.problems, ...scan.problems])]
-    function* asJson(): Generator<string> {
-      yield `{"segment":${safeJson(segment)},"header":${safeJson(contents.header ?? null)},"partials":[`
-      yield* jsonItems(partialsForJson(contents))
-      yield `],"problems":${safeJson(problems())}}`
+    const result = {
+      segment,
+      header: contents.header ?? null,
+      partials: partialsForJson(contents),
+      // Read last, once the partials have been.
+      get problems() {
+        return problems()
+      },
     }
-    await printLines(args.json ? asJson() : asText(segment, contents, args))
+    await printResult(args.json, result, () => asText(segment, contents, args))
     reportDamage(problems())
   })
 }

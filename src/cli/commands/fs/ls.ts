@@ -1,9 +1,10 @@
 import { escapeText } from '../../../terminal/escape.js'
 import { alignCells } from '../../../terminal/table.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../../command.js'
-import { printJson, printLines } from '../../output.js'
+import { whatElse } from '../../hints.js'
+import { printJson, printLines, warn } from '../../output.js'
 import { factsOf, jsonOf, modeLetters, nameField, timeText, type Facts } from './facts.js'
-import { reading } from './shared.js'
+import { pathIn, reading } from './shared.js'
 
 export default defineCommand({
   command: 'ls <dir> [path]',
@@ -16,15 +17,17 @@ export default defineCommand({
       .option('recursive', { alias: 'R', type: 'boolean', describe: 'List all that lies below' })
       .option('json', JSON_FLAG)
       .example('$0 fs ls data /photos -l', 'List /photos in detail'),
-  handler: ({ dir, path, long, recursive, json }) =>
-    reading(dir, async (fs) => {
+  handler: ({ dir, path: typed, long, recursive, json }) =>
+    reading(dir, async (fs, _, engine) => {
+      const path = Buffer.from(await pathIn(fs, typed))
       const named = await fs.lstat(path)
       // As with ls, a link to a directory is followed unless details are asked for.
       const isDirectory = (long || json ? named : await fs.stat(path).catch(() => named)).isDirectory()
-      const names = isDirectory ? await fs.readdir(path, { encoding: 'buffer', recursive }) : [Buffer.from(path)]
+      const names = isDirectory ? await fs.readdir(path, { encoding: 'buffer', recursive }) : [path]
       names.sort((one, other) => one.compare(other))
+      if (names.length === 0 && typed === '/') warn(`The store has no files. ${whatElse(engine)}`.trimEnd())
       if (!long && !json) return printLines(names.map(escapeText))
-      const prefix = Buffer.from(isDirectory ? `${path}/` : '')
+      const prefix = Buffer.concat(isDirectory ? [path, Buffer.from('/')] : [])
       const rows: [Buffer, Facts][] = []
       for (const name of names) rows.push([name, await factsOf(fs, Buffer.concat([prefix, name]))])
       if (json) return printJson(rows.map(([name, facts]) => ({ ...nameField('name', name), ...jsonOf(facts) })))

@@ -1,5 +1,5 @@
 import { defineCommand, DIRECTORY } from '../../command.js'
-import { PATHS, writing } from './shared.js'
+import { changeEach, PATHS, writing } from './shared.js'
 
 export default defineCommand({
   command: 'mkdir <dir> <paths..>',
@@ -11,7 +11,7 @@ export default defineCommand({
       .option('parents', { alias: 'p', type: 'boolean', describe: 'Make missing parents, and accept what exists' })
       .example('$0 fs mkdir data /photos/2024 -p', 'Make a directory and its parent'),
   handler: ({ dir, paths, parents }) =>
-    writing(dir, { createIfMissing: true }, async (fs) => {
-      for (const path of paths) await fs.mkdir(path, { recursive: parents })
-    }),
+    writing(dir, { createIfMissing: true }, (fs) =>
+      changeEach(fs, paths, (path) => fs.mkdir(path, { recursive: parents })),
+    ),
 })

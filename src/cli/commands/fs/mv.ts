@@ -1,7 +1,9 @@
 import { posix } from 'node:path'
+import { toPath } from '../../../files/arguments.js'
+import { bytesOf } from '../../../files/copying.js'
 import { unlessMissing } from '../../../files/errors.js'
 import { defineCommand, DIRECTORY } from '../../command.js'
-import { pathArgument, writing } from './shared.js'
+import { pathArgument, pathIn, writing } from './shared.js'
 
 export default defineCommand({
   command: 'mv <dir> <source> <target>',
@@ -14,7 +16,8 @@ export default defineCommand({
       .example('$0 fs mv data /draft.txt /final.txt', 'Rename a file, replacing any of that name'),
   handler: ({ dir, source, target }) =>
     writing(dir, { createIfMissing: false }, async (fs) => {
-      const isDirectory = (await unlessMissing(fs.stat(target)))?.isDirectory()
-      await fs.rename(source, isDirectory ? `${target}/${posix.basename(source)}` : target)
+      const [from, to] = [toPath(await pathIn(fs, source)), toPath(await pathIn(fs, target))]
+      const isDirectory = (await unlessMissing(fs.stat(bytesOf(to))))?.isDirectory()
+      await fs.rename(bytesOf(from), bytesOf(isDirectory ? `${to}/${posix.basename(from)}` : to))
     }),
 })

@@ -1,6 +1,7 @@
 import { hasCode } from '../../../errors.js'
+import { escapeText } from '../../../terminal/escape.js'
 import { defineCommand, DIRECTORY } from '../../command.js'
-import { PATHS, writing } from './shared.js'
+import { changeEach, PATHS, writing } from './shared.js'
 
 export default defineCommand({
   command: 'rm <dir> <paths..>',
@@ -13,11 +14,13 @@ export default defineCommand({
       .option('force', { alias: 'f', type: 'boolean', describe: 'Pass over what does not exist' })
       .example('$0 fs rm data /photos -r', 'Remove a tree'),
   handler: ({ dir, paths, recursive, force }) =>
-    writing(dir, { createIfMissing: false }, async (fs) => {
-      for (const path of paths) {
-        await fs.rm(path, { recursive, force }).catch((error: unknown) => {
-          throw hasCode(error, 'ERR_FS_EISDIR') ? new Error(`${path} is a directory. Add -r to remove it.`) : error
-        })
-      }
-    }),
+    writing(dir, { createIfMissing: false }, (fs) =>
+      changeEach(fs, paths, (path) =>
+        fs.rm(path, { recursive, force }).catch((error: unknown) => {
+          throw hasCode(error, 'ERR_FS_EISDIR')
+            ? new Error(`${escapeText(path)} is a directory. Add -r to remove it.`)
+            : error
+        }),
+      ),
+    ),
 })

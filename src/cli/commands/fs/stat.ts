@@ -7,7 +7,7 @@ import { counted, formatSize } from '../../../terminal/units.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../../command.js'
 import { printResult } from '../../output.js'
 import { factsOf, jsonOf, modeLetters, timeText } from './facts.js'
-import { pathArgument, reading } from './shared.js'
+import { pathArgument, pathIn, reading } from './shared.js'
 
 export default defineCommand({
   command: 'stat <dir> <path>',
@@ -20,12 +20,13 @@ export default defineCommand({
       .example('$0 fs stat data /disk.img', 'See how much of a disk is stored, and in how many pieces'),
   handler: ({ dir, path, json }) =>
     reading(dir, async (fs, volume) => {
-      const facts = await factsOf(fs, path)
+      const meant = await pathIn(fs, path)
+      const facts = await factsOf(fs, meant)
       const { ino, size, mode, atime, mtime, ctime, birthtime } = facts.stats
       const placement = await volume.read((reader) => placementOf(reader, loadInode(reader, ino).content))
       await printResult(json, { path, ino, ...jsonOf(facts), atime, ctime, birthtime, ...placement }, () =>
         alignCells([
-          ['path', escapeText(path)],
+          ['path', escapeText(meant)],
           ['type', facts.target ? `symlink to ${escapeText(facts.target)}` : facts.type],
           ['inode', `${ino}`],
           ['mode', `${(mode & PERMISSION_BITS).toString(8).padStart(4, '0')} (${modeLetters(facts)})`],
