@@ -27,13 +27,18 @@ export function escapeText(name: string | Uint8Array): string {
   let text = ''
   for (let at = 0; at < bytes.length;) {
     const lead = bytes[at]
-    const char = bytes.subarray(at, at + (lead < 0x80 ? 1 : lead < 0xe0 ? 2 : lead < 0xf0 ? 3 : 4))
-    const valid = isUtf8(char)
-    text += valid ? escapeText(char.toString()) : byteEscape(lead)
-    at += valid ? char.length : 1
+    const mayStartLong = lead >= 0xc2 && (bytes[at + 1] & 0xc0) === 0x80
+    const char = mayStartLong && bytes.subarray(at, at + (lead < 0xe0 ? 2 : lead < 0xf0 ? 3 : 4))
+    const isLong = char && isUtf8(char)
+    text += isLong ? escapeText(char.toString()) : SINGLE_BYTES[lead]
+    at += isLong ? char.length : 1
   }
   return text
 }
+
+const SINGLE_BYTES = Array.from({ length: 256 }, (_, byte) =>
+  byte < 0x80 ? escapeText(String.fromCharCode(byte)) : byteEscape(byte),
+)
 
 /** As `escapeText`, for a value whose escapes might not fit in one string. */
 export function* escapeInPieces(bytes: Buffer): Generator<string> {

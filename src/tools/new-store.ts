@@ -4,7 +4,6 @@ import { existsSync, mkdirSync, readdirSync, realpathSync, renameSync, rmdirSync
 import { basename, dirname, join, resolve, sep } from 'node:path'
 import { hasCode, invalid, ioError, SegstoreError } from '../errors.js'
 import type { Settings } from '../format/store-state.js'
-import type { Lock } from '../io/disk.js'
 import { handOverDirectories, otherUserOf } from '../io/ownership.js'
 import { realDisk } from '../io/real-disk.js'
 import { isLitter, surveyDirectory } from '../log/directory.js'
@@ -43,9 +42,12 @@ export async function buildStore(plan: Plan, fill: (engine: Engine) => Promise<v
   const workshop = join(directory, WORKSHOP)
   checkPlace(plan.original, plan.directory)
   const isNew = !existsSync(directory)
-  const lock = await claimPlace(plan, directory).catch((error: unknown) => {
+  try {
+    if (existsSync(workshop)) await removeKilledCopy(directory)
+    makeWorkshop(plan.original, directory)
+  } catch (error) {
     throw ioError(error, `make ${JSON.stringify(plan.directory)}`)
-  })
+  }
   try {
     const notes = await fillWorkshop(workshop, plan, fill)
     await moveUp(workshop, directory)
@@ -53,32 +55,34 @@ export async function buildStore(plan: Plan, fill: (engine: Engine) => Promise<v
   } catch (error) {
     rmSync(isNew ? directory : workshop, { recursive: true, force: true })
     throw error
-  } finally {
-    lock.release()
   }
 }
 
-/** Makes the place and an empty workshop in it. The lock tells a copy that is being made from one that was killed. */
-async function claimPlace(plan: Plan, directory: string): Promise<Lock> {
-  // A copy is as private as its original. Only root can also make it the same user's.
-  const user = process.geteuid?.() === 0 ? otherUserOf(plan.original) : undefined
+/** A copy that is still being made holds its workshop's lock. */
+async function removeKilledCopy(directory: string): Promise<void> {
+  const lock = await realDisk.tryLock(join(directory, WORKSHOP))
+  if (!lock)
+    throw new SegstoreError(
+      'SEGSTORE_LOCKED',
+      `Another process is making a store in ${directory}. Name a new directory.`,
+    )
+  lock.release()
+  // The workshop goes last, as it is the sign that the rest may go.
+  const movedUp = readdirSync(directory).filter((name) => name !== WORKSHOP && !isLitter(name))
+  for (const name of [...movedUp, WORKSHOP]) rmSync(join(directory, name), { recursive: true })
+}
+
+/** A copy is as private as its original. Only root can also make it the same user's. */
+function makeWorkshop(original: string, directory: string): void {
+  const user = process.geteuid?.() === 0 ? otherUserOf(original) : undefined
   const firstParent = mkdirSync(dirname(directory), { recursive: true })
   if (firstParent !== undefined) handOverDirectories(firstParent, dirname(directory), user)
-  if (!existsSync(directory)) mkdirSync(directory, { mode: statSync(plan.original).mode | 0o700 })
-  const lock = await realDisk.tryLock(directory)
-  if (!lock) throw new SegstoreError('SEGSTORE_LOCKED', `Another process is using ${directory}. Name a new directory.`)
-  try {
-    checkPlace(plan.original, plan.directory)
-    for (const name of readdirSync(directory)) if (!isLitter(name)) rmSync(join(directory, name), { recursive: true })
-    const place = realpathSync(directory)
-    mkdirSync(join(place, WORKSHOP))
-    // A directory that is open to all, such as /tmp, is not one user's to have.
-    handOverDirectories(statSync(place).mode & 0o002 ? join(place, WORKSHOP) : place, join(place, WORKSHOP), user)
-    return lock
-  } catch (error) {
-    lock.release()
-    throw error
-  }
+  if (!existsSync(directory)) mkdirSync(directory, { mode: statSync(original).mode | 0o700 })
+  const place = realpathSync(directory)
+  const workshop = join(place, WORKSHOP)
+  mkdirSync(workshop)
+  const isOpenToAll = (statSync(place).mode & 0o002) !== 0
+  handOverDirectories(isOpenToAll ? workshop : place, workshop, user)
 }
 
 async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine) => Promise<void>): Promise<string[]> {

@@ -8,6 +8,7 @@ import { formatSize } from '../../terminal/units.js'
 import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG, sizeOption } from '../command.js'
 import { printResult } from '../output.js'
 import { occasionalWarner } from '../server-warnings.js'
+import { noteForeignOutput } from '../users.js'
 import { ownStore } from '../writing.js'
 
 export default defineCommand({
@@ -48,6 +49,7 @@ export default defineCommand({
         `Serving ${escapeText(dir)} (${result.maxBytes ? `at most ${formatSize(result.maxBytes)}` : 'no cap'}) ` +
           `to memcached clients at ${escapeText(result.address)}`,
       ])
+      if (socket !== undefined) noteForeignOutput(dir, socket)
       await stopped
       await server.close()
     } finally {

@@ -14,6 +14,7 @@ import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG, sizeO
 import { UsageError } from '../failure.js'
 import { printResult } from '../output.js'
 import { occasionalWarner } from '../server-warnings.js'
+import { noteForeignOutput } from '../users.js'
 import { ownStore } from '../writing.js'
 
 export default defineCommand({
@@ -48,6 +49,7 @@ export default defineCommand({
       await printResult(json, { file, size: device.sizeBytes, readOnly, uri }, () => [
         `Serving ${escapeText(file)} (${formatSize(device.sizeBytes)}${readOnly ? ', read-only' : ''}) at ${uri}`,
       ])
+      if (socket !== undefined) noteForeignOutput(dir, socket)
       await stopped
       await server.close()
       await device.file.close()

@@ -1,6 +1,6 @@
 // Rows of CSV or TSV, as spreadsheets save them. Each becomes a JSON object of its cells, which all stay text.
 import { finished } from 'node:stream/promises'
-import { CsvError, Parser } from 'csv-parse'
+import { Parser } from 'csv-parse'
 import { parse } from 'csv-parse/sync'
 import { hasCode } from '../../errors.js'
 import { MAX_VALUE_BYTES } from '../../format/limits.js'
@@ -12,6 +12,7 @@ import { isBlank, type Text } from './text.js'
 /** The header is looked for in this many lines, or as many as hold this much. */
 const SAMPLE_LINES = 40
 const SAMPLE_CHARS = 1024 * 1024
+const WRITE_CHARS = 16 * 1024
 const OPEN_QUOTE = 'A quote that opens a cell is not closed. Inside a quoted cell, write a quote as two.'
 
 export class CsvReader implements DocumentReader {
@@ -77,7 +78,7 @@ async function* rowsOf(nextLine: () => Promise<string | undefined>, header: Head
   const rows: string[][] = []
   const options = { ...DIALECT, delimiter: header.delimiter, trim: header.isPadded, max_record_size: MAX_VALUE_BYTES }
   const parser = new Parser({ ...options, on_record: (cells: string[]) => void rows.push(cells) })
-  const ending = finished(parser.resume()).catch((error: unknown) => error)
+  const ending = finished(parser.resume()).catch((error: Error) => error)
   /** The lines that the parser has taken, and given no row for yet. */
   const unparsed: string[] = []
   function* parsedRows(): Generator<string[]> {
@@ -88,18 +89,22 @@ async function* rowsOf(nextLine: () => Promise<string | undefined>, header: Head
       yield cells
     }
   }
+  let unwritten = ''
   let reading: Promise<string | undefined>
   for (let line; !parser.errored && (line = await (reading = nextLine()).catch(() => undefined)) !== undefined;) {
     unparsed.push(line)
-    parser.write(line)
+    unwritten += line
+    if (unwritten.length < WRITE_CHARS) continue
+    parser.write(unwritten)
+    unwritten = ''
     yield* parsedRows()
   }
-  parser.end()
+  parser.end(unwritten)
   const fault = await ending
   yield* parsedRows()
   await reading!
-  if (hasCode(fault, 'CSV_MAX_RECORD_SIZE')) throw new Error(`It is over the limit of 256 MiB. Perhaps: ${OPEN_QUOTE}`)
-  if (fault) throw fault instanceof CsvError && fault.code === 'CSV_QUOTE_NOT_CLOSED' ? new Error(OPEN_QUOTE) : fault
+  if (hasCode(fault, 'CSV_MAX_RECORD_SIZE')) throw new Error(`It is over the limit of 256 MiB. Is a quote not closed?`)
+  if (fault) throw hasCode(fault, 'CSV_QUOTE_NOT_CLOSED') ? new Error(OPEN_QUOTE) : fault
 }
 
 function checkStrictly(lines: string[], options: object): void {
@@ -138,9 +143,14 @@ function documentOf(cells: string[], fields: string[], { keyColumn }: Header): D
   const key = cells[keyColumn] ?? ''
   if (key.trim() === '')
     throw new Error(`Its cell in the column ${JSON.stringify(fields[keyColumn])} is empty, so it has no key.`)
-  const members = fields.flatMap((name, at) => {
-    const cell = cells[at] ?? ''
-    return name === '' && cell === '' ? [] : `${JSON.stringify(name || `column ${at + 1}`)}:${JSON.stringify(cell)}`
-  })
-  return { key, text: `{${members.join(',')}}` }
+  try {
+    const members = fields.flatMap((name, at) => {
+      const cell = cells[at] ?? ''
+      return name === '' && cell === '' ? [] : `${JSON.stringify(name || `column ${at + 1}`)}:${JSON.stringify(cell)}`
+    })
+    return { key, text: `{${members.join(',')}}` }
+  } catch (cause) {
+    // Escapes can make it longer than a string may be.
+    throw new Error('As JSON, it is over the limit of 256 MiB.', { cause })
+  }
 }
