@@ -46,7 +46,7 @@ export async function printJson(value: unknown): Promise<void> {
 const isList = (value: object): value is Iterable<unknown> => Symbol.iterator in value
 
 /** `margin` starts each line, or is empty for JSON on one line. An item of a list is one piece. */
-function* jsonPieces(value: unknown, margin: string): Generator<string, void> {
+function* jsonPieces(value: unknown, margin: string): Generator<string, void, void> {
   const whole = (part: unknown, at: string): string => safeJson(part, at ? 2 : undefined).replaceAll('\n', at)
   if (typeof value !== 'object' || value === null || 'toJSON' in value) return yield whole(value, margin)
   const inner = margin && `${margin}  `

@@ -47,6 +47,20 @@ t.test('a progress bar leaves nothing behind', async (t) => {
   t.match(await shows(/^end\d/m), /^[\d.]+ MiB on disk.*end0/s)
 })
 
+t.test('drop asks first', async (t) => {
+  await store.table('users').put('ada', '1')
+  for (const [answer, status] of [
+    ['', 1],
+    ['y', 0],
+  ]) {
+    await type('clear; segstore drop data users; echo status$?', 'Enter')
+    await shows(/^Drop the table "users", with 1 key.*\[y\/N\]$/m)
+    await type(answer, 'Enter')
+    t.match(await shows(/^status\d/m), `status${status}`)
+    t.equal(await store.table('users').has('ada'), status === 1)
+  }
+})
+
 t.test('bash completes commands, paths and options', async (t) => {
   await type('clear; source <(segstore completion bash); echo ready$?', 'Enter')
   await shows(/^ready0/m)
