@@ -130,6 +130,6 @@ function checkCleanOptions(options: CleanOptions): void {
 /** @internal What lies under a store, for segstore's own layers. */
 export function sessionOf(store: Store): Session {
   const session = sessions.get(store)
-  if (!session) throw invalid('Expected a store. Pass what open() resolved to.')
+  if (!session) throw invalid('Expected a store. Pass what open() resolved to, and not from another copy of segstore.')
   return session
 }

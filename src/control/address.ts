@@ -4,8 +4,6 @@ import { hasCode } from '../errors.js'
 import { platform } from '../io/platform.js'
 
 const SOCKET_FILE = 'control.sock'
-/** The shortest limit among the systems that Node runs on. A longer path is cut short without a word. */
-const MAX_PATH_BYTES = 103
 
 /** A path to a store's socket that is short enough to bind or connect to, until it is released. */
 export interface SocketAddress {
@@ -15,7 +13,7 @@ export interface SocketAddress {
 
 export function socketAddress(directory: string): SocketAddress {
   const path = platform.hasNamedPipes ? pipeName(directory) : resolve(directory, SOCKET_FILE)
-  if (Buffer.byteLength(path) <= MAX_PATH_BYTES) return { path, release: () => {} }
+  if (Buffer.byteLength(path) <= platform.maxSocketPathBytes) return { path, release: () => {} }
   return hasDescriptorPaths() ? byDescriptor(directory) : byLink(directory)
 }
 

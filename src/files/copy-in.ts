@@ -5,10 +5,11 @@ import { posix } from 'node:path'
 import { hasCode } from '../errors.js'
 import { toFlags, toPath } from './arguments.js'
 import { STEP_BYTES } from './blocks.js'
-import { bytesOf, copyAll, destinationOf, timesOf, typeOf } from './copying.js'
-import type { Copier, CopyOptions, CopyReport, Item } from './copying.js'
+import { toArgument, copyAll, destinationOf, timesOf, typeOf } from './copying.js'
+import type { Copier, CopyOptions, CopyReport, Item, Path } from './copying.js'
 import { call, unlessMissing } from './errors.js'
 import { Files } from './files.js'
+import { fromHostPath } from './host-paths.js'
 import { BLOCK_BYTES, PERMISSION_BITS, S_IFDIR, S_IFLNK, S_IFREG, textOf, type RawName } from './layout.js'
 import type { Volume } from './volume.js'
 import { replaceFile, type Piece } from './whole-file.js'
@@ -30,11 +31,11 @@ export interface Survey {
 
 /** Lists what is to be copied. The store's own directory is left out, or the copy would feed on itself. */
 export function survey(sourcePath: string, storeDirectory: string): Survey {
-  const source = toPath(sourcePath)
+  const source = fromHostPath(sourcePath)
   const store = statSync(storeDirectory, { throwIfNoEntry: false })
   const found: Survey = { source, plan: [], skipped: [], unreadable: [] }
   const visit = (below: RawName): void => {
-    const path = bytesOf(source + below)
+    const path = toArgument(source + below)
     const { mode, size, blocks, atimeMs, mtimeMs, ino, dev } = lstatSync(path)
     if (ino === store?.ino && dev === store.dev) return
     if (![S_IFREG, S_IFDIR, S_IFLNK].includes(typeOf({ mode }))) return void found.skipped.push(textOf(source + below))
@@ -65,18 +66,18 @@ export async function copyIn(
 ): Promise<CopyReport> {
   const fs = new Files(volume)
   const destination = destinationOf(found.source, found.plan[0], toPath(target), await unlessMissing(fs.stat(target)))
-  await fs.mkdir(bytesOf(posix.dirname(destination.path)), { recursive: true })
+  await fs.mkdir(toArgument(posix.dirname(destination.path)), { recursive: true })
   return copyAll(found.plan, destination, copierInto(volume, fs, found.source), options)
 }
 
 function copierInto(volume: Volume, fs: Files, source: RawName): Copier<SourceItem> {
-  const pathOf = (item: Item): Buffer => bytesOf(source + item.below)
+  const pathOf = (item: Item): Path => toArgument(source + item.below)
   return {
     async directory(_, to) {
       if (!(await unlessMissing(fs.lstat(to)))?.isDirectory()) await fs.mkdir(to)
     },
     async symlink(item, to) {
-      const target = readlinkSync(pathOf(item), 'buffer')
+      const target = toArgument(fromHostPath(readlinkSync(pathOf(item), 'buffer')))
       await fs.rm(to, { force: true })
       await fs.symlink(target, to)
       await fs.lutimes(to, ...timesOf(item))
@@ -93,7 +94,7 @@ function copierInto(volume: Volume, fs: Files, source: RawName): Copier<SourceIt
   }
 }
 
-async function* piecesOf(path: Buffer, item: SourceItem, reached: (position: number) => void): AsyncGenerator<Piece> {
+async function* piecesOf(path: Path, item: SourceItem, reached: (position: number) => void): AsyncGenerator<Piece> {
   const file = await open(path)
   try {
     const buffer = Buffer.allocUnsafe(STEP_BYTES)

@@ -1,4 +1,5 @@
 // What copying into a store and out of it have in common.
+import { isUtf8 } from 'node:buffer'
 import { posix } from 'node:path'
 import { S_IFDIR, S_IFMT, S_IFREG, type RawName } from './layout.js'
 import { isOrdinary } from './walk.js'
@@ -28,7 +29,14 @@ export interface Item {
 }
 
 export const typeOf = (item: Pick<Item, 'mode'>): number => item.mode & S_IFMT
-export const bytesOf = (path: RawName): Buffer => Buffer.from(path, 'latin1')
+
+export type Path = string | Buffer
+
+/** As text where that loses nothing: Deno does not take bytes in every call. */
+export function toArgument(path: RawName): Path {
+  const bytes = Buffer.from(path, 'latin1')
+  return isUtf8(bytes) ? bytes.toString() : bytes
+}
 
 /** As strings, because `utimes` takes a negative number for the present. */
 export const timesOf = (item: Item): [string, string] => [`${item.atimeMs / 1000}`, `${item.mtimeMs / 1000}`]
@@ -57,11 +65,11 @@ export interface Destination {
 }
 
 export interface Copier<T extends Item> {
-  directory(item: T, to: Buffer): Promise<void> | void
-  symlink(item: T, to: Buffer): Promise<void>
+  directory(item: T, to: Path): Promise<void> | void
+  symlink(item: T, to: Path): Promise<void>
   /** Calls `reached` with how far into the file it has come. */
-  file(item: T, to: Buffer, reached: (position: number) => void): Promise<void>
-  setModeAndTimes(item: T, to: Buffer): Promise<void> | void
+  file(item: T, to: Path, reached: (position: number) => void): Promise<void>
+  setModeAndTimes(item: T, to: Path): Promise<void> | void
 }
 
 export async function copyAll<T extends Item>(
@@ -71,7 +79,7 @@ export async function copyAll<T extends Item>(
   options: CopyOptions,
 ): Promise<CopyReport> {
   const items = destination.merged ? plan.slice(1) : plan
-  const placeOf = (item: T): Buffer => bytesOf(destination.path + item.below)
+  const placeOf = (item: T): Path => toArgument(destination.path + item.below)
   const report = { files: 0, directories: 0, symlinks: 0, bytes: 0 }
   const totalBytes = items.reduce((sum, item) => sum + (typeOf(item) === S_IFREG ? item.size : 0), 0)
   const reached = (position: number): void => {

@@ -15,6 +15,8 @@ export interface Platform {
   readonly hasDescriptorPaths: boolean
   /** Whether local sockets are named pipes, which have no place in a directory. */
   readonly hasNamedPipes: boolean
+  /** A longer path to a socket is cut short without a word. */
+  readonly maxSocketPathBytes: number
   /** Whether SIGTERM can be caught. Elsewhere it ends a process at once. */
   readonly hasSignals: boolean
   /** Whether paths have drives and backslashes, and some names are barred. */
@@ -29,12 +31,13 @@ const UNIX: Platform = {
   opensDirectories: true,
   hasDescriptorPaths: false,
   hasNamedPipes: false,
+  maxSocketPathBytes: 103,
   hasSignals: true,
   hasDosPaths: false,
   hasSharingViolations: false,
 }
 
-const LINUX: Platform = { ...UNIX, hasDescriptorPaths: true }
+const LINUX: Platform = { ...UNIX, hasDescriptorPaths: true, maxSocketPathBytes: 107 }
 
 /** From <sys/fcntl.h>. libuv hands them to open(2), which then takes the same lock as flock(2). */
 const [O_NONBLOCK, O_EXLOCK] = [0x4, 0x20]
@@ -49,6 +52,7 @@ const WINDOWS: Platform = {
   opensDirectories: false,
   hasDescriptorPaths: false,
   hasNamedPipes: true,
+  maxSocketPathBytes: 256,
   hasSignals: false,
   hasDosPaths: true,
   hasSharingViolations: true,

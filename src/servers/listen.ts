@@ -3,6 +3,7 @@ import { lstatSync, rmSync } from 'node:fs'
 import { connect, type AddressInfo, type Server } from 'node:net'
 import { resolve } from 'node:path'
 import { hasCode, invalid, ioError, SegstoreError } from '../errors.js'
+import { platform } from '../io/platform.js'
 
 /** A Unix socket, or a TCP port. Port 0 takes any free one. */
 export interface Endpoint {
@@ -13,7 +14,7 @@ export interface Endpoint {
 
 const LOOPBACK = '127.0.0.1'
 // A longer path would be cut short without a word, and the socket would appear under another name.
-const MAX_SOCKET_PATH_BYTES = process.platform === 'linux' ? 107 : 103
+const MAX_SOCKET_PATH_BYTES = platform.maxSocketPathBytes
 
 /** Refuses an endpoint that cannot work. Commands call it before they create anything. */
 export function checkEndpoint({ socket, port, host }: Endpoint): void {

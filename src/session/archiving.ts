@@ -76,10 +76,9 @@ export class Archiving {
 
   private async start(): Promise<{ archiver: Archiver; keeper: Keeper }> {
     const { engine } = this
-    const [{ Archiver }, { Keeper }] = await Promise.all([
-      import('../archive/archiver.js'),
-      import('../archive/keeper.js'),
-    ])
+    // One after the other: Jest fails on two imports at once that share a module.
+    const { Archiver } = await import('../archive/archiver.js')
+    const { Keeper } = await import('../archive/keeper.js')
     const archiver = new Archiver(engine, this.connect)
     const keeper = new Keeper(archiver, this.isOnDuty)
     const { cleanForRoom } = engine

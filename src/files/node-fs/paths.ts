@@ -1,12 +1,12 @@
 import type { PathLike } from 'node:fs'
 import { platform } from '../../io/platform.js'
-import { toPath } from '../arguments.js'
+import { fromHostPath } from '../host-paths.js'
 import { textOf, type RawName } from '../layout.js'
 
 /** On Windows, packages build their paths with node:path, which puts in backslashes and a drive. */
 export function rawPath(path: PathLike, name?: string): RawName {
-  const raw = toPath(path, name)
-  return platform.hasDosPaths ? raw.replaceAll('\\', '/').replace(/^(\/\/\?\/)?[a-z]:/i, '') : raw
+  const raw = fromHostPath(path, name)
+  return platform.hasDosPaths ? raw.replace(/^(\/\/\?\/)?[a-z]:/i, '') : raw
 }
 
 /** As `rawPath`, in a form that `Files` takes. */

@@ -1,6 +1,6 @@
 import { posix } from 'node:path'
 import { toPath } from '../../../files/arguments.js'
-import { bytesOf } from '../../../files/copying.js'
+import { toArgument } from '../../../files/copying.js'
 import { unlessMissing } from '../../../files/errors.js'
 import { defineCommand, DIRECTORY } from '../../command.js'
 import { pathArgument, pathIn, writing } from './shared.js'
@@ -17,7 +17,7 @@ export default defineCommand({
   handler: ({ dir, source, target }) =>
     writing(dir, { createIfMissing: false }, async (fs) => {
       const [from, to] = [toPath(await pathIn(fs, source)), toPath(await pathIn(fs, target))]
-      const isDirectory = (await unlessMissing(fs.stat(bytesOf(to))))?.isDirectory()
-      await fs.rename(bytesOf(from), bytesOf(isDirectory ? `${to}/${posix.basename(from)}` : to))
+      const isDirectory = (await unlessMissing(fs.stat(toArgument(to))))?.isDirectory()
+      await fs.rename(toArgument(from), toArgument(isDirectory ? `${to}/${posix.basename(from)}` : to))
     }),
 })

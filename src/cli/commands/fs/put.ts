@@ -2,7 +2,7 @@ import { posix } from 'node:path'
 import { addAbortSignal } from 'node:stream'
 import { toPath } from '../../../files/arguments.js'
 import { copyIn, survey } from '../../../files/copy-in.js'
-import { bytesOf, type CopyReport } from '../../../files/copying.js'
+import { toArgument, type CopyReport } from '../../../files/copying.js'
 import { unlessMissing } from '../../../files/errors.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../../command.js'
 import { EXIT_FAILED, UsageError } from '../../failure.js'
@@ -32,7 +32,7 @@ async function putPiped(dir: string, source: string, target: string): Promise<Re
     if (target.endsWith('/') || (await unlessMissing(fs.stat(path)))?.isDirectory()) {
       throw new UsageError(`What is piped in has no name, and ${target} is a directory. Give the file's whole path.`)
     }
-    await fs.mkdir(bytesOf(posix.dirname(toPath(path))), { recursive: true })
+    await fs.mkdir(toArgument(posix.dirname(toPath(path))), { recursive: true })
     return withProgress(async (options) => {
       async function* chunks(): AsyncGenerator<Buffer> {
         for await (const chunk of addAbortSignal(options.signal!, stream) as AsyncIterable<Buffer>) {
