@@ -13,7 +13,7 @@ demo: build
 test: build
 	node test/run.js
 
-# Tests that need system programs; .ci/run lists the Debian packages.
+# Tests that need system programs; .ci/run lists the Debian packages, and scripts/install-programs.sh the rest.
 interop: build
 	node test/run.js .interop.js
 

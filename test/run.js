@@ -1,4 +1,4 @@
-// Runs the node-tap files whose names end as asked, one to a core: node test/run.js [.interop.js]
+// Runs the node-tap files whose names end as asked, one to a core: node test/run.js [.interop.js | core]
 // `npx tap` runs them too, but its loaders about double the time that they take.
 import { readdirSync } from 'node:fs'
 import { availableParallelism } from 'node:os'
@@ -7,12 +7,25 @@ import { fileURLToPath } from 'node:url'
 import { runNode } from './support/processes.js'
 
 const TIMEOUT_SECONDS = 300
-const suffix = process.argv[2] ?? '.test.js'
+/** The tests that run on every system, and on other versions of Node. */
+const CORE = [
+  'api/indexes/indexes',
+  'api/store',
+  'api/table',
+  'api/transactions/transactions',
+  'crash/traps',
+  'faults/ownership',
+  'faults/reader-processes',
+  'files/node-fs',
+  'format/released',
+  'io/real-disk',
+  'log/directory',
+  'session/reach',
+].map((name) => `${name}.test.js`)
+const wanted = process.argv[2] ?? '.test.js'
 const root = fileURLToPath(new URL('.', import.meta.url))
-const waiting = readdirSync(root, { recursive: true })
-  .filter((name) => name.endsWith(suffix))
-  .map((name) => relative('.', join(root, name)))
-  .sort()
+const names = wanted === 'core' ? CORE : readdirSync(root, { recursive: true }).filter((name) => name.endsWith(wanted))
+const waiting = names.map((name) => relative('.', join(root, name))).sort()
 const failed = []
 let passed = 0
 

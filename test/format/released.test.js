@@ -1,6 +1,6 @@
 // What a release stored opens, whole, in every later one.
 import { cpSync, readFileSync } from 'node:fs'
-import { join, relative } from 'node:path'
+import { join, relative, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
 import { open } from 'segstore'
@@ -48,7 +48,7 @@ async function checkContents(t, store) {
 t.test('a store of format 1 opens whole, and can be written and cleaned', async (t) => {
   const s3 = await mockS3(t)
   const bucket = join(fixture, 'bucket')
-  for (const path of filesOf(bucket)) s3.objects.set(relative(bucket, path), readFileSync(path))
+  for (const path of filesOf(bucket)) s3.objects.set(relative(bucket, path).replaceAll(sep, '/'), readFileSync(path))
   const directory = scratch()
   cpSync(join(fixture, 'store'), directory, { recursive: true })
 

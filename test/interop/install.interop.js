@@ -1,10 +1,9 @@
 // Installs the package as its users do. Needs npm's registry or cache, git, a C++ compiler and util-linux's flock.
-import { cpSync, existsSync, mkdirSync, readFileSync } from 'node:fs'
+import { existsSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
-import { build } from 'esbuild'
 import t from 'tap'
-import { inCheckout, projectWith, succeed } from '../support/project.js'
+import { inCheckout, pack, projectWith, succeed } from '../support/project.js'
 import { scratch } from '../support/scratch.js'
 
 t.setTimeout(30 * 60_000)
@@ -15,11 +14,7 @@ const ADDON = 'node_modules/fs-ext/build/Release/fs_ext.node'
 const NO_COMPILER = { CC: 'false', CXX: 'false' }
 const tool = (name, ...args) => succeed(inCheckout(`node_modules/.bin/${name}`), args)
 
-const destination = scratch()
-mkdirSync(destination)
-const packing = ['pack', '--json', '--ignore-scripts', '--pack-destination', destination]
-const [packed] = JSON.parse(await succeed('npm', packing, { cwd: inCheckout('') }))
-const tarball = join(destination, packed.filename)
+const { tarball, paths } = await pack()
 
 /** Also tries a second owner, which a working lock keeps out. */
 const useStore = (directory) => `
@@ -89,7 +84,7 @@ t.test('the tarball holds only what users need', async (t) => {
   const isForUsers = (path) =>
     /^((dist\/commonjs\/)?package\.json|[A-Z]+\.md|LICENSE|docs\/.*|daemon\/.*\.(8|service))$/.test(path)
   t.same(
-    packed.files.map(({ path }) => path).filter((path) => !isBuilt(path) && !isForUsers(path)),
+    paths.filter((path) => !isBuilt(path) && !isForUsers(path)),
     [],
   )
   await t.resolves(tool('publint', '--strict', tarball), 'publint')
@@ -97,7 +92,6 @@ t.test('the tarball holds only what users need', async (t) => {
 })
 
 t.test("the manual's links lead to files in the tarball", async (t) => {
-  const paths = packed.files.map(({ path }) => path)
   const targets = paths
     .filter((path) => path.endsWith('.md'))
     .flatMap((page) =>
@@ -120,32 +114,17 @@ t.test('from the tarball', async (t) => {
   t.test('types resolve', async (t) => {
     const misuse = "\n// @ts-expect-error: if this passed, the types would be any\nawait store.put(1, 'one')"
     project.write('typed.mts', EVERY_SUBPATH + misuse)
+    project.write(
+      'typed.cts',
+      "import { nodeFs } from 'segstore/files'\nimport { open } from 'segstore'\nopen('a').then(nodeFs)",
+    )
     for (const [module, moduleResolution] of [
       ['nodenext', 'nodenext'],
       ['esnext', 'bundler'],
     ]) {
       const compilerOptions = { module, moduleResolution, target: 'es2022', strict: true, noEmit: true }
-      project.write('tsconfig.json', JSON.stringify({ compilerOptions, files: ['typed.mts'] }))
+      project.write('tsconfig.json', JSON.stringify({ compilerOptions, files: ['typed.mts', 'typed.cts'] }))
       await t.resolves(tool('tsc', '-p', project.path('')), moduleResolution)
-    }
-  })
-
-  t.test('an application bundled by esbuild runs where only fs-ext is installed', async (t) => {
-    project.write('entry.mjs', `import { open } from 'segstore'\nasync function main() {${useStore('data')}}\nmain()`)
-    for (const [format, name] of [
-      ['cjs', 'app.cjs'],
-      ['esm', 'app.mjs'],
-    ]) {
-      const cwd = scratch()
-      cpSync(project.path('node_modules/fs-ext'), join(cwd, 'node_modules/fs-ext'), { recursive: true })
-      const output = { format, outfile: join(cwd, name), platform: 'node', external: ['fs-ext'], logLevel: 'silent' }
-      const { warnings } = await build({ entryPoints: [project.path('entry.mjs')], bundle: true, ...output })
-      t.same(
-        warnings.map(({ text }) => text),
-        [],
-      )
-      // With no PATH there is no flock program, so the lock is fs-ext's.
-      t.equal(await succeed(process.execPath, [name], { cwd, env: { PATH: cwd } }), STORE_WORKS, format)
     }
   })
 

@@ -23,7 +23,9 @@ t.test('creating a file that exists keeps its bytes, and a read stops at its end
   again.close()
 })
 
-t.test('a file knows that its directory was removed', async (t) => {
+const skip = process.platform === 'win32' && 'an open file may keep its name until it is closed'
+
+t.test('a file knows that its directory was removed', { skip }, async (t) => {
   const { directory, file } = newFile('abc')
   t.ok(file.isLinked())
   rmSync(directory, { recursive: true })

@@ -1,4 +1,4 @@
-import { mkdirSync, writeFileSync } from 'node:fs'
+import { cpSync, mkdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { startProgram } from './processes.js'
@@ -11,6 +11,15 @@ export async function succeed(program, args, options) {
   const { status, signal, stdout, stderr } = await startProgram(program, args, { input: '', ...options }).ended
   if (status === 0) return stdout
   throw new Error(`${program} ${args.join(' ')} ended with ${signal ?? status}:\n${stdout}${stderr}`)
+}
+
+/** The built package as `npm publish` would send it, and the paths of its files. */
+export async function pack() {
+  const destination = scratch()
+  mkdirSync(destination)
+  const args = ['pack', '--json', '--ignore-scripts', '--pack-destination', destination]
+  const [{ filename, files }] = JSON.parse(await succeed('npm', args, { cwd: inCheckout('') }))
+  return { tarball: join(destination, filename), paths: files.map(({ path }) => path) }
 }
 
 /** A user's project, outside the checkout, into which npm has installed what `args` name. */
@@ -30,5 +39,6 @@ export async function projectWith(args, env) {
   mkdirSync(cwd)
   project.write('package.json', '{ "private": true }')
   await succeed('npm', ['install', '--prefer-offline', '--no-audit', '--no-fund', ...args], { cwd, env })
+  cpSync(inCheckout('test/interop/programs'), cwd, { recursive: true })
   return project
 }

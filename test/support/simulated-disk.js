@@ -1,6 +1,6 @@
 // The Disk interface in memory, with all the liberties that a real disk may take. A crash does not disturb the running
 // disk: `afterPowerCut()` and `afterKill()` return a new one, so a single run yields a crash at each of its steps.
-import { basename, dirname } from 'node:path'
+import { basename, dirname } from 'node:path/posix'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { seeded } from './random.js'
 import { SimulatedFile } from './simulated-file.js'
@@ -9,6 +9,9 @@ const DIRECTORY = Symbol('directory')
 const START_MS = Date.UTC(2030, 0, 1)
 
 const systemError = (code, action, path) => Object.assign(new Error(`${code}: ${action} '${path}'`), { code })
+
+/** On Windows, the store's paths come with a drive and backslashes. */
+export const simulatedPath = (path) => path.replace(/^[A-Z]:/, '').replaceAll('\\', '/')
 
 export class SimulatedDisk {
   /**
@@ -43,6 +46,7 @@ export class SimulatedDisk {
   }
 
   open(path, mode) {
+    path = simulatedPath(path)
     if (mode !== 'read' && this.readOnly) throw systemError('EROFS', 'open', path)
     if (mode === 'create' && !this.#entries.has(path)) this.#add('create', path, new SimulatedFile())
     const file = this.file(path)
@@ -78,11 +82,13 @@ export class SimulatedDisk {
   }
 
   list(directory) {
+    directory = simulatedPath(directory)
     this.#needDirectory(directory)
     return [...this.#entries.keys()].filter((path) => isIn(directory, path)).map((path) => basename(path))
   }
 
   makeDirectory(path) {
+    path = simulatedPath(path)
     if (this.#entries.get(path) === DIRECTORY) return undefined
     if (this.#entries.has(path)) throw systemError('EEXIST', 'mkdir', path)
     const first = this.makeDirectory(dirname(path))
@@ -91,12 +97,14 @@ export class SimulatedDisk {
   }
 
   remove(path) {
+    path = simulatedPath(path)
     this.file(path)
     this.#step('remove', path)
     this.#entries.delete(path)
   }
 
   async syncDirectory(directory) {
+    directory = simulatedPath(directory)
     this.#needDirectory(directory)
     this.#step('syncDirectory', directory)
     const covered = [...this.#entries].filter(([path]) => isIn(directory, path))
@@ -108,6 +116,7 @@ export class SimulatedDisk {
   }
 
   async tryLock(directory) {
+    directory = simulatedPath(directory)
     this.#needDirectory(directory)
     if (this.#locked.has(directory)) return undefined
     this.#locked.add(directory)
@@ -127,7 +136,7 @@ export class SimulatedDisk {
   }
 
   file(path) {
-    const entry = this.#entries.get(path)
+    const entry = this.#entries.get(simulatedPath(path))
     if (entry instanceof SimulatedFile) return entry
     throw systemError(entry ? 'EISDIR' : 'ENOENT', 'open', path)
   }
@@ -186,7 +195,7 @@ export class SimulatedDisk {
   }
 
   #needDirectory(path) {
-    const entry = this.#entries.get(path)
+    const entry = this.#entries.get(simulatedPath(path))
     if (entry !== DIRECTORY) throw systemError(entry ? 'ENOTDIR' : 'ENOENT', 'open', path)
   }
 

@@ -5,6 +5,7 @@ import { openSession } from '#src/session/open-session.js'
 import { Key } from '#src/keys/key.js'
 import { checkUsage } from './recount.js'
 import { simulatedBucket } from './simulated-bucket.js'
+import { simulatedPath } from './simulated-disk.js'
 
 export const DIRECTORY = '/data/store'
 export const SEGMENT_BYTES = 64 * 1024
@@ -19,7 +20,7 @@ const BASE_OPTIONS = {
 export const openOn = (disk, options) =>
   openSession(DIRECTORY, { ...BASE_OPTIONS, ...options }, { disk, connect: async () => simulatedBucket(disk) })
 
-export const shardFile = (shard) => shardPath(DIRECTORY, shard)
+export const shardFile = (shard) => simulatedPath(shardPath(DIRECTORY, shard))
 
 export class SimulatedStore {
   static async open(disk, options) {
