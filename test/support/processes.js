@@ -7,8 +7,10 @@ const built = (path) => fileURLToPath(new URL(`../../dist/${path}`, import.meta.
 export const TOOL = built('src/cli/main.js')
 export const DAEMON = built('daemon/main.js')
 
-// tap's loaders would slow every child down and hook its signals.
-export const plainEnv = { ...process.env, NODE_OPTIONS: '' }
+// Under `npx tap`, a hook puts tap's loaders into every child. They would slow it down and catch its signals.
+if (process.env.NODE_OPTIONS?.includes('processinfo')) (await import('process-on-spawn')).default.removeAllListeners()
+process.env.NODE_OPTIONS = ''
+export const plainEnv = { ...process.env }
 
 const running = new Set()
 process.on('exit', () => running.forEach((child) => child.kill('SIGKILL')))
