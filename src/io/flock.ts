@@ -4,42 +4,81 @@ import { closeSync } from 'node:fs'
 import { hasCode } from '../errors.js'
 import { requireFromHere, resolveFromHere } from '../require.js'
 import { helperOptions } from './children.js'
-import { isNode, platform, type Platform } from './platform.js'
+import type { Lock } from './disk.js'
+import { isNode, platform } from './platform.js'
 
-/** Opens what is to be locked, with these flags besides its own. */
-export type Opener = (flags: number) => number
+/** What is to be locked. */
+export interface Target {
+  readonly path: string
+  readonly isDirectory: boolean
+  /** Returns a descriptor, opened with these flags besides the target's own. */
+  open(flags: number): number
+}
 
 export interface Locker {
-  /** Resolves to a locked descriptor, or to undefined if another holds the lock. Rejects if this way fails here. */
-  lock(open: Opener): Promise<number | undefined>
+  /** Resolves to undefined if another holds the lock. Rejects if this way of locking fails here. */
+  lock(target: Target): Promise<Lock | undefined>
   /** A runtime may ignore a flag that it does not know, or hand a child another descriptor than the one asked for. */
   readonly mayDoNothing: boolean
 }
 
-function byOpenFlag({ flags, heldCode }: NonNullable<Platform['lockOnOpen']>): Locker {
-  const lock = async (open: Opener): Promise<number | undefined> => {
-    try {
-      return open(flags)
-    } catch (error) {
-      if (hasCode(error, heldCode)) return undefined
-      throw error
-    }
+const lockOf = (descriptor: number): Lock => ({ release: () => closeSync(descriptor) })
+
+/** Undefined if the lock of an open is what refuses this one. */
+function openUnlessHeld(target: Target, flags: number): number | undefined {
+  try {
+    return target.open(flags)
+  } catch (error) {
+    if (platform.lockOnOpen && hasCode(error, platform.lockOnOpen.heldCode)) return undefined
+    throw error
+  }
+}
+
+function byOpenFlag(flags: number): Locker {
+  const lock = async (target: Target): Promise<Lock | undefined> => {
+    const descriptor = openUnlessHeld(target, flags)
+    return descriptor === undefined ? undefined : lockOf(descriptor)
   }
   return { lock, mayDoNothing: true }
 }
 
 function byDescriptor(flock: (descriptor: number) => boolean | Promise<boolean>): Locker {
-  const lock = async (open: Opener): Promise<number | undefined> => {
-    const descriptor = open(0)
+  const lock = async (target: Target): Promise<Lock | undefined> => {
+    const descriptor = target.open(0)
     let isLocked = false
     try {
       isLocked = await flock(descriptor)
-      return isLocked ? descriptor : undefined
+      return isLocked ? lockOf(descriptor) : undefined
     } finally {
       if (!isLocked) closeSync(descriptor)
     }
   }
   return { lock, mayDoNothing: !isNode }
+}
+
+interface DenoFiles {
+  openSync(
+    path: string,
+    options: { read: boolean; write: boolean },
+  ): { tryLockSync(exclusive: boolean): boolean; close(): void }
+}
+
+function byDeno(deno: DenoFiles): Locker {
+  const lock = async (target: Target): Promise<Lock | undefined> => {
+    // This makes the file for the right user, and fails with Node's codes.
+    const descriptor = openUnlessHeld(target, 0)
+    if (descriptor === undefined) return undefined
+    closeSync(descriptor)
+    const file = deno.openSync(target.path, { read: true, write: !target.isDirectory })
+    let isLocked = false
+    try {
+      isLocked = file.tryLockSync(true)
+      return isLocked ? { release: () => file.close() } : undefined
+    } finally {
+      if (!isLocked) file.close()
+    }
+  }
+  return { lock, mayDoNothing: false }
 }
 
 interface FsExt {
@@ -88,10 +127,14 @@ const byAddonInChild = byDescriptor((descriptor) =>
 
 /** The ways that may work here, fastest first. */
 export function lockers(): Locker[] {
-  const byFlag = platform.lockOnOpen ? [byOpenFlag(platform.lockOnOpen)] : []
-  if (!platform.hasFlock) return byFlag
-  if (!isNode) return [...byFlag, byProgram]
+  const { Deno } = globalThis as { Deno?: DenoFiles }
+  const builtIn = [
+    ...(Deno ? [byDeno(Deno)] : []),
+    ...(platform.lockOnOpen ? [byOpenFlag(platform.lockOnOpen.flags)] : []),
+  ]
+  if (!platform.hasFlock) return builtIn
+  if (!isNode) return [...builtIn, byProgram]
   // fs-ext crashes the process once two threads have loaded it, so a worker never does.
   const { isMainThread } = process.getBuiltinModule('node:worker_threads')
-  return [...byFlag, ...(isMainThread ? [byAddon, byProgram] : [byProgram, byAddonInChild])]
+  return [...builtIn, ...(isMainThread ? [byAddon, byProgram] : [byProgram, byAddonInChild])]
 }

@@ -1,11 +1,11 @@
 // The owner's lock has two parts, always taken in this order:
 // - The store's directory. That needs no free space, cannot be deleted by mistake, and is all that release 1 locks.
 // - A regular file in it, because on NFS the lock of a directory is local to each host. Windows has only this part.
-import { closeSync, constants, openSync } from 'node:fs'
+import { constants, openSync } from 'node:fs'
 import { join } from 'node:path'
 import { hasCode, ioError, messageOf, SegstoreError } from '../errors.js'
 import type { Lock } from './disk.js'
-import { lockers, type Locker, type Opener } from './flock.js'
+import { lockers, type Locker, type Target } from './flock.js'
 import { openOrCreate } from './ownership.js'
 import { checkMaySync } from './permissions.js'
 import { isNode, platform } from './platform.js'
@@ -31,34 +31,38 @@ export async function tryLock(directory: string): Promise<Lock | undefined> {
   throw new SegstoreError('SEGSTORE_IO', `Could not lock ${directory} (${reasons.join('; ')}). ${advice}`)
 }
 
-async function lockWith(locker: Locker, directory: string): Promise<Lock | undefined> {
-  const openDirectory: Opener = (flags) => openSync(directory, O_RDONLY | O_DIRECTORY | flags)
+function targetsIn(directory: string): Target[] {
+  const path = join(directory, platform.lockFile)
   // NFS grants an exclusive lock only to a descriptor that may write.
-  const openFile: Opener = (flags) => openOrCreate(join(directory, platform.lockFile), O_RDWR | O_NOFOLLOW | flags)
-  const parts = platform.opensDirectories ? [openDirectory, openFile] : [openFile]
-  const descriptors: number[] = []
+  const file: Target = { path, isDirectory: false, open: (flags) => openOrCreate(path, O_RDWR | O_NOFOLLOW | flags) }
+  const open = (flags: number): number => openSync(directory, O_RDONLY | O_DIRECTORY | flags)
+  return platform.opensDirectories ? [{ path: directory, isDirectory: true, open }, file] : [file]
+}
+
+async function lockWith(locker: Locker, directory: string): Promise<Lock | undefined> {
+  const parts: Lock[] = []
   const release = (): void => {
-    for (const descriptor of descriptors.splice(0).reverse()) closeSync(descriptor)
+    for (const part of parts.splice(0).reverse()) part.release()
   }
   try {
-    for (const open of parts) {
-      const descriptor = await locker.lock(open)
-      if (descriptor === undefined) return void release()
-      descriptors.push(descriptor)
-      if (open === parts[0] && locker.mayDoNothing) await checkExcludes(locker, open)
+    for (const target of targetsIn(directory)) {
+      const part = await locker.lock(target)
+      if (!part) return void release()
+      parts.push(part)
+      if (parts.length === 1 && locker.mayDoNothing) await checkExcludes(locker, target)
     }
     return { release }
   } catch (error) {
-    if (descriptors.length > 0 && isFromOpen(error) && hasCode(error, ...FILE_IS_OUT_OF_REACH)) return { release }
+    if (parts.length > 0 && isFromOpen(error) && hasCode(error, ...FILE_IS_OUT_OF_REACH)) return { release }
     release()
     throw error
   }
 }
 
-async function checkExcludes(locker: Locker, open: Opener): Promise<void> {
-  const second = await locker.lock(open)
-  if (second === undefined) return
-  closeSync(second)
+async function checkExcludes(locker: Locker, target: Target): Promise<void> {
+  const second = await locker.lock(target)
+  if (!second) return
+  second.release()
   throw new Error('a lock was granted twice')
 }
 

@@ -1,9 +1,10 @@
 // Other versions of Node, Bun, Deno, and Node for Windows under Wine. See scripts/install-programs.sh.
 import { closeSync, openSync, readFileSync } from 'node:fs'
 import t from 'tap'
+import { open } from 'segstore'
 import { LOCAL_BYTES, locationAt } from '../support/archives.js'
 import { mockS3 } from '../support/mock-s3.js'
-import { startProgram } from '../support/processes.js'
+import { plainEnv, startProgram } from '../support/processes.js'
 import { inCheckout, pack, projectWith, succeed } from '../support/project.js'
 import { installed } from '../support/programs.js'
 import { scratch } from '../support/scratch.js'
@@ -17,6 +18,8 @@ const project = await projectWith([
   'keyv@5',
   'abstract-level@3',
 ])
+// Neither Deno's check for updates nor Bun's crash reports belong in a test.
+Object.assign(plainEnv, { DENO_NO_UPDATE_CHECK: '1', DO_NOT_TRACK: '1' })
 const wine = { WINEDEBUG: '-all', WINEPREFIX: scratch() }
 
 /** Under Wine, Node's standard streams must be files: a pipe of the host gives EBADF. */
@@ -50,10 +53,19 @@ t.teardown(() => startProgram('wineserver', ['--kill'], { env: wine }).ended)
 for (const [name, run] of Object.entries(RUNTIMES)) {
   t.test(`${name} runs the library, the daemon and the tool`, async (t) => {
     const archive = { ...locationAt(await mockS3(t)), localBytes: LOCAL_BYTES }
-    const env = { ARCHIVE: JSON.stringify(archive), DENO_NO_UPDATE_CHECK: '1', DO_NOT_TRACK: '1' }
+    const env = { ARCHIVE: JSON.stringify(archive) }
     t.equal(await run(['tour.mjs'], { cwd: project.path(''), env }), 'the tour is complete\n')
   })
 }
+
+t.test('Node, Bun and Deno keep each other out of a store', async (t) => {
+  const directory = scratch()
+  const writeFrom = (name) => RUNTIMES[name](['tour.mjs', 'write and exit', directory], { cwd: project.path('') })
+  const store = await open(directory)
+  t.same([await writeFrom('Bun'), await writeFrom('Deno')], ['SEGSTORE_LOCKED\n', 'SEGSTORE_LOCKED\n'])
+  await store.close()
+  t.same([await writeFrom('Bun'), await writeFrom('Deno')], ['wrote\n', 'wrote\n'])
+})
 
 for (const name of ['Node 26', 'Node for Windows']) {
   t.test(`${name} passes the core of the tests`, async (t) => {
