@@ -75,16 +75,15 @@ export async function own(directory: string, stop: AbortSignal): Promise<Link | 
     if (hasCode(error, 'SEGSTORE_LOCKED')) return undefined
     throw error
   }
-  const { engine, desk } = session
-  const ending = new AbortController()
-  desk.onWanted = () => ending.abort()
-  const cancel = onAbort(stop, desk.onWanted)
-  const detach = desk.attachDaemon(process.pid)
+  const { engine, listener } = session
+  const ending = listener.wanted
+  const cancel = onAbort(stop, () => ending.abort())
+  const detach = listener.attachDaemon(process.pid)
   return {
     ownerPid: process.pid,
     calls: engine.calls,
     ended: ending.signal,
-    mayStay: desk.isOpen,
+    mayStay: listener.isOpen,
     reader: engine,
     clean: (request) => session.clean(request),
     stats: async () => engine.stats(),

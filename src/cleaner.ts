@@ -6,7 +6,15 @@ import { invalid, SegstoreError } from './errors.js'
 import { realDisk } from './io/real-disk.js'
 import { readCheckpoint } from './log/checkpoint-files.js'
 
-export type { Address, MarkvOptions, SegmentEntry, ShardUsage, SpaceGoal } from './cleaner/calls.js'
+export type {
+  Address,
+  MarkvOptions,
+  SegmentEntry,
+  SegmentMove,
+  SegmentMoveOptions,
+  ShardUsage,
+  SpaceGoal,
+} from './cleaner/calls.js'
 export type { SegmentInfo } from './format/usage.js'
 
 /** Once the owner has closed the store or ended, every call fails with SEGSTORE_CLOSED. */
@@ -34,6 +42,7 @@ export async function connect(directory: string): Promise<CleanerConnection> {
     entries: (shard, segment) => calls.entries(shard, segment),
     bmapv: (entries) => calls.bmapv(entries),
     markv: (entries, options) => calls.markv(entries, options),
+    markvSegment: (shard, segment, options) => calls.markvSegment(shard, segment, options),
     segclean: (shard, segment) => calls.segclean(shard, segment),
     seal: (shard, segment, retire) => calls.seal(shard, segment, retire),
     trim: (shard) => calls.trim(shard),

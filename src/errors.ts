@@ -53,12 +53,37 @@ export function messageOf(error: unknown): string {
   return isError(error) ? error.message : String(error)
 }
 
-/** Passes our own errors through, and wraps the system's. */
-export function ioError(error: unknown, doing: string, advice = 'Check the disk and its permissions.'): SegstoreError {
+const NO_DESCRIPTORS = 'The process has no file descriptors left: close some, or raise the limit (ulimit -n).'
+const NO_PERMISSION = "Run this as the user that the store belongs to, or mend the files' permissions."
+const ADVICE_BY_CAUSE: Record<string, string | undefined> = {
+  ENOSPC: 'Free some space on the disk.',
+  EDQUOT: "The user's disk quota is used up: free some space, or raise it.",
+  EFBIG: 'The file has reached the size that the system allows: raise that limit (ulimit -f), or use more shards.',
+  EMFILE: NO_DESCRIPTORS,
+  ENFILE: 'The system has no file descriptors left: close some, or raise its limit.',
+  EROFS: 'The file system is read-only: mount it for writing, or open the store with readOnly.',
+  EACCES: NO_PERMISSION,
+  EPERM: NO_PERMISSION,
+  ENOMEM: 'The system is out of memory: free some, or lower cacheBytes and indexBytes.',
+  ENAMETOOLONG: 'The path is too long for the system: use a shorter one.',
+  ELOOP: 'The path goes round a loop of symbolic links: check it.',
+  ENOTDIR: 'A part of the path is not a directory: check it.',
+  EISDIR: 'A directory stands where a file belongs: move it away.',
+  ENOENT: 'A file or directory is missing: check the path, and that its disk is mounted.',
+}
+
+/** Passes our own errors through, and wraps the system's with advice that fits their cause. */
+export function ioError(error: unknown, doing: string, otherAdvice = 'Check the disk.'): SegstoreError {
   if (error instanceof SegstoreError) return error
   const code = hasCode(error, 'ENOSPC', 'EDQUOT') ? 'SEGSTORE_FULL' : 'SEGSTORE_IO'
-  const remedy = code === 'SEGSTORE_FULL' ? 'Free some space on the disk.' : advice
-  return new SegstoreError(code, `Could not ${doing}: ${messageOf(error)}. ${remedy}`, { cause: error })
+  const advice = ADVICE_BY_CAUSE[(error as { code?: string } | undefined)?.code ?? ''] ?? otherAdvice
+  return new SegstoreError(code, `Could not ${doing}: ${messageOf(error)}. ${advice}`, { cause: error })
+}
+
+/** States an invariant. If it does not hold, the fault is segstore's own. */
+export function assert(holds: unknown, invariant: string): asserts holds {
+  if (!holds)
+    throw new SegstoreError('SEGSTORE_IO', `A fault in segstore: it is not so that ${invariant}. Please report it.`)
 }
 
 export function closedError(message = 'The store is closed. Open it again to use it.'): SegstoreError {

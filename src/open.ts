@@ -1,14 +1,8 @@
 import { Store } from './api/store.js'
-import type { Disk } from './io/disk.js'
 import { openSession } from './session/open-session.js'
 import type { OpenOptions } from './session/options.js'
 
 /** Opens the store in a directory, and creates it if there is none. */
 export async function open(directory: string, options?: OpenOptions): Promise<Store> {
   return new Store(await openSession(directory, options))
-}
-
-/** @internal As `open`, on a disk of the caller's. */
-export async function openOn(disk: Disk, directory: string, options?: OpenOptions): Promise<Store> {
-  return new Store(await openSession(directory, options, { disk }))
 }

@@ -1,9 +1,6 @@
-import { setImmediate as nextTurn } from 'node:timers/promises'
 import { AbstractIterator, AbstractKeyIterator, AbstractSnapshot, AbstractValueIterator } from 'abstract-level'
-import { Cursor, PAGE_ROWS } from '../api/cursor.js'
-import { pastKey, Span, toBinary } from '../api/ranges.js'
-import { readFixed, type Row } from '../api/scope.js'
-import { CHUNKED } from '../format/entry.js'
+import { Cursor } from '../api/cursor.js'
+import { pastKey, Span, toBinary } from '../keys/span.js'
 import { type Bytes, DEFAULT_TABLE, type Engine, type Location, type View } from '../store/engine.js'
 
 /** The options that abstract-level hands to an implementation, with keys already encoded. */
@@ -35,26 +32,6 @@ export function spanOf({ gt, gte, lt, lte, reverse }: RangeOptions): Span {
   return new Span(start, end, reverse)
 }
 
-/** Reads are synchronous underneath, so a long walk has to make way for timers and I/O by itself. */
-const ROWS_PER_TURN = 8 * PAGE_ROWS
-
-export async function sizeOfRange(engine: Engine, span: Span): Promise<number> {
-  const view = await engine.pinnedView()
-  try {
-    const cursor = new Cursor<number>(view, DEFAULT_TABLE, span, (row, reader) => {
-      const { key, flags, valueBytes } = row as Location
-      return key.length + (flags & CHUNKED ? reader.read(row).length : valueBytes)
-    })
-    let totalBytes = 0
-    for (; !cursor.isDone; await nextTurn()) {
-      for (const bytes of await readFixed(engine, () => cursor.page(PAGE_ROWS))) totalBytes += bytes
-    }
-    return totalBytes
-  } finally {
-    view.close()
-  }
-}
-
 // abstract-level's types leave out the constructors that implementations call.
 type Extensible<T> = new (...parameters: object[]) => T
 
@@ -76,10 +53,9 @@ class Walk<T> {
   readonly #view: View
   readonly #span: Span
   #cursor: Cursor<T> | undefined
-  #rowsThisTurn = 0
 
   constructor(
-    private readonly engine: Engine,
+    engine: Engine,
     private readonly options: RangeOptions,
     private readonly pick: (key: () => Bytes, value: () => Bytes) => T,
   ) {
@@ -90,14 +66,12 @@ class Walk<T> {
 
   /** At least one item, unless the end has been reached. */
   async take(count: number): Promise<T[]> {
-    if (this.#rowsThisTurn >= ROWS_PER_TURN) {
-      this.#rowsThisTurn = 0
-      await nextTurn()
+    const limit = this.options.limit === -1 ? Infinity : this.options.limit
+    for (const cursor = this.#cursor; cursor && !cursor.isDone;) {
+      const items = await this.#view.reading(() => cursor.page(count, limit))
+      if (items.length > 0) return items
     }
-    const { limit } = this.options
-    const items = await readFixed(this.engine, () => this.#cursor?.page(count, limit === -1 ? Infinity : limit) ?? [])
-    this.#rowsThisTurn += items.length
-    return items
+    return []
   }
 
   /** A target outside the range ends the iterator. */
@@ -113,7 +87,7 @@ class Walk<T> {
 
   #cursorOver(span: Span): Cursor<T> {
     const { keyEncoding, valueEncoding } = this.options
-    return new Cursor(this.#view, DEFAULT_TABLE, span, (row: Row, cursor: Cursor<T>) =>
+    return new Cursor(this.#view, DEFAULT_TABLE, span, (row: Location, cursor: Cursor<T>) =>
       this.pick(
         () => inFormat(row.key, keyEncoding),
         () => inFormat(cursor.read(row), valueEncoding),

@@ -2,14 +2,14 @@ import { resolve } from 'node:path'
 import type * as Abstract from 'abstract-level'
 import { AbstractLevel } from 'abstract-level'
 import { checkKey, owned } from '../api/checks.js'
-import { readFixed } from '../api/scope.js'
+import { readMany } from '../api/read-many.js'
+import { borrow, type ReadScope } from '../api/scope.js'
 import { sessionOf, type Store } from '../api/store.js'
 import type { Operation, Table } from '../api/table.js'
 import { hasCode, invalid, messageOf } from '../errors.js'
 import { open } from '../open.js'
 import type { OpenOptions } from '../session/options.js'
 import { type Bytes, DEFAULT_TABLE, type Engine, type Reader } from '../store/engine.js'
-import { readEach } from '../store/read/fetches.js'
 import {
   inFormat,
   LevelSnapshot,
@@ -18,7 +18,6 @@ import {
   openValues,
   type RangeOptions,
   type ReadOptions,
-  sizeOfRange,
   spanOf,
 } from './level-reads.js'
 
@@ -42,6 +41,7 @@ const OPEN_OPTIONS: Record<keyof OpenOptions, true> = {
   createIfMissing: true,
   syncInterval: true,
   cacheBytes: true,
+  indexBytes: true,
   archive: true,
   evict: true,
 }
@@ -174,6 +174,7 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
     const limit = options.limit === -1 ? Infinity : options.limit
     const { lower: gte, upper: lt, reverse } = range
     if (!options.snapshot) return this.#table.clear({ gte, lt, reverse, limit })
+    // These are the snapshot's keys, which no range of the store's describes.
     const rows = options.snapshot.view.scan(DEFAULT_TABLE, range, limit)
     await this.#table.batch(rows.map(({ key }) => ({ type: 'delete', key })))
   }
@@ -208,7 +209,7 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
     await this.open({ passive: true })
     const encoding = this.keyEncoding(options.keyEncoding as 'buffer')
     const [gte, lt] = [start, end].map((key) => encoding.encode(key as Buffer))
-    return sizeOfRange(this.#engine, spanOf({ gte, lt, reverse: false, limit: -1 }))
+    return (await this.#engine.estimate(DEFAULT_TABLE, spanOf({ gte, lt, reverse: false, limit: -1 }))).bytes
   }
 
   /** Cleans the whole store, since the keys of a range do not lie together. */
@@ -219,9 +220,11 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
   }
 
   #readEach<T>(keys: Bytes[], { snapshot }: ReadOptions, read: (reader: Reader, key: Bytes) => T): Promise<T[]> {
-    const ownKeys = keys.map(keyOf)
-    const reads = (): T[] => readEach(ownKeys, (key) => read(snapshot?.view ?? this.#engine, key))
-    return snapshot ? readFixed(this.#engine, reads) : this.#engine.reading(reads)
+    const { view } = snapshot ?? {}
+    const scope: Pick<ReadScope, 'read' | 'lease'> = view
+      ? { read: (reads) => view.reading(reads), lease: async () => borrow(view) }
+      : { read: (...call) => this.#engine.reading(...call), lease: () => this.#engine.pinnedView() }
+    return readMany(scope, DEFAULT_TABLE, keys.map(keyOf), read)
   }
 }
 

@@ -1,25 +1,24 @@
-import type { TableName } from '../store/engine.js'
-import { type Span, toBinary } from './ranges.js'
-import type { Row, Source } from './scope.js'
+import type { Span } from '../keys/span.js'
+import type { Location, Reader, TableName } from '../store/engine.js'
 
 // Scans start small, so that a loop which soon breaks costs little, and double up to the largest.
 const FIRST_SCAN_ROWS = 16
 export const PAGE_ROWS = 256
-const PAGE_BYTES = 1024 * 1024
+export const PAGE_BYTES = 1024 * 1024
 
 /** Walks a span of a fixed source, a page at a time. `pick` makes an item of a row, or skips it with undefined. */
 export class Cursor<T> {
   #rest: Span | undefined
-  #rows: Row[] = []
+  #rows: Location[] = []
   #position = 0
   #scanRows = FIRST_SCAN_ROWS
   #pageBytes = 0
 
   constructor(
-    private readonly source: Source,
+    private readonly source: Reader,
     private readonly table: TableName,
     span: Span,
-    private readonly pick: (row: Row, cursor: Cursor<T>) => T | undefined,
+    private readonly pick: (row: Location, cursor: Cursor<T>) => T | undefined,
   ) {
     this.#rest = span
   }
@@ -28,7 +27,7 @@ export class Cursor<T> {
     return this.#rest === undefined && this.#position === this.#rows.length
   }
 
-  read(row: Row): Buffer {
+  read(row: Location): Buffer {
     return this.weigh(this.source.read(row))
   }
 
@@ -60,10 +59,10 @@ export class Cursor<T> {
 
   #scan(limit: number): void {
     if (this.#rest === undefined) return
-    const count = Math.min(limit, this.#scanRows)
-    this.#rows = this.source.scan(this.table, this.#rest.toKeyRange(), count)
+    const { rows, rest } = this.source.page(this.table, this.#rest, Math.min(limit, this.#scanRows))
+    this.#rows = rows
     this.#position = 0
-    this.#rest = this.#rows.length < count ? undefined : this.#rest.after(toBinary(this.#rows[count - 1].key))
+    this.#rest = rest
     this.#scanRows = Math.min(2 * this.#scanRows, PAGE_ROWS)
   }
 }

@@ -1,6 +1,6 @@
 import { invalid } from '../errors.js'
 import type { PutOptions, TableName } from '../store/engine.js'
-import type { Change } from './changes.js'
+import type { Change } from '../store/write/batch.js'
 import { checkChoice, checkFlag, checkName, checkObject, checkOptions, describe } from './checks.js'
 import { type Encoding, ENCODINGS } from './encodings.js'
 import { Index, type IndexDeclaration } from './indexes/index.js'
@@ -53,8 +53,9 @@ export class Definition {
 
 /** The indexes that these changes need. Deletes need none, so they can remove what keeps one from being built. */
 export function indexesPutTo(tables: readonly Definition[], changes: readonly Change[]): Index[] {
-  const isPutTo = ({ name }: Definition): boolean => changes.some(({ type, table }) => type === 'put' && table === name)
-  return tables.filter(isPutTo).flatMap((table) => table.indexes)
+  const putTo = new Set<TableName>()
+  for (const { type, table } of changes) if (type === 'put') putTo.add(table)
+  return tables.flatMap(({ name, indexes }) => (putTo.has(name) ? indexes : []))
 }
 
 /** Tells which table is meant where a batch, a snapshot or a transaction takes a table or its name. */

@@ -1,6 +1,6 @@
-import { setImmediate as nextTurn } from 'node:timers/promises'
+import type { Reader } from '../store/engine.js'
 import type { Cursor } from './cursor.js'
-import { type Lease, readFixed, type ReadScope, type Source } from './scope.js'
+import type { Lease, ReadScope } from './scope.js'
 
 /** The results of a range or a query, read from a fixed view. Leaving a `for await` loop in any way closes it. */
 export interface Results<T> extends AsyncIterableIterator<T>, AsyncDisposable {
@@ -11,25 +11,22 @@ export interface Results<T> extends AsyncIterableIterator<T>, AsyncDisposable {
 
 export type Pages<T> = Pick<Cursor<T>, 'page' | 'isDone'>
 
-/** Reads are synchronous underneath, so a long iteration has to make way for timers and I/O by itself. */
-const PAGES_PER_TURN = 8
 const DONE: IteratorResult<never> = Object.freeze({ done: true, value: undefined })
 
-const release = (lease: Promise<Lease>): Promise<void> => lease.then((held) => held.release()).catch(() => {})
+const release = (lease: Promise<Lease>): Promise<void> => lease.then((held) => held.close()).catch(() => {})
 const abandoned = new FinalizationRegistry<Promise<Lease>>((lease) => void release(lease))
 
 export class Iteration<T> implements Results<T> {
   readonly #scope: ReadScope
-  readonly #start: (source: Source) => Pages<T>
+  readonly #start: (source: Reader) => Pages<T>
   #lease: Promise<Lease> | undefined
   #pages: Pages<T> | undefined
-  #pageCount = 0
   #remaining: number
   #items: T[] = []
   #position = 0
   #filling: Promise<void> | undefined
 
-  constructor(scope: ReadScope, lease: Promise<Lease>, limit: number, start: (source: Source) => Pages<T>) {
+  constructor(scope: ReadScope, lease: Promise<Lease>, limit: number, start: (source: Reader) => Pages<T>) {
     this.#scope = scope
     this.#lease = lease
     this.#remaining = limit
@@ -70,9 +67,7 @@ export class Iteration<T> implements Results<T> {
 
   async #fill(lease: Promise<Lease>): Promise<void> {
     try {
-      const { source } = await lease
-      if (++this.#pageCount % PAGES_PER_TURN === 0) await nextTurn()
-      const items = await readFixed(this.#scope.engine, () => this.#readPage(source))
+      const items = await (await lease).reading((source) => this.#readPage(source))
       if (!this.#lease) return
       this.#items = items
       this.#position = 0
@@ -84,7 +79,7 @@ export class Iteration<T> implements Results<T> {
     }
   }
 
-  #readPage(source: Source): T[] {
+  #readPage(source: Reader): T[] {
     if (!this.#lease || this.#remaining === 0) return []
     this.#scope.assertOpen()
     return (this.#pages ??= this.#start(source)).page(this.#remaining)

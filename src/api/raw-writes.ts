@@ -1,17 +1,11 @@
-import type { Bytes, Engine, PutOptions, TableName } from '../store/engine.js'
-import { type Change, record, replay } from './changes.js'
-import { Catalog } from './indexes/catalog.js'
+import type { Bytes, Engine, RawChange, TableName } from '../store/engine.js'
 import type { IndexingWriter } from './indexes/indexing-writer.js'
+import { IndexRegistry } from './indexes/registry.js'
 import { uncheckedPut } from './indexes/uniqueness.js'
 
 export { isIndexTable } from './indexes/index.js'
 
-export interface RawChange extends PutOptions {
-  readonly type: 'put' | 'delete'
-  readonly table: TableName
-  readonly key: Bytes
-  readonly value?: Bytes
-}
+export type { RawChange }
 
 /**
  * Commits bytes atomically for callers that know nothing of a table's indexes: the tool, imports, the control socket.
@@ -21,24 +15,33 @@ export interface RawChange extends PutOptions {
  */
 export async function applyRawChanges(
   engine: Engine,
-  changes: readonly RawChange[],
+  changes: readonly RawChange<Bytes>[],
   sync = false,
   force = false,
 ): Promise<boolean[]> {
-  const catalog = Catalog.of(engine)
-  const given = changes as readonly Change[]
-  if (given.every(({ table }) => catalog.isPlain(table))) return engine.write((writer) => replay(given, writer), sync)
-  const copies = record((sink) => replay(given, sink))
-  const prepare = (editor: IndexingWriter): boolean[] => {
-    const unchecked = [...new Set(copies.map(({ table }) => table))].filter((table) => editor.noteUncheckedIndex(table))
-    const refused = force ? undefined : copies.find(({ type, table }) => type === 'put' && unchecked.includes(table))
-    if (refused) throw uncheckedPut(refused.table)
-    return replay(copies, editor)
+  const registry = IndexRegistry.of(engine)
+  const batch = engine.newBatch()
+  const deletes = changes.map((change) =>
+    change.type === 'delete'
+      ? batch.delete(change.table, change.key)
+      : void batch.put(change.table, change.key, change.value!, change),
+  )
+  const tables = [...new Set(changes.map(({ table }) => table))]
+  if (!tables.some((table) => registry.mayIndex(table))) {
+    await engine.submit(batch, sync)
+    return deletes.map((change) => change?.existed ?? true)
   }
-  return catalog.write([], prepare, sync)
+  const prepare = (writer: IndexingWriter): boolean[] => {
+    const unchecked = new Set(tables.filter((table) => writer.noteUncheckedIndex(table)))
+    const refused = force ? undefined : batch.changes.find(({ type, table }) => type === 'put' && unchecked.has(table))
+    if (refused) throw uncheckedPut(refused.table)
+    const effective = new Set(batch.changes.filter((change) => writer.add(change)))
+    return deletes.map((change) => !change || effective.has(change))
+  }
+  return registry.write([], prepare, { sync, footprint: batch.changes })
 }
 
-/** Drops a table and its indexes, durably. Resolves to whether there was such a table. */
-export function dropRawTable(engine: Engine, table: TableName): Promise<boolean> {
-  return Catalog.of(engine).write([], (editor) => editor.drop(table), true)
+/** Drops a table and its indexes. Resolves to whether there was such a table. */
+export function dropRawTable(engine: Engine, table: TableName, sync = true): Promise<boolean> {
+  return IndexRegistry.of(engine).write([], (writer) => writer.drop(table), { sync, footprint: [{ table }] })
 }

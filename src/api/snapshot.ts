@@ -1,7 +1,7 @@
 import { closedError } from '../errors.js'
-import { DEFAULT_TABLE, type Engine, type View } from '../store/engine.js'
+import { DEFAULT_TABLE, type Engine, type Reader, type View } from '../store/engine.js'
 import { Definition, type Definitions, type TableOptions } from './definition.js'
-import { borrow, type Lease, readFixed, type ReadScope } from './scope.js'
+import { borrow, type Lease, type ReadScope } from './scope.js'
 import { TableReader } from './table-reader.js'
 
 /** Closes the view of a snapshot once nothing is left that could read it. */
@@ -30,8 +30,8 @@ class SnapshotScope implements ReadScope {
     if (!this.#view) throw closedError('This snapshot is closed. Take a new one.')
   }
 
-  read<T>(reads: () => T): Promise<T> {
-    return readFixed(this.engine, reads)
+  read<T>(reads: (reader: Reader) => T): Promise<T> {
+    return this.source.reading(reads)
   }
 
   async lease(): Promise<Lease> {

@@ -1,21 +1,26 @@
 import { closedError } from '../errors.js'
-import type { Engine, View } from '../store/engine.js'
+import { toBinary } from '../keys/span.js'
+import type { Bytes, Engine, Reader, TableName } from '../store/engine.js'
 import { OwnerEngine } from '../store/owner-engine.js'
-import { type ChangeSink, record, replay } from './changes.js'
+import type { Batch } from '../store/write/batch.js'
+import { owned } from './checks.js'
+import { clearSelection } from './clearing.js'
 import { type Definition, Definitions, indexesPutTo } from './definition.js'
-import { Catalog } from './indexes/catalog.js'
 import type { Index } from './indexes/index.js'
+import type { IndexingWriter } from './indexes/indexing-writer.js'
+import { IndexRegistry } from './indexes/registry.js'
+import type { Selection } from './ranges.js'
 import type { Editor, Lease, WriteScope } from './scope.js'
 
 /** Reads and writes of the store's present state. */
 export class StoreScope implements WriteScope {
   readonly definitions: Definitions
-  readonly catalog: Catalog
+  readonly indexes: IndexRegistry
   #isClosed = false
 
   constructor(readonly engine: Engine) {
     this.definitions = new Definitions(engine instanceof OwnerEngine && engine.evicts)
-    this.catalog = Catalog.of(engine)
+    this.indexes = IndexRegistry.of(engine)
   }
 
   get source(): Engine {
@@ -31,35 +36,56 @@ export class StoreScope implements WriteScope {
     this.#isClosed = true
   }
 
-  read<T>(reads: () => T): Promise<T> {
+  read<T>(reads: (reader: Reader) => T, table?: TableName, key?: Bytes): Promise<T> {
     this.assertOpen()
-    return this.catalog.inTurn([], () => this.engine.reading(reads))
+    return this.engine.reading(reads, table, key)
   }
 
   async lease(index?: Index): Promise<Lease> {
-    const view = await this.view(index ? [index] : [])
-    return { source: view, release: () => view.close() }
-  }
-
-  /** A view that holds every earlier write. */
-  view(indexes: readonly Index[]): Promise<View> {
     this.assertOpen()
-    const { engine } = this
-    if (engine.readOnly) return engine.pinnedView()
-    return this.catalog.inTurn(indexes, () => engine.reading(() => engine.view()))
+    const [built, view] = await Promise.allSettled([index && this.indexes.build(index), this.engine.pinnedView()])
+    if (view.status === 'rejected') throw view.reason
+    if (built.status === 'fulfilled') return view.value
+    view.value.close()
+    throw built.reason
   }
 
-  change(tables: readonly Definition[], fill: (sink: ChangeSink) => void, sync: boolean): Promise<void> {
+  change(tables: readonly Definition[], fill: (batch: Batch) => void, sync: boolean): Promise<void> {
     this.assertOpen()
-    if (tables.every(this.#isPlain)) return this.engine.write(fill, sync)
-    const changes = record(fill)
-    return this.edit(indexesPutTo(tables, changes), (editor) => void replay(changes, editor), sync)
+    const batch = this.engine.newBatch()
+    fill(batch)
+    if (tables.every(this.#isPlain)) return this.engine.submit(batch, sync)
+    const { changes } = batch
+    const prepare = (writer: IndexingWriter): void => changes.forEach((change) => writer.add(change))
+    return this.indexes.write(indexesPutTo(tables, changes), prepare, { sync, footprint: changes })
   }
 
-  edit<T>(indexes: readonly Index[], prepare: (editor: Editor) => T, sync: boolean): Promise<T> {
+  async delete(table: Definition, key: Bytes, sync: boolean): Promise<boolean> {
     this.assertOpen()
-    return this.catalog.write(indexes, prepare, sync)
+    const { name } = table
+    if (this.#isPlain(table)) {
+      const batch = this.engine.newBatch()
+      const change = batch.delete(name, key)
+      await this.engine.submit(batch, sync)
+      return change.existed
+    }
+    const ownKey = owned(key)
+    const footprint = [{ table: name, binaryKey: toBinary(key) }]
+    return this.indexes.write([], (writer) => writer.delete(name, ownKey), { sync, footprint })
   }
 
-  readonly #isPlain = (table: Definition): boolean => table.indexes.length === 0 && this.catalog.isPlain(table.name)
+  edit<T>(table: Definition, key: Bytes, prepare: (editor: Editor) => T, sync: boolean): Promise<T> {
+    this.assertOpen()
+    const options = { sync, footprint: [{ table: table.name, binaryKey: toBinary(key) }] }
+    return this.#isPlain(table)
+      ? this.engine.write(prepare, options)
+      : this.indexes.write(table.indexes, prepare, options)
+  }
+
+  clear(table: Definition, selection: Selection, sync: boolean): Promise<void> {
+    this.assertOpen()
+    return clearSelection(this.engine, table.name, selection, sync)
+  }
+
+  readonly #isPlain = (table: Definition): boolean => table.indexes.length === 0 && !this.indexes.mayIndex(table.name)
 }

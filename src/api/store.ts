@@ -5,6 +5,7 @@ import type { Session } from '../store/session.js'
 import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX, type StoreStats, type TableSize } from '../store/engine.js'
 import { checkFlag, checkFunction, checkName, checkOptions } from './checks.js'
 import { Definition, type TableOptions } from './definition.js'
+import { dropRawTable } from './raw-writes.js'
 import { Snapshot } from './snapshot.js'
 import { StoreScope } from './store-scope.js'
 import { syncOf, Table, type WriteOptions } from './table.js'
@@ -46,7 +47,8 @@ export class Store extends Table implements AsyncDisposable {
     this.#scope.assertOpen()
     const definition = this.#scope.definitions.define(name, options)
     if (options !== undefined) this.#scope.definitions.declare(definition)
-    this.#scope.catalog.declare(definition.indexes)
+    // A build that fails is tried again by the next call that needs it, and fails that.
+    for (const index of definition.indexes) this.#scope.indexes.build(index).catch(() => {})
     return new Table(this.#scope, definition)
   }
 
@@ -63,7 +65,7 @@ export class Store extends Table implements AsyncDisposable {
   async dropTable(name: string, options?: WriteOptions): Promise<boolean> {
     this.#scope.assertOpen()
     if (checkName(name, "A table's name") === DEFAULT_TABLE) throw invalid('The default table stays. Use clear().')
-    return this.#scope.catalog.write([], (editor) => editor.drop(name), syncOf(options))
+    return dropRawTable(this.#session.engine, name, syncOf(options))
   }
 
   /**
@@ -82,18 +84,18 @@ export class Store extends Table implements AsyncDisposable {
 
   /** Resolves once every earlier write would survive a power cut. */
   async sync(): Promise<void> {
-    await this.#scope.catalog.inTurn([], () => this.#session.engine.sync())
+    await this.#session.engine.sync()
   }
 
   /** A read-only store catches up with the owner. */
   async refresh(): Promise<void> {
-    this.#session.engine.refresh()
+    await this.#session.engine.refresh()
   }
 
   /** Reclaims all that is worth it, and shrinks the files. */
   async clean(options: CleanOptions = {}): Promise<CleanReport> {
     checkCleanOptions(options)
-    const report = await this.#scope.catalog.inTurn([], () => this.#session.clean(options))
+    const report = await this.#session.clean(options)
     options.signal?.throwIfAborted()
     return report
   }
@@ -110,7 +112,7 @@ export class Store extends Table implements AsyncDisposable {
   /** Finishes and syncs earlier writes, ends snapshots and iterators, and gives up the lock. */
   close(): Promise<void> {
     this.#scope.close()
-    return (this.#closing ??= this.#scope.catalog.last(() => this.#session.close()))
+    return (this.#closing ??= this.#session.close())
   }
 
   [Symbol.asyncDispose](): Promise<void> {

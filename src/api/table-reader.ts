@@ -1,5 +1,4 @@
-import type { Bytes } from '../store/engine.js'
-import { readEach } from '../store/read/fetches.js'
+import type { Bytes, Location, Reader } from '../store/engine.js'
 import { checkArray, checkKey, owned } from './checks.js'
 import { Cursor } from './cursor.js'
 import type { Definition } from './definition.js'
@@ -7,7 +6,8 @@ import { findPages } from './indexes/find.js'
 import { type IndexKey, selectTerms } from './indexes/terms.js'
 import { Iteration, type Pages, type Results } from './iteration.js'
 import { type Range, selectKeys } from './ranges.js'
-import type { ReadScope, Row, Source } from './scope.js'
+import { readMany } from './read-many.js'
+import type { ReadScope } from './scope.js'
 
 /** The reading half of a table, with values of type V and keys handed out as K. */
 export class TableReader<V = Buffer, K = string> {
@@ -28,24 +28,24 @@ export class TableReader<V = Buffer, K = string> {
 
   async get(key: Bytes): Promise<V | undefined> {
     const ownKey = owned(checkKey(key))
-    return this.#scope.read(() => this.#get(ownKey))
+    return this.#scope.read((reader) => this.#get(reader, ownKey), this.name, ownKey)
   }
 
   /** As `get`, but a value that is only in the archive fails with SEGSTORE_ARCHIVED. */
   getSync(key: Bytes): V | undefined {
-    return this.#get(checkKey(key))
+    return this.#get(this.#scope.source, checkKey(key))
   }
 
   /** The values of these keys at one moment, in the same order. */
   async getMany(keys: readonly Bytes[]): Promise<(V | undefined)[]> {
     checkArray(keys, 'The keys of getMany')
     const ownKeys = Array.from(keys, (key) => owned(checkKey(key)))
-    return this.#scope.read(() => readEach(ownKeys, (key) => this.#get(key)))
+    return readMany(this.#scope, this.name, ownKeys, (reader, key) => this.#get(reader, key))
   }
 
   async has(key: Bytes): Promise<boolean> {
     const ownKey = owned(checkKey(key))
-    return this.#scope.read(() => this.#scope.source.locate(this.#table.name, ownKey) !== undefined)
+    return this.#scope.read((reader) => reader.locate(this.name, ownKey) !== undefined, this.name, ownKey)
   }
 
   /** Keys and values in the byte order of the keys, as they are at this call. */
@@ -65,19 +65,19 @@ export class TableReader<V = Buffer, K = string> {
   find(indexName: string, query: IndexKey | Range<IndexKey>): Results<[K, V]> {
     const index = this.#table.index(indexName)
     const { span, limit } = selectTerms(query)
-    const start = (source: Source): Pages<[K, V]> =>
+    const start = (source: Reader): Pages<[K, V]> =>
       findPages(source, index, span, (key, value): [K, V] => [this.#key(key), value as V])
     return new Iteration(this.#scope, this.#scope.lease(index), limit, start)
   }
 
-  #iterate<T>(range: Range | undefined, pick: (row: Row, cursor: Cursor<T>) => T): Results<T> {
+  #iterate<T>(range: Range | undefined, pick: (row: Location, cursor: Cursor<T>) => T): Results<T> {
     const { span, limit } = selectKeys(range)
-    const start = (source: Source): Cursor<T> => new Cursor(source, this.name, span, pick)
+    const start = (source: Reader): Cursor<T> => new Cursor(source, this.name, span, pick)
     return new Iteration(this.#scope, this.#scope.lease(), limit, start)
   }
 
-  #get(key: Bytes): V | undefined {
-    const bytes = this.#scope.source.get(this.#table.name, key)
+  #get(reader: Reader, key: Bytes): V | undefined {
+    const bytes = reader.get(this.#table.name, key)
     return bytes === undefined ? undefined : this.#value(bytes)
   }
 

@@ -1,6 +1,6 @@
 import { invalid } from '../errors.js'
 import type { Bytes } from '../store/engine.js'
-import type { ChangeSink } from './changes.js'
+import type { Batch } from '../store/write/batch.js'
 import { checkArray, checkFlag, checkFunction, checkKey, checkObject, checkOptions, expiryOf, owned } from './checks.js'
 import type { Definition } from './definition.js'
 import { type Range, selectKeys } from './ranges.js'
@@ -50,7 +50,7 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
   }
 
   put(key: Bytes, value: Input<V>, options?: PutOptions): Promise<void> {
-    const fill = (sink: ChangeSink): void => put(sink, this.#table, key, value, this.#expiry(options?.ttl))
+    const fill = (batch: Batch): void => put(batch, this.#table, key, value, this.#expiry(options?.ttl))
     // An async method would double the promises of the commonest write.
     try {
       return this.#scope.change(this.#onlyThisTable, fill, syncOf(options, PUT_OPTIONS))
@@ -61,8 +61,7 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
 
   /** Resolves to whether the key was there. */
   async delete(key: Bytes, options?: WriteOptions): Promise<boolean> {
-    const ownKey = owned(checkKey(key))
-    return this.#scope.edit([], (editor) => editor.delete(this.name, ownKey), syncOf(options))
+    return this.#scope.delete(this.#table, checkKey(key), syncOf(options))
   }
 
   /** Applies all of the operations in order, or none. */
@@ -74,11 +73,11 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
       const { table } = operation
       if (table !== undefined && !tables.has(table)) tables.set(table, this.#scope.definitions.resolve(table))
     }
-    const fill = (sink: ChangeSink): void => {
+    const fill = (batch: Batch): void => {
       for (const operation of operations) {
         const table = operation.table === undefined ? this.#table : tables.get(operation.table)!
-        if (operation.type === 'delete') sink.delete(table.name, checkKey(operation.key))
-        else put(sink, table, operation.key, operation.value, this.#expiry(operation.ttl))
+        if (operation.type === 'delete') batch.delete(table.name, checkKey(operation.key))
+        else put(batch, table, operation.key, operation.value, this.#expiry(operation.ttl))
       }
     }
     await this.#scope.change([...tables.values()], fill, syncOf(options))
@@ -97,7 +96,7 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
     const ownKey = owned(checkKey(key))
     checkFunction(change, 'The second argument of update')
     const newExpiry = options?.ttl === undefined ? undefined : this.#expiry(options.ttl)
-    const { name, values, indexes } = this.#table
+    const { name, values } = this.#table
     const prepare = (editor: Editor): V | undefined => {
       const state = editor.state(name, ownKey)
       const old = state && editor.get(name, ownKey)
@@ -108,17 +107,12 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
       editor.put(name, ownKey, bytes, this.#table.putOptions(newExpiry ?? (old ? state.expiresAtMs : 0)))
       return values.decode(Buffer.from(bytes)) as V
     }
-    return this.#scope.edit(indexes, prepare, sync)
+    return this.#scope.edit(this.#table, ownKey, prepare, sync)
   }
 
   /** Deletes every key, or those in a range, in one commit. */
   async clear(range?: Range, options?: WriteOptions): Promise<void> {
-    const { span, limit } = selectKeys(range)
-    const prepare = (editor: Editor): void => {
-      if (span.isEverything && limit === Infinity) return editor.clear(this.name)
-      for (const key of editor.keys(this.name, span.toKeyRange(), limit)) editor.delete(this.name, key)
-    }
-    await this.#scope.edit([], prepare, syncOf(options))
+    await this.#scope.clear(this.#table, selectKeys(range), syncOf(options))
   }
 
   #expiry(ttl: number | undefined): number {
@@ -126,8 +120,8 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
   }
 }
 
-function put(sink: ChangeSink, table: Definition, key: unknown, value: unknown, expiresAtMs: number): void {
-  sink.put(table.name, checkKey(key), table.values.encode(value), table.putOptions(expiresAtMs))
+function put(batch: Batch, table: Definition, key: unknown, value: unknown, expiresAtMs: number): void {
+  batch.put(table.name, checkKey(key), table.values.encode(value), table.putOptions(expiresAtMs))
 }
 
 function checkOperation(operation: Operation<unknown>): void {

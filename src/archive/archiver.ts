@@ -3,7 +3,7 @@ import { invalid } from '../errors.js'
 import { type ArchiveJob, type JobReport, noArchive } from '../format/archive-settings.js'
 import type { ArchiveSettings } from '../format/store-state.js'
 import type { Log } from '../log/log.js'
-import type { OwnerEngine } from '../store/owner-engine.js'
+import type { OwnerParts } from '../store/owner-parts.js'
 import { backup } from './backup.js'
 import type { Connect } from './bucket.js'
 import { ArchiveCleaner } from './cleaning.js'
@@ -27,10 +27,10 @@ export class Archiver {
   private orphans = Infinity
 
   constructor(
-    private readonly engine: OwnerEngine,
+    private readonly parts: OwnerParts,
     private readonly connect: Connect,
   ) {
-    this.log = engine.log
+    this.log = parts.log
   }
 
   /** What the background does: keeps to `localBytes` and `maxGarbage`. */
@@ -69,15 +69,13 @@ export class Archiver {
   }
 
   /** A job asked for by hand. */
-  async run(job: ArchiveJob): Promise<JobReport> {
-    // Not from inside a job: a queued write may be waiting for its turn at `makeRoom`.
-    await this.engine.settled()
+  run(job: ArchiveJob): Promise<JobReport> {
     return this.withSite(async (site) => {
       const before = { ...site.tally }
       await this.perform(site, job)
       const objectsRemoved = await this.removeOrphans(site)
       if (job.detach && this.log.archived.size === 0)
-        await this.engine.saveSettings({ ...this.log.settings, archive: null })
+        await this.parts.checkpointer.saveSettings({ ...this.log.settings, archive: null })
       const segments = site.tally.segments - before.segments
       return { segments, bytes: site.tally.bytes - before.bytes, objectsRemoved }
     })
@@ -117,14 +115,14 @@ export class Archiver {
   }
 
   private withSite<T>(job: (site: Site) => Promise<T>): Promise<T> {
-    const { log, engine } = this
+    const { log, parts } = this
     const { signal } = this.stopping
     return this.inTurn(async () => {
       signal.throwIfAborted()
       const settings = log.settings.archive
       if (!settings) throw noArchive()
       if (this.site?.settings !== settings) {
-        const site = new Site(engine, await this.connect(settings, signal), await ensureHolder(log), signal)
+        const site = new Site(parts, await this.connect(settings, signal), await ensureHolder(log), signal)
         this.site = { settings, site }
       }
       return job(this.site.site)

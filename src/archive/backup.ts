@@ -26,7 +26,7 @@ class BackupPin extends Pin {
  * so a backup that is cut short leaves the previous one whole.
  */
 export async function backup(site: Site): Promise<void> {
-  const { engine, log, bucket, holder } = site
+  const { parts, log, bucket, holder } = site
   await site.claim()
   const present = new Set(await bucket.list(`segments/${familyOf(log.geometry)}`))
   const previous = await readManifest(bucket, holder).catch((error: unknown) => {
@@ -41,15 +41,15 @@ export async function backup(site: Site): Promise<void> {
       if (!present.has(object.name)) throw missingObject(bucket, object.name)
       return object
     }
-    const { bytes } = await readSound(engine, row)
+    const { bytes } = await readSound(parts, row)
     const old = previous?.objects[row.id]
     return old && present.has(old.name) && old.sha256 === (await sha256Of(bytes)) ? old : site.upload(row.id, bytes)
   }
 
   const pin = new BackupPin(log)
-  const unpin = engine.calls.pin(pin)
+  const unpin = parts.calls.pin(pin)
   try {
-    await engine.parts.checkpointer.save()
+    await parts.checkpointer.save()
     const checkpoint = readCheckpoint(log.disk, log.directory)
     const rows = checkpoint.rows.filter(({ id }) => id !== 0)
     pin.belowId = checkpoint.nextSegmentId
@@ -64,13 +64,16 @@ export async function backup(site: Site): Promise<void> {
   }
 }
 
-/** The checkpoint of a store that ends here: its heads sealed, and its local segments in the lowest slots. */
+/**
+ * The checkpoint of a store that ends here: its heads sealed, and its local segments in the lowest slots. The index is
+ * not backed up: the first open of a restored store builds it from the log.
+ */
 function closedAt(checkpoint: Checkpoint, segments: UsageRow[]): Checkpoint {
   const usedSlots = checkpoint.geometry.shardStarts.map(() => 0)
   const rows = segments.map((row): UsageRow =>
     row.state === 'archived' ? row : { ...row, state: 'dirty', slot: usedSlots[row.shard]++ },
   )
-  return { ...checkpoint, closed: true, rows }
+  return { ...checkpoint, closed: true, rows, keyspace: undefined }
 }
 
 function overtaken(): SegstoreError {

@@ -19,12 +19,12 @@ export class ArchiveCleaner {
 
   /** Returns the segments freed. */
   async clean(site: Site, maxGarbage: number, options: SweepOptions = {}): Promise<number> {
-    const { engine, log, signal } = site
+    const { parts, log, signal } = site
     const { segmentBytes } = log.geometry
     if (log.settings.appendOnly || log.archived.size === 0) return 0
     const victims = archivedVictims(await site.usage(), maxGarbage)
     const empty = victims.filter(({ liveEntries }) => liveEntries === 0)
-    await sweep(engine.calls, empty, segmentBytes, options)
+    await sweep(parts.calls, empty, segmentBytes, options)
 
     const left = victims.filter(({ id, liveEntries }) => liveEntries > 0 && !this.setAside.has(id))
     while (left.length > 0 && !options.signal?.aborted) {
@@ -41,7 +41,7 @@ export class ArchiveCleaner {
   }
 
   private async cleanBatch(site: Site, batch: SegmentInfo[], options: SweepOptions): Promise<void> {
-    const { engine, log, bucket } = site
+    const { parts, log, bucket } = site
     const { segmentBytes } = log.geometry
     const segments = batch.flatMap(({ id }) => log.segments.get(id) ?? [])
     const setAside = (error: unknown, { id }: SegmentInfo | Segment): void => {
@@ -57,7 +57,7 @@ export class ArchiveCleaner {
           setAside(error, segment)
         }
       })
-      await sweep(engine.calls, batch, segmentBytes, { ...options, onError: setAside })
+      await sweep(parts.calls, batch, segmentBytes, { ...options, onError: setAside })
     } finally {
       for (const segment of segments) segment.downloaded = undefined
     }

@@ -1,74 +1,35 @@
-import { hasCode } from '../errors.js'
 import type { Log } from '../log/log.js'
 import type { Segment } from '../log/segment.js'
-import { Archived, type Fetcher } from '../store/read/fetches.js'
+import type { Fetcher, Wanted } from '../store/read/fetches.js'
 import { BLOCK_BYTES, BlockCache } from './block-cache.js'
 import { type Bucket, missingObject } from './bucket.js'
 
 /** A read that follows on from a cached block is likely part of a scan. */
 const READ_AHEAD_BLOCKS = 8
 
-interface Wanted {
-  segment: Segment
-  offset: number
-  length: number
-}
-
-/** One call of `run`. It keeps what it has fetched, so it comes to an end however small the cache is. */
-interface Reading {
-  fetched: Map<string, Buffer | Error>
-  wanted: Wanted[]
-}
-
 /** Gets archived values by ranged reads of whole blocks. The store verifies each value as it does a local one. */
 export class RangeFetcher implements Fetcher {
   private readonly cache: BlockCache
   private readonly arriving = new Map<string, Promise<Buffer>>()
-  private reading: Reading | undefined
 
   constructor(
-    private readonly log: Log,
+    private readonly log: () => Log,
     private readonly bucket: () => Promise<Bucket>,
     cacheBytes: number,
   ) {
     this.cache = new BlockCache(cacheBytes)
   }
 
-  async run<T>(reads: () => T): Promise<T> {
-    const reading: Reading = { fetched: new Map(), wanted: [] }
-    for (;;) {
-      this.reading = reading
-      try {
-        return reads()
-      } catch (error) {
-        // The damage may have come on the way, and must not be served again.
-        if (hasCode(error, 'SEGSTORE_CORRUPT')) this.cache.clear()
-        if (!(error instanceof Archived) || reading.wanted.length === 0) throw error
-      } finally {
-        this.reading = undefined
-      }
-      // A failure counts only if the bytes are asked for again: the cleaner may have moved the value meanwhile.
-      const fetch = async (wanted: Wanted): Promise<void> => {
-        const outcome = await this.fetch(wanted).catch((error: Error) => error)
-        reading.fetched.set(keyOf(wanted.segment, wanted.offset), outcome)
-      }
-      await Promise.all(reading.wanted.splice(0).map(fetch))
-    }
+  cached(wanted: Wanted): Buffer | undefined {
+    const blocks = blocksOf(wanted).map((start) => this.cache.get(keyOf(wanted.segment, start)))
+    return blocks.every((block) => block !== undefined) ? cut(blocks, wanted) : undefined
   }
 
-  read(segment: Segment, offset: number, length: number): Buffer {
-    if (!this.reading) throw new Archived()
-    const fetched = this.reading.fetched.get(keyOf(segment, offset))
-    if (fetched instanceof Error) throw fetched
-    if (fetched) return fetched
-    const wanted = { segment, offset, length }
-    const blocks = blocksOf(wanted).map((start) => this.cache.get(keyOf(segment, start)))
-    if (blocks.every((block) => block !== undefined)) return cut(blocks, wanted)
-    this.reading.wanted.push(wanted)
-    throw new Archived()
+  clearCache(): void {
+    this.cache.clear()
   }
 
-  private async fetch(wanted: Wanted): Promise<Buffer> {
+  async fetch(wanted: Wanted): Promise<Buffer> {
     const { segment, offset, length } = wanted
     const blockAt = async (start: number): Promise<Buffer> => {
       const key = keyOf(segment, start)
@@ -98,7 +59,7 @@ export class RangeFetcher implements Fetcher {
   }
 
   private async get(segment: Segment, start: number, end: number): Promise<Buffer> {
-    const { name } = this.log.stubs.objectOf(segment)
+    const { name } = this.log().stubs.objectOf(segment)
     const bucket = await this.bucket()
     const bytes = await bucket.get(name, { start, end })
     if (!bytes) throw missingObject(bucket, name)

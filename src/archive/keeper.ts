@@ -1,5 +1,5 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import { closedError, hasCode, messageOf } from '../errors.js'
+import { clearTimeout, monotonicMs, setTimeout, sleep } from '../io/timers.js'
 import { tracer } from '../trace.js'
 import type { Archiver } from './archiver.js'
 import { excessSegments } from './push.js'
@@ -56,15 +56,12 @@ export class Keeper {
     const { signal } = this.ending
     let seen = { commit: -1, settings: log.settings, atMs: 0 }
     for (;;) {
-      await sleep(this.pauseMs || LOOK_INTERVAL_MS + log.archived.size / SEGMENTS_PER_MS, undefined, {
-        signal,
-        ref: false,
-      }).catch(() => {})
+      await sleep(this.pauseMs || LOOK_INTERVAL_MS + log.archived.size / SEGMENTS_PER_MS, { signal, ref: false })
       if (signal.aborted || log.failure) return
       const isNews = log.lastCommit !== seen.commit || log.settings !== seen.settings
-      const isDue = isNews || this.pauseMs > 0 || performance.now() - seen.atMs > IDLE_INTERVAL_MS
+      const isDue = isNews || this.pauseMs > 0 || monotonicMs() - seen.atMs > IDLE_INTERVAL_MS
       if (!isDue || !log.settings.archive || !this.isOnDuty()) continue
-      seen = { commit: log.lastCommit, settings: log.settings, atMs: performance.now() }
+      seen = { commit: log.lastCommit, settings: log.settings, atMs: monotonicMs() }
       await this.attempt(() => this.archiver.keepUp())
     }
   }

@@ -8,7 +8,7 @@ import type { Segment } from '../log/segment.js'
 import { RESERVE_SLOTS } from '../log/space.js'
 import { coldestFirst, isWellFilled } from './choice.js'
 import { transferEach } from './limiter.js'
-import { readSound } from './segment-bytes.js'
+import { readSound, stubExtents } from './segment-bytes.js'
 import type { Site } from './site.js'
 
 const LEAST_BATCH_SEGMENTS = 16
@@ -29,10 +29,10 @@ export function excessSegments(log: Log): number {
 
 /** Uploads the coldest well-filled segments until `excess` is 0, and compacts the others if that is not enough. */
 export async function pushColdest(site: Site, excess = () => excessSegments(site.log)): Promise<void> {
-  const { engine, log, signal } = site
+  const { parts, log, signal } = site
   const tried = new Set<number>()
   // A writer that outruns the network must not keep this job from ending.
-  for (let allowance = 2 * engine.parts.space.fileSlots; allowance > 0 && excess() > 0;) {
+  for (let allowance = 2 * parts.space.fileSlots; allowance > 0 && excess() > 0;) {
     signal.throwIfAborted()
     const cold = coldestFirst(await site.usage()).filter(({ id }) => !tried.has(id))
     const ready = log.settings.appendOnly ? cold : cold.filter(isWellFilled)
@@ -41,15 +41,15 @@ export async function pushColdest(site: Site, excess = () => excessSegments(site
     for (const { id } of batch) tried.add(id)
     allowance -= batch.length
     if (ready.length > 0) await push(site, batch)
-    else await sweep(engine.calls, batch, log.geometry.segmentBytes, { signal })
+    else await sweep(parts.calls, batch, log.geometry.segmentBytes, { signal })
     await fitUnderCap(site)
   }
 }
 
 /** Stubs count towards `maxBytes`, so the shards must give up as much as they take. */
-async function fitUnderCap({ engine, log, signal }: Site): Promise<void> {
-  const { space } = engine.parts
-  const cleaner = new Cleaner(engine.calls, { signal })
+async function fitUnderCap({ parts, log, signal }: Site): Promise<void> {
+  const { space } = parts
+  const cleaner = new Cleaner(parts.calls, { signal })
   for (const { index } of log.settings.appendOnly ? [] : log.shards) {
     while (space.fileSlots > space.capSlots) {
       const usage = await cleaner.usage(index)
@@ -67,7 +67,7 @@ async function fitUnderCap({ engine, log, signal }: Site): Promise<void> {
  * 3. a checkpoint calls the segment archived, and only then gives up its slot.
  */
 export async function push(site: Site, rows: readonly { id: number }[]): Promise<void> {
-  const { engine, log } = site
+  const { parts, log } = site
   const uploaded: Segment[] = []
   await site.claim()
   try {
@@ -78,9 +78,9 @@ export async function push(site: Site, rows: readonly { id: number }[]): Promise
   } finally {
     try {
       await log.stubs.syncDirectory()
-      engine.parts.space.reserveCheckpoints(engine.parts.space.fileSlots + uploaded.length)
-      await Promise.all(uploaded.filter(isSealedHere).map((segment) => engine.parts.checkpointer.archive(segment)))
-      engine.values.uncache(uploaded.map(({ id }) => id))
+      parts.space.reserveCheckpoints(parts.space.fileSlots + uploaded.length)
+      await Promise.all(uploaded.filter(isSealedHere).map((segment) => parts.checkpointer.archive(segment)))
+      parts.values.uncache(uploaded.map(({ id }) => id))
       // The cleaner may have freed some meanwhile.
       await log.stubs.remove(uploaded.filter(({ state }) => state !== 'archived').map(({ id }) => id))
     } catch (error) {
@@ -91,14 +91,14 @@ export async function push(site: Site, rows: readonly { id: number }[]): Promise
 
 async function upload(site: Site, segment: Segment): Promise<boolean> {
   const { log } = site
-  const sound = await readSound(site.engine, segment).catch((error: unknown) => {
+  const sound = await readSound(site.parts, segment).catch((error: unknown) => {
     if (!hasCode(error, 'SEGSTORE_CORRUPT')) throw error
     if (isSealedHere(segment)) segment.state = 'damaged'
   })
   if (!sound) return false
   const object = await site.upload(segment.id, sound.bytes)
   await log.stubs
-    .write(segment.id, encodeStub(log.geometry.salt, segment.id, object, sound.summaries))
+    .write(segment.id, encodeStub(log.geometry.salt, segment.id, object, stubExtents(sound.bytes, sound.summaries)))
     .catch(failToNote)
   return true
 }

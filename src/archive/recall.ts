@@ -8,7 +8,7 @@ import type { Site } from './site.js'
 
 /** Brings archived segments back into slots. Stub and object stay until a checkpoint has the slot. */
 export async function recall(site: Site, segments: readonly Segment[]): Promise<void> {
-  const { engine, log, bucket } = site
+  const { parts, log, bucket } = site
   const isArchived = (segment: Segment): boolean => log.archived.has(segment) && !segment.freeing
   for (const left = [...segments]; left.length > 0;) {
     const placed: number[] = []
@@ -21,16 +21,16 @@ export async function recall(site: Site, segments: readonly Segment[]): Promise<
         placed.push(segment.id)
       })
     } finally {
-      await engine.parts.checkpointer.save()
+      await parts.checkpointer.save()
       await log.stubs.remove(placed).catch((error) => Promise.reject(ioError(error, 'remove a stub')))
     }
   }
 }
 
-function place({ engine, log }: Site, segment: Segment, bytes: Buffer): void {
+function place({ parts, log }: Site, segment: Segment, bytes: Buffer): void {
   const shard = log.shards[segment.shard]
   if (log.failure) throw log.failure
-  if (!engine.parts.space.secure(shard, RESERVE_SLOTS + 1)) {
+  if (!parts.space.secure(shard, RESERVE_SLOTS + 1)) {
     const problem = `There is no room for the ${log.archived.size} segments that are still archived.`
     throw new SegstoreError('SEGSTORE_FULL', `${problem} Raise maxBytes, or free some space on the disk.`)
   }

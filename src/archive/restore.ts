@@ -15,7 +15,7 @@ import { connectToS3 } from './s3/connect.js'
 import { ensureHolder } from './holder.js'
 import { listHolders, type Manifest, originOf, readManifest, removeClaim, writeClaim } from './layout.js'
 import { transferEach } from './limiter.js'
-import { summariesIn } from './segment-bytes.js'
+import { stubExtents, summariesIn } from './segment-bytes.js'
 import { type BackupInfo, backupInfo } from './state.js'
 
 /** Marks a directory in which another restore may start over, unless a checkpoint has made it a store. */
@@ -118,7 +118,8 @@ async function fetchSegments(bucket: Bucket, { checkpoint, objects }: Manifest, 
     await transferEach(rows, segmentBytes, async (row) => {
       const bytes = await download(bucket, objects[row.id])
       const summaries = summariesIn(bytes, row, geometry)
-      if (row.state === 'archived') return stubs.write(row.id, encodeStub(salt, row.id, objects[row.id], summaries))
+      if (row.state === 'archived')
+        return stubs.write(row.id, encodeStub(salt, row.id, objects[row.id], stubExtents(bytes, summaries)))
       writeFully(shards[row.shard], bytes, row.writtenBytes, row.slot * segmentBytes)
       writeZeros(shards[row.shard], segmentBytes - row.writtenBytes, row.slot * segmentBytes + row.writtenBytes)
     })

@@ -1,9 +1,11 @@
 import { placeMask, verifies } from '../format/checksum.js'
 import { DamageError, SegmentReader } from '../format/segment-reader.js'
 import type { Geometry } from '../format/store-state.js'
+import type { Extent } from '../format/stub.js'
 import { entriesOf, type Summary } from '../format/summary.js'
+import { BITS_TABLE_ID } from '../format/tables.js'
 import type { UsageRow } from '../format/usage.js'
-import type { OwnerEngine } from '../store/owner-engine.js'
+import type { OwnerParts } from '../store/owner-parts.js'
 
 /** The summaries of a segment that is in memory. Damage throws. */
 export function summariesIn(bytes: Buffer, { shard, id, writtenBytes }: UsageRow, geometry: Geometry): Summary[] {
@@ -12,10 +14,19 @@ export function summariesIn(bytes: Buffer, { shard, id, writtenBytes }: UsageRow
   return [...new SegmentReader({ shard, id, salt, segmentBytes, read }).summaries(0, writtenBytes)]
 }
 
+/** What a stub keeps of a segment: all that opening a store reads. */
+export function stubExtents(bytes: Buffer, summaries: Summary[]): Extent[] {
+  const bits = entriesOf(summaries).filter(({ table }) => table === BITS_TABLE_ID)
+  return [
+    ...summaries,
+    ...bits.map(({ offset, bodyBytes }) => ({ offset, bytes: bytes.subarray(offset, offset + bodyBytes) })),
+  ]
+}
+
 /** Reads a local segment for upload. The object may become the only copy, so damage to anything live throws. */
-export async function readSound(engine: OwnerEngine, row: UsageRow): Promise<{ bytes: Buffer; summaries: Summary[] }> {
-  const { geometry } = engine.log
-  const bytes = engine.log.readerFor(row).source.read(row.writtenBytes, 0)
+export async function readSound(parts: OwnerParts, row: UsageRow): Promise<{ bytes: Buffer; summaries: Summary[] }> {
+  const { geometry } = parts.log
+  const bytes = parts.log.readerFor(row).source.read(row.writtenBytes, 0)
   const summaries = summariesIn(bytes, row, geometry)
   const damaged = entriesOf(summaries).filter(
     ({ isTombstone, offset, valueBytes, bodyBytes }) =>
@@ -23,7 +34,7 @@ export async function readSound(engine: OwnerEngine, row: UsageRow): Promise<{ b
       (offset + bodyBytes > bytes.length ||
         !verifies(bytes, offset, valueBytes, placeMask(geometry.salt, row.id, offset))),
   )
-  const live = (damaged.length > 0 ? await engine.calls.bmapv(damaged) : []).find(
+  const live = (damaged.length > 0 ? await parts.calls.bmapv(damaged) : []).find(
     (address) => address?.segment === row.id,
   )
   if (live) throw new DamageError('A value', { shard: row.shard, ...live })

@@ -1,7 +1,7 @@
 import type { ArchivedObject } from '../format/stub.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { Log } from '../log/log.js'
-import type { OwnerEngine } from '../store/owner-engine.js'
+import type { OwnerParts } from '../store/owner-parts.js'
 import { type Bucket, sha256Of } from './bucket.js'
 import { objectName, originOf, uploaderOf, writeClaim } from './layout.js'
 
@@ -13,17 +13,17 @@ export class Site {
   private claimed: string | undefined
 
   constructor(
-    readonly engine: OwnerEngine,
+    readonly parts: OwnerParts,
     readonly bucket: Bucket,
     readonly holder: string,
     /** Ends a job between two steps. */
     readonly signal: AbortSignal,
   ) {
-    this.log = engine.log
+    this.log = parts.log
   }
 
   async usage(): Promise<SegmentInfo[]> {
-    const shards = await Promise.all(this.log.shards.map(({ index }) => this.engine.calls.usage(index)))
+    const shards = await Promise.all(this.log.shards.map(({ index }) => this.parts.calls.usage(index)))
     return shards.flatMap(({ segments }) => segments)
   }
 

@@ -11,7 +11,7 @@ import { connectToS3 } from './s3/connect.js'
 import { familyOf, findHolder, type StorePlace } from './holder.js'
 import { readClaim, uploaderOf } from './layout.js'
 import { transferEach } from './limiter.js'
-import { summariesIn } from './segment-bytes.js'
+import { stubExtents, summariesIn } from './segment-bytes.js'
 
 export interface Verification {
   segments: number
@@ -86,7 +86,7 @@ async function findObject(
     const summaries = summariesIn(bytes, row, geometry)
     if (summaries.at(-1)?.commit !== row.lastCommit) continue
     const object = { name, sha256: await sha256Of(bytes) }
-    found.set(object.sha256, { object, stub: encodeStub(geometry.salt, row.id, object, summaries) })
+    found.set(object.sha256, { object, stub: encodeStub(geometry.salt, row.id, object, stubExtents(bytes, summaries)) })
   }
   if (found.size === 1) return [...found.values()][0]
   const problem = `The stub of segment ${row.id} is damaged, and ${found.size} objects in ${bucket.url} could be that segment.`

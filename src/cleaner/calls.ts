@@ -19,6 +19,8 @@ export interface SpaceGoal {
   batchSegments: number
   /** 0 at or below the goal, 1 when writers have to wait. */
   backlog: number
+  /** Set while the files together pass `maxBytes`, as they do when the index has come to need more of it. */
+  isOverCap?: boolean
 }
 
 export interface ShardUsage {
@@ -47,6 +49,17 @@ export interface MarkvOptions {
   together?: boolean
 }
 
+export interface SegmentMoveOptions extends MarkvOptions {
+  /** The most entries to move in this call. The owner has a bound of its own. */
+  mostEntries?: number
+}
+
+export interface SegmentMove {
+  movedBytes: number
+  /** Whether every entry has been moved, has died, or has been found damaged. */
+  isDone: boolean
+}
+
 /** What a cleaner can ask. The owner answers these itself, or over its socket. */
 export interface CleanerCalls {
   usage(shard: number): Promise<ShardUsage>
@@ -63,6 +76,8 @@ export interface CleanerCalls {
    * Fails with SEGSTORE_FULL if there is no room until some segment is freed.
    */
   markv(entries: readonly SegmentEntry[], options?: MarkvOptions): Promise<number>
+  /** As `markv`, for the next of a segment's live entries, which the owner finds by their dead bits. Repeat it until done. */
+  markvSegment(shard: number, segment: SegmentInfo, options?: SegmentMoveOptions): Promise<SegmentMove>
   /** Frees a segment, durably, or fails with SEGSTORE_BUSY. Calls made together share one checkpoint. */
   segclean(shard: number, segment: number): Promise<void>
   /** Ends writing to an active segment, so that it can be cleaned. `retire` keeps its slot out of use once freed. */

@@ -1,4 +1,4 @@
-import { invalid, messageOf, SegstoreError } from '../errors.js'
+import { hasCode, invalid, messageOf, SegstoreError } from '../errors.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { CleanerCalls, ShardUsage, SpaceGoal } from './calls.js'
 import { DEFAULT_POLICY, guarded, POLICIES, type Policy, type ScoreFunction, scorerOf } from './policies.js'
@@ -6,6 +6,8 @@ import { sweep, type SweepOptions } from './sweep.js'
 import { type BatchLimits, DEFAULT_THRESHOLD, firstBatch, GAIN_FOR_DELETE, GAIN_FOR_GOAL } from './victims.js'
 import { GAIN_FOR_PUT, gainAbove, headsToSeal, isOversized, type LeastGain, neediestFirst } from './victims.js'
 import { rankVictims, tailBeyond, tightSlots } from './victims.js'
+
+const MOST_TRIES = 8
 
 export interface CleanerOptions extends BatchLimits, SweepOptions {
   policy?: Policy
@@ -17,8 +19,11 @@ export type Aim = 'goal' | 'idle'
 /** The one cleaner. It knows a store only by its calls, so it runs the same in the owner and in the daemon. */
 export class Cleaner {
   private readonly score: ScoreFunction
-  /** Ids of segments that could not be read. */
+  /** Ids of segments that are damaged. A read that merely fails says nothing of its segment, which is tried again. */
   private readonly setAside = new Set<number>()
+  /** Ids of segments whose read has failed since the last pass began, and the last such failure. */
+  private readonly unreadable = new Set<number>()
+  private readFailure: unknown
 
   constructor(
     private readonly calls: CleanerCalls,
@@ -32,10 +37,16 @@ export class Cleaner {
   /** One batch in each shard that needs it, the neediest first. Returns the segments freed: repeat until it is 0. */
   async pass(aim: Aim): Promise<number> {
     let freed = 0
+    this.unreadable.clear()
     for (const goal of neediestFirst(await this.calls.goals())) {
       if (this.options.signal?.aborted) break
       const isNeedy = goal.usedSlots > goal.goalSlots || goal.emptySegments >= goal.batchSegments || isOversized(goal)
-      if (isNeedy || aim === 'idle') freed += await this.passOver(await this.usage(goal.shard), aim)
+      if (!isNeedy && aim !== 'idle') continue
+      // Victims that cannot be read must not keep the next ones from their turn.
+      for (let failures = -1, tries = 0; failures < this.unreadable.size && tries < MOST_TRIES; tries++) {
+        failures = this.unreadable.size
+        freed += await this.passOver(await this.usage(goal.shard), aim)
+      }
     }
     return freed
   }
@@ -54,11 +65,13 @@ export class Cleaner {
       (usage) => this.mergeHeads(usage),
     ]
     const goals = neediestFirst(await this.calls.goals())
+    this.unreadable.clear()
     // Room that one shard holds is of no use to another.
     if (goals.length > 1) ways.splice(1, 0, (usage) => this.shrink(usage, tightSlots(usage.goal) + 1))
     for (const way of ways) {
       for (const { shard } of goals) if ((await way(await this.usage(shard))) > 0) return true
     }
+    if (this.unreadable.size > 0) throw this.readFailure
     return false
   }
 
@@ -76,7 +89,9 @@ export class Cleaner {
   /** The usage table, with what this cleaner could not read marked as damaged. */
   async usage(shard: number): Promise<ShardUsage> {
     const usage = await this.calls.usage(shard)
-    for (const segment of usage.segments) if (this.setAside.has(segment.id)) segment.state = 'damaged'
+    for (const segment of usage.segments) {
+      if (this.setAside.has(segment.id) || this.unreadable.has(segment.id)) segment.state = 'damaged'
+    }
     return usage
   }
 
@@ -130,7 +145,11 @@ export class Cleaner {
 
   private async sweep(usage: ShardUsage, victims: readonly SegmentInfo[], together = false): Promise<number> {
     const onError = (error: unknown, segment: SegmentInfo): void => {
-      this.setAside.add(segment.id)
+      if (hasCode(error, 'SEGSTORE_CORRUPT')) this.setAside.add(segment.id)
+      else {
+        this.unreadable.add(segment.id)
+        this.readFailure = error
+      }
       this.options.onError?.(error, segment)
     }
     const freed = await sweep(this.calls, victims, usage.segmentSize, { ...this.options, together, onError })

@@ -1,13 +1,6 @@
 import { hasCode, SegstoreError } from '../errors.js'
-import { KiB } from '../format/limits.js'
-import { FIRST_NAMED_TABLE_ID } from '../format/tables.js'
 import type { SegmentInfo } from '../format/usage.js'
-import type { CleanerCalls, MarkvOptions, SegmentEntry } from './calls.js'
-
-const ENTRIES_PER_MOVE = 4096
-const BYTES_PER_MOVE = 1024 * KiB
-/** Entries this large are read one at a time, so their order on disk shows in the speed of a scan. */
-const SORTED_FROM_BYTES = 1 * KiB
+import type { CleanerCalls, MarkvOptions } from './calls.js'
 
 export interface SweepOptions {
   /** The most entries in one markv call. */
@@ -61,30 +54,14 @@ async function reportDamage(calls: CleanerCalls, victims: SegmentInfo[], { onErr
 async function moveLiveEntries(
   calls: CleanerCalls,
   victim: SegmentInfo,
-  { entriesPerMove = ENTRIES_PER_MOVE, signal, afterMove, together }: SweepOptions & MarkvOptions,
+  { entriesPerMove: mostEntries, signal, afterMove, together }: SweepOptions & MarkvOptions,
 ): Promise<boolean> {
-  if (signal?.aborted) return false
-  const entries = await calls.entries(victim.shard, victim)
-  const addresses = await calls.bmapv(entries)
-  const isHere = ({ segment, offset }: SegmentEntry, i: number): boolean =>
-    addresses[i]?.segment === segment && addresses[i].offset === offset
-  const live = inReadingOrder(entries.filter(isHere))
-  for (let from = 0, to = 0; from < live.length; from = to) {
-    if (signal?.aborted) return false
-    let bytes = 0
-    while (to < live.length && to - from < entriesPerMove && bytes < BYTES_PER_MOVE) bytes += live[to++].bytes
-    const moved = await calls.markv(live.slice(from, to), { together })
-    await afterMove?.(Math.round((bytes * moved) / (to - from)))
+  while (!signal?.aborted) {
+    const { movedBytes, isDone } = await calls.markvSegment(victim.shard, victim, { together, mostEntries })
+    await afterMove?.(movedBytes)
+    if (isDone) return true
   }
-  return true
-}
-
-/** Puts the blocks of a file back in order. */
-function inReadingOrder(entries: SegmentEntry[]): SegmentEntry[] {
-  const isBlock = ({ table, bytes }: SegmentEntry): boolean =>
-    table >= FIRST_NAMED_TABLE_ID && bytes >= SORTED_FROM_BYTES
-  const blocks = entries.filter(isBlock).sort((a, b) => a.table - b.table || Buffer.compare(a.key, b.key))
-  return blocks.length === 0 ? entries : [...entries.filter((entry) => !isBlock(entry)), ...blocks]
+  return false
 }
 
 /** False if the owner refuses: a snapshot has come to need the segment, or a damaged value is left in it. */

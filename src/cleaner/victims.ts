@@ -110,7 +110,7 @@ export const tightSlots = ({ usedSlots, reserveSlots }: SpaceGoal): number => us
 
 /** A file may be a batch longer than its limit, so that it does not shrink and grow by turns. */
 export const isOversized = (goal: SpaceGoal): boolean =>
-  goal.fileSlots > Math.max(goal.limitSlots, tightSlots(goal)) + goal.batchSegments
+  goal.fileSlots > Math.max(goal.limitSlots, tightSlots(goal)) + (goal.isOverCap ? 0 : goal.batchSegments)
 
 export const neediestFirst = (goals: readonly SpaceGoal[]): SpaceGoal[] =>
   goals.toSorted((a, b) => b.backlog - a.backlog || b.usedSlots - b.goalSlots - (a.usedSlots - a.goalSlots))

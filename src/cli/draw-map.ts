@@ -97,7 +97,9 @@ export function drawMap(map: SegmentMap, segmentSize: number, shading: Shading, 
 
 /** The figures that go above a map. */
 export function spaceItems(space: Space): string[] {
-  const parts = SPACE_PARTS.filter((part) => part !== 'other' && (part !== 'pinned' || space.pinnedBytes > 0))
+  const parts = SPACE_PARTS.filter(
+    (part) => part !== 'other' && part !== 'index' && (part !== 'pinned' || space.pinnedBytes > 0),
+  )
   const items = parts.map((part) => `${formatSize(space[`${part}Bytes`])} ${part}`)
   const archived = space.archivedBytes > 0 ? [`${formatSize(space.archivedBytes)} archived`] : []
   return [bold(`${formatSize(space.diskBytes)} on disk`), ...items, ...archived]

@@ -1,13 +1,16 @@
 // What may be asked of a store's owner. To add a call: name it in OwnerCalls, check its arguments in ARGUMENTS, and
 // answer it in owner/answers.ts. An owner that lacks a call says so, so only a change to an existing call needs a
 // new protocol version.
-import type { Address, MarkvOptions, SegmentEntry, ShardUsage, SpaceGoal } from '../cleaner/calls.js'
+import type { Address, MarkvOptions, SegmentEntry, SegmentMove, SegmentMoveOptions } from '../cleaner/calls.js'
+import type { ShardUsage, SpaceGoal } from '../cleaner/calls.js'
 import { invalid, messageOf, SegstoreError, type ErrorCode } from '../errors.js'
 import type { Settings } from '../format/store-state.js'
 import { ARCHIVE_ACTIONS, type ArchiveJob, type JobReport } from '../format/archive-settings.js'
 import type { SegmentInfo } from '../format/usage.js'
-import type { StoreStats, TableName, TableSize } from '../store/engine.js'
+import type { RawChange, StoreStats, TableName, TableSize } from '../store/engine.js'
 import { bytes, flag, listOf, oneOf, optional, record, shaped, text, whole, type Check, type Checks } from './checks.js'
+
+export type { RawChange }
 
 /** The versions that this release speaks. */
 export const PROTOCOL: Versions = { oldest: 1, newest: 1 }
@@ -46,15 +49,6 @@ export interface OwnerStatus extends Holder {
   goals: SpaceGoal[]
 }
 
-export interface RawChange {
-  type: 'put' | 'delete'
-  table: TableName
-  key: Uint8Array
-  value?: Uint8Array
-  expiresAtMs?: number
-  compress?: boolean
-}
-
 /** What cleaning the archive did. */
 export interface Tidied {
   segmentsCleaned: number
@@ -74,6 +68,7 @@ export interface OwnerCalls {
   entries(shard: number, segment: number): Promise<SegmentEntry[]>
   bmapv(entries: readonly SegmentEntry[]): Promise<(Address | null | undefined)[]>
   markv(entries: readonly SegmentEntry[], options?: MarkvOptions): Promise<number>
+  markvSegment(shard: number, segment: number, options?: SegmentMoveOptions): Promise<SegmentMove>
   /** Many at once, so that they share a checkpoint. Gives null for each that was freed. */
   segclean(segments: readonly { shard: number; segment: number }[]): Promise<(Failure | null)[]>
   seal(shard: number, segment: number, retire?: boolean): Promise<void>
@@ -136,6 +131,11 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   entries: [whole, whole],
   bmapv: [entries],
   markv: [entries, optional(shaped<MarkvOptions>({ together: optional(flag) }))],
+  markvSegment: [
+    whole,
+    whole,
+    optional(shaped<SegmentMoveOptions>({ together: optional(flag), mostEntries: optional(whole) })),
+  ],
   segclean: [listOf(shaped({ shard: whole, segment: whole }), MAX_ITEMS_PER_CALL)],
   seal: [whole, whole, optional(flag)],
   trim: [whole],

@@ -1,5 +1,6 @@
 import type { Address, CleanerCalls, MarkvOptions, SegmentEntry, ShardUsage, SpaceGoal } from '../cleaner/calls.js'
-import { invalid } from '../errors.js'
+import type { SegmentMove, SegmentMoveOptions } from '../cleaner/calls.js'
+import { hasCode, invalid } from '../errors.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { ControlClient } from './client.js'
 import { fromFailure, MAX_ITEMS_PER_CALL, plainEntry, type Failure } from './protocol.js'
@@ -13,6 +14,8 @@ interface Freeing {
 /** The cleaner's calls, over the socket. Only `entries` is answered here, from the shard files. */
 export class RemoteCalls implements CleanerCalls {
   private freeing: Freeing | undefined
+  /** An owner of release 1 has no markvSegment. */
+  private hasOldOwner = false
   private readonly summaries: Summaries
 
   constructor(private readonly client: ControlClient) {
@@ -50,6 +53,23 @@ export class RemoteCalls implements CleanerCalls {
     let moved = 0
     for (const batch of batches(entries)) moved += await this.client.call('markv', batch, options)
     return moved
+  }
+
+  async markvSegment(shard: number, segment: SegmentInfo, options: SegmentMoveOptions = {}): Promise<SegmentMove> {
+    if (typeof segment?.id !== 'number') throw invalid('markvSegment takes a shard and a row of its usage table.')
+    try {
+      if (!this.hasOldOwner) return await this.client.call('markvSegment', shard, segment.id, options)
+    } catch (error) {
+      if (!hasCode(error, 'SEGSTORE_VERSION')) throw error
+      this.hasOldOwner = true
+    }
+    const entries = await this.entries(shard, segment)
+    const addresses = await this.bmapv(entries)
+    const live = entries.filter(
+      ({ offset }, at) => addresses[at]?.segment === segment.id && addresses[at].offset === offset,
+    )
+    const movedShare = live.length > 0 ? (await this.markv(live, options)) / live.length : 0
+    return { movedBytes: Math.round(movedShare * live.reduce((sum, { bytes }) => sum + bytes, 0)), isDone: true }
   }
 
   async segclean(shard: number, segment: number): Promise<void> {

@@ -1,4 +1,5 @@
 // A file's bytes, within one read or one change.
+import { assert } from '../errors.js'
 import type { Writer } from '../store/engine.js'
 import { Refusal } from './errors.js'
 import { markModified, type Change } from './inodes.js'
@@ -8,13 +9,6 @@ import type { Inode, Source } from './layout.js'
 /** These bound what one change holds in memory, and how long it or one read keeps the event loop. */
 export const STEP_BYTES = 64 * BLOCK_BYTES
 export const STEP_DELETES = 512
-
-/** Undoes a change that would have brought old blocks back into a file. It is made again once they are gone. */
-export class StillShrinking extends Error {
-  constructor(readonly ino: number) {
-    super(`inode ${ino} still has blocks past its end`)
-  }
-}
 
 export const isShrinking = (writer: Writer, ino: number): boolean => writer.state(SHRUNK, numberKey(ino)) !== undefined
 
@@ -61,7 +55,7 @@ function patched(old: Buffer | undefined, part: Uint8Array, start: number): Buff
 
 function checkGrowth(writer: Writer, inode: Inode, size: number): void {
   if (size > MAX_FILE_BYTES) throw new Refusal('EFBIG')
-  if (isShrinking(writer, inode.ino)) throw new StillShrinking(inode.ino)
+  assert(!isShrinking(writer, inode.ino), 'a file grows only once the blocks past its end are gone')
 }
 
 /** Zeroes a range that lies within one block, and stores no more of the block than it must. */

@@ -4,11 +4,12 @@ import type { CleanerCalls, SegmentEntry } from '../cleaner/calls.js'
 import { hasCode } from '../errors.js'
 import { CHECKSUM_BYTES } from '../format/checksum.js'
 import { MiB } from '../format/limits.js'
+import { monotonicMs } from '../io/timers.js'
+import { TurnBudget } from '../io/turns.js'
 import type { Location, Reader } from '../store/engine.js'
 import { placementOf } from './extents.js'
 import { blockRange, BLOCKS, leadingNumber, numberKey } from './layout.js'
 import { pagesOf } from './scan.js'
-import { turnTaker } from './turns.js'
 
 /** Every move leaves a dead copy. Past this backlog, they are cleaned before more are made. */
 const MAX_BACKLOG = 0.5
@@ -34,9 +35,9 @@ export async function coalesce(reader: Reader, calls: CleanerCalls, options: Coa
   const report = { files: 0, fragmentedFiles: 0, movedBlocks: 0 }
   const shards = (await calls.goals()).length
   const extentBytes = Math.min((await calls.usage(0)).segmentSize, AMPLE_EXTENT_BYTES)
-  const takeTurn = turnTaker()
+  const budget = new TurnBudget({ monotonicMs })
   for (const content of contentsOf(reader)) {
-    await takeTurn()
+    await budget.overdue()
     if (options.signal?.aborted) break
     report.files++
     const { extents, storedBytes } = placementOf(reader, content)

@@ -5,7 +5,6 @@ import { deleteBlocks, readBytes, setSize, STEP_BYTES, writeBytes, zeroWithinBlo
 import { Refusal } from './errors.js'
 import { loadInode, markModified } from './inodes.js'
 import { BLOCK_BYTES, blocksFor, isDirectory, MAX_FILE_BYTES } from './layout.js'
-import { turnTaker } from './turns.js'
 import type { Volume } from './volume.js'
 
 function readStep(reader: Reader, ino: number, into: Uint8Array, position: number): number {
@@ -26,8 +25,7 @@ export function readNow(reader: Reader, ino: number, into: Uint8Array, position:
 /** Returns the bytes read. */
 export async function readAt(volume: Volume, ino: number, into: Uint8Array, position: number): Promise<number> {
   if (into.length <= STEP_BYTES) return volume.read((reader) => readStep(reader, ino, into, position))
-  const takeTurn = turnTaker()
-  for (let done = 0; ; await takeTurn()) {
+  for (let done = 0; ;) {
     const count = await readAt(volume, ino, into.subarray(done, done + STEP_BYTES), position + done)
     done += count
     if (count < STEP_BYTES || done === into.length) return done
@@ -40,7 +38,7 @@ export async function writeAt(volume: Volume, ino: number, bytes: Uint8Array, at
   let end = 0
   do {
     const step = bytes.subarray(done, done + STEP_BYTES)
-    end = await volume.change((change) => {
+    end = await volume.changeContent(ino, (change) => {
       const inode = loadInode(change.writer, ino)
       const position = at === 'end' ? inode.size : at + done
       writeBytes(change, inode, step, position)
@@ -52,7 +50,8 @@ export async function writeAt(volume: Volume, ino: number, bytes: Uint8Array, at
 }
 
 export async function resize(volume: Volume, ino: number, size: number): Promise<void> {
-  const set = (): Promise<boolean> => volume.change((change) => setSize(change, loadInode(change.writer, ino), size))
+  const set = (): Promise<boolean> =>
+    volume.changeContent(ino, (change) => setSize(change, loadInode(change.writer, ino), size))
   const finished = await set().catch(async (error: unknown) => {
     if (!hasCode(error, 'SEGSTORE_FULL')) throw error
     // The new size is a put. The only room to be had for it is that of the blocks which it cuts off.

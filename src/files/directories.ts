@@ -5,13 +5,11 @@ import { Refusal } from './errors.js'
 import { decodeEntry, isDirectory, nameRange, NAMES, S_IFDIR, type Entry, type RawName } from './layout.js'
 import { create, remove, removableDirectory } from './names.js'
 import { entriesAfter, locationsOf } from './scan.js'
-import { turnTaker } from './turns.js'
 import type { Volume } from './volume.js'
 import { inodeAt, resolve, type Place } from './walk.js'
 
 export async function* entryPages(volume: Volume, directory: number): AsyncGenerator<Entry[]> {
-  const takeTurn = turnTaker()
-  for (let after = ''; ; await takeTurn()) {
+  for (let after = ''; ;) {
     const page = await volume.read((reader) => entriesAfter(reader, directory, after))
     if (page.length === 0) return
     after = page[page.length - 1].name

@@ -2,19 +2,16 @@
 import { STEP_BYTES } from './blocks.js'
 import { readAt } from './content.js'
 import { BLOCK_BYTES, blockOf, blockRange, BLOCKS, blocksFor, type Inode } from './layout.js'
-import { turnTaker } from './turns.js'
 import type { Volume } from './volume.js'
 import type { Piece } from './whole-file.js'
 
 /** The pieces share one buffer. The last is empty, and gives the file its size even if it ends in a hole. */
 export async function* storedPieces(volume: Volume, inode: Inode): AsyncGenerator<Piece> {
   const buffer = Buffer.allocUnsafe(Math.min(inode.size, STEP_BYTES))
-  const takeTurn = turnTaker()
   for (let run = await nextRun(volume, inode, 0); run; run = await nextRun(volume, inode, run.end)) {
     const position = run.first * BLOCK_BYTES
     const length = await readAt(volume, inode.ino, buffer.subarray(0, (run.end - run.first) * BLOCK_BYTES), position)
     yield { position, bytes: buffer.subarray(0, length) }
-    await takeTurn()
   }
   yield { position: inode.size, bytes: buffer.subarray(0, 0) }
 }

@@ -2,11 +2,11 @@
 //
 // - All that must last is in tables. What is here only delays freeing, and a crash ends the reason for that.
 // - An inode is freed only when it has no name, no holder, and no open under way that began while it had a name.
-// - Nothing changes the tree until what a crash left has been freed.
+// - What a crash left is freed while the store opens, before anything can change the tree.
 import { hasCode } from '../errors.js'
-import type { Engine, Reader, Writer } from '../store/engine.js'
+import type { Engine, Reader, View, Writer } from '../store/engine.js'
 import { tracer } from '../trace.js'
-import { StillShrinking } from './blocks.js'
+import { isShrinking } from './blocks.js'
 import type { Change } from './inodes.js'
 import { ORPHANS_LISTED, SHRUNK, STATE } from './layout.js'
 import { findOrphans, freeStep, hasLeftovers, numbersIn, shrinkStep } from './orphans.js'
@@ -14,25 +14,23 @@ import { findOrphans, freeStep, hasLeftovers, numbersIn, shrinkStep } from './or
 const trace = tracer('files')
 
 export class Volume {
-  recovery: Promise<void> | undefined
   private readonly holders = new Map<number, number>()
   private readonly opening = new Set<Promise<unknown>>()
   private readonly nameless = new Set<number>()
 
-  /** With a view as its `reader`, a volume shows the tree as it was, and is only for reading. */
+  /** With a view as its `state`, a volume shows the tree as it was, and is only for reading. */
   constructor(
     readonly engine: Engine,
-    private readonly reader: Reader = engine,
+    private readonly state: Engine | View = engine,
   ) {}
 
   read<T>(reads: (reader: Reader) => T): Promise<T> {
-    if (this.recovery !== undefined) return this.recovery.then(() => this.read(reads))
-    return this.engine.reading(() => reads(this.reader))
+    return this.state.reading(reads)
   }
 
   /** Gives `work` the tree as it is now, for reads that take many turns. */
   async fixed<T>(work: (volume: Volume) => Promise<T>): Promise<T> {
-    if (this.reader !== this.engine) return work(this)
+    if (this.state !== this.engine) return work(this)
     const view = await this.engine.pinnedView()
     try {
       return await work(new Volume(this.engine, view))
@@ -42,17 +40,20 @@ export class Volume {
   }
 
   /** `prepare` may run more than once, so it must touch nothing but the change. */
-  async change<T>(prepare: (change: Change) => T, full = false): Promise<T> {
-    if (this.recovery !== undefined) await this.recovery
-    for (;;) {
-      try {
-        const nowMs = this.engine.nowMs()
-        return await this.engine.write((writer) => prepare({ writer, nowMs, full }))
-      } catch (error) {
-        if (!(error instanceof StillShrinking)) throw error
-        await this.finishShrinking(error.ino)
-      }
-    }
+  change<T>(prepare: (change: Change) => T, full = false): Promise<T> {
+    const nowMs = this.engine.nowMs()
+    return this.engine.write((writer) => prepare({ writer, nowMs, full }))
+  }
+
+  /** A change that may make a file grow. Blocks that a truncation has left past its end go first, or they would be back. */
+  changeContent<T>(ino: number, prepare: (change: Change) => T): Promise<T> {
+    return this.change((change) => {
+      const { writer } = change
+      if (!isShrinking(writer, ino)) return prepare(change)
+      if (!writer.isFirst) return writer.waitForTurn() as T
+      shrinkStep(writer, ino)
+      return writer.goOnAfterCommit() as T
+    })
   }
 
   /** A change that frees space. If the store is full, it is made with its deletes alone. */
@@ -117,7 +118,7 @@ export class Volume {
 
   async recover(): Promise<void> {
     const { engine } = this
-    for (const ino of await engine.reading(() => findOrphans(engine))) await this.repeat(freeStep, ino)
+    for (const ino of await engine.reading(findOrphans)) await this.repeat(freeStep, ino)
     for (const ino of numbersIn(engine, SHRUNK)) await this.finishShrinking(ino)
     await engine.write((writer) => writer.state(STATE, ORPHANS_LISTED) ?? writer.put(STATE, ORPHANS_LISTED, ''))
   }
@@ -131,18 +132,12 @@ function leaveForNextOpen(error: unknown): void {
 const volumes = new WeakMap<Engine, Volume>()
 
 export function volumeOf(engine: Engine): Volume {
-  const known = volumes.get(engine)
-  if (known !== undefined) return known
-  const volume = new Volume(engine)
-  if (!engine.readOnly && hasLeftovers(engine)) {
-    const recovery = volume.recover().catch(leaveForNextOpen)
-    volume.recovery = recovery.then(() => (volume.recovery = undefined))
-  }
+  const volume = volumes.get(engine) ?? new Volume(engine)
   volumes.set(engine, volume)
   return volume
 }
 
 /** Frees what the last owner left unfinished: files unlinked while open, and large writes and removals. */
 export async function recoverFiles(engine: Engine): Promise<void> {
-  await volumeOf(engine).recovery
+  if (hasLeftovers(engine)) await volumeOf(engine).recover().catch(leaveForNextOpen)
 }

@@ -7,6 +7,22 @@ export function copyBytes(from: Uint8Array, start: number, length: number, to: U
   else to.set(length === from.length ? from : new Uint8Array(from.buffer, from.byteOffset + start, length), at)
 }
 
+/** Negative if the first bytes sort before the second. */
+export function compareBytes(
+  a: Uint8Array,
+  aStart: number,
+  aLength: number,
+  b: Uint8Array,
+  bStart: number,
+  bLength: number,
+): number {
+  for (let i = 0, shared = Math.min(aLength, bLength); i < shared; i++) {
+    const difference = a[aStart + i] - b[bStart + i]
+    if (difference !== 0) return difference
+  }
+  return aLength - bLength
+}
+
 export function readInt32(bytes: Uint8Array, at: number): number {
   return bytes[at] | (bytes[at + 1] << 8) | (bytes[at + 2] << 16) | (bytes[at + 3] << 24)
 }
@@ -36,6 +52,40 @@ export function writeVarint(bytes: Uint8Array, at: number, value: number): numbe
 export const zigzag = (value: number): number => (value < 0 ? -2 * value - 1 : 2 * value)
 export const unzigzag = (value: number): number => (value % 2 === 0 ? value / 2 : -(value + 1) / 2)
 
+/** Gathers varints and bytes whose total length is not known beforehand. */
+export class ByteWriter {
+  private bytes: Buffer = Buffer.allocUnsafe(256)
+  private at = 0
+
+  varints(...values: number[]): this {
+    this.reserve(values.length * MAX_VARINT_BYTES)
+    for (const value of values) this.at = writeVarint(this.bytes, this.at, value)
+    return this
+  }
+
+  /** With their length before them. */
+  counted(bytes: Uint8Array): this {
+    this.varints(bytes.length).reserve(bytes.length)
+    this.bytes.set(bytes, this.at)
+    this.at += bytes.length
+    return this
+  }
+
+  list<T>(items: readonly T[], write: (item: T) => unknown): this {
+    this.varints(items.length)
+    for (const item of items) write(item)
+    return this
+  }
+
+  finish(): Buffer {
+    return this.bytes.subarray(0, this.at)
+  }
+
+  private reserve(length: number): void {
+    if (this.at + length > this.bytes.length) this.bytes = Buffer.concat([this.bytes], 2 * (this.at + length))
+  }
+}
+
 /** Never throws: running out of bytes, or a number too large, sets `failed`. */
 export class ByteReader {
   failed = false
@@ -63,6 +113,18 @@ export class ByteReader {
     }
     this.failed = true
     return 0
+  }
+
+  counted(): Buffer {
+    const length = this.varint()
+    const start = this.skip(length)
+    return Buffer.from(this.bytes.subarray(start, this.at))
+  }
+
+  list<T>(read: () => T): T[] {
+    const items: T[] = []
+    for (let count = this.varint(); count > 0 && !this.failed; count--) items.push(read())
+    return items
   }
 
   /** Returns where the skipped bytes start. */

@@ -1,12 +1,15 @@
 import { SegstoreError } from '../errors.js'
 import { CHECKSUM_BYTES, checksum, verifies } from './checksum.js'
 import { BLOCK_BYTES, FORMAT_VERSION, KiB, MAX_SEGMENT_ID, MAX_STREAMS, roundUp } from './limits.js'
-import { isStoreState, type StoreState } from './store-state.js'
+import { decodeSavedKeyspace, encodeSavedKeyspace, type SavedKeyspace } from './saved-keyspace.js'
+import { DEAD_BITS, formatOf, isStoreState, type StoreState } from './store-state.js'
 import { decodeUsage, encodeUsage, MAX_ROW_BYTES, NO_SLOT, type UsageRow } from './usage.js'
 
 export interface Checkpoint extends StoreState {
   /** Every slot that is not clean, and every archived segment. */
   rows: UsageRow[]
+  /** Absent if some dead bits were not in the log. Opening then works everything out from the summaries. */
+  keyspace?: SavedKeyspace
 }
 
 // The frame is the same in every format version, so that any release can name a newer one.
@@ -19,24 +22,26 @@ export const CHECKPOINT_FRAME_BYTES = 20
 const SECTION_HEADER_BYTES = 8
 const STATE_SECTION = 1
 const USAGE_SECTION = 2
+const KEYSPACE_SECTION = 3
 /** A reader skips sections from here up, and refuses lower ones that it does not know. */
 const FIRST_SKIPPABLE_SECTION = 0x8000
 
 const MAX_STATE_BYTES = 11 * KiB
-const KNOWN_FEATURES: readonly string[] = []
+const KNOWN_FEATURES: readonly string[] = [DEAD_BITS]
 
 export function checkpointCapacityBytes(rows: number): number {
   return roundUp(MAX_STATE_BYTES + rows * MAX_ROW_BYTES, BLOCK_BYTES)
 }
 
-export function encodeCheckpoint({ rows, ...state }: Checkpoint): Buffer {
+export function encodeCheckpoint({ rows, keyspace, ...state }: Checkpoint): Buffer {
   const bytes = Buffer.concat([
     Buffer.alloc(CHECKPOINT_FRAME_BYTES),
     ...section(STATE_SECTION, Buffer.from(JSON.stringify(state))),
     ...section(USAGE_SECTION, encodeUsage(rows)),
+    ...(keyspace ? section(KEYSPACE_SECTION, encodeSavedKeyspace(keyspace)) : []),
   ])
   MAGIC.copy(bytes, MAGIC_OFFSET)
-  bytes.writeUInt32LE(FORMAT_VERSION, VERSION_OFFSET)
+  bytes.writeUInt32LE(formatOf(state), VERSION_OFFSET)
   bytes.writeUInt32LE(bytes.length, LENGTH_OFFSET)
   bytes.writeInt32LE(checksum(bytes, CHECKSUM_BYTES, bytes.length - CHECKSUM_BYTES))
   return bytes
@@ -54,13 +59,16 @@ export function decodeCheckpoint(bytes: Buffer): Checkpoint | undefined {
   if (length < CHECKPOINT_FRAME_BYTES || length > bytes.length) return undefined
   if (!verifies(bytes, 0, length - CHECKSUM_BYTES, 0)) return undefined
   const version = bytes.readUInt32LE(VERSION_OFFSET)
-  if (version !== FORMAT_VERSION) throw tooNew(`format version ${version}`)
+  if (version < 1 || version > FORMAT_VERSION) throw tooNew(`format version ${version}`)
 
   const sections = decodeSections(bytes.subarray(CHECKPOINT_FRAME_BYTES, length))
   const state = parseState(sections?.get(STATE_SECTION))
   const usage = sections?.get(USAGE_SECTION)
   const rows = usage && decodeUsage(usage)
-  return state && rows?.every((row) => fitsState(row, state)) ? { ...state, rows } : undefined
+  if (!state || !rows?.every((row) => fitsState(row, state))) return undefined
+  const saved = sections?.get(KEYSPACE_SECTION)
+  const keyspace = saved && decodeSavedKeyspace(saved)
+  return keyspace ? { ...state, rows, keyspace } : { ...state, rows }
 }
 
 function section(type: number, body: Buffer): Buffer[] {
@@ -78,7 +86,7 @@ function decodeSections(bytes: Buffer): Map<number, Buffer> | undefined {
     const type = bytes.readUInt32LE(at)
     at = start + bytes.readUInt32LE(at + 4)
     if (at > bytes.length) return undefined
-    if (type === STATE_SECTION || type === USAGE_SECTION) sections.set(type, bytes.subarray(start, at))
+    if (type >= STATE_SECTION && type <= KEYSPACE_SECTION) sections.set(type, bytes.subarray(start, at))
     else if (type < FIRST_SKIPPABLE_SECTION) throw tooNew(`checkpoint section ${type}`)
   }
   return sections
@@ -109,6 +117,6 @@ function fitsState(row: UsageRow, { geometry, nextSegmentId }: StoreState): bool
 }
 
 function tooNew(what: string): SegstoreError {
-  const message = `This store uses ${what}, and this segstore knows only format ${FORMAT_VERSION}. Upgrade segstore.`
+  const message = `This store uses ${what}, and this segstore knows only formats up to ${FORMAT_VERSION}. Upgrade segstore.`
   return new SegstoreError('SEGSTORE_VERSION', message)
 }

@@ -1,6 +1,7 @@
 import { type ByteReader, copyBytes, unzigzag, varintBytes, writeVarint, zigzag } from './bytes.js'
 import { CHECKSUM_BYTES } from './checksum.js'
-import { MAX_ENTRY_VALUE_BYTES, MAX_STORED_KEY_BYTES, MAX_TABLE_ID } from './limits.js'
+import { MAX_ENTRY_VALUE_BYTES, MAX_SEGMENT_BYTES, MAX_STORED_KEY_BYTES, MAX_TABLE_ID } from './limits.js'
+import { BITS_TABLE_ID } from './tables.js'
 
 export const TOMBSTONE = 1
 /** The whole value, once its chunks are joined, is a raw deflate stream. */
@@ -24,6 +25,10 @@ export class Entry {
   segment = 0
   /** Of the value's checksum; for a tombstone, of the entry itself. */
   offset = 0
+  /** How many entries of its segment come before it. This names its dead bit. */
+  ordinal = 0
+  /** How often the key changes, which decides its stream. Only the index keeps this. */
+  heat = 0
   keySource = NO_BYTES
   keyStart = 0
   keyBytes = 0
@@ -43,6 +48,33 @@ export class Entry {
 
   get bytes(): number {
     return this.headerBytes + this.keyBytes + this.bodyBytes
+  }
+
+  /** Takes all of another's fields. The key's bytes are shared. */
+  assign(from: Entry): this {
+    this.table = from.table
+    this.flags = from.flags
+    this.version = from.version
+    this.expiresAtMs = from.expiresAtMs
+    this.valueBytes = from.valueBytes
+    this.headerBytes = from.headerBytes
+    this.segment = from.segment
+    this.offset = from.offset
+    this.ordinal = from.ordinal
+    this.heat = from.heat
+    this.keySource = from.keySource
+    this.keyStart = from.keyStart
+    this.keyBytes = from.keyBytes
+    return this
+  }
+
+  /** An entry that outlasts this one's reuse, with a key of its own. */
+  copy(): Entry {
+    const copy = new Entry().assign(this)
+    copy.keySource = Buffer.allocUnsafe(this.keyBytes)
+    copy.keyStart = 0
+    copyBytes(this.keySource, this.keyStart, this.keyBytes, copy.keySource, 0)
+    return copy
   }
 }
 
@@ -78,7 +110,8 @@ export function decodeEntry(reader: ByteReader, previousVersion: number, entry: 
   entry.version = previousVersion + unzigzag(reader.varint())
   const valueBytes = entry.isTombstone ? 0 : reader.varint()
   entry.expiresAtMs = entry.flags & EXPIRES ? reader.varint() : 0
-  if (table > MAX_TABLE_ID || keyBytes > MAX_STORED_KEY_BYTES || valueBytes > MAX_ENTRY_VALUE_BYTES) return false
+  const mostValueBytes = table === BITS_TABLE_ID ? MAX_SEGMENT_BYTES : MAX_ENTRY_VALUE_BYTES
+  if (table > MAX_TABLE_ID || keyBytes > MAX_STORED_KEY_BYTES || valueBytes > mostValueBytes) return false
   entry.table = table | 0
   entry.keyBytes = keyBytes | 0
   entry.valueBytes = valueBytes | 0

@@ -2,7 +2,8 @@ export const KiB = 1024
 export const MiB = 1024 * KiB
 export const GiB = 1024 * MiB
 
-export const FORMAT_VERSION = 1
+/** The newest format. A store stays in format 1 until it needs what format 2 adds. */
+export const FORMAT_VERSION = 2
 
 /** The unit in which a disk may tear a write. */
 export const SECTOR_BYTES = 512

@@ -9,6 +9,8 @@ const MAGIC = 0x47455353 // "SSEG"
 
 /** Starts every slot that has been used. It repeats what a repair needs when both checkpoints are gone. */
 export interface SegmentHeader {
+  /** The store's, when the segment was opened. */
+  format: number
   id: number
   epoch: number
   shard: number
@@ -19,7 +21,7 @@ export interface SegmentHeader {
 
 export function encodeSegmentHeader(header: SegmentHeader, into: Buffer = Buffer.alloc(SEGMENT_HEADER_BYTES)): Buffer {
   into.writeUInt32LE(MAGIC, 4)
-  into.writeUInt16LE(FORMAT_VERSION, 8)
+  into.writeUInt16LE(header.format, 8)
   into.writeUInt16LE(header.shard, 10)
   into.writeUInt32LE(header.id, 12)
   into.writeUInt32LE(header.epoch, 16)
@@ -34,6 +36,7 @@ export function decodeSegmentHeader(bytes: Buffer): SegmentHeader | undefined {
   if (bytes.length < SEGMENT_HEADER_BYTES || bytes.readUInt32LE(4) !== MAGIC) return undefined
   if (!verifies(bytes, 0, SEGMENT_HEADER_BYTES - CHECKSUM_BYTES, 0)) return undefined
   const header = {
+    format: bytes.readUInt16LE(8),
     shard: bytes.readUInt16LE(10),
     id: bytes.readUInt32LE(12),
     epoch: bytes.readUInt32LE(16),
@@ -42,5 +45,7 @@ export function decodeSegmentHeader(bytes: Buffer): SegmentHeader | undefined {
     stream: bytes.readUInt32LE(28),
   }
   const sized = header.segmentBytes >= MIN_SEGMENT_BYTES && header.segmentBytes <= MAX_SEGMENT_BYTES
-  return bytes.readUInt16LE(8) === FORMAT_VERSION && sized && header.stream < MAX_STREAMS ? header : undefined
+  return header.format >= 1 && header.format <= FORMAT_VERSION && sized && header.stream < MAX_STREAMS
+    ? header
+    : undefined
 }

@@ -44,10 +44,23 @@ export interface TableSize {
   liveBytes: number
 }
 
+/** Entries up to the version `clock` have expired if their time is no later than `timeMs`, whatever the clock says now. */
+export interface ExpiryStep {
+  timeMs: number
+  clock: number
+}
+
+/** In `requires`: tombstones may be gone, and only the dead bits say what they deleted. This makes a store format 2. */
+export const DEAD_BITS = 'dead-bits'
+
+export const formatOf = ({ requires }: Pick<StoreState, 'requires'>): number => (requires.length > 0 ? 2 : 1)
+
 /** All that a checkpoint holds besides the usage table. */
 export interface StoreState {
   /** Features that a reader must know. It refuses the store, by name, if it does not. */
   requires: string[]
+  /** Format 1: the store was made, or its application last ran, with a release that knows format 2. Release 1 drops it. */
+  upgradable?: boolean
   /** Counts checkpoints: of two sound copies, the higher is the newer. */
   generation: number
   /** Counts the times that an owner has opened the store. */
@@ -61,6 +74,10 @@ export interface StoreState {
   nextSegmentId: number
   /** The state after this commit, or any later one, can be rebuilt from the log. Absent until a segment is freed. */
   lastFreedAtCommit?: number
+  /** Format 2: recovery kept the log up to here, in earlier epochs than this checkpoint's, and beyond its `commit`. */
+  recovered?: { commit: number; nextSegmentId: number }
+  /** The times that the clock had reached before it was set back. */
+  expirySteps?: ExpiryStep[]
   geometry: Geometry
   settings: Settings
   counters: Counters
@@ -79,7 +96,7 @@ const isInt32 = (value: unknown): boolean => typeof value === 'number' && (value
 /** Whether parsed JSON has the shape and ranges of a state. */
 export function isStoreState(parsed: unknown): parsed is StoreState {
   const state = (parsed ?? {}) as Partial<StoreState>
-  const { geometry, settings, counters, largestTables } = state
+  const { geometry, settings, counters, largestTables, expirySteps = [] } = state
   if (!geometry || !settings || !counters || !Array.isArray(largestTables)) return false
   const { segmentBytes, shardStarts, hashSeed, salt } = geometry
   return (
@@ -87,7 +104,9 @@ export function isStoreState(parsed: unknown): parsed is StoreState {
     [counters.userBytesWritten, counters.diskBytesWritten, counters.movedBytes, counters.segmentsCleaned].every(
       isCount,
     ) &&
-    isCount(state.lastFreedAtCommit ?? 0) &&
+    [state.lastFreedAtCommit ?? 0, ...Object.values(state.recovered ?? {})].every(isCount) &&
+    Array.isArray(expirySteps) &&
+    expirySteps.every((step) => isCount(step?.timeMs) && isCount(step.clock)) &&
     isCount(segmentBytes / BLOCK_BYTES) &&
     segmentBytes >= MIN_SEGMENT_BYTES &&
     segmentBytes <= MAX_SEGMENT_BYTES &&

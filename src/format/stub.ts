@@ -1,5 +1,4 @@
 import { CHECKSUM_BYTES, checksum, placeMask, verifies } from './checksum.js'
-import type { Summary } from './summary.js'
 
 /** Where a segment's bytes lie in the archive. */
 export interface ArchivedObject {
@@ -9,23 +8,28 @@ export interface ArchivedObject {
   sha256: string
 }
 
+export interface Extent {
+  offset: number
+  bytes: Buffer
+}
+
 const DIGEST_OFFSET = 4
 const NAME_LENGTH_OFFSET = 36
 const NAME_OFFSET = 37
 const EXTENT_HEADER_BYTES = 8
 
 /**
- * A stub is what stays on the disk of an archived segment: the name of its object, then each summary with its offset
- * and length. The summaries keep their own checksums.
+ * A stub is what stays on the disk of an archived segment: the name of its object, then each summary, and each value
+ * that holds dead bits, with its offset and length. These keep their own checksums.
  */
-export function encodeStub(salt: number, id: number, object: ArchivedObject, summaries: Iterable<Summary>): Buffer {
+export function encodeStub(salt: number, id: number, object: ArchivedObject, extents: Iterable<Extent>): Buffer {
   const header = Buffer.alloc(NAME_OFFSET + object.name.length)
   header.write(object.sha256, DIGEST_OFFSET, 'hex')
   header.writeUInt8(object.name.length, NAME_LENGTH_OFFSET)
   header.write(object.name, NAME_OFFSET, 'latin1')
   header.writeInt32LE(checksum(header, CHECKSUM_BYTES, header.length - CHECKSUM_BYTES) ^ placeMask(salt, id, 0))
   const parts: Buffer[] = [header]
-  for (const { offset, bytes } of summaries) {
+  for (const { offset, bytes } of extents) {
     const extent = Buffer.alloc(EXTENT_HEADER_BYTES)
     extent.writeUInt32LE(offset)
     extent.writeUInt32LE(bytes.length, 4)

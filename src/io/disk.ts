@@ -1,3 +1,5 @@
+import { hasCode, ioError } from '../errors.js'
+
 /** An open file. Methods throw the system's errors (`code: 'ENOSPC'`, …) as node:fs does. */
 export interface DiskFile {
   /** Returns the bytes read, which are fewer than `length` only at the end of the file. */
@@ -12,6 +14,8 @@ export interface DiskFile {
   syncNow(): void
   /** False once the file has been removed from its directory. */
   isLinked(): boolean
+  /** False if `path` names another file by now, or none. */
+  isAt(path: string): boolean
   close(): void
 }
 
@@ -23,6 +27,10 @@ export interface Lock {
 export interface Disk {
   /** `create` opens for writing, and makes the file if it is missing. No mode truncates. */
   open(path: string, mode: 'read' | 'write' | 'create'): DiskFile
+  /** An empty file with no name, which ends when it is closed or the process does. */
+  openTemporary(): DiskFile
+  /** What this user may still write on the file system that holds `path`. */
+  freeBytes(path: string): number
   list(directory: string): string[]
   /**
    * Makes missing parents too. Returns the first directory it made, if any. A new store belongs to whoever makes it,
@@ -60,4 +68,17 @@ export function writeZeros(file: DiskFile, length: number, position: number): vo
 export function readBytes(file: DiskFile, length: number, position: number): Buffer {
   const bytes = Buffer.allocUnsafe(length)
   return bytes.subarray(0, file.read(bytes, 0, length, position))
+}
+
+/** Opens a file for one read. Undefined if there is no such file. */
+export function withFile<T>(disk: Disk, path: string, use: (file: DiskFile) => T): T | undefined {
+  let file: DiskFile | undefined
+  try {
+    return use((file = disk.open(path, 'read')))
+  } catch (error) {
+    if (hasCode(error, 'ENOENT')) return undefined
+    throw ioError(error, `read ${JSON.stringify(path)}`)
+  } finally {
+    file?.close()
+  }
 }

@@ -1,5 +1,7 @@
 import * as fs from 'node:fs'
 import { open } from 'node:fs/promises'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
 import { whenNotBusy } from './busy.js'
 import type { Disk, DiskFile } from './disk.js'
 import { tryLock } from './lock.js'
@@ -50,6 +52,12 @@ class RealFile implements DiskFile {
     return hasItsName(this.descriptor) || fs.fstatSync(this.descriptor).nlink > 0
   }
 
+  isAt(path: string): boolean {
+    const own = fs.fstatSync(this.descriptor, { bigint: true })
+    const named = fs.statSync(path, { bigint: true, throwIfNoEntry: false })
+    return named?.ino === own.ino && named.dev === own.dev
+  }
+
   close(): void {
     // The kernel hands the number out again, so a late call must fail rather than reach someone else's file.
     const { descriptor } = this
@@ -77,12 +85,26 @@ async function syncDirectory(path: string): Promise<void> {
   }
 }
 
+function openTemporary(): DiskFile {
+  const path = join(tmpdir(), `segstore-${realDisk.randomBytes(8).toString('hex')}`)
+  const file = new RealFile(fs.openSync(path, 'wx+', 0o600))
+  fs.unlinkSync(path)
+  return file
+}
+
+function freeBytes(path: string): number {
+  const { bavail, bfree, bsize } = fs.statfsSync(path)
+  return (process.geteuid?.() === 0 ? bfree : bavail) * bsize
+}
+
 /** The machine itself. */
 export const realDisk: Disk = {
   open: (path, mode) =>
     new RealFile(
       whenNotBusy(() => (mode === 'create' ? openOrCreate(path, O_RDWR) : fs.openSync(path, OPEN_FLAGS[mode]))),
     ),
+  openTemporary,
+  freeBytes,
   list: (directory) => fs.readdirSync(directory),
   makeDirectory: (path, purpose) =>
     purpose === 'new store' ? fs.mkdirSync(path, { recursive: true }) : makeDirectoryInStore(path),

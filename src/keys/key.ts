@@ -32,26 +32,26 @@ export class Key {
     return this.length <= MAX_STORED_KEY_BYTES
   }
 
-  setBytes(table: number, source: Uint8Array, start: number, length: number): this {
+  /** Given the `hash`, it is not worked out again. */
+  setBytes(table: number, source: Uint8Array, start: number, length: number, hash?: number): this {
     // Words are stored whole: a word read just after its bytes were written one by one stalls the processor.
     let word = 0
     for (; 4 * word + 4 <= length && word < SHORT_KEY_WORDS; word++)
       this.words[word] = readInt32(source, start + 4 * word)
     if (4 * word < length) copyBytes(source, start + 4 * word, length - 4 * word, this.bytes, 4 * word)
-    return this.finish(table, length)
+    return this.finish(table, length, hash)
   }
 
-  setFrom(entry: Entry): this {
-    return this.setBytes(entry.table, entry.keySource, entry.keyStart, entry.keyBytes)
+  setFrom(entry: Entry, hash?: number): this {
+    return this.setBytes(entry.table, entry.keySource, entry.keyStart, entry.keyBytes, hash)
   }
 
-  /** Takes a key that is already padded and hashed. */
-  setHashed(table: number, source: Int32Array, startWord: number, length: number, hash: number): this {
-    for (let i = 0, count = wordsFor(length); i < count; i++) this.words[i] = source[startWord + i]
-    this.table = table
-    this.length = length
-    this.hash = hash
-    return this
+  /** Makes this the entry's key, for as long as it stays the same. */
+  lendTo(entry: Entry): void {
+    entry.table = this.table
+    entry.keySource = this.bytes
+    entry.keyStart = 0
+    entry.keyBytes = this.length
   }
 
   equalsWords(source: Int32Array, startWord: number): boolean {
@@ -71,11 +71,11 @@ export class Key {
     return text.length
   }
 
-  private finish(table: number, length: number): this {
+  private finish(table: number, length: number, hash?: number): this {
     for (let i = length; (i & 3) !== 0; i++) this.bytes[i] = 0
     this.table = table
     this.length = length
-    this.hash = this.keyedHash()
+    this.hash = hash ?? this.keyedHash()
     return this
   }
 

@@ -1,5 +1,5 @@
 import { join } from 'node:path'
-import { hasCode, ioError, SegstoreError } from '../errors.js'
+import { SegstoreError } from '../errors.js'
 import {
   type Checkpoint,
   CHECKPOINT_FRAME_BYTES,
@@ -7,7 +7,7 @@ import {
   decodeCheckpoint,
 } from '../format/checkpoint.js'
 import { MiB } from '../format/limits.js'
-import { type Disk, type DiskFile, readBytes, writeFully, writeZeros } from '../io/disk.js'
+import { type Disk, type DiskFile, readBytes, withFile, writeFully, writeZeros } from '../io/disk.js'
 import { CHECKPOINT_NAMES, notAStore, surveyDirectory } from './directory.js'
 
 /** An owner that saves while we read can tear both of our reads. */
@@ -73,8 +73,13 @@ export function readCheckpoint(disk: Disk, directory: string): Checkpoint {
 export class CheckpointFiles {
   private readonly files: DiskFile[] = []
   capacityBytes = 0
+  private savedStamp: string | undefined
 
-  constructor(disk: Disk, directory: string, newestName?: string) {
+  constructor(
+    private readonly disk: Disk,
+    private readonly directory: string,
+    newestName?: string,
+  ) {
     // The newest copy comes last, so that a save overwrites the other one first.
     const names = [...CHECKPOINT_NAMES].sort((a, b) => Number(a === newestName) - Number(b === newestName))
     try {
@@ -85,8 +90,12 @@ export class CheckpointFiles {
     }
   }
 
-  get isLinked(): boolean {
-    return this.files.some((file) => file.isLinked())
+  /** Whether a copy in the directory is still the file that was opened, and one still has what was last saved. */
+  get areOurs(): boolean {
+    const { disk, directory, savedStamp } = this
+    const paths = CHECKPOINT_NAMES.map((name) => join(directory, name))
+    if (!this.files.some((file) => paths.some((path) => file.isAt(path)))) return false
+    return savedStamp === undefined || checkpointStamp(disk, directory).includes(savedStamp)
   }
 
   /** Allocates room now, so that a save needs no free space later. */
@@ -107,6 +116,7 @@ export class CheckpointFiles {
 
   async save(encoded: Buffer): Promise<void> {
     for (const file of this.files) await writeDurably(file, encoded)
+    this.savedStamp = encoded.toString('hex', 0, CHECKPOINT_FRAME_BYTES)
   }
 
   close(): void {
@@ -125,16 +135,4 @@ function holdsData(file: DiskFile): boolean {
     if (!bytes.equals(Buffer.alloc(bytes.length))) return true
   }
   return false
-}
-
-function withFile<T>(disk: Disk, path: string, use: (file: DiskFile) => T): T | undefined {
-  let file: DiskFile | undefined
-  try {
-    return use((file = disk.open(path, 'read')))
-  } catch (error) {
-    if (hasCode(error, 'ENOENT')) return undefined
-    throw ioError(error, `read ${JSON.stringify(path)}`)
-  } finally {
-    file?.close()
-  }
 }

@@ -5,7 +5,7 @@ import type { Disk } from '../io/disk.js'
 export const CHECKPOINT_NAMES = ['checkpoint-a', 'checkpoint-b'] as const
 
 const SHARD_NAME = /^shard-\d{3}$/
-const OTHER_OWN_NAME = /^(checkpoint-[ab]|archived-segments|owner(\.lock)?|control\.sock|cleanerd\..*)$/
+const OTHER_OWN_NAME = /^(checkpoint-[ab]|archived-segments|index|owner(\.lock)?|control\.sock|cleanerd\..*)$/
 
 /** What keeps an empty directory in version control, and what a file manager or a file system leaves in one. */
 const LITTER = [

@@ -1,13 +1,27 @@
 import { hasCode, ioError, messageOf, SegstoreError } from '../errors.js'
 import type { Checkpoint } from '../format/checkpoint.js'
-import { SegmentReader } from '../format/segment-reader.js'
-import { type Counters, type Geometry, HASH_PREFIXES, type Settings } from '../format/store-state.js'
+import { CHECKSUM_BYTES, placeMask, verifies } from '../format/checksum.js'
+import { Entry } from '../format/entry.js'
+import type { LogPosition } from '../format/saved-keyspace.js'
+import { type DamageError, SegmentReader } from '../format/segment-reader.js'
+import { forEachEntry, type Summary } from '../format/summary.js'
+import type { Steps } from '../io/turns.js'
+import { type Counters, formatOf, type Geometry, HASH_PREFIXES, type Settings } from '../format/store-state.js'
 import { emptyRow, NO_SLOT, type SegmentInfo, segmentInfo, type UsageRow } from '../format/usage.js'
 import type { Disk, DiskFile } from '../io/disk.js'
 import { shardPath } from './directory.js'
-import type { Segment } from './segment.js'
+import type { Prefetched } from './prefetched.js'
+import { Segment } from './segment.js'
 import { Shard, slotSource } from './shard.js'
 import { Stubs } from './stubs.js'
+
+/** A part of a segment. By default, all of it. */
+export interface Stretch {
+  from?: { writtenBytes: number; entries: number }
+  toBytes?: number
+  /** Gets damage, which is then passed over. Without it, damage throws. */
+  onDamage?: (damage: DamageError) => void
+}
 
 /**
  * The shards, the usage table and the position of the log, as an owner or a reader has them.
@@ -23,18 +37,26 @@ export class Log {
   /** Those of the segments that have no slot. */
   readonly archived = new Set<Segment>()
   readonly stubs: Stubs
-  settings!: Settings
-  counters!: Counters
-  generation = 0
-  epoch = 0
-  lastCommit = 0
+  settings: Settings
+  counters: Counters
+  /** The features in use. One is added only once both checkpoints name it. */
+  requires: string[]
+  generation: number
+  epoch: number
+  lastCommit: number
   /** This commit and every earlier one are synced, in all shards. */
-  durableCommit = 0
+  durableCommit: number
   /** Counts the bytes that users write. Versions and ages are read off it. */
-  clock = 0
-  nextSegmentId = 1
-  lastFreedAtCommit: number | undefined = undefined
+  clock: number
+  nextSegmentId: number
+  lastFreedAtCommit: number | undefined
+  /** By this process. */
+  entriesWritten = 0
   failure: SegstoreError | undefined = undefined
+  /** What a reader has fetched ahead, while it loads the store beside an owner that keeps freeing segments. */
+  prefetched: Prefetched | undefined = undefined
+  /** By how much the two checkpoints together are larger than the room that the cap sets aside for them. */
+  checkpointExcessBytes = 0
   private readonly shardOfPrefix: Uint8Array
 
   constructor(
@@ -42,6 +64,8 @@ export class Log {
     readonly directory: string,
     checkpoint: Checkpoint,
     mode: 'read' | 'write' | 'create',
+    /** Reads the checkpoint again. Only a reader has this: an owner may be at work meanwhile. */
+    readonly latest?: () => Checkpoint,
   ) {
     this.geometry = checkpoint.geometry
     this.stubs = new Stubs(disk, directory, this.geometry)
@@ -58,11 +82,7 @@ export class Log {
       this.close()
       throw error
     }
-    this.moveTo(checkpoint)
-  }
-
-  /** Takes the position of a checkpoint. Its segments are for the caller to load. */
-  moveTo(checkpoint: Checkpoint): void {
+    this.requires = checkpoint.requires
     this.settings = checkpoint.settings
     this.counters = { ...checkpoint.counters }
     this.generation = checkpoint.generation
@@ -73,37 +93,80 @@ export class Log {
     this.lastFreedAtCommit = checkpoint.lastFreedAtCommit
   }
 
+  /** What the stubs of archived segments take on the disk. */
+  get stubBytes(): number {
+    return this.stubs.diskBytesOf(this.archived)
+  }
+
+  /** In the shards: archived segments are left out. */
+  get liveBytes(): number {
+    return this.shards.reduce((sum, shard) => sum + shard.liveBytes, 0)
+  }
+
+  get format(): number {
+    return formatOf(this)
+  }
+
+  /** Fills the usage table from a checkpoint's rows. */
+  addRows(rows: readonly UsageRow[]): void {
+    for (const shard of this.shards) shard.measure()
+    for (const row of rows) this.add(new Segment(row))
+  }
+
+  position(): LogPosition {
+    const heads = this.shards.flatMap((shard) => shard.heads.filter((head) => head !== undefined))
+    const { lastCommit: commit, nextSegmentId } = this
+    return {
+      commit,
+      nextSegmentId,
+      heads: heads.map(({ id, writtenBytes, entries }) => ({ id, writtenBytes, entries })),
+    }
+  }
+
+  /** How many of the entries that are still on disk lie after a position. */
+  entriesAfter({ nextSegmentId, heads }: LogPosition): number {
+    let count = 0
+    for (const { id, entries } of this.segments.values()) if (id >= nextSegmentId) count += entries
+    for (const { id, entries } of heads) count += (this.segments.get(id)?.entries ?? entries) - entries
+    return count
+  }
+
   shardOfHash(hash: number): number {
     return this.shardOfPrefix[hash >>> 16]
   }
 
   add(segment: Segment): Segment {
     if (segment.id !== 0) this.segments.set(segment.id, segment)
-    if (segment.slot !== NO_SLOT) this.shards[segment.shard].occupy(segment)
-    else this.archived.add(segment)
+    if (segment.slot === NO_SLOT) this.archived.add(segment)
+    else {
+      this.shards[segment.shard].occupy(segment)
+      this.shards[segment.shard].liveBytes += segment.liveBytes
+    }
     this.nextSegmentId = Math.max(this.nextSegmentId, segment.id + 1)
     return segment
   }
 
   remove(segment: Segment): void {
-    this.segments.delete(segment.id)
+    if (this.segments.delete(segment.id) && segment.slot !== NO_SLOT) {
+      this.shards[segment.shard].liveBytes -= segment.liveBytes
+    }
     this.archived.delete(segment)
     this.shards[segment.shard].vacate(segment)
   }
 
   /** Notes that a sealed segment has gone to the archive (NO_SLOT), or come back. No address changes. */
   relocate(segment: Segment, slot: number): void {
-    const shard = this.shards[segment.shard]
-    if (segment.slot !== NO_SLOT) shard.liveBytes -= segment.liveBytes
     this.remove(segment)
     segment.slot = slot
     segment.state = slot === NO_SLOT ? 'archived' : 'dirty'
     this.add(segment)
-    if (slot !== NO_SLOT) shard.liveBytes += segment.liveBytes
   }
 
-  forgetSegments(): void {
-    for (const segment of this.rows()) this.remove(segment)
+  /** Changes a segment's live counts, and its shard's. */
+  count(segment: Segment, entries: number, bytes: number): void {
+    segment.liveEntries += entries
+    segment.liveBytes += bytes
+    if (segment.slot !== NO_SLOT) this.shards[segment.shard].liveBytes += bytes
   }
 
   /** Segments and retired slots. */
@@ -129,6 +192,48 @@ export class Log {
     return new SegmentReader(slotSource(this.shards[shard].file, this.geometry, shard, slot, id))
   }
 
+  /** Visits a segment's entries with their ordinals, a summary a step. The entry is used again for the next. */
+  *walk(segment: Segment, visit: (entry: Entry, summary: Summary) => void, stretch: Stretch = {}): Steps<void> {
+    const { from, toBytes = segment.writtenBytes, onDamage } = stretch
+    const reused = new Entry()
+    let ordinal = from?.entries ?? 0
+    const fromBytes = from?.writtenBytes ?? 0
+    const fetched = this.prefetched?.summaries(segment.id, fromBytes, toBytes)
+    for (const summary of fetched ?? this.readerFor(segment).summaries(fromBytes, toBytes, onDamage)) {
+      const number = (entry: Entry): void => {
+        entry.ordinal = ordinal++
+        visit(entry, summary)
+      }
+      forEachEntry(summary, number, reused)
+      yield
+    }
+  }
+
+  /** A value of the store's own, which a stub keeps too. Undefined if it is damaged. */
+  readOwnValue(id: number, offset: number, valueBytes: number): Buffer | undefined {
+    const fetched = this.prefetched?.value(id, offset)
+    if (fetched) return fetched
+    const segment = this.segments.get(id)
+    if (!segment) throw overtaken()
+    const body = this.readerFor(segment).source.read(CHECKSUM_BYTES + valueBytes, offset)
+    const isWhole = body.length === CHECKSUM_BYTES + valueBytes
+    if (isWhole && verifies(body, 0, valueBytes, placeMask(this.geometry.salt, id, offset))) {
+      return body.subarray(CHECKSUM_BYTES)
+    }
+    if (this.wasFreed(segment)) throw overtaken()
+    return undefined
+  }
+
+  /** For a reader: whether the owner has taken the segment out of its slot, so that what looks like damage is none. */
+  wasFreed({ id, slot }: Pick<UsageRow, 'id' | 'slot'>): boolean {
+    const latest = this.latest?.()
+    return !!latest && id < latest.nextSegmentId && !latest.rows.some((row) => row.id === id && row.slot === slot)
+  }
+
+  checkNotOvertaken(): void {
+    if (this.latest && this.latest().generation !== this.generation) throw overtaken()
+  }
+
   /** The kernel may have dropped what it failed to write, so a retry could report success falsely. */
   fail(cause: unknown, doing: string): SegstoreError {
     const message = `Could not ${doing}: ${messageOf(cause)}. The store takes no more writes; close it and open it again.`
@@ -138,6 +243,12 @@ export class Log {
   close(): void {
     for (const shard of this.shards) shard.file.close()
   }
+}
+
+/** A reader is out of date: the owner has freed what it was about to read. Catching up may mend that. */
+export function overtaken(): SegstoreError {
+  const problem = 'The owner has cleaned away data that this read-only view needed.'
+  return new SegstoreError('SEGSTORE_BUSY', `${problem} Start the read again.`)
 }
 
 export function openShardFile(

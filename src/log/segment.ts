@@ -1,3 +1,5 @@
+import type { Bitmap } from '../format/bits.js'
+import type { BitsAddress } from '../format/saved-keyspace.js'
 import type { Summary } from '../format/summary.js'
 import { emptyRow, type SegmentState, type UsageRow } from '../format/usage.js'
 
@@ -9,13 +11,21 @@ export class Segment implements UsageRow {
   state: SegmentState
   readonly stream: number
   writtenBytes: number
-  /** This count and the next two come from the entries as they are loaded, never from the checkpoint. */
-  liveBytes = 0
-  liveEntries = 0
-  entries = 0
+  liveBytes: number
+  liveEntries: number
+  entries: number
   writtenAtClock: number
   lastCommit: number
   moves: number
+
+  // These are kept by store/keyspace/liveness.ts.
+  /** Undefined until they have been read from the log. */
+  dead: Bitmap | undefined = undefined
+  read: Bitmap | undefined = undefined
+  savedBits: BitsAddress | undefined = undefined
+  /** The offsets of entries that are live only as tombstones. */
+  tombstones: Set<number> | undefined = undefined
+  tombstoneBytes = 0
 
   /** Bytes of old versions that open views need. */
   pinnedBytes = 0
@@ -32,6 +42,9 @@ export class Segment implements UsageRow {
     this.state = row.state
     this.stream = row.stream
     this.writtenBytes = row.writtenBytes
+    this.liveBytes = row.liveBytes
+    this.liveEntries = row.liveEntries
+    this.entries = row.entries
     this.writtenAtClock = row.writtenAtClock
     this.lastCommit = row.lastCommit
     this.moves = row.moves

@@ -1,4 +1,6 @@
 import { ioError } from '../errors.js'
+import { readInt32 } from '../format/bytes.js'
+import { CHECKSUM_BYTES } from '../format/checksum.js'
 import type { SegmentSource } from '../format/segment-reader.js'
 import type { Geometry } from '../format/store-state.js'
 import { NO_SLOT } from '../format/usage.js'
@@ -34,6 +36,8 @@ export class Shard {
   liveBytes = 0
   /** Written since the last sync began. */
   unsyncedBytes = 0
+  /** The start of the last partial segment written, and where it lies. A file that lacks it has been overwritten. */
+  private lastWrite: { segment: Segment; offset: number; checksum: number } | undefined
   /** No slot below this one is clean. */
   private searchFromSlot = 0
 
@@ -90,6 +94,19 @@ export class Shard {
   write(slot: number, offset: number, bytes: Uint8Array, length = bytes.length): void {
     this.wrote(length)
     writeFully(this.file, bytes, length, slot * this.segmentBytes + offset)
+  }
+
+  /** Writes a partial segment, with the segment's header before it if it is the first. */
+  append(segment: Segment, offset: number, bytes: Uint8Array, length: number): void {
+    this.write(segment.slot, offset, bytes, length)
+    this.lastWrite = { segment, offset, checksum: readInt32(bytes, 0) }
+  }
+
+  get holdsLastWrite(): boolean {
+    if (!this.lastWrite || this.slots[this.lastWrite.segment.slot] !== this.lastWrite.segment) return true
+    const { segment, offset, checksum } = this.lastWrite
+    const bytes = readBytes(this.file, CHECKSUM_BYTES, segment.slot * this.segmentBytes + offset)
+    return bytes.length === CHECKSUM_BYTES && readInt32(bytes, 0) === checksum
   }
 
   erase(slot: number, offset: number, length: number): void {

@@ -1,6 +1,6 @@
 import { hasCode, ioError } from '../errors.js'
 import { checkpointCapacityBytes } from '../format/checkpoint.js'
-import { KiB } from '../format/limits.js'
+import { BLOCK_BYTES, KiB, roundUp } from '../format/limits.js'
 import type { Geometry } from '../format/store-state.js'
 import { MAX_ROW_BYTES } from '../format/usage.js'
 import type { CheckpointFiles } from './checkpoint-files.js'
@@ -30,36 +30,64 @@ export const capForSlots = (slots: number, shape: Shape): number => fixedBytes(s
 export const slotsInCap = (maxBytes: number, shape: Shape): number =>
   Math.floor((maxBytes - fixedBytes(shape)) / bytesPerSlot(shape))
 
+export const fileSlotsOf = (log: Log): number => log.shards.reduce((sum, shard) => sum + shard.slots.length, 0)
+
+/** The cap, less what archived segments take here and what the checkpoints need beyond their usual room. */
+export function localCapBytes(log: Log): number {
+  const { maxBytes } = log.settings
+  if (maxBytes === null) return Infinity
+  return maxBytes - log.stubBytes - 2 * MAX_ROW_BYTES * log.archived.size - log.checkpointExcessBytes
+}
+
+/** What the shards, as large as they are now, leave under the cap. */
+export const bytesBesideShards = (log: Log): number => localCapBytes(log) - capForSlots(fileSlotsOf(log), log.geometry)
+
+/** What the index and the dead bits need. */
+export interface Overheads {
+  /** To be kept free of shards, under the cap. */
+  readonly indexBytes: number
+  /** In each shard, clean slots for the dead bits that a checkpoint has to save. */
+  readonly bitsSlots: number
+}
+
+/** A disk that has refused to grow a file is not asked again sooner, unless it shows more free space. */
+const ASK_AGAIN_MS = 1000
+
 /** Grows and shrinks the owner's files, within `maxBytes` and what the disk gives. */
 export class Space {
-  /** Whether the disk refused the last attempt to grow. */
-  diskIsFull = false
+  /** Set while the disk's last answer to a request for room was no. */
+  private refusal: { atMs: number; freeBytes: number } | undefined
 
   constructor(
     private readonly log: Log,
     private readonly checkpoints: CheckpointFiles,
+    private readonly overheads: Overheads,
   ) {}
 
+  get diskIsFull(): boolean {
+    return this.refusal !== undefined
+  }
+
   get fileSlots(): number {
-    return this.log.shards.reduce((sum, shard) => sum + shard.slots.length, 0)
+    return fileSlotsOf(this.log)
   }
 
   /** Slots that all shards may have together. */
   get capSlots(): number {
-    const { maxBytes } = this.log.settings
-    return maxBytes === null ? Infinity : slotsInCap(maxBytes - this.archivedBytes, this.log.geometry)
+    const capBytes = localCapBytes(this.log)
+    return capBytes === Infinity ? Infinity : slotsInCap(capBytes - this.overheads.indexBytes, this.log.geometry)
   }
 
-  /** What archived segments take here: their stubs, and their rows in the checkpoints. */
-  private get archivedBytes(): number {
-    return this.log.stubs.diskBytes + 2 * MAX_ROW_BYTES * this.log.archived.size
+  /** Clean slots that puts may not take, in each shard. */
+  get reserveSlots(): number {
+    return RESERVE_SLOTS + this.overheads.bitsSlots
   }
 
   /** Grows the shard until it has this many clean slots. False if the cap or the disk does not allow it. */
   secure(shard: Shard, cleanSlots: number): boolean {
     if (shard.cleanSlots >= cleanSlots) return true
     const fileSlots = this.fileSlots + cleanSlots - shard.cleanSlots
-    if (fileSlots > this.capSlots) return false
+    if (fileSlots > this.capSlots || !this.mayAskDisk()) return false
     return (
       this.reserveCheckpoints(fileSlots) &&
       this.allocate(`shard ${shard.index}`, () => {
@@ -72,6 +100,17 @@ export class Space {
   reserveCheckpoints(fileSlots = this.fileSlots): boolean {
     const capacityBytes = checkpointCapacityBytes(fileSlots + this.log.archived.size)
     return this.allocate('the checkpoints', () => this.checkpoints.reserve(capacityBytes))
+  }
+
+  /** Whether a checkpoint of this length has its room, or can be given it now. */
+  fitCheckpoint(lengthBytes: number): boolean {
+    const { log, checkpoints } = this
+    if (lengthBytes <= checkpoints.capacityBytes) return true
+    const capacityBytes = roundUp(1.25 * lengthBytes, BLOCK_BYTES)
+    const usualBytes = checkpointCapacityBytes(this.fileSlots + log.archived.size)
+    log.checkpointExcessBytes = Math.max(log.checkpointExcessBytes, 2 * (capacityBytes - usualBytes))
+    if (bytesBesideShards(log) < this.overheads.indexBytes || !this.mayAskDisk()) return false
+    return this.allocate('the checkpoints', () => checkpoints.reserve(capacityBytes))
   }
 
   /** Puts retired slots back in use. Returns whether there were any. */
@@ -87,7 +126,7 @@ export class Space {
     for (let cleanSlots = shard.cleanSlots; slotCount > 0; slotCount--) {
       const last = shard.slots[slotCount - 1]
       if (last?.state === 'retired') shard.vacate(last)
-      else if (last || cleanSlots-- <= RESERVE_SLOTS) break
+      else if (last || cleanSlots-- <= this.reserveSlots) break
     }
     if (slotCount === shard.slots.length) return
     try {
@@ -95,17 +134,32 @@ export class Space {
     } catch (error) {
       throw ioError(error, `shrink shard ${shard.index}`)
     }
-    this.diskIsFull = false
+    this.refusal = undefined
+  }
+
+  private mayAskDisk(): boolean {
+    const { log, refusal } = this
+    if (!refusal || log.disk.monotonicMs() - refusal.atMs >= ASK_AGAIN_MS) return true
+    return this.freeBytes() >= refusal.freeBytes + log.geometry.segmentBytes / 2
   }
 
   private allocate(what: string, grow: () => void): boolean {
     try {
       grow()
-      this.diskIsFull = false
+      this.refusal = undefined
     } catch (error) {
       if (!hasCode(error, 'ENOSPC', 'EDQUOT', 'EFBIG')) throw ioError(error, `grow ${what}`)
-      this.diskIsFull = true
+      this.refusal = { atMs: this.log.disk.monotonicMs(), freeBytes: this.freeBytes() }
     }
-    return !this.diskIsFull
+    return !this.refusal
+  }
+
+  /** Only a hint, so a system that cannot tell has none. */
+  private freeBytes(): number {
+    try {
+      return this.log.disk.freeBytes(this.log.directory)
+    } catch {
+      return 0
+    }
   }
 }

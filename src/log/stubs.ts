@@ -1,11 +1,11 @@
 import { join } from 'node:path'
-import { hasCode, ioError } from '../errors.js'
+import { hasCode } from '../errors.js'
 import { BLOCK_BYTES, roundUp } from '../format/limits.js'
 import { DamageError, type SegmentSource } from '../format/segment-reader.js'
 import type { Geometry } from '../format/store-state.js'
 import { type ArchivedObject, decodeStubObject, expandStub } from '../format/stub.js'
 import type { UsageRow } from '../format/usage.js'
-import { type Disk, readBytes, writeFully } from '../io/disk.js'
+import { type Disk, type DiskFile, readBytes, withFile, writeFully } from '../io/disk.js'
 
 export const STUBS_DIRECTORY = 'archived-segments'
 const STUB_NAME = /^stub-(\d+)$/
@@ -20,9 +20,9 @@ type Place = Pick<UsageRow, 'shard' | 'id'>
  * - It is removed only after both checkpoints have stopped doing so. That is to it what the stamp is to a slot.
  */
 export class Stubs {
-  /** What those that have been read or written take on the disk. */
-  diskBytes = 0
   readonly path: string
+  /** What those that are known take on the disk. */
+  private diskBytes = 0
   private readonly known = new Map<number, { object: ArchivedObject | undefined; diskBytes: number }>()
 
   constructor(
@@ -33,7 +33,13 @@ export class Stubs {
     this.path = join(directory, STUBS_DIRECTORY)
   }
 
-  /** Values read as zeros. A missing stub reads as damage. */
+  /** Opening reads no stub, so the first call has to measure them. */
+  diskBytesOf(archived: ReadonlySet<Place>): number {
+    if (this.known.size < archived.size) for (const { id } of archived) if (!this.known.has(id)) this.measure(id)
+    return this.diskBytes
+  }
+
+  /** Users' values read as zeros. A missing stub reads as damage. */
   source({ shard, id }: Place): SegmentSource {
     const { salt, segmentBytes } = this.geometry
     const segment = expandStub(this.read(id), segmentBytes)
@@ -80,7 +86,7 @@ export class Stubs {
     } finally {
       file.close()
     }
-    this.note(id, stub)
+    this.note(id, stub.length, decodeStubObject(stub, this.geometry.salt, id))
   }
 
   syncDirectory(): Promise<void> {
@@ -105,25 +111,24 @@ export class Stubs {
   }
 
   private read(id: number): Buffer {
-    try {
-      const file = this.disk.open(this.pathOf(id), 'read')
-      try {
-        return this.note(id, readBytes(file, file.sizeBytes(), 0))
-      } finally {
-        file.close()
-      }
-    } catch (error) {
-      if (hasCode(error, 'ENOENT')) return Buffer.alloc(0)
-      throw ioError(error, `read ${JSON.stringify(this.pathOf(id))}`)
-    }
+    const stub = this.withStub(id, (file) => readBytes(file, file.sizeBytes(), 0))
+    if (stub) this.note(id, stub.length, decodeStubObject(stub, this.geometry.salt, id))
+    return stub ?? Buffer.alloc(0)
   }
 
-  private note(id: number, stub: Buffer): Buffer {
-    const diskBytes = roundUp(stub.length, BLOCK_BYTES)
+  private measure(id: number): void {
+    this.note(id, this.withStub(id, (file) => file.sizeBytes()) ?? 0, undefined)
+  }
+
+  private withStub<T>(id: number, use: (file: DiskFile) => T): T | undefined {
+    return withFile(this.disk, this.pathOf(id), use)
+  }
+
+  private note(id: number, sizeBytes: number, object: ArchivedObject | undefined): void {
+    const diskBytes = roundUp(sizeBytes, BLOCK_BYTES)
     this.forget(id)
-    this.known.set(id, { object: decodeStubObject(stub, this.geometry.salt, id), diskBytes })
+    this.known.set(id, { object, diskBytes })
     this.diskBytes += diskBytes
-    return stub
   }
 
   private pathOf(id: number): string {

@@ -25,6 +25,8 @@ export interface Tail {
   damage: SegstoreError | undefined
 }
 
+const NOTHING_RECOVERED = { commit: 0, nextSegmentId: 0 }
+
 /**
  * Commits are taken in order, by this table:
  *
@@ -34,9 +36,11 @@ export interface Tail {
  * | not all     | damage                       | end: a torn tail                  |
  *
  * `pastDamage` also looks for marks beyond where each chain of summaries breaks, as only they can tell rot from a tear.
+ * What an earlier epoch wrote counts only as far as the checkpoint says that it was `recovered`.
  */
-export function readTail(log: Log, pastDamage: boolean): Tail {
-  const tail: Tail = { commits: [], dropped: [], segments: [], durableMark: log.durableCommit, damage: undefined }
+export function readTail(log: Log, pastDamage: boolean, recovered = NOTHING_RECOVERED): Tail {
+  const durableMark = Math.max(log.durableCommit, recovered.commit)
+  const tail: Tail = { commits: [], dropped: [], segments: [], durableMark, damage: undefined }
   const partsByCommit = new Map<number, TailPart[]>()
   let firstBreak: DamageError['place'] | undefined
 
@@ -47,9 +51,9 @@ export function readTail(log: Log, pastDamage: boolean): Tail {
       firstBreak ??= { shard: reader.source.shard, segment: summary.segmentId, offset }
     }
   }
-  const noteEpoch = (epoch: number): boolean => {
+  const counts = (epoch: number, wasRecovered: boolean): boolean => {
     if (epoch > log.epoch) tail.damage ??= staleCheckpoint()
-    return epoch === log.epoch
+    return epoch === log.epoch || (epoch < log.epoch && wasRecovered)
   }
 
   for (const shard of log.shards) {
@@ -59,7 +63,7 @@ export function readTail(log: Log, pastDamage: boolean): Tail {
       if (shard.slots[slot]?.id) continue
       const reader = log.readerFor({ shard: shard.index, slot })
       const header = reader.header()
-      if (header && header.id >= log.nextSegmentId && noteEpoch(header.epoch)) {
+      if (header && header.id >= log.nextSegmentId && counts(header.epoch, header.id < recovered.nextSegmentId)) {
         tail.segments.push(Segment.opened(header.id, shard.index, slot, header.stream))
       } else if (!header && pastDamage) lookPast(reader, 0)
     }
@@ -68,7 +72,7 @@ export function readTail(log: Log, pastDamage: boolean): Tail {
     const reader = log.readerFor(segment)
     let end = Math.max(segment.writtenBytes, SEGMENT_HEADER_BYTES)
     for (const summary of reader.chain(end)) {
-      if (!noteEpoch(summary.epoch)) break
+      if (!counts(summary.epoch, summary.commit <= recovered.commit)) break
       tail.durableMark = Math.max(tail.durableMark, summary.durableCommit)
       const parts = partsByCommit.get(summary.commit) ?? []
       parts.push({ segment, summary: { ...summary, bytes: Buffer.from(summary.bytes) } })

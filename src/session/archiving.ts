@@ -5,33 +5,30 @@ import type { Keeper } from '../archive/keeper.js'
 import type { Tidied } from '../control/protocol.js'
 import { noArchive } from '../format/archive-settings.js'
 import type { ArchiveSettings } from '../format/store-state.js'
-import type { BaseEngine } from '../store/base-engine.js'
+import type { Log } from '../log/log.js'
+import type { OwnerParts } from '../store/owner-parts.js'
 import type { Fetcher } from '../store/read/fetches.js'
-import type { OwnerEngine } from '../store/owner-engine.js'
 
 export type { Connect }
 
 const connectLazily: Connect = async (location, signal) =>
   (await import('../archive/s3/connect.js')).connectToS3(location, signal)
 
-/** Lets an engine read archived values. `given` takes the place of the saved settings. */
-export function fetchFromArchive(
-  engine: Pick<BaseEngine, 'log' | 'values'>,
+/** What reads archived values for a log. `given` takes the place of the saved settings. */
+export async function loadFetcher(
+  log: () => Log,
   cacheBytes: number,
   connect = connectLazily,
   given?: ArchiveSettings | null,
-): void {
+): Promise<Fetcher> {
   let current: { settings: ArchiveSettings; bucket: Promise<Bucket> } | undefined
   const bucket = (): Promise<Bucket> => {
-    const settings = given ?? engine.log.settings.archive
+    const settings = given ?? log().settings.archive
     if (!settings) throw noArchive()
     if (current?.settings !== settings) current = { settings, bucket: connect(settings) }
     return current.bucket
   }
-  const load = async (): Promise<Fetcher> =>
-    new (await import('../archive/fetcher.js')).RangeFetcher(engine.log, bucket, cacheBytes)
-  let fetcher: Promise<Fetcher> | undefined
-  engine.values.fetches.load = () => (fetcher ??= load())
+  return new (await import('../archive/fetcher.js')).RangeFetcher(log, bucket, cacheBytes)
 }
 
 /** An owner's archiver, started when the store first has an archive. */
@@ -39,13 +36,13 @@ export class Archiving {
   private started: Promise<{ archiver: Archiver; keeper: Keeper }> | undefined
 
   constructor(
-    private readonly engine: OwnerEngine,
+    private readonly parts: OwnerParts,
     private readonly isOnDuty: () => boolean,
     private readonly connect = connectLazily,
   ) {}
 
   get isWanted(): boolean {
-    return this.engine.log.settings.archive !== null
+    return this.parts.log.settings.archive !== null
   }
 
   async archiver(): Promise<Archiver> {
@@ -61,7 +58,7 @@ export class Archiving {
 
   async tidy(signal?: AbortSignal): Promise<Tidied | null> {
     if (!this.isWanted) return null
-    const { counters } = this.engine.log
+    const { counters } = this.parts.log
     const before = { ...counters }
     await (await this.archiver()).tidy({ signal })
     return {
@@ -70,22 +67,20 @@ export class Archiving {
     }
   }
 
+  /** For a write that does not fit. Resolves to whether any slot was given up. */
+  async makeRoom(): Promise<boolean> {
+    return this.started !== undefined && (await this.started).keeper.makeRoom()
+  }
+
   async finish(hasWritten: boolean): Promise<void> {
     if (this.started) await (await this.started).keeper.finish(hasWritten)
   }
 
   private async start(): Promise<{ archiver: Archiver; keeper: Keeper }> {
-    const { engine } = this
     // One after the other: Jest fails on two imports at once that share a module.
     const { Archiver } = await import('../archive/archiver.js')
     const { Keeper } = await import('../archive/keeper.js')
-    const archiver = new Archiver(engine, this.connect)
-    const keeper = new Keeper(archiver, this.isOnDuty)
-    const { cleanForRoom } = engine
-    engine.cleanForRoom = async (purpose) => {
-      const cleaned = await cleanForRoom(purpose)
-      return cleaned === false ? keeper.makeRoom() : cleaned
-    }
-    return { archiver, keeper }
+    const archiver = new Archiver(this.parts, this.connect)
+    return { archiver, keeper: new Keeper(archiver, this.isOnDuty) }
   }
 }

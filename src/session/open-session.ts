@@ -1,23 +1,18 @@
 import { resolve } from 'node:path'
-import type { Role } from '../control/protocol.js'
 import { invalid, type SegstoreError } from '../errors.js'
 import { recoverFiles } from '../files/volume.js'
 import type { Disk } from '../io/disk.js'
 import { realDisk } from '../io/real-disk.js'
 import type { IsCache } from '../store/space/eviction.js'
 import { FollowerEngine, type FollowerOptions, readOnlyError } from '../store/follower-engine.js'
-import { type Connect, fetchFromArchive } from './archiving.js'
+import { type Connect, loadFetcher } from './archiving.js'
 import { type CheckedOptions, checkOpenOptions, type OpenOptions } from './options.js'
-import { OwnerSession } from './owner/owner-session.js'
+import { OwnerSession, type OwnerWiring } from './owner/owner-session.js'
 import { ReaderPins } from './client/reader-pins.js'
 import type { Session } from '../store/session.js'
 import { checkGeometry } from './settings.js'
 
-export interface Wiring {
-  disk?: Disk
-  role?: Role
-  /** The object store, if not S3. */
-  connect?: Connect
+export interface Wiring extends Partial<OwnerWiring> {
   /** The tables that `evict` takes from, if not the user's. */
   isCache?: IsCache
   /** For a reader: gets damage, and the store opens without what that hides. */
@@ -28,11 +23,13 @@ export async function openSession(path: string, options?: OpenOptions, wiring: W
   if (typeof path !== 'string' || path === '' || path.includes('\0')) {
     throw invalid("The store's directory must be a path: a string that is not empty.")
   }
-  const checked = checkOpenOptions(options, wiring.isCache)
+  return openChecked(resolve(path), checkOpenOptions(options, wiring.isCache), wiring)
+}
+
+export async function openChecked(directory: string, checked: CheckedOptions, wiring: Wiring): Promise<Session> {
   const { disk = realDisk, role = 'application', onDamage, connect } = wiring
-  const directory = resolve(path)
   if (checked.readOnly) return openReader(disk, directory, { ...checked, onDamage }, connect)
-  const session = await OwnerSession.open(disk, directory, checked, role, connect)
+  const session = await OwnerSession.open(directory, checked, { ...wiring, disk, role })
   // A crash may have left blocks of nameless files. Every owner frees them, whether or not it uses files.
   await recoverFiles(session.engine)
   return session
@@ -44,11 +41,14 @@ async function openReader(
   options: CheckedOptions & FollowerOptions,
   connect?: Connect,
 ): Promise<Session> {
-  const engine = await FollowerEngine.open(disk, directory, options)
-  fetchFromArchive(engine, options.cacheBytes, connect, options.archive)
+  const pins = new ReaderPins()
+  const engine = await FollowerEngine.open(disk, directory, {
+    ...options,
+    loadFetcher: (log) => loadFetcher(log, options.cacheBytes, connect, options.archive),
+    // Other processes cannot see a simulated disk.
+    ...(disk === realDisk && { pinAtOwner: (log) => pins.pin(log) }),
+  })
   const refuse = (): Promise<never> => Promise.reject(readOnlyError())
-  const pins = new ReaderPins(engine)
-  if (disk === realDisk) engine.pinAtOwner = () => pins.pin()
   const close = async (): Promise<void> => {
     pins.close()
     await engine.close()

@@ -25,9 +25,13 @@ export interface OpenOptions extends SavedOptions {
   syncInterval?: number
   /** The size of the read cache. 64 MiB by default. */
   cacheBytes?: number
+  /** Memory for the index, from 1 MiB up. What does not fit stays on disk. 256 MiB by default. */
+  indexBytes?: number
   /** For a cache: near `maxBytes`, delete old keys that have not been read instead of refusing puts. */
   evict?: boolean
 }
+
+export const DEFAULT_INDEX_BYTES = 256 * MiB
 
 const DEFAULTS = {
   cleaner: 'inline',
@@ -36,6 +40,7 @@ const DEFAULTS = {
   createIfMissing: true,
   syncInterval: 1000,
   cacheBytes: 64 * MiB,
+  indexBytes: DEFAULT_INDEX_BYTES,
   evict: false,
 } satisfies OpenOptions
 
@@ -79,6 +84,7 @@ const RULES: Record<keyof OpenOptions, Rule> = {
   createIfMissing: FLAG,
   syncInterval: [`a number of milliseconds from 0 to ${LONGEST_TIMER_MS}`, (v) => isBetween(v, 0, LONGEST_TIMER_MS)],
   cacheBytes: ['a whole number of bytes from 0 to 1 TiB', (v) => isWhole(v, 0, MAX_MEMORY_BYTES)],
+  indexBytes: ['a whole number of bytes from 1 MiB to 1 TiB', (v) => isWhole(v, MiB, MAX_MEMORY_BYTES)],
   evict: FLAG,
 }
 

@@ -1,87 +1,62 @@
+// What the layers above know of a store: the public classes, files, the adapters, the servers and the tool.
 import type { TableSize } from '../format/store-state.js'
 import type { SegmentInfo } from '../format/usage.js'
+import type { Page, Span } from '../keys/span.js'
+import type { Batch, Change, Footprint, PutOptions } from './write/batch.js'
+import type { Conditions } from './write/conditions.js'
+import type { Bytes, KeyRange, KeyState, Location, Reader, TableName } from './read/reader.js'
 
-/** Strings are taken as UTF-8. */
-export type Bytes = string | Uint8Array
+export { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX } from './read/reader.js'
+export type { Bytes, KeyRange, KeyState, Location, Page, PutOptions, Reader, Span, TableName, TableSize }
 
-/**
- * Tables are named. '' is the default table, and names that start with "\0" belong to segstore's own layers
- * (indexes, files, memcached). A table comes to exist with its first put; one that does not exist reads as empty.
- */
-export type TableName = string
-
-export const DEFAULT_TABLE: TableName = ''
-export const INTERNAL_TABLE_PREFIX = '\0'
-
-export interface KeyState {
-  /** Unique to one write of one key, and kept when the cleaner moves it. Later writes have higher versions. */
-  readonly version: number
-  /** 0 for never. */
-  readonly expiresAtMs: number
-}
-
-/** Where the current value of a key lay when it was looked up. */
-export interface Location extends KeyState {
-  readonly key: Buffer
-  readonly tableId: number
-  readonly segment: number
-  readonly offset: number
-  /** Bytes of this entry's value on disk: after compression, and without its chunks. */
-  readonly valueBytes: number
-  readonly flags: number
-}
-
-/** Bounds in byte order; a missing one is open. */
-export interface KeyRange {
-  readonly lower?: Uint8Array
-  readonly lowerExclusive?: boolean
-  readonly upper?: Uint8Array
-  readonly upperExclusive?: boolean
-  readonly reverse?: boolean
-}
-
-/** Committed state. Expired keys are absent. Buffers handed out belong to the caller. */
-export interface Reader {
-  get(table: TableName, key: Bytes): Buffer | undefined
-  /** As `get`, without reading the value. */
-  locate(table: TableName, key: Bytes): Location | undefined
-  /** The first `limit` keys of the range, in O(log n + limit). To go on, scan again from after the last key. */
-  scan(table: TableName, range: KeyRange, limit: number): Location[]
-  /** The value at a location that this reader gave. A view's locations last until it closes; others, for this turn. */
-  read(location: Location): Buffer
-  tableNames(): TableName[]
-}
-
-/** A fixed view. It pins what is overwritten while it is open, so it must be closed. */
+/** A fixed view, as of the call that made it. It pins what is overwritten while it is open, so it must be closed. */
 export interface View extends Reader {
+  /** Runs reads of the view once the calls before it are done, and again if they needed an archived value. */
+  reading<T>(reads: (reader: Reader) => T): Promise<T>
   close(): void
 }
 
-export interface PutOptions {
-  readonly expiresAtMs?: number
-  /** Deflate the value if that pays. Reads inflate it. */
-  readonly compress?: boolean
-}
-
-/** Builds one atomic write. Its reads see every earlier write, committed or still queued, and its own changes. */
-export interface Writer {
-  /** Copies key and value, and returns the new version. Throws SEGSTORE_TOO_LARGE past the format's limits. */
-  put(table: TableName, key: Bytes, value: Bytes, options?: PutOptions): number
+/** Builds one batch. Its reads see every earlier write, committed or still queued, and its own changes. */
+export interface Writer extends Reader {
+  /** Whether every earlier write has been committed or refused. */
+  readonly isFirst: boolean
+  /** Copies key and value. Throws SEGSTORE_TOO_LARGE past the format's limits. The commit gives the result its version. */
+  put(table: TableName, key: Bytes, value: Bytes, options?: PutOptions): KeyState
   /** Returns whether the key was there. */
   delete(table: TableName, key: Bytes): boolean
-  /** Removes every key, at the cost of one entry. Makes the table if it does not exist. */
-  clear(table: TableName): void
+  /** Removes every key, or a span's, at the cost of one entry. Makes the table if it does not exist. */
+  clear(table: TableName, span?: Span): void
   /** Removes every key and the table itself. */
   drop(table: TableName): void
-  get(table: TableName, key: Bytes): Buffer | undefined
+  /** Takes over a change from another batch. */
+  add(change: Change): void
+  /** Whether what an earlier reader saw is still so. If it is, this batch rests on it too. */
+  require(conditions: Conditions): boolean
   state(table: TableName, key: Bytes): KeyState | undefined
-  /** The first `limit` keys of the range. Costs a pass over the queued writes too. */
+  /** The first `limit` keys of the range. */
   keys(table: TableName, range: KeyRange, limit: number): Buffer[]
-  hasTable(table: TableName): boolean
-  tableNames(): TableName[]
+  /** Drops the batch, and has the write prepared again once it `isFirst`. */
+  waitForTurn(): void
+  /** Has the batch committed, and the write then prepared again, before any later call. It must be first. */
+  goOnAfterCommit(): void
 }
 
-export type { TableSize }
+/** A change as the tool, an import or the socket hands it over. */
+export interface RawChange<B extends Bytes = Uint8Array> {
+  type: 'put' | 'delete'
+  table: TableName
+  key: B
+  value?: B
+  expiresAtMs?: number
+  compress?: boolean
+}
+
+export interface WriteOptions {
+  /** Resolve only once the write would survive a power cut. */
+  sync?: boolean
+  /** The users' keys that the write may change, for synchronous reads while it waits to be prepared. */
+  footprint?: Footprint
+}
 
 export interface StoreStats {
   /** Keys in the default table and all named tables. */
@@ -96,6 +71,12 @@ export interface StoreStats {
   freeBytes: number
   /** Size of the store's files. */
   diskBytes: number
+  /** The index's share of `diskBytes`. */
+  indexDiskBytes: number
+  /** Memory that the index takes now. */
+  indexMemoryBytes: number
+  /** Memory that open snapshots, iterators and transactions take, to remember old versions. */
+  viewMemoryBytes: number
   /** The number of the last commit. */
   commit: number
   /** This counter and those below cover the life of the store. */
@@ -105,32 +86,45 @@ export interface StoreStats {
   segmentsCleaned: number
 }
 
+export interface RangeEstimate {
+  keys: number
+  /** Of keys and values as they are stored. */
+  bytes: number
+}
+
 /**
- * An open store, in bytes: no encodings, no indexes, no checks of argument types. Every layer above builds on it.
- * After closing, each method throws or rejects with SEGSTORE_CLOSED.
+ * An open store, in bytes: no encodings, no indexes, no checks of argument types.
+ *
+ * Calls have one order, whatever they wait for: a read, synchronous or not, sees every write called before it and none
+ * called after it. After closing, each method throws or rejects with SEGSTORE_CLOSED.
  */
 export interface Engine extends Reader {
   readonly readOnly: boolean
-  /** Whether a write is waiting for an archived value. A later write's `prepare` then runs after it, not at once. */
-  readonly defersWrites: boolean
+  /** An empty batch, to be filled and submitted, or used in a `write`, before the turn ends. */
+  newBatch(): Batch
+  /** Commits a batch that depends on no read, atomically, with the other writes of this turn. */
+  submit(batch: Batch, sync?: boolean): Promise<void>
   /**
-   * Runs `prepare` at once, and commits its changes atomically, in call order, with the other writes of this turn.
-   * If it throws, nothing of it is stored and the promise rejects. It must not call the engine, and it runs again
-   * if it needed an archived value.
+   * Commits the batch that `prepare` builds. If that throws, nothing of it is stored and the promise rejects. It runs
+   * at once unless an earlier write is held up, and again if what it read does not come to pass. It must not write.
    */
-  write<T>(prepare: (writer: Writer) => T, sync?: boolean): Promise<T>
+  write<T>(prepare: (writer: Writer) => T, options?: boolean | WriteOptions): Promise<T>
   /**
-   * Runs synchronous reads once earlier writes are committed, and again if they needed an archived value.
-   * Every asynchronous read goes through here. Called directly, the reads miss writes that wait for the cleaner.
+   * Runs synchronous reads of the reader that it gives, in their turn, and again if they needed an archived value.
+   * If they are all of one key, naming it spares them from waiting for writes of other keys.
    */
-  reading<T>(reads: () => T): Promise<T>
+  reading<T>(reads: (reader: Reader) => T, table?: TableName, key?: Bytes): Promise<T>
   view(): View
-  /** As `view`, but a read-only store also asks the owner, if it can, to keep what the view needs. */
+  /** A view that is ready. A read-only store first catches up, if the owner will keep what the view needs. */
   pinnedView(): Promise<View>
+  /** From a sample of the index, unless the span is small. */
+  estimate(table: TableName, span: Span): Promise<RangeEstimate>
   /** Resolves once every earlier write would survive a power cut. */
   sync(): Promise<void>
+  /** Resolves once the counts of keys and bytes leave out the ranges that have been cleared. */
+  swept(): Promise<void>
   /** A read-only store catches up with the owner. */
-  refresh(): void
+  refresh(): Promise<void>
   nowMs(): number
   stats(): StoreStats
   tableSizes(): TableSize[]

@@ -1,96 +1,129 @@
-import { ioError, SegstoreError } from '../errors.js'
-import type { Checkpoint } from '../format/checkpoint.js'
-import type { Entry } from '../format/entry.js'
+import { hasCode, SegstoreError } from '../errors.js'
 import type { Disk } from '../io/disk.js'
-import { Key } from '../keys/key.js'
-import { checkpointStamp, readCheckpoint } from '../log/checkpoint-files.js'
-import { notAStore } from '../log/directory.js'
-import { runSteps } from '../io/turns.js'
-import { Log } from '../log/log.js'
-import { Segment } from '../log/segment.js'
-import type { TailPart } from '../log/tail.js'
-import { BaseEngine } from './base-engine.js'
-import type { Bytes, Engine, TableName, View } from './engine.js'
-import { Archived } from './read/fetches.js'
-import { CHECKPOINTS_TO_CATCH_UP, readMovingTail, replayCommit, restore, type Restored } from './recovery/restore.js'
-import { runInSlices } from '../io/turns.js'
-import { Overtaken, Values } from './read/values.js'
+import { runInSlices, runSteps, type Steps } from '../io/turns.js'
+import type { Page, Span } from '../keys/span.js'
+import { type Log, overtaken } from '../log/log.js'
+import { BaseEngine, EngineView } from './base-engine.js'
+import type { Engine, View } from './engine.js'
+import { Follower, type FollowOptions } from './follower.js'
+import type { Housekeeper } from './keyspace/housekeeper.js'
+import type { Keyspace } from './keyspace/keyspace.js'
+import type { Fetcher } from './read/fetches.js'
+import { Lookup } from './read/lookup.js'
+import { type Bytes, ForwardingReader, type Location, type Reader, type TableName } from './read/reader.js'
+import { Values } from './read/values.js'
+import { Batch } from './write/batch.js'
 
 /** A read of the current state is overtaken again only if the owner frees its new address within microseconds. */
 const READ_ATTEMPTS = 20
 const VIEW_READ_ATTEMPTS = 3
 
-export interface FollowerOptions {
+export interface FollowerOptions extends FollowOptions {
   cacheBytes: number
-  /** For tools: gets damage, and the store opens without what that hides. */
-  onDamage?: (damage: SegstoreError) => void
+  loadFetcher?: (log: () => Log) => Promise<Fetcher>
+  /** Asks the owner to free nothing until the function that it gives is called. Undefined if no owner answers. */
+  pinAtOwner?: (log: () => Log) => Promise<(() => void) | undefined>
 }
 
-/** A read-only store. It takes no lock and writes nothing; it reads the same summaries that recovery does. */
+type Retry = <T>(read: () => T) => T
+
+/** Repeats each read that the owner overtakes. */
+class PersistentReader extends ForwardingReader {
+  constructor(
+    protected readonly source: () => Reader,
+    private readonly retry: Retry,
+  ) {
+    super()
+  }
+
+  override get(table: TableName, key: Bytes): Buffer | undefined {
+    return this.retry(() => super.get(table, key))
+  }
+
+  override locate(table: TableName, key: Bytes): Location | undefined {
+    return this.retry(() => super.locate(table, key))
+  }
+
+  override page(table: TableName, span: Span, limit: number): Page<Location> {
+    return this.retry(() => super.page(table, span, limit))
+  }
+
+  override read(location: Location): Buffer {
+    return this.retry(() => super.read(location))
+  }
+}
+
+/** A read-only store. It stays as it is until it is refreshed, or a read finds that the owner has freed its data. */
 export class FollowerEngine extends BaseEngine implements Engine {
   readonly readOnly = true
-  /** Asks the owner to free nothing until the function that it gives is called. Undefined if no owner answers. */
-  pinAtOwner: () => Promise<(() => void) | undefined> = async () => undefined
-  private stamp = ''
-  private freedSinceSweep = 0
-  private isInRead = false
-  /** Stays set if a reload fails, which leaves the log out of step with the keys. */
-  private isReloading = false
-  private readonly appliedKey: Key
+  private current: Lookup
+  private readonly persistent: Reader
+  private refreshing: Steps<void> | undefined
+  /** Followers that have been replaced, and that views still read. */
+  private readonly retired = new Set<Follower>()
 
   static async open(disk: Disk, directory: string, options: FollowerOptions): Promise<FollowerEngine> {
-    const latest = (): Checkpoint => readCheckpoint(disk, directory)
-    const checkpoint = latest()
-    if (checkpoint.epoch === 0) throw notAStore(directory, 'its creation was cut short', 'Open it for writing once.')
-    const log = new Log(disk, directory, checkpoint, 'read')
-    try {
-      const restored = await runInSlices(disk, restore(log, checkpoint, { latest, onDamage: options.onDamage }))
-      return new FollowerEngine(restored, latest, options)
-    } catch (error) {
-      log.close()
-      throw ioError(error, 'read the store')
-    }
+    return new FollowerEngine(await runInSlices(disk, Follower.load(disk, directory, options)), options)
   }
 
   private constructor(
-    { keyspace }: Restored,
-    private readonly latest: () => Checkpoint,
+    private follower: Follower,
     private readonly options: FollowerOptions,
   ) {
-    const wasFreed = (segment: Segment): boolean => {
-      const { rows, nextSegmentId } = latest()
-      return segment.id < nextSegmentId && !rows.some(({ id, slot }) => id === segment.id && slot === segment.slot)
-    }
-    super(keyspace, new Values(keyspace.log, options.cacheBytes, wasFreed))
-    this.appliedKey = new Key(this.log.geometry.hashSeed)
+    const { loadFetcher } = options
+    const values: Values = new Values(
+      follower.keyspace.log,
+      options.cacheBytes,
+      loadFetcher && (() => loadFetcher(() => values.log)),
+    )
+    super(values)
+    this.current = new Lookup(follower.keyspace, values, this.key)
+    this.persistent = new PersistentReader(
+      () => this.wholeState(),
+      (read) => this.catchingUp(READ_ATTEMPTS, read),
+    )
   }
 
-  get(table: TableName, key: Bytes): Buffer | undefined {
-    this.checkOpen()
-    return this.catchingUp(READ_ATTEMPTS, () => this.current.get(table, key))
+  get keyspace(): Keyspace {
+    return this.follower.keyspace
   }
 
-  async reading<T>(reads: () => T): Promise<T> {
-    this.checkOpen()
-    const attempt = (): T => this.catchingUp(READ_ATTEMPTS, reads)
-    try {
-      return attempt()
-    } catch (error) {
-      if (!(error instanceof Archived)) throw error
-    }
-    return this.values.fetches.read(attempt)
+  protected get housekeeper(): Housekeeper {
+    return this.follower.housekeeper
+  }
+
+  /** Reads made together catch up together, and so see one state. */
+  reading<T>(reads: (reader: Reader) => T): Promise<T> {
+    const read = (): T => this.catchingUp(READ_ATTEMPTS, () => reads(this.wholeState()))
+    return this.answer(() => this.readNow(read, this.current))
+  }
+
+  /** Its reads wait until the owner has been asked to keep what it needs. */
+  view(): View {
+    this.wholeState()
+    return this.viewWith(this.options.pinAtOwner?.(() => this.log))
   }
 
   async pinnedView(): Promise<View> {
-    const release = await this.pinAtOwner()
+    this.checkOpen()
+    const release = await this.options.pinAtOwner?.(() => this.log)
     try {
       // What was freed before the pin must not be in the view.
-      if (release) this.refresh()
-      return this.view(release)
+      if (release) this.refreshNow()
+      this.wholeState()
+      return this.viewWith(Promise.resolve(release))
     } catch (error) {
       release?.()
       throw error
     }
+  }
+
+  newBatch(): Batch {
+    return new Batch()
+  }
+
+  submit(): Promise<never> {
+    return this.write()
   }
 
   async write(): Promise<never> {
@@ -98,119 +131,105 @@ export class FollowerEngine extends BaseEngine implements Engine {
     throw readOnlyError()
   }
 
-  async sync(): Promise<void> {
-    this.checkOpen()
+  sync(): Promise<void> {
+    return this.answer(() => this.checkOpen())
   }
 
-  refresh(): void {
+  /** One that is under way may have looked before this call, so another follows it. */
+  async refresh(): Promise<void> {
     this.checkOpen()
-    const { log } = this
-    try {
-      let stamp = checkpointStamp(log.disk, log.directory)
-      for (let firstGeneration: number | undefined; ;) {
-        if (!this.rollForward(stamp === this.stamp ? undefined : this.latest())) return this.reload()
-        this.stamp = stamp
-        firstGeneration ??= log.generation
-        stamp = checkpointStamp(log.disk, log.directory)
-        // If no checkpoint came between, no slot was reused under us.
-        if (stamp === this.stamp || log.generation >= firstGeneration + CHECKPOINTS_TO_CATCH_UP) return
-      }
-    } catch (error) {
-      throw ioError(error, 'read the store')
-    }
+    const slices = (): Promise<void> => runInSlices(this.log.disk, this.refreshSteps(), () => this.checkOpen())
+    if (this.refreshing) await slices()
+    await this.answer(slices)
+  }
+
+  refreshNow(): void {
+    this.checkOpen()
+    if (this.refreshing) runSteps(this.refreshSteps())
+    runSteps(this.refreshSteps())
   }
 
   async close(): Promise<void> {
-    if (!this.values.fetches.isIdle) await this.values.fetches.settled()
-    if (!this.isClosed) this.log.close()
+    await this.values.fetches.settled()
+    if (this.isClosed) return
     this.isClosed = true
+    this.refreshing?.return()
+    for (const follower of [this.follower, ...this.retired]) follower.close()
+    this.values.dropCache()
   }
 
-  protected beforeRead(): void {
+  protected source(): Reader {
+    return this.persistent
+  }
+
+  protected override beforeCounting(): void {
+    this.wholeState()
+    super.beforeCounting()
+  }
+
+  private wholeState(): Reader {
     this.checkOpen()
+    if (!this.follower.isWhole) this.refreshNow()
+    return this.current
   }
 
-  protected override viewing<T>(read: () => T): T {
-    return this.catchingUp(VIEW_READ_ATTEMPTS, read)
+  private viewWith(pinning: Promise<(() => void) | undefined> | undefined): View {
+    const { follower } = this
+    const fixed = this.fix()
+    follower.keyspace.index.openFiles()
+    const source = (): Reader => {
+      this.checkOpen()
+      // A commit that is applied in part hides nothing from a view that is older than it.
+      return fixed.lookup
+    }
+    const reader = new PersistentReader(source, (read) => this.catchingUp(VIEW_READ_ATTEMPTS, read))
+    const read = <T>(reads: (reader: Reader) => T): Promise<T> => this.answer(() => this.readNow(reads, reader))
+    let isPinned = !pinning
+    const pinned = pinning?.finally(() => (isPinned = true))
+    return new EngineView({
+      reader: () => reader,
+      reading: (reads) => (isPinned ? read(reads) : pinned!.then(() => read(reads))),
+      close: () => {
+        fixed.close()
+        void pinned?.then((release) => release?.())
+        if (!this.isClosed && !follower.keyspace.history.hasViews && this.retired.delete(follower)) follower.close()
+      },
+    })
   }
 
-  /** Only the outermost read catches up and starts again, so that reads made together see one state. */
   private catchingUp<T>(attempts: number, read: () => T): T {
-    if (this.isInRead) return read()
-    this.isInRead = true
-    try {
-      for (let attempt = 1; ; attempt++) {
-        try {
-          return read()
-        } catch (error) {
-          if (!(error instanceof Overtaken) || attempt === attempts) throw error
-          this.refresh()
-        }
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return read()
+      } catch (error) {
+        if (!hasCode(error, 'SEGSTORE_BUSY')) throw error
+        if (attempt === attempts) throw overtaken()
+        this.refreshNow()
       }
+    }
+  }
+
+  /** Drives the refresh that is under way, or a new one. Any number of callers may drive the same. */
+  private *refreshSteps(): Steps<void> {
+    const steps = (this.refreshing ??= this.catchUpOrReload())
+    while (this.refreshing === steps && !steps.next().done) yield
+  }
+
+  private *catchUpOrReload(): Steps<void> {
+    try {
+      if (yield* this.follower.catchUp()) return
+      const old = this.follower
+      const { disk, directory, geometry, epoch } = old.keyspace.log
+      this.follower = yield* Follower.load(disk, directory, this.options, geometry.salt)
+      this.values.log = this.log
+      this.current = new Lookup(this.keyspace, this.values, this.key)
+      if (this.log.epoch !== epoch) this.values.dropCache()
+      old.housekeeper.stop()
+      if (old.keyspace.history.hasViews) this.retired.add(old)
+      else old.close()
     } finally {
-      this.isInRead = false
+      this.refreshing = undefined
     }
-  }
-
-  /** Applies the commits since the last one. False if some are gone, or if there is a new owner. */
-  private rollForward(checkpoint: Checkpoint | undefined): boolean {
-    const { log } = this
-    if (this.isReloading || (checkpoint && checkpoint.epoch !== log.epoch)) return false
-    const rows = new Map(checkpoint?.rows.map((row) => [row.id, row]))
-    const hasLeftSlot = (segment: Segment): boolean =>
-      !!checkpoint &&
-      segment.id < checkpoint.nextSegmentId &&
-      (segment.id === 0 || rows.get(segment.id)?.slot !== segment.slot)
-    if (checkpoint) for (const segment of log.rows().filter(hasLeftSlot)) log.shards[segment.shard].vacate(segment)
-    for (const shard of log.shards) shard.measure()
-
-    const tail = readMovingTail(log, false)
-    for (const parts of tail.commits) this.apply(parts)
-    if (tail.damage || log.lastCommit < (checkpoint?.commit ?? 0)) return false
-    if (checkpoint) this.adopt(checkpoint, log.rows().filter(hasLeftSlot), rows)
-    return true
-  }
-
-  private apply(parts: TailPart[]): void {
-    const { keyspace, appliedKey } = this
-    const entries: Entry[] = []
-    replayCommit(this.log, parts, (entry) => entries.push(entry))
-    // Parts lie in different heads. Versions give back the order in which their entries were written.
-    if (parts.length > 1) entries.sort((a, b) => a.version - b.version)
-    for (const entry of entries) keyspace.apply(keyspace.recordFor(appliedKey.setFrom(entry)), appliedKey, entry)
-  }
-
-  private adopt(checkpoint: Checkpoint, leftSlot: Segment[], rows: Map<number, Checkpoint['rows'][number]>): void {
-    const { log } = this
-    for (const segment of leftSlot) if (segment.id === 0 || !rows.has(segment.id)) log.remove(segment)
-    for (const segment of leftSlot) log.stubs.forget(segment.id)
-    for (const row of checkpoint.rows) {
-      const segment = log.segments.get(row.id)
-      if (row.id === 0 && !log.shards[row.shard].slots[row.slot]) log.add(new Segment(row))
-      if (!segment || row.state === 'active') continue
-      log.shards[row.shard].seal(segment)
-      if (segment.slot !== row.slot) log.relocate(segment, row.slot)
-      segment.state = row.state
-    }
-    log.settings = checkpoint.settings
-    log.generation = checkpoint.generation
-    log.counters.segmentsCleaned = checkpoint.counters.segmentsCleaned
-    this.freedSinceSweep += leftSlot.length
-    if (this.freedSinceSweep <= log.segments.size) return
-    this.freedSinceSweep = 0
-    this.keyspace.sweep()
-  }
-
-  private reload(): void {
-    const { latest, log } = this
-    this.stamp = ''
-    this.isReloading = true
-    const checkpoint = latest()
-    if (checkpoint.geometry.salt !== log.geometry.salt)
-      throw notAStore(log.directory, 'another has taken its place', 'Open it again.')
-    if (checkpoint.epoch !== log.epoch) this.values.dropCache()
-    this.replaceKeyspace(runSteps(restore(log, checkpoint, { latest, onDamage: this.options.onDamage })).keyspace)
-    this.isReloading = false
   }
 }
 

@@ -1,145 +1,145 @@
-import { closedError, SegstoreError } from '../errors.js'
-import type { Settings } from '../format/store-state.js'
+import { closedError } from '../errors.js'
+import { runInSlices, type Steps } from '../io/turns.js'
 import type { Segment } from '../log/segment.js'
-import { BaseEngine } from './base-engine.js'
-import { Committer, type Purpose } from './write/committer.js'
-import type { Bytes, Engine, StoreStats, TableName, View, Writer } from './engine.js'
+import { BaseEngine, EngineView, type Fixed } from './base-engine.js'
+import type { OwnerCalls } from './cleaning/owner-calls.js'
+import type { Engine, View, WriteOptions, Writer } from './engine.js'
+import type { Housekeeper } from './keyspace/housekeeper.js'
+import type { Keyspace } from './keyspace/keyspace.js'
+import type { OwnerParts } from './owner-parts.js'
+import { Lookup } from './read/lookup.js'
+import type { Bytes, Location, Reader, TableName } from './read/reader.js'
 import { Eviction, type IsCache } from './space/eviction.js'
-import { Archived } from './read/fetches.js'
-import { Mover } from './cleaning/mover.js'
-import { OwnerCalls } from './cleaning/owner-calls.js'
-import { Pacer } from './space/pacer.js'
-import { Placement } from './write/placement.js'
-import type { Recovered } from './recovery/recovery.js'
-import { explainFull } from './space/refusal.js'
-import { Staging } from './write/staging.js'
-import { storeStats } from './statistics.js'
-import { runInSlices } from '../io/turns.js'
-import { Values } from './read/values.js'
-import { type UserPurpose, WriteQueue } from './write/write-queue.js'
+import { type Helpers, Room } from './space/room.js'
+import type { Batch } from './write/batch.js'
+import { LogDestination } from './write/log-destination.js'
+import { CallQueue } from './write/queue.js'
+import type { Call } from './write/waiting-calls.js'
 
-/** The tool reads the checkpoint, so a store that is being written saves one at least this often. */
-const CHECKPOINT_INTERVAL_MS = 30_000
+/** Closing finishes the merges under way if they are of no more records than this, which take a second or two. */
+const MOST_MERGED_AT_CLOSE = 3_000_000
 
 export interface OwnerOptions {
-  cacheBytes: number
   syncIntervalMs: number
   evict: boolean
   isCache: IsCache
+  helpers: Helpers
 }
 
-/** Thrown inside `reading` when a write that the read must see is waiting for room. */
-const MUST_WAIT = new SegstoreError('SEGSTORE_BUSY', 'An earlier write is waiting for the cleaner.')
-
-/** The store as the one process that writes it has it. It wires the parts together, and decides when to sync. */
+/** The store as the one process that writes it has it. Every call passes the queue, or is known not to need to. */
 export class OwnerEngine extends BaseEngine implements Engine {
   readonly readOnly = false
+  readonly keyspace: Keyspace
   readonly calls: OwnerCalls
-  readonly pacer: Pacer
-  readonly eviction: Eviction
-  /** Cleans for a write that does not fit. Resolves to whether it freed anything; undefined if it may not try. */
-  cleanForRoom: (purpose: UserPurpose) => Promise<boolean | undefined> = async () => undefined
-  private readonly staging: Staging
-  private readonly queue: WriteQueue
-  private evicting: Promise<boolean> | undefined
-  private mayClean = true
-  private syncTimer: NodeJS.Timeout | undefined
-  private isWaitingRead = false
+  /** Absent unless the store evicts. */
+  readonly eviction: Eviction | undefined
+  readonly room: Room
+  protected readonly housekeeper: Housekeeper
+  private readonly committed: Lookup
+  private readonly destination: LogDestination
+  private readonly queue: CallQueue
+  private readonly commitAtOpen: number
+  /** Set by `close`. The calls made before it still take their turn. */
   private closing: Promise<void> | undefined
 
   constructor(
-    readonly parts: Recovered,
-    private readonly options: OwnerOptions,
+    readonly parts: OwnerParts,
+    { syncIntervalMs, evict, isCache, helpers }: OwnerOptions,
   ) {
-    const { keyspace, space, syncer, checkpointer } = parts
-    super(keyspace, new Values(keyspace.log, options.cacheBytes))
-    const placement = new Placement(keyspace)
-    const committer = new Committer(keyspace, space, syncer, placement)
-    const mover = new Mover(keyspace, this.values, committer, placement)
-    this.pacer = new Pacer(this.log.disk)
-    this.calls = new OwnerCalls({ keyspace, space, mover, checkpointer, pacer: this.pacer })
-    this.eviction = new Eviction(keyspace, space, committer, options.isCache)
-    this.staging = new Staging(keyspace, this.current)
-    this.queue = new WriteQueue(this.log, this.staging, committer, this.pacer, this.values.fetches, {
-      makeRoom: (purpose, bytes) => this.makeRoom(purpose, bytes),
-      refusal: (purpose) => explainFull(purpose, this.log.settings, this.statsNow(), space.diskIsFull, this.mayClean),
-      committed: (syncedWrites) => this.committed(syncedWrites),
-    })
-    committer.onSegmentOpened = (purpose) => this.segmentOpened(purpose)
+    super(parts.values)
+    this.keyspace = parts.keyspace
+    this.calls = parts.calls
+    this.housekeeper = parts.housekeeper
+    this.commitAtOpen = this.log.lastCommit
+    const commitDeletes = (batch: Batch): boolean => parts.commitBatches([batch], 'delete', () => true)
+    this.eviction = evict ? new Eviction(this.keyspace, isCache, commitDeletes) : undefined
+    this.room = new Room(parts, helpers, this.eviction)
+    this.committed = new Lookup(this.keyspace, this.values, this.key, { marksReads: evict })
+    this.destination = new LogDestination(parts, this.room, syncIntervalMs)
+    this.queue = new CallQueue(this.log.disk, this.committed, this.values.fetches, this.destination)
   }
 
   get evicts(): boolean {
-    return this.options.evict
+    return this.eviction !== undefined
   }
 
-  get(table: TableName, key: Bytes): Buffer | undefined {
-    this.beforeRead(table, key)
-    return this.current.get(table, key)
+  newBatch(): Batch {
+    return this.queue.newBatch()
   }
 
-  write<T>(prepare: (writer: Writer) => T, sync = false): Promise<T> {
-    return this.isClosed ? Promise.reject(closedError()) : this.queue.write(prepare, sync)
+  submit(batch: Batch, sync = false): Promise<void> {
+    return this.closing ? Promise.reject(closedError()) : this.queue.submit(batch, sync)
   }
 
-  async reading<T>(reads: () => T): Promise<T> {
+  write<T>(prepare: (writer: Writer) => T, options: boolean | WriteOptions = false): Promise<T> {
+    if (this.closing) return Promise.reject(closedError())
+    if (typeof options === 'boolean') return this.queue.write(prepare, options)
+    return this.queue.write(prepare, options.sync ?? false, options.footprint)
+  }
+
+  reading<T>(reads: (reader: Reader) => T, table?: TableName, key?: Bytes): Promise<T> {
+    if (this.closing) return Promise.reject(closedError())
+    const read = (): T | Promise<T> => this.readNow(reads, this.committed, this.fixCommitted)
+    const mustWait = !this.queue.isEmpty && (table === undefined || this.queue.mayChange(table, key!))
+    return mustWait ? this.queue.inTurn(read) : this.answer(read)
+  }
+
+  /** A location stays what it was, whatever has been queued since. */
+  override read(location: Location): Buffer {
     this.checkOpen()
-    if (this.defersWrites) await this.values.fetches.lastWrite
-    let isArchived: boolean
-    this.isWaitingRead = true
-    try {
-      return reads()
-    } catch (error) {
-      if (error !== MUST_WAIT && !(error instanceof Archived)) throw error
-      isArchived = error !== MUST_WAIT
-    } finally {
-      this.isWaitingRead = false
-    }
-    this.queue.flush()
-    if (!this.queue.isEmpty) await this.queue.settled()
-    try {
-      if (!isArchived) return reads()
-    } catch (error) {
-      if (!(error instanceof Archived)) throw error
-    }
-    return this.readArchived(reads)
+    return 'change' in location ? super.read(location) : this.committed.read(location)
   }
 
-  pinnedView(): Promise<View> {
-    return this.reading(() => this.view())
+  view(): View {
+    if (this.closing) throw closedError()
+    let fixed = this.queue.isEmpty ? this.fixCommitted() : undefined
+    let isOpen = true
+    let waiting: Call | undefined
+    const fixInTurn = (): void => void (fixed = isOpen ? this.fixCommitted() : undefined)
+    const ready = fixed ? undefined : this.queue.inTurn(fixInTurn, (call) => ((waiting = call).isView = true))
+    const read = <T>(reads: (reader: Reader) => T): Promise<T> => this.answer(() => this.readNow(reads, this.committed))
+    return new EngineView({
+      reader: (table, key) => {
+        this.checkOpen()
+        return fixed?.lookup ?? this.queue.stateNow(table, key, waiting) ?? fixed!.lookup
+      },
+      reading: (reads) => (fixed ? read(reads) : ready!.then(() => read(reads))),
+      close: () => {
+        isOpen = false
+        fixed?.close()
+      },
+    })
+  }
+
+  async pinnedView(): Promise<View> {
+    const view = this.view()
+    await view.reading(() => {})
+    return view
   }
 
   /** Resolves once every earlier write has been committed or refused. */
-  async settled(): Promise<void> {
-    this.checkOpen()
-    if (this.defersWrites) await this.values.fetches.lastWrite
-    await this.queue.settled()
+  settled(): Promise<void> {
+    return this.reading(() => {})
   }
 
-  async sync(): Promise<void> {
-    await this.settled()
-    await this.parts.syncer.sync()
+  sync(): Promise<void> {
+    return this.settled().then(() => this.parts.syncer.sync())
   }
 
   /** For the end of the process, when nothing asynchronous will run again. */
   syncNow(): void {
-    this.queue.flush()
+    this.queue.flush(true)
     if (this.log.durableCommit < this.log.lastCommit) this.parts.syncer.syncNow()
   }
 
-  refresh(): void {
+  async refresh(): Promise<void> {
     this.checkOpen()
   }
 
-  async saveSettings(settings: Settings): Promise<void> {
-    this.checkOpen()
-    this.log.settings = settings
-    await this.parts.checkpointer.save()
-    this.calls.wake()
-  }
-
-  async evictIfCrowded(): Promise<void> {
-    const crowdingBytes = this.options.evict && !this.isClosed ? this.eviction.crowdingBytes : 0
-    if (crowdingBytes > 0) await this.evict(crowdingBytes)
+  /** Finishes writing the index, as far as closing would. */
+  async saveIndex(onProgress?: () => void): Promise<void> {
+    this.keyspace.index.resumeWork()
+    await runInSlices(this.log.disk, this.finishIndex(), onProgress)
   }
 
   /**
@@ -147,83 +147,47 @@ export class OwnerEngine extends BaseEngine implements Engine {
    * acknowledged could not be made durable. The files are closed either way.
    */
   close(endCleaning = async (): Promise<void> => {}): Promise<void> {
-    return (this.closing ??= this.finish(endCleaning))
+    return (this.closing ??= this.finish(this.settled(), endCleaning))
   }
 
-  protected beforeRead(table?: TableName, key?: Bytes): void {
-    this.checkOpen()
-    if (this.queue.isEmpty || (table !== undefined && !this.staging.holds(table, key!))) return
+  protected source(table?: TableName, key?: Bytes): Reader {
+    if (this.closing) throw closedError()
+    return this.queue.stateNow(table, key) ?? this.committed
+  }
+
+  protected override beforeCounting(): void {
+    if (this.closing) throw closedError()
     this.queue.flush()
-    if (this.isWaitingRead && !this.queue.isEmpty) throw MUST_WAIT
+    super.beforeCounting()
   }
 
   protected override pinnedBytesOf(segment: Segment): number {
     return this.calls.pinnedBytesOf(segment)
   }
 
-  private statsNow(): StoreStats {
-    return storeStats(this.keyspace, this.calls.pinnedBytesOf)
+  private readonly fixCommitted = (): Fixed => this.fix(this.evicts)
+
+  private *finishIndex(): Steps<void> {
+    const { index } = this.keyspace
+    const hasWritten = this.log.lastCommit > this.commitAtOpen
+    while (index.isSavingFront && index.work()) yield
+    this.parts.saveIndexIfBehind('close')
+    while ((index.isSavingFront || (hasWritten && index.backlogRecords <= MOST_MERGED_AT_CLOSE)) && index.work()) yield
   }
 
-  private committed(syncedWrites: number): Promise<void> | undefined {
-    const { syncer } = this.parts
-    if (syncedWrites === 1 && syncer.isQuick) syncer.syncNow()
-    else if (syncedWrites > 0) return syncer.sync()
-    else this.syncTimer ??= setTimeout(() => this.syncOnSchedule(), this.options.syncIntervalMs).unref()
-    return undefined
-  }
-
-  /** A failure here is kept by the log, and the next write reports it. */
-  private syncOnSchedule(): void {
-    const { syncer, checkpointer } = this.parts
-    this.syncTimer = undefined
-    if (this.isClosed) return
-    syncer.sync().catch(() => {})
-    if (this.log.disk.monotonicMs() - checkpointer.savedAtMs > CHECKPOINT_INTERVAL_MS)
-      checkpointer.save().catch(() => {})
-  }
-
-  private segmentOpened(purpose: Purpose): void {
-    const { checkpointer } = this.parts
-    if (checkpointer.isDue) checkpointer.save().catch(() => {})
-    this.calls.wake()
-    if (purpose !== 'move') this.pacer.writerTookSlot()
-    this.evictIfCrowded().catch(() => {})
-  }
-
-  /** The remedies, cheapest first. */
-  private async makeRoom(purpose: UserPurpose, bytes: number): Promise<boolean> {
-    if (this.log.settings.appendOnly) return false
-    await this.evicting
-    let cleaned = await this.cleanForRoom(purpose)
-    // A pin may have been in the way even if none is left now.
-    if (cleaned === false) cleaned = await this.calls.withoutPins(() => this.cleanForRoom(purpose))
-    // Writers have just waited for the cleaning, so they owe it no more time; and no cleaner may be left to use it.
-    this.pacer.cleanerSleeps()
-    this.mayClean = cleaned !== undefined
-    if (cleaned !== false) return cleaned ?? false
-    if (this.parts.space.reinstateRetired()) return true
-    return purpose === 'put' && this.options.evict && this.evict(this.eviction.bytesFor(bytes))
-  }
-
-  private evict(bytes: number): Promise<boolean> {
-    if (this.log.settings.appendOnly) return Promise.resolve(false)
-    // Starts in a later microtask: this may be called from inside a commit.
-    return (this.evicting ??= Promise.resolve()
-      .then(() => this.pacer.during(() => runInSlices(this.log.disk, this.eviction.evict(bytes))))
-      .finally(() => (this.evicting = undefined)))
-  }
-
-  private async finish(endCleaning: () => Promise<void>): Promise<void> {
-    const { checkpointer, syncer, checkpointFiles } = this.parts
-    if (!this.values.fetches.isIdle) await this.values.fetches.settled()
+  private async finish(earlierCalls: Promise<void>, endCleaning: () => Promise<void>): Promise<void> {
+    const { checkpointer, syncer } = this.parts
+    await earlierCalls
+    await this.values.fetches.settled()
     this.isClosed = true
-    await this.queue.settled()
-    await this.evicting?.catch(() => {})
+    await this.room.settled()
     await endCleaning()
     this.calls.stop()
-    clearTimeout(this.syncTimer)
+    this.destination.close()
     try {
+      this.housekeeper.sweepBriefly()
+      this.housekeeper.stop()
+      if (!this.log.failure) await this.saveIndex()
       // Recovery stamps freed slots only after a crash, so the round that says "closed" must free none.
       await checkpointer.settled()
       await checkpointer.save(true)
@@ -231,9 +195,8 @@ export class OwnerEngine extends BaseEngine implements Engine {
       if (this.log.durableCommit < this.log.lastCommit) throw error
     } finally {
       await syncer.settled()
-      this.values.dropCache()
-      this.log.close()
-      checkpointFiles.close()
+      this.queue.release()
+      this.parts.close()
     }
   }
 }

@@ -2,17 +2,18 @@ import { checkpointCapacityBytes } from '../format/checkpoint.js'
 import { NO_SLOT } from '../format/usage.js'
 import type { Segment } from '../log/segment.js'
 import { INTERNAL_TABLE_PREFIX, type StoreStats, type TableSize } from './engine.js'
-import type { Keyspace } from './keyspace.js'
+import type { Keyspace } from './keyspace/keyspace.js'
+import { bytesAt } from './keyspace/liveness.js'
 
 export function tableSizes({ catalog }: Keyspace): TableSize[] {
   return [...catalog.byName.values()].map(({ name, keys, liveBytes }) => ({ name, keys, liveBytes }))
 }
 
 export function countKeys(keyspace: Keyspace): number {
-  return tableSizes(keyspace).reduce(
-    (sum, { name, keys }) => sum + (name.startsWith(INTERNAL_TABLE_PREFIX) ? 0 : keys),
-    0,
-  )
+  let count = 0
+  for (const { name, keys } of keyspace.catalog.byName.values())
+    if (!name.startsWith(INTERNAL_TABLE_PREFIX)) count += keys
+  return count
 }
 
 export function storeStats(keyspace: Keyspace, pinnedBytesOf: (segment: Segment) => number): StoreStats {
@@ -29,6 +30,29 @@ export function storeStats(keyspace: Keyspace, pinnedBytesOf: (segment: Segment)
     bytes.pinnedBytes += pinnedBytes
     bytes.deadBytes += takenBytes - segment.liveBytes - pinnedBytes
   }
-  const diskBytes = slots * segmentBytes + 2 * checkpointCapacityBytes(slots + log.archived.size) + log.stubs.diskBytes
-  return { keys: countKeys(keyspace), ...bytes, diskBytes, commit: log.lastCommit, ...log.counters }
+  const clearedBytes = unsweptBytes(keyspace)
+  bytes.liveBytes -= clearedBytes
+  bytes[keyspace.history.hasViews ? 'pinnedBytes' : 'deadBytes'] += clearedBytes
+  const indexDiskBytes = keyspace.index.files.diskBytes
+  const checkpointBytes = 2 * checkpointCapacityBytes(slots + log.archived.size) + log.checkpointExcessBytes
+  const diskBytes = slots * segmentBytes + checkpointBytes + log.stubBytes + indexDiskBytes
+  const memory = { indexMemoryBytes: keyspace.index.memoryBytes, viewMemoryBytes: keyspace.history.memoryBytes }
+  return {
+    keys: countKeys(keyspace),
+    ...bytes,
+    diskBytes,
+    indexDiskBytes,
+    ...memory,
+    commit: log.lastCommit,
+    ...log.counters,
+  }
+}
+
+/** What the usage table still counts of tables that have been cleared or dropped. */
+function unsweptBytes({ log, catalog, liveness }: Keyspace): number {
+  if (catalog.clears.size === 0) return 0
+  let bytes = -liveness.tombstoneBytes
+  for (const { liveBytes, savedBits } of log.segments.values())
+    bytes += liveBytes - (savedBits ? bytesAt(savedBits) : 0)
+  return catalog.tables().reduce((left, { liveBytes }) => left - liveBytes, bytes)
 }

@@ -1,10 +1,11 @@
 import { hasCode, messageOf, SegstoreError } from '../errors.js'
 import { allocatedBytes } from './inspect/space.js'
 import type { Location, TableName } from '../store/engine.js'
+import type { FollowerEngine } from '../store/follower-engine.js'
 import { copyTables, type Watching } from './copy-tables.js'
-import { earlierState } from './earlier-state.js'
+import { withEarlierState } from './earlier-state.js'
 import { buildStore, checkPlace } from './new-store.js'
-import { withSource } from './source.js'
+import { type Source, withSource } from './source.js'
 
 export interface CopyOptions extends Watching {
   shards?: number
@@ -24,19 +25,22 @@ export interface CopyReport {
 /** Makes a new store that holds what the original held at one commit, and nothing dead. */
 export async function copyStore(original: string, directory: string, options: CopyOptions = {}): Promise<CopyReport> {
   checkPlace(original, directory)
-  return withSource(original, async (present, engine) => {
+  const copy = async (source: Source, engine: FollowerEngine): Promise<CopyReport> => {
     const commit = options.at ?? engine.log.lastCommit
     const totalEntries = engine.tableSizes().reduce((sum, { keys }) => sum + keys, 0)
-    const source = options.at === undefined ? present : await earlierState(engine, options.at)
-    const { geometry, settings } = engine.log
+    const { geometry, settings, format } = engine.log
     const { shards = geometry.shardStarts.length, segmentSize = geometry.segmentBytes } = options
     const valueOf = (_: TableName, location: Location): Promise<Buffer> => source.value(location).catch(refuseDamage)
     let keys = 0
-    const notes = await buildStore({ original, directory, shards, segmentSize, settings }, async (copy) => {
-      keys = await copyTables(source, source.reader.tableNames(), copy, { ...options, totalEntries, valueOf })
+    const notes = await buildStore({ original, directory, shards, segmentSize, settings, format }, async (to) => {
+      keys = await copyTables(source, source.reader.tableNames(), to, { ...options, totalEntries, valueOf })
     })
     return { commit, keys, diskBytes: allocatedBytes(`${directory}/`), notes }
-  })
+  }
+  const { at } = options
+  return withSource(original, (present, engine) =>
+    at === undefined ? copy(present, engine) : withEarlierState(engine, at, (earlier) => copy(earlier, engine)),
+  )
 }
 
 function refuseDamage(error: unknown): never {

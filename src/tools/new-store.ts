@@ -10,6 +10,7 @@ import { isLitter, surveyDirectory } from '../log/directory.js'
 import { openSession } from '../session/open-session.js'
 import type { Engine } from '../store/engine.js'
 import type { OwnerEngine } from '../store/owner-engine.js'
+import { TOOL_INDEX_BYTES } from './source.js'
 
 const WORKSHOP = 'unfinished-copy'
 
@@ -20,6 +21,8 @@ export interface Plan {
   segmentSize: number
   /** The original's. Its archive is not taken over: two stores must not share one. */
   settings: Settings
+  /** The original's. What opens the original must open the copy too. */
+  format: number
 }
 
 /** Refuses a place that is taken. Call it before long work. */
@@ -89,7 +92,8 @@ async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine)
   const { shards, segmentSize } = plan
   const { maxBytes, maxGarbage, appendOnly, archive, evicts } = plan.settings
   const notes = archive ? ['The new store holds all of its data itself, and has no archive.'] : []
-  const session = await openSession(workshop, { shards, segmentSize, maxGarbage, cacheBytes: 0 }, { role: 'tool' })
+  const options = { shards, segmentSize, maxGarbage, cacheBytes: 0, indexBytes: TOOL_INDEX_BYTES }
+  const session = await openSession(workshop, options, { role: 'tool', mayUpgrade: plan.format > 1 })
   try {
     await fill(session.engine)
     await session.configure({ maxBytes }).catch((error: unknown) => {
@@ -98,7 +102,7 @@ async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine)
     })
     await session.configure({ appendOnly })
     // Only now, or a copy that is short of room would make it by evicting.
-    if (evicts) await (session.engine as OwnerEngine).saveSettings({ ...session.settings(), evicts })
+    if (evicts) await (session.engine as OwnerEngine).parts.checkpointer.saveSettings({ ...session.settings(), evicts })
   } finally {
     await session.close()
   }

@@ -1,36 +1,36 @@
 import type { SegstoreError } from '../errors.js'
-import { turnTaker } from '../files/turns.js'
 import { MiB } from '../format/limits.js'
 import { realDisk } from '../io/real-disk.js'
+import { TurnBudget } from '../io/turns.js'
+import { type Page, Span } from '../keys/span.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
 import { openSession } from '../session/open-session.js'
-import type { Engine, KeyRange, Location, Reader, TableName } from '../store/engine.js'
+import type { KeyRange, Location, Reader, TableName } from '../store/engine.js'
 import type { FollowerEngine } from '../store/follower-engine.js'
 
 const PAGE_KEYS = 256
 /** Each value is read once, so a cache pays only for the archive, which is read in whole blocks. */
 export const ARCHIVE_CACHE_BYTES = 64 * MiB
+/** A tool passes over the keys once, and gains little from keeping them. A copy has two such indexes. */
+export const TOOL_INDEX_BYTES = 32 * MiB
 
 /** One fixed state of a store, to be read at length. */
 export class Source {
   // A pin at the owner lasts only while this process's heartbeats get their turn.
-  private readonly takeTurn = turnTaker()
+  private readonly budget = new TurnBudget(realDisk)
 
   constructor(
     readonly reader: Reader,
-    private readonly reading: Engine['reading'] = async (reads) => reads(),
+    private readonly reading: <T>(reads: () => T) => Promise<T> = async (reads) => reads(),
   ) {}
 
   async *locations(table: TableName, range: KeyRange = {}, limit = Infinity): AsyncGenerator<Location> {
-    for (let rest = range, left = limit; left > 0; left -= PAGE_KEYS) {
-      const page = this.reader.scan(table, rest, Math.min(left, PAGE_KEYS))
-      yield* page
-      if (page.length < PAGE_KEYS) return
-      const { key } = page[PAGE_KEYS - 1]
-      rest = range.reverse
-        ? { ...rest, upper: key, upperExclusive: true }
-        : { ...rest, lower: key, lowerExclusive: true }
-      await this.takeTurn()
+    for (let rest: Span | undefined = Span.of(range), left = limit; rest && left > 0;) {
+      const span: Span = rest
+      const page: Page<Location> = await this.read((reader) => reader.page(table, span, Math.min(left, PAGE_KEYS)))
+      yield* page.rows
+      left -= page.rows.length
+      rest = page.rest
     }
   }
 
@@ -39,7 +39,7 @@ export class Source {
   }
 
   async read<T>(reads: (reader: Reader) => T): Promise<T> {
-    await this.takeTurn()
+    await this.budget.overdue()
     return this.reading(() => reads(this.reader))
   }
 }
@@ -54,11 +54,15 @@ export async function withSource<T>(
   onDamage?: (damage: SegstoreError) => void,
 ): Promise<T> {
   const cacheBytes = readCheckpoint(realDisk, directory).settings.archive ? ARCHIVE_CACHE_BYTES : 0
-  const session = await openSession(directory, { readOnly: true, cacheBytes }, { onDamage })
+  const session = await openSession(
+    directory,
+    { readOnly: true, cacheBytes, indexBytes: TOOL_INDEX_BYTES },
+    { onDamage },
+  )
   try {
     const engine = session.engine as FollowerEngine
     const view = await engine.pinnedView()
-    return await work(new Source(view, (reads) => engine.reading(reads)), engine).finally(() => view.close())
+    return await work(new Source(view, (reads) => view.reading(reads)), engine).finally(() => view.close())
   } finally {
     await session.close()
   }

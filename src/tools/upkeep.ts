@@ -2,7 +2,6 @@
 import type { CleanerCalls } from '../cleaner/calls.js'
 import { clean, type CleanReport, type CleanRequest } from '../cleaner/clean.js'
 import { hasCode, invalid, messageOf, SegstoreError } from '../errors.js'
-import { recoverFiles } from '../files/volume.js'
 import type { Settings } from '../format/store-state.js'
 import { allocatedBytes } from './inspect/space.js'
 import { realDisk } from '../io/real-disk.js'
@@ -13,6 +12,7 @@ import { ownerStatus } from '../session/client/status.js'
 import { FollowerEngine } from '../store/follower-engine.js'
 import { spaceGoals } from '../store/space/goal.js'
 import { sideEffects } from './side-effects.js'
+import { TOOL_INDEX_BYTES } from './source.js'
 
 export type Sizes = Pick<CleanReport, 'diskBytesBefore' | 'diskBytesAfter'>
 
@@ -26,20 +26,15 @@ export async function cleanStore(directory: string, request: CleanRequest): Prom
   const isLookOnly = request.dryRun && !(await ownerStatus(directory))
   const report = await (isLookOnly
     ? estimate(directory, request)
-    : withStore(directory, (store) => cleanReached(store, request)))
+    : withStore(directory, (store) => store.clean(request)))
   const diskBytesAfter = request.dryRun ? Math.max(0, diskBytesBefore - report.freedBytes) : sizeOf(directory)
   return { ...report, freedBytes: Math.max(0, diskBytesBefore - diskBytesAfter), diskBytesBefore, diskBytesAfter }
 }
 
-async function cleanReached(store: ReachedStore, request: CleanRequest): Promise<CleanReport> {
-  // The blocks of a file whose writer was killed count as live until this frees them. A live owner has done so.
-  if (store.session && !request.dryRun) await recoverFiles(store.session.engine)
-  return store.clean(request)
-}
-
 /** A dry run asks only for goals and usage tables, which a reader has too. Opening the store would write to it. */
 async function estimate(directory: string, request: CleanRequest): Promise<CleanReport> {
-  const engine = await FollowerEngine.open(realDisk, directory, { cacheBytes: 0 })
+  const engine = await FollowerEngine.open(realDisk, directory, { cacheBytes: 0, indexBytes: TOOL_INDEX_BYTES })
+  await engine.swept()
   const segments = engine.segments()
   const { settings, geometry } = engine.log
   const capSlots = settings.maxBytes === null ? Infinity : slotsInCap(settings.maxBytes, geometry)

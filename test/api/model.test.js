@@ -3,6 +3,7 @@
 import assert from 'node:assert/strict'
 import t from 'tap'
 import { seeded, seedFor } from '../support/random.js'
+import { TINY_INDEX_BYTES } from '../support/simulated-store.js'
 import { KiB, MiB, simulated } from './stores.js'
 
 const RUNS = Number(process.env.RUNS ?? 3)
@@ -243,6 +244,7 @@ t.test('the store agrees with a Map', async (t) => {
       cacheBytes: random.pick([0, 256 * KiB]),
       maxBytes: random.pick([undefined, 32 * MiB]),
       cleaner: random.pick(['inline', 'external']),
+      indexBytes: number % 2 === 0 ? TINY_INDEX_BYTES : undefined,
     }
     const run = new Run(random, await simulated(t, options))
     for (let step = 0; step < STEPS; step++) {

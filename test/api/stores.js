@@ -1,7 +1,7 @@
 // What the tests of the public API share.
 import assert from 'node:assert/strict'
-import { openOn } from '#src/open.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
+import { openStoreOn } from '../support/simulated-store.js'
 
 export const KiB = 1024
 export const MiB = 1024 * KiB
@@ -10,14 +10,19 @@ export const DIRECTORY = '/data/store'
 /** A store in memory, with a clock that only `disk.advance(ms)` moves. `reopen` closes it and gives a new one. */
 export async function simulated(t, options) {
   const disk = new SimulatedDisk()
-  const openWith = (more) => openOn(disk, DIRECTORY, { segmentSize: 64 * KiB, ...options, ...more })
+  const openWith = (more) => openStoreOn(disk, DIRECTORY, { segmentSize: 64 * KiB, ...options, ...more })
   let store = await openWith()
   t.teardown(() => store.close())
   const reopen = async (more) => {
     await store.close()
     return (store = await openWith(more))
   }
-  return { store, disk, reopen, openReader: () => openOn(disk, DIRECTORY, { readOnly: true }) }
+  return {
+    store,
+    disk,
+    reopen,
+    openReader: () => openStoreOn(disk, DIRECTORY, { readOnly: true, indexBytes: options?.indexBytes }),
+  }
 }
 
 /** Checks that a call throws or rejects with SEGSTORE_`code`. */

@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { open } from 'segstore'
-import { openOn } from '#src/open.js'
 import { POLICY_NAMES } from '#src/cleaner/policies.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { apply, diskUse, MiB, put, remove, SEGMENT, valueOf } from '../support/filling.js'
 import { seeded, seedFor } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
+import { openStoreOn } from '../support/simulated-store.js'
 
 const random = seeded(seedFor(t))
 const KEYS = 3000
@@ -88,7 +88,7 @@ t.test('a full store is refused only when live data fills it, and takes puts aga
 
 t.test('streams keep the cost of a skewed load well under that of a uniform one', async (t) => {
   const amplification = async (pick) => {
-    const store = await openOn(
+    const store = await openStoreOn(
       diskWithSync(async () => {}),
       scratch(),
       { segmentSize: SEGMENT, maxBytes: 11 * MiB },
@@ -108,7 +108,7 @@ t.test('streams keep the cost of a skewed load well under that of a uniform one'
 
 t.test('maxGarbage holds on a disk whose syncs are slow', async (t) => {
   const disk = diskWithSync(() => sleep(30))
-  const store = await openOn(disk, scratch(), { segmentSize: SEGMENT })
+  const store = await openStoreOn(disk, scratch(), { segmentSize: SEGMENT })
   await apply(store, 1500, (n) => put(n))
   let mostBytes = 0
   await apply(store, 4500, () => {

@@ -2,7 +2,7 @@
 import t from 'tap'
 import { seeded, seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
-import { failNext, SimulatedStore } from '../support/simulated-store.js'
+import { SimulatedStore } from '../support/simulated-store.js'
 
 const seed = seedFor(t)
 const { open } = SimulatedStore
@@ -58,17 +58,18 @@ t.test('writers are not slowed for a cleaner that has made room for a delete and
   const store = await open(new SimulatedDisk(seed), { maxBytes: LIMIT_BYTES })
   const keys = await fill(store, 'k', 3000)
   while (store.engine.stats().segmentsCleaned === 0) await store.delete(keys.pop(), { sync: true })
-  t.equal(store.engine.pacer.isCleanerAtWork, false)
+  t.equal(store.engine.parts.pacer.isCleanerAtWork, false)
 })
 
 t.test("readers' pins that come and go while the owner cleans do not get a put refused", async (t) => {
   const store = await open(new SimulatedDisk(seed), { maxBytes: LIMIT_BYTES, cleaner: 'inline' })
   const { engine } = store
-  const { cleanForRoom } = engine
-  store.session.cleaner.standAside()
-  engine.cleanForRoom = async (purpose) => {
+  const { cleaner } = store.session
+  const makeRoom = cleaner.makeRoom.bind(cleaner)
+  cleaner.standAside()
+  cleaner.makeRoom = async (purpose) => {
     const release = engine.calls.pin({ holds: () => true })
-    return cleanForRoom(purpose).finally(release)
+    return makeRoom(purpose).finally(release)
   }
   for (let i = 0; i < 400; i++) await store.put('key', Buffer.alloc(7000))
   t.ok(engine.stats().segmentsCleaned > 0)
@@ -77,10 +78,12 @@ t.test("readers' pins that come and go while the owner cleans do not get a put r
 t.test('a fault that stops the cleaner from making room is reported as itself', async (t) => {
   const store = await open(new SimulatedDisk(seed), { maxBytes: LIMIT_BYTES })
   const keys = await fill(store, 'k', 3000)
-  store.engine.cleanForRoom = async () => void (await store.empty(store.segmentOf(keys[0])))
-  failNext(store.disk, 'read', 'EIO')
+  for (const key of keys.filter((_, at) => at % 2 === 1)) await store.delete(key)
+  store.session.cleaner.standAside()
+  store.disk.onStep = ({ action, path }) => (action === 'read' && /shard/.test(path) ? 'EIO' : undefined)
   await t.rejects(store.put('more', Buffer.alloc(100_000)), { code: 'SEGSTORE_IO', message: /EIO/ })
-  t.equal(await store.delete(keys[0]), true, 'and is not final')
+  store.disk.onStep = () => undefined
+  await t.resolves(store.put('more', Buffer.alloc(100_000)), 'and no segment stays set aside for it')
 })
 
 t.test('a store opens on a full disk though a crash took the spare room of its checkpoints', async (t) => {

@@ -27,7 +27,7 @@ t.test('a reader that missed a tombstone, since reclaimed, does not keep the key
   const { owner, reader } = await pair()
   await owner.delete('deleted')
   await overtake(owner)
-  reader.engine.refresh()
+  reader.engine.refreshNow()
   t.same(reader.keys(), ['filler', 'moved'])
 })
 
@@ -67,7 +67,7 @@ t.test('a reader that is overtaken at any read of opening misses no moved entry 
     const reader = await open(disk, READER)
     isLate = reads <= overtaken
     disk.onStep = () => undefined
-    reader.engine.refresh()
+    reader.engine.refreshNow()
     if (!isLate) seen.add(`${reader.keys()}: ${reader.get('moved')}`)
   }
   t.ok(overtaken > 5)
@@ -83,12 +83,12 @@ t.test('a refresh that fails at any read is made good by the next', async (t) =>
     reads = 0
     owner.disk.onStep = () => (reads++ === failing ? 'EIO' : undefined)
     try {
-      reader.engine.refresh()
+      reader.engine.refreshNow()
     } catch (error) {
       seen.add(error.code)
     }
     owner.disk.onStep = () => undefined
-    reader.engine.refresh()
+    reader.engine.refreshNow()
     seen.add(`${reader.keys()}`)
   }
   t.same([...seen].sort(), ['SEGSTORE_IO', 'filler,moved'])
@@ -97,7 +97,7 @@ t.test('a refresh that fails at any read is made good by the next', async (t) =>
 t.test('a reader sees no part of a commit until it sees all of it', async (t) => {
   const { owner, reader } = await pair({ shards: 3 })
   const seen = new Set()
-  const look = () => (reader.engine.refresh(), seen.add(reader.keys().length))
+  const look = () => (reader.engine.refreshNow(), seen.add(reader.keys().length))
   owner.disk.onStep = ({ action }) => void (action === 'write' && look())
   await owner.engine.write((writer) => [0, 1, 2].forEach((shard) => writer.put('', owner.keyIn(shard, 'k'), 'x')))
   look()
@@ -109,12 +109,12 @@ t.test('a reader that keeps up reads no more in a large store than in a small on
     const { owner, reader } = await pair()
     for (let i = 0; i < values; i++) await owner.put(`k${i}`, Buffer.alloc(7000))
     await owner.sealHeads()
-    reader.engine.refresh()
+    reader.engine.refreshNow()
     await owner.put('new', 'x')
     await owner.free(owner.segmentOf('moved'))
     let bytes = 0
     owner.disk.onStep = ({ length }) => void (bytes += length)
-    reader.engine.refresh()
+    reader.engine.refreshNow()
     t.equal(reader.get('new'), 'x')
     return bytes
   }

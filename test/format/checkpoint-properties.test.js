@@ -125,7 +125,9 @@ property(
   [checkpoints, fc.nat(), fc.jsonValue()],
   (checkpoint, which, value) => {
     const fields = Object.keys(checkpoint).filter((field) => field !== 'rows')
-    const bytes = encodeCheckpoint({ ...checkpoint, [fields[which % fields.length]]: value })
+    // The encoder looks at `requires` itself, so the value takes its place only in the JSON.
+    const field = fields[which % fields.length]
+    const bytes = encodeCheckpoint({ ...checkpoint, [field]: Object.assign([], { toJSON: () => value }) })
     const decoded = orNamedError(() => decodeCheckpoint(bytes), 'SEGSTORE_VERSION')
     if (decoded) assert.ok(Number.isSafeInteger(decoded.commit) && decoded.geometry.segmentBytes === MAX_SEGMENT_BYTES)
   },

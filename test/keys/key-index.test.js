@@ -1,64 +1,171 @@
+// The index alone, over a stand-in for the log: a list of entries, each of which is live or dead.
+import assert from 'node:assert/strict'
 import t from 'tap'
+import { Entry } from '#src/format/entry.js'
+import { runSteps } from '#src/io/turns.js'
 import { KeyIndex } from '#src/keys/key-index.js'
-import { KeyOrder } from '#src/keys/key-order.js'
 import { Key } from '#src/keys/key.js'
-import { NO_REF } from '#src/keys/records.js'
+import { RunFiles } from '#src/keys/runs/run-files.js'
+import { Span, toBinary } from '#src/keys/span.js'
 import { seeded, seedFor } from '../support/random.js'
+import { SimulatedDisk } from '../support/simulated-disk.js'
 
 const random = seeded(seedFor(t))
-const key = new Key([random.below(2 ** 31), random.below(2 ** 31)])
+const geometry = { hashSeed: [random.below(2 ** 31), random.below(2 ** 31)], salt: 7 }
+const ENTRIES_PER_SEGMENT = 100
+
 /** Few distinct bytes, so that keys share prefixes and differ only in length or in trailing zeros. */
 const someKey = () => Buffer.from(Array.from({ length: random.below(12) }, () => random.pick([0, 1, 255])))
-const keyed = (table, bytes) => key.setBytes(table, bytes, 0, bytes.length)
 
-t.test('the index equals a Map through splits and removals', async (t) => {
-  const index = new KeyIndex(64)
-  const model = new Map()
-  let mismatches = 0
-  for (let step = 0; step < 60_000; step++) {
-    const [table, bytes] = [random.below(2), someKey()]
-    const name = `${table}:${bytes.toString('hex')}`
-    const ref = index.find(keyed(table, bytes))
-    if (ref !== (model.get(name) ?? NO_REF)) mismatches++
-    if (ref === NO_REF) model.set(name, index.add(key))
-    else if (random.chance(0.5) && model.delete(name)) index.remove(ref, key.hash)
+class Bench {
+  disk = new SimulatedDisk()
+  key = new Key(geometry.hashSeed)
+  entries = []
+  /** By table and key, the live entry. */
+  live = new Map()
+
+  constructor(budgetBytes) {
+    this.disk.makeDirectory('/store')
+    const log = {
+      geometry,
+      isLive: (segment, ordinal) => !this.entries[(segment - 1) * ENTRIES_PER_SEGMENT + ordinal].isDead,
+      liveRecords: () => this.live.size,
+      position: () => ({ commit: this.entries.length, nextSegmentId: 0, heads: [] }),
+      liveEntries: (upTo, visit) => this.liveEntries(upTo, visit),
+      checkNotOvertaken() {},
+      monotonicMs: this.disk.monotonicMs,
+    }
+    this.newIndex = () => new KeyIndex(log, new RunFiles(this.disk, '/store', () => Infinity), budgetBytes)
+    this.index = this.newIndex()
   }
-  t.equal(mismatches, 0)
-  t.equal(index.size, model.size)
-  const walked = new Set()
-  for (let ref = index.records.next(NO_REF); ref !== NO_REF; ref = index.records.next(ref)) walked.add(ref)
-  t.same([...walked].sort(), [...model.values()].sort())
+
+  reopen() {
+    while (this.index.work());
+    this.index.saveFront()
+    while (this.index.work());
+    const { saved, release } = this.index.save()
+    release()
+    this.index.close()
+    this.index = this.newIndex()
+    this.index.resume(saved)
+  }
+
+  *liveEntries({ commit }, visit) {
+    for (const entry of this.entries.slice(0, commit)) if (!entry.isDead) yield visit(entry)
+  }
+
+  delete(table, bytes) {
+    const name = `${table}/${toBinary(bytes)}`
+    if (this.live.has(name)) this.live.get(name).isDead = true
+    this.live.delete(name)
+  }
+
+  put(table, bytes) {
+    const number = this.entries.length
+    const place = { segment: 1 + Math.floor(number / ENTRIES_PER_SEGMENT), ordinal: number % ENTRIES_PER_SEGMENT }
+    const fields = {
+      table,
+      keySource: bytes,
+      keyBytes: bytes.length,
+      version: number + 1,
+      valueBytes: random.below(999),
+    }
+    const entry = Object.assign(new Entry(), place, fields)
+    const [previous, replaced] = [new Entry(), new Entry()]
+    const expected = this.live.get(`${table}/${toBinary(bytes)}`)?.version
+    this.key.set(table, bytes)
+    assert.equal(this.index.stage(this.key, previous) ? previous.version : undefined, expected)
+    this.entries.push(entry)
+    assert.equal(this.index.put(this.key, entry, replaced) ? replaced.version : undefined, expected)
+    this.delete(table, bytes)
+    this.live.set(`${table}/${toBinary(bytes)}`, entry)
+    this.index.afterCommit(1)
+  }
+
+  checkGet(table, bytes) {
+    const [found, expected] = [new Entry(), this.live.get(`${table}/${toBinary(bytes)}`)]
+    this.key.set(table, bytes)
+    const facts = ({ segment, ordinal, version, valueBytes }) => [segment, ordinal, version, valueBytes]
+    assert.deepEqual(this.index.get(this.key, found) ? facts(found) : undefined, expected && facts(expected))
+  }
+
+  checkScan(table, span) {
+    const keys = []
+    for (let rest = span; rest;) {
+      const page = this.index.scan(table, rest, 0, 1 + random.below(300), (entry) => toBinary(entry.key))
+      keys.push(...page.rows)
+      rest = page.rest
+    }
+    const expected = [...this.live.values()]
+      .filter((entry) => entry.table === table)
+      .map((entry) => toBinary(entry.key))
+    assert.deepEqual(
+      keys,
+      expected.filter((key) => span.includes(key)).sort((a, b) => span.compare(a, b)),
+    )
+  }
+
+  churn(steps) {
+    for (let step = 0; step < steps; step++) {
+      const [table, bytes] = [random.pick([0, 4]), someKey()]
+      if (random.chance(0.3)) this.checkGet(table, bytes)
+      else if (random.chance(0.25)) this.delete(table, bytes)
+      else this.put(table, bytes)
+      if (random.chance(0.05)) this.index.work()
+      if (!random.chance(0.002)) continue
+      const [start, end] = [toBinary(someKey()), random.chance(0.3) ? undefined : toBinary(someKey())]
+      this.checkScan(table, new Span(start, end, random.chance(0.5)))
+    }
+    for (const table of [0, 4]) this.checkScan(table, new Span())
+  }
+
+  get files() {
+    return this.disk.list('/store/index').map((name) => this.disk.file(`/store/index/${name}`))
+  }
+}
+
+t.test('an index that fits in memory equals a sorted Map, and writes nothing', async (t) => {
+  const bench = new Bench(2 ** 28)
+  bench.churn(30_000)
+  t.notOk(bench.index.hasRuns)
+})
+
+t.test('so does one that spills and merges, within its budget', async (t) => {
+  const budgetBytes = 512 * 1024
+  const bench = new Bench(budgetBytes)
+  bench.churn(60_000)
+  t.ok(bench.index.hasRuns)
+  t.ok(bench.index.memoryBytes <= budgetBytes, `${bench.index.memoryBytes} bytes`)
+  t.ok(bench.index.save().saved.runs.length <= 14)
+  bench.index.close()
+  t.equal(bench.disk.openFiles, 0)
+})
+
+t.test('a changed byte anywhere in a run gives a warning, and no wrong answer', async (t) => {
+  const warnings = t.capture(process, 'emitWarning')
+  for (let round = 0; round < 8; round++) {
+    const bench = new Bench(4096)
+    bench.churn(600)
+    bench.reopen()
+    const file = random.pick(bench.files)
+    const [byte, position] = [Buffer.alloc(1), random.below(file.cache.sizeBytes)]
+    file.read(byte, 0, 1, position)
+    file.write(Buffer.of(byte[0] ^ (1 << random.below(8))), position)
+    t.equal(runSteps(bench.index.verify()).length, 1)
+    bench.churn(300)
+  }
+  t.ok(warnings().length > 0)
 })
 
 t.test('a string and its UTF-8 bytes are one key', async (t) => {
-  const index = new KeyIndex()
+  const [fromText, fromBytes] = [new Key(geometry.hashSeed), new Key(geometry.hashSeed)]
   for (const text of ['', 'plain', 'naïve ☃', 'x'.repeat(100)]) {
-    key.set(0, text)
-    t.equal(index.add(key), index.find(keyed(0, Buffer.from(text))))
-  }
-})
-
-t.test('the order equals a sorted list, built at once or key by key', async (t) => {
-  const index = new KeyIndex()
-  const byRef = new Map()
-  const addSome = (count) =>
-    Array.from({ length: count }, someKey).flatMap((bytes) => {
-      if (index.find(keyed(0, bytes)) !== NO_REF) return []
-      const ref = index.add(key)
-      byRef.set(ref, bytes)
-      return ref
-    })
-  const order = new KeyOrder(index.records, Int32Array.from(addSome(4000)))
-  for (const ref of addSome(4000)) order.insert(ref)
-  for (const ref of [...byRef.keys()]) if (random.chance(0.6) && byRef.delete(ref)) order.remove(ref)
-
-  const sorted = [...byRef].sort(([, a], [, b]) => a.compare(b))
-  for (let step = 0; step < 40; step++) {
-    const [bound, exclusive, reverse] = [step === 0 ? undefined : someKey(), random.chance(0.5), random.chance(0.5)]
-    const isWithin = ([, bytes]) => !bound || (reverse ? -1 : 1) * bytes.compare(bound) >= (exclusive ? 1 : 0)
-    const expected = sorted.filter(isWithin).map(([ref]) => ref)
-    const visited = []
-    order.walk(bound, exclusive, reverse, (ref) => visited.push(ref) > 0)
-    t.equal(visited.join(), (reverse ? expected.reverse() : expected).join())
+    fromText.set(0, text)
+    fromBytes.set(0, Buffer.from(text))
+    t.ok(
+      fromText.hash === fromBytes.hash &&
+        fromText.length === fromBytes.length &&
+        fromText.equalsWords(fromBytes.words, 0),
+    )
   }
 })

@@ -14,17 +14,19 @@ export const put = (key, value, more) => ({ type: 'put', table: '', key, value, 
 export const remove = (key, more) => ({ type: 'delete', table: '', key, ...more })
 
 function applyChanges(writer, changes) {
-  for (const { type, table, key, value, expiresAtMs, compress } of changes) {
+  for (const { type, table, key, value, expiresAtMs, compress, span } of changes) {
     if (type === 'put') writer.put(table, key, value, { expiresAtMs, compress })
-    else writer[type](table, key)
+    else writer[type](table, span ?? key)
   }
 }
 
 function applyToModel(state, changes) {
-  for (const { type, table, key, value, expiresAtMs = 0 } of changes) {
+  for (const { type, table, key, value, expiresAtMs = 0, span } of changes) {
     if (type === 'put') state.set(`${table}/${key}`, { value, expiresAtMs })
     else if (type === 'delete') state.delete(`${table}/${key}`)
-    else for (const name of state.keys()) if (name.startsWith(`${table}/`)) state.delete(name)
+    else
+      for (const name of state.keys())
+        if (name.startsWith(`${table}/`) && (span?.includes(name.slice(table.length + 1)) ?? true)) state.delete(name)
   }
 }
 
@@ -35,11 +37,11 @@ export function write({ session, history }, changes, { sync = false } = {}) {
 }
 
 export function readAll({ engine }) {
-  return engine.reading(() => {
+  return engine.reading((reader) => {
     const state = new Map()
-    for (const table of new Set(['', ...engine.tableNames()])) {
-      for (const location of engine.scan(table, {}, EVERYTHING))
-        state.set(`${table}/${location.key}`, engine.read(location))
+    for (const table of new Set(['', ...reader.tableNames()])) {
+      for (const location of reader.scan(table, {}, EVERYTHING))
+        state.set(`${table}/${location.key}`, reader.read(location))
     }
     return state
   })

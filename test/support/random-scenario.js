@@ -2,9 +2,10 @@
 import assert from 'node:assert/strict'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { Cleaner } from '#src/cleaner/cleaner.js'
+import { Span } from '#src/keys/span.js'
 import { differences } from './history.js'
 import { keyValueScenario, put, readAll, remove, valueOf, visible, write } from './key-value-scenario.js'
-import { openOn } from './simulated-store.js'
+import { openOn, TINY_INDEX_BYTES } from './simulated-store.js'
 
 const KiB = 1024
 
@@ -22,6 +23,7 @@ export function randomScenario(draw) {
     policy: draw.pick(['cost-benefit', 'lfs', 'greedy', 'oldest', 'threshold']),
     maxGarbage: draw.pick([0.1, 0.25, 0.5]),
     cacheBytes: draw.pick([0, 256 * KiB]),
+    indexBytes: draw.pick([undefined, TINY_INDEX_BYTES]),
   }
   const disk = { syncMs: draw.pick([0.1, 5]), capacityBytes: limit.capacityBytes ?? Infinity }
   const shape = {
@@ -40,6 +42,8 @@ function randomChange({ random, disk }, shape) {
   const table = random.pick(['', '', '', 'a', 'b'])
   const key = `k${Math.floor(random.next() ** 2 * shape.keys)}`
   if (table && random.chance(0.04)) return { type: random.pick(['clear', 'drop']), table }
+  if (random.chance(0.02))
+    return { type: 'clear', table, span: new Span(key, random.pick([undefined, `${key}5`, 'k4'])) }
   if (random.chance(0.25)) return remove(key, { table })
   const compress = random.chance(0.1)
   const length = random.below(random.chance(0.02) ? 100_000 : shape.valueBytes)
@@ -75,7 +79,7 @@ async function checkReader({ history, disk }, reader) {
   await history.settled()
   if (hasFailed(history)) return
   try {
-    reader.engine.refresh()
+    reader.engine.refreshNow()
     const wrong = differences(visible(history.states().at(-1), disk.nowMs()), await readAll(reader))
     assert.deepEqual(wrong, [], `a reader beside the owner is wrong:\n    ${wrong.join('\n    ')}`)
   } catch (error) {
@@ -85,7 +89,9 @@ async function checkReader({ history, disk }, reader) {
 
 async function randomWorkload(context, shape) {
   const { history, random, disk } = context
-  const reader = random.chance(0.5) && (await openOn(disk, { readOnly: true, segmentSize: undefined, cacheBytes: 0 }))
+  const indexBytes = random.pick([undefined, TINY_INDEX_BYTES])
+  const reader =
+    random.chance(0.5) && (await openOn(disk, { readOnly: true, segmentSize: undefined, cacheBytes: 0, indexBytes }))
   try {
     for (let calls = 10 + random.below(70); calls > 0 && !hasFailed(history); calls--) {
       const call = randomCall(context, shape)

@@ -74,11 +74,29 @@ export class SimulatedDisk {
       syncNow: () => startSync()(),
       sizeBytes: () => file.cache.sizeBytes,
       isLinked: () => this.#entries.get(path) === file,
+      isAt: (other) => this.#entries.get(other) === file,
       close: () => {
         if (isOpen) this.openFiles--
         isOpen = false
       },
     }
+  }
+
+  /** It lies on another disk, which is never full and never fails. */
+  openTemporary() {
+    const file = new SimulatedDisk().open('/temporary', 'create')
+    let isOpen = true
+    this.openFiles++
+    const close = () => {
+      if (isOpen) this.openFiles--
+      isOpen = false
+      file.close()
+    }
+    return { ...file, close }
+  }
+
+  freeBytes() {
+    return Math.min(this.capacityBytes - this.usedBytes, 2 ** 40)
   }
 
   list(directory) {

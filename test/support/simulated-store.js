@@ -1,7 +1,9 @@
 // A store on the simulated disk, and the means to lead it by hand into one particular corner.
 import assert from 'node:assert/strict'
+import { Store } from '#src/api/store.js'
 import { shardPath } from '#src/log/directory.js'
-import { openSession } from '#src/session/open-session.js'
+import { openChecked } from '#src/session/open-session.js'
+import { checkOpenOptions } from '#src/session/options.js'
 import { Key } from '#src/keys/key.js'
 import { checkUsage } from './recount.js'
 import { simulatedBucket } from './simulated-bucket.js'
@@ -17,20 +19,30 @@ const BASE_OPTIONS = {
   syncInterval: 3_600_000,
 }
 
-export const openOn = (disk, options) =>
-  openSession(DIRECTORY, { ...BASE_OPTIONS, ...options }, { disk, connect: async () => simulatedBucket(disk) })
+/** So small that nearly every commit is written to a run of its own, and runs are merged all the time. */
+export const TINY_INDEX_BYTES = 4096
+
+/** With the product's own defaults. `indexBytes` may be less than a user may ask for. */
+export async function openSessionOn(disk, directory, { indexBytes, ...options } = {}, wiring = {}) {
+  const checked = { ...checkOpenOptions(options), ...(indexBytes && { indexBytes }) }
+  return openChecked(directory, checked, { disk, connect: async () => simulatedBucket(disk), ...wiring })
+}
+
+export const openStoreOn = async (...parameters) => new Store(await openSessionOn(...parameters))
+
+export const openOn = (disk, options, wiring) => openSessionOn(disk, DIRECTORY, { ...BASE_OPTIONS, ...options }, wiring)
 
 export const shardFile = (shard) => simulatedPath(shardPath(DIRECTORY, shard))
 
 export class SimulatedStore {
-  static async open(disk, options) {
-    const session = await openOn(disk, options)
+  static async open(disk, options, wiring) {
+    const session = await openOn(disk, options, wiring)
     if (!options?.readOnly) checkUsage(session)
     return Object.assign(new SimulatedStore(), { disk, session, engine: session.engine, calls: session.engine.calls })
   }
 
   put(key, value, { sync = false, table = '', ...options } = {}) {
-    return this.engine.write((writer) => writer.put(table, key, value, options), sync)
+    return this.engine.write((writer) => writer.put(table, key, value, options), sync).then(({ version }) => version)
   }
 
   delete(key, { sync = false, table = '' } = {}) {

@@ -1,6 +1,6 @@
 import { hasCode } from '../../errors.js'
+import { type Binary, fromBinary, toBinary } from '../../keys/span.js'
 import type { Writer } from '../../store/engine.js'
-import { type Binary, fromBinary, toBinary } from '../ranges.js'
 import type { Index } from './index.js'
 
 /** The terms of a key's present value. One that is damaged, or that the index cannot take, must stay replaceable. */

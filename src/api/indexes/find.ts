@@ -1,15 +1,15 @@
+import { type Binary, Span, toBinary } from '../../keys/span.js'
+import type { Reader } from '../../store/engine.js'
 import { Cursor, PAGE_ROWS } from '../cursor.js'
 import type { Pages } from '../iteration.js'
-import { type Binary, Span, toBinary } from '../ranges.js'
-import type { Source } from '../scope.js'
-import { type Index, UNFINISHED } from './index.js'
+import { isComplete } from './build.js'
+import type { Index } from './index.js'
 
 type MakeItem<T> = (key: Buffer, value: unknown) => T
 
 /** The entries of a table that have a term in `span`, each once, at the first such term. */
-export function findPages<T>(source: Source, index: Index, span: Span, makeItem: MakeItem<T>): Pages<T> {
-  const isComplete = source.tableNames().includes(index.storage) && !source.locate(index.storage, UNFINISHED)
-  if (!isComplete) return new TableSearch(source, index, span, makeItem)
+export function findPages<T>(source: Reader, index: Index, span: Span, makeItem: MakeItem<T>): Pages<T> {
+  if (!isComplete(source, index)) return new TableSearch(source, index, span, makeItem)
   return new Cursor(source, index.storage, span, (row, cursor) => {
     const { term, primaryKey } = index.parseEntry(row.key, () => source.read(row))
     const value = source.get(index.table, primaryKey)
@@ -40,7 +40,7 @@ class TableSearch<T> implements Pages<T> {
   readonly #matches: Match[] = []
 
   constructor(
-    private readonly source: Source,
+    private readonly source: Reader,
     private readonly index: Index,
     private readonly span: Span,
     private readonly makeItem: MakeItem<T>,

@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto'
 import { hasCode, invalid, messageOf, SegstoreError } from '../../errors.js'
+import { type Binary, fromBinary, toBinary } from '../../keys/span.js'
 import { INTERNAL_TABLE_PREFIX, type TableName } from '../../store/engine.js'
 import { checkFlag, checkFunction, checkName, checkOptions, describe } from '../checks.js'
 import type { Encoding } from '../encodings.js'
-import { type Binary, fromBinary, toBinary } from '../ranges.js'
 import { type IndexKey, leadingTerm, termOf } from './terms.js'
 
 /** Gives a value's key in an index: one, several, or none (undefined or null). It must depend on the value alone. */

@@ -1,12 +1,25 @@
-import type { Bytes, KeyRange, KeyState, PutOptions, TableName, Writer } from '../../store/engine.js'
-import { type Binary, fromBinary, toBinary } from '../ranges.js'
+import { type Binary, fromBinary, Span, toBinary } from '../../keys/span.js'
+import type { Bytes, KeyState, PutOptions, TableName, Writer } from '../../store/engine.js'
+import type { Change } from '../../store/write/batch.js'
 import type { Editor } from '../scope.js'
+import { isComplete } from './build.js'
 import { addEntry, removeEntry, storedTerms } from './entries.js'
 import type { Index } from './index.js'
 import { holdsUniqueEntries, uniqueMarkOf } from './uniqueness.js'
 
-/** By table, the tables of all its indexes that may exist; each with its index if this process keeps it up. */
+/** By table, the tables of all its indexes that may exist; each with its index once this process has checked that. */
 export type KnownIndexes = Map<TableName, Map<TableName, Index | undefined>>
+
+/** A range with no more than this is cleared by deleting its keys, which leaves nothing to sweep. */
+const FEW_KEYS = 256
+const FEW_KEYS_BYTES = 8 * 1024
+
+/** The first `limit` keys of a span, or undefined if that may be many. */
+export function fewKeysIn(writer: Writer, table: TableName, span: Span, limit = Infinity): Buffer[] | undefined {
+  const { rows, rest } = writer.page(table, span, Math.min(limit, FEW_KEYS))
+  const isFew = (!rest || rows.length === limit) && rows.reduce((sum, { key }) => sum + key.length, 0) <= FEW_KEYS_BYTES
+  return isFew ? rows.map(({ key }) => key) : undefined
+}
 
 /** What an index held for a key before this write. */
 interface Before {
@@ -21,6 +34,7 @@ interface Before {
 export class IndexingWriter implements Editor {
   readonly #touched = new Map<Index, Map<Binary, Before>>()
   readonly #keptMarks = new Set<TableName>()
+  readonly #keptUp = new Map<TableName, Index[]>()
 
   constructor(
     private readonly writer: Writer,
@@ -35,13 +49,9 @@ export class IndexingWriter implements Editor {
     return this.writer.state(table, key)
   }
 
-  keys(table: TableName, range: KeyRange, limit: number): Buffer[] {
-    return this.writer.keys(table, range, limit)
-  }
-
-  put(table: TableName, key: Bytes, value: Bytes, options?: PutOptions): void {
+  put(table: TableName, key: Bytes, value: Bytes, options?: PutOptions): KeyState {
     this.#touch(table, key)
-    this.writer.put(table, key, value, options)
+    return this.writer.put(table, key, value, options)
   }
 
   delete(table: TableName, key: Bytes): boolean {
@@ -49,21 +59,60 @@ export class IndexingWriter implements Editor {
     return this.writer.delete(table, key)
   }
 
-  /** Like `drop`, it must be the only change of its write. */
-  clear(table: TableName): void {
-    if (!this.writer.hasTable(table)) return
-    for (const index of this.#dropUndeclared(table)) this.writer.clear(index.storage)
-    this.writer.clear(table)
+  /** Takes over a change from another batch. Returns false for the delete of a key that is not there. */
+  add(change: Change): boolean {
+    const { type, table } = change
+    if (type === 'delete') return this.delete(table, change.key)
+    if (type === 'drop') return this.drop(table)
+    if (type === 'clear') this.clear(table, change.span)
+    else {
+      if (this.known.has(table)) this.#touch(table, change.key)
+      this.writer.add(change)
+    }
+    return true
   }
 
-  /** Returns whether the table was there. */
+  /** A span of an indexed table costs a delete for each of its keys. */
+  clear(table: TableName, span = new Span()): void {
+    const { writer } = this
+    if (!writer.hasTable(table)) return
+    const indexes = this.keptUp(table)
+    if (span.isEverything) {
+      for (const index of indexes) {
+        this.#touched.delete(index)
+        writer.clear(index.storage)
+      }
+      return writer.clear(table)
+    }
+    const keys = indexes.length > 0 ? writer.keys(table, span.toKeyRange(), Infinity) : fewKeysIn(writer, table, span)
+    if (!keys) writer.clear(table, span)
+    else for (const key of keys) this.delete(table, key)
+  }
+
+  /** Returns whether the table was there. It must be the only change of its write. */
   drop(table: TableName): boolean {
-    const indexes = this.known.get(table)
-    indexes?.forEach((_, storage) => indexes.set(storage, undefined))
-    this.#dropUndeclared(table)
-    const existed = this.writer.hasTable(table)
-    if (existed) this.writer.drop(table)
+    const { writer } = this
+    const existed = writer.hasTable(table)
+    for (const name of new Set([...(this.known.get(table)?.keys() ?? []), uniqueMarkOf(table), table])) {
+      if (writer.hasTable(name)) writer.drop(name)
+    }
     return existed
+  }
+
+  /** The indexes that a write to the table keeps up. An index that misses a write must not exist after it, so this drops all others. */
+  keptUp(table: TableName): Index[] {
+    const { writer } = this
+    let indexes = this.#keptUp.get(table)
+    if (indexes) return indexes
+    this.#keptUp.set(table, (indexes = []))
+    const mark = uniqueMarkOf(table)
+    for (const [storage, index] of this.known.get(table) ?? []) {
+      if (index && isComplete(writer, index)) indexes.push(index)
+      else if (storage !== mark && writer.hasTable(storage)) writer.drop(storage)
+    }
+    const keepsMark = indexes.some(({ unique }) => unique) || this.#keptMarks.has(mark)
+    if (!keepsMark && writer.hasTable(mark)) writer.drop(mark)
+    return indexes
   }
 
   /**
@@ -72,7 +121,7 @@ export class IndexingWriter implements Editor {
    */
   noteUncheckedIndex(table: TableName): boolean {
     const indexes = [...(this.known.get(table) ?? [])]
-    if (indexes.length === 0 || indexes.some(([, declared]) => declared)) return false
+    if (indexes.length === 0 || indexes.some(([, index]) => index && isComplete(this.writer, index))) return false
     const mark = uniqueMarkOf(table)
     if (!this.writer.hasTable(mark)) {
       if (!indexes.some(([storage]) => holdsUniqueEntries(this.writer, storage))) return false
@@ -102,25 +151,12 @@ export class IndexingWriter implements Editor {
   #touch(table: TableName, key: Bytes): void {
     if (!this.known.has(table)) return
     const binaryKey = toBinary(key)
-    for (const index of this.#dropUndeclared(table)) {
+    for (const index of this.keptUp(table)) {
       const keys = this.#touched.get(index) ?? new Map<Binary, Before>()
       this.#touched.set(index, keys)
       if (keys.has(binaryKey)) continue
       const expiresAtMs = this.writer.state(table, key)?.expiresAtMs
       keys.set(binaryKey, { terms: storedTerms(this.writer, index, binaryKey), expiresAtMs })
     }
-  }
-
-  /** An index that misses a write must not exist after it. Returns the others. */
-  #dropUndeclared(table: TableName): Index[] {
-    const declared: Index[] = []
-    const mark = uniqueMarkOf(table)
-    for (const [storage, index] of this.known.get(table) ?? []) {
-      if (index) declared.push(index)
-      else if (storage !== mark && this.writer.hasTable(storage)) this.writer.drop(storage)
-    }
-    const keepsMark = declared.some(({ unique }) => unique) || this.#keptMarks.has(mark)
-    if (!keepsMark && this.writer.hasTable(mark)) this.writer.drop(mark)
-    return declared
   }
 }

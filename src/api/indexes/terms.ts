@@ -1,7 +1,8 @@
 import { isDate, isUint8Array } from 'node:util/types'
 import { invalid } from '../../errors.js'
+import { type Binary, pastPrefix, Span, toBinary } from '../../keys/span.js'
 import { checkKey, describe } from '../checks.js'
-import { type Binary, pastPrefix, type Range, type Selection, Span, toBinary, unbounded } from '../ranges.js'
+import { type Range, type Selection, unbounded } from '../ranges.js'
 
 /** A date counts as its milliseconds, and a string as its UTF-8 bytes. */
 export type IndexKey = string | Uint8Array | number | Date | boolean

@@ -3,14 +3,16 @@
 // remembers which tables have a unique index, and refuses puts to them that no declared index checks.
 import { SegstoreError } from '../../errors.js'
 import type { TableName, Writer } from '../../store/engine.js'
-import { indexTableOf } from './index.js'
+import { indexTableOf, UNFINISHED } from './index.js'
 
 /** An empty table, which exists while `table` has a unique index. Release 1 takes it for an old index, and drops it. */
 export const uniqueMarkOf = (table: TableName): TableName => indexTableOf(table, 'unique')
 
 /** Release 1 left no mark, but only a unique index has entries with values: the primary keys, of which one may be ''. */
 export function holdsUniqueEntries(writer: Writer, storage: TableName): boolean {
-  return writer.keys(storage, {}, 2).some((key) => Boolean(writer.get(storage, key)?.length))
+  return writer
+    .keys(storage, { lower: Buffer.from(UNFINISHED), lowerExclusive: true }, 2)
+    .some((key) => Boolean(writer.get(storage, key)?.length))
 }
 
 export function uncheckedPut(table: TableName): SegstoreError {

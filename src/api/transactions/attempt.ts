@@ -1,22 +1,34 @@
-import { closedError } from '../../errors.js'
-import type { Engine, View } from '../../store/engine.js'
-import { type Change, type ChangeSink, record } from '../changes.js'
+import { closedError, hasCode } from '../../errors.js'
+import { type Binary, fromBinary, pastKey, toBinary } from '../../keys/span.js'
+import type { Bytes, Engine, Reader, View } from '../../store/engine.js'
+import { archived } from '../../store/read/fetches.js'
+import { Arena, Batch, type Change } from '../../store/write/batch.js'
+import { BatchWriter } from '../../store/write/batch-writer.js'
+import { Conditions, RecordingReader } from '../../store/write/conditions.js'
+import { OverlayReader } from '../../store/write/overlay.js'
+import { owned } from '../checks.js'
 import { type Definition, type Definitions, indexesPutTo } from '../definition.js'
-import type { Index } from '../indexes/index.js'
-import { borrow, type Editor, type Lease, readFixed, type ReadScope, type WriteScope } from '../scope.js'
-import { Draft } from './draft.js'
-import { Footprint } from './footprint.js'
+import { isComplete } from '../indexes/build.js'
+import { type Index, isIndexTable } from '../indexes/index.js'
+import type { Selection } from '../ranges.js'
+import type { Editor, Lease, ReadScope, WriteScope } from '../scope.js'
 
-/** One run of a transaction's body: it reads a view, and keeps its writes to itself. */
+/** One run of a transaction's body. It builds a batch over a view, and notes all that it reads as conditions. */
 export class Attempt implements WriteScope {
   readonly engine: Engine
   readonly definitions: Definitions
-  readonly footprint = new Footprint()
+  readonly conditions = new Conditions()
   /** The indexes that must be in force at the commit. */
   readonly indexes = new Set<Index>()
   /** Whether any of the writes asked for a sync. */
   sync = false
-  readonly #draft: Draft
+  readonly #arena = new Arena()
+  readonly #recorder: Reader
+  readonly #writer: BatchWriter
+  /** For each index that has been queried, how many of the batch's changes it has entries for. */
+  readonly #indexedChanges = new Map<Index, number>()
+  /** The last call, while calls wait behind one that needs an archived value. */
+  #waiting: Promise<unknown> | undefined
   #hasEnded = false
 
   constructor(
@@ -25,12 +37,14 @@ export class Attempt implements WriteScope {
   ) {
     this.engine = store.engine
     this.definitions = store.definitions
-    this.#draft = new Draft(view, this.footprint, () => store.engine.nowMs())
+    this.#recorder = new RecordingReader(view, this.conditions)
+    this.#writer = new BatchWriter(new Batch(this.#arena), this.#recorder, this.#nowMs)
   }
 
-  get source(): Draft {
+  get source(): Reader {
     this.assertOpen()
-    return this.#draft
+    if (this.#waiting) throw archived()
+    return this.#writer
   }
 
   assertOpen(): void {
@@ -38,39 +52,103 @@ export class Attempt implements WriteScope {
     if (this.#hasEnded) throw closedError('This transaction has ended. Await all of its calls inside its function.')
   }
 
-  read<T>(reads: () => T): Promise<T> {
-    return readFixed(this.engine, reads)
+  read<T>(reads: (writer: BatchWriter) => T): Promise<T> {
+    this.assertOpen()
+    let mustWait = this.#waiting !== undefined
+    const run = (): Promise<T> =>
+      this.view.reading(() => {
+        try {
+          return reads(this.#writer)
+        } catch (error) {
+          mustWait ||= hasCode(error, 'SEGSTORE_ARCHIVED')
+          throw error
+        }
+      })
+    const result = this.#waiting?.then(run) ?? run()
+    if (!mustWait) return result
+    const leave = (): void => void (this.#waiting === waiting && (this.#waiting = undefined))
+    const waiting: Promise<void> = (this.#waiting = result.then(leave, leave))
+    return result
   }
 
-  async lease(index?: Index): Promise<Lease> {
+  lease(index?: Index): Promise<Lease> {
     // A scan of an index proves nothing at the commit unless the index has been kept up until then.
     if (index) this.indexes.add(index)
-    return borrow(await this.read(() => this.source.fix(index)))
+    return this.read((writer) => {
+      if (index && isComplete(writer, index)) this.#addEntries(index)
+      const fixed = new OverlayReader(writer.overlay.clone(), this.#recorder, this.#nowMs)
+      return { reading: (reads) => this.view.reading(() => reads(fixed)), close() {} }
+    })
   }
 
-  async change(tables: readonly Definition[], fill: (sink: ChangeSink) => void, sync: boolean): Promise<void> {
-    const draft = this.source
-    const changes = record(fill)
-    for (const change of changes) draft.add(change)
-    this.#require(indexesPutTo(tables, changes), sync)
+  change(tables: readonly Definition[], fill: (batch: Batch) => void, sync: boolean): Promise<void> {
+    const batch = new Batch(this.#arena)
+    fill(batch)
+    const { changes } = batch
+    return this.#write(indexesPutTo(tables, changes), sync, (writer) => changes.forEach((change) => writer.add(change)))
   }
 
-  edit<T>(indexes: readonly Index[], prepare: (editor: Editor) => T, sync: boolean): Promise<T> {
-    this.#require(indexes, sync)
-    return this.read(() => prepare(this.source))
+  delete({ name }: Definition, key: Bytes, sync: boolean): Promise<boolean> {
+    const ownKey = owned(key)
+    return this.#write([], sync, (writer) => writer.delete(name, ownKey))
   }
 
-  end(): void {
+  edit<T>({ indexes }: Definition, _key: Bytes, prepare: (editor: Editor) => T, sync: boolean): Promise<T> {
+    return this.#write(indexes, sync, prepare)
+  }
+
+  clear({ name }: Definition, { span, limit }: Selection, sync: boolean): Promise<void> {
+    return this.#write([], sync, (writer) => {
+      if (limit === Infinity) return writer.clear(name, span)
+      const last = writer.keys(name, span.toKeyRange(), limit).at(-1)
+      if (last) writer.clear(name, span.through(toBinary(last)))
+    })
+  }
+
+  /** Calls that the body did not await, and that wait for the archive, still count. */
+  async end(): Promise<void> {
     this.#hasEnded = true
+    if (this.#waiting) await this.#waiting
     this.view.close()
   }
 
+  /** Without the puts that later changes undid. The commit works out the changes to indexes for itself. */
   changes(): Change[] {
-    return this.#draft.changes()
+    const { changes } = this.#writer.batch
+    if (changes.length <= 1) return changes
+    return changes.filter((change) => !isIndexTable(change.table) && (change.type !== 'put' || this.#isCurrent(change)))
   }
 
-  #require(indexes: readonly Index[], sync: boolean): void {
+  #write<T>(indexes: readonly Index[], sync: boolean, write: (writer: BatchWriter) => T): Promise<T> {
     for (const index of indexes) this.indexes.add(index)
     this.sync ||= sync
+    return this.read(write)
   }
+
+  #isCurrent(put: Change): boolean {
+    return this.#writer.overlay.putOf(put.table, put.binaryKey!) === put
+  }
+
+  /** It only adds: a query passes over the entries whose value no longer yields their term. */
+  #addEntries(index: Index): void {
+    const writer = this.#writer
+    const { changes } = writer.batch
+    for (let at = this.#indexedChanges.get(index) ?? 0; at < changes.length; this.#indexedChanges.set(index, ++at)) {
+      const change = changes[at]
+      if (change.table !== index.table || change.type !== 'put' || !this.#isCurrent(change)) continue
+      const key = change.binaryKey!
+      for (const term of index.termsOf(change.value())) {
+        writer.put(index.storage, this.#entryKey(index, term, key), index.entryValue(key))
+      }
+    }
+  }
+
+  /** Until the commit, keys may share a term of a unique index, so one must not take another's entry. */
+  #entryKey(index: Index, term: Binary, primaryKey: Binary): Buffer {
+    const entryKey = index.entryKey(term, primaryKey)
+    const isItsOwn = !index.unique || this.#writer.get(index.storage, entryKey)?.equals(index.entryValue(primaryKey))
+    return isItsOwn ? entryKey : fromBinary(pastKey(term) + primaryKey)
+  }
+
+  readonly #nowMs = (): number => this.engine.nowMs()
 }

@@ -1,7 +1,7 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import { SegstoreError } from '../../errors.js'
-import { replay } from '../changes.js'
-import type { Editor } from '../scope.js'
+import { monotonicMs, sleep } from '../../io/timers.js'
+import type { Writer } from '../../store/engine.js'
+import type { IndexingWriter } from '../indexes/indexing-writer.js'
 import type { StoreScope } from '../store-scope.js'
 import { Attempt } from './attempt.js'
 import { Transaction } from './transaction.js'
@@ -27,17 +27,18 @@ export class Transactor {
     for (let attempts = 1; attempts <= MAX_ATTEMPTS; attempts++) {
       let attempt: Attempt
       try {
-        attempt = new Attempt(this.store, await this.store.view([]))
-        const startMs = performance.now()
+        this.store.assertOpen()
+        attempt = new Attempt(this.store, await this.store.engine.pinnedView())
+        const startMs = monotonicMs()
         const result = await runBody(body, attempt)
-        quickestMs = Math.min(quickestMs, performance.now() - startMs)
+        quickestMs = Math.min(quickestMs, monotonicMs() - startMs)
         if (await this.#commit(attempt, turn, sync)) return result
       } finally {
         this.#turns.end(turn)
       }
       // A conflict in one's own turn comes from plain writes, which take no turns: wait for a lull.
       if (turn) await sleep(Math.random() * attempts)
-      turn = { footprint: attempt.footprint, lengthMs: TURN_SLACK_MS + 2 * quickestMs }
+      turn = { conditions: attempt.conditions, lengthMs: TURN_SLACK_MS + 2 * quickestMs }
       if (attempts < MAX_ATTEMPTS) await this.#turns.take(turn)
     }
     throw new SegstoreError(
@@ -52,14 +53,18 @@ export class Transactor {
     const changes = attempt.changes()
     if (changes.length === 0) return true
     // Newcomers give way, or a stream of them could starve the transaction whose turn it is.
-    if (!turn && this.#turns.current?.footprint.isTouchedBy(changes)) return false
-    const prepare = (editor: Editor): boolean => {
+    if (!turn && this.#turns.current?.conditions.areTouchedBy(changes)) return false
+    const prepare = (indexing: IndexingWriter, writer: Writer): boolean => {
       this.#turns.end(turn)
-      if (!attempt.footprint.holdsIn(editor)) return false
-      replay(changes, editor)
+      if (!writer.require(attempt.conditions)) return false
+      for (const change of changes) indexing.add(change)
       return true
     }
-    return this.store.edit([...attempt.indexes], prepare, sync || attempt.sync)
+    this.store.assertOpen()
+    const options = { sync: sync || attempt.sync, footprint: changes }
+    const isCommitted = await this.store.indexes.write([...attempt.indexes], prepare, options)
+    if (isCommitted && changes.some(({ span }) => span)) await this.store.engine.swept()
+    return isCommitted
   }
 }
 
@@ -67,6 +72,6 @@ async function runBody<T>(body: (tx: Transaction) => T | Promise<T>, attempt: At
   try {
     return await body(new Transaction(attempt))
   } finally {
-    attempt.end()
+    await attempt.end()
   }
 }

@@ -1,8 +1,9 @@
-import type { Footprint } from './footprint.js'
+import { clearTimeout, setTimeout } from '../../io/timers.js'
+import type { Conditions } from '../../store/write/conditions.js'
 
 export interface Turn {
   /** What its holder read last time, and others should leave alone. */
-  readonly footprint: Footprint
+  readonly conditions: Conditions
   readonly lengthMs: number
 }
 

@@ -18,7 +18,9 @@ const REMEDIES: Record<Problem['kind'], string> = {
   'old value': 'A damaged old version loses nothing, and goes when its segment is cleaned.',
   header: 'A damaged header loses nothing, and goes when its segment is cleaned.',
   table: 'Run "segstore copy DIR NEW", which parts the tables, then delete from each the keys of the other.',
-  usage: 'The next open for writing counts the usage table anew.',
+  bits: SALVAGE,
+  index: 'A damaged index loses nothing. Close the store and remove its "index" directory; the next open rebuilds it.',
+  usage: 'Run "segstore copy DIR NEW", which counts the usage table anew.',
 }
 
 function* describe({ segments, entries, bytes, problems, skipped }: CheckReport): Generator<string> {

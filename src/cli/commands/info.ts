@@ -15,18 +15,19 @@ import { printResult } from '../output.js'
 
 const BAR_COLUMNS = 20
 const MOST_TABLES = 10
-const { bold, dim, green, red, magenta } = colours
+const { bold, dim, green, red, magenta, cyan } = colours
 
 const PARTS: Record<(typeof SPACE_PARTS)[number], [paint: (text: string) => string, meaning: string]> = {
   live: [green, 'current keys and values'],
   dead: [red, 'old versions and padding'],
   pinned: [magenta, 'old versions still being read'],
   free: [dim, 'room for the next writes'],
+  index: [cyan, 'where each key lies'],
   other: [dim, 'checkpoints and other files'],
 }
 
 function spaceLines(space: Space): string[] {
-  const rows = SPACE_PARTS.map((part) => {
+  const rows = SPACE_PARTS.filter((part) => part !== 'index' || space.indexBytes > 0).map((part) => {
     const [paint, meaning] = PARTS[part]
     const bytes = space[`${part}Bytes`]
     const share = Math.min(1, bytes / Math.max(1, space.diskBytes))
@@ -48,7 +49,7 @@ function factsOf(overview: Overview): string[][] {
     (state) => `${formatCount(states.get(state)!.length)} ${state}`,
   )
   const layout = [
-    ['layout', `${counted(shards, 'shard')}, segments of ${formatSize(segmentSize)}`],
+    ['layout', `${counted(shards, 'shard')}, segments of ${formatSize(segmentSize)}, format ${overview.format}`],
     ['slots', counts.join(', ') || 'none'],
   ]
   if (!checkpoint) return [...layout, ['checkpoint', red('lost')]]

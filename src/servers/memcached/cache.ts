@@ -1,5 +1,6 @@
 import { hasCode } from '../../errors.js'
 import type { Engine } from '../../store/engine.js'
+import { UNCOMMITTED } from '../../store/read/reader.js'
 import type { Flusher } from './flusher.js'
 import { expiryOf, ItemWriter, readItem, type Item } from './items.js'
 import { type Change, type Count, MAX_UINT64, type Outcome, parseUint64, type Storage } from './request.js'
@@ -8,6 +9,7 @@ import type { Counters } from './stats.js'
 /** Twenty digits, and the spaces that the protocol allows after them. */
 const MAX_NUMBER_BYTES = 64
 
+const STORED: Outcome = { status: 'stored', cas: 0 }
 const NOT_FOUND: Outcome = { status: 'not found' }
 const NOT_STORED: Outcome = { status: 'not stored' }
 const EXISTS: Outcome = { status: 'exists' }
@@ -22,13 +24,13 @@ export class Cache {
     readonly maxValueBytes: number,
   ) {}
 
-  /** Sees the changes that have been answered. Gives a promise only if the item is in the archive. */
+  /** Sees the changes that have been answered. Gives a promise only if it must wait, as for the archive. */
   get(key: string, withCas: boolean): Item | undefined | Promise<Item | undefined> {
     try {
       return this.counted(readItem(this.engine, key, withCas))
     } catch (error) {
-      if (!hasCode(error, 'SEGSTORE_ARCHIVED')) throw error
-      return this.engine.reading(() => readItem(this.engine, key, withCas)).then((item) => this.counted(item))
+      if (!hasCode(error, 'SEGSTORE_ARCHIVED', 'SEGSTORE_BUSY')) throw error
+      return this.engine.reading((reader) => readItem(reader, key, withCas)).then((item) => this.counted(item))
     }
   }
 
@@ -49,7 +51,7 @@ export class Cache {
           return TOO_LARGE
         }
         try {
-          return this.countedStore(change, await this.edit(change.key, (item) => this.store(item, change, data)))
+          return this.countedStore(change, await this.editWithCas(change.key, (item) => this.store(item, change, data)))
         } catch (error) {
           await this.dropStale(change)
           throw error
@@ -62,7 +64,7 @@ export class Cache {
       }
       case 'incr':
       case 'decr': {
-        const outcome = await this.edit(change.key, (writer) => count(writer, change))
+        const outcome = await this.editWithCas(change.key, (writer) => count(writer, change))
         if (outcome.status === 'counted') counters[`${change.kind}_hits`]++
         if (outcome === NOT_FOUND) counters[`${change.kind}_misses`]++
         return outcome
@@ -88,6 +90,13 @@ export class Cache {
     return this.engine.write((writer) => edit(new ItemWriter(writer, key, nowMs)))
   }
 
+  /** An item's cas value is known only after the commit. */
+  private async editWithCas(key: string, edit: (writer: ItemWriter) => Outcome): Promise<Outcome> {
+    let item: ItemWriter
+    const outcome = await this.edit(key, (writer) => edit((item = writer)))
+    return 'cas' in outcome ? { ...outcome, cas: item!.cas } : outcome
+  }
+
   private store(writer: ItemWriter, { command, flags, exptime, cas }: Storage, data: Buffer): Outcome {
     if (command === 'append' || command === 'prepend') {
       const old = writer.read()
@@ -95,7 +104,8 @@ export class Cache {
       if (!hasCas(old, cas)) return EXISTS
       if (old.data.length + data.length > this.maxValueBytes) return TOO_LARGE
       const joined = Buffer.concat(command === 'append' ? [old.data, data] : [data, old.data])
-      return { status: 'stored', cas: writer.write(old.flags, joined, old.expiresAtMs) }
+      writer.write(old.flags, joined, old.expiresAtMs)
+      return STORED
     }
     if (command === 'cas') {
       const old = writer.read()
@@ -103,7 +113,8 @@ export class Cache {
       if (!hasCas(old, cas)) return EXISTS
     }
     if (command === 'add' ? writer.exists() : command === 'replace' && !writer.exists()) return NOT_STORED
-    return { status: 'stored', cas: writer.write(flags, data, expiryOf(exptime, writer.nowMs)) }
+    writer.write(flags, data, expiryOf(exptime, writer.nowMs))
+    return STORED
   }
 
   private counted(item: Item | undefined): Item | undefined {
@@ -122,7 +133,8 @@ export class Cache {
   }
 }
 
-const hasCas = (item: Item, cas: bigint | undefined): boolean => cas === undefined || BigInt(item.cas) === cas
+const hasCas = (item: Item, cas: bigint | undefined): boolean =>
+  cas === undefined || (item.cas !== UNCOMMITTED && BigInt(item.cas) === cas)
 
 function remove(writer: ItemWriter, cas: bigint | undefined): Outcome {
   const item = cas === undefined ? undefined : writer.read()
@@ -134,7 +146,8 @@ function remove(writer: ItemWriter, cas: bigint | undefined): Outcome {
 function count(writer: ItemWriter, { kind, amount, initial, cas }: Count): Outcome {
   const save = (value: bigint, flags: number, expiresAtMs: number): Outcome => {
     const text = String(value)
-    return { status: 'counted', text, cas: writer.write(flags, Buffer.from(text), expiresAtMs) }
+    writer.write(flags, Buffer.from(text), expiresAtMs)
+    return { status: 'counted', text, cas: 0 }
   }
   const item = writer.read()
   if (!item) return initial ? save(initial.value, 0, expiryOf(initial.exptime, writer.nowMs)) : NOT_FOUND

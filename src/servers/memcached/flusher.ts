@@ -14,7 +14,7 @@ export class Flusher {
 
   static async load(engine: Engine): Promise<Flusher> {
     const flusher = new Flusher(engine)
-    const saved = await engine.reading(() => engine.get(DEADLINE_TABLE, DEADLINE_KEY))
+    const saved = await engine.reading((reader) => reader.get(DEADLINE_TABLE, DEADLINE_KEY))
     if (saved) flusher.dueAtMs = Number(saved.toString())
     return flusher
   }

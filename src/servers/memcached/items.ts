@@ -5,6 +5,7 @@
 // An item's cas value is its entry's version, which cleaning and restarts keep. A touch writes a new version and yet
 // must not change the cas value, so it keeps the old one in the header. Otherwise that field is 0.
 import { INTERNAL_TABLE_PREFIX, type Bytes, type KeyState, type Reader, type Writer } from '../../store/engine.js'
+import { UNCOMMITTED } from '../../store/read/reader.js'
 
 export const ITEMS_TABLE = `${INTERNAL_TABLE_PREFIX}memcached`
 
@@ -50,6 +51,7 @@ const scratch = Buffer.allocUnsafeSlow(64 * 1024)
 /** One key's item, within one atomic write. */
 export class ItemWriter {
   private readonly key: Bytes
+  private written: KeyState | undefined
 
   constructor(
     private readonly writer: Writer,
@@ -57,6 +59,11 @@ export class ItemWriter {
     readonly nowMs: number,
   ) {
     this.key = bytesOf(key)
+  }
+
+  /** Of what has been written, once that is committed. 0 for an item that had expired already. */
+  get cas(): number {
+    return this.written?.version ?? 0
   }
 
   exists(): boolean {
@@ -69,23 +76,21 @@ export class ItemWriter {
     return value && decode(value, state)
   }
 
-  /** Returns the entry's new version, or 0 for an item that has expired already. */
-  write(flags: number, data: Buffer, expiresAtMs: number, keptCas = 0): number {
-    if (expiresAtMs !== 0 && expiresAtMs <= this.nowMs) {
-      this.delete()
-      return 0
-    }
+  write(flags: number, data: Buffer, expiresAtMs: number, keptCas = 0): void {
+    if (expiresAtMs !== 0 && expiresAtMs <= this.nowMs) return void this.delete()
     const valueBytes = HEADER_BYTES + data.length
     const value = valueBytes <= scratch.length ? scratch.subarray(0, valueBytes) : Buffer.allocUnsafe(valueBytes)
     value.writeUInt32LE(flags, 0)
     value.writeDoubleLE(keptCas, KEPT_CAS_AT)
     value.set(data, HEADER_BYTES)
-    return this.writer.put(ITEMS_TABLE, this.key, value, expiresAtMs === 0 ? undefined : { expiresAtMs })
+    this.written = this.writer.put(ITEMS_TABLE, this.key, value, expiresAtMs === 0 ? undefined : { expiresAtMs })
   }
 
   /** Returns the item as it was. */
   touch(exptime: number): Item | undefined {
     const item = this.read()
+    // The cas value of an item that is still queued is not known yet.
+    if (item?.cas === UNCOMMITTED) return void this.writer.waitForTurn()
     const expiresAtMs = expiryOf(exptime, this.nowMs)
     if (item && item.expiresAtMs !== expiresAtMs) this.write(item.flags, item.data, expiresAtMs, item.cas)
     return item

@@ -1,10 +1,10 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import type { CleanReport, CleanRequest } from '../../cleaner/clean.js'
 import { ControlClient } from '../../control/client.js'
 import type { CallName, OwnerCalls, OwnerStatus, RawChange } from '../../control/protocol.js'
 import { closedError, hasCode } from '../../errors.js'
 import type { Settings } from '../../format/store-state.js'
 import type { SegmentInfo } from '../../format/usage.js'
+import { sleep } from '../../io/timers.js'
 import type { StoreStats } from '../../store/engine.js'
 import { cleanThrough } from '../full-clean.js'
 import { checkSavedOptions, type OpenOptions, type SavedOptions } from '../options.js'
@@ -63,7 +63,7 @@ export class ReachedStore {
 
   call<Name extends CallName>(name: Name, ...args: Parameters<OwnerCalls[Name]>): ReturnType<OwnerCalls[Name]> {
     const here = (): Promise<unknown> | undefined =>
-      (this.session?.desk.answers[name] as ((...args: unknown[]) => Promise<unknown>) | undefined)?.(...args)
+      (this.session?.listener.answers[name] as ((...args: unknown[]) => Promise<unknown>) | undefined)?.(...args)
     return this.persistently(() => here() ?? this.client!.call(name, ...args)) as ReturnType<OwnerCalls[Name]>
   }
 

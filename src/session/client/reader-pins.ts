@@ -1,17 +1,15 @@
 import { ANSWER_TIMEOUT_MS, ControlClient } from '../../control/client.js'
-import type { FollowerEngine } from '../../store/follower-engine.js'
+import { clearTimeout, setImmediate, setTimeout } from '../../io/timers.js'
+import type { Log } from '../../log/log.js'
 
 /** Asks the owner to keep what a read-only store's fixed views need. Each view has a connection, and ends with it. */
 export class ReaderPins {
   private readonly clients = new Set<ControlClient>()
   private isClosed = false
 
-  constructor(private readonly engine: FollowerEngine) {}
-
   /** Gives what lets go of the pin, or undefined if no owner can be asked. */
-  async pin(): Promise<(() => void) | undefined> {
-    const { log } = this.engine
-    const client = await ControlClient.connect(log.directory, { timeoutMs: ANSWER_TIMEOUT_MS }).catch(() => undefined)
+  async pin(log: () => Log): Promise<(() => void) | undefined> {
+    const client = await ControlClient.connect(log().directory, { timeoutMs: ANSWER_TIMEOUT_MS }).catch(() => undefined)
     if (!client) return undefined
     const release = (): void => client.close()
     this.clients.add(client)
@@ -28,7 +26,7 @@ export class ReaderPins {
     }
     client.sendHeartbeats()
     // By the next turn the view has been taken, and it cannot need what users write to later segments.
-    setImmediate(() => void client.call('pin', log.nextSegmentId).catch(() => {}))
+    setImmediate(() => void client.call('pin', log().nextSegmentId).catch(() => {}))
     return release
   }
 

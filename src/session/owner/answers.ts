@@ -1,19 +1,42 @@
 import { checkKey, checkName } from '../../api/checks.js'
 import { applyRawChanges, dropRawTable } from '../../api/raw-writes.js'
 import type { Client } from '../../control/peer.js'
-import { type OwnerCalls, plainEntry, type RawChange, toFailure } from '../../control/protocol.js'
+import {
+  type Holder,
+  type OwnerCalls,
+  plainEntry,
+  type RawChange,
+  type Tidied,
+  toFailure,
+} from '../../control/protocol.js'
 import { closedError, invalid } from '../../errors.js'
+import type { ArchiveJob, JobReport } from '../../format/archive-settings.js'
 import { INTERNAL_TABLE_PREFIX } from '../../store/engine.js'
 import { Pin } from '../../store/cleaning/pin.js'
-import type { OwnerSession } from './owner-session.js'
+import type { OwnerEngine } from '../../store/owner-engine.js'
+import type { Session } from '../../store/session.js'
+
+export interface Answerable extends Session {
+  readonly engine: OwnerEngine
+  runArchiveJob(job: ArchiveJob): Promise<JobReport>
+  tidyArchive(signal?: AbortSignal): Promise<Tidied | null>
+}
+
+/** Who is here: the owner itself, and the daemons that clean for it. */
+export interface Attendance extends Holder {
+  readonly daemonPid: number | undefined
+  readonly isClosing: boolean
+  readonly wanted: AbortController
+  attachDaemon(pid: number): () => void
+}
 
 /** Silent heartbeats after which a client loses what it holds. A reader may block its event loop for long. */
 const DAEMON_PATIENCE_BEATS = 5
 const READER_PATIENCE_BEATS = 60
 
 /** How an owner answers one client. */
-export function answersFor(session: OwnerSession, client: Client): OwnerCalls {
-  const { engine, desk } = session
+export function answersFor(session: Answerable, here: Attendance, client: Client): OwnerCalls {
+  const { engine } = session
   const { calls } = engine
   let pin: Pin | undefined
   return {
@@ -21,21 +44,22 @@ export function answersFor(session: OwnerSession, client: Client): OwnerCalls {
     goals: () => calls.goals(),
     segwait: async (timeoutMs) => {
       const outcome = await calls.segwait(timeoutMs, client.gone)
-      if (desk.isClosing) throw closedError()
+      if (here.isClosing) throw closedError()
       return outcome
     },
     entries: async (shard, id) => (await calls.entries(shard, { id })).map(plainEntry),
     bmapv: (entries) => calls.bmapv(entries),
     markv: (entries, options) => calls.markv(entries, options),
+    markvSegment: (shard, id, options) => calls.markvSegment(shard, { id }, options),
     segclean: (segments) =>
       Promise.all(segments.map(({ shard, segment }) => calls.segclean(shard, segment).then(() => null, toFailure))),
     seal: (shard, segment, retire) => calls.seal(shard, segment, retire),
     trim: (shard) => calls.trim(shard),
 
     status: async () => ({
-      pid: desk.pid,
-      role: desk.role,
-      daemonPid: desk.daemonPid,
+      pid: here.pid,
+      role: here.role,
+      daemonPid: here.daemonPid,
       stats: engine.stats(),
       tables: engine.tableSizes(),
       settings: session.settings(),
@@ -55,8 +79,8 @@ export function answersFor(session: OwnerSession, client: Client): OwnerCalls {
       held.belowId = belowId
       client.hold('pin', READER_PATIENCE_BEATS, () => calls.pin(held))
     },
-    attachDaemon: async (pid) => client.hold('daemon', DAEMON_PATIENCE_BEATS, () => desk.attachDaemon(pid)),
-    giveWay: async () => desk.onWanted(),
+    attachDaemon: async (pid) => client.hold('daemon', DAEMON_PATIENCE_BEATS, () => here.attachDaemon(pid)),
+    giveWay: async () => here.wanted.abort(),
   }
 }
 

@@ -1,10 +1,10 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import { Cleaner } from '../../cleaner/cleaner.js'
 import type { Policy } from '../../cleaner/policies.js'
 import { isOversized, tightSlots } from '../../cleaner/victims.js'
-import { messageOf } from '../../errors.js'
-import type { OwnerEngine } from '../../store/owner-engine.js'
-import type { UserPurpose } from '../../store/write/write-queue.js'
+import { hasCode, messageOf } from '../../errors.js'
+import { sleep } from '../../io/timers.js'
+import type { OwnerParts } from '../../store/owner-parts.js'
+import type { UserPurpose } from '../../store/space/room.js'
 import { tracer } from '../../trace.js'
 
 const trace = tracer('cleaner')
@@ -24,17 +24,28 @@ export class InlineCleaner {
   private working: Promise<unknown> = Promise.resolve()
 
   constructor(
-    private readonly engine: OwnerEngine,
+    private readonly parts: OwnerParts,
     policy: Policy,
     private readonly runsInBackground: boolean,
   ) {
-    this.cleaner = new Cleaner(engine.calls, {
+    this.cleaner = new Cleaner(parts.calls, {
       policy,
       onVictim: ({ id, liveBytes }) => trace('freed segment %d, with %d bytes live', id, liveBytes),
-      onError: (error) => process.emitWarning(`The cleaner has set a segment aside. ${messageOf(error)}`),
+      onError: (error) => {
+        if (hasCode(error, 'SEGSTORE_CORRUPT'))
+          process.emitWarning(`The cleaner has set a segment aside. ${messageOf(error)}`)
+        else trace('a read failed: %s', messageOf(error))
+      },
     })
-    engine.cleanForRoom = (purpose) => this.makeRoom(purpose)
-    if (runsInBackground) void this.run()
+  }
+
+  /** Whether any cleaner is at work on the store: this one, a daemon, or a call of `clean`. */
+  get isAttended(): boolean {
+    return this.runsInBackground || this.otherCleaners > 0
+  }
+
+  start(): void {
+    if (this.runsInBackground) void this.run()
   }
 
   /** Leaves the cleaning to another cleaner, until the function that it returns is called. */
@@ -52,21 +63,40 @@ export class InlineCleaner {
     await this.working
   }
 
-  /** Cleans while a shard is past its limit: otherwise a program of many short runs would grow the store for ever. */
-  async finish(hasWritten: boolean): Promise<void> {
+  /** A program of many short runs leaves the background no time, and would otherwise grow the store for ever. */
+  async catchUp(): Promise<void> {
+    const isPastLimit = async (): Promise<boolean> =>
+      (await this.parts.calls.goals()).some((goal) => tightSlots(goal) > goal.limitSlots || isOversized(goal))
+    while (this.runsInBackground && (await isPastLimit()) && (await this.pass()) > 0);
+  }
+
+  async stop(): Promise<void> {
     this.stopping.abort()
     await this.working
-    const isPastLimit = async (): Promise<boolean> =>
-      (await this.engine.calls.goals()).some((goal) => tightSlots(goal) > goal.limitSlots || isOversized(goal))
-    while (hasWritten && this.runsInBackground && (await isPastLimit()) && (await this.pass()) > 0);
+  }
+
+  /** For a write that does not fit. Resolves to whether a slot has been freed. */
+  async makeRoom(purpose: UserPurpose): Promise<boolean> {
+    const { log, checkpointer, calls, pacer } = this.parts
+    const freedBefore = checkpointer.segmentsFreed
+    const hasProgressed = (): boolean => checkpointer.segmentsFreed > freedBefore
+    if (this.otherCleaners > 0) {
+      calls.wake()
+      const untilMs = log.disk.monotonicMs() + PATIENCE_MS
+      const isWorthWaiting = (): boolean => pacer.isCleanerAtWork && log.disk.monotonicMs() < untilMs
+      for (let polls = PATIENCE_MS / POLL_MS; polls > 0 && !hasProgressed() && isWorthWaiting(); polls--) {
+        await sleep(POLL_MS)
+      }
+    }
+    return this.inTurn(async () => hasProgressed() || this.cleaner.makeRoom(purpose))
   }
 
   private async run(): Promise<void> {
     const { signal } = this.stopping
     while (!signal.aborted) {
       // While it stands aside it must not call segwait, which tells the pacer that the cleaner sleeps.
-      if (this.otherCleaners > 0) await sleep(LOOK_INTERVAL_MS / 10, undefined, { ref: false })
-      else if ((await this.pass()) === 0 && !signal.aborted) await this.engine.calls.segwait(LOOK_INTERVAL_MS, signal)
+      if (this.otherCleaners > 0) await sleep(LOOK_INTERVAL_MS / 10, { ref: false })
+      else if ((await this.pass()) === 0 && !signal.aborted) await this.parts.calls.segwait(LOOK_INTERVAL_MS, signal)
     }
   }
 
@@ -76,23 +106,6 @@ export class InlineCleaner {
       trace('a pass failed: %s', messageOf(error))
       return 0
     })
-  }
-
-  private async makeRoom(purpose: UserPurpose): Promise<boolean | undefined> {
-    const { engine } = this
-    const { log } = engine.parts.keyspace
-    if (!this.runsInBackground && this.otherCleaners === 0 && purpose === 'put') return undefined
-    const freedBefore = engine.parts.checkpointer.segmentsFreed
-    const hasProgressed = (): boolean => engine.parts.checkpointer.segmentsFreed > freedBefore
-    if (this.otherCleaners > 0) {
-      engine.calls.wake()
-      const untilMs = log.disk.monotonicMs() + PATIENCE_MS
-      const isWorthWaiting = (): boolean => engine.pacer.isCleanerAtWork && log.disk.monotonicMs() < untilMs
-      for (let polls = PATIENCE_MS / POLL_MS; polls > 0 && !hasProgressed() && isWorthWaiting(); polls--) {
-        await sleep(POLL_MS)
-      }
-    }
-    return this.inTurn(async () => hasProgressed() || this.cleaner.makeRoom(purpose))
   }
 
   private inTurn<T>(work: () => Promise<T>): Promise<T> {

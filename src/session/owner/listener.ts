@@ -3,24 +3,26 @@ import type { Client, Owner } from '../../control/peer.js'
 import type { OwnerCalls, Role } from '../../control/protocol.js'
 import { ControlServer } from '../../control/server.js'
 import { messageOf } from '../../errors.js'
-import { answersFor } from './answers.js'
-import type { OwnerSession } from './owner-session.js'
+import { clearInterval, setInterval } from '../../io/timers.js'
+import { type Answerable, answersFor, type Attendance } from './answers.js'
+import type { InlineCleaner } from './inline-cleaner.js'
 
 const LOOK_INTERVAL_MS = 1000
 
 const THIS_PROCESS: Client = { gone: new AbortController().signal, hold: () => {} }
 
 /** Where other processes reach an owner: its socket, and the daemons that have attached. */
-export class Desk implements Owner {
+export class Listener implements Owner, Attendance {
   readonly pid = process.pid
-  /** Called when another process asks for the lock. Only a daemon listens. */
-  onWanted: () => void = () => {}
+  /** Aborted when another process asks for the lock. Only a daemon heeds it. */
+  readonly wanted = new AbortController()
   isClosing = false
   private server: ControlServer | undefined
   private readonly daemons = new Set<{ pid: number }>()
 
   constructor(
-    private readonly session: OwnerSession,
+    private readonly session: Answerable,
+    private readonly cleaner: InlineCleaner,
     readonly role: Role,
   ) {}
 
@@ -49,14 +51,14 @@ export class Desk implements Owner {
   }
 
   answersFor(client: Client): OwnerCalls {
-    return answersFor(this.session, client)
+    return answersFor(this.session, this, client)
   }
 
   /** Leaves the cleaning to a daemon, until the function that it returns is called. */
   attachDaemon(pid: number): () => void {
     const daemon = { pid }
     this.daemons.add(daemon)
-    const resumeInline = this.session.cleaner.standAside()
+    const resumeInline = this.cleaner.standAside()
     const watch = this.watchForGarbage()
     return () => {
       this.daemons.delete(daemon)

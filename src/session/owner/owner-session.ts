@@ -5,62 +5,72 @@ import { closedError, ioError } from '../../errors.js'
 import type { ArchiveJob, JobReport } from '../../format/archive-settings.js'
 import type { Settings } from '../../format/store-state.js'
 import type { Disk, Lock } from '../../io/disk.js'
+import { atExit } from '../../io/exit.js'
 import { realDisk } from '../../io/real-disk.js'
-import { findCheckpoint, readCheckpoint } from '../../log/checkpoint-files.js'
+import { findCheckpoint, readCheckpoint, type SoundCopy } from '../../log/checkpoint-files.js'
 import type { Log } from '../../log/log.js'
 import { OwnerEngine } from '../../store/owner-engine.js'
+import type { OwnerParts } from '../../store/owner-parts.js'
 import { create, recover } from '../../store/recovery/recovery.js'
-import { Archiving, type Connect, fetchFromArchive } from '../archiving.js'
+import { Archiving, type Connect, loadFetcher } from '../archiving.js'
 import { startChildDaemon } from './child-daemon.js'
-import { Desk } from './listener.js'
-import { syncAtExit } from './exit.js'
+import { Listener } from './listener.js'
 import { cleanFully } from '../full-clean.js'
 import { writeHolder } from './holder.js'
 import { InlineCleaner } from './inline-cleaner.js'
 import { type CheckedOptions, checkSavedOptions, type SavedOptions } from '../options.js'
 import { savedEviction } from '../saved-eviction.js'
-import type { Session } from '../../store/session.js'
+import type { Answerable } from './answers.js'
 import { changedSettings, checkGeometry, newStore } from '../settings.js'
 import { takeLock } from './take-lock.js'
 
+export interface OwnerWiring {
+  disk: Disk
+  role: Role
+  /** The object store, if not S3. */
+  connect?: Connect | undefined
+  /** Whether the store may be taken from format 1 to format 2. By default, only if no program of release 1 uses it. */
+  mayUpgrade?: boolean | undefined
+  /** Counts segments, if all of their summaries have to be read. */
+  onProgress?: ((done: number, total: number) => void) | undefined
+}
+
 /** A store that is open for writing. It holds the lock from before the first write until after the last. */
-export class OwnerSession implements Session {
-  readonly cleaner: InlineCleaner
-  readonly desk: Desk
+export class OwnerSession implements Answerable {
+  readonly engine: OwnerEngine
+  readonly listener: Listener
+  private readonly cleaner: InlineCleaner
   private readonly archiving: Archiving
   private readonly log: Log
   private readonly clockAtOpen: number
+  /** That sync is why a program which never calls `close` loses nothing. */
   private readonly cancelSyncAtExit: () => void
   private readonly ending = new AbortController()
   private readonly cleanings = new Set<Promise<unknown>>()
   private stopChildDaemon: (() => Promise<void>) | undefined
   private closing: Promise<void> | undefined
 
-  static async open(
-    disk: Disk,
-    directory: string,
-    options: CheckedOptions,
-    role: Role,
-    connect?: Connect,
-  ): Promise<OwnerSession> {
+  static async open(directory: string, options: CheckedOptions, wiring: OwnerWiring): Promise<OwnerSession> {
+    const { disk, role } = wiring
     prepareDirectory(disk, directory, options)
     const lock = await takeLock(disk, directory, role)
-    let engine: OwnerEngine
+    let parts: OwnerParts
+    let wasClosed: boolean
     try {
       writeHolder(disk, directory, { pid: process.pid, role })
-      const saved = role === 'application' ? undefined : findCheckpoint(disk, directory)?.checkpoint.settings
-      if (saved) options = { ...options, ...savedEviction(saved) }
-      engine = await openEngine(disk, directory, options)
+      const found = findCheckpoint(disk, directory) ?? (await createStore(disk, directory, options))
+      if (role !== 'application' && found.checkpoint.epoch > 0) {
+        options = { ...options, ...savedEviction(found.checkpoint.settings) }
+      }
+      wasClosed = found.checkpoint.closed
+      parts = await recoverParts(directory, found, options, wiring)
     } catch (error) {
       release(disk, directory, lock)
       throw error
     }
-    const session = new OwnerSession(directory, engine, lock, options, role, connect)
+    const session = new OwnerSession(directory, parts, lock, options, wiring)
     try {
-      if (session.archiving.isWanted) await session.archiving.archiver()
-      await session.fitUnderCap()
-      // Other processes cannot see a simulated disk.
-      if (disk === realDisk) await session.meetOtherProcesses()
+      await session.start(wasClosed)
     } catch (error) {
       await session.close().catch(() => {})
       throw error
@@ -70,20 +80,22 @@ export class OwnerSession implements Session {
 
   private constructor(
     readonly directory: string,
-    readonly engine: OwnerEngine,
+    private readonly parts: OwnerParts,
     private readonly lock: Lock,
     private readonly options: CheckedOptions,
-    role: Role,
-    connect: Connect | undefined,
+    { role, connect }: OwnerWiring,
   ) {
-    this.log = engine.log
+    const { syncInterval: syncIntervalMs, evict, isCache } = options
+    const isOnDuty = (): boolean => options.cleaner !== 'external' || this.listener.daemonPid !== undefined
+    const cleaner = new InlineCleaner(parts, options.policy, options.cleaner !== 'external')
+    const archiving = new Archiving(parts, isOnDuty, connect)
+    this.engine = new OwnerEngine(parts, { syncIntervalMs, evict, isCache, helpers: { cleaner, archiving } })
+    this.listener = new Listener(this, cleaner, role)
+    this.cleaner = cleaner
+    this.archiving = archiving
+    this.log = parts.log
     this.clockAtOpen = this.log.clock
-    this.cleaner = new InlineCleaner(engine, options.policy, options.cleaner !== 'external')
-    this.desk = new Desk(this, role)
-    const hasCleaner = (): boolean => options.cleaner !== 'external' || this.desk.daemonPid !== undefined
-    this.archiving = new Archiving(engine, hasCleaner, connect)
-    fetchFromArchive(engine, options.cacheBytes, connect)
-    this.cancelSyncAtExit = syncAtExit(engine)
+    this.cancelSyncAtExit = atExit(() => this.engine.syncNow())
   }
 
   clean(request: CleanRequest = {}): Promise<CleanReport> {
@@ -116,6 +128,8 @@ export class OwnerSession implements Session {
   }
 
   async runArchiveJob(job: ArchiveJob): Promise<JobReport> {
+    // Not from inside a job: a queued write may be waiting for its turn at the archiver.
+    await this.engine.settled()
     const report = await (await this.archiving.archiver()).run(job)
     // Only shrinking the files gives back the slots that a push has freed.
     if (job.action === 'push' && !this.log.settings.appendOnly) await this.cleanLocally({ threshold: 1 })
@@ -128,8 +142,12 @@ export class OwnerSession implements Session {
 
   async configure(changes: SavedOptions): Promise<Settings> {
     const checked = checkSavedOptions(changes)
-    const save = (): Promise<void> =>
-      this.engine.saveSettings(changedSettings(this.engine.keyspace, checked, this.options))
+    const save = async (): Promise<void> => {
+      await this.parts.housekeeper.swept()
+      if (this.closing) throw closedError()
+      await this.parts.checkpointer.saveSettings(changedSettings(this.parts.keyspace, checked, this.options))
+      this.parts.calls.wake()
+    }
     await (checked.archive === undefined ? save() : this.archiving.reconfigure(save))
     await this.fitUnderCap()
     return this.settings()
@@ -139,32 +157,47 @@ export class OwnerSession implements Session {
     return (this.closing ??= this.finish())
   }
 
-  private async meetOtherProcesses(): Promise<void> {
+  private async start(wasClosed: boolean): Promise<void> {
     const { cleaner, policy } = this.options
-    await this.desk.open()
+    if (this.archiving.isWanted) await this.archiving.archiver()
+    await this.fitUnderCap()
+    // The last owner did not get to what closing does.
+    if (!wasClosed) await this.cleaner.catchUp()
+    await this.parts.catchUp(wasClosed)
+    this.cleaner.start()
+    // Other processes cannot see a simulated disk.
+    if (this.log.disk !== realDisk) return
+    await this.listener.open()
     if (cleaner === 'daemon') this.stopChildDaemon = startChildDaemon(this.directory, policy as PolicyName)
   }
 
+  /** Each round gives back room, which the next may need for its tombstones and moves. */
   private async fitUnderCap(): Promise<void> {
-    const { space } = this.engine.parts
-    if (space.fileSlots <= space.capSlots || this.log.settings.appendOnly) return
-    await this.engine.evictIfCrowded()
-    await this.cleanLocally()
+    const { space, checkpointer } = this.parts
+    for (let before = Infinity; space.fileSlots > space.capSlots && !this.log.settings.appendOnly;) {
+      const hasEvicted = await this.engine.room.evictIfCrowded()
+      if (!hasEvicted && space.fileSlots >= before) return
+      before = space.fileSlots
+      if (hasEvicted) await checkpointer.retireTombstones('now')
+      await this.cleanLocally()
+    }
   }
 
   private async finish(): Promise<void> {
     this.ending.abort()
-    this.desk.turnAwayNewClients()
+    this.listener.turnAwayNewClients()
     const daemonEnded = this.stopChildDaemon?.()
     try {
       await this.engine.close(async () => {
         await Promise.allSettled(this.cleanings)
-        await this.archiving.finish(this.log.clock > this.clockAtOpen)
-        await this.cleaner.finish(this.log.clock > this.clockAtOpen)
+        const hasWritten = this.log.clock > this.clockAtOpen
+        await this.archiving.finish(hasWritten)
+        await this.cleaner.stop()
+        if (hasWritten) await this.cleaner.catchUp()
       })
     } finally {
       this.cancelSyncAtExit()
-      this.desk.close()
+      this.listener.close()
       release(this.log.disk, this.directory, this.lock)
       await daemonEnded
     }
@@ -183,16 +216,31 @@ function prepareDirectory(disk: Disk, directory: string, options: CheckedOptions
   }
 }
 
-async function openEngine(disk: Disk, directory: string, options: CheckedOptions): Promise<OwnerEngine> {
-  let found = findCheckpoint(disk, directory)
-  if (!found) {
-    await create(disk, directory, newStore(options))
-    found = findCheckpoint(disk, directory)!
-  }
+async function createStore(disk: Disk, directory: string, options: CheckedOptions): Promise<SoundCopy> {
+  await create(disk, directory, newStore(options))
+  return findCheckpoint(disk, directory)!
+}
+
+function recoverParts(
+  directory: string,
+  found: SoundCopy,
+  options: CheckedOptions,
+  wiring: OwnerWiring,
+): Promise<OwnerParts> {
+  const { disk, role, connect, onProgress } = wiring
+  const { epoch, upgradable = epoch === 0 } = found.checkpoint
+  const { mayUpgrade = role === 'application' || upgradable } = wiring
+  const { cacheBytes, indexBytes, maxBytes } = options
   checkGeometry(found.checkpoint.geometry, options)
-  const { cacheBytes, syncInterval: syncIntervalMs, evict, isCache } = options
-  const recovered = await recover(disk, directory, found, (keyspace) => changedSettings(keyspace, options, options))
-  return new OwnerEngine(recovered, { cacheBytes, syncIntervalMs, evict, isCache })
+  return recover(disk, directory, found, {
+    cacheBytes,
+    indexBytes,
+    mayUpgrade,
+    onProgress,
+    loadFetcher: (log) => loadFetcher(() => log, cacheBytes, connect),
+    mayLowerCap: (saved) => (maxBytes ?? Infinity) < (saved.maxBytes ?? Infinity),
+    settle: (keyspace) => changedSettings(keyspace, options, options),
+  })
 }
 
 function release(disk: Disk, directory: string, lock: Lock): void {

@@ -1,39 +1,56 @@
-import type { Address, SegmentEntry } from '../../cleaner/calls.js'
+import type { Address, SegmentEntry, SegmentMove, SegmentMoveOptions } from '../../cleaner/calls.js'
 import { SegstoreError } from '../../errors.js'
+import { subjectOf } from '../../format/bits.js'
 import { readInt32 } from '../../format/bytes.js'
-import { CHECKSUM_BYTES, placeMask } from '../../format/checksum.js'
-import { Entry } from '../../format/entry.js'
-import { KiB, MAX_ENTRY_VALUE_BYTES, MiB, SECTOR_BYTES } from '../../format/limits.js'
+import { CHECKSUM_BYTES, checksum, placeMask } from '../../format/checksum.js'
+import { Entry, TOMBSTONE } from '../../format/entry.js'
+import { KiB, MiB, SECTOR_BYTES } from '../../format/limits.js'
 import { MAX_SUMMARY_HEADER_BYTES } from '../../format/summary.js'
+import { BITS_TABLE_ID, FIRST_NAMED_TABLE_ID } from '../../format/tables.js'
 import { NO_SLOT } from '../../format/usage.js'
-import { Key } from '../../keys/key.js'
-import { GHOST, NO_REF, type Ref, VALUE } from '../../keys/records.js'
 import type { Steps } from '../../io/turns.js'
+import { Key } from '../../keys/key.js'
 import type { Log } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
-import { type CommitRequest, type Committer, roomiestHead } from '../write/committer.js'
-import { Draft } from '../write/draft.js'
-import type { Keyspace } from '../keyspace.js'
-import { type Placement, SURVIVORS } from '../write/placement.js'
+import type { Keyspace } from '../keyspace/keyspace.js'
 import type { Values } from '../read/values.js'
+import { roomiestHead } from '../write/commit-plan.js'
+import type { Committer } from '../write/committer.js'
+import type { Draft } from '../write/draft.js'
+import { type Placement, SURVIVORS } from '../write/placement.js'
 
 /** One commit of moves is at most this large, which bounds how long it holds the event loop. */
-const COMMIT_ENTRIES = 2048
+const COMMIT_ENTRIES = 1024
 const COMMIT_BYTES = 1 * MiB
-const READ_AHEAD_BYTES = 128 * KiB
-const SEQUENTIAL_GAP_BYTES = 16 * KiB
+/** Values this close together are read with one call. */
+const SHORT_GAP_BYTES = 4 * KiB
+/** Entries this large are read one at a time, so their order on disk shows in the speed of a scan. */
+const SORTED_FROM_BYTES = 1 * KiB
 /** A moved entry's version may take this many more bytes than it did. */
 const ENTRY_GROWTH_BYTES = 7
 const MAX_MOVES = 127
+const KEPT_PLANS = 4
 
-/** The owner's side of bmapv and markv. It copies the bytes itself, from the address that its own index gives. */
+/** The entries of a segment that were live when it was read, and how many of them have been dealt with. */
+interface Plan {
+  readonly writtenBytes: number
+  readonly entries: Entry[]
+  done: number
+}
+
+/**
+ * The owner's side of bmapv and markv.
+ *
+ * - What it moves comes from its own index or the segment's own summaries, never from the caller.
+ * - Each commit checks, copies and writes with no other write in between, so a move can never undo one.
+ * - A value that fails its checksum stays where it is.
+ */
 export class Mover {
   private readonly log: Log
   private readonly key: Key
-  private readonly entry = new Entry()
-  private readonly draft = new Draft()
-  private window: Buffer | undefined
-  private windowOf = { segment: 0, start: 0, end: 0 }
+  private readonly found = new Entry()
+  private readonly plans = new Map<Segment, Plan>()
+  private buffer: Buffer = Buffer.alloc(0)
 
   constructor(
     private readonly keyspace: Keyspace,
@@ -46,109 +63,208 @@ export class Mover {
   }
 
   *addresses(entries: readonly SegmentEntry[]): Steps<(Address | undefined)[]> {
-    const { records } = this.keyspace
     const addresses: (Address | undefined)[] = []
-    for (const entry of entries) {
-      const ref = this.liveRecordOf(entry)
-      addresses.push(ref === NO_REF ? undefined : { segment: records.segment(ref), offset: records.offset(ref) })
-      if (addresses.length % COMMIT_ENTRIES === 0) yield
+    for (const wanted of entries) {
+      const { segment, offset } = (this.isLiveWithoutRecord(wanted) ? wanted : this.recordOf(wanted)) ?? {}
+      addresses.push(segment === undefined ? undefined : { segment, offset: offset! })
+      if (addresses.length % 256 === 0) yield
     }
     return addresses
   }
 
-  /** Each step checks, copies and commits with no write in between, so a move can never undo one. */
-  *move(entries: readonly SegmentEntry[], together: boolean): Steps<number> {
-    const { draft } = this
-    let moved = 0
-    for (let next = 0; next < entries.length;) {
-      const sources = new Set<Segment>()
-      draft.truncate(0)
-      this.placement.measure()
-      this.keyspace.expire(this.log.disk.nowMs())
-      for (const end = Math.min(entries.length, next + COMMIT_ENTRIES); next < end && draft.bytes < COMMIT_BYTES;) {
-        const source = this.stage(entries[next++], together)
-        if (source) sources.add(source)
+  /** Moves those of these entries that are live at the address given. Returns how many. */
+  *moveEntries(wanted: readonly SegmentEntry[], together: boolean): Steps<number> {
+    const bySegment = new Map<number, Map<number, Entry>>()
+    const seen = new Set<string>()
+    const entries: Entry[] = []
+    for (const [count, each] of wanted.entries()) {
+      if (this.isLiveWithoutRecord(each) && !bySegment.has(each.segment)) {
+        const plan = yield* this.planFor(this.log.segments.get(each.segment)!)
+        bySegment.set(each.segment, new Map(plan.entries.map((entry) => [entry.offset, entry])))
       }
-      this.commit([...sources])
-      moved += draft.count
-      yield
+      const entry = bySegment.get(each.segment)?.get(each.offset) ?? this.recordOf(each)?.copy()
+      const isAsSaid = entry?.segment === each.segment && entry.offset === each.offset && entry.version === each.version
+      const isNew = isAsSaid && seen.size < seen.add(`${each.segment}:${each.offset}`).size
+      if (isNew && entry.table === each.table && entry.key.equals(each.key)) entries.push(entry)
+      if (count % 256 === 255) yield
     }
+    let moved = 0
+    for (const plan = { entries, done: 0 }; plan.done < entries.length; yield)
+      moved += this.moveNext(plan, together).entries
     return moved
   }
 
-  private liveRecordOf(entry: SegmentEntry): Ref {
-    const { index, records } = this.keyspace
-    if (entry instanceof Entry) this.key.setFrom(entry)
-    else if (!this.key.set(entry.table, entry.key)) return NO_REF
-    const ref = index.find(this.key)
-    return ref !== NO_REF && records.state(ref) !== GHOST && records.version(ref) === entry.version ? ref : NO_REF
+  /** Moves the next of a segment's live entries. Their dead bits say which those are, so the index is not read. */
+  *moveFrom(segment: Segment, { together = false, mostEntries = Infinity }: SegmentMoveOptions): Steps<SegmentMove> {
+    this.log.shards[segment.shard].seal(segment)
+    const plan = yield* this.planFor(segment)
+    const movedBytes = this.moveNext(plan, together, mostEntries).bytes
+    const isDone = plan.done === plan.entries.length
+    if (isDone) this.plans.delete(segment)
+    return { movedBytes, isDone }
   }
 
-  /** Returns the entry's segment if the entry is to move. */
-  private stage(wanted: SegmentEntry, together: boolean): Segment | undefined {
-    const { draft, key } = this
-    const { records } = this.keyspace
-    const ref = this.liveRecordOf(wanted)
-    if (ref === NO_REF || records.segment(ref) !== wanted.segment || records.offset(ref) !== wanted.offset)
-      return undefined
-    if (draft.find(key) >= 0) return undefined
-    const entry = records.load(ref, this.entry)
-    const source = this.log.segments.get(entry.segment)!
-    // A move cannot wait for the network: whoever cleans an archived segment downloads it first.
-    if (source.slot === NO_SLOT && !source.downloaded && records.state(ref) === VALUE) return undefined
-    // Recovery tells a copy from its original by which segment was written to last.
-    this.log.shards[source.shard].seal(source)
-
-    // An expired value moves as the tombstone that it acts as.
-    if (records.state(ref) !== VALUE) draft.addTombstone(key, entry.version)
-    else if (!this.stageValue(source, entry)) {
-      if (source.slot !== NO_SLOT) source.state = 'damaged'
-      return undefined
-    }
-    draft.setStream(draft.count - 1, together ? SURVIVORS : this.placement.streamOfMove(ref, entry))
-    return source
+  release(): void {
+    this.plans.clear()
+    this.buffer = Buffer.alloc(0)
   }
 
-  /** False if the value is damaged: it must not get a fresh checksum. */
-  private stageValue(source: Segment, entry: Entry): boolean {
-    const { draft } = this
-    const window = (this.window ??= Buffer.allocUnsafeSlow(CHECKSUM_BYTES + MAX_ENTRY_VALUE_BYTES))
-    const end = entry.offset + entry.bodyBytes
-    if (this.windowOf.segment !== source.id || entry.offset < this.windowOf.start || end > this.windowOf.end) {
-      const gapBytes = this.windowOf.segment === source.id ? entry.offset - this.windowOf.end : 0
-      const aheadBytes = gapBytes > -entry.bodyBytes && gapBytes < SEQUENTIAL_GAP_BYTES ? READ_AHEAD_BYTES : 0
-      const length = Math.max(entry.bodyBytes, Math.min(aheadBytes, source.writtenBytes - entry.offset))
-      this.windowOf = { segment: 0, start: entry.offset, end: 0 }
-      this.windowOf.end = entry.offset + this.values.readRange(source, entry.offset, length, window, 0)
-      this.windowOf.segment = source.id
-      if (end > this.windowOf.end) return false
-    }
-    const at = entry.offset - this.windowOf.start
-    draft.addValue(
-      this.key,
-      entry.flags,
-      entry.version,
-      entry.expiresAtMs,
-      window,
-      at + CHECKSUM_BYTES,
-      entry.valueBytes,
+  /** Tombstones and dead bits are not in the index. */
+  private isLiveWithoutRecord({ table, key, segment: id, offset }: SegmentEntry): boolean {
+    const { liveness } = this.keyspace
+    const segment = this.log.segments.get(id)
+    if (!segment) return false
+    if (table !== BITS_TABLE_ID) return liveness.isTombstone(segment, offset)
+    return liveness.isSavedBits(
+      Object.assign(new Entry(), { segment: id, offset, keySource: key, keyBytes: key.length }),
     )
-    const crc = readInt32(window, at) ^ placeMask(this.log.geometry.salt, source.id, entry.offset)
-    if (crc === draft.crc(draft.count - 1)) return true
-    draft.truncate(draft.count - 1)
-    return false
   }
 
-  private commit(sources: Segment[]): void {
-    const { draft } = this
-    const moves = Math.min(MAX_MOVES, 1 + Math.max(0, ...sources.map((source) => source.moves)))
-    const request: CommitRequest = { draft, from: 0, to: draft.count, purpose: 'move', moves, packed: false }
-    if (this.committer.commit(request)) return
-    if (this.canEmpty(sources) && this.committer.commit({ ...request, packed: true })) return
-    throw new SegstoreError(
-      'SEGSTORE_FULL',
-      'There is no room to move these entries. Free a segment with segclean first.',
-    )
+  private recordOf({ table, key, version }: SegmentEntry): Entry | undefined {
+    const isFound = table !== BITS_TABLE_ID && this.key.set(table, key) && this.keyspace.index.get(this.key, this.found)
+    return isFound && this.found.version === version ? this.found : undefined
+  }
+
+  private *planFor(segment: Segment): Steps<Plan> {
+    const known = this.plans.get(segment)
+    if (known?.writtenBytes === segment.writtenBytes) return known
+    const { writtenBytes } = segment
+    const [small, blocks]: Entry[][] = [[], []]
+    const note = (entry: Entry): void => {
+      if (!this.keyspace.liveness.counts(segment, entry)) return
+      const isBlock = entry.table >= FIRST_NAMED_TABLE_ID && entry.valueBytes >= SORTED_FROM_BYTES
+      ;(isBlock ? blocks : small).push(new Entry().assign(entry))
+    }
+    const steps = this.log.walk(segment, note)
+    // Another cleaner may free the segment between two steps.
+    while (segment.liveEntries > 0 && !steps.next().done) yield
+    // This puts the blocks of a file back in order.
+    blocks.sort((a, b) => a.table - b.table || a.key.compare(b.key))
+    const plan = { writtenBytes, entries: small.concat(blocks), done: 0 }
+    if (this.plans.size === KEPT_PLANS) this.plans.delete(this.plans.keys().next().value!)
+    this.plans.set(segment, plan)
+    return plan
+  }
+
+  /** One commit. If it finds no room, the plan stays as it was. */
+  private moveNext(
+    plan: Omit<Plan, 'writtenBytes'>,
+    together: boolean,
+    mostEntries = Infinity,
+  ): { entries: number; bytes: number } {
+    const { log, keyspace } = this
+    const sources = new Set<Segment>()
+    const entries: Entry[] = []
+    let end = plan.done
+    for (
+      let bytes = 0;
+      end < plan.entries.length && entries.length < Math.min(mostEntries, COMMIT_ENTRIES) && bytes < COMMIT_BYTES;
+    ) {
+      const entry = plan.entries[end++]
+      const source = log.segments.get(entry.segment)
+      if (!source || source.freeing || !keyspace.liveness.counts(source, entry)) continue
+      // A move cannot wait for the network: whoever cleans an archived segment downloads it first.
+      if (source.slot === NO_SLOT && !source.downloaded && !this.movesAsTombstone(entry)) continue
+      // Recovery tells a copy from its original by which segment was written to last.
+      log.shards[source.shard].seal(source)
+      sources.add(source)
+      entries.push(entry)
+      bytes += entry.bytes
+    }
+    const moved = { entries: 0, bytes: 0 }
+    const fill = (draft: Draft): void => {
+      this.draftMoves(draft, entries, together)
+      moved.entries = draft.count
+      for (let i = 0; i < draft.count; i++)
+        moved.bytes += draft.entries[i].original!.headerBytes + draft.entries[i].bytes - draft.entries[i].headerBytes
+    }
+    const moves = Math.min(MAX_MOVES, 1 + Math.max(0, ...Array.from(sources, (source) => source.moves)))
+    if (!this.committer.commit({ purpose: 'move', moves, fill, mayPack: () => this.canEmpty([...sources]) })) {
+      throw new SegstoreError(
+        'SEGSTORE_FULL',
+        'There is no room to move these entries. Free a segment with segclean first.',
+      )
+    }
+    plan.done = end
+    return moved
+  }
+
+  private draftMoves(draft: Draft, entries: Entry[], together: boolean): void {
+    const { key, found, keyspace, log } = this
+    const places = this.readBodies(entries)
+    this.placement.measure()
+    for (let i = 0; i < entries.length; i++) {
+      const original = entries[i]
+      const isTombstone = this.movesAsTombstone(original)
+      const crc = isTombstone ? 0 : this.verifiedCrc(original, places[i])
+      if (crc === undefined) continue
+      key.setFrom(original)
+      const copy = draft.add(
+        key,
+        original.keySource,
+        original.keyStart,
+        isTombstone ? TOMBSTONE : original.flags,
+        original.version,
+      )
+      copy.original = original
+      if (!isTombstone) {
+        copy.expiresAtMs = original.expiresAtMs
+        copy.setValue(this.buffer, places[i] + CHECKSUM_BYTES, original.valueBytes, crc)
+        if (original.table === BITS_TABLE_ID) copy.shard = log.segments.get(subjectOf(original))!.shard
+        else if (keyspace.index.getStaged(key, found)) copy.heat = found.heat
+      }
+      copy.stream = together ? SURVIVORS : this.placement.streamOfMove(copy)
+    }
+  }
+
+  /** An expired value moves as the tombstone that it acts as. */
+  private movesAsTombstone({ segment, offset }: Entry): boolean {
+    return this.keyspace.liveness.isTombstone(this.log.segments.get(segment)!, offset)
+  }
+
+  /** Gives where in the buffer each body lies, or -1 if it has none or the file ends before it. */
+  private readBodies(entries: Entry[]): number[] {
+    const places: number[] = []
+    const neededBytes = entries.reduce((sum, { bodyBytes }) => sum + bodyBytes, 0)
+    if (this.buffer.length < neededBytes + COMMIT_BYTES)
+      this.buffer = Buffer.allocUnsafeSlow(Math.max(2 * COMMIT_BYTES, neededBytes) + COMMIT_BYTES)
+    let spareBytes = this.buffer.length - neededBytes
+    for (let first = 0, at = 0; first < entries.length;) {
+      const { segment, offset: start } = entries[first]
+      let [next, end] = [first, start]
+      for (; next < entries.length; next++) {
+        const entry = entries[next]
+        if (this.movesAsTombstone(entry)) {
+          if (next > first) continue
+          next++
+          break
+        }
+        const gapBytes = entry.offset - end
+        if (entry.segment !== segment || gapBytes < 0 || gapBytes > Math.min(SHORT_GAP_BYTES, spareBytes)) break
+        spareBytes -= gapBytes
+        end = entry.offset + entry.bodyBytes
+      }
+      const count =
+        end > start ? this.values.readRange(this.log.segments.get(segment)!, start, end - start, this.buffer, at) : 0
+      for (; first < next; first++) {
+        const { offset, bodyBytes } = entries[first]
+        places.push(offset + bodyBytes <= start + count ? at + offset - start : -1)
+      }
+      at += end - start
+    }
+    return places
+  }
+
+  /** Undefined if the value is damaged: it must not get a fresh checksum. */
+  private verifiedCrc(entry: Entry, at: number): number | undefined {
+    const { log, buffer } = this
+    const crc = at < 0 ? undefined : checksum(buffer, at + CHECKSUM_BYTES, entry.valueBytes)
+    if (crc === (readInt32(buffer, at) ^ placeMask(log.geometry.salt, entry.segment, entry.offset))) return crc
+    if (entry.table === BITS_TABLE_ID && this.keyspace.liveness.abandonSavedBits(log.segments.get(subjectOf(entry))!))
+      return undefined
+    const source = log.segments.get(entry.segment)!
+    if (source.slot !== NO_SLOT) source.state = 'damaged'
+    return undefined
   }
 
   /** The last room goes only to segments that it can hold whole. Some segment can thus always be finished and freed. */

@@ -1,4 +1,5 @@
 import type { Address, CleanerCalls, MarkvOptions, SegmentEntry, ShardUsage, SpaceGoal } from '../../cleaner/calls.js'
+import type { SegmentMove, SegmentMoveOptions } from '../../cleaner/calls.js'
 import { tightSlots } from '../../cleaner/victims.js'
 import { appendOnlyError, closedError, invalid, SegstoreError } from '../../errors.js'
 import { DamageError } from '../../format/segment-reader.js'
@@ -11,19 +12,20 @@ import type { Shard } from '../../log/shard.js'
 import type { Space } from '../../log/space.js'
 import type { Checkpointer } from '../recovery/checkpointer.js'
 import { spaceGoals } from '../space/goal.js'
-import type { Keyspace } from '../keyspace.js'
+import type { Housekeeper } from '../keyspace/housekeeper.js'
+import type { Keyspace } from '../keyspace/keyspace.js'
+import { clearTimeout, LONGEST_TIMER_MS, setTimeout } from '../../io/timers.js'
 import type { Mover } from './mover.js'
 import type { Pacer } from '../space/pacer.js'
 import type { Pin } from './pin.js'
-import { runInSlices } from '../../io/turns.js'
+import { runInSlices, TurnBudget } from '../../io/turns.js'
 
-const LONGEST_TIMER_MS = 2 ** 31 - 1
-
-export interface OwnerParts {
+interface Parts {
   keyspace: Keyspace
   space: Space
   mover: Mover
   checkpointer: Checkpointer
+  housekeeper: Housekeeper
   pacer: Pacer
 }
 
@@ -34,12 +36,18 @@ export class OwnerCalls implements CleanerCalls {
   private readonly pins = new Set<Pin>()
   private takesPins = true
   private isStopped = false
+  private readonly budget: TurnBudget
 
-  constructor(private readonly parts: OwnerParts) {
+  constructor(private readonly parts: Parts) {
     this.log = parts.keyspace.log
+    this.budget = new TurnBudget(this.log.disk)
   }
 
   async usage(shard: number): Promise<ShardUsage> {
+    this.shardAt(shard)
+    // What is about to be marked dead is not worth moving.
+    await this.parts.pacer.during(() => this.parts.housekeeper.swept())
+    await this.parts.checkpointer.retireTombstones('if many')
     const found = this.shardAt(shard)
     const goal = this.currentGoals()[shard]
     const segments = this.log.usage(found, this.pinnedBytesOf)
@@ -48,6 +56,8 @@ export class OwnerCalls implements CleanerCalls {
 
   async goals(): Promise<SpaceGoal[]> {
     this.checkOpen()
+    this.parts.housekeeper.sweepBriefly()
+    await this.parts.checkpointer.retireTombstones('if many')
     return this.currentGoals()
   }
 
@@ -74,31 +84,38 @@ export class OwnerCalls implements CleanerCalls {
   async entries(shard: number, { id }: Pick<SegmentInfo, 'id'>): Promise<SegmentEntry[]> {
     const segment = this.segmentAt(shard, id)
     if (!segment) return []
-    try {
-      return await this.work(this.readEntries(segment))
-    } catch (error) {
-      if (this.log.segments.get(id) !== segment || segment.freeing) return []
-      if (error instanceof DamageError && segment.state === 'dirty') segment.state = 'damaged'
-      throw error
-    }
+    return (await this.readingSummaries(segment, this.readEntries(segment))) ?? []
   }
 
   async bmapv(entries: readonly SegmentEntry[]): Promise<(Address | undefined)[]> {
     this.checkOpen()
-    this.parts.keyspace.expire(this.log.disk.nowMs())
+    this.parts.housekeeper.sweepBriefly()
     return this.work(this.parts.mover.addresses(entries))
   }
 
   async markv(entries: readonly SegmentEntry[], { together = false }: MarkvOptions = {}): Promise<number> {
     this.checkMayClean()
-    return this.work(this.parts.mover.move(entries, together))
+    this.parts.housekeeper.sweepBriefly()
+    return this.work(this.parts.mover.moveEntries(entries, together))
+  }
+
+  async markvSegment(
+    shard: number,
+    { id }: Pick<SegmentInfo, 'id'>,
+    options: SegmentMoveOptions = {},
+  ): Promise<SegmentMove> {
+    this.checkMayClean()
+    if (this.segmentAt(shard, id)?.tombstones) await this.parts.checkpointer.retireTombstones('if cheap')
+    const segment = this.segmentAt(shard, id)
+    const move = segment && (await this.readingSummaries(segment, this.parts.mover.moveFrom(segment, options)))
+    return move ?? { movedBytes: 0, isDone: true }
   }
 
   async segclean(shard: number, id: number): Promise<void> {
     this.checkMayClean()
     const segment = this.segmentAt(shard, id)
     if (!segment) return
-    this.parts.keyspace.expire(this.log.disk.nowMs())
+    this.parts.housekeeper.sweepBriefly()
     const obstacle = segment.freeing ? undefined : this.obstacleToFreeing(segment)
     if (obstacle) throw new SegstoreError('SEGSTORE_BUSY', `Segment ${id} cannot be freed: ${obstacle}.`)
     await this.parts.pacer.during(() => this.parts.checkpointer.free(segment))
@@ -154,8 +171,8 @@ export class OwnerCalls implements CleanerCalls {
   }
 
   private currentGoals(): SpaceGoal[] {
-    this.parts.keyspace.expire(this.log.disk.nowMs())
-    return spaceGoals(this.log, this.parts.space.capSlots, (segment) => this.pinnedBytesOf(segment) > 0)
+    const { capSlots, reserveSlots } = this.parts.space
+    return spaceGoals(this.log, capSlots, (segment) => this.pinnedBytesOf(segment) > 0, reserveSlots)
   }
 
   private repace(): void {
@@ -180,8 +197,24 @@ export class OwnerCalls implements CleanerCalls {
     return entries
   }
 
+  /** Undefined if the segment has been freed meanwhile, so that what looks like damage is none. */
+  private async readingSummaries<T>(segment: Segment, steps: Steps<T>): Promise<T | undefined> {
+    try {
+      return await this.work(steps)
+    } catch (error) {
+      if (this.log.segments.get(segment.id) !== segment || segment.freeing) return undefined
+      if (error instanceof DamageError && segment.state === 'dirty') segment.state = 'damaged'
+      throw error
+    }
+  }
+
   private work<T>(steps: Steps<T>): Promise<T> {
-    return this.parts.pacer.during(() => runInSlices(this.log.disk, steps, () => this.checkOpen()))
+    const { pacer, housekeeper } = this.parts
+    return pacer.during(async () => {
+      await this.budget.overdue()
+      this.checkOpen()
+      return runInSlices(this.log.disk, steps, () => this.checkOpen()).finally(() => housekeeper.wake())
+    })
   }
 
   private shardAt(index: number): Shard {

@@ -1,83 +1,115 @@
-import { SegstoreError } from '../../errors.js'
+// Reads are synchronous, and the archive is not. A read that meets an archived value fails, as `getSync` does. Inside
+// a `Fetching`, it also notes what it lacked, so that the caller can fetch that and read again.
+import { hasCode, SegstoreError } from '../../errors.js'
 import type { Segment } from '../../log/segment.js'
 
-const MAX_WAITING_WRITES = 200_000
-
-/** A synchronous read has met a value that is in the archive. */
-export class Archived extends SegstoreError {
-  constructor() {
-    const advice = 'Use get, which fetches it, or bring it back with "segstore archive recall".'
-    super('SEGSTORE_ARCHIVED', `The value is in the archive, and cannot be read synchronously. ${advice}`)
-  }
+export interface Wanted {
+  segment: Segment
+  offset: number
+  length: number
 }
 
-/** What the store asks of the archive. */
+/** What the store asks of the archive. Its bytes are unverified. */
 export interface Fetcher {
-  /** Runs `reads` until it has had all the archived bytes that it asks for. */
-  run<T>(reads: () => T): Promise<T>
-  /** Unverified. Throws `Archived` outside `run`, and for bytes that `run` has yet to fetch. */
-  read(segment: Segment, offset: number, length: number): Buffer
+  cached(wanted: Wanted): Buffer | undefined
+  fetch(wanted: Wanted): Promise<Buffer>
+  clearCache(): void
 }
 
-/** As `map`, but it goes on past archived values before it throws, so that they are all fetched together. */
+export function archived(): SegstoreError {
+  const advice = 'Use get, which fetches it, or bring it back with "segstore archive recall".'
+  return new SegstoreError(
+    'SEGSTORE_ARCHIVED',
+    `The value is in the archive, and cannot be read synchronously. ${advice}`,
+  )
+}
+
+/** As `map`, but it goes on past archived values before it fails, so that they are all fetched together. */
 export function readEach<Item, T>(items: readonly Item[], read: (item: Item) => T): T[] {
-  let archived: Archived | undefined
+  let failure: unknown
   const results = items.map((item) => {
     try {
       return read(item)
     } catch (error) {
-      if (!(error instanceof Archived)) throw error
-      archived = error
+      if (!hasCode(error, 'SEGSTORE_ARCHIVED')) throw error
+      failure = error
       return undefined as T
     }
   })
-  if (archived) throw archived
+  if (failure) throw failure as Error
   return results
 }
 
-/** The calls that wait for archived values. Writes made meanwhile wait in line, so that commits keep the calls' order. */
+/** One call's archived bytes. It keeps what it has fetched, so it comes to an end however small the cache is. */
+export class Fetching {
+  readonly wanted: Wanted[] = []
+  readonly fetched = new Map<string, Buffer | Error>()
+}
+
+const nameOf = ({ segment, offset }: Wanted): string => `${segment.id}:${offset}`
+
 export class Fetches {
-  /** Set by whoever opens the store, so that the archive's code is loaded only when it is needed. */
-  load: () => Promise<Fetcher> = () => Promise.reject(new Archived())
-  waitingWrites = 0
-  /** Resolves when the writes now in line have been staged or refused. */
-  lastWrite: Promise<void> = Promise.resolve()
+  private current: Fetching | undefined
   private fetcher: Fetcher | undefined
-  private readonly reads = new Set<Promise<unknown>>()
+  private loading: Promise<Fetcher> | undefined
+  private readonly underWay = new Set<Promise<unknown>>()
 
-  get isIdle(): boolean {
-    return this.waitingWrites === 0 && this.reads.size === 0
-  }
+  /** The archive's code is loaded only when it is needed. */
+  constructor(private readonly load: () => Promise<Fetcher>) {}
 
-  bytes(segment: Segment, offset: number, length: number): Buffer {
+  bytes(wanted: Wanted): Buffer {
+    const { segment, offset, length } = wanted
     if (segment.downloaded) return segment.downloaded.subarray(offset, offset + length)
-    if (!this.fetcher) throw new Archived()
-    return this.fetcher.read(segment, offset, length)
+    const bytes = this.current && (this.current.fetched.get(nameOf(wanted)) ?? this.fetcher?.cached(wanted))
+    if (bytes instanceof Error) throw bytes
+    if (bytes) return bytes
+    this.current?.wanted.push(wanted)
+    throw archived()
   }
 
-  read<T>(reads: () => T): Promise<T> {
-    const result = this.run(reads).finally(() => this.reads.delete(result))
-    this.reads.add(result)
+  /** If `reads` fails and `fetching` wants something, that is why. */
+  attempt<T>(fetching: Fetching, reads: () => T): T {
+    const outer = this.current
+    fetching.wanted.length = 0
+    this.current = fetching
+    try {
+      return reads()
+    } catch (error) {
+      // The damage may have come on the way, and must not be served again.
+      if (hasCode(error, 'SEGSTORE_CORRUPT')) this.fetcher?.clearCache()
+      throw error
+    } finally {
+      this.current = outer
+    }
+  }
+
+  /** A failure counts only if the bytes are asked for again: the cleaner may have moved the value meanwhile. */
+  async fetch({ wanted, fetched }: Fetching): Promise<void> {
+    const fetchOne = async (each: Wanted): Promise<Buffer> =>
+      (this.fetcher = await (this.loading ??= this.load())).fetch(each)
+    const note = async (each: Wanted): Promise<unknown> =>
+      fetched.set(nameOf(each), await fetchOne(each).catch((error: Error) => error))
+    await Promise.all(wanted.splice(0).map(note))
+  }
+
+  /** Runs `reads` until it has had all the archived bytes that it asks for. The first run is at once. */
+  run<T>(reads: () => T, fetching = new Fetching()): Promise<T> {
+    const result = this.repeat(reads, fetching).finally(() => this.underWay.delete(result))
+    this.underWay.add(result)
     return result
   }
 
-  write(stage: () => void): Promise<void> {
-    if (this.waitingWrites >= MAX_WAITING_WRITES) {
-      const message = '200,000 writes are waiting for the archive. Await some before making more.'
-      return Promise.reject(new SegstoreError('SEGSTORE_BUSY', message))
-    }
-    this.waitingWrites++
-    const staged = this.lastWrite.then(() => this.run(stage))
-    const leave = (): void => void this.waitingWrites--
-    this.lastWrite = staged.then(leave, leave)
-    return staged
-  }
-
   async settled(): Promise<void> {
-    while (!this.isIdle) await Promise.allSettled([this.lastWrite, ...this.reads])
+    while (this.underWay.size > 0) await Promise.allSettled(this.underWay)
   }
 
-  private async run<T>(reads: () => T): Promise<T> {
-    return (this.fetcher ??= await this.load()).run(reads)
+  private async repeat<T>(reads: () => T, fetching: Fetching): Promise<T> {
+    for (; ; await this.fetch(fetching)) {
+      try {
+        return this.attempt(fetching, reads)
+      } catch (error) {
+        if (fetching.wanted.length === 0) throw error
+      }
+    }
   }
 }

@@ -1,137 +1,156 @@
 import { copyBytes } from '../../format/bytes.js'
 import { CHUNKED, COMPRESSED, Entry } from '../../format/entry.js'
-import { chunkTableOf, encodeChunkKey } from '../../format/tables.js'
-import type { KeyOrder } from '../../keys/key-order.js'
+import { chunkTableOf, decodeChunkedLength, encodeChunkKey } from '../../format/tables.js'
 import type { Key } from '../../keys/key.js'
-import { NO_REF, type Records, type Ref, VALUE } from '../../keys/records.js'
-import type { TablesByName } from '../catalog.js'
-import type { Bytes, KeyRange, Location, Reader, TableName } from '../engine.js'
-import { Archived, readEach } from './fetches.js'
-import type { Keyspace } from '../keyspace.js'
-import type { Past } from './past.js'
-import { restoreValue, type Values } from './values.js'
+import { type Binary, fromBinary, type Page, type Span } from '../../keys/span.js'
+import { type Keyspace, NOW } from '../keyspace/keyspace.js'
+import { type Bytes, joinPages, type KeyRange, type Location, type MoreRows, type Reader } from './reader.js'
+import { scanPages, type TableName } from './reader.js'
+import { inflated, type Values } from './values.js'
 
-/** Reads a keyspace: as it is now, or, given a view's past, as it was then. */
+/** One page looks at no more of the views' old entries than this. */
+const PAGE_OLD_ENTRIES = 4096
+
+export interface LookupOptions {
+  /** The version of a view's moment. The present by default. */
+  asOfVersion?: number
+  /** Whether to note which entries `get` has read, for eviction. */
+  marksReads?: boolean
+}
+
+/** Reads a keyspace: as it is now, or as it was at a moment that its history keeps. */
 export class Lookup implements Reader {
   private readonly found = new Entry()
+  private readonly asOfVersion: number
+  private readonly marksReads: boolean
 
   constructor(
     private readonly keyspace: Keyspace,
     private readonly values: Values,
     private readonly key: Key,
-    private readonly then?: { past: Past; tables: TablesByName },
-  ) {}
+    { asOfVersion = NOW, marksReads = false }: LookupOptions = {},
+  ) {
+    this.asOfVersion = asOfVersion
+    this.marksReads = marksReads
+  }
 
   get(table: TableName, key: Bytes): Buffer | undefined {
-    if (!this.findUnexpired(table, key, true)) return undefined
-    const { found } = this
+    const found = this.findIn(table, key)
+    if (!found) return undefined
+    const { liveness } = this.keyspace
+    if (this.marksReads && liveness.isLive(found.segment, found.ordinal)) liveness.setRead(found, true)
     const stored = this.values.read(found.segment, found.offset, found.valueBytes)
     return found.flags & (CHUNKED | COMPRESSED) ? this.restore(found.table, found.version, found.flags, stored) : stored
   }
 
   locate(table: TableName, key: Bytes): Location | undefined {
-    return this.findUnexpired(table, key, false) ? locationOf(this.found) : undefined
+    const found = this.findIn(table, key)
+    return found && locationOf(found, Buffer.from(key))
   }
 
   read(location: Location): Buffer {
-    let { segment, offset }: Pick<Location, 'segment' | 'offset'> = location
-    if (this.keyspace.log.segments.get(segment)?.state !== 'active') {
-      // The cleaner may have moved it since.
-      const isThere = this.find(location.tableId, location.key, false) && this.found.version === location.version
-      if (isThere) ({ segment, offset } = this.found)
-    }
+    // The cleaner may have moved it since.
+    const isThere = this.keyspace.liveness.isLive(location.segment, location.ordinal)
+    const found = isThere ? undefined : this.find(location.tableId, location.key)
+    const { segment, offset } = found?.version === location.version ? found : location
     const stored = this.values.read(segment, offset, location.valueBytes)
     return this.restore(location.tableId, location.version, location.flags, stored)
   }
 
-  scan(table: TableName, range: KeyRange, limit: number): Location[] {
-    const id = this.tables.get(table)?.id
-    if (id === undefined || limit <= 0) return []
-    const { orders, records } = this.keyspace
-    const changes = this.then?.past.changes
-    if (!changes) return this.collect(orders.of(id), records, range, limit, () => true)
+  page(name: TableName, span: Span, limit: number): Page<Location> {
+    const { keyspace, asOfVersion } = this
+    const table = keyspace.catalog.find(name, asOfVersion)
+    if (!table || limit <= 0) return { rows: [], rest: table && span }
+    const nowMs = keyspace.expiry.nowMs()
+    const pick = (entry: Entry): Location | undefined =>
+      keyspace.shows(entry, asOfVersion, nowMs) ? locationOf(entry, keyOf(entry)) : undefined
+    const floorVersion = table.floorVersion <= asOfVersion ? table.floorVersion : 0
+    const page = keyspace.index.scan(table.id, span, floorVersion, limit, pick)
+    if (asOfVersion === NOW || keyspace.history.isEmpty) return page
+    return joinPages(span, limit, page, this.oldRows(table.id, span.upTo(page.rest), limit, nowMs))
+  }
 
-    const old = this.collect(changes.orders.of(id), changes.index.records, range, limit, () => true)
-    const last = old.length === limit ? old[limit - 1].key : undefined
-    const upToLast = !last ? range : range.reverse ? { ...range, lower: last } : { ...range, upper: last }
-    const isUnchanged = (ref: Ref): boolean => changes.index.find(records.loadKey(ref, this.key)) === NO_REF
-    const unchanged = this.collect(orders.of(id), records, upToLast, limit, isUnchanged)
-    if (old.length === 0) return unchanged
-    const direction = range.reverse ? -1 : 1
-    return [...old, ...unchanged].sort((a, b) => direction * Buffer.compare(a.key, b.key)).slice(0, limit)
+  scan(table: TableName, range: KeyRange, limit: number): Location[] {
+    return scanPages(this, table, range, limit)
+  }
+
+  hasTable(table: TableName): boolean {
+    return this.keyspace.catalog.find(table, this.asOfVersion) !== undefined
   }
 
   tableNames(): TableName[] {
-    return [...this.tables.keys()]
+    return this.keyspace.catalog.names(this.asOfVersion)
   }
 
-  private get tables(): TablesByName {
-    return this.then ? this.then.tables : this.keyspace.catalog.byName
+  /** Of the present state. `counted` are all of the span's rows, if they are known. */
+  estimate(name: TableName, span: Span, counted: Location[] | undefined): { keys: number; bytes: number } {
+    const { keyspace, values } = this
+    const table = keyspace.catalog.find(name, NOW)
+    const isShown = ({ entry }: { entry: Entry }): boolean =>
+      entry.version > table!.floorVersion && !keyspace.expiry.hasExpired(entry)
+    const samples =
+      counted?.map((row) => ({ entry: { ...row, keyBytes: row.key.length }, weight: 1 })) ??
+      (table ? keyspace.index.sample(table.id, span).filter(isShown) : [])
+    let [keys, bytes] = [0, 0]
+    for (const { entry, weight } of samples) {
+      const { flags, segment, offset, valueBytes } = entry
+      const isChunked = flags & CHUNKED && keyspace.log.segments.has(segment)
+      keys += weight
+      bytes +=
+        weight *
+        (entry.keyBytes + (isChunked ? decodeChunkedLength(values.read(segment, offset, valueBytes)) : valueBytes))
+    }
+    return { keys: Math.round(keys), bytes: Math.round(bytes) }
   }
 
-  private findUnexpired(table: TableName, key: Bytes, markRead: boolean): boolean {
-    const id = this.tables.get(table)?.id
-    if (id === undefined || !this.find(id, key, markRead)) return false
-    return this.found.expiresAtMs === 0 || this.found.expiresAtMs > this.keyspace.log.disk.nowMs()
+  private findIn(name: TableName, key: Bytes): Entry | undefined {
+    const table = this.keyspace.catalog.find(name, this.asOfVersion)
+    const found = table && this.find(table.id, key)
+    return found && !this.keyspace.expiry.hasExpired(found) ? found : undefined
   }
 
-  /** Leaves the entry in `found`. */
-  private find(tableId: number, key: Bytes, markRead: boolean): boolean {
-    if (!this.key.set(tableId, key)) return false
-    const saved = this.then ? this.then.past.find(this.key) : NO_REF
-    const records = saved === NO_REF ? this.keyspace.records : this.then!.past.changes!.index.records
-    const ref = saved || this.keyspace.index.find(this.key)
-    if (ref === NO_REF || records.state(ref) !== VALUE) return false
-    if (markRead && saved === NO_REF) records.setMarked(ref, true)
-    records.load(ref, this.found)
-    return true
+  /** Whether it has expired or not. It lasts until the next lookup. */
+  private find(tableId: number, bytes: Bytes): Entry | undefined {
+    const { keyspace, key, found, asOfVersion } = this
+    if (!key.set(tableId, bytes)) return undefined
+    if (keyspace.index.get(key, found) && found.version <= asOfVersion) {
+      return keyspace.catalog.hiddenAt(found) > asOfVersion ? found : undefined
+    }
+    if (asOfVersion === NOW || keyspace.history.isEmpty) return undefined
+    return keyspace.history.find(tableId, key.bytes.toString('latin1', 0, key.length), asOfVersion)
+  }
+
+  private oldRows(tableId: number, span: Span, limit: number, nowMs: number): MoreRows {
+    const { history, expiry } = this.keyspace
+    const rows: Location[] = []
+    let count = 0
+    let lastKey: Binary | undefined
+    for (const [key, old] of history.within(tableId, span, this.asOfVersion)) {
+      if (old && !expiry.hasExpired(old, nowMs)) rows.push(locationOf(old, fromBinary(key)))
+      if (rows.length < limit && ++count < PAGE_OLD_ENTRIES) continue
+      lastKey = key
+      break
+    }
+    return { rows, lastKey }
   }
 
   private restore(tableId: number, version: number, flags: number, stored: Buffer): Buffer {
-    const hasChunk = (index: number): boolean => this.find(chunkTableOf(tableId), encodeChunkKey(version, index), false)
-    const chunkAt = (index: number): Buffer | undefined =>
-      hasChunk(index)
-        ? this.values.readUncached(this.found.segment, this.found.offset, this.found.valueBytes)
-        : undefined
-    try {
-      return restoreValue(flags, stored, chunkAt)
-    } catch (error) {
-      if (!(error instanceof Archived)) throw error
-      // Asking for every chunk now lets them be fetched together.
-      const indexes: number[] = []
-      while (hasChunk(indexes.length)) indexes.push(indexes.length)
-      readEach(indexes, (index) => void chunkAt(index))
-      throw error
+    if (!(flags & CHUNKED)) return inflated(flags, stored)
+    const chunks: Entry[] = []
+    for (let chunk; (chunk = this.find(chunkTableOf(tableId), encodeChunkKey(version, chunks.length)));) {
+      chunks.push(new Entry().assign(chunk))
     }
-  }
-
-  private collect(
-    order: KeyOrder,
-    records: Records,
-    range: KeyRange,
-    limit: number,
-    wanted: (ref: Ref) => boolean,
-  ): Location[] {
-    const { reverse = false } = range
-    const [from, to] = reverse ? [range.upper, range.lower] : [range.lower, range.upper]
-    const fromExclusive = (reverse ? range.upperExclusive : range.lowerExclusive) ?? false
-    const toExclusive = (reverse ? range.lowerExclusive : range.upperExclusive) ?? false
-    const nowMs = this.keyspace.log.disk.nowMs()
-    const locations: Location[] = []
-    order.walk(from, fromExclusive, reverse, (ref) => {
-      const beyond = to ? (reverse ? -1 : 1) * order.compare(ref, to, 0, to.length) : -1
-      if (beyond > 0 || (beyond === 0 && toExclusive)) return false
-      const entry = records.load(ref, this.found)
-      if ((entry.expiresAtMs === 0 || entry.expiresAtMs > nowMs) && wanted(ref)) locations.push(locationOf(entry))
-      return locations.length < limit
-    })
-    return locations
+    return inflated(flags, this.values.join(decodeChunkedLength(stored), chunks))
   }
 }
 
-function locationOf(entry: Entry): Location {
-  const { table: tableId, version, expiresAtMs, segment, offset, valueBytes, flags } = entry
-  const key = Buffer.allocUnsafe(entry.keyBytes)
-  copyBytes(entry.keySource, entry.keyStart, entry.keyBytes, key, 0)
-  return { key, tableId, version, expiresAtMs, segment, offset, valueBytes, flags }
+function keyOf({ keySource, keyStart, keyBytes }: Entry): Buffer {
+  const key = Buffer.allocUnsafe(keyBytes)
+  copyBytes(keySource, keyStart, keyBytes, key, 0)
+  return key
+}
+
+function locationOf(entry: Entry, key: Buffer): Location {
+  const { table: tableId, version, expiresAtMs, segment, offset, ordinal, valueBytes, flags } = entry
+  return { key, tableId, version, expiresAtMs, segment, offset, ordinal, valueBytes, flags }
 }

@@ -1,38 +1,30 @@
 import { inflateRawSync } from 'node:zlib'
-import { ioError, SegstoreError } from '../../errors.js'
+import { hasCode, ioError, SegstoreError } from '../../errors.js'
 import { copyBytes } from '../../format/bytes.js'
 import { CHECKSUM_BYTES, placeMask, verifies } from '../../format/checksum.js'
-import { CHUNKED, COMPRESSED } from '../../format/entry.js'
+import { COMPRESSED, type Entry } from '../../format/entry.js'
 import { MAX_VALUE_BYTES } from '../../format/limits.js'
 import { DamageError } from '../../format/segment-reader.js'
-import { decodeChunkedLength } from '../../format/tables.js'
 import { NO_SLOT } from '../../format/usage.js'
-import type { Log } from '../../log/log.js'
+import { type Log, overtaken } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
-import { Archived, Fetches } from './fetches.js'
+import { archived, type Fetcher, Fetches, readEach } from './fetches.js'
 import { allocate } from './slabs.js'
 import { ValueCache } from './value-cache.js'
 
-/** A reader's address is out of date: the owner has freed the segment. Catching up may mend that. */
-export class Overtaken extends SegstoreError {
-  constructor() {
-    const problem = 'The owner has cleaned away data that this read-only view needed.'
-    super('SEGSTORE_BUSY', `${problem} Start the read again.`)
-  }
-}
-
 /** Reads values by address. No byte leaves here unverified. */
 export class Values {
-  readonly fetches = new Fetches()
+  readonly fetches: Fetches
   private readonly cache: ValueCache
 
   constructor(
-    private readonly log: Log,
+    /** A reader replaces it when it loads the store anew. Addresses mean the same in both. */
+    public log: Log,
     cacheBytes: number,
-    /** Tells a freed segment from a damaged one. An owner frees only what nothing points to. */
-    private readonly wasFreed: (segment: Segment) => boolean = () => false,
+    loadFetcher: () => Promise<Fetcher> = () => Promise.reject(archived()),
   ) {
     this.cache = new ValueCache(cacheBytes)
+    this.fetches = new Fetches(loadFetcher)
   }
 
   /** The bytes of one entry's value, as stored, in a buffer for the caller. */
@@ -54,6 +46,21 @@ export class Values {
     const body = allocate(CHECKSUM_BYTES + valueBytes)
     this.readBody(segmentId, offset, valueBytes, body, 0)
     return body.subarray(CHECKSUM_BYTES)
+  }
+
+  /** A large value, from its chunks. */
+  join(totalBytes: number, chunks: readonly Entry[]): Buffer {
+    if (chunks.reduce((sum, { valueBytes }) => sum + valueBytes, 0) !== totalBytes) {
+      const advice = 'Overwrite or delete the key, and run "segstore check".'
+      throw new SegstoreError('SEGSTORE_CORRUPT', `Chunk ${chunks.length} of a large value is missing. ${advice}`)
+    }
+    const value = Buffer.allocUnsafe(totalBytes)
+    let at = 0
+    readEach(chunks, ({ segment, offset, valueBytes }) => {
+      const start = (at += valueBytes) - valueBytes
+      this.readUncached(segment, offset, valueBytes).copy(value, start)
+    })
+    return value
   }
 
   /** Unverified. Returns how many bytes there were. */
@@ -78,39 +85,25 @@ export class Values {
 
   private readArchived(segment: Segment, offset: number, length: number): Buffer {
     try {
-      return this.fetches.bytes(segment, offset, length)
+      return this.fetches.bytes({ segment, offset, length })
     } catch (error) {
-      throw !(error instanceof Archived) && this.wasFreed(segment) ? new Overtaken() : error
+      throw !hasCode(error, 'SEGSTORE_ARCHIVED') && this.log.wasFreed(segment) ? overtaken() : error
     }
   }
 
   private readBody(segmentId: number, offset: number, valueBytes: number, into: Buffer, at: number): Segment {
     const segment = this.log.segments.get(segmentId)
-    if (!segment) throw new Overtaken()
+    if (!segment) throw overtaken()
     const length = CHECKSUM_BYTES + valueBytes
     const whole = this.readRange(segment, offset, length, into, at) === length
     if (whole && verifies(into, at, valueBytes, placeMask(this.log.geometry.salt, segmentId, offset))) return segment
-    if (this.wasFreed(segment)) throw new Overtaken()
+    if (this.log.wasFreed(segment)) throw overtaken()
     const advice = 'Other keys are not affected. Overwrite or delete this one, and run "segstore check".'
     throw new DamageError('The value', { shard: segment.shard, segment: segmentId, offset }, advice)
   }
 }
 
-/** Turns an entry's stored bytes into the value that was put. `chunkAt` gives undefined for a chunk that is gone. */
-export function restoreValue(flags: number, stored: Buffer, chunkAt: (index: number) => Buffer | undefined): Buffer {
-  const joined = flags & CHUNKED ? joinChunks(decodeChunkedLength(stored), chunkAt) : stored
-  return flags & COMPRESSED ? inflateRawSync(joined, { maxOutputLength: MAX_VALUE_BYTES }) : joined
-}
-
-function joinChunks(totalBytes: number, chunkAt: (index: number) => Buffer | undefined): Buffer {
-  const value = Buffer.allocUnsafe(Math.min(totalBytes, MAX_VALUE_BYTES))
-  for (let index = 0, at = 0; at < value.length; index++) {
-    const chunk = chunkAt(index)
-    if (!chunk?.length) {
-      const advice = 'Overwrite or delete the key, and run "segstore check".'
-      throw new SegstoreError('SEGSTORE_CORRUPT', `Chunk ${index} of a large value is missing. ${advice}`)
-    }
-    at += chunk.copy(value, at)
-  }
-  return value
+/** Turns stored bytes, with their chunks joined, into the value that was put. */
+export function inflated(flags: number, stored: Buffer): Buffer {
+  return flags & COMPRESSED ? inflateRawSync(stored, { maxOutputLength: MAX_VALUE_BYTES }) : stored
 }

@@ -1,71 +1,107 @@
+import { assert, invalid } from '../../errors.js'
 import { type Checkpoint, encodeCheckpoint } from '../../format/checkpoint.js'
-import { Entry } from '../../format/entry.js'
 import { KiB, MiB } from '../../format/limits.js'
-import type { TableSize } from '../../format/store-state.js'
-import { forEachEntry } from '../../format/summary.js'
+import { DEAD_BITS, type Settings, type TableSize } from '../../format/store-state.js'
 import { emptyRow, NO_SLOT, type UsageRow } from '../../format/usage.js'
+import { nextTurn } from '../../io/timers.js'
 import type { CheckpointFiles } from '../../log/checkpoint-files.js'
-import type { Steps } from '../../io/turns.js'
+import { shardPath } from '../../log/directory.js'
 import type { Log } from '../../log/log.js'
 import { stampFreed } from '../../log/mend.js'
 import { Segment } from '../../log/segment.js'
+import type { Space } from '../../log/space.js'
 import type { Syncer } from '../../log/syncer.js'
-import type { Keyspace } from '../keyspace.js'
+import { type Keyspace, SMALL_STORE_RECORDS } from '../keyspace/keyspace.js'
 import { countKeys, tableSizes } from '../statistics.js'
-import { runInSlices } from '../../io/turns.js'
+import type { BitsSaver } from './bits-saver.js'
+import { summarize } from './resume.js'
 
 /** Bounds what recovery has to verify, and keeps checkpoints a small share of the writes. */
 const LEAST_BYTES_BETWEEN = 64 * MiB
 const LEAST_BYTES_PER_CHECKPOINT_BYTE = 200
+const LEAST_BYTES_PER_BITS_BYTE = 16
+/** Recovery looks up each entry that is newer than the checkpoint, which takes about a second for this many. */
+const MOST_ENTRIES_BETWEEN = 200_000
+/** Bits are saved for the tombstones' sake once those take this many times their room. */
+const TOMBSTONE_BYTES_PER_BITS_BYTE = 4
+const NEGLIGIBLE_BITS_BYTES = 4 * KiB
 const TABLE_LIST_BYTES = 3 * KiB
 
 interface Round {
   freed: Segment[]
   archived: Segment[]
   closed: boolean
+  upgrades: boolean
   done: Promise<void>
+}
+
+export interface CheckpointerParts {
+  keyspace: Keyspace
+  files: CheckpointFiles
+  syncer: Syncer
+  space: Space
+  bitsSaver: BitsSaver
+  /** Whether this owner may take a store from format 1 to format 2. */
+  mayUpgrade: boolean
 }
 
 /**
  * Saves checkpoints and frees segments, one round at a time. A round:
  *
- * 1. stops counting the freed segments' entries as copies,
- * 2. notes the usage table without them, between two commits,
- * 3. syncs the log, so that the moved copies and the writes that made the rest dead are durable,
- * 4. saves both copies of the checkpoint,
- * 5. stamps the slots as freed, and syncs the stamps,
- * 6. and only then lets the slots be used again.
+ * 1. makes sure that the files are still this owner's,
+ * 2. upgrades the format, if the store has come to need that,
+ * 3. saves the dead bits, and at once notes the usage table without the freed segments,
+ * 4. syncs the log and new runs, so that the moved copies and all that made the rest dead are durable,
+ * 5. saves both copies of the checkpoint,
+ * 6. stamps the slots as freed, and syncs the stamps,
+ * 7. and only then lets the slots be used again.
  *
- * A tombstone that dies in step 1 can leave the disk only in a later round, which starts after step 5.
- * A segment that goes to the archive gives up its slot by steps 2 to 6, but keeps its row.
+ * A tombstone that dies in step 3 can leave the disk only in a later round, which starts after step 6.
+ * A segment that goes to the archive gives up its slot by steps 3 to 7, but keeps its row.
+ * If the bits find no room, or the store is in format 1, tombstones stay and the next open reads all summaries.
  */
 export class Checkpointer {
   savedAtMs = 0
   /** Slots that have become usable again since the store was opened. */
   segmentsFreed = 0
   private readonly log: Log
+  private readonly keyspace: Keyspace
   private waiting: Round | undefined
   private last: Promise<void> = Promise.resolve()
   private bytesWrittenAtSave: number
+  private entriesAtSave = 0
 
-  constructor(
-    private readonly keyspace: Keyspace,
-    private readonly files: CheckpointFiles,
-    private readonly syncer: Syncer,
-  ) {
-    this.log = keyspace.log
+  constructor(private readonly parts: CheckpointerParts) {
+    this.keyspace = parts.keyspace
+    this.log = parts.keyspace.log
     this.bytesWrittenAtSave = this.log.counters.diskBytesWritten
   }
 
   get isDue(): boolean {
-    const betweenBytes = Math.max(LEAST_BYTES_BETWEEN, LEAST_BYTES_PER_CHECKPOINT_BYTE * this.files.capacityBytes)
-    return !this.waiting && this.log.counters.diskBytesWritten - this.bytesWrittenAtSave >= betweenBytes
+    if (this.waiting) return false
+    const writtenBytes = this.log.counters.diskBytesWritten - this.bytesWrittenAtSave
+    const isLong = this.keyspace.index.hasRuns && this.log.entriesWritten - this.entriesAtSave > MOST_ENTRIES_BETWEEN
+    const leastBytes = Math.max(LEAST_BYTES_BETWEEN, LEAST_BYTES_PER_CHECKPOINT_BYTE * this.parts.files.capacityBytes)
+    if (writtenBytes < leastBytes && !isLong) return false
+    return this.log.format === 1 || writtenBytes >= LEAST_BYTES_PER_BITS_BYTE * this.keyspace.liveness.unsavedBytes
   }
 
   save(closed = false): Promise<void> {
     const round = this.nextRound()
     round.closed ||= closed
     return round.done
+  }
+
+  saveSettings(settings: Settings): Promise<void> {
+    this.log.settings = settings
+    return this.save()
+  }
+
+  async upgrade(): Promise<void> {
+    if (!this.parts.mayUpgrade) throw invalid('This needs a store of format 2. Run "segstore upgrade" first.')
+    const round = this.nextRound()
+    round.upgrades = true
+    await round.done
   }
 
   /** The segment must be sealed, with nothing live or pinned. */
@@ -83,38 +119,83 @@ export class Checkpointer {
     return round.done
   }
 
+  /** Lets the tombstones die, by saving the dead bits: now, if that is cheap, or once they take much room. */
+  async retireTombstones(when: 'now' | 'if cheap' | 'if many'): Promise<void> {
+    const { log, keyspace } = this
+    const { tombstoneBytes } = keyspace.liveness
+    if (tombstoneBytes <= (when === 'if many' ? log.geometry.segmentBytes / 2 : 0)) return
+    if (log.settings.appendOnly || log.failure || (log.format === 1 && !this.parts.mayUpgrade)) return
+    const worthBytes = Math.max(NEGLIGIBLE_BITS_BYTES, tombstoneBytes / TOMBSTONE_BYTES_PER_BITS_BYTE)
+    if (when !== 'now' && keyspace.liveness.unsavedBytes > worthBytes) return
+    if (log.format === 1) await this.upgrade()
+    else this.parts.bitsSaver.save()
+  }
+
   /** Resolves when the rounds asked for so far have ended. */
   settled(): Promise<void> {
     return this.last
   }
 
+  /**
+   * For recovery, which may write nothing to the log until its new epoch is saved. A checkpoint that has the keyspace is
+   * saved again as it was, so that it keeps that, and says how far beyond it recovery has kept the log.
+   */
+  async saveEpoch(found: Checkpoint): Promise<void> {
+    const { log } = this
+    log.epoch++
+    const recovered = { commit: log.lastCommit, nextSegmentId: log.nextSegmentId }
+    const news = { generation: ++log.generation, epoch: log.epoch, closed: false, settings: log.settings, recovered }
+    const again = found.keyspace && encodeCheckpoint({ ...found, ...news })
+    try {
+      await this.write(again && this.parts.space.fitCheckpoint(again.length) ? again : encodeCheckpoint(this.note()))
+    } catch (error) {
+      throw log.fail(error, 'save a checkpoint')
+    }
+  }
+
   private nextRound(): Round {
     if (this.waiting) return this.waiting
     // Waiting a turn lets the calls that arrive together share the round.
-    const start = this.last.then(() => new Promise((resolve) => setImmediate(resolve)))
-    const round: Round = { freed: [], archived: [], closed: false, done: start.then(() => this.run(round)) }
-    this.last = round.done.catch(() => {})
+    const done = this.last.then(nextTurn).then(() => this.run(round))
+    const round: Round = { freed: [], archived: [], closed: false, upgrades: false, done }
+    this.last = done.catch(() => {})
     return (this.waiting = round)
   }
 
-  private async run({ freed, archived, closed }: Round): Promise<void> {
-    const { log } = this
+  private async run(round: Round): Promise<void> {
+    const { log, keyspace } = this
+    const { freed } = round
     this.waiting = undefined
     if (log.failure) throw log.failure
-    const leaving = archived.filter((segment) => !segment.freeing)
+    const leaving = round.archived.filter((segment) => !segment.freeing)
     const vacated = [...freed, ...leaving].filter(({ slot }) => slot !== NO_SLOT)
     try {
-      await runInSlices(log.disk, this.forgetCopies(freed))
+      if (!this.areFilesOurs())
+        throw new Error("the store's files have been removed, replaced or overwritten under this process")
+      if (this.needsUpgrade(round)) {
+        const requires = [...log.requires, DEAD_BITS]
+        await this.write(encodeCheckpoint({ ...this.note(), requires }))
+        log.requires = requires
+      }
+
+      const hasAllBits = log.format > 1 && this.saveBits()
+      for (const segment of freed) {
+        assert(segment.liveEntries === 0, 'a segment that is freed holds nothing live')
+        keyspace.liveness.forget(segment)
+      }
       log.counters.segmentsCleaned += freed.length
       if (freed.length > 0) log.lastFreedAtCommit = log.lastCommit
-      const encoded = encodeCheckpoint(this.note(new Set(freed), new Set(leaving), closed))
-      await this.syncer.sync()
-      await this.files.save(encoded)
-      if (!this.files.isLinked) throw new Error("the store's files have been removed")
+      const checkpoint = this.note(new Set(freed), new Set(leaving), round.closed)
+      const index = keyspace.index.save()
+      const whole =
+        hasAllBits && encodeCheckpoint({ ...checkpoint, keyspace: { ...summarize(keyspace), index: index.saved } })
+      const isWhole = whole && this.parts.space.fitCheckpoint(whole.length)
+      await this.write(isWhole ? whole : encodeCheckpoint(checkpoint), isWhole ? index.sync : undefined)
+      index.release()
+
       for (const segment of vacated) stampFreed(log, log.shards[segment.shard], segment.slot)
-      if (vacated.length > 0) await this.syncer.sync()
+      if (vacated.length > 0) await this.parts.syncer.sync()
       await log.stubs.remove(freed.filter(({ slot }) => slot === NO_SLOT).map(({ id }) => id))
-      log.counters.diskBytesWritten += 2 * encoded.length
     } catch (error) {
       throw log.fail(error, 'save a checkpoint')
     }
@@ -126,31 +207,62 @@ export class Checkpointer {
     for (const segment of leaving) log.relocate(segment, NO_SLOT)
   }
 
-  private *forgetCopies(freed: Segment[]): Steps<void> {
-    const entry = new Entry()
-    const forget = (): void => this.keyspace.forget(entry)
-    for (const segment of freed) {
-      // Copies that damage hides stay counted. That only keeps their tombstones longer.
-      for (const summary of this.log.readerFor(segment).summaries(0, segment.writtenBytes, () => {})) {
-        forEachEntry(summary, forget, entry)
-        yield
-      }
+  /** A read that fails says nothing of whose the files are. */
+  private areFilesOurs(): boolean {
+    const { shards, directory } = this.log
+    try {
+      const areShardsOurs = shards.every(
+        (shard) => shard.file.isAt(shardPath(directory, shard.index)) && shard.holdsLastWrite,
+      )
+      return areShardsOurs && this.parts.files.areOurs
+    } catch {
+      return true
     }
   }
 
-  private note(freed: Set<Segment>, leaving: Set<Segment>, closed: boolean): Checkpoint {
-    const { log, keyspace } = this
-    const timeMs = Math.floor(log.disk.nowMs())
-    keyspace.expire(timeMs)
+  /** A store stays in format 1, which release 1 can open, for as long as it would gain nothing from format 2. */
+  private needsUpgrade({ upgrades, freed, closed }: Round): boolean {
+    const { index, records, liveness } = this.keyspace
+    if (this.log.format > 1 || !this.parts.mayUpgrade) return false
+    const hasTombstonesToDrop = freed.length > 0 && liveness.tombstoneBytes > 0
+    const hasReadsToKeep = closed && liveness.unsavedReads.size > 0
+    return upgrades || index.hasRuns || records > SMALL_STORE_RECORDS || hasTombstonesToDrop || hasReadsToKeep
+  }
+
+  /** A failed read only leaves the bits unsaved. */
+  private saveBits(): boolean {
+    try {
+      return this.parts.bitsSaver.save() && !this.keyspace.liveness.hasLostBits
+    } catch (error) {
+      if (this.log.failure) throw error
+      return false
+    }
+  }
+
+  private async write(encoded: Buffer, syncIndex?: () => Promise<void>): Promise<void> {
+    const { log } = this
     this.savedAtMs = log.disk.monotonicMs()
     this.bytesWrittenAtSave = log.counters.diskBytesWritten
+    this.entriesAtSave = log.entriesWritten
+    await this.parts.syncer.sync()
+    await syncIndex?.()
+    await this.parts.files.save(encoded)
+    log.counters.diskBytesWritten += 2 * encoded.length
+  }
+
+  private note(freed = new Set<Segment>(), leaving = new Set<Segment>(), closed = false): Checkpoint {
+    const { log, keyspace } = this
+    const timeMs = Math.floor(keyspace.expiry.nowMs())
     const rows: UsageRow[] = log.rows().filter((segment) => !freed.has(segment) && !leaving.has(segment))
     for (const segment of leaving) rows.push({ ...segment, slot: NO_SLOT, state: 'archived' })
     for (const segment of freed) if (isRetiring(segment)) rows.push(retiredRow(segment))
-    const { epoch, lastCommit: commit, clock, nextSegmentId, geometry, settings, counters, lastFreedAtCommit } = log
+    const { requires, epoch, lastCommit: commit, clock, nextSegmentId, geometry, settings, counters } = log
     const position = { generation: ++log.generation, epoch, closed, timeMs, commit, clock, nextSegmentId }
+    const expirySteps = keyspace.expiry.steps.filter((step) => step.timeMs > timeMs)
+    const past = { lastFreedAtCommit: log.lastFreedAtCommit, ...(expirySteps.length > 0 && { expirySteps }) }
     const contents = { keys: countKeys(keyspace), largestTables: largest(tableSizes(keyspace)), rows }
-    return { requires: [], ...position, lastFreedAtCommit, geometry, settings, counters, ...contents }
+    const upgradable = this.parts.mayUpgrade && log.format === 1 ? { upgradable: true } : {}
+    return { requires, ...upgradable, ...position, ...past, geometry, settings, counters, ...contents }
   }
 }
 
@@ -159,6 +271,7 @@ const retiredRow = ({ shard, slot }: Segment): UsageRow => emptyRow(shard, slot,
 
 function largest(tables: TableSize[]): TableSize[] {
   let bytes = 0
-  const fits = (table: TableSize): boolean => (bytes += Buffer.byteLength(JSON.stringify(table))) <= TABLE_LIST_BYTES
+  const fits = (table: TableSize): boolean =>
+    bytes <= TABLE_LIST_BYTES && (bytes += Buffer.byteLength(JSON.stringify(table))) <= TABLE_LIST_BYTES
   return tables.sort((a, b) => b.liveBytes - a.liveBytes).filter(fits)
 }

@@ -6,12 +6,11 @@ import type { Disk } from '../../io/disk.js'
 import { CheckpointFiles, type SoundCopy } from '../../log/checkpoint-files.js'
 import { Log } from '../../log/log.js'
 import { mendTail, removeStaleStubs, stampCleanSlots } from '../../log/mend.js'
-import { RESERVE_SLOTS, Space } from '../../log/space.js'
-import { Syncer } from '../../log/syncer.js'
-import { Checkpointer } from './checkpointer.js'
-import type { Keyspace } from '../keyspace.js'
-import { restore } from './restore.js'
+import { bytesBesideShards, RESERVE_SLOTS } from '../../log/space.js'
 import { runInSlices } from '../../io/turns.js'
+import type { Keyspace, KeyspaceOptions } from '../keyspace/keyspace.js'
+import { OwnerParts, type PartsOptions } from '../owner-parts.js'
+import { restore } from './restore.js'
 
 export interface NewStore {
   shards: number
@@ -19,12 +18,13 @@ export interface NewStore {
   settings: Settings
 }
 
-export interface Recovered {
-  keyspace: Keyspace
-  checkpointFiles: CheckpointFiles
-  space: Space
-  syncer: Syncer
-  checkpointer: Checkpointer
+export interface RecoveryOptions extends PartsOptions {
+  indexBytes: number
+  mayLowerCap: (saved: Settings) => boolean
+  /** The settings to go on with, given what the store holds. */
+  settle: (keyspace: Keyspace) => Settings
+  /** Counts segments, if all of their summaries have to be read. */
+  onProgress?: (done: number, total: number) => void
 }
 
 /** Saves the first checkpoint, of epoch 0. Recovery makes the shards, so a creation cut short is simply finished. */
@@ -75,24 +75,32 @@ export async function recover(
   disk: Disk,
   directory: string,
   found: SoundCopy,
-  settle: (keyspace: Keyspace) => Settings,
-): Promise<Recovered> {
+  options: RecoveryOptions,
+): Promise<OwnerParts> {
   const isNew = found.checkpoint.epoch === 0
-  let log: Log | undefined
-  let checkpointFiles: CheckpointFiles | undefined
+  const crashed = !found.checkpoint.closed
+  const { indexBytes, mayUpgrade, onProgress } = options
+  const openLog = (checkpoint: Checkpoint): Log => new Log(disk, directory, checkpoint, isNew ? 'create' : 'write')
+  const keyspaceOptions = (log: Log): KeyspaceOptions =>
+    mayUpgrade || log.format > 1 ? { indexBytes, indexDiskBytes: () => bytesBesideShards(log) } : { indexBytes }
+  let opened: { close(): void } | undefined
   try {
+    // 1. Load the checkpoint's state, and replay the whole commits after it.
     if (isNew) await disk.syncDirectory(directory)
-    log = new Log(disk, directory, found.checkpoint, isNew ? 'create' : 'write')
-    const { keyspace, tail } = await runInSlices(disk, restore(log, found.checkpoint))
-    keyspace.expire(disk.nowMs())
-    log.settings = settle(keyspace)
+    const { keyspace, checkpoint, tail } = await runInSlices(
+      disk,
+      restore(found.checkpoint, { openLog, keyspaceOptions, onProgress }),
+    )
+    const { log } = (opened = keyspace)
+    const files = new CheckpointFiles(disk, directory, found.name)
+    const parts = (opened = new OwnerParts(keyspace, files, options))
+    const { space, syncer, checkpointer } = parts
+    // A lower cap is judged by what is really live.
+    if (options.mayLowerCap(log.settings)) await runInSlices(disk, parts.sweeper.sweepAll())
+    log.settings = options.settle(keyspace)
 
-    checkpointFiles = new CheckpointFiles(disk, directory, found.name)
-    const space = new Space(log, checkpointFiles)
-    const syncer = new Syncer(log)
-    const checkpointer = new Checkpointer(keyspace, checkpointFiles, syncer)
-    const crashed = !found.checkpoint.closed
-    await checkpointFiles.confirm(found.bytes)
+    // 2. Make the shards say what has been decided, and have the reserve.
+    await files.confirm(found.bytes)
     space.reserveCheckpoints()
     if (crashed) mendTail(log, tail)
     for (const shard of log.shards) {
@@ -105,15 +113,14 @@ export async function recover(
     await disk.syncDirectory(directory)
     if (isNew) await syncAncestors(disk, directory)
 
-    log.epoch++
-    await checkpointer.save()
+    // 3. Sync, and save a new epoch. Only then may anything be appended.
+    await checkpointer.saveEpoch(checkpoint)
     if (crashed) stampCleanSlots(log)
     await removeStaleStubs(log)
     await syncer.sync()
-    return { keyspace, checkpointFiles, space, syncer, checkpointer }
+    return parts
   } catch (error) {
-    log?.close()
-    checkpointFiles?.close()
+    opened?.close()
     throw ioError(error, 'open the store')
   }
 }

@@ -1,76 +1,135 @@
+import { hasCode, type SegstoreError } from '../../errors.js'
 import type { Checkpoint } from '../../format/checkpoint.js'
-import { Entry } from '../../format/entry.js'
-import { forEachEntry } from '../../format/summary.js'
-import type { SegstoreError } from '../../errors.js'
+import type { Entry } from '../../format/entry.js'
+import { DamageError } from '../../format/segment-reader.js'
+import { BITS_TABLE_ID } from '../../format/tables.js'
 import type { Steps } from '../../io/turns.js'
-import { loadCheckpointed } from '../../log/load.js'
-import type { Log } from '../../log/log.js'
-import { admitCommit, readTail, type Tail, type TailPart } from '../../log/tail.js'
-import { Keyspace } from '../keyspace.js'
-import { lostChunksTest } from './lost-chunks.js'
+import { type Log, overtaken } from '../../log/log.js'
+import { Prefetched } from '../../log/prefetched.js'
+import { readTail, type Tail } from '../../log/tail.js'
+import { Keyspace, type KeyspaceOptions } from '../keyspace/keyspace.js'
+import { rebuild } from './rebuild.js'
+import { Replayer } from './replay.js'
+import { resume } from './resume.js'
 
 /** The second checkpoint after the one we saw was surely taken after we looked, so it has all that we must see. */
 export const CHECKPOINTS_TO_CATCH_UP = 2
+const MOST_ATTEMPTS = 200
 
-export interface RestoreHooks {
-  /** Reads the checkpoint again. Only a reader has this: an owner may be at work meanwhile. */
-  latest?: () => Checkpoint
+export interface RestoreOptions {
+  /** Gives a log with no segments yet. A reader's must know how to read the latest checkpoint. */
+  openLog(checkpoint: Checkpoint): Log
+  keyspaceOptions(log: Log): KeyspaceOptions
   /** Gets damage, which is then passed over. Without it, damage throws. */
   onDamage?: (damage: SegstoreError) => void
+  onProgress?: (done: number, total: number) => void
 }
 
 export interface Restored {
+  /** It has the log, and must be closed. */
   keyspace: Keyspace
+  /** Without its `keyspace`, if that could not be used. */
   checkpoint: Checkpoint
   tail: Tail
 }
 
-/** Builds the index from the summaries: those under the checkpoint, then the whole commits after it. Writes nothing. */
-export function* restore(log: Log, first: Checkpoint, hooks: RestoreHooks = {}): Steps<Restored> {
-  const keyspace = new Keyspace(log)
-  const onEntry = (entry: Entry): void => keyspace.load(entry)
-  log.forgetSegments()
+/** Loads the state under a checkpoint, then applies the whole commits after it. Writes nothing to the log. */
+export function* restore(first: Checkpoint, options: RestoreOptions): Steps<Restored> {
+  const prefetched = new Prefetched()
   let checkpoint = first
-  let tail: Tail
-  for (;;) {
-    checkpoint = yield* loadCheckpointed(log, checkpoint, { ...hooks, onEntry })
-    tail = hooks.latest ? readMovingTail(log, !checkpoint.closed) : readTail(log, !checkpoint.closed)
-    const latest = hooks.latest?.() ?? checkpoint
-    if (latest.generation === checkpoint.generation) break
-    // The owner may have reused slots under us, so a gap proves nothing.
-    tail.damage = undefined
-    if (checkpoint.generation >= first.generation + CHECKPOINTS_TO_CATCH_UP) break
-    checkpoint = latest
+  let mayResume = true
+  for (let attempt = 1; ; attempt++) {
+    const log = options.openLog(checkpoint)
+    const keyspace = new Keyspace(log, options.keyspaceOptions(log))
+    if (!mayResume) checkpoint = { ...checkpoint, keyspace: undefined }
+    try {
+      log.addRows(checkpoint.rows)
+      if (attempt > 1 && log.latest) yield* prefetch(log, checkpoint, prefetched)
+      const tail = log.latest
+        ? readReadersTail(log, checkpoint, first)
+        : readTail(log, !checkpoint.closed, checkpoint.recovered)
+      const damage = yield* load(keyspace, checkpoint, tail, options)
+      log.prefetched = undefined
+      for (const each of damage) options.onDamage?.(each)
+      return { keyspace, checkpoint, tail }
+    } catch (error) {
+      const wasOvertaken = hasCode(error, 'SEGSTORE_BUSY') || (error instanceof DamageError && wasFreed(log, error))
+      const mayRebuild = keyspace.liveness.hasLostBits || (options.onDamage && hasCode(error, 'SEGSTORE_CORRUPT'))
+      keyspace.close()
+      if (wasOvertaken && log.latest && attempt < MOST_ATTEMPTS) checkpoint = log.latest()
+      else if (checkpoint.keyspace && mayRebuild) mayResume = false
+      else throw wasOvertaken ? overtaken() : error
+    }
   }
-  if (tail.damage && !hooks.onDamage) throw tail.damage
-  if (tail.damage) hooks.onDamage?.(tail.damage)
+}
 
-  const reused = new Entry()
-  for (const parts of tail.commits) {
-    replayCommit(log, parts, onEntry, reused)
-    yield
+/** Returns the damage that it passed over. */
+function* load(
+  keyspace: Keyspace,
+  checkpoint: Checkpoint,
+  tail: Tail,
+  options: RestoreOptions,
+): Steps<SegstoreError[]> {
+  const damage: SegstoreError[] = []
+  const onDamage = (each: DamageError): void => {
+    if (wasFreed(keyspace.log, each)) throw overtaken()
+    damage.push(each)
   }
-  keyspace.settle(lostChunksTest(keyspace))
-  return { keyspace, checkpoint, tail }
+  keyspace.expiry.adopt(checkpoint)
+  if (checkpoint.keyspace) yield* resume(keyspace, checkpoint.keyspace)
+  else yield* rebuild(keyspace, { onDamage: options.onDamage && onDamage, onProgress: options.onProgress })
+  if (tail.damage && !options.onDamage) throw tail.damage
+  if (tail.damage) damage.push(tail.damage)
+  const replayer = new Replayer(keyspace)
+  for (const parts of tail.commits) yield replayer.replay(parts)
+  return damage
+}
+
+function wasFreed(log: Log, { place }: DamageError): boolean {
+  const segment = log.segments.get(place.segment)
+  return segment !== undefined && log.wasFreed(segment)
+}
+
+function readReadersTail(log: Log, checkpoint: Checkpoint, first: Checkpoint): Tail {
+  const tail = readMovingTail(log, !checkpoint.closed, checkpoint.recovered)
+  if (log.latest!().generation === checkpoint.generation) return tail
+  if (checkpoint.generation < first.generation + CHECKPOINTS_TO_CATCH_UP) throw overtaken()
+  // The owner may have reused slots under us, so a gap proves nothing.
+  return { ...tail, damage: undefined }
 }
 
 /** As `readTail`, beside an owner: a gap may be a commit that was written just behind our scan. */
-export function readMovingTail(log: Log, pastDamage: boolean): Tail {
-  const first = readTail(log, pastDamage)
+export function readMovingTail(log: Log, pastDamage: boolean, recovered?: Checkpoint['recovered']): Tail {
+  const first = readTail(log, pastDamage, recovered)
   if (!first.damage) return first
-  const second = readTail(log, pastDamage)
+  const second = readTail(log, pastDamage, recovered)
   return second.commits.length === first.commits.length ? second : { ...second, damage: undefined }
 }
 
-export function replayCommit(log: Log, parts: TailPart[], onEntry: (entry: Entry) => void, reused?: Entry): void {
-  admitCommit(log, parts)
-  for (const { segment, summary } of parts) {
-    const count = (entry: Entry): void => {
-      segment.entries++
-      if (summary.moves > 0) log.counters.movedBytes += entry.bytes
-      else log.counters.userBytesWritten += entry.keyBytes + entry.valueBytes
-      onEntry(entry)
+/** Reads what loading will need. Whatever fails here is left for the loading to meet. */
+function* prefetch(log: Log, { keyspace }: Checkpoint, prefetched: Prefetched): Steps<void> {
+  const covered = keyspace?.index.covered
+  const heads = new Map(covered?.heads.map(({ id, writtenBytes }) => [id, writtenBytes]))
+  const fetchBits = ({ segment, offset, valueBytes }: Pick<Entry, 'segment' | 'offset' | 'valueBytes'>): void => {
+    const value = log.readOwnValue(segment, offset, valueBytes)
+    if (value) prefetched.addValue(segment, offset, value)
+  }
+  log.prefetched = prefetched
+  for (const { address } of keyspace?.bits ?? []) if (!prefetched.isFull) fetchBits(address)
+  for (const segment of log.segments.values()) {
+    const { id, writtenBytes } = segment
+    const fromBytes = heads.get(id) ?? (id < (covered?.nextSegmentId ?? 0) ? writtenBytes : 0)
+    if (prefetched.isFull || fromBytes === writtenBytes) continue
+    try {
+      prefetched.addSummaries(id, fromBytes, writtenBytes, (from) =>
+        log.readerFor(segment).summaries(from, writtenBytes),
+      )
+      if (!keyspace && log.format > 1)
+        yield* log.walk(segment, (entry) => entry.table === BITS_TABLE_ID && fetchBits(entry))
+    } catch (error) {
+      if (!(error instanceof DamageError)) throw error
+      if (log.wasFreed(segment)) throw overtaken()
     }
-    forEachEntry(summary, count, reused)
+    yield
   }
 }

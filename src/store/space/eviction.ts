@@ -1,145 +1,210 @@
-import { CHUNKED } from '../../format/entry.js'
+import { CHUNKED, type Entry } from '../../format/entry.js'
 import { CATALOG_TABLE_ID, isChunkTable } from '../../format/tables.js'
-import { Key } from '../../keys/key.js'
-import { NO_REF, type Records, type Ref, VALUE } from '../../keys/records.js'
+import { NO_SLOT } from '../../format/usage.js'
 import type { Steps } from '../../io/turns.js'
-import { RESERVE_SLOTS, type Space } from '../../log/space.js'
-import type { Committer } from '../write/committer.js'
-import { Draft } from '../write/draft.js'
-import { INTERNAL_TABLE_PREFIX, type TableName } from '../engine.js'
-import type { Keyspace } from '../keyspace.js'
+import type { Segment } from '../../log/segment.js'
+import type { Keyspace } from '../keyspace/keyspace.js'
+import { INTERNAL_TABLE_PREFIX, type TableName } from '../read/reader.js'
+import { Batch } from '../write/batch.js'
 
 /** Says which tables are caches. */
 export type IsCache = (table: TableName) => boolean
 
 export const isUserTable: IsCache = (table) => !table.startsWith(INTERNAL_TABLE_PREFIX)
 
-/** Fuller than this, cleaning copies more than a cache is worth. */
-const CROWDED_SHARE = 0.88
-const ROOMY_SHARE = 0.8
 /** If keys that were read once could stay for ever, they would leave no room for new ones. */
 const MOST_READ_SHARE = 0.75
-const HEAD_SLOTS = 2
-const AGE_BUCKETS = 1024
-const STEP_RECORDS = 4096
+const COMMIT_KEYS = 256
+/** Each round goes by an estimate, and the next makes up for what it fell short by. */
+const ROUNDS = 12
 
-/** Deletes the entries written longest ago and not read since. An eviction is an ordinary tombstone. */
+/** The versions of a segment's evictable entries, which are taken to be spread evenly. */
+interface Ages {
+  /** How many entries the segment had when they were taken. */
+  entries: number
+  /** Of its live bytes. */
+  evictableShare: number
+  oldest: number
+  newest: number
+  /** No unread entry is older. */
+  oldestUnread: number
+}
+
+/** Only entries above `afterVersion`, and up to `upToVersion`, may be evicted. */
+export interface EvictionBounds {
+  afterVersion: number
+  upToVersion: number
+}
+
+/**
+ * Deletes the entries written longest ago and not read since. It finds them in the summaries of the oldest segments,
+ * and so needs no pass over the index. An eviction is an ordinary delete.
+ */
 export class Eviction {
   /** Since the store was opened. */
   evictedKeys = 0
-  private readonly records: Records
-  private readonly key: Key
+  private readonly ages = new WeakMap<Segment, Ages>()
 
   constructor(
     private readonly keyspace: Keyspace,
-    private readonly space: Space,
-    private readonly committer: Committer,
-    private readonly isCache: IsCache,
-  ) {
-    this.records = keyspace.records
-    this.key = new Key(keyspace.log.geometry.hashSeed)
-  }
+    readonly isCache: IsCache,
+    /** Returns false if there is no room. */
+    private readonly commitDeletes: (batch: Batch) => boolean,
+  ) {}
 
-  /** Bytes to evict now, so that cleaning stays cheap. */
-  get crowdingBytes(): number {
-    const { liveBytes, usableBytes } = this
-    return liveBytes > usableBytes * CROWDED_SHARE ? liveBytes - usableBytes * ROOMY_SHARE : 0
-  }
-
-  /** Bytes to evict for a write that cleaning could not make room for; none if it would never fit. */
-  bytesFor(writeBytes: number): number {
-    return writeBytes > this.usableBytes ? 0 : Math.max(writeBytes, this.usableBytes * (CROWDED_SHARE - ROOMY_SHARE))
+  /** Of the tables that are no caches. */
+  get keptBytes(): number {
+    const kept = [...this.keyspace.catalog.byName.values()].filter(({ name }) => !this.isCache(name))
+    return kept.reduce((sum, { liveBytes }) => sum + liveBytes, 0)
   }
 
   /** Returns whether it evicted anything. It stops early if the room for deletes runs out. */
-  *evict(wantedBytes: number): Steps<boolean> {
-    if (wantedBytes <= 0) return false
-    const { records } = this
-    const ages = yield* this.weighByAge()
-    const readBytes = sum(ages.read)
-    const excessReadBytes = Math.max(readBytes - this.liveBytes * MOST_READ_SHARE, wantedBytes - sum(ages.unread))
-    const forgetReadsBelow = bucketsHolding(ages.read, excessReadBytes)
-    const candidates = ages.unread.map((bytes, bucket) => bytes + (bucket < forgetReadsBelow ? ages.read[bucket] : 0))
-    const evictBelow = bucketsHolding(candidates, wantedBytes)
+  *evict(wantedBytes: number, bounds: EvictionBounds): Steps<boolean> {
+    const { log } = this.keyspace
+    const keysBefore = this.evictedKeys
+    let leftBytes = wantedBytes
+    for (let round = 1; round <= ROUNDS && leftBytes > 0; round++) {
+      const weights = yield* this.weigh()
+      const total = (part: 'read' | 'unread'): number => weights.reduce((sum, weight) => sum + weight[part], 0)
+      // A large value's chunks weigh as unread whatever it is, so late rounds stop believing that enough is.
+      const isLate = round > ROUNDS / 2
+      const excessReadBytes = Math.max(
+        total('read') - log.liveBytes * MOST_READ_SHARE,
+        leftBytes - total('unread'),
+        isLate ? leftBytes : 0,
+      )
+      if (excessReadBytes > 0 && total('read') > 0) yield* this.forgetReads(weights, excessReadBytes)
 
-    const draft = new Draft()
-    let evicted = false
-    for (let ref = records.next(NO_REF); ref !== NO_REF;) {
-      draft.truncate(0)
-      for (let count = 0; ref !== NO_REF && count < STEP_RECORDS; count++, ref = records.next(ref)) {
-        if (!this.isEvictable(ref)) continue
-        const bucket = ages.bucketOf(ref)
-        if (bucket < forgetReadsBelow) records.setMarked(ref, false)
-        // The version just above the value's own: a put that is still queued has a higher one, and wins.
-        if (bucket < evictBelow && !records.isMarked(ref))
-          draft.addTombstone(records.loadKey(ref, this.key), records.version(ref) + 1)
+      const spans = weights.map(({ ages, unread }) => ({ from: ages.oldestUnread, to: ages.newest, bytes: unread }))
+      const cutoff = Math.min(bounds.upToVersion, round === ROUNDS ? Infinity : versionHolding(spans, leftBytes))
+      for (const { segment, ages } of weights.sort((a, b) => a.ages.oldestUnread - b.ages.oldestUnread)) {
+        if (ages.oldestUnread > cutoff || leftBytes <= 0) break
+        const freedBytes = yield* this.evictFrom(segment, { ...bounds, upToVersion: cutoff }, leftBytes)
+        if (freedBytes === undefined) return this.evictedKeys > keysBefore
+        leftBytes -= freedBytes
+        if (leftBytes > 0 && bounds.afterVersion < ages.oldest) ages.oldestUnread = cutoff + 1
       }
-      const committed = this.commit(draft)
-      this.evictedKeys += committed
-      evicted ||= committed > 0
-      if (committed < draft.count) break
-      yield
     }
-    return evicted
+    return this.evictedKeys > keysBefore
   }
 
-  /** Commits as many of the tombstones as fit. */
-  private commit(draft: Draft): number {
-    let from = 0
-    for (let count = draft.count; from < draft.count && count > 0;) {
-      const to = Math.min(draft.count, from + count)
-      if (this.committer.commit({ draft, from, to, purpose: 'delete', moves: 0, packed: count < draft.count }))
-        from = to
-      else count >>= 1
+  private *weigh(): Steps<Weight[]> {
+    const { log, liveness } = this.keyspace
+    const weights: Weight[] = []
+    for (const segment of [...log.segments.values()]) {
+      if (!this.holdsLiveData(segment)) continue
+      const known = this.ages.get(segment)
+      const ages = known?.entries === segment.entries ? known : yield* this.survey(segment)
+      if (!this.holdsLiveData(segment) || ages.evictableShare === 0) continue
+      const { dead, read } = liveness.bitsOf(segment)
+      const bytes = segment.liveBytes * ages.evictableShare
+      const readBytes = (bytes * read.countWithout(dead)) / segment.liveEntries
+      weights.push({ segment, ages, read: readBytes, unread: ages.oldestUnread > ages.newest ? 0 : bytes - readBytes })
+      if (weights.length % 64 === 0) yield
     }
-    return from
+    return weights
   }
 
-  private *weighByAge(): Steps<{ read: Float64Array; unread: Float64Array; bucketOf: (ref: Ref) => number }> {
-    const { records } = this
-    const { clock } = this.keyspace.log
-    // On a log scale of age, so that a few ancient keys do not crowd all others into one bucket.
-    const scale = (AGE_BUCKETS - 1) / Math.log(clock + 2)
-    const bucketOf = (ref: Ref): number => {
-      const age = clock - records.version(ref)
-      return age < 0 ? AGE_BUCKETS : AGE_BUCKETS - 1 - Math.floor(scale * Math.log(age + 1))
+  private *survey(segment: Segment): Steps<Ages> {
+    const ages: Ages = { entries: segment.entries, evictableShare: 0, oldest: Infinity, newest: 0, oldestUnread: 0 }
+    let bytes = 0
+    yield* this.forEachEvictable(segment, (entry) => {
+      bytes += entry.bytes
+      ages.oldest = Math.min(ages.oldest, entry.version)
+      ages.newest = Math.max(ages.newest, entry.version)
+    })
+    ages.evictableShare = Math.min(1, bytes / Math.max(1, segment.liveBytes))
+    ages.oldestUnread = ages.oldest
+    this.ages.set(segment, ages)
+    return ages
+  }
+
+  /** Treats about this many bytes of the oldest entries that have been read as if they had not. */
+  private *forgetReads(weights: Weight[], bytes: number): Steps<void> {
+    const spans = weights.map(({ ages, read }) => ({ from: ages.oldest, to: ages.newest, bytes: read }))
+    const cutoff = versionHolding(spans, bytes)
+    for (const weight of weights) {
+      const { segment, ages } = weight
+      if (weight.read === 0 || ages.oldest > cutoff) continue
+      let oldest = Infinity
+      yield* this.forEachEvictable(segment, (entry) => {
+        oldest = Math.min(oldest, entry.version)
+        if (entry.version > cutoff || !this.keyspace.liveness.wasRead(entry)) return
+        this.keyspace.liveness.setRead(entry, false)
+        weight.unread += entry.bytes
+      })
+      ages.oldestUnread = ages.oldest = oldest
     }
-    const [read, unread] = [new Float64Array(AGE_BUCKETS + 1), new Float64Array(AGE_BUCKETS + 1)]
-    const chunked: Ref[] = []
-    let chunkBytes = 0
-    for (let ref = records.next(NO_REF), count = 1; ref !== NO_REF; ref = records.next(ref), count++) {
-      if (count % STEP_RECORDS === 0) yield
-      if (isChunkTable(records.table(ref)) && records.state(ref) === VALUE) chunkBytes += records.liveBytes(ref)
-      if (!this.isEvictable(ref)) continue
-      if (records.flags(ref) & CHUNKED) chunked.push(ref)
-      ;(records.isMarked(ref) ? read : unread)[bucketOf(ref)] += records.liveBytes(ref)
+  }
+
+  /** Returns the bytes that died, or undefined if there is no room for more tombstones. */
+  private *evictFrom(segment: Segment, bounds: EvictionBounds, wantedBytes: number): Steps<number | undefined> {
+    const { log, liveness, catalog } = this.keyspace
+    const victims: Entry[] = []
+    yield* this.forEachEvictable(segment, (entry) => {
+      const isWithin = entry.version > bounds.afterVersion && entry.version <= bounds.upToVersion
+      if (isWithin && !isChunkTable(entry.table)) victims.push(entry.copy())
+    })
+    victims.sort((a, b) => a.version - b.version)
+    let freedBytes = 0
+    for (let next = 0, mostKeys = COMMIT_KEYS; next < victims.length && freedBytes < wantedBytes; yield) {
+      const batch = new Batch()
+      let end = next
+      for (let bytes = freedBytes; end < victims.length && end - next < mostKeys && bytes < wantedBytes;) {
+        const entry = victims[end++]
+        // It may have been overwritten, read or cleared since the last step.
+        if (!this.isEvictable(entry) || liveness.wasRead(entry)) continue
+        batch.delete(catalog.owning(entry.table)!.name, entry.key)
+        bytes += entry.flags & CHUNKED ? Infinity : entry.bytes
+      }
+      const liveBefore = log.liveBytes - liveness.tombstoneBytes
+      if (this.commitDeletes(batch)) {
+        freedBytes += liveBefore - (log.liveBytes - liveness.tombstoneBytes)
+        this.evictedKeys += batch.changes.length
+        next = end
+      } else if ((mostKeys >>= 1) === 0) return undefined
     }
-    for (const ref of chunked) (records.isMarked(ref) ? read : unread)[bucketOf(ref)] += chunkBytes / chunked.length
-    return { read, unread, bucketOf }
+    return freedBytes
   }
 
-  private isEvictable(ref: Ref): boolean {
-    const tableId = this.records.table(ref)
-    if (this.records.state(ref) !== VALUE || isChunkTable(tableId) || tableId === CATALOG_TABLE_ID) return false
-    return this.isCache(this.keyspace.catalog.owning(tableId)!.name)
+  /** A segment that is freed meanwhile, or is damaged, has nothing more to give. */
+  private *forEachEvictable(segment: Segment, visit: (entry: Entry) => void): Steps<void> {
+    const visitEvictable = (entry: Entry): unknown => this.isEvictable(entry) && visit(entry)
+    const steps = this.keyspace.log.walk(segment, visitEvictable)
+    while (this.holdsLiveData(segment) && !steps.next().done) yield
   }
 
-  private get liveBytes(): number {
-    return this.keyspace.log.shards.reduce((total, shard) => total + shard.liveBytes, 0)
+  private holdsLiveData({ slot, state, liveEntries }: Segment): boolean {
+    return slot !== NO_SLOT && state !== 'damaged' && liveEntries > 0
   }
 
-  private get usableBytes(): number {
-    const { shards, geometry } = this.keyspace.log
-    const slots = this.space.diskIsFull ? this.space.fileSlots : this.space.capSlots
-    return (slots - shards.length * (RESERVE_SLOTS + HEAD_SLOTS)) * geometry.segmentBytes
+  private isEvictable(entry: Entry): boolean {
+    const { catalog, liveness } = this.keyspace
+    const table = catalog.owning(entry.table)
+    if (!table || table.id === CATALOG_TABLE_ID || !this.isCache(table.name)) return false
+    return liveness.isLive(entry.segment, entry.ordinal) && catalog.hiddenAt(entry) === Infinity
   }
 }
 
-const sum = (buckets: Float64Array): number => buckets.reduce((total, bytes) => total + bytes, 0)
+/** A segment's evictable bytes. */
+interface Weight {
+  segment: Segment
+  ages: Ages
+  read: number
+  unread: number
+}
 
-/** How many of the oldest buckets it takes to hold this many bytes. */
-function bucketsHolding(buckets: Float64Array, bytes: number): number {
-  let count = 0
-  for (let total = 0; total < bytes && count < AGE_BUCKETS;) total += buckets[count++]
-  return count
+/** The lowest version up to which the spans hold this many bytes, or else their highest. */
+function versionHolding(spans: { from: number; to: number; bytes: number }[], wantedBytes: number): number {
+  const heldUpTo = (version: number): number =>
+    spans.reduce((sum, { from, to, bytes }) => {
+      return version < from ? sum : sum + bytes * Math.min(1, (version - from + 1) / Math.max(1, to - from + 1))
+    }, 0)
+  let low = 0
+  for (let high = spans.reduce((most, { to }) => Math.max(most, to), 0); low < high;) {
+    const middle = Math.floor((low + high) / 2)
+    if (heldUpTo(middle) >= wantedBytes) high = middle
+    else low = middle + 1
+  }
+  return low
 }

@@ -21,39 +21,41 @@ export function spaceGoals<Row extends Pick<UsageRow, 'state' | 'liveEntries'>>(
   log: Occupancy<Row>,
   capSlots: number,
   isPinned: (segment: Row) => boolean,
+  reserveSlots = RESERVE_SLOTS,
 ): SpaceGoal[] {
+  const isOverCap = log.shards.reduce((sum, shard) => sum + shard.slots.length, 0) > capSlots
   const liveSlotsOf = (shard: { liveBytes: number }): number => shard.liveBytes / log.geometry.segmentBytes
   const spareSlots = capSlots - log.shards.reduce((sum, shard) => sum + liveSlotsOf(shard), 0)
   return log.shards.map((shard) => {
     const { goalSlots, limitSlots, batchSegments } =
       capSlots === Infinity
-        ? goalByGarbage(liveSlotsOf(shard), log.settings.maxGarbage)
-        : goalByCap(liveSlotsOf(shard), spareSlots / log.shards.length)
+        ? goalByGarbage(liveSlotsOf(shard), log.settings.maxGarbage, reserveSlots)
+        : goalByCap(liveSlotsOf(shard), spareSlots / log.shards.length, reserveSlots)
     const { usedSlots } = shard
     const fileSlots = shard.slots.length
-    const roomSlots = Math.max(limitSlots, fileSlots) - RESERVE_SLOTS - usedSlots
-    const backlog = Math.min(1, Math.max(0, 1 - roomSlots / (limitSlots - RESERVE_SLOTS - goalSlots)))
+    const roomSlots = Math.max(limitSlots, fileSlots) - reserveSlots - usedSlots
+    const backlog = Math.min(1, Math.max(0, 1 - roomSlots / (limitSlots - reserveSlots - goalSlots)))
     let emptySegments = 0
     for (const held of shard.slots)
       if (held?.liveEntries === 0 && held.state === 'dirty' && !isPinned(held)) emptySegments++
-    const sizes = { fileSlots, usedSlots, goalSlots, limitSlots, reserveSlots: RESERVE_SLOTS }
-    return { shard: shard.index, ...sizes, emptySegments, batchSegments, backlog }
+    const sizes = { fileSlots, usedSlots, goalSlots, limitSlots, reserveSlots }
+    return { shard: shard.index, ...sizes, emptySegments, batchSegments, backlog, ...(isOverCap && { isOverCap }) }
   })
 }
 
 type Goal = Pick<SpaceGoal, 'goalSlots' | 'limitSlots' | 'batchSegments'>
 
-function goalByGarbage(liveSlots: number, maxGarbage: number): Goal {
+function goalByGarbage(liveSlots: number, maxGarbage: number, reserveSlots: number): Goal {
   const allowedSlots = Math.ceil(liveSlots / (1 - maxGarbage))
   const batchSegments = Math.max(3, Math.round((allowedSlots - liveSlots) / 10))
   const goalSlots = allowedSlots + HEAD_SLOTS + 2 - batchSegments
-  return { goalSlots, limitSlots: goalSlots + 2 * batchSegments + RESERVE_SLOTS, batchSegments }
+  return { goalSlots, limitSlots: goalSlots + 2 * batchSegments + reserveSlots, batchSegments }
 }
 
 /** Every shard gets the same share of what the live data leaves. A slot kept clean costs copying, so the band is thin. */
-function goalByCap(liveSlots: number, spareSlots: number): Goal {
-  const limitSlots = Math.max(RESERVE_SLOTS + 1, Math.floor(liveSlots + spareSlots + 1e-6))
+function goalByCap(liveSlots: number, spareSlots: number, reserveSlots: number): Goal {
+  const limitSlots = Math.max(reserveSlots + 1, Math.floor(liveSlots + spareSlots + 1e-6))
   const batchSegments = Math.max(2, Math.round(spareSlots / 24))
-  const bandSlots = Math.max(1, Math.min(batchSegments + 2, Math.floor((spareSlots - RESERVE_SLOTS) / 4)))
-  return { goalSlots: limitSlots - RESERVE_SLOTS - bandSlots, limitSlots, batchSegments }
+  const bandSlots = Math.max(1, Math.min(batchSegments + 2, Math.floor((spareSlots - reserveSlots) / 4)))
+  return { goalSlots: limitSlots - reserveSlots - bandSlots, limitSlots, batchSegments }
 }

@@ -1,4 +1,5 @@
 import type { Disk } from '../../io/disk.js'
+import { clearTimeout, setTimeout } from '../../io/timers.js'
 
 /** The cleaner's share of the time, by backlog: straight lines between these points. */
 const SHARE_BY_BACKLOG = [
@@ -10,6 +11,7 @@ const SHARE_BY_BACKLOG = [
 /** A cleaner that has been silent this long is not waited for. */
 const SILENCE_MS = 250
 const LONGEST_DELAY_MS = 100
+const SHORTEST_TIMER_MS = 1
 
 export function cleanerShare(backlog: number): number {
   const next = Math.max(
@@ -22,8 +24,8 @@ export function cleanerShare(backlog: number): number {
 
 /** Slows writers down while a cleaner is at work and behind, so that they never run into a wall. */
 export class Pacer {
-  /** Called when a delay may end early. */
-  onRelief: () => void = () => {}
+  /** Ends the delay that is being served. */
+  private endDelay: (() => void) | undefined
   private share = 0
   private isAtLimit = false
   private notBeforeMs = 0
@@ -39,6 +41,19 @@ export class Pacer {
   /** How long the next commit should wait. */
   get delayMs(): number {
     return this.notBeforeMs > 0 && this.isCleanerAtWork ? this.notBeforeMs - this.disk.monotonicMs() : 0
+  }
+
+  /** Undefined if the next commit need not wait. */
+  delay(): Promise<void> | undefined {
+    const { delayMs } = this
+    if (delayMs < SHORTEST_TIMER_MS) return undefined
+    return new Promise((resolve) => {
+      const timer = setTimeout(() => this.relieve(), delayMs)
+      this.endDelay = () => {
+        clearTimeout(timer)
+        resolve()
+      }
+    })
   }
 
   setBacklog(backlog: number, isAtLimit = false): void {
@@ -84,6 +99,7 @@ export class Pacer {
   /** The cleaner has freed something or has nothing to do, or the delay has been served. */
   relieve(): void {
     this.notBeforeMs = 0
-    this.onRelief()
+    this.endDelay?.()
+    this.endDelay = undefined
   }
 }

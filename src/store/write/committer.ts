@@ -1,49 +1,51 @@
-import { SegstoreError } from '../../errors.js'
-import { Entry } from '../../format/entry.js'
+// The one way into the log, for users' writes, the cleaner's moves, evictions and dead bits alike.
+//
+// `commit` shows the whole of it. Up to the numbering, a commit has changed nothing that anyone can see, and may be
+// dropped for lack of room or for any error. From there on it must succeed: a commit that is numbered and not written
+// would leave a gap, and recovery keeps nothing beyond a gap. So a failure after that point ends all writing.
+import { assert, SegstoreError } from '../../errors.js'
+import { subjectOf } from '../../format/bits.js'
 import { KiB, MAX_SEGMENT_ID, MiB } from '../../format/limits.js'
 import { encodeSegmentHeader, SEGMENT_HEADER_BYTES } from '../../format/segment-header.js'
 import type { SummaryHeader } from '../../format/summary.js'
+import { NO_SLOT } from '../../format/usage.js'
 import { Key } from '../../keys/key.js'
-import { MAX_RECORD_PAGES, RECORD_PAGE_BYTES } from '../../keys/records.js'
 import type { Log } from '../../log/log.js'
 import { Segment } from '../../log/segment.js'
 import type { Shard } from '../../log/shard.js'
 import { CLEANER_SLOTS, RESERVE_SLOTS, type Space } from '../../log/space.js'
 import type { Syncer } from '../../log/syncer.js'
+import type { Keyspace } from '../keyspace/keyspace.js'
 import { encodePart, type Part, planCommit, plannedBytes } from './commit-plan.js'
-import type { Draft } from './draft.js'
-import type { Keyspace } from '../keyspace.js'
-import type { Placement } from './placement.js'
+import { Draft } from './draft.js'
 
-export type Purpose = 'put' | 'delete' | 'move'
+/** It decides which of the reserve a commit may use. */
+export type Purpose = 'put' | 'delete' | 'move' | 'bits'
 
 export interface CommitRequest {
-  draft: Draft
-  from: number
-  to: number
   purpose: Purpose
+  /** Adds the commit's entries. Keys whose entries replace others must be staged. */
+  fill(draft: Draft): void
+  /** Asked if the entries do not fit in their own streams: whether they may go wherever there is room. */
+  mayPack(): boolean
   /** For a move: the most times that the data will have been moved. */
-  moves: number
-  /** Room is short: ignore the streams, and write to the head that has the most. */
-  packed: boolean
+  moves?: number
 }
 
 const KEPT_BUFFER_BYTES = 4 * MiB
 
-/** The one way into the log: secure the space, number the commit, write its parts, update the index. */
 export class Committer {
-  /** Called after a commit that opened a segment. */
-  onSegmentOpened: (purpose: Purpose) => void = () => {}
+  /** Whether the last commit of a user's fitted only by ignoring the streams. */
+  isCramped = false
   private readonly log: Log
   private readonly key: Key
-  private readonly entry = new Entry()
+  private readonly draft = new Draft()
   private buffer: Buffer = Buffer.allocUnsafeSlow(16 * KiB)
 
   constructor(
     private readonly keyspace: Keyspace,
     private readonly space: Space,
     private readonly syncer: Syncer,
-    private readonly placement: Placement,
   ) {
     this.log = keyspace.log
     this.key = new Key(this.log.geometry.hashSeed)
@@ -51,62 +53,82 @@ export class Committer {
 
   /** Returns false, having changed nothing, if there is no room. */
   commit(request: CommitRequest): boolean {
-    const { log } = this
-    const { draft, from, to } = request
+    const { log, draft } = this
     if (log.failure) throw log.failure
-    if (from === to) return true
-    if (request.packed) this.pack(request)
-    else if (request.purpose !== 'move') this.placement.placeWrites(draft, from, to)
-    const parts = planCommit(log, this.syncer.coveredCommit, draft, from, to)
-    this.checkLimits(request, parts)
-    if (!this.secure(request, parts)) return false
-
-    // From here on the commit has its number, so a failure would leave a gap: it is final.
-    const firstNewId = log.nextSegmentId
+    assert(draft.count === 0, 'one commit ends before the next begins')
     try {
-      this.write(request, parts)
-      this.apply(request)
-    } catch (error) {
-      throw log.fail(error, 'write to the log')
+      // 1. Draft the entries, and look up those that they replace.
+      draft.begin(log.clock)
+      request.fill(draft)
+      if (draft.count === 0) return true
+
+      // 2. Share them out among the log's heads, and secure the slots that this takes.
+      const parts = this.plan(request, false) ?? (request.mayPack() ? this.plan(request, true) : undefined)
+      if (!parts) return false
+
+      try {
+        // 3. Number the commit, and write a partial segment to each head.
+        this.write(parts, request.moves ?? 0)
+        // 4. Make it visible: the index, the dead bits and the usage table.
+        this.apply(request.purpose)
+      } catch (error) {
+        throw log.fail(error, 'write to the log')
+      }
+      this.keyspace.index.afterCommit(draft.count)
+      return true
+    } finally {
+      draft.end()
     }
-    if (log.nextSegmentId > firstNewId) this.onSegmentOpened(request.purpose)
-    return true
   }
 
-  private pack({ draft, from, to }: CommitRequest): void {
-    const streams = this.log.shards.map((shard) => roomiestHead(shard)?.stream ?? 0)
-    for (let i = from; i < to; i++) draft.setStream(i, streams[this.log.shardOfHash(draft.hash(i))])
+  release(): void {
+    this.buffer = Buffer.alloc(0)
   }
 
-  private checkLimits({ draft, purpose }: CommitRequest, parts: Part[]): void {
-    const indexPages = this.keyspace.records.pageCount + Math.ceil(draft.bytes / RECORD_PAGE_BYTES)
-    if (purpose === 'put' && indexPages >= MAX_RECORD_PAGES) {
-      const problem = 'The index has reached its limit of 8 GiB (28 bytes and the key, for each key).'
-      throw new SegstoreError('SEGSTORE_FULL', `${problem} Spread the keys over several stores.`)
+  /** Undefined if there is no room. */
+  private plan({ purpose }: CommitRequest, isPacked: boolean): Part[] | undefined {
+    const { log, space } = this
+    const parts = planCommit(log, this.syncer.coveredCommit, this.draft, isPacked)
+    this.checkLimits(purpose, parts)
+    const keptSlots = this.keptSlots(purpose, isPacked)
+    const newSlotsByShard = new Map<Shard, number>()
+    for (const { shard, head } of parts) newSlotsByShard.set(shard, (newSlotsByShard.get(shard) ?? 0) + (head ? 0 : 1))
+    for (const [shard, newSlots] of newSlotsByShard) {
+      // The reserve is taken only if the file cannot grow.
+      if (purpose !== 'put' && purpose !== 'move' && newSlots > 0) space.secure(shard, newSlots + space.reserveSlots)
+      if (!space.secure(shard, newSlots + keptSlots)) return undefined
+    }
+    if (purpose === 'put' || purpose === 'delete') this.isCramped = isPacked
+    return parts
+  }
+
+  /** The clean slots that a commit must leave in each shard. Only a move that frees a segment may take the last. */
+  private keptSlots(purpose: Purpose, isPacked: boolean): number {
+    const bitsSlots = this.space.reserveSlots - RESERVE_SLOTS
+    if (purpose === 'put') return RESERVE_SLOTS + bitsSlots
+    if (purpose === 'delete') return CLEANER_SLOTS
+    if (purpose === 'bits') return 1
+    return isPacked ? 0 : 1 + bitsSlots
+  }
+
+  private checkLimits(purpose: Purpose, parts: Part[]): void {
+    if (purpose === 'put' && this.keyspace.index.isFull) {
+      const problem = 'The index has had no room on the disk, and has reached its limit of 4 GiB in memory.'
+      throw new SegstoreError('SEGSTORE_FULL', `${problem} Free some space, or raise maxBytes.`)
     }
     if (this.log.nextSegmentId + parts.length > MAX_SEGMENT_ID) {
       throw new SegstoreError('SEGSTORE_FULL', 'The store has used up its segment ids. Renew it with "segstore copy".')
     }
   }
 
-  private secure({ purpose, packed }: CommitRequest, parts: Part[]): boolean {
-    const keptSlots = purpose === 'put' ? RESERVE_SLOTS : purpose === 'delete' ? CLEANER_SLOTS : packed ? 0 : 1
-    const newSlotsByShard = new Map<Shard, number>()
-    for (const { shard, head } of parts) newSlotsByShard.set(shard, (newSlotsByShard.get(shard) ?? 0) + (head ? 0 : 1))
-    for (const [shard, newSlots] of newSlotsByShard) {
-      // A delete takes its reserve only if the file cannot grow.
-      if (purpose === 'delete' && newSlots > 0) this.space.secure(shard, newSlots + RESERVE_SLOTS)
-      if (!this.space.secure(shard, newSlots + keptSlots)) return false
-    }
-    return true
-  }
-
-  private write({ draft, moves }: CommitRequest, parts: Part[]): void {
+  private write(parts: Part[], moves: number): void {
     const { log } = this
     const { salt, segmentBytes } = log.geometry
     const timeMs = Math.floor(log.disk.nowMs())
+    log.clock = this.draft.clock
     for (const part of parts) {
       const { shard, stream, head, entriesBytes, bodiesBytes } = part
+      assert(head || shard.lowestCleanSlot() !== NO_SLOT, 'a commit has its slots before it has its number')
       const segment = head ?? log.add(Segment.opened(log.nextSegmentId, shard.index, shard.lowestCleanSlot(), stream))
       const header: SummaryHeader = {
         segmentId: segment.id,
@@ -123,30 +145,34 @@ export class Committer {
       }
       const buffer = this.bufferOf(SEGMENT_HEADER_BYTES + plannedBytes(part))
       const start = head ? 0 : SEGMENT_HEADER_BYTES
-      if (!head)
-        encodeSegmentHeader(
-          { id: segment.id, epoch: log.epoch, shard: shard.index, stream, segmentBytes, salt },
-          buffer,
-        )
-      const length = encodePart(part, header, salt, draft, buffer, start)
-      shard.write(segment.slot, part.offset - start, buffer, length)
+      if (!head) {
+        const { format, epoch } = log
+        encodeSegmentHeader({ format, id: segment.id, epoch, shard: shard.index, stream, segmentBytes, salt }, buffer)
+      }
+      const length = encodePart(part, segment, header, salt, buffer, start)
+      shard.append(segment, part.offset - start, buffer, length)
       segment.extend(part.offset - start + length, header)
-      segment.entries += part.count
     }
     log.lastCommit++
+    log.entriesWritten += this.draft.count
   }
 
-  private apply({ draft, from, to, purpose }: CommitRequest): void {
-    const { keyspace, key, entry } = this
-    let bytes = 0
-    for (let i = from; i < to; i++) {
-      const ref = keyspace.recordFor(draft.loadKey(i, key))
-      draft.load(i, entry)
-      keyspace.apply(ref, key, entry)
-      bytes += purpose === 'move' ? entry.bytes : entry.keyBytes + entry.valueBytes
+  private apply(purpose: Purpose): void {
+    const { keyspace, key, draft, log } = this
+    for (let i = 0; i < draft.count; i++) {
+      const entry = draft.entries[i]
+      if (purpose === 'bits') keyspace.liveness.setSavedBits(log.segments.get(subjectOf(entry))!, entry)
+      else if (entry.original) {
+        keyspace.move(key.setFrom(entry, entry.hash), entry.original, entry)
+        log.counters.movedBytes += entry.bytes
+      } else {
+        const existed = keyspace.apply(key.setFrom(entry, entry.hash), entry)
+        log.counters.userBytesWritten += entry.keyBytes + entry.valueBytes
+        if (!entry.change) continue
+        entry.change.version = entry.version
+        entry.change.existed = existed
+      }
     }
-    if (purpose === 'move') this.log.counters.movedBytes += bytes
-    else this.log.counters.userBytesWritten += bytes
   }
 
   private bufferOf(length: number): Buffer {
@@ -154,10 +180,4 @@ export class Committer {
     if (length > this.buffer.length) this.buffer = Buffer.allocUnsafeSlow(Math.min(2 * length, KEPT_BUFFER_BYTES))
     return this.buffer
   }
-}
-
-export function roomiestHead(shard: Shard): Segment | undefined {
-  let roomiest: Segment | undefined
-  for (const head of shard.heads) if (head && head.writtenBytes < (roomiest?.writtenBytes ?? Infinity)) roomiest = head
-  return roomiest
 }

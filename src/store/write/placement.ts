@@ -1,10 +1,8 @@
-import { Entry } from '../../format/entry.js'
-import { isChunkTable } from '../../format/tables.js'
-import { Key } from '../../keys/key.js'
-import { NO_REF, type Records, type Ref } from '../../keys/records.js'
+import type { Entry } from '../../format/entry.js'
 import type { Log } from '../../log/log.js'
-import type { Draft } from './draft.js'
-import type { Keyspace } from '../keyspace.js'
+import type { Shard } from '../../log/shard.js'
+import { roomiestHead } from './commit-plan.js'
+import type { DraftEntry } from './draft.js'
 
 // Streams come in three groups, each from soonest to die to latest. There is one more stream than band edges.
 // Times between writes are in user bytes, as shares of the live data.
@@ -14,6 +12,9 @@ const FIRST_MOVED = 3
 const MOVED_BANDS = [1 / 2, 2, 8]
 const FIRST_EXPIRING = 7
 const EXPIRY_BANDS_MS = [10_000, 600_000, 36_000_000]
+
+/** Dead bits die at the next checkpoint. In a large store they fill segments of their own. */
+const BITS = 11
 
 const WARM = FIRST_WRITTEN + 1
 const COLD = FIRST_WRITTEN + WRITTEN_BANDS.length
@@ -32,18 +33,10 @@ const LIFE_PER_AGE = 2
 
 /** Chooses the stream of each entry, so that what will die together lies together. */
 export class Placement {
-  private readonly log: Log
-  private readonly records: Records
-  private readonly key: Key
-  private readonly entry = new Entry()
   private slotsPerShard = 0
   private liveBytes = 0
 
-  constructor(private readonly keyspace: Keyspace) {
-    this.log = keyspace.log
-    this.records = keyspace.records
-    this.key = new Key(this.log.geometry.hashSeed)
-  }
+  constructor(private readonly log: Log) {}
 
   /** Takes the size of the store, which the choices that follow go by. */
   measure(): void {
@@ -53,23 +46,25 @@ export class Placement {
     this.liveBytes = shards[0].liveBytes * shards.length
   }
 
-  placeWrites(draft: Draft, from: number, to: number): void {
-    this.measure()
-    for (let i = from, stream = COLD; i < to; i++) {
-      // Chunks follow their value, and die with it.
-      if (!isChunkTable(draft.load(i, this.entry).table)) stream = this.streamOfWrite(draft, i)
-      draft.setStream(i, stream)
-    }
+  /** `previous` is the entry that it replaces. */
+  placeWrite(entry: DraftEntry, previous: Entry | undefined): void {
+    if (previous && this.slotsPerShard >= SLOTS_FOR_FEW_STREAMS) entry.heat = heatAfter(previous, entry.version)
+    entry.stream = this.streamOfWrite(entry)
   }
 
-  streamOfMove(ref: Ref, { version }: Entry): number {
+  streamOfMove({ heat, version }: Entry): number {
     if (this.slotsPerShard < SLOTS_FOR_ALL_STREAMS) return SURVIVORS
-    const life = Math.max(INTERVAL_OF_HEAT[this.records.heat(ref)], LIFE_PER_AGE * (this.log.clock - version))
+    const life = Math.max(INTERVAL_OF_HEAT[heat], LIFE_PER_AGE * (this.log.clock - version))
     return FIRST_MOVED + bandOf(life / this.liveBytes, MOVED_BANDS)
   }
 
-  private streamOfWrite(draft: Draft, i: number): number {
-    const { expiresAtMs, isTombstone, version } = this.entry
+  /** A few bits are not worth a head, and join whatever users write. */
+  streamOfBits(shard: Shard, bytes: number): number {
+    if (bytes >= this.log.geometry.segmentBytes / 8 && this.slotsPerShard >= SLOTS_FOR_ALL_STREAMS) return BITS
+    return (shard.heads.slice(0, FIRST_MOVED).find(Boolean) ?? roomiestHead(shard))?.stream ?? COLD
+  }
+
+  private streamOfWrite({ expiresAtMs, isTombstone, heat }: Entry): number {
     const isSmall = this.slotsPerShard < SLOTS_FOR_FEW_STREAMS
     // Without a cap, a small shard can grow for more heads.
     if (expiresAtMs > 0 && (!isSmall || this.log.settings.maxBytes === null)) {
@@ -77,20 +72,16 @@ export class Placement {
     }
     if (isSmall) return COLD
     if (isTombstone) return WARM
-    const ref = this.keyspace.index.find(draft.loadKey(i, this.key))
-    if (ref === NO_REF) return COLD
-    const stream = FIRST_WRITTEN + bandOf(this.noteInterval(ref, version) / this.liveBytes, WRITTEN_BANDS)
+    if (heat === 0) return COLD
+    const stream = FIRST_WRITTEN + bandOf(INTERVAL_OF_HEAT[heat] / this.liveBytes, WRITTEN_BANDS)
     return this.slotsPerShard < SLOTS_FOR_ALL_STREAMS ? Math.max(stream, WARM) : stream
   }
+}
 
-  /** Returns the key's mean time between writes. It is a geometric mean, so a key that turns hot shows it soon. */
-  private noteInterval(ref: Ref, version: number): number {
-    const { records } = this
-    const latest = HEAT_STEPS_PER_DOUBLING * Math.log2(Math.max(2, version - records.version(ref)))
-    const heat = Math.round(((records.heat(ref) || latest) + latest) / 2)
-    records.setHeat(ref, heat)
-    return INTERVAL_OF_HEAT[heat]
-  }
+/** The mean is a geometric one, so a key that turns hot shows it soon. */
+function heatAfter(previous: Entry, version: number): number {
+  const latest = HEAT_STEPS_PER_DOUBLING * Math.log2(Math.max(2, version - previous.version))
+  return Math.round(((previous.heat || latest) + latest) / 2)
 }
 
 function bandOf(value: number, edges: readonly number[]): number {

@@ -1,7 +1,9 @@
 import { ANSWER_TIMEOUT_MS, ControlClient } from '../../control/client.js'
 import { hasCode, messageOf } from '../../errors.js'
 import { checkTree } from '../../files/check.js'
+import { subjectOf } from '../../format/bits.js'
 import { DamageError } from '../../format/segment-reader.js'
+import { BITS_TABLE_ID } from '../../format/tables.js'
 import { NO_SLOT } from '../../format/usage.js'
 import { type OnProgress, problemOf, Scan } from '../inspect/scan.js'
 import { realDisk } from '../../io/real-disk.js'
@@ -38,7 +40,8 @@ export async function checkStore(directory: string, onProgress?: OnProgress): Pr
     owner?.sendHeartbeats()
     await checkContents(directory, report, onProgress)
     // Counts that rest on a damaged summary are wrong as a matter of course.
-    if (report.problems.every(({ kind }) => kind !== 'summary' && kind !== 'file')) await checkUsage(directory, report)
+    if (report.problems.every(({ kind }) => kind !== 'summary' && kind !== 'file' && kind !== 'bits'))
+      await checkUsage(directory, report)
   } catch (error) {
     if (!hasCode(error, 'SEGSTORE_CORRUPT')) throw error
     report.problems.push({ kind: 'file', message: messageOf(error) })
@@ -51,7 +54,7 @@ export async function checkStore(directory: string, onProgress?: OnProgress): Pr
 async function checkContents(directory: string, report: CheckReport, onProgress?: OnProgress): Promise<void> {
   const scan = new Scan(directory)
   try {
-    const values = new Values(scan.log, 0, (segment) => scan.wasFreed(segment))
+    const values = new Values(scan.log, 0)
     const reader = new Lookup(scan.keyspace, values, new Key(scan.log.geometry.hashSeed))
     for (const message of scan.files.problems) {
       report.problems.push({
@@ -60,6 +63,8 @@ async function checkContents(directory: string, report: CheckReport, onProgress?
       })
     }
     await runInSlices(realDisk, checkSegments(scan, new EntryNames(scan.keyspace, reader), report, onProgress))
+    for (const message of await runInSlices(realDisk, scan.keyspace.index.verify()))
+      report.problems.push({ kind: 'index', message })
     checkTail(scan, report)
     checkTables(scan, report)
     checkFiles(reader, report)
@@ -101,7 +106,12 @@ function problemsOf(segment: Segment, scan: Scan, names: EntryNames): Problem[] 
     problems.push({ kind: 'summary', place: at(offset), message, keys: names.ofAll(suspects) })
   }
   for (const entry of values) {
-    const isCurrent = scan.isLive(entry) && !entry.isTombstone
+    if (entry.table === BITS_TABLE_ID && scan.isLive(entry)) {
+      const message = `The record of which entries of segment ${subjectOf(entry)} are deleted is damaged.`
+      problems.push({ kind: 'bits', place: at(entry.offset), message })
+      continue
+    }
+    const isCurrent = scan.isLive(entry) && !scan.keyspace.expiry.hasExpired(entry)
     const [kind, what] = isCurrent ? (['value', 'A value'] as const) : (['old value', 'An old version'] as const)
     problems.push({ kind, place: at(entry.offset), message: `${what} is damaged.`, keys: names.ofAll([entry]) })
   }

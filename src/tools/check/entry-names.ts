@@ -2,7 +2,7 @@ import { CHUNKED, type Entry } from '../../format/entry.js'
 import { CATALOG_TABLE_ID, decodeChunkKey, isChunkTable, parentTableOf } from '../../format/tables.js'
 import { locationsOf } from '../../files/scan.js'
 import type { Reader, TableName } from '../../store/engine.js'
-import type { Keyspace } from '../../store/keyspace.js'
+import type { Keyspace } from '../../store/keyspace/keyspace.js'
 import { distinct, type Subject, Subjects } from '../subjects.js'
 
 const CHUNK_KEY_BYTES = 12
@@ -19,13 +19,13 @@ export class EntryNames {
     this.subjects = new Subjects(reader)
   }
 
-  /** Leaves out the markers of tables, and chunks of values that are gone. */
+  /** Leaves out the markers of tables, dead bits, and chunks of values that are gone. */
   ofAll(entries: readonly Entry[]): Subject[] {
     return distinct(entries.flatMap((entry) => this.of(entry) ?? []))
   }
 
   private of(entry: Entry): Subject | undefined {
-    if (entry.table === CATALOG_TABLE_ID) return undefined
+    if (parentTableOf(entry.table) === CATALOG_TABLE_ID) return undefined
     const table = this.keyspace.catalog.owning(entry.table)?.name ?? unnamedTable(parentTableOf(entry.table))
     const key = isChunkTable(entry.table) ? this.parentKey(table, entry.key) : Buffer.from(entry.key)
     return key && this.subjects.of(table, key)

@@ -1,15 +1,24 @@
+import { hasCode } from '../../errors.js'
 import type { Checkpoint } from '../../format/checkpoint.js'
+import type { Entry } from '../../format/entry.js'
+import { DamageError } from '../../format/segment-reader.js'
+import { BITS_TABLE_ID, CATALOG_TABLE_ID, isChunkTable } from '../../format/tables.js'
 import type { UsageRow } from '../../format/usage.js'
 import { realDisk } from '../../io/real-disk.js'
+import { runInSlices, type Steps } from '../../io/turns.js'
 import { readCheckpoint } from '../../log/checkpoint-files.js'
-import { loadCheckpointed } from '../../log/load.js'
 import { Log } from '../../log/log.js'
-import { Keyspace } from '../../store/keyspace.js'
-import { lostChunksTest } from '../../store/recovery/lost-chunks.js'
-import { runInSlices } from '../../io/turns.js'
+import type { Segment } from '../../log/segment.js'
+import { Keyspace } from '../../store/keyspace/keyspace.js'
+import { rebuild } from '../../store/recovery/rebuild.js'
+import { TOOL_INDEX_BYTES } from '../source.js'
 
 const COUNTS = { entries: 'entries', liveEntries: 'live entries', liveBytes: 'live bytes' } as const
 const ATTEMPTS = 3
+
+type Counts = Record<keyof typeof COUNTS, number>
+/** Whether the usage table counts an entry. */
+type Verdict = (segment: Segment, entry: Entry) => boolean | 'perhaps'
 
 export interface Miscount {
   row: UsageRow
@@ -21,30 +30,67 @@ export interface Miscount {
  * Undefined if an owner kept freeing segments before they were counted.
  */
 export async function recount(directory: string): Promise<Miscount[] | undefined> {
+  const latest = (): Checkpoint => readCheckpoint(realDisk, directory)
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
-    const miscounts = await recountOnce(directory)
-    if (miscounts) return miscounts
+    const checkpoint = latest()
+    const log = new Log(realDisk, directory, checkpoint, 'read', latest)
+    const keyspace = new Keyspace(log, { indexBytes: TOOL_INDEX_BYTES })
+    try {
+      log.addRows(checkpoint.rows)
+      return await runInSlices(realDisk, miscounts(keyspace, checkpoint))
+    } catch (error) {
+      const segment = error instanceof DamageError && log.segments.get(error.place.segment)
+      if (!hasCode(error, 'SEGSTORE_BUSY') && !(segment && log.wasFreed(segment))) throw error
+    } finally {
+      keyspace.close()
+    }
   }
   return undefined
 }
 
-async function recountOnce(directory: string): Promise<Miscount[] | undefined> {
-  const latest = (): Checkpoint => readCheckpoint(realDisk, directory)
-  const checkpoint = latest()
-  const log = new Log(realDisk, directory, checkpoint, 'read')
-  try {
-    const keyspace = new Keyspace(log)
-    const steps = loadCheckpointed(log, checkpoint, { latest, onEntry: (entry) => keyspace.load(entry) })
-    if ((await runInSlices(realDisk, steps)) !== checkpoint) return undefined
-    keyspace.settle(lostChunksTest(keyspace))
-    keyspace.expire(checkpoint.timeMs)
-    return checkpoint.rows.flatMap((row) => {
-      const counted = log.segments.get(row.id) ?? row
-      const wrong = (Object.keys(COUNTS) as (keyof typeof COUNTS)[]).filter((name) => row[name] !== counted[name])
-      const differences = wrong.map((name) => `${row[name]} ${COUNTS[name]} where there are ${counted[name]}`)
-      return wrong.length > 0 ? [{ row, message: `The usage table has ${differences.join(', ')}.` }] : []
+function* miscounts(keyspace: Keyspace, checkpoint: Checkpoint): Steps<Miscount[]> {
+  const { log } = keyspace
+  const isCounted = checkpoint.keyspace ? byDeadBits(keyspace, checkpoint) : yield* byRebuilding(keyspace, checkpoint)
+  const found: Miscount[] = []
+  for (const row of checkpoint.rows.filter(({ id }) => id !== 0)) {
+    const segment = log.segments.get(row.id)!
+    const [least, most] = [0, 1].map((): Counts => ({ entries: 0, liveEntries: 0, liveBytes: 0 }))
+    yield* log.walk(segment, (entry) => {
+      const verdict = isCounted(segment, entry)
+      add(least, entry, verdict === true)
+      add(most, entry, verdict !== false)
     })
-  } finally {
-    log.close()
+    const differences = (Object.keys(COUNTS) as (keyof Counts)[]).flatMap((name) => {
+      const nearest = Math.min(Math.max(row[name], least[name]), most[name])
+      return nearest === row[name] ? [] : `${row[name]} ${COUNTS[name]} where there are ${nearest}`
+    })
+    if (differences.length > 0) found.push({ row, message: `The usage table has ${differences.join(', ')}.` })
+  }
+  return found
+}
+
+function add(counts: Counts, { bytes }: Entry, isLive: boolean): void {
+  counts.entries++
+  counts.liveEntries += isLive ? 1 : 0
+  counts.liveBytes += isLive ? bytes : 0
+}
+
+function byDeadBits({ log, liveness }: Keyspace, { keyspace: saved }: Checkpoint): Verdict {
+  for (const { id, address } of saved!.bits) log.segments.get(id)!.savedBits = address
+  return (segment, entry) => liveness.counts(segment, entry)
+}
+
+/** Without all the bits, the log does not say how far the owner had come with what dies by itself. */
+function* byRebuilding(keyspace: Keyspace, checkpoint: Checkpoint): Steps<Verdict> {
+  const { liveness, catalog, expiry } = keyspace
+  expiry.adopt(checkpoint)
+  yield* rebuild(keyspace)
+  return (_, entry) => {
+    const { table, version } = entry
+    if (entry.isTombstone || table === BITS_TABLE_ID || table === CATALOG_TABLE_ID || isChunkTable(table))
+      return 'perhaps'
+    if (version <= (catalog.owning(table)?.floorVersion ?? Infinity) || catalog.hiddenAt(entry) < Infinity)
+      return 'perhaps'
+    return expiry.hasExpired(entry, checkpoint.timeMs) ? 'perhaps' : liveness.isLive(entry.segment, entry.ordinal)
   }
 }

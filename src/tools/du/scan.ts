@@ -1,11 +1,9 @@
 // Which tables and key prefixes take a store's space: the summaries are read for the tables' markers, and then again
 // to tally their entries.
 import type { SegstoreError } from '../../errors.js'
-import { turnTaker } from '../../files/turns.js'
 import { Entry } from '../../format/entry.js'
 import { forEachEntry } from '../../format/summary.js'
-import type { SegmentInfo } from '../../format/usage.js'
-import { readCheckpoint } from '../../log/checkpoint-files.js'
+import { TurnBudget } from '../../io/turns.js'
 import type { Reader } from '../../store/engine.js'
 import type { FollowerEngine } from '../../store/follower-engine.js'
 import { holdsSegment } from '../inspect/rows.js'
@@ -26,21 +24,17 @@ export async function spaceByPrefix(
   const { log } = engine
   const tally = new Tally(reader, grouping)
   const segments = engine.segments().filter(holdsSegment)
-  const takeTurn = turnTaker()
+  const budget = new TurnBudget(log.disk)
   const entry = new Entry()
-  // A live owner frees dead segments meanwhile, and that is no damage.
-  const isStillThere = ({ id, slot }: SegmentInfo): boolean => {
-    const { rows, nextSegmentId } = readCheckpoint(log.disk, log.directory)
-    return id >= nextSegmentId || rows.some((row) => row.id === id && row.slot === slot)
-  }
   let done = 0
   for (const visit of [() => tally.noteMarker(entry), () => tally.add(entry)]) {
     for (const segment of segments) {
       watching.onProgress(done++ / 2, segments.length)
-      const onDamage = (damage: SegstoreError): void => void (isStillThere(segment) && watching.onDamage(damage))
+      // A live owner frees dead segments meanwhile, and that is no damage.
+      const onDamage = (damage: SegstoreError): void => void (!log.wasFreed(segment) && watching.onDamage(damage))
       for (const summary of log.readerFor(segment).summaries(0, segment.writtenBytes, onDamage)) {
         forEachEntry(summary, visit, entry)
-        await takeTurn()
+        await budget.overdue()
       }
     }
   }

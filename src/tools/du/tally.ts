@@ -69,7 +69,7 @@ export class Tally {
     const { key, version, bytes } = entry
     const { prefix: wanted, table } = this.grouping
     const name = this.tableOf(entry)
-    if (entry.table === CATALOG_TABLE_ID || (table !== undefined && name !== table)) return
+    if (parentTableOf(entry.table) === CATALOG_TABLE_ID || (table !== undefined && name !== table)) return
     if (isChunkTable(entry.table)) {
       this.largeValue(name, decodeChunkKey(key).parentVersion).chunkBytes += bytes
       return

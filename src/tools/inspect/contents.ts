@@ -4,7 +4,7 @@ import { CHUNKED, COMPRESSED, type Entry } from '../../format/entry.js'
 import type { SegmentHeader } from '../../format/segment-header.js'
 import { type DamageError, SegmentReader } from '../../format/segment-reader.js'
 import { entriesOf, type Summary } from '../../format/summary.js'
-import { CATALOG_TABLE_ID, isChunkTable } from '../../format/tables.js'
+import { BITS_TABLE_ID, CATALOG_TABLE_ID, isChunkTable, parentTableOf } from '../../format/tables.js'
 import { NO_SLOT, type UsageRow } from '../../format/usage.js'
 import type { TableName } from '../../store/engine.js'
 import { problemOf, type Scan } from './scan.js'
@@ -12,8 +12,8 @@ import { problemOf, type Scan } from './scan.js'
 /** An entry, with what only the rest of the store can say of it. */
 export interface EntryView {
   offset: number
-  /** A marker makes or clears a table. A chunk is a piece of a large value. */
-  type: 'put' | 'delete' | 'marker' | 'chunk'
+  /** A marker makes or clears a table. A chunk is a piece of a large value. Bits say which entries of a segment are dead. */
+  type: 'put' | 'delete' | 'marker' | 'chunk' | 'bits'
   /** Null for a marker, and if the table has been dropped or cleared since. */
   table: TableName | null
   tableId: number
@@ -108,10 +108,10 @@ export class SegmentContents {
     const damaged = isLocal && !(isThere && verifies(bytes, offset, valueBytes, mask))
     if (damaged)
       this.problems.push(`A value is damaged (shard ${segment.shard}, segment ${segment.id}, offset ${offset}).`)
-    const table = tableId === CATALOG_TABLE_ID ? undefined : scan.keyspace.catalog.owning(tableId)
+    const table = parentTableOf(tableId) === CATALOG_TABLE_ID ? undefined : scan.keyspace.catalog.owning(tableId)
     return {
       offset,
-      type: isTombstone ? 'delete' : tableId === CATALOG_TABLE_ID ? 'marker' : isChunkTable(tableId) ? 'chunk' : 'put',
+      type: typeOf(entry),
       table: table && version > table.floorVersion ? table.name : null,
       tableId,
       key: Buffer.from(entry.key),
@@ -125,4 +125,10 @@ export class SegmentContents {
       damaged,
     }
   }
+}
+
+function typeOf({ isTombstone, table }: Entry): EntryView['type'] {
+  if (isTombstone) return 'delete'
+  if (table === CATALOG_TABLE_ID) return 'marker'
+  return table === BITS_TABLE_ID ? 'bits' : isChunkTable(table) ? 'chunk' : 'put'
 }

@@ -57,7 +57,8 @@ export function explain(overview: Overview): string {
   if (deadBytes > liveBytes) {
     return `Dead data takes ${part(deadBytes)}, in segments that cannot be freed now; "segstore copy" would make a compact store.`
   }
-  return `Live data takes ${part(liveBytes)}${largestTable(overview)}; only deleting or compressing some of it would shrink the store much.`
+  const index = isNotable(space.indexBytes) ? `, and the index of its keys ${formatSize(space.indexBytes)}` : ''
+  return `Live data takes ${part(liveBytes)}${largestTable(overview)}${index}; only deleting or compressing some of it would shrink the store much.`
 }
 
 function isMostlyPadding({ segments }: Overview): boolean {

@@ -1,11 +1,13 @@
 import { realpathSync } from 'node:fs'
+import { join } from 'node:path'
 import { ANSWER_TIMEOUT_MS, ControlClient } from '../../control/client.js'
 import type { Holder } from '../../control/protocol.js'
 import { SegstoreError } from '../../errors.js'
 import type { Checkpoint } from '../../format/checkpoint.js'
-import type { Counters, Settings, TableSize } from '../../format/store-state.js'
+import { type Counters, formatOf, type Settings, type TableSize } from '../../format/store-state.js'
 import { emptyRow, NO_SLOT, type SegmentInfo, segmentInfo } from '../../format/usage.js'
 import { realDisk } from '../../io/real-disk.js'
+import { INDEX_DIRECTORY } from '../../keys/runs/run-files.js'
 import { readHolder } from '../../session/owner/holder.js'
 import { counted } from '../../terminal/units.js'
 import { inDiskOrder, sumOf } from './rows.js'
@@ -33,6 +35,7 @@ interface Figures {
 /** What the looking commands know of a store. */
 export interface Overview extends Figures {
   directory: string
+  format: number
   shards: number
   segmentSize: number
   space: Space
@@ -53,7 +56,7 @@ const ENTRIES_PER_SEGMENT_READ = 100
 export async function readOverview(directory: string, options: OverviewOptions = {}): Promise<Overview> {
   const files = readStoreFiles(directory)
   const { checkpoint, surveyed } = files
-  const told = await fromOwner(directory, files)
+  const { told, clearedButPinnedBytes = 0 } = (await fromOwner(directory, files)) ?? {}
   const isQuickToScan = sumOf(checkpoint.rows, (row) => row.entries + ENTRIES_PER_SEGMENT_READ) <= QUICK_SCAN_ENTRIES
   let figures = told ?? fromCheckpoint(directory, files)
   if (options.scan || (!told && (surveyed || isQuickToScan))) {
@@ -63,6 +66,16 @@ export async function readOverview(directory: string, options: OverviewOptions =
   const damaged = segments.filter(({ state }) => state === 'damaged').length
   const { generation, commit, timeMs, closed, geometry } = checkpoint
   const path = realpathSync(directory)
+  const space = spaceOf(
+    segments,
+    geometry.segmentBytes,
+    allocatedBytes(path),
+    allocatedBytes(join(path, INDEX_DIRECTORY)),
+  )
+  // The usage table counts a cleared table as live for as long as a view can read it.
+  const clearedBytes = Math.min(space.liveBytes, clearedButPinnedBytes)
+  space.liveBytes -= clearedBytes
+  space.pinnedBytes += clearedBytes
   return {
     ...figures,
     directory: path,
@@ -70,7 +83,8 @@ export async function readOverview(directory: string, options: OverviewOptions =
     segmentSize: geometry.segmentBytes,
     segments,
     tables: figures.tables.toSorted((a, b) => b.liveBytes - a.liveBytes),
-    space: spaceOf(segments, geometry.segmentBytes, allocatedBytes(path)),
+    space,
+    format: formatOf(checkpoint),
     checkpoint: surveyed ? null : { generation, commit, timeMs, closed },
     problems:
       damaged > 0 && figures.problems.length === 0
@@ -90,7 +104,10 @@ export function isBehind({ source, checkpoint }: Overview): boolean {
 }
 
 /** Undefined if there is no owner, or if it is stuck, is another user's, or speaks another protocol. */
-async function fromOwner(directory: string, { problems }: StoreFiles): Promise<Figures | undefined> {
+async function fromOwner(
+  directory: string,
+  { problems }: StoreFiles,
+): Promise<{ told: Figures; clearedButPinnedBytes: number } | undefined> {
   let client: ControlClient | undefined
   try {
     client = await ControlClient.connect(directory, { signal: AbortSignal.timeout(ANSWER_TIMEOUT_MS) })
@@ -98,7 +115,7 @@ async function fromOwner(directory: string, { problems }: StoreFiles): Promise<F
     const [status, segments] = await Promise.all([client.call('status'), client.call('segments')])
     const { pid, role, stats, tables } = status
     const { keys, commit, userBytesWritten, diskBytesWritten, movedBytes, segmentsCleaned } = stats
-    return {
+    const told: Figures = {
       source: 'owner',
       owner: { pid, role },
       daemonPid: role === 'daemon' ? pid : (status.daemonPid ?? null),
@@ -106,6 +123,8 @@ async function fromOwner(directory: string, { problems }: StoreFiles): Promise<F
       counters: { userBytesWritten, diskBytesWritten, movedBytes, segmentsCleaned },
       ...{ keys, commit, tables, segments, problems },
     }
+    const clearedBytes = Math.max(0, sumOf(segments, ({ liveBytes }) => liveBytes) - stats.liveBytes)
+    return { told, clearedButPinnedBytes: Math.min(clearedBytes, stats.pinnedBytes) }
   } catch (error) {
     if (error instanceof SegstoreError) return undefined
     throw error

@@ -1,15 +1,17 @@
 import { ioError, type SegstoreError } from '../../errors.js'
 import type { Checkpoint } from '../../format/checkpoint.js'
-import type { Entry } from '../../format/entry.js'
+import { Entry } from '../../format/entry.js'
 import { DamageError } from '../../format/segment-reader.js'
+import { BITS_TABLE_ID } from '../../format/tables.js'
 import type { UsageRow } from '../../format/usage.js'
-import { realDisk } from '../../io/real-disk.js'
+import { runSteps } from '../../io/turns.js'
 import { Key } from '../../keys/key.js'
-import { GHOST, NO_REF } from '../../keys/records.js'
 import { readCheckpoint } from '../../log/checkpoint-files.js'
 import { Log } from '../../log/log.js'
-import type { Keyspace } from '../../store/keyspace.js'
+import type { Keyspace } from '../../store/keyspace/keyspace.js'
+import { Sweeper } from '../../store/keyspace/sweeper.js'
 import { restore } from '../../store/recovery/restore.js'
+import { TOOL_INDEX_BYTES } from '../source.js'
 import { forgivingDisk } from './forgiving-disk.js'
 import { readStoreFiles, type StoreFiles } from './store-files.js'
 
@@ -22,6 +24,7 @@ export class Scan {
   readonly problems: string[]
   readonly damage: SegstoreError[] = []
   private readonly key: Key
+  private readonly found = new Entry()
 
   constructor(
     readonly directory: string,
@@ -37,39 +40,51 @@ export class Scan {
       damaged.add(segment)
       this.damage.push(damage)
     }
-    this.log = new Log(forgivingDisk, directory, checkpoint, 'read')
-    this.key = new Key(checkpoint.geometry.hashSeed)
+    const openLog = (from: Checkpoint): Log => new Log(forgivingDisk, directory, from, 'read', () => this.latest())
+    const keyspaceOptions = (): { indexBytes: number } => ({ indexBytes: TOOL_INDEX_BYTES })
+    let opened: Keyspace | undefined
     try {
-      const steps = restore(this.log, checkpoint, { latest: () => this.latest(), onDamage })
-      let step = steps.next()
-      for (let done = 0; !step.done; step = steps.next()) {
-        if (done < checkpoint.rows.length) onProgress?.(++done, checkpoint.rows.length)
-      }
-      this.keyspace = step.value.keyspace
+      const restored = runSteps(restore(checkpoint, { openLog, keyspaceOptions, onDamage, onProgress }))
+      this.keyspace = opened = restored.keyspace
+      this.log = opened.log
+      this.key = new Key(checkpoint.geometry.hashSeed)
+      if (restored.checkpoint.keyspace) this.readSummaries(onDamage, onProgress)
+      runSteps(new Sweeper(opened).sweepAll())
     } catch (error) {
-      this.close()
+      opened?.close()
       throw ioError(error, 'read the store')
     }
-    this.keyspace.expire(realDisk.nowMs())
     for (const segment of this.log.segments.values()) if (damaged.has(segment.id)) segment.state = 'damaged'
   }
 
   /** Whether the usage table counts this very entry, so that a cleaner would have to move it. */
   isLive(entry: Entry): boolean {
-    const { index, records } = this.keyspace
-    const ref = index.find(this.key.setFrom(entry))
-    if (ref === NO_REF || records.state(ref) === GHOST) return false
-    return records.segment(ref) === entry.segment && records.offset(ref) === entry.offset
+    const { index, liveness } = this.keyspace
+    const { segment, offset } = entry
+    if (entry.table === BITS_TABLE_ID) return liveness.isSavedBits(entry)
+    if (liveness.isTombstone(this.log.segments.get(segment)!, offset)) return true
+    return (
+      index.get(this.key.setFrom(entry), this.found) && this.found.segment === segment && this.found.offset === offset
+    )
   }
 
   /** Whether an owner has freed the segment since the scan, so that what looks like damage is none. */
-  wasFreed({ id, slot }: UsageRow): boolean {
-    const { rows, nextSegmentId } = this.latest()
-    return id < nextSegmentId && !rows.some((row) => row.id === id && row.slot === slot)
+  wasFreed(segment: UsageRow): boolean {
+    return this.log.wasFreed(segment)
   }
 
   close(): void {
-    this.log.close()
+    this.keyspace.close()
+  }
+
+  /** A store that has an index opens without reading most of them. */
+  private readSummaries(onDamage: (damage: DamageError) => void, onProgress: OnProgress | undefined): void {
+    for (const [count, segment] of [...this.log.segments.values()].entries()) {
+      const damage: DamageError[] = []
+      Array.from(this.log.readerFor(segment).summaries(0, segment.writtenBytes, (each) => damage.push(each)))
+      if (damage.length > 0 && !this.wasFreed(segment)) damage.forEach(onDamage)
+      onProgress?.(count + 1, this.log.segments.size)
+    }
   }
 
   private latest(): Checkpoint {

@@ -4,14 +4,15 @@ import { hasCode } from '../../errors.js'
 import { NO_SLOT, type SegmentInfo } from '../../format/usage.js'
 import { holdsSegment, sumOf } from './rows.js'
 
-export const SPACE_PARTS = ['live', 'dead', 'pinned', 'free', 'other'] as const
+export const SPACE_PARTS = ['live', 'dead', 'pinned', 'free', 'index', 'other'] as const
 
-/** Where the bytes of a store's directory are. The first five add up to `diskBytes`. */
+/** Where the bytes of a store's directory are. The first six add up to `diskBytes`. */
 export interface Space {
   liveBytes: number
   deadBytes: number
   pinnedBytes: number
   freeBytes: number
+  indexBytes: number
   /** Checkpoints, the file system's rounding, and whatever else is in the directory. */
   otherBytes: number
   diskBytes: number
@@ -44,7 +45,7 @@ function takenBytes(segment: SegmentInfo, segmentSize: number): number {
 export function slotSpace(
   segments: readonly SegmentInfo[],
   segmentSize: number,
-): Omit<Space, 'otherBytes' | 'diskBytes'> {
+): Omit<Space, 'indexBytes' | 'otherBytes' | 'diskBytes'> {
   const space = { liveBytes: 0, deadBytes: 0, pinnedBytes: 0, freeBytes: 0, archivedBytes: 0 }
   for (const segment of segments) {
     if (segment.slot === NO_SLOT) {
@@ -62,9 +63,23 @@ export function slotSpace(
 }
 
 /** A file system that compresses or leaves holes stores less than the slots' size. Free slots are the first to go. */
-export function spaceOf(segments: readonly SegmentInfo[], segmentSize: number, diskBytes: number): Space {
+export function spaceOf(
+  segments: readonly SegmentInfo[],
+  segmentSize: number,
+  diskBytes: number,
+  indexBytes = 0,
+): Space {
   const { liveBytes, deadBytes, pinnedBytes, archivedBytes, ...slots } = slotSpace(segments, segmentSize)
-  const restBytes = Math.max(0, diskBytes - liveBytes - deadBytes - pinnedBytes)
+  const restBytes = Math.max(0, diskBytes - indexBytes - liveBytes - deadBytes - pinnedBytes)
   const freeBytes = Math.min(slots.freeBytes, restBytes)
-  return { liveBytes, deadBytes, pinnedBytes, freeBytes, otherBytes: restBytes - freeBytes, diskBytes, archivedBytes }
+  return {
+    liveBytes,
+    deadBytes,
+    pinnedBytes,
+    freeBytes,
+    indexBytes,
+    otherBytes: restBytes - freeBytes,
+    diskBytes,
+    archivedBytes,
+  }
 }

@@ -2,7 +2,7 @@ import type { Checkpoint } from '../../format/checkpoint.js'
 import { BLOCK_BYTES, MiB } from '../../format/limits.js'
 import { decodeSegmentHeader, FREED, type SegmentHeader } from '../../format/segment-header.js'
 import { SegmentReader } from '../../format/segment-reader.js'
-import { evenShardStarts, type Geometry } from '../../format/store-state.js'
+import { DEAD_BITS, evenShardStarts, type Geometry } from '../../format/store-state.js'
 import { emptyRow, type UsageRow } from '../../format/usage.js'
 import { type Disk, type DiskFile, readBytes } from '../../io/disk.js'
 import { shardPath, surveyDirectory } from '../../log/directory.js'
@@ -11,6 +11,7 @@ import { slotSource } from '../../log/shard.js'
 
 interface Slot {
   row: UsageRow
+  format: number
   epoch: number
   timeMs: number
 }
@@ -39,7 +40,7 @@ export function surveyCheckpoint(disk: Disk, directory: string): Checkpoint | un
   const slots = shards.flatMap((shard) => withShard(shard, (file) => [...slotsOf(file, geometry, shard)]))
   const highest = (of: (slot: Slot) => number): number => slots.reduce((most, slot) => Math.max(most, of(slot)), 0)
   return {
-    requires: [],
+    requires: highest(({ format }) => format) > 1 ? [DEAD_BITS] : [],
     generation: 0,
     epoch: highest(({ epoch }) => epoch),
     closed: true,
@@ -81,6 +82,6 @@ function* slotsOf(file: DiskFile, geometry: Geometry, shard: number): Generator<
       segment.extend(summary.end, summary)
       ;({ epoch, timeMs } = summary)
     }
-    if (segment.writtenBytes > 0) yield { row: segment, epoch, timeMs }
+    if (segment.writtenBytes > 0) yield { row: segment, format: header.format, epoch, timeMs }
   }
 }

@@ -3,7 +3,6 @@ import { Entry } from '../../format/entry.js'
 import { forEachEntry } from '../../format/summary.js'
 import type { UsageRow } from '../../format/usage.js'
 import { Key } from '../../keys/key.js'
-import { NO_REF } from '../../keys/records.js'
 import type { TableName } from '../../store/engine.js'
 import { summariesOf } from './commits.js'
 import { type EntryView, SegmentContents } from './contents.js'
@@ -27,7 +26,7 @@ export interface Version extends Omit<EntryView, 'table' | 'tableId' | 'key'> {
 export interface History {
   /** The newest first. */
   versions: Version[]
-  /** Where else there is a trace of a key with the same bytes. */
+  /** Where else there is a key with the same bytes. */
   otherTables: TableName[]
   problems: string[]
 }
@@ -36,18 +35,18 @@ export interface History {
 export function historyOf(scan: Scan, tableName: TableName, key: Uint8Array): History {
   const { log, keyspace } = scan
   const probe = new Key(log.geometry.hashSeed)
-  const recordIn = (tableId: number): number => (probe.set(tableId, key) ? keyspace.index.find(probe) : NO_REF)
-  const others = [...keyspace.catalog.byName.values()].filter(
-    ({ id, name }) => name !== tableName && recordIn(id) !== NO_REF,
-  )
+  const liveIn = (tableId: number): Entry | undefined => {
+    const found = new Entry()
+    return probe.set(tableId, key) && keyspace.index.get(probe, found) ? found : undefined
+  }
+  const others = [...keyspace.catalog.byName.values()].filter(({ id, name }) => name !== tableName && liveIn(id))
   const history: History = { versions: [], otherTables: others.map(({ name }) => name), problems: [...scan.problems] }
   const table = keyspace.catalog.byName.get(tableName)
   if (!table) return history
 
   const isWanted = (entry: Entry): boolean =>
     entry.table === table.id && entry.keyBytes === key.length && entry.key.equals(key)
-  const record = recordIn(table.id)
-  const newest = record === NO_REF ? undefined : log.segments.get(keyspace.records.segment(record))
+  const newest = log.segments.get(liveIn(table.id)?.segment ?? 0)
   const found: Omit<Version, 'status'>[] = []
   for (const segment of new Set([...(newest ? [newest] : []), ...log.segments.values()])) {
     if (segment !== newest && !holdsAny(scan, segment, isWanted)) continue
@@ -64,7 +63,7 @@ export function historyOf(scan: Scan, tableName: TableName, key: Uint8Array): Hi
   }
   found.sort((a, b) => b.version - a.version || b.commit - a.commit)
   history.versions = found.map((version, at) => ({
-    status: version.version > table.floorVersion ? statusOf(version, found[at - 1]) : 'cleared',
+    status: version.version > table.floorVersion ? statusOf(scan, version, found[at - 1]) : 'cleared',
     ...version,
   }))
   return history
@@ -83,8 +82,14 @@ function holdsAny(scan: Scan, segment: UsageRow, isWanted: (entry: Entry) => boo
   return holds
 }
 
-function statusOf(entry: Omit<Version, 'status'>, newer: { version: number } | undefined): VersionStatus {
+function statusOf(
+  { keyspace }: Scan,
+  entry: Omit<Version, 'status'>,
+  newer: { version: number } | undefined,
+): VersionStatus {
   if (newer) return newer.version === entry.version ? 'moved' : 'superseded'
   if (entry.type === 'delete') return 'deleted'
-  return entry.expiresAtMs !== null && entry.expiresAtMs <= Date.now() ? 'expired' : 'current'
+  if (keyspace.expiry.hasExpired({ ...entry, expiresAtMs: entry.expiresAtMs ?? 0 })) return 'expired'
+  // Once the dead bits are saved, a tombstone may be cleaned away before the value that it deleted.
+  return entry.live ? 'current' : 'deleted'
 }

@@ -8,9 +8,10 @@ import type { Lock } from '../../io/disk.js'
 import { realDisk } from '../../io/real-disk.js'
 import { Key } from '../../keys/key.js'
 import { Log } from '../../log/log.js'
-import { fetchFromArchive } from '../../session/archiving.js'
+import { loadFetcher } from '../../session/archiving.js'
 import { takeLock } from '../../session/owner/take-lock.js'
 import type { Location, TableName } from '../../store/engine.js'
+import { Keyspace } from '../../store/keyspace/keyspace.js'
 import { Lookup } from '../../store/read/lookup.js'
 import { tableSizes } from '../../store/statistics.js'
 import { runInSlices } from '../../io/turns.js'
@@ -19,7 +20,7 @@ import { counted } from '../../terminal/units.js'
 import { EntryNames } from '../check/entry-names.js'
 import { copyTables, refuseIfInterrupted, type Watching } from '../copy-tables.js'
 import { buildStore, checkPlace } from '../new-store.js'
-import { ARCHIVE_CACHE_BYTES, Source } from '../source.js'
+import { ARCHIVE_CACHE_BYTES, Source, TOOL_INDEX_BYTES } from '../source.js'
 import { distinct, type Subject, Subjects } from '../subjects.js'
 import { DamageSurvey } from './damage-survey.js'
 import { TreeMender } from './mend-tree.js'
@@ -51,7 +52,9 @@ export async function repairStore(original: string, to: string, options: RepairO
   try {
     const { checkpoint, surveyed, problems } = readStoreFiles(original)
     const log = new Log(forgivingDisk, original, checkpoint, 'read')
+    const keyspace = new Keyspace(log, { indexBytes: TOOL_INDEX_BYTES })
     try {
+      keyspace.expiry.adopt(checkpoint)
       if (options.archive)
         log.settings = { ...log.settings, archive: { ...checkArchiveLocation(options.archive), localBytes: 0 } }
       const survey = new DamageSurvey(log)
@@ -60,10 +63,10 @@ export async function repairStore(original: string, to: string, options: RepairO
         options.onSurveyed?.(done, total)
       }
       await runInSlices(realDisk, survey.run(surveyed ? undefined : checkpoint, onSurveyed))
-      const report = await rebuild(log, survey, to, options)
+      const report = await copySound(keyspace, survey, to, options)
       return { ...report, notes: [...problems, ...survey.notes, ...report.notes] }
     } finally {
-      log.close()
+      keyspace.close()
     }
   } finally {
     lock.release()
@@ -79,23 +82,29 @@ async function keepOwnersOut(directory: string): Promise<Lock> {
   })
 }
 
-async function rebuild(log: Log, survey: DamageSurvey, directory: string, options: Watching): Promise<RepairReport> {
-  const { keyspace, lostWrites, notes } = await runInSlices(realDisk, salvage(log, survey))
-  const values = new Values(log, 0)
+async function copySound(
+  keyspace: Keyspace,
+  survey: DamageSurvey,
+  directory: string,
+  options: Watching,
+): Promise<RepairReport> {
+  const { log } = keyspace
+  const { lostWrites, doubtfulSegments, notes } = await runInSlices(realDisk, salvage(keyspace, survey))
+  const values = new Values(log, 0, () => loadFetcher(() => log, ARCHIVE_CACHE_BYTES))
   const reader = new Lookup(keyspace, values, new Key(log.geometry.hashSeed))
-  const source = new Source(reader, log.archived.size > 0 ? (reads) => values.fetches.read(reads) : undefined)
+  const source = new Source(reader, log.archived.size > 0 ? (reads) => values.fetches.run(reads) : undefined)
   if (log.archived.size > 0 && !log.settings.archive) {
     const advice = 'Say where that is with --archive s3://bucket/prefix, and --endpoint or --region if it needs them.'
     throw new Error(`${counted(log.archived.size, 'segment')} of the store went to an archive. ${advice}`)
   }
-  fetchFromArchive({ log, values }, ARCHIVE_CACHE_BYTES)
   const subjects = new Subjects(reader)
   const [lost, doubtful]: Subject[][] = [[], []]
   const valueOf = async (table: TableName, location: Location): Promise<Buffer | undefined> => {
     try {
       const value = await source.value(location)
       const { shard } = log.segments.get(location.segment)!
-      if (location.version < survey.lostUpTo[shard]) doubtful.push(subjects.of(table, location.key))
+      const isDoubtful = location.version < survey.lostUpTo[shard] || doubtfulSegments.has(location.segment)
+      if (isDoubtful) doubtful.push(subjects.of(table, location.key))
       return value
     } catch (error) {
       if (!hasCode(error, 'SEGSTORE_CORRUPT')) throw error
@@ -107,7 +116,14 @@ async function rebuild(log: Log, survey: DamageSurvey, directory: string, option
   const totalEntries = tables.reduce((sum, { keys }) => sum + keys, 0)
   const names = tables.map(({ name }) => name)
   const { shardStarts, segmentBytes: segmentSize } = log.geometry
-  const plan = { original: log.directory, directory, shards: shardStarts.length, segmentSize, settings: log.settings }
+  const plan = {
+    original: log.directory,
+    directory,
+    shards: shardStarts.length,
+    segmentSize,
+    settings: log.settings,
+    format: log.format,
+  }
   let keys = 0
   const settingNotes = await buildStore(plan, async (engine) => {
     keys = await copyTables(source, names, engine, { ...options, totalEntries, valueOf })

@@ -1,49 +1,60 @@
 import type { Entry } from '../../format/entry.js'
-import { entriesOf } from '../../format/summary.js'
-import { CATALOG_TABLE_ID, decodeMarkerKey, isChunkTable, parentTableOf } from '../../format/tables.js'
-import { Key } from '../../keys/key.js'
-import { NO_REF } from '../../keys/records.js'
+import type { Summary } from '../../format/summary.js'
+import {
+  BITS_TABLE_ID,
+  CATALOG_TABLE_ID,
+  decodeMarkerKey,
+  isChunkTable,
+  isRangeMarkerKey,
+} from '../../format/tables.js'
+import { parentTableOf } from '../../format/tables.js'
 import type { Steps } from '../../io/turns.js'
+import { toBinary } from '../../keys/span.js'
 import type { Log } from '../../log/log.js'
-import { Keyspace } from '../../store/keyspace.js'
+import type { Keyspace } from '../../store/keyspace/keyspace.js'
+import { rebuild } from '../../store/recovery/rebuild.js'
 import { unnamedTable } from '../check/entry-names.js'
 import type { DamageSurvey } from './damage-survey.js'
 
 export interface Salvage {
-  keyspace: Keyspace
   /** Entries of damaged summaries that are newer than all that is left of their keys. */
   lostWrites: Entry[]
+  /** Segments whose dead bits are lost, so that deleted keys of theirs may be back. */
+  doubtfulSegments: Set<number>
   notes: string[]
 }
 
 /** For each table id: the versions of its last marker and of its newest value, and its name unless it was dropped. */
 type TableVersions = Map<number, { marker: number; value: number; name?: string }>
 
-/** Builds the index from every sound summary. */
-export function* salvage(log: Log, survey: DamageSurvey): Steps<Salvage> {
-  const keyspace = new Keyspace(log)
-  const key = new Key(log.geometry.hashSeed)
-  const versionOf = (entry: Entry): number => {
-    const ref = keyspace.index.find(key.setFrom(entry))
-    return ref === NO_REF ? 0 : keyspace.records.version(ref)
-  }
+/** Fills a keyspace from every sound summary. */
+export function* salvage(keyspace: Keyspace, survey: DamageSurvey): Steps<Salvage> {
   const tables: TableVersions = new Map()
-  for (const segment of log.segments.values()) {
-    const damaged = survey.damagedValues.get(segment.id)
-    for (const summary of log.readerFor(segment).summaries(0, segment.writtenBytes, () => {})) {
-      for (const entry of summary.commit <= survey.lastCommit ? entriesOf([summary]) : []) {
-        // Of the cleaner's copy and its original, the one that is loaded last counts. Let that be a sound one.
-        if (!damaged?.has(entry.offset) || versionOf(entry) !== entry.version) keyspace.load(entry)
-        noteVersion(tables, entry)
-      }
-    }
-    yield
+  const lostWrites = survey.hasGaps ? yield* findLostWrites(keyspace.log, survey, tables) : []
+  const notes: string[] = []
+  const doubtfulSegments = yield* rebuild(keyspace, {
+    lastCommit: survey.lastCommit,
+    onDamage: () => {},
+    isDamaged: ({ segment, offset }) => survey.damagedValues.get(segment)?.has(offset) ?? false,
+    afterCatalog: () => notes.push(...restoreTables(keyspace, tables, lostWrites)),
+  })
+  if (doubtfulSegments.size > 0) {
+    notes.push(`It is not known which entries of segment ${[...doubtfulSegments].join(', ')} were deleted.`)
   }
-  const suspects = survey.hasGaps ? survey.suspects : []
-  const lostWrites = suspects.filter((entry) => !isChunkTable(entry.table) && entry.version > versionOf(entry))
-  const notes = survey.hasGaps ? restoreTables(keyspace, tables, lostWrites) : []
-  keyspace.settle()
-  return { keyspace, lostWrites, notes }
+  return { lostWrites, doubtfulSegments, notes }
+}
+
+function* findLostWrites(log: Log, survey: DamageSurvey, tables: TableVersions): Steps<Entry[]> {
+  const nameOf = ({ table, key }: Entry): string => `${table} ${toBinary(key)}`
+  const suspects = survey.suspects.filter(({ table }) => !isChunkTable(table) && table !== BITS_TABLE_ID)
+  const newest = new Map(suspects.map((entry) => [nameOf(entry), 0]))
+  const note = (entry: Entry, { commit }: Summary): void => {
+    if (commit > survey.lastCommit || entry.table === BITS_TABLE_ID) return
+    if (entry.version > (newest.get(nameOf(entry)) ?? Infinity)) newest.set(nameOf(entry), entry.version)
+    if (entry.table !== CATALOG_TABLE_ID || !isRangeMarkerKey(entry.key)) noteVersion(tables, entry)
+  }
+  for (const segment of log.segments.values()) yield* log.walk(segment, note, { onDamage: () => {} })
+  return suspects.filter((entry) => entry.version > newest.get(nameOf(entry))!)
 }
 
 function noteVersion(tables: TableVersions, entry: Entry): void {

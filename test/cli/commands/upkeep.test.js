@@ -78,11 +78,11 @@ t.test('Ctrl-C stops a cleaning, and loses nothing', async (t) => {
   const [contents, { deadBytes }] = [await contentsOf(directory), store.stats()]
   const child = startNode([TOOL, 'clean', directory])
   const { calls } = sessionOf(store).engine
-  calls.markv = async (...args) => {
-    delete calls.markv
+  calls.markvSegment = async (...args) => {
+    delete calls.markvSegment
     child.kill('SIGINT')
     await sleep(200)
-    return calls.markv(...args)
+    return calls.markvSegment(...args)
   }
   t.match(await child.ended, { status: 1, stderr: /Interrupted/ })
   t.ok(store.stats().deadBytes > deadBytes / 4, 'it did not go on to the end')

@@ -1,6 +1,7 @@
 import type { Checkpoint } from '../../../format/checkpoint.js'
 import type { UsageRow } from '../../../format/usage.js'
 import { checksumAt } from '../../../tools/inspect/contents.js'
+import { sumOf } from '../../../tools/inspect/rows.js'
 import { readStoreFiles } from '../../../tools/inspect/store-files.js'
 import { realDisk } from '../../../io/real-disk.js'
 import { readCheckpointCopies } from '../../../log/checkpoint-files.js'
@@ -19,6 +20,22 @@ interface Copy {
   checksum: string | null
 }
 
+/** A checkpoint, with the runs that it names in place of all that it holds about the keyspace. */
+interface Shown extends Omit<Checkpoint, 'keyspace'> {
+  /** Null if the next open has to read every summary. */
+  index: { coveredCommit: number; runs: { files: number; records: number; bytes: number }[] } | null
+}
+
+function shown({ keyspace, ...checkpoint }: Checkpoint): Shown {
+  if (!keyspace) return { ...checkpoint, index: null }
+  const runs = keyspace.index.runs.map(({ files }) => ({
+    files: files.length,
+    records: sumOf(files, ({ records }) => records),
+    bytes: sumOf(files, ({ sizeBytes }) => sizeBytes),
+  }))
+  return { ...checkpoint, index: { coveredCommit: keyspace.index.covered.commit, runs } }
+}
+
 const ROW_FIELDS: (keyof UsageRow)[] = [
   'id',
   'shard',
@@ -34,7 +51,7 @@ const ROW_FIELDS: (keyof UsageRow)[] = [
   'moves',
 ]
 
-function* describe({ copies, checkpoint }: { copies: Copy[]; checkpoint: Checkpoint | null }): Generator<string> {
+function* describe({ copies, checkpoint }: { copies: Copy[]; checkpoint: Shown | null }): Generator<string> {
   for (const { name, bytes, generation, checksum } of copies) {
     const state =
       generation === null
@@ -65,6 +82,6 @@ export async function dumpCheckpoints({ dir, json }: { dir: string; json?: boole
     generation: copy.checkpoint?.generation ?? null,
     checksum: copy.checkpoint ? checksumAt(copy.bytes, 0) : null,
   }))
-  await printResult(json, { copies, checkpoint: surveyed ? null : checkpoint, problems }, describe)
+  await printResult(json, { copies, checkpoint: surveyed ? null : shown(checkpoint), problems }, describe)
   reportDamage(problems)
 }

@@ -1,4 +1,6 @@
-import { CATALOG_TABLE_ID, decodeChunkKey, decodeMarkerKey, isChunkTable } from '../../../format/tables.js'
+import { ByteReader } from '../../../format/bytes.js'
+import { BITS_TABLE_ID, CATALOG_TABLE_ID, decodeChunkKey, decodeMarkerKey } from '../../../format/tables.js'
+import { decodeRangeMarkerKey, isChunkTable, isRangeMarkerKey } from '../../../format/tables.js'
 import { NO_SLOT, segmentInfo, type SegmentInfo } from '../../../format/usage.js'
 import { type EntryView, type PartialView, SegmentContents, segmentOf } from '../../../tools/inspect/contents.js'
 import { tableLabel } from '../../../tools/inspect/table-label.js'
@@ -26,6 +28,11 @@ function entryLine(...[offset, state, type, version, bytes, checksum, name]: str
 }
 
 function nameOf({ table, tableId, key }: EntryView, args: KeyArguments): string {
+  if (tableId === BITS_TABLE_ID) return `of segment ${new ByteReader(key, 0, key.length).varint()}`
+  if (tableId === CATALOG_TABLE_ID && isRangeMarkerKey(key)) {
+    const { id, start, end } = decodeRangeMarkerKey(key)
+    return `range of table ${id} from "${formatKey(start, args)}"${end.length > 0 ? ` to "${formatKey(end, args)}"` : ''}`
+  }
   if (tableId === CATALOG_TABLE_ID) return `table ${tableLabel(decodeMarkerKey(key).name)}`
   const label = table === null ? `(cleared table ${tableId})` : tableLabel(table)
   if (!isChunkTable(tableId)) return `${dim(label)} ${formatKey(key, args)}`

@@ -7,7 +7,7 @@ const shades = (name: string, colours: string): string =>
 // Live share runs from orange to blue, which the common kinds of colour blindness keep apart.
 const LIGHT = `
   --page: #f5f4f0; --card: #fff; --ink: #1b2330; --muted: #636c7a; --rule: #e6e4de;
-  --live: #2a6f97; --dead: #ec8f4c; --pinned: #8f6bc2; --free: #d9dbde; --other: #8b939f;
+  --live: #2a6f97; --dead: #ec8f4c; --pinned: #8f6bc2; --free: #d9dbde; --index: #4f9d7a; --other: #8b939f;
   --clean: #ecedef; --retired: #8b939f; --damaged: #d3123c; --victim: #1b2330;
   ${shades('live', 'dd6b2f ec8f4c f4b174 f3d0a0 d3dcc6 a5cfcb 72b4c2 4692b2 2a6f97 1d4f78')}
   ${shades('age', 'fbe3a6 f9c98a f5ab7b ec8c78 db6f7d c15886 9f488b 7a3d88 553379 33285e')}
@@ -15,7 +15,7 @@ const LIGHT = `
 
 const DARK = `
   --page: #10141a; --card: #191f28; --ink: #e9edf2; --muted: #97a2b1; --rule: #2a323e;
-  --live: #55aed6; --dead: #ec8f4c; --pinned: #ab8be0; --free: #3a4452; --other: #7b8696;
+  --live: #55aed6; --dead: #ec8f4c; --pinned: #ab8be0; --free: #3a4452; --index: #5fb891; --other: #7b8696;
   --clean: #252d39; --retired: #7b8696; --damaged: #ff4d6d; --victim: #fff;
   ${shades('live', 'ff9248 e5823f bf7442 936a4d 62686a 446f84 3a81a3 4198c1 55aed6 7ccaea')}
   ${shades('age', 'fde7ae f9c98a f5ab7b ec8c78 db6f7d c55c8a a9519a 8a4ba3 6c48a3 51459a')}

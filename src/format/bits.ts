@@ -1,0 +1,73 @@
+// The entry that saves a segment's bits. Its key is the segment's id, and bit n belongs to the segment's nth entry.
+import { ByteReader, ByteWriter } from './bytes.js'
+import type { Entry } from './entry.js'
+
+/** A set of small whole numbers, one bit each. */
+export class Bitmap {
+  constructor(private bytes: Uint8Array = NO_BITS) {}
+
+  has(n: number): boolean {
+    return n >> 3 < this.bytes.length && (this.bytes[n >> 3] & (1 << (n & 7))) !== 0
+  }
+
+  /** `expectedCount` is how many bits to make room for, if room has to be made. */
+  add(n: number, expectedCount = 0): void {
+    if (n >> 3 >= this.bytes.length) this.grow(Math.max(2 * this.bytes.length, (Math.max(n, expectedCount) >> 3) + 1))
+    this.bytes[n >> 3] |= 1 << (n & 7)
+  }
+
+  delete(n: number): void {
+    if (this.has(n)) this.bytes[n >> 3] ^= 1 << (n & 7)
+  }
+
+  hasAll({ bytes }: Bitmap): boolean {
+    return bytes.every((byte, at) => (byte & ~(this.bytes[at] ?? 0)) === 0)
+  }
+
+  countWithout({ bytes }: Bitmap): number {
+    let count = 0
+    for (let at = 0; at < this.bytes.length; at++) {
+      for (let bits = this.bytes[at] & ~(bytes[at] ?? 0); bits !== 0; bits &= bits - 1) count++
+    }
+    return count
+  }
+
+  /** Without the zeros at the end. */
+  toBytes(): Uint8Array {
+    return this.bytes.subarray(0, this.bytes.findLastIndex(Boolean) + 1)
+  }
+
+  private grow(length: number): void {
+    const larger = new Uint8Array(length)
+    larger.set(this.bytes)
+    this.bytes = larger
+  }
+}
+
+const NO_BITS = new Uint8Array(0)
+
+export interface SegmentBits {
+  /** The segment's extent when they were saved. After a damaged summary, a repair counts entries back from here. */
+  entries: number
+  writtenBytes: number
+  dead: Bitmap
+  /** Entries that have been read since they were written, which eviction spares. */
+  read: Bitmap
+}
+
+export const encodeBitsKey = (segmentId: number): Buffer => new ByteWriter().varints(segmentId).finish()
+
+/** The segment that an entry of the bits' table is about. */
+export const subjectOf = ({ keySource, keyStart, keyBytes }: Entry): number =>
+  new ByteReader(keySource, keyStart, keyStart + keyBytes).varint()
+
+export function encodeBits({ entries, writtenBytes, dead, read }: SegmentBits): Buffer {
+  return new ByteWriter().varints(entries, writtenBytes).counted(dead.toBytes()).counted(read.toBytes()).finish()
+}
+
+/** The value must have passed its checksum. */
+export function decodeBits(value: Buffer): SegmentBits {
+  const reader = new ByteReader(value, 0, value.length)
+  const bitmap = (): Bitmap => new Bitmap(new Uint8Array(reader.counted()))
+  return { entries: reader.varint(), writtenBytes: reader.varint(), dead: bitmap(), read: bitmap() }
+}

@@ -1,0 +1,160 @@
+import { Entry } from '../format/entry.js'
+import { KiB, MiB } from '../format/limits.js'
+import { TABLE_BYTES } from '../format/run-block.js'
+import type { Steps } from '../io/turns.js'
+import { ALL_KEYS, type IsLive, MergedCursor } from './cursor.js'
+import type { Front } from './front/front.js'
+import { Key } from './key.js'
+import { chooseMerge } from './runs/merge-policy.js'
+import type { RunSet } from './runs/run-set.js'
+import { RunWriter } from './runs/run-writer.js'
+import { Run } from './runs/run.js'
+
+export const STEP_RECORDS = 256
+/** A merge needs spare room for a few files, so they are a small share of the index. */
+const FILES_PER_INDEX = 48
+const LEAST_FILE_BYTES = 64 * KiB
+const MOST_FILE_BYTES = 16 * MiB
+const USUAL_RECORD_BYTES = 24
+
+interface Merge {
+  /** What is left of the runs that it reads, and the run that it has written so far. */
+  runs: Run[]
+  steps: Steps<boolean>
+}
+
+/**
+ * Writes runs: from a frozen front, and from other runs. Both leave dead records out.
+ *
+ * A merge replaces its inputs file by file. Between any two steps the runs hold every live record, some perhaps twice,
+ * so it can stop anywhere.
+ */
+export class Compactor {
+  /** The last one runs. Those before it are larger ones that it has interrupted. */
+  private readonly merges: Merge[] = []
+  private readonly key: Key
+  private readonly entry = new Entry()
+
+  constructor(
+    private readonly runs: RunSet,
+    private readonly isLive: IsLive,
+    private readonly liveRecords: () => number,
+    hashSeed: readonly [number, number],
+  ) {
+    this.key = new Key(hashSeed)
+  }
+
+  get isMerging(): boolean {
+    return this.merges.length > 0
+  }
+
+  /** The records that the merges under way started with. */
+  get mergingRecords(): number {
+    return this.merges.flatMap(({ runs }) => runs).reduce((sum, { records }) => sum + records, 0)
+  }
+
+  /** Adds a run with the front's live records. Returns false, having added nothing, if there is no room. */
+  *flush(front: Front, upToCommit: number): Steps<boolean> {
+    const writer = this.newWriter()
+    let run: Run | undefined
+    try {
+      for (const table of [...front.orders.keys()].sort((a, b) => a - b)) {
+        const order = front.orders.get(table)!
+        while (!order.sortSome()) yield
+        const cursor = new MergedCursor(order.cursors(ALL_KEYS))
+        while (yield* this.fillFile(writer, cursor)) yield* writer.endFile()
+        yield
+      }
+      yield* writer.endFile()
+      if (writer.isOutOfRoom) return false
+      run = this.runOf(writer, upToCommit)
+      if (run) this.runs.replace([], [run])
+      return true
+    } finally {
+      writer.abandon(run)
+    }
+  }
+
+  /** Starts a merge if the runs call for one. */
+  plan(): void {
+    const busy = this.merges.flatMap(({ runs }) => runs)
+    const isOurs = (run: Run): boolean => this.runs.files.isWritable || run.privateUpToCommit !== undefined
+    const free = this.runs.runs.filter((run) => isOurs(run) && !busy.includes(run))
+    const runs = chooseMerge(free, this.isMerging ? Infinity : this.liveRecords())
+    if (runs.length > 0) this.merges.push({ runs, steps: this.merge(runs) })
+  }
+
+  /** Returns false if the merge has stopped for lack of room. */
+  mergeSome(): boolean {
+    const step = this.merges[this.merges.length - 1].steps.next()
+    if (!step.done) return true
+    this.merges.pop()
+    if (step.value) this.plan()
+    return step.value
+  }
+
+  stopMerging(): void {
+    for (const { steps } of this.merges.splice(0)) steps.return(false)
+  }
+
+  /** Keeps `current` up to date, in place. */
+  private *merge(current: Run[]): Steps<boolean> {
+    const writer = this.newWriter()
+    const upToCommit = Math.max(...current.map((run) => run.privateUpToCommit ?? 0))
+    const cursor = new MergedCursor(current.map((run) => run.mergeCursor(ALL_KEYS, this.isLive)))
+    let written: Run | undefined
+    try {
+      for (let hasMore = true; hasMore;) {
+        hasMore = yield* this.fillFile(writer, cursor)
+        yield* writer.endFile()
+        if (writer.isOutOfRoom) return false
+        const inputs = hasMore ? current.filter((run) => run !== written) : []
+        written = this.runOf(writer, upToCommit)
+        const next = [...inputs.flatMap((run) => restOf(run, written!.lastKey) ?? []), ...(written ? [written] : [])]
+        this.runs.replace(current.splice(0, Infinity, ...next), next)
+      }
+      return true
+    } finally {
+      writer.abandon(written)
+    }
+  }
+
+  /** Returns whether it stopped because the file is full, and more may follow. */
+  private *fillFile(writer: RunWriter, merged: MergedCursor): Steps<boolean> {
+    for (; merged.current && !writer.isOutOfRoom; yield) if (this.copySome(writer, merged)) return true
+    return false
+  }
+
+  private copySome(writer: RunWriter, merged: MergedCursor): boolean {
+    const { key, entry } = this
+    for (let count = 0, cursor = merged.current; cursor && count < STEP_RECORDS; count++, cursor = merged.current) {
+      if (cursor.isLive) {
+        if (writer.isFileFull) return true
+        cursor.load(entry)
+        key.setBytes(entry.table, cursor.key, TABLE_BYTES, entry.keyBytes)
+        writer.add(cursor.key, cursor.keyBytes, key.hash, entry)
+      }
+      merged.next()
+    }
+    return false
+  }
+
+  private newWriter(): RunWriter {
+    const wantedBytes = (this.liveRecords() * USUAL_RECORD_BYTES) / FILES_PER_INDEX
+    const fileBytes = Math.min(MOST_FILE_BYTES, Math.max(LEAST_FILE_BYTES, wantedBytes))
+    return new RunWriter(this.runs.files, this.runs.salt, 8 * Math.floor(fileBytes / 8))
+  }
+
+  private runOf({ run }: RunWriter, upToCommit: number): Run | undefined {
+    if (run && !this.runs.files.isWritable) run.privateUpToCommit = upToCommit
+    return run
+  }
+}
+
+/** Without the files that hold nothing above `key`. */
+function restOf(run: Run, key: Buffer): Run | undefined {
+  if (run.lastKey.compare(key) <= 0) return undefined
+  const rest = new Run(run.files.slice(run.fileOf(key, key.length)), run.lastKey)
+  rest.privateUpToCommit = run.privateUpToCommit
+  return rest
+}

@@ -1,0 +1,23 @@
+import type { Run } from './run.js'
+
+/** This many runs of about the same size are merged into one. */
+const TIER_RUNS = 5
+const TIER_SPREAD = 3
+/** Beyond this many, lookups slow down, so the smallest are merged whatever their sizes, and writers help. */
+export const MOST_RUNS = 14
+/** All runs are merged when they hold this many records for each that is live. */
+const MOST_RECORDS_PER_LIVE = 1.5
+const TOLERATED_DEAD_RECORDS = 2048
+
+const recordsIn = (runs: readonly Run[]): number => runs.reduce((sum, { records }) => sum + records, 0)
+
+/** The runs to merge next. None, if the runs are fine as they are. */
+export function chooseMerge(runs: readonly Run[], liveRecords: number): Run[] {
+  if (recordsIn(runs) > MOST_RECORDS_PER_LIVE * liveRecords + TOLERATED_DEAD_RECORDS) return [...runs]
+  const bySize = runs.toSorted((a, b) => a.records - b.records)
+  for (const [at, smallest] of bySize.entries()) {
+    const tier = bySize.slice(at).filter(({ records }) => records <= TIER_SPREAD * smallest.records)
+    if (tier.length >= TIER_RUNS) return tier
+  }
+  return runs.length > MOST_RUNS ? bySize.slice(0, TIER_RUNS) : []
+}

@@ -1,0 +1,160 @@
+import { ioError } from '../../errors.js'
+import { ByteReader, compareBytes } from '../../format/bytes.js'
+import { CHECKSUM_BYTES, placeMask, verifies } from '../../format/checksum.js'
+import { Block } from '../../format/run-block.js'
+import { filterMayHold } from '../../format/run-filter.js'
+import type { RunFileInfo } from '../../format/saved-keyspace.js'
+import type { DiskFile } from '../../io/disk.js'
+import { IndexDamage, type RunFiles } from './run-files.js'
+
+/** A filter is read once lookups without it have read about as many bytes in blocks. */
+const BYTES_PER_LOOKUP = 8192
+
+/** For each block: where it starts in the file, how many records precede it, and the lower bound of its keys. */
+class Directory {
+  readonly offsets: Int32Array
+  readonly recordsBefore: Int32Array
+  readonly deadBlocks: Uint8Array
+  private readonly boundStarts: Int32Array
+  private readonly boundLengths: Uint16Array
+
+  constructor(private readonly bytes: Buffer) {
+    const reader = new ByteReader(bytes, CHECKSUM_BYTES, bytes.length)
+    const blocks = reader.varint()
+    this.offsets = new Int32Array(blocks + 1)
+    this.recordsBefore = new Int32Array(blocks + 1)
+    this.deadBlocks = new Uint8Array(blocks)
+    this.boundStarts = new Int32Array(blocks)
+    this.boundLengths = new Uint16Array(blocks)
+    for (let block = 0; block < blocks; block++) {
+      this.offsets[block + 1] = this.offsets[block] + reader.varint()
+      this.recordsBefore[block + 1] = this.recordsBefore[block] + reader.varint()
+      this.boundStarts[block] = reader.skip((this.boundLengths[block] = reader.varint()))
+    }
+  }
+
+  get memoryBytes(): number {
+    return this.bytes.length + 15 * this.deadBlocks.length
+  }
+
+  blockOf(key: Uint8Array, keyBytes: number): number {
+    let low = 0
+    for (let high = this.deadBlocks.length - 1; low < high;) {
+      const middle = (low + high + 1) >> 1
+      if (compareBytes(this.bytes, this.boundStarts[middle], this.boundLengths[middle], key, 0, keyBytes) <= 0)
+        low = middle
+      else high = middle - 1
+    }
+    return low
+  }
+}
+
+/** One file of a run. It never changes, and each of its parts is read when it is first needed. */
+export class RunFile {
+  /** Set by whoever shares out the index's memory. Without its filter, every lookup reads a block. */
+  mayHoldFilter = true
+  /** By their numbers, the blocks that the cache holds. */
+  readonly cachedBlocks: (Block | undefined)[] = []
+  private loadedDirectory: Directory | undefined
+  private lookupsWithoutFilter = 0
+
+  constructor(
+    readonly info: RunFileInfo,
+    private readonly files: RunFiles,
+    private readonly salt: number,
+    /** Given for a file that this process has just written. */
+    private opened?: DiskFile,
+    private filter?: Uint8Array,
+  ) {}
+
+  get id(): number {
+    return this.info.id
+  }
+
+  get file(): DiskFile {
+    return (this.opened ??= this.files.open(this.id))
+  }
+
+  get directory(): Directory {
+    const { directoryOffset, filterOffset } = this.info
+    return (this.loadedDirectory ??= new Directory(this.readPart(directoryOffset, filterOffset)))
+  }
+
+  get filterBytes(): number {
+    return this.info.sizeBytes - this.info.filterOffset
+  }
+
+  get memoryBytes(): number {
+    return (this.loadedDirectory?.memoryBytes ?? 0) + (this.filter?.length ?? 0)
+  }
+
+  allowFilter(isAllowed: boolean): void {
+    this.mayHoldFilter = isAllowed
+    if (!isAllowed) this.filter = undefined
+  }
+
+  mayHold(hash: number): boolean {
+    if (!this.filter) {
+      if (!this.mayHoldFilter || ++this.lookupsWithoutFilter * BYTES_PER_LOOKUP < this.filterBytes) return true
+      this.filter = this.readFilter()
+    }
+    return filterMayHold(this.filter, hash)
+  }
+
+  /** Reads a block into `into`, whose buffer is used again if it is large enough. */
+  readBlock(number: number, into: Block): Block {
+    const { offsets } = this.directory
+    const length = offsets[number + 1] - offsets[number]
+    if (into.bytes.length < length) into.bytes = Buffer.allocUnsafeSlow(length + (length >> 4))
+    this.read(into.bytes, length, offsets[number])
+    return into.parse()
+  }
+
+  /** Reads all of the file. */
+  findDamage(): IndexDamage | undefined {
+    try {
+      const block = new Block()
+      for (const number of this.directory.deadBlocks.keys()) this.readBlock(number, block)
+      this.readFilter()
+      return undefined
+    } catch (error) {
+      if (error instanceof IndexDamage) return error
+      throw error
+    }
+  }
+
+  tryToOpen(): void {
+    try {
+      this.opened ??= this.files.open(this.id)
+    } catch {
+      // The first read of it meets the same error, and deals with it.
+    }
+  }
+
+  close(): void {
+    this.opened?.close()
+    this.opened = this.filter = this.loadedDirectory = undefined
+    this.cachedBlocks.length = 0
+  }
+
+  private readFilter(): Uint8Array {
+    return this.readPart(this.info.filterOffset, this.info.sizeBytes).subarray(CHECKSUM_BYTES)
+  }
+
+  private readPart(start: number, end: number): Buffer {
+    const bytes = Buffer.allocUnsafeSlow(end - start)
+    this.read(bytes, bytes.length, start)
+    return bytes
+  }
+
+  private read(into: Buffer, length: number, offset: number): void {
+    let count: number
+    try {
+      count = this.file.read(into, 0, length, offset)
+    } catch (error) {
+      throw ioError(error, `read ${JSON.stringify(this.files.nameOf(this.id))}`)
+    }
+    if (count === length && verifies(into, 0, length - CHECKSUM_BYTES, placeMask(this.salt, this.id, offset))) return
+    throw new IndexDamage(`Offset ${offset} of ${JSON.stringify(this.files.nameOf(this.id))}`)
+  }
+}

@@ -1,0 +1,122 @@
+import { join } from 'node:path'
+import { hasCode, ioError, SegstoreError } from '../../errors.js'
+import type { Disk, DiskFile } from '../../io/disk.js'
+
+export const INDEX_DIRECTORY = 'index'
+const RUN_NAME = /^run-([\da-f]{8})$/
+
+/** A file of the index is missing, or fails a checksum. The log has all that it held. */
+export class IndexDamage extends SegstoreError {
+  constructor(what: string) {
+    super('SEGSTORE_CORRUPT', `${what} is missing or damaged.`)
+  }
+}
+
+/** A file being written, or written and open. */
+export interface NewFile {
+  readonly id: number
+  readonly file: DiskFile
+}
+
+/**
+ * The files of the index. An owner of format 2 keeps them in the store's `index` directory. Any other process reads
+ * those, and keeps what it must write in temporary files that end with it.
+ *
+ * - A file is durable before a checkpoint names it.
+ * - It is removed only when neither checkpoint names it.
+ */
+export class RunFiles {
+  /** Of the files in the directory, those that wait to be removed included. */
+  diskBytes = 0
+  readonly path: string
+  private readonly sizes = new Map<number, number>()
+  private readonly unsynced = new Set<number>()
+
+  constructor(
+    private readonly disk: Disk,
+    private readonly storeDirectory: string,
+    /** How many bytes the directory may hold. Undefined if this process may not write to it. */
+    private readonly allowedBytes: (() => number) | undefined,
+  ) {
+    this.path = join(storeDirectory, INDEX_DIRECTORY)
+  }
+
+  get isWritable(): boolean {
+    return this.allowedBytes !== undefined
+  }
+
+  hasRoomFor(bytes: number): boolean {
+    return !this.allowedBytes || this.diskBytes + bytes <= this.allowedBytes()
+  }
+
+  nameOf(id: number): string {
+    return join(this.path, `run-${id.toString(16).padStart(8, '0')}`)
+  }
+
+  /** The ids of the files that are there. */
+  list(): Set<number> {
+    try {
+      const ids = this.disk.list(this.path).flatMap((name) => RUN_NAME.exec(name)?.[1] ?? [])
+      return new Set(ids.map((id) => parseInt(id, 16)))
+    } catch (error) {
+      if (hasCode(error, 'ENOENT', 'ENOTDIR')) return new Set()
+      throw ioError(error, `list ${JSON.stringify(this.path)}`)
+    }
+  }
+
+  open(id: number): DiskFile {
+    try {
+      return this.disk.open(this.nameOf(id), 'read')
+    } catch (error) {
+      if (hasCode(error, 'ENOENT', 'ENOTDIR')) throw new IndexDamage(JSON.stringify(this.nameOf(id)))
+      throw ioError(error, `open ${JSON.stringify(this.nameOf(id))}`)
+    }
+  }
+
+  /** Ids are random and go into the checksums, so a file from another time or another store never passes for ours. */
+  create(): NewFile {
+    let id: number
+    do id = this.disk.randomBytes(4).readUInt32LE() >>> 1
+    while (this.sizes.has(id))
+    if (!this.isWritable) return { id, file: this.disk.openTemporary() }
+    this.disk.makeDirectory(this.path)
+    const file = this.disk.open(this.nameOf(id), 'create')
+    this.unsynced.add(id)
+    this.count(id, 0)
+    return { id, file }
+  }
+
+  count(id: number, sizeBytes: number): void {
+    this.diskBytes += allocatedBytes(sizeBytes) - allocatedBytes(this.sizes.get(id))
+    this.sizes.set(id, sizeBytes)
+  }
+
+  /** Makes those of these files durable that are not yet. */
+  async sync(files: readonly NewFile[]): Promise<void> {
+    const unsynced = files.filter(({ id }) => this.unsynced.has(id))
+    if (unsynced.length === 0) return
+    for (const { id, file } of unsynced) {
+      await file.sync()
+      this.unsynced.delete(id)
+    }
+    await this.disk.syncDirectory(this.path)
+    await this.disk.syncDirectory(this.storeDirectory)
+  }
+
+  /** False if it must be tried again later: Windows may refuse while a reader has the file open. */
+  remove(id: number): boolean {
+    try {
+      if (this.isWritable) this.disk.remove(this.nameOf(id))
+    } catch (error) {
+      if (!hasCode(error, 'ENOENT')) return false
+    }
+    this.diskBytes -= allocatedBytes(this.sizes.get(id))
+    this.sizes.delete(id)
+    this.unsynced.delete(id)
+    return true
+  }
+}
+
+/** Whole blocks of the file system, and one more for the file's share of its maps and of the directory. */
+const allocatedBytes = (sizeBytes: number | undefined): number =>
+  sizeBytes === undefined ? 0 : (Math.ceil(sizeBytes / 4096) + 1) * 4096

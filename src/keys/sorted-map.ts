@@ -1,0 +1,22 @@
+import sortedBtree from 'sorted-btree'
+import type { Binary, Span } from './span.js'
+
+/** A map in the order of its keys, whose `clone` takes constant time. */
+export type SortedMap<V> = sortedBtree.default<string, V>
+
+// The package is CommonJS, and loaders disagree on whether its default export comes wrapped.
+const BTree = sortedBtree.default ?? sortedBtree
+
+export const sortedMap = <V>(): SortedMap<V> => new BTree<string, V>(undefined, (a, b) => (a < b ? -1 : a > b ? 1 : 0))
+
+/** Above every binary key, since no byte is this high. */
+export const PAST_ALL_BYTES = '\u0100'
+
+/** The entries whose keys are `prefix` and then a key of the span, in the span's direction and without the prefix. */
+export function* entriesWithin<V>(map: SortedMap<V>, prefix: string, span: Span): Generator<[Binary, V]> {
+  const [start, end] = [prefix + span.start, prefix + (span.end ?? PAST_ALL_BYTES)]
+  for (const [key, value] of span.reverse ? map.entriesReversed(end, undefined, true) : map.entries(start)) {
+    if (key < start || key >= end) return
+    yield [key.slice(prefix.length), value]
+  }
+}

@@ -1,0 +1,150 @@
+import { hasCode, ioError, type SegstoreError } from '../errors.js'
+import type { Checkpoint } from '../format/checkpoint.js'
+import type { SavedIndex } from '../format/saved-keyspace.js'
+import type { Disk } from '../io/disk.js'
+import type { Steps } from '../io/turns.js'
+import { checkpointStamp, readCheckpoint } from '../log/checkpoint-files.js'
+import { notAStore } from '../log/directory.js'
+import { Log } from '../log/log.js'
+import { Segment } from '../log/segment.js'
+import { Housekeeper } from './keyspace/housekeeper.js'
+import type { Keyspace } from './keyspace/keyspace.js'
+import { Sweeper } from './keyspace/sweeper.js'
+import { Replayer } from './recovery/replay.js'
+import { CHECKPOINTS_TO_CATCH_UP, readMovingTail, restore } from './recovery/restore.js'
+
+export interface FollowOptions {
+  indexBytes: number
+  /** For tools: gets damage, and the store opens without what that hides. */
+  onDamage?: (damage: SegstoreError) => void
+}
+
+/**
+ * A keyspace that follows another process's log. It takes no lock, and writes nothing to the store.
+ *
+ * It applies the owner's commits as recovery would. Once it has missed some, because their segments have been freed,
+ * or there is a new owner, it can follow no further, and the store has to be loaded anew.
+ */
+export class Follower {
+  readonly housekeeper: Housekeeper
+  /** False once a commit has been applied in part. */
+  isWhole = true
+  private readonly sweeper: Sweeper
+  private readonly replayer: Replayer
+  private stamp = ''
+
+  static *load(disk: Disk, directory: string, { indexBytes, onDamage }: FollowOptions, salt?: number): Steps<Follower> {
+    const latest = (): Checkpoint => readCheckpoint(disk, directory)
+    const first = latest()
+    if (first.epoch === 0) throw notAStore(directory, 'its creation was cut short', 'Open it for writing once.')
+    if (salt !== undefined && salt !== first.geometry.salt) {
+      throw notAStore(directory, 'another has taken its place', 'Open it again.')
+    }
+    const openLog = (checkpoint: Checkpoint): Log => new Log(disk, directory, checkpoint, 'read', latest)
+    try {
+      return new Follower(
+        (yield* restore(first, { openLog, keyspaceOptions: () => ({ indexBytes }), onDamage })).keyspace,
+      )
+    } catch (error) {
+      throw ioError(error, 'read the store')
+    }
+  }
+
+  private constructor(readonly keyspace: Keyspace) {
+    this.sweeper = new Sweeper(keyspace)
+    this.housekeeper = new Housekeeper(keyspace, this.sweeper)
+    this.replayer = new Replayer(keyspace)
+  }
+
+  /** Returns false if the store must be loaded anew. Between two steps, the keyspace is as of a whole commit. */
+  *catchUp(): Steps<boolean> {
+    const { log } = this.keyspace
+    try {
+      let stamp = checkpointStamp(log.disk, log.directory)
+      for (let firstGeneration: number | undefined; ;) {
+        if (!(yield* this.rollForward(stamp === this.stamp ? undefined : log.latest!()))) return false
+        this.stamp = stamp
+        firstGeneration ??= log.generation
+        stamp = checkpointStamp(log.disk, log.directory)
+        // If no checkpoint came between, no slot was reused under us.
+        if (stamp === this.stamp || log.generation >= firstGeneration + CHECKPOINTS_TO_CATCH_UP) return true
+      }
+    } catch (error) {
+      if (hasCode(error, 'SEGSTORE_BUSY', 'SEGSTORE_CORRUPT')) return false
+      throw ioError(error, 'read the store')
+    } finally {
+      this.housekeeper.wake()
+    }
+  }
+
+  close(): void {
+    this.housekeeper.stop()
+    this.keyspace.close()
+  }
+
+  private *rollForward(checkpoint: Checkpoint | undefined): Steps<boolean> {
+    const { log } = this.keyspace
+    if (!this.isWhole) return false
+    if (checkpoint && (checkpoint.epoch !== log.epoch || checkpoint.geometry.salt !== log.geometry.salt)) return false
+    const rows = new Map(checkpoint?.rows.map((row) => [row.id, row]))
+    const hasLeftSlot = (segment: Segment): boolean =>
+      !!checkpoint &&
+      segment.id < checkpoint.nextSegmentId &&
+      (segment.id === 0 || rows.get(segment.id)?.slot !== segment.slot)
+    if (checkpoint) for (const segment of log.rows().filter(hasLeftSlot)) log.shards[segment.shard].vacate(segment)
+    for (const shard of log.shards) shard.measure()
+
+    const tail = readMovingTail(log, false)
+    for (const parts of tail.commits) {
+      this.isWhole = false
+      this.replayer.replay(parts)
+      this.isWhole = true
+      yield
+    }
+    if (tail.damage || log.lastCommit < (checkpoint?.commit ?? 0)) return false
+    return !checkpoint || (yield* this.adopt(checkpoint, log.rows().filter(hasLeftSlot), rows))
+  }
+
+  private *adopt(
+    checkpoint: Checkpoint,
+    leftSlot: Segment[],
+    rows: Map<number, Checkpoint['rows'][number]>,
+  ): Steps<boolean> {
+    const { keyspace } = this
+    const { log, liveness } = keyspace
+    keyspace.expiry.adopt(checkpoint)
+    const freed = leftSlot.filter(({ id }) => id === 0 || !rows.has(id))
+    // In format 1, the log does not say what the owner has swept.
+    const holdsValues = (segment: Segment): boolean => segment.liveEntries > (segment.tombstones?.size ?? 0)
+    const hasFreedValues = (): boolean => freed.some(holdsValues)
+    for (const segment of freed) liveness.releaseSavedBits(segment)
+    while (hasFreedValues() && this.sweeper.sweepSome()) yield
+    if (hasFreedValues()) return false
+
+    for (const segment of freed) {
+      liveness.forget(segment)
+      log.remove(segment)
+    }
+    for (const segment of leftSlot) log.stubs.forget(segment.id)
+    for (const row of checkpoint.rows) {
+      const segment = log.segments.get(row.id)
+      if (row.id === 0 && !log.shards[row.shard].slots[row.slot]) log.add(new Segment(row))
+      if (!segment || row.state === 'active') continue
+      log.shards[row.shard].seal(segment)
+      if (segment.slot !== row.slot) log.relocate(segment, row.slot)
+      segment.state = row.state
+    }
+    log.requires = checkpoint.requires
+    log.settings = checkpoint.settings
+    log.generation = checkpoint.generation
+    log.counters.segmentsCleaned = checkpoint.counters.segmentsCleaned
+    if (checkpoint.keyspace) this.adoptIndex(checkpoint.keyspace.index)
+    return true
+  }
+
+  private adoptIndex(saved: SavedIndex): void {
+    const { nextSegmentId, heads } = saved.covered
+    const ends = new Map(heads.map(({ id, entries }) => [id, entries]))
+    this.keyspace.index.adopt(saved, (id, ordinal) => id < nextSegmentId && ordinal < (ends.get(id) ?? Infinity))
+  }
+}

@@ -1,0 +1,152 @@
+import { compareBytes } from '../../format/bytes.js'
+import type { Entry } from '../../format/entry.js'
+import { MAX_TABLE_ID } from '../../format/limits.js'
+import { CATALOG_TABLE_ID, decodeMarkerKey, decodeRangeMarkerKey, DEFAULT_TABLE_ID } from '../../format/tables.js'
+import { FIRST_NAMED_TABLE_ID, isRangeMarkerKey, type RangeMarker, type TableMarker } from '../../format/tables.js'
+import { DEFAULT_TABLE, type TableName } from '../engine.js'
+
+export class Table {
+  keys = 0
+  liveBytes = 0
+  /** Entries with lower versions were written before the table was last made or cleared. */
+  floorVersion = 0
+  droppedAtVersion = Infinity
+
+  constructor(
+    readonly id: number,
+    readonly name: TableName,
+    readonly madeAtVersion = 0,
+  ) {}
+}
+
+/** A marker whose table, or range, still has older entries that are hidden but not yet marked dead. */
+export interface Clear {
+  readonly tableId: number
+  readonly version: number
+  /** With its entry, unless the whole table was cleared or dropped. */
+  readonly range?: RangeMarker & { readonly markerKey: Buffer }
+}
+
+/**
+ * The tables, as their markers say, now and as of any open view.
+ *
+ * - A clear or a drop hides entries at once, by their versions. The sweeper marks them dead later.
+ * - A table's counts leave out what is below its floor, and include what a range marker hides until that is swept.
+ */
+export class Catalog {
+  readonly byName = new Map<TableName, Table>()
+  /** By table, oldest first. */
+  readonly clears = new Map<number, Clear[]>()
+  rangesCleared = 0
+  private readonly byId: (Table | undefined)[] = []
+  /** Dropped tables that an open view may still read, oldest first. */
+  private readonly dropped = new Map<TableName, Table[]>()
+  /** No lower id is free. */
+  private searchFromId = FIRST_NAMED_TABLE_ID
+
+  constructor() {
+    this.byName.set(DEFAULT_TABLE, (this.byId[DEFAULT_TABLE_ID >> 1] = new Table(DEFAULT_TABLE_ID, DEFAULT_TABLE)))
+    this.byId[CATALOG_TABLE_ID >> 1] = new Table(CATALOG_TABLE_ID, '')
+  }
+
+  /** The table that entries with this id belong to, chunks too. */
+  owning(tableId: number): Table | undefined {
+    return this.byId[tableId >> 1]
+  }
+
+  /** The catalog's own table too. */
+  tables(): Table[] {
+    return this.byId.filter((table) => table !== undefined)
+  }
+
+  find(name: TableName, asOfVersion: number): Table | undefined {
+    const table = this.byName.get(name)
+    if (table && table.madeAtVersion <= asOfVersion) return table
+    const earlier = this.dropped.get(name)?.findLast(({ madeAtVersion }) => madeAtVersion <= asOfVersion)
+    return earlier && earlier.droppedAtVersion > asOfVersion ? earlier : undefined
+  }
+
+  names(asOfVersion: number): TableName[] {
+    return [...new Set([...this.byName.keys(), ...this.dropped.keys()])].filter((name) => this.find(name, asOfVersion))
+  }
+
+  /** The lowest free id above `afterId`, or undefined. A dropped table's is free: a new marker hides what it left. */
+  freeId(afterId: number): number | undefined {
+    while (this.owning(this.searchFromId)) this.searchFromId += 2
+    let id = Math.max(this.searchFromId, afterId + 2)
+    while (this.owning(id)) id += 2
+    return id < MAX_TABLE_ID ? id : undefined
+  }
+
+  /** The version of the first marker that hides a live entry, or Infinity. */
+  hiddenAt(entry: Entry): number {
+    const clears = this.clears.size === 0 ? undefined : this.clears.get(entry.table)
+    let version = Infinity
+    for (let at = (clears?.length ?? 0) - 1; at >= 0 && clears![at].version > entry.version; at--) {
+      const { range } = clears![at]
+      if (!range || isInRange(entry, range)) version = clears![at].version
+    }
+    return version
+  }
+
+  /** Takes an entry of the catalog's table. `hasViews` says whether a dropped table must be remembered. */
+  apply(entry: Entry, hasViews: boolean): void {
+    if (isRangeMarkerKey(entry.key)) return this.load(entry)
+    const marker = decodeMarkerKey(entry.key)
+    const table = this.owning(marker.id)
+    if (entry.isTombstone && table?.name !== marker.name) return
+    if (table && table.liveBytes > 0) this.addClear({ tableId: table.id, version: entry.version })
+    if (!entry.isTombstone) return this.mark(marker, entry.version, entry.version)
+
+    this.byId[marker.id >> 1] = undefined
+    this.byName.delete(marker.name)
+    this.searchFromId = Math.min(this.searchFromId, marker.id)
+    table!.droppedAtVersion = entry.version
+    if (!hasViews) return
+    const earlier = this.dropped.get(marker.name)
+    if (earlier) earlier.push(table!)
+    else this.dropped.set(marker.name, [table!])
+  }
+
+  /** Takes a live marker, of a table that no view has seen before it, or of a range. */
+  load(entry: Entry): void {
+    if (!isRangeMarkerKey(entry.key)) return this.mark(decodeMarkerKey(entry.key), entry.version)
+    const markerKey = Buffer.from(entry.key)
+    const range = { ...decodeRangeMarkerKey(markerKey), markerKey }
+    this.addClear({ tableId: range.id, version: entry.version, range })
+  }
+
+  /** Makes a table, or empties it. */
+  mark({ id, name }: TableMarker, version: number, madeAtVersion = 0): void {
+    let table = this.owning(id)
+    if (table?.name !== name) this.byName.set(name, (this.byId[id >> 1] = table = new Table(id, name, madeAtVersion)))
+    table.floorVersion = version
+    table.keys = table.liveBytes = 0
+  }
+
+  addClear(clear: Clear): void {
+    const clears = this.clears.get(clear.tableId) ?? []
+    this.clears.set(clear.tableId, clears)
+    if (clear.range) this.rangesCleared++
+    clears.splice(clears.findLastIndex(({ version }) => version < clear.version) + 1, 0, clear)
+  }
+
+  /** Takes out a clear that has been swept. That of a whole table has done the work of all earlier ones too. */
+  endClear(clear: Clear): Clear[] {
+    const clears = this.clears.get(clear.tableId)!
+    const at = clears.indexOf(clear)
+    const ended = clear.range ? clears.splice(at, 1) : clears.splice(0, at + 1)
+    if (clears.length === 0) this.clears.delete(clear.tableId)
+    return ended
+  }
+
+  /** Call when no view is open. */
+  forgetDropped(): void {
+    if (this.dropped.size > 0) this.dropped.clear()
+  }
+}
+
+function isInRange({ keySource, keyStart, keyBytes }: Entry, { start, end }: RangeMarker): boolean {
+  if (compareBytes(keySource, keyStart, keyBytes, start, 0, start.length) < 0) return false
+  return end.length === 0 || compareBytes(keySource, keyStart, keyBytes, end, 0, end.length) < 0
+}

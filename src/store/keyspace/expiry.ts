@@ -1,0 +1,47 @@
+import type { ExpiryStep, StoreState } from '../../format/store-state.js'
+import type { Disk } from '../../io/disk.js'
+
+const MOST_STEPS = 8
+
+/**
+ * The one judge of whether an entry has expired. What has expired stays so when the clock is set back: the time that
+ * the clock had reached goes on applying to the entries written until then, and later ones go by the clock.
+ */
+export class Expiry {
+  /** Times fall and versions rise from one step to the next. */
+  steps: ExpiryStep[] = []
+  private latestMs = 0
+
+  constructor(
+    private readonly disk: Pick<Disk, 'nowMs'>,
+    private readonly version: () => number,
+  ) {}
+
+  nowMs(): number {
+    const nowMs = this.disk.nowMs()
+    if (nowMs < this.latestMs) this.addStep({ timeMs: Math.floor(this.latestMs), clock: this.version() })
+    return (this.latestMs = nowMs)
+  }
+
+  hasExpired({ expiresAtMs, version }: { expiresAtMs: number; version: number }, nowMs?: number): boolean {
+    if (expiresAtMs === 0) return false
+    if (expiresAtMs <= (nowMs ?? this.nowMs())) return true
+    for (const { timeMs, clock } of this.steps) {
+      if (expiresAtMs > timeMs) return false
+      if (version <= clock) return true
+    }
+    return false
+  }
+
+  /** A checkpoint is itself a step. */
+  adopt({ timeMs, clock, expirySteps = [] }: StoreState): void {
+    for (const step of [...expirySteps, { timeMs, clock }]) this.addStep(step)
+  }
+
+  private addStep(step: ExpiryStep): void {
+    const covers = (a: ExpiryStep, b: ExpiryStep): boolean => a.timeMs >= b.timeMs && a.clock >= b.clock
+    if (this.steps.some((other) => covers(other, step))) return
+    this.steps = [...this.steps.filter((other) => !covers(step, other)), step].sort((a, b) => a.clock - b.clock)
+    if (this.steps.length > MOST_STEPS) this.steps.splice(1, 1)
+  }
+}

@@ -1,0 +1,75 @@
+import { messageOf } from '../../errors.js'
+import type { Disk } from '../../io/disk.js'
+import { setImmediate } from '../../io/timers.js'
+import { SLICE_MS } from '../../io/turns.js'
+import { tracer } from '../../trace.js'
+import type { Keyspace } from './keyspace.js'
+import type { Sweeper } from './sweeper.js'
+
+const trace = tracer('housekeeper')
+
+/** Does a keyspace's background work, a slice a turn: sweeping, letting go of old entries, and writing runs. */
+export class Housekeeper {
+  private isAwake = false
+  private isStopped = false
+  private sweepWaiters: (() => void)[] = []
+  private readonly disk: Disk
+
+  constructor(
+    private readonly keyspace: Keyspace,
+    private readonly sweeper: Sweeper,
+    private readonly afterSlice: () => unknown = () => {},
+  ) {
+    this.disk = keyspace.log.disk
+  }
+
+  /** Call when there may be work. */
+  wake(): void {
+    const { index, history } = this.keyspace
+    if (this.isAwake || this.isStopped) return
+    if (!index.hasWork && !history.hasWork && !this.sweeper.hasWork) return
+    this.isAwake = true
+    setImmediate(this.runSlice)
+  }
+
+  /** Brings the counts up to date, unless that would take long. The rest then follows in the background. */
+  sweepBriefly(): void {
+    if (this.isStopped) return
+    this.attempt(() => this.sweeper.sweepBriefly())
+    this.wake()
+  }
+
+  /** Resolves once all that has been cleared or has expired is counted as dead, as far as open views allow. */
+  async swept(): Promise<void> {
+    this.sweepBriefly()
+    if (this.isAwake) await new Promise<void>((resolve) => this.sweepWaiters.push(resolve))
+  }
+
+  stop(): void {
+    this.isStopped = true
+  }
+
+  private readonly runSlice = (): void => {
+    const { index, history } = this.keyspace
+    const untilMs = this.disk.monotonicMs() + SLICE_MS
+    let [isSweeping, isWriting] = [!this.isStopped, !this.isStopped]
+    for (let steps = 0; (isSweeping || isWriting) && (steps === 0 || this.disk.monotonicMs() < untilMs); steps++) {
+      isSweeping &&= history.releaseSome() || this.attempt(() => this.sweeper.sweepSome()) === true
+      isWriting &&= index.work()
+    }
+    if (!isSweeping) for (const resolve of this.sweepWaiters.splice(0)) resolve()
+    this.isAwake = isSweeping || isWriting
+    if (this.isAwake) setImmediate(this.runSlice)
+    if (!this.isStopped) this.afterSlice()
+  }
+
+  /** A sweep that meets a failed read loses nothing, and is tried again when next woken. */
+  private attempt<T>(work: () => T): T | undefined {
+    try {
+      return work()
+    } catch (error) {
+      trace('sweeping failed: %s', messageOf(error))
+      return undefined
+    }
+  }
+}

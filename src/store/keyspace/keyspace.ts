@@ -1,0 +1,201 @@
+import { assert } from '../../errors.js'
+import { subjectOf } from '../../format/bits.js'
+import { CHUNKED, Entry, EXPIRES } from '../../format/entry.js'
+import type { LogPosition } from '../../format/saved-keyspace.js'
+import { CATALOG_TABLE_ID, chunkTableOf, encodeChunkKey, BITS_TABLE_ID } from '../../format/tables.js'
+import type { Steps } from '../../io/turns.js'
+import { EXPIRY_KEY_BYTES } from '../../keys/expiry-order.js'
+import { type IndexedLog, KeyIndex } from '../../keys/key-index.js'
+import { Key } from '../../keys/key.js'
+import { RunFiles } from '../../keys/runs/run-files.js'
+import type { Log } from '../../log/log.js'
+import { Catalog } from './catalog.js'
+import { Expiry } from './expiry.js'
+import { History } from './history.js'
+import { Liveness } from './liveness.js'
+
+/** Reading the summaries of this many entries is about as quick as opening runs, so a smaller store has none. */
+export const SMALL_STORE_RECORDS = 32_768
+
+/** As a version to read as of: the present. */
+export const NOW = Number.MAX_VALUE
+
+export interface KeyspaceOptions {
+  indexBytes: number
+  /** How many bytes the index may take on disk. Absent for a process that may not write to the store's index. */
+  indexDiskBytes?: () => number
+}
+
+/**
+ * The state that the log's entries add up to: which are live, where each key is, and the tables. An owner's commits
+ * and a replay of them change it through the same methods.
+ *
+ * - A key has one live value at most: that of its highest version, and of equal versions the later commit's.
+ * - A value dies when it is overwritten, deleted or moved, when its table or range is cleared, or when it expires.
+ * - A chunk dies with its value.
+ * - Every death goes through `kill` or `move`, which keep the counts and the views' history in step.
+ */
+export class Keyspace {
+  readonly liveness: Liveness
+  readonly catalog = new Catalog()
+  readonly history: History
+  readonly expiry: Expiry
+  readonly index: KeyIndex
+  /** No entry that has been applied has a higher version. */
+  version = 0
+  /** What the index needs for the live entries. */
+  records = 0
+  keyBytes = 0
+  /** No live entry expires earlier. The sweeper raises it. */
+  nextExpiryMs = Infinity
+  /** True while the dead bits are still being worked out, and so cannot be trusted to rebuild the index. */
+  isRebuilding = false
+  private readonly previous = new Entry()
+  private readonly chunk = new Entry()
+  private readonly chunkKey: Key
+
+  constructor(
+    readonly log: Log,
+    { indexBytes, indexDiskBytes }: KeyspaceOptions,
+  ) {
+    this.liveness = new Liveness(log)
+    this.history = new History(log)
+    this.expiry = new Expiry(log.disk, () => this.version)
+    this.chunkKey = new Key(log.geometry.hashSeed)
+    const indexed: IndexedLog = {
+      geometry: log.geometry,
+      isLive: this.liveness.isLive,
+      liveRecords: () => this.records,
+      position: () => log.position(),
+      liveEntries: (upTo, visit) => this.liveEntries(undefined, upTo, visit),
+      checkNotOvertaken: () => log.checkNotOvertaken(),
+      monotonicMs: () => log.disk.monotonicMs(),
+    }
+    this.index = new KeyIndex(indexed, new RunFiles(log.disk, log.directory, indexDiskBytes), indexBytes)
+  }
+
+  /** Whether a read as of this version gives a live entry. */
+  shows(entry: Entry, asOfVersion: number, nowMs?: number): boolean {
+    if (entry.version > asOfVersion || this.catalog.hiddenAt(entry) <= asOfVersion) return false
+    return !this.expiry.hasExpired(entry, nowMs)
+  }
+
+  /** Loads the key's live entry, and reads all that applying a change of it will need, so that that cannot fail. */
+  stage(key: Key, into: Entry): boolean {
+    const isFound = this.index.stage(key, into)
+    if (isFound && into.flags & CHUNKED) this.forEachChunk(into, true, () => {})
+    return isFound
+  }
+
+  /** Takes a new entry of a user's, whose key has been staged. Returns whether it deleted a key that reads showed. */
+  apply(key: Key, entry: Entry): boolean {
+    const existed = entry.isTombstone && this.applyTombstone(key, entry)
+    if (!entry.isTombstone) this.insert(key, entry)
+    if (entry.table === CATALOG_TABLE_ID) this.catalog.apply(entry, this.history.hasViews)
+    if (entry.version > this.version) this.version = entry.version
+    return existed
+  }
+
+  /** Makes a value its key's live one, in place of any that has been staged. */
+  insert(key: Key, entry: Entry): void {
+    const { previous } = this
+    this.add(entry)
+    if (!this.index.put(key, entry, previous)) return
+    if (previous.version === entry.version) this.vacate(previous, entry)
+    else this.kill(previous)
+  }
+
+  /** Takes the cleaner's copy of an entry. */
+  move(key: Key, original: Entry, copy: Entry): void {
+    if (copy.table === BITS_TABLE_ID) return this.liveness.setSavedBits(this.log.segments.get(subjectOf(copy))!, copy)
+    if (copy.isTombstone) {
+      this.liveness.removeTombstone(original)
+      return this.liveness.addTombstone(copy)
+    }
+    this.add(copy)
+    this.index.put(key, copy, this.previous)
+    this.vacate(original, copy)
+  }
+
+  /** Ends a live value. */
+  kill(entry: Entry): void {
+    this.killAlone(entry)
+    if (entry.flags & CHUNKED) this.forEachChunk(entry, false, (chunk) => this.killAlone(chunk))
+  }
+
+  /** An expired value goes on hiding its key's older ones, as a tombstone does, if there may be any that need it. */
+  expire(entry: Entry): void {
+    const { hasUnsavedKills } = this.liveness
+    this.kill(entry)
+    if (hasUnsavedKills) this.liveness.addTombstone(entry)
+    else this.liveness.hasUnsavedKills = false
+  }
+
+  /** Visits the live values between two points of the log, by their dead bits. */
+  *liveEntries(from: LogPosition | undefined, upTo: LogPosition, visit: (entry: Entry) => void): Steps<void> {
+    assert(!this.isRebuilding, 'a file of the index reads back as it was just written')
+    const [starts, ends] = [from, upTo].map((position) => new Map(position?.heads.map((head) => [head.id, head])))
+    for (const segment of [...this.log.segments.values()]) {
+      const start = starts.get(segment.id)
+      const isBefore = segment.id < (from?.nextSegmentId ?? 0) && !start
+      const toBytes = ends.get(segment.id)?.writtenBytes ?? segment.writtenBytes
+      if (isBefore || segment.id >= upTo.nextSegmentId || segment.liveEntries === 0) continue
+      if (start?.writtenBytes === toBytes) continue
+      const dead = this.liveness.deadBitsOf(segment)
+      const visitLive = (entry: Entry): void => {
+        if (entry.table !== BITS_TABLE_ID && !dead.has(entry.ordinal)) visit(entry)
+      }
+      yield* this.log.walk(segment, visitLive, { from: start, toBytes })
+    }
+  }
+
+  close(): void {
+    this.index.close()
+    this.log.close()
+  }
+
+  private applyTombstone(key: Key, entry: Entry): boolean {
+    const { previous } = this
+    this.liveness.addTombstone(entry)
+    if (!this.index.getStaged(key, previous) || previous.version > entry.version) return false
+    const existed = this.shows(previous, NOW)
+    this.kill(previous)
+    return existed
+  }
+
+  private add(entry: Entry): void {
+    this.liveness.addValue(entry)
+    this.count(entry, 1)
+    if (entry.flags & EXPIRES && entry.expiresAtMs < this.nextExpiryMs) this.nextExpiryMs = entry.expiresAtMs
+  }
+
+  private vacate(original: Entry, copy: Entry): void {
+    if (this.liveness.wasRead(original)) this.liveness.setRead(copy, true)
+    this.liveness.killValue(original)
+    this.count(original, -1)
+  }
+
+  private killAlone(entry: Entry): void {
+    if (this.history.hasViews) this.history.remember(entry, Math.min(this.catalog.hiddenAt(entry), this.version + 0.5))
+    this.liveness.killValue(entry)
+    this.count(entry, -1)
+  }
+
+  private forEachChunk({ table, version }: Entry, stages: boolean, visit: (chunk: Entry) => void): void {
+    for (let number = 0; ; number++) {
+      this.chunkKey.set(chunkTableOf(table), encodeChunkKey(version, number))
+      if (!this.index.get(this.chunkKey, this.chunk, stages)) return
+      visit(this.chunk)
+    }
+  }
+
+  private count(entry: Entry, sign: 1 | -1): void {
+    const expires = (entry.flags & EXPIRES) !== 0
+    this.records += expires ? 2 * sign : sign
+    this.keyBytes += sign * (expires ? 2 * entry.keyBytes + EXPIRY_KEY_BYTES : entry.keyBytes)
+    const table = this.catalog.owning(entry.table)
+    if (!table || entry.version <= table.floorVersion) return
+    table.liveBytes += sign * entry.bytes
+    if (table.id === entry.table) table.keys += sign
+  }
+}

@@ -1,0 +1,123 @@
+import type { CheckpointFiles } from '../log/checkpoint-files.js'
+import type { Log } from '../log/log.js'
+import { Space } from '../log/space.js'
+import { Syncer } from '../log/syncer.js'
+import { Mover } from './cleaning/mover.js'
+import { OwnerCalls } from './cleaning/owner-calls.js'
+import { Housekeeper } from './keyspace/housekeeper.js'
+import { type Keyspace, SMALL_STORE_RECORDS } from './keyspace/keyspace.js'
+import { Sweeper } from './keyspace/sweeper.js'
+import type { Fetcher } from './read/fetches.js'
+import { Values } from './read/values.js'
+import { BitsSaver } from './recovery/bits-saver.js'
+import { Checkpointer } from './recovery/checkpointer.js'
+import { KeyspaceOverheads } from './space/overheads.js'
+import { Pacer } from './space/pacer.js'
+import type { Batch } from './write/batch.js'
+import { Committer } from './write/committer.js'
+import { Drafter } from './write/drafter.js'
+import { Placement } from './write/placement.js'
+
+/** The next open reads the summaries of the entries that no run covers. Closing leaves it no more than this many. */
+const MOST_UNCOVERED_AT_CLOSE = 2048
+/** An open store leaves a reader, or a recovery, no more than this share of its records, when it has time to see to it. */
+const MOST_UNCOVERED_SHARE = 1 / 8
+
+export interface PartsOptions {
+  cacheBytes: number
+  /** Whether this owner may take a store from format 1 to format 2. */
+  mayUpgrade: boolean
+  loadFetcher: (log: Log) => Promise<Fetcher>
+}
+
+/** What an owner is made of, below its queue. The cleaner and the archive work on these. */
+export class OwnerParts {
+  readonly log: Log
+  readonly space: Space
+  readonly syncer: Syncer
+  readonly values: Values
+  readonly committer: Committer
+  readonly checkpointer: Checkpointer
+  readonly housekeeper: Housekeeper
+  readonly sweeper: Sweeper
+  readonly pacer: Pacer
+  readonly calls: OwnerCalls
+  private readonly drafter: Drafter
+  private readonly mover: Mover
+
+  constructor(
+    readonly keyspace: Keyspace,
+    private readonly files: CheckpointFiles,
+    { cacheBytes, mayUpgrade, loadFetcher }: PartsOptions,
+  ) {
+    const { log, index } = keyspace
+    const placement = new Placement(log)
+    const sweeper = new Sweeper(keyspace)
+    const space = new Space(log, files, new KeyspaceOverheads(keyspace, index.files.isWritable))
+    const syncer = new Syncer(log)
+    const values = new Values(log, cacheBytes, () => loadFetcher(log))
+    const committer = new Committer(keyspace, space, syncer)
+    const bitsSaver = new BitsSaver(keyspace, sweeper, committer, placement)
+    const checkpointer = new Checkpointer({ keyspace, files, syncer, space, bitsSaver, mayUpgrade })
+    // A failed checkpoint is kept by the log, and the next write reports it.
+    const housekeeper = new Housekeeper(
+      keyspace,
+      sweeper,
+      () => index.wantsCheckpoint && checkpointer.save().catch(() => {}),
+    )
+    const mover = new Mover(keyspace, values, committer, placement)
+    const pacer = new Pacer(log.disk)
+    this.log = log
+    this.space = space
+    this.syncer = syncer
+    this.values = values
+    this.committer = committer
+    this.checkpointer = checkpointer
+    this.housekeeper = housekeeper
+    this.sweeper = sweeper
+    this.pacer = pacer
+    this.mover = mover
+    this.drafter = new Drafter(keyspace, placement)
+    this.calls = new OwnerCalls({ keyspace, space, mover, checkpointer, housekeeper, pacer })
+  }
+
+  /** Returns false, having changed nothing, if there is no room. */
+  commitBatches(batches: readonly Batch[], purpose: 'put' | 'delete', mayPack: () => boolean): boolean {
+    const isCommitted = this.committer.commit({
+      purpose,
+      mayPack,
+      fill: (draft) => this.drafter.draftBatches(draft, batches),
+    })
+    this.housekeeper.wake()
+    return isCommitted
+  }
+
+  /** Does at open what the last owner has left undone, so that the next open is quick however this one ends. */
+  async catchUp(wasClosed: boolean): Promise<void> {
+    if (!wasClosed && this.log.format > 1) await this.checkpointer.save()
+    this.saveIndexIfBehind('idle')
+    this.housekeeper.wake()
+  }
+
+  /** Starts to write the front as a run, if that would spare the next open much reading. */
+  saveIndexIfBehind(occasion: 'idle' | 'close'): void {
+    const { index, records } = this.keyspace
+    if (!index.files.isWritable || (records <= SMALL_STORE_RECORDS && !index.hasRuns)) return
+    const most =
+      occasion === 'close' ? MOST_UNCOVERED_AT_CLOSE : Math.max(SMALL_STORE_RECORDS, records * MOST_UNCOVERED_SHARE)
+    if (this.log.entriesAfter(index.covered) > most) index.saveFront()
+    index.planMerge()
+    this.housekeeper.wake()
+  }
+
+  /** Closes the files, and lets go of the memory. */
+  close(): void {
+    this.calls.stop()
+    this.housekeeper.stop()
+    this.values.dropCache()
+    this.committer.release()
+    this.mover.release()
+    this.keyspace.close()
+    this.files.close()
+  }
+}

@@ -1,0 +1,89 @@
+// Applies commits that another process wrote: the last owner's at recovery, or the present owner's in a reader.
+import { subjectOf } from '../../format/bits.js'
+import { Entry } from '../../format/entry.js'
+import { forEachEntry } from '../../format/summary.js'
+import { BITS_TABLE_ID } from '../../format/tables.js'
+import { runSteps } from '../../io/turns.js'
+import { Key } from '../../keys/key.js'
+import { admitCommit, type TailPart } from '../../log/tail.js'
+import type { Keyspace } from '../keyspace/keyspace.js'
+import { lostBits } from '../keyspace/liveness.js'
+
+export class Replayer {
+  private readonly key: Key
+  private readonly previous = new Entry()
+
+  constructor(private readonly keyspace: Keyspace) {
+    this.key = new Key(keyspace.log.geometry.hashSeed)
+  }
+
+  /** If this throws, the keyspace holds a part of the commit, and must not be used again. */
+  replay(parts: readonly TailPart[]): void {
+    const { keyspace } = this
+    const { log } = keyspace
+    const isMove = parts[0].summary.moves > 0
+    const entries: Entry[] = []
+    admitCommit(log, parts)
+    for (const { segment, summary } of parts) {
+      forEachEntry(summary, (entry) => {
+        entry.ordinal = segment.entries++
+        entries.push(entry)
+      })
+    }
+    // Parts lie in different heads. Versions give back the order in which their entries were written.
+    if (parts.length > 1 && !isMove) entries.sort((a, b) => a.version - b.version)
+    for (const entry of entries) {
+      if (entry.table === BITS_TABLE_ID) this.replayBits(entry, isMove)
+      else if (isMove) this.replayMove(entry)
+      else this.replayWrite(entry)
+      if (isMove) log.counters.movedBytes += entry.bytes
+    }
+    if (!isMove && entries[0]?.table === BITS_TABLE_ID) keyspace.liveness.retireTombstones()
+    keyspace.index.afterCommit(entries.length)
+  }
+
+  private replayWrite(entry: Entry): void {
+    const { keyspace, key } = this
+    if (keyspace.stage(key.setFrom(entry), this.previous)) entry.heat = this.previous.heat
+    keyspace.apply(key, entry)
+    keyspace.log.counters.userBytesWritten += entry.keyBytes + entry.valueBytes
+  }
+
+  private replayMove(copy: Entry): void {
+    const { keyspace, key, previous } = this
+    const { log, liveness } = keyspace
+    const hasOriginal = keyspace.index.stage(key.setFrom(copy), previous) && previous.version === copy.version
+    // The cleaner sealed the original's segment before it copied from it, though no checkpoint may say so yet.
+    const source = hasOriginal ? log.segments.get(previous.segment) : undefined
+    if (source) log.shards[source.shard].seal(source)
+    if (copy.isTombstone) {
+      // An expired value moves as a tombstone.
+      if (hasOriginal) keyspace.kill(previous)
+      liveness.addTombstone(copy)
+    } else if (hasOriginal) keyspace.insert(key, copy)
+    // This process has swept the original before the owner did.
+    else liveness.markDead(log.segments.get(copy.segment)!, copy.ordinal)
+  }
+
+  /** Saved bits also tell of the deaths that no commit names, from the owner's sweeping. */
+  private replayBits(entry: Entry, isMove: boolean): void {
+    const { keyspace } = this
+    const { log, liveness } = keyspace
+    const subject = log.segments.get(subjectOf(entry))
+    if (!subject) return
+    if (!isMove) {
+      const dead = liveness.deadBitsOf(subject)
+      const saved = liveness.readBits(entry)
+      liveness.hasLostBits ||= !saved
+      if (!saved) throw lostBits(subject, entry)
+      const catchUp = (each: Entry): void => {
+        if (saved.dead.has(each.ordinal) && !dead.has(each.ordinal)) keyspace.kill(each)
+      }
+      if (!dead.hasAll(saved.dead)) runSteps(log.walk(subject, catchUp, { toBytes: saved.writtenBytes }))
+      subject.read = saved.read
+      liveness.unsavedReads.delete(subject)
+      if (saved.dead.hasAll(dead)) liveness.unsaved.delete(subject)
+    }
+    liveness.setSavedBits(subject, entry)
+  }
+}

@@ -1,0 +1,53 @@
+// The quick way to open: the checkpoint has the counts, names the runs, and says where each segment's dead bits lie.
+import type { Entry } from '../../format/entry.js'
+import type { SavedKeyspace } from '../../format/saved-keyspace.js'
+import { CATALOG_TABLE_ID } from '../../format/tables.js'
+import type { Steps } from '../../io/turns.js'
+import { Span } from '../../keys/span.js'
+import type { Keyspace } from '../keyspace/keyspace.js'
+
+/** Reads only the summaries that are newer than the runs. The log must have the checkpoint's rows. */
+export function* resume(keyspace: Keyspace, saved: SavedKeyspace): Steps<void> {
+  const { log, index, catalog } = keyspace
+  for (const { id, address } of saved.bits) log.segments.get(id)!.savedBits = address
+  keyspace.version = log.clock
+  keyspace.records = saved.records
+  keyspace.keyBytes = saved.keyBytes
+
+  index.resume(saved.index)
+  const uncovered = keyspace.liveEntries(index.covered, log.position(), (entry) => index.add(entry))
+  while (!uncovered.next().done) {
+    yield
+    yield* index.spillIfFull()
+  }
+  index.endLoading()
+
+  yield* loadCatalog(keyspace)
+  for (const { id, keys, liveBytes } of saved.tables) Object.assign(catalog.owning(id) ?? {}, { keys, liveBytes })
+  for (const { id, version } of saved.clears) catalog.addClear({ tableId: id, version })
+  keyspace.nextExpiryMs = 0
+}
+
+/** Makes the tables from their live markers, oldest first. */
+export function* loadCatalog({ index, catalog }: Keyspace): Steps<void> {
+  let markers: Entry[] = []
+  for (let rest: Span | undefined = new Span(); rest; yield) {
+    const page: { rows: Entry[]; rest: Span | undefined } = index.scan(CATALOG_TABLE_ID, rest, 0, Infinity, (entry) =>
+      entry.copy(),
+    )
+    markers = markers.concat(page.rows)
+    rest = page.rest
+  }
+  for (const [count, marker] of markers.sort((a, b) => a.version - b.version).entries()) {
+    catalog.load(marker)
+    if (count % 1024 === 1023) yield
+  }
+}
+
+/** What `resume` needs, but for the index. */
+export function summarize({ log, catalog, records, keyBytes }: Keyspace): Omit<SavedKeyspace, 'index'> {
+  const bits = [...log.segments.values()].flatMap(({ id, savedBits }) => (savedBits ? { id, address: savedBits } : []))
+  const wholeClears = [...catalog.clears.values()].flat().filter(({ range }) => !range)
+  const clears = wholeClears.map(({ tableId, version }) => ({ id: tableId, version }))
+  return { bits, tables: catalog.tables(), clears, records, keyBytes }
+}

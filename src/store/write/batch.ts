@@ -1,0 +1,192 @@
+// A write is data. A batch names its tables and keys, and owns their bytes. It has no table id, version or address
+// until it is committed, so one that is refused leaves no trace.
+import { deflateRawSync } from 'node:zlib'
+import { SegstoreError } from '../../errors.js'
+import { copyBytes } from '../../format/bytes.js'
+import { COMPRESSED, EXPIRES } from '../../format/entry.js'
+import { KiB, MAX_STORED_KEY_BYTES, MAX_VALUE_BYTES, MiB } from '../../format/limits.js'
+import type { Binary, Span } from '../../keys/span.js'
+import { type Bytes, type TableName, UNCOMMITTED } from '../read/reader.js'
+import { inflated } from '../read/values.js'
+
+/** One write is held in memory whole. */
+const MAX_BATCH_BYTES = 1536 * MiB
+const MAX_NAME_BYTES = 1024
+const LEAST_COMPRESSED_BYTES = 64
+const WORTHWHILE_COMPRESSED_SHARE = 7 / 8
+/** About what an entry takes on disk beyond its key and value. */
+const ENTRY_BYTES = 10
+const SHORT_TEXT_UNITS = 32
+const KEPT_ARENA_BYTES = 8 * MiB
+
+export interface PutOptions {
+  readonly expiresAtMs?: number
+  /** Deflate the value if that pays. Reads inflate it. */
+  readonly compress?: boolean
+  /** For a small note that a removal needs: it may use the room that is kept for deletes. */
+  readonly servesRemoval?: boolean
+}
+
+/** Keys, and whole tables where there is no key. */
+export type Footprint = Iterable<{ readonly table: TableName; readonly binaryKey?: Binary | undefined }>
+
+/** Memory for the keys and values of batches, handed out in order. */
+export class Arena {
+  bytes: Buffer = Buffer.allocUnsafe(0)
+  private usedBytes = 0
+
+  /** Returns where in `bytes` the room is. */
+  take(length: number): number {
+    if (this.usedBytes + length > this.bytes.length) {
+      this.bytes = Buffer.allocUnsafe(Math.max(length, KiB, Math.min(2 * this.bytes.length, KEPT_ARENA_BYTES)))
+      this.usedBytes = 0
+    }
+    this.usedBytes += length
+    return this.usedBytes - length
+  }
+
+  /** Call when no batch needs its bytes any more. */
+  reuse(): void {
+    if (this.bytes.length > KEPT_ARENA_BYTES) this.release()
+    this.usedBytes = 0
+  }
+
+  release(): void {
+    this.bytes = Buffer.allocUnsafe(0)
+  }
+}
+
+export class Change {
+  flags = 0
+  expiresAtMs = 0
+  /** For a clear: the keys that it removes, if not all. */
+  span: Span | undefined = undefined
+  servesRemoval = false
+  // The commit fills these in.
+  version = UNCOMMITTED
+  /** For a delete: whether the key was there. */
+  existed = false
+
+  /** In `source`, the value follows the key. */
+  constructor(
+    readonly type: 'put' | 'delete' | 'clear' | 'drop',
+    readonly table: TableName,
+    readonly source: Buffer,
+    readonly keyStart: number,
+    readonly keyBytes: number,
+    readonly valueBytes: number,
+  ) {}
+
+  /** Undefined for a change of a table. */
+  get binaryKey(): Binary | undefined {
+    const hasKey = this.type === 'put' || this.type === 'delete'
+    return hasKey ? this.source.toString('latin1', this.keyStart, this.keyStart + this.keyBytes) : undefined
+  }
+
+  get key(): Buffer {
+    return this.source.subarray(this.keyStart, this.keyStart + this.keyBytes)
+  }
+
+  /** About what it takes on disk. */
+  get bytes(): number {
+    return ENTRY_BYTES + this.keyBytes + this.valueBytes
+  }
+
+  /** The value that was put, in a buffer for the caller. */
+  value(): Buffer {
+    const start = this.keyStart + this.keyBytes
+    return inflated(this.flags, Buffer.from(this.source.subarray(start, start + this.valueBytes)))
+  }
+}
+
+/** Changes that are committed together, in order, or not at all. */
+export class Batch {
+  readonly changes: Change[] = []
+  bytes = 0
+  /** Whether it puts a value, and so may not use the room that is kept for deletes. */
+  addsData = false
+  /** Whether it clears a range, which format 1 cannot say. */
+  clearsRange = false
+
+  constructor(private readonly arena = new Arena()) {}
+
+  put(table: TableName, key: Bytes, value: Bytes, options?: PutOptions): Change {
+    let length = lengthOf(value)
+    if (length > MAX_VALUE_BYTES) {
+      throw tooLarge(`A value of ${length} bytes`, '256 MiB', 'Split it, or use segstore/files.')
+    }
+    if (this.bytes + length > MAX_BATCH_BYTES) throw tooLarge('This write', '1.5 GiB', 'Use smaller batches.')
+    const deflated = options?.compress ? deflatedIfWorthwhile(value, length) : undefined
+    if (deflated) length = deflated.length
+    const change = this.changeOf('put', table, key, length)
+    if (change.keyBytes > MAX_STORED_KEY_BYTES) {
+      throw tooLarge('This key', `${MAX_STORED_KEY_BYTES} bytes`, 'Use a shorter one.')
+    }
+    copyInto(change.source, change.keyStart + change.keyBytes, deflated ?? value, length)
+    if (options) {
+      const { expiresAtMs = 0, servesRemoval = false } = options
+      change.expiresAtMs = expiresAtMs && Math.min(Math.max(1, Math.ceil(expiresAtMs)), Number.MAX_SAFE_INTEGER)
+      change.flags = (expiresAtMs ? EXPIRES : 0) | (deflated ? COMPRESSED : 0)
+      change.servesRemoval = servesRemoval
+    }
+    this.add(change)
+    return change
+  }
+
+  delete(table: TableName, key: Bytes): Change {
+    const change = this.changeOf('delete', table, key, 0)
+    // A key that is too long to be stored is not there.
+    if (change.keyBytes <= MAX_STORED_KEY_BYTES) this.add(change)
+    return change
+  }
+
+  clear(table: TableName, span?: Span): void {
+    if (span?.isEmpty) return
+    const change = this.changeOf('clear', table, '', 0)
+    change.span = span?.isEverything ? undefined : span
+    this.add(change)
+  }
+
+  drop(table: TableName): void {
+    this.add(this.changeOf('drop', table, '', 0))
+  }
+
+  add(change: Change): void {
+    if (change.table.length > MAX_NAME_BYTES / 3 && Buffer.byteLength(change.table) > MAX_NAME_BYTES) {
+      throw tooLarge("A table's name", `${MAX_NAME_BYTES} bytes`, 'Use a shorter one.')
+    }
+    this.changes.push(change)
+    this.bytes += change.bytes
+    this.addsData ||= change.type === 'put' && !change.servesRemoval
+    this.clearsRange ||= change.span !== undefined
+  }
+
+  private changeOf(type: Change['type'], table: TableName, key: Bytes, valueBytes: number): Change {
+    const keyBytes = lengthOf(key)
+    const start = this.arena.take(keyBytes + valueBytes)
+    copyInto(this.arena.bytes, start, key, keyBytes)
+    return new Change(type, table, this.arena.bytes, start, keyBytes, valueBytes)
+  }
+}
+
+function lengthOf(bytes: Bytes): number {
+  if (typeof bytes !== 'string') return bytes.length
+  if (bytes.length > SHORT_TEXT_UNITS) return Buffer.byteLength(bytes)
+  for (let at = 0; at < bytes.length; at++) if (bytes.charCodeAt(at) > 127) return Buffer.byteLength(bytes)
+  return bytes.length
+}
+
+function copyInto(target: Buffer, at: number, bytes: Bytes, length: number): void {
+  if (typeof bytes !== 'string') copyBytes(bytes, 0, length, target, at)
+  else if (length > SHORT_TEXT_UNITS || length !== bytes.length) target.write(bytes, at, length)
+  else for (let i = 0; i < length; i++) target[at + i] = bytes.charCodeAt(i)
+}
+
+function deflatedIfWorthwhile(value: Bytes, length: number): Buffer | undefined {
+  const deflated = length >= LEAST_COMPRESSED_BYTES ? deflateRawSync(value, { level: 3 }) : undefined
+  return deflated && deflated.length <= length * WORTHWHILE_COMPRESSED_SHARE ? deflated : undefined
+}
+
+function tooLarge(what: string, limit: string, advice: string): SegstoreError {
+  return new SegstoreError('SEGSTORE_TOO_LARGE', `${what} is over the limit of ${limit}. ${advice}`)
+}

@@ -1,0 +1,141 @@
+import { SegstoreError } from '../../errors.js'
+import { CHUNKED, Entry, TOMBSTONE } from '../../format/entry.js'
+import { MAX_STORED_KEY_BYTES, MAX_TABLE_ID } from '../../format/limits.js'
+import { CATALOG_TABLE_ID, chunkBytes, chunkTableOf, encodeChunkedLength, encodeChunkKey } from '../../format/tables.js'
+import {
+  encodeMarkerKey,
+  encodeRangeMarkerKey,
+  FIRST_NAMED_TABLE_ID,
+  wholeValueLimitBytes,
+} from '../../format/tables.js'
+import { Key } from '../../keys/key.js'
+import { fromBinary, type Span } from '../../keys/span.js'
+import type { Keyspace } from '../keyspace/keyspace.js'
+import { DEFAULT_TABLE, type TableName } from '../read/reader.js'
+import type { Batch, Change } from './batch.js'
+import type { Draft, DraftEntry } from './draft.js'
+import type { Placement } from './placement.js'
+
+/** Both bounds of a range go into one key. This is still longer than any key of a user's. */
+const MAX_BOUND_BYTES = Math.floor(MAX_STORED_KEY_BYTES / 2) - 16
+
+/** Turns batches into the entries of a commit: gives tables their ids and values their versions, and splits large ones. */
+export class Drafter {
+  private readonly key: Key
+  private draft!: Draft
+  private readonly previous = new Entry()
+  private readonly wholeLimitBytes: number
+  /** The tables that the draft makes, and those that it drops. */
+  private readonly tableIds = new Map<TableName, number | undefined>()
+  private lastNewId = 0
+  /** The hashes of the draft's first `hashedEntries` keys. */
+  private readonly hashes = new Set<number>()
+  private hashedEntries = 0
+
+  constructor(
+    private readonly keyspace: Keyspace,
+    private readonly placement: Placement,
+  ) {
+    this.key = new Key(keyspace.log.geometry.hashSeed)
+    this.wholeLimitBytes = wholeValueLimitBytes(keyspace.log.geometry.segmentBytes)
+  }
+
+  draftBatches(draft: Draft, batches: readonly Batch[]): void {
+    this.draft = draft
+    if (this.tableIds.size > 0) this.tableIds.clear()
+    if (this.hashes.size > 0) this.hashes.clear()
+    this.lastNewId = this.hashedEntries = 0
+    this.placement.measure()
+    for (const { changes } of batches) for (const change of changes) this.draftChange(change)
+  }
+
+  private draftChange(change: Change): void {
+    const { type, table, span } = change
+    const id = this.idOf(table)
+    if (type === 'put') return this.draftPut(id ?? this.mark(table, undefined), change)
+    if (type === 'clear' && !span) return void this.mark(table, id)
+    if (id === undefined) return
+    if (type === 'delete') this.draftDelete(id, change)
+    else if (span) this.markRange(id, span)
+    else if (table === DEFAULT_TABLE) this.mark(table, id)
+    else {
+      this.draftMarker(encodeMarkerKey({ id, name: table }), TOMBSTONE)
+      this.tableIds.set(table, undefined)
+    }
+  }
+
+  private draftPut(tableId: number, change: Change): void {
+    const { draft } = this
+    const { source, keyStart, keyBytes, valueBytes } = change
+    const isChunked = valueBytes > this.wholeLimitBytes
+    const key = this.key.setBytes(tableId, source, keyStart, keyBytes)
+    const version = draft.tick(isChunked ? keyBytes : keyBytes + valueBytes)
+    const entry = draft.add(key, source, keyStart, isChunked ? change.flags | CHUNKED : change.flags, version)
+    entry.expiresAtMs = change.expiresAtMs
+    entry.change = change
+    this.placement.placeWrite(entry, this.keyspace.stage(key, this.previous) ? this.previous : undefined)
+    if (isChunked) this.draftChunks(entry, change)
+    else entry.setValue(source, keyStart + keyBytes, valueBytes)
+  }
+
+  /** Chunks follow their value into its stream, since they die with it. */
+  private draftChunks(parent: DraftEntry, { source, keyStart, keyBytes, valueBytes }: Change): void {
+    const { draft, key } = this
+    const length = encodeChunkedLength(valueBytes)
+    parent.setValue(length, 0, length.length)
+    const stepBytes = chunkBytes(this.keyspace.log.geometry.segmentBytes)
+    for (let done = 0; done < valueBytes; done += stepBytes) {
+      const bytes = Math.min(stepBytes, valueBytes - done)
+      const chunkKey = encodeChunkKey(parent.version, done / stepBytes)
+      key.set(chunkTableOf(parent.table), chunkKey)
+      draft.add(key, chunkKey, 0, 0, draft.tick(bytes)).setValue(source, keyStart + keyBytes + done, bytes).stream =
+        parent.stream
+    }
+  }
+
+  /** A key that has no value, in the index or earlier in the draft, needs no tombstone. */
+  private draftDelete(tableId: number, change: Change): void {
+    const { draft } = this
+    const key = this.key.setBytes(tableId, change.source, change.keyStart, change.keyBytes)
+    if (!this.keyspace.stage(key, this.previous)) {
+      while (this.hashedEntries < draft.count) this.hashes.add(draft.entries[this.hashedEntries++].hash)
+      if (!this.hashes.has(key.hash)) return
+    }
+    const entry = draft.add(key, change.source, change.keyStart, TOMBSTONE, draft.tick(key.length))
+    entry.change = change
+    this.placement.placeWrite(entry, undefined)
+  }
+
+  /** Makes the table, or empties it. Returns its id. */
+  private mark(name: TableName, id = this.newId()): number {
+    this.draftMarker(encodeMarkerKey({ id, name }), 0)
+    this.tableIds.set(name, id)
+    return id
+  }
+
+  private markRange(id: number, span: Span): void {
+    const [start, end] = [span.start, span.end ?? ''].map((bound) => fromBinary(bound.slice(0, MAX_BOUND_BYTES)))
+    this.draftMarker(encodeRangeMarkerKey({ id, start, end }, this.draft.clock), 0)
+  }
+
+  private draftMarker(bytes: Buffer, flags: number): void {
+    const { draft, key } = this
+    key.set(CATALOG_TABLE_ID, bytes)
+    this.keyspace.stage(key, this.previous)
+    const entry = draft.add(key, bytes, 0, flags, draft.tick(bytes.length)).setValue(bytes, 0, 0)
+    this.placement.placeWrite(entry, undefined)
+  }
+
+  private idOf(name: TableName): number | undefined {
+    if (this.tableIds.size > 0 && this.tableIds.has(name)) return this.tableIds.get(name)
+    return this.keyspace.catalog.byName.get(name)?.id
+  }
+
+  /** The id of a table that this very commit drops is not used again. */
+  private newId(): number {
+    const id = this.keyspace.catalog.freeId(this.lastNewId)
+    if (id !== undefined) return (this.lastNewId = id)
+    const limit = (MAX_TABLE_ID + 1 - FIRST_NAMED_TABLE_ID) / 2
+    throw new SegstoreError('SEGSTORE_TOO_LARGE', `A store holds at most ${limit} tables and indexes. Drop some first.`)
+  }
+}

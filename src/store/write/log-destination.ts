@@ -1,0 +1,114 @@
+import { ioError, type SegstoreError } from '../../errors.js'
+import { clearTimeout, setImmediate, setTimeout } from '../../io/timers.js'
+import type { Log } from '../../log/log.js'
+import type { OwnerParts } from '../owner-parts.js'
+import { purposeOf, type Room, type UserPurpose } from '../space/room.js'
+import type { Batch } from './batch.js'
+import type { Destination } from './queue.js'
+
+/** The tool reads the checkpoint, so a store that is being written saves one at least this often. */
+const CHECKPOINT_INTERVAL_MS = 30_000
+
+/** Where an owner's queue sends its writes: to the committer, with all that must follow a commit. */
+export class LogDestination implements Destination {
+  private readonly log: Log
+  /** Set from a failure to make room until something is committed or the turn ends, so that writes share the failure. */
+  private exhausted: { purpose: UserPurpose; fault: SegstoreError | undefined } | undefined
+  private syncTimer: NodeJS.Timeout | undefined
+
+  constructor(
+    private readonly parts: OwnerParts,
+    private readonly room: Room,
+    private readonly syncIntervalMs: number,
+  ) {
+    this.log = parts.log
+  }
+
+  admit(batch: Batch): void {
+    if (this.log.failure) throw this.log.failure
+    if (this.room.neverFits(batch)) throw this.room.refusal(batch)
+  }
+
+  commit(batches: readonly Batch[]): boolean {
+    const { log, parts } = this
+    if (log.format === 1 && batches.some(({ clearsRange }) => clearsRange)) return false
+    const { clock, nextSegmentId } = log
+    const startedMs = log.disk.monotonicMs()
+    const purpose = purposeOf({ addsData: batches.some(({ addsData }) => addsData) })
+    const mayPack = (): boolean => parts.committer.isCramped || (batches.length === 1 && this.isExhausted(purpose))
+    if (!parts.commitBatches(batches, purpose, mayPack)) return false
+    // What this commit made dead may be room for the next.
+    this.exhausted = undefined
+    parts.pacer.charge(startedMs)
+    this.syncTimer ??= setTimeout(() => this.syncOnSchedule(), this.syncIntervalMs).unref()
+    if (log.nextSegmentId > nextSegmentId) this.segmentOpened(clock)
+    return true
+  }
+
+  remedy(batch: Batch): Promise<void> | SegstoreError {
+    if (this.log.format === 1 && batch.clearsRange) return this.parts.checkpointer.upgrade()
+    return this.isExhausted(purposeOf(batch)) ? (this.exhausted?.fault ?? this.refusal(batch)) : this.makeRoom(batch)
+  }
+
+  refusal(batch: Batch): SegstoreError {
+    return this.room.refusal(batch)
+  }
+
+  get hasViews(): boolean {
+    return this.parts.keyspace.history.hasViews
+  }
+
+  spareBytes(hasViews: boolean): number {
+    return this.room.spareBytes(!hasViews)
+  }
+
+  garbageBytes(id: number | 'any'): number {
+    const segments = id === 'any' ? [...this.log.segments.values()] : [this.log.segments.get(id)!]
+    const atRisk = segments.filter(({ liveEntries, pinnedBytes }) => liveEntries > 0 && pinnedBytes === 0)
+    return atRisk.reduce((sum, { writtenBytes, liveBytes }) => sum + writtenBytes - liveBytes, 0)
+  }
+
+  pace(): Promise<void> | undefined {
+    return this.parts.pacer.delay()
+  }
+
+  sync(waitingWrites: number): Promise<void> | undefined {
+    const { syncer } = this.parts
+    if (waitingWrites > 1 || !syncer.isQuick) return syncer.sync()
+    syncer.syncNow()
+    return undefined
+  }
+
+  close(): void {
+    clearTimeout(this.syncTimer)
+  }
+
+  private isExhausted(purpose: UserPurpose): boolean {
+    return !this.room.mayBeMade(purpose) || this.exhausted?.purpose === purpose || this.exhausted?.purpose === 'delete'
+  }
+
+  private async makeRoom(batch: Batch): Promise<void> {
+    const outcome = await this.room.make(batch).catch((error: unknown) => ioError(error, 'make room'))
+    if (outcome === true) return
+    this.exhausted = { purpose: purposeOf(batch), fault: outcome || undefined }
+    setImmediate(() => (this.exhausted = undefined))
+  }
+
+  /** A failure of what this starts is kept by the log, and the next write reports it. */
+  private segmentOpened(clockBefore: number): void {
+    const { checkpointer, calls, pacer } = this.parts
+    if (checkpointer.isDue) checkpointer.save().catch(() => {})
+    calls.wake()
+    pacer.writerTookSlot()
+    this.room.evictIfCrowded(clockBefore)?.catch(() => {})
+  }
+
+  private syncOnSchedule(): void {
+    const { syncer, checkpointer } = this.parts
+    this.syncTimer = undefined
+    syncer.sync().catch(() => {})
+    if (this.log.disk.monotonicMs() - checkpointer.savedAtMs < CHECKPOINT_INTERVAL_MS) return
+    this.parts.saveIndexIfBehind('idle')
+    checkpointer.save().catch(() => {})
+  }
+}
