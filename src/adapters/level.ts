@@ -1,7 +1,7 @@
 import { resolve } from 'node:path'
 import type * as Abstract from 'abstract-level'
 import { AbstractLevel } from 'abstract-level'
-import { checkKey, owned } from '../api/checks.js'
+import { checkKey, MAX_KEY_BYTES, owned } from '../api/checks.js'
 import { readMany } from '../api/read-many.js'
 import { borrow, type ReadScope } from '../api/scope.js'
 import { sessionOf, type Store } from '../api/store.js'
@@ -72,6 +72,18 @@ type LevelOperation = { type: 'put'; key: Bytes; value: Bytes } | { type: 'del';
 const lenient = (bytes: Bytes): Bytes => (typeof bytes === 'string' ? bytes.toWellFormed() : bytes)
 const keyOf = (key: Bytes): Bytes => owned(checkKey(lenient(key)))
 
+/** A longer key cannot have been written, so to read it is a miss and to delete it does nothing. */
+const mayExist = (key: Bytes): boolean => key.length <= MAX_KEY_BYTES / 3 || Buffer.byteLength(key) <= MAX_KEY_BYTES
+
+/** Reads the keys that may exist, and answers `miss` for the others. */
+function orMisses<T>(keys: Bytes[], miss: T, read: (keys: Bytes[]) => Promise<T[]>): Promise<T[]> {
+  if (keys.every(mayExist)) return read(keys)
+  return read(keys.filter(mayExist)).then((found) => {
+    let next = 0
+    return keys.map((key) => (mayExist(key) ? found[next++] : miss))
+  })
+}
+
 /** An abstract-level database on the default table of a store. */
 export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, K, V> {
   readonly location: string
@@ -131,12 +143,15 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
 
   /** @internal */
   _getSync(key: Bytes, options: ReadOptions): Bytes | undefined {
+    if (!mayExist(key)) return undefined
     return get(options.snapshot?.view ?? this.#engine, checkKey(lenient(key)), options)
   }
 
   /** @internal */
   async _getMany(keys: Bytes[], options: ReadOptions): Promise<(Bytes | undefined)[]> {
-    return this.#readEach(keys, options, (reader, key) => get(reader, key, options))
+    return orMisses(keys, undefined, (some) =>
+      this.#readEach(some, options, (reader, key) => get(reader, key, options)),
+    )
   }
 
   /** @internal */
@@ -146,7 +161,8 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
 
   /** @internal */
   async _hasMany(keys: Bytes[], options: ReadOptions): Promise<boolean[]> {
-    return this.#readEach(keys, options, (reader, key) => reader.locate(DEFAULT_TABLE, key) !== undefined)
+    const has = (reader: Reader, key: Bytes): boolean => reader.locate(DEFAULT_TABLE, key) !== undefined
+    return orMisses(keys, false, (some) => this.#readEach(some, options, has))
   }
 
   /** @internal */
@@ -156,12 +172,13 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
 
   /** @internal */
   async _del(key: Bytes, options: SyncOptions): Promise<void> {
-    await this.#table.delete(lenient(key), { sync: Boolean(options.sync) })
+    if (mayExist(key)) await this.#table.delete(lenient(key), { sync: Boolean(options.sync) })
   }
 
   /** @internal */
   _batch(operations: LevelOperation[], options: SyncOptions): Promise<void> {
-    const ours = operations.map((operation): Operation => {
+    const effective = operations.filter(({ type, key }) => type === 'put' || mayExist(key))
+    const ours = effective.map((operation): Operation => {
       const key = lenient(operation.key)
       return operation.type === 'put' ? { type: 'put', key, value: lenient(operation.value) } : { type: 'delete', key }
     })

@@ -1,4 +1,4 @@
-import { isUint8Array } from 'node:util/types'
+import { isPromise, isUint8Array } from 'node:util/types'
 import { invalid, SegstoreError } from '../errors.js'
 import type { Bytes } from '../store/engine.js'
 
@@ -11,7 +11,7 @@ const SURELY_SHORT_KEY = MAX_KEY_BYTES / 3
 export function describe(value: unknown): string {
   if (value === null || ['undefined', 'number', 'boolean'].includes(typeof value)) return String(value)
   if (Array.isArray(value)) return 'an array'
-  if (value instanceof Promise) return 'a promise'
+  if (isPromise(value)) return 'a promise'
   return typeof value === 'object' ? 'an object' : `a ${typeof value}`
 }
 

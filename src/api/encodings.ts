@@ -26,8 +26,8 @@ const utf8: Encoding = {
   decode: (bytes) => bytes.toString(),
 }
 
-/** JSON.stringify makes `{}` of these, whatever they hold. */
-const OPAQUE_TO_JSON = [Promise, Map, Set, RegExp, Error, ArrayBuffer]
+/** JSON.stringify makes `{}` of these, whatever they hold. Their tags tell them in any realm. */
+const OPAQUE_TO_JSON = /^\[object (Promise|Map|Set|RegExp|Error|ArrayBuffer)\]$/
 
 const json: Encoding = {
   name: 'json',
@@ -41,8 +41,8 @@ const json: Encoding = {
     if (text === undefined || (text === 'null' && value !== null)) {
       throw invalid(`JSON cannot hold ${describe(value)}. Store null, or delete the key.`)
     }
-    const opaque = text === '{}' && OPAQUE_TO_JSON.find((type) => value instanceof type)
-    if (opaque) throw invalid(`JSON cannot hold what is in this ${opaque.name}. Store plain objects and arrays.`)
+    const opaque = text === '{}' && OPAQUE_TO_JSON.exec(Object.prototype.toString.call(value))
+    if (opaque) throw invalid(`JSON cannot hold what is in this ${opaque[1]}. Store plain objects and arrays.`)
     return text
   },
   decode(bytes) {

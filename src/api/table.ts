@@ -1,3 +1,4 @@
+import { isPromise } from 'node:util/types'
 import { invalid } from '../errors.js'
 import type { Bytes } from '../store/engine.js'
 import type { Batch } from '../store/write/batch.js'
@@ -101,7 +102,7 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
       const state = editor.state(name, ownKey)
       const old = state && editor.get(name, ownKey)
       const next = change(old && (values.decode(old) as V))
-      if (next instanceof Promise) throw asyncUpdate(next)
+      if (isPromise(next)) throw asyncUpdate(next)
       if (next === undefined) return void editor.delete(name, ownKey)
       const bytes = values.encode(next)
       editor.put(name, ownKey, bytes, this.#table.putOptions(newExpiry ?? (old ? state.expiresAtMs : 0)))

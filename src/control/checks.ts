@@ -1,3 +1,4 @@
+import { isUint8Array } from 'node:util/types'
 import { invalid } from '../errors.js'
 
 /** Gives back a value that came over the socket as a T, or throws SEGSTORE_INVALID with `name` in the message. */
@@ -14,7 +15,7 @@ function expecting<T>(what: string, accepts: (value: unknown) => boolean): Check
 export const whole = expecting<number>('a whole number', (value) => Number.isSafeInteger(value) && Number(value) >= 0)
 export const flag = expecting<boolean>('true or false', (value) => typeof value === 'boolean')
 export const text = expecting<string>('a string', (value) => typeof value === 'string')
-export const bytes = expecting<Uint8Array>('bytes', (value) => value instanceof Uint8Array)
+export const bytes = expecting<Uint8Array>('bytes', isUint8Array)
 export const record = expecting<Record<string, unknown>>(
   'an object',
   (value) => typeof value === 'object' && value !== null && Object.getPrototypeOf(value) === Object.prototype,

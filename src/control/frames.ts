@@ -1,5 +1,6 @@
 // A frame is [JSON length: u32] [bytes length: u32] [JSON] [bytes], little-endian. Keys and values travel in the
 // last part, and the JSON points at them with {"$bytes": [start, length]}. This layout is the same in every version.
+import { isUint8Array } from 'node:util/types'
 import { invalid, SegstoreError } from '../errors.js'
 
 const HEADER_BYTES = 8
@@ -37,7 +38,7 @@ export function encodeFrame(message: object, maxJsonBytes: number): Buffer {
   const attached: Uint8Array[] = []
   let attachedBytes = 0
   const plain = rewrite(message, (part) => {
-    if (!(part instanceof Uint8Array)) return undefined
+    if (!isUint8Array(part)) return undefined
     attached.push(part)
     attachedBytes += part.length
     return { $bytes: [attachedBytes - part.length, part.length] }

@@ -3,11 +3,6 @@
 // Neither keeps a process alive, so one port is referenced for as long as any timer is.
 import type { MessageChannel } from 'node:worker_threads'
 
-export interface Timer {
-  ref(): this
-  unref(): this
-}
-
 type Callback = () => void
 type WaitAsync = (cell: Int32Array, index: number, value: number, timeoutMs: number) => { value: Promise<string> }
 
@@ -33,7 +28,7 @@ function keepProcessAliveIfWanted(): void {
   else port1.unref()
 }
 
-class SpareTimer implements Timer {
+class SpareTimer {
   private isPending = true
   private cell: Int32Array | undefined
 
@@ -81,12 +76,12 @@ class SpareTimer implements Timer {
   }
 }
 
-const clear = (timer: Timer | undefined): void => (timer as SpareTimer | undefined)?.cancel()
+const clear = (timer: SpareTimer | undefined): void => timer?.cancel()
 
 export const spareTimers = {
-  setImmediate: (callback: Callback): Timer => new SpareTimer(callback).fireNextTurn(),
-  setTimeout: (callback: Callback, delayMs: number): Timer => new SpareTimer(callback).fireAfter(delayMs, false),
-  setInterval: (callback: Callback, delayMs: number): Timer => new SpareTimer(callback).fireAfter(delayMs, true),
+  setImmediate: (callback: Callback): SpareTimer => new SpareTimer(callback).fireNextTurn(),
+  setTimeout: (callback: Callback, delayMs: number): SpareTimer => new SpareTimer(callback).fireAfter(delayMs, false),
+  setInterval: (callback: Callback, delayMs: number): SpareTimer => new SpareTimer(callback).fireAfter(delayMs, true),
   clearTimeout: clear,
   clearInterval: clear,
 }

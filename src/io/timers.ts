@@ -2,9 +2,18 @@
 import nodeTimers from 'node:timers'
 import { spareTimers } from './spare-timers.js'
 
+/** The part of node:timers that the spare ones have too. Of a timer's methods, they have only `ref` and `unref`. */
+interface Timers {
+  readonly setImmediate: (callback: () => void) => NodeJS.Immediate
+  readonly setTimeout: (callback: () => void, delayMs: number) => NodeJS.Timeout
+  readonly setInterval: (callback: () => void, delayMs: number) => NodeJS.Timeout
+  readonly clearTimeout: (timer: NodeJS.Timeout | undefined) => void
+  readonly clearInterval: (timer: NodeJS.Timeout | undefined) => void
+}
+
 /** No library of fake timers gives its functions the names of the real ones. */
 const areReal = Object.keys(spareTimers).every((name) => nodeTimers[name as keyof typeof spareTimers].name === name)
-const timers = areReal ? nodeTimers : (spareTimers as unknown as typeof nodeTimers)
+const timers = (areReal ? nodeTimers : spareTimers) as unknown as Timers
 
 export const { setImmediate, setTimeout, clearTimeout, setInterval, clearInterval } = timers
 
@@ -17,6 +26,13 @@ export const monotonicMs = (): number => uptimeSeconds() * 1000
 export const LONGEST_TIMER_MS = 2 ** 31 - 1
 
 export const nextTurn = (): Promise<void> => new Promise((resolve) => setImmediate(resolve))
+
+/** As `AbortSignal.timeout`. */
+export function abortAfter(durationMs: number): AbortSignal {
+  const controller = new AbortController()
+  setTimeout(() => controller.abort(), durationMs).unref()
+  return controller.signal
+}
 
 export interface SleepOptions {
   /** False lets the process end meanwhile. */

@@ -1,3 +1,4 @@
+import { mkdirSync, readdirSync } from 'node:fs'
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
 import { SegstoreLevel } from '#src/adapters/level.js'
@@ -24,6 +25,37 @@ t.test("it is a store's default table, and takes the options of both", async (t)
   const store = await open(directory)
   t.equal(String(await store.get('k')), '{"a":1}')
   await store.close()
+})
+
+t.test('a key too long to exist is a miss, and only writing it is refused', async (t) => {
+  const db = new SegstoreLevel(scratch())
+  const [longest, tooLong] = ['é'.repeat(2048), 'é'.repeat(2049)]
+  await db.batch([
+    { type: 'put', key: longest, value: 'v' },
+    { type: 'del', key: tooLong },
+  ])
+  await db.del(tooLong)
+  t.strictSame([await db.get(tooLong), db.getSync(tooLong), await db.has(tooLong)], [undefined, undefined, false])
+  t.strictSame(
+    [await db.getMany([tooLong, longest]), await db.hasMany([longest, tooLong])],
+    [
+      [undefined, 'v'],
+      [true, false],
+    ],
+  )
+  await t.rejects(db.put(tooLong, 'v'), { code: 'SEGSTORE_TOO_LARGE' })
+  await db.close()
+})
+
+t.test('a relative path is taken when the database is made', async (t) => {
+  const [parent, before] = [scratch(), process.cwd()]
+  mkdirSync(parent)
+  process.chdir(parent)
+  const db = new SegstoreLevel('db')
+  process.chdir(before)
+  await db.open()
+  t.same(readdirSync(parent), ['db'])
+  await db.close()
 })
 
 t.test('a long iterator seeks within a fixed view', async (t) => {
