@@ -33,6 +33,25 @@ const importDirection = Object.entries(mayImport).map(([layer, allowed]) => {
   return { files: [`src/${layer}/**`], rules: { 'no-restricted-imports': ['error', { patterns: [pattern] }] } }
 })
 
+// The library may run in a user's tests, where these are often faked. The programs have their processes to themselves.
+const message = 'Take timers and the monotonic clock from src/io/timers.ts.'
+const timers = ['setImmediate', 'setTimeout', 'setInterval', 'clearImmediate', 'clearTimeout', 'clearInterval']
+const realTime = {
+  files: [...embedded, 'adapters'].map((layer) => `src/${layer}/**`),
+  rules: {
+    'no-restricted-globals': [
+      'error',
+      ...[...timers, 'queueMicrotask', 'performance'].map((name) => ({ name, message })),
+    ],
+    'no-restricted-syntax': [
+      'error',
+      { selector: 'ImportDeclaration[source.value=/^node:(timers.promises|perf_hooks)$/]', message },
+      { selector: 'MemberExpression[object.name=process][property.name=/^(nextTick|hrtime)$/]', message },
+      { selector: 'MemberExpression[object.name=AbortSignal][property.name=timeout]', message },
+    ],
+  },
+}
+
 export default typescript.config(
   { ignores: ['dist', '.tap'] },
   js.configs.recommended,
@@ -48,4 +67,5 @@ export default typescript.config(
     },
   },
   importDirection,
+  realTime,
 )

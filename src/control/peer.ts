@@ -3,6 +3,7 @@
 import { setMaxListeners } from 'node:events'
 import type { Socket } from 'node:net'
 import { messageOf, SegstoreError } from '../errors.js'
+import { nextTurn } from '../io/timers.js'
 import { tracer } from '../trace.js'
 import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
 import { agreeOnVersion, checkRequest, dispatch, MAX_CALLS_IN_FLIGHT, toFailure } from './protocol.js'
@@ -118,7 +119,7 @@ export class Peer implements Client {
   }
 
   private async readyForMore(): Promise<void> {
-    await new Promise(setImmediate)
+    await nextTurn()
     if (!this.socket.writableNeedDrain) return
     await new Promise<void>((resolve) => {
       const done = (): void => {
