@@ -74,7 +74,7 @@ export class SimulatedDisk {
       syncNow: () => startSync()(),
       sizeBytes: () => file.cache.sizeBytes,
       isLinked: () => this.#entries.get(path) === file,
-      isAt: (other) => this.#entries.get(other) === file,
+      isAt: (other) => this.#entries.get(simulatedPath(other)) === file,
       close: () => {
         if (isOpen) this.openFiles--
         isOpen = false

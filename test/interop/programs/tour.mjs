@@ -93,6 +93,23 @@ if (process.platform === 'win32') {
 assert.equal(await command('segstore', 'get', directory, 'from'), 'another process')
 assert.match(await command('segstore', 'info', directory), /users/)
 
+// More keys than the index keeps in memory: its files are merged and removed while a reader has them open.
+const fill = async (many, from) => {
+  for (let at = from; at < from + 30_000; at += 1000) {
+    await many.batch(Array.from({ length: 1000 }, (_, i) => ({ type: 'put', key: `${at + i}`, value: 'v' })))
+  }
+}
+const many = await open(join(work, 'many'), { indexBytes: 2 ** 20 })
+await fill(many, 0)
+const follower = await open(join(work, 'many'), { indexBytes: 2 ** 20, readOnly: true })
+await fill(many, 30_000)
+await many.close()
+await follower.refresh()
+assert.deepEqual([follower.stats().keys, await follower.has('0'), await follower.has('59999')], [60_000, true, true])
+await follower.close()
+assert.ok(readdirSync(join(work, 'many', 'index')).length > 0)
+await command('segstore', 'check', join(work, 'many'))
+
 const archived = await open(join(work, 'archived'), { segmentSize: 65536, archive: JSON.parse(process.env.ARCHIVE) })
 for (let i = 0; i < 300; i++) await archived.put(`k${i}`, Buffer.alloc(4000, i))
 await command('segstore', 'archive', 'push', join(work, 'archived'))
