@@ -64,6 +64,8 @@ export function writeZeros(file: DiskFile, length: number, position: number): vo
   }
 }
 
+export const isZeros = (bytes: Buffer): boolean => bytes.equals(Buffer.alloc(bytes.length))
+
 /** Reads up to `length` bytes; the result is shorter only at the end of the file. */
 export function readBytes(file: DiskFile, length: number, position: number): Buffer {
   const bytes = Buffer.allocUnsafe(length)

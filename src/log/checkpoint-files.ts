@@ -7,7 +7,7 @@ import {
   decodeCheckpoint,
 } from '../format/checkpoint.js'
 import { MiB } from '../format/limits.js'
-import { type Disk, type DiskFile, readBytes, withFile, writeFully, writeZeros } from '../io/disk.js'
+import { type Disk, type DiskFile, isZeros, readBytes, withFile, writeFully, writeZeros } from '../io/disk.js'
 import { CHECKPOINT_NAMES, notAStore, surveyDirectory } from './directory.js'
 
 /** An owner that saves while we read can tear both of our reads. */
@@ -131,8 +131,7 @@ async function writeDurably(file: DiskFile, bytes: Buffer): Promise<void> {
 
 function holdsData(file: DiskFile): boolean {
   for (let position = 0; position < file.sizeBytes(); position += MiB) {
-    const bytes = readBytes(file, MiB, position)
-    if (!bytes.equals(Buffer.alloc(bytes.length))) return true
+    if (!isZeros(readBytes(file, MiB, position))) return true
   }
   return false
 }

@@ -1,17 +1,31 @@
 import { roundUp, SECTOR_BYTES } from '../format/limits.js'
 import { encodeSegmentHeader, FREED } from '../format/segment-header.js'
+import { emptyRow } from '../format/usage.js'
 import type { Log } from './log.js'
+import { Segment } from './segment.js'
 import type { Shard } from './shard.js'
 import type { Tail } from './tail.js'
 
-/** After a crash, makes the shards say what recovery decided. The caller syncs them, then saves a new epoch. */
+/**
+ * After a crash, makes the shards say what recovery decided. The caller syncs them, then saves a new epoch.
+ *
+ * A power cut can leave holes where a file had just grown. If the disk has no room to fill them, their slot is taken out
+ * of use, so that no commit meets a full disk after it has its number.
+ */
 export function mendTail(log: Log, tail: Tail): void {
+  const overwrite = (segment: Segment, offset: number, bytes: Buffer): void => {
+    const shard = log.shards[segment.shard]
+    if (shard.overwrite(segment.slot, offset, bytes) || !log.segments.has(segment.id)) return
+    shard.seal(segment)
+    segment.retireWhenFreed = true
+  }
+
   // After a failed sync, the kernel may show pages as clean that never reached the disk.
   for (const { segment, summary } of tail.commits.flat()) {
     if (summary.commit <= tail.durableMark) continue
     const start = summary.offset - (summary.offset % SECTOR_BYTES)
     const bytes = log.readerFor(segment).source.read(summary.end - start, start)
-    log.shards[segment.shard].write(segment.slot, start, bytes)
+    overwrite(segment, start, bytes)
   }
 
   // What lay beyond the gap must not come back, even to a repair that has no checkpoint to go by.
@@ -19,7 +33,7 @@ export function mendTail(log: Log, tail: Tail): void {
     // A kept commit's last sector may be durable, so it is left alone, unless a dropped commit shares it.
     const shared = tail.dropped.some((part) => part.segment === segment && part.summary.offset === segment.writtenBytes)
     const start = shared ? segment.writtenBytes : roundUp(segment.writtenBytes, SECTOR_BYTES)
-    log.shards[segment.shard].erase(segment.slot, start, log.geometry.segmentBytes - start)
+    overwrite(segment, start, Buffer.alloc(log.geometry.segmentBytes - start))
   }
 }
 
@@ -35,11 +49,13 @@ export function removeStaleStubs(log: Log): Promise<void> {
   return log.stubs.remove(log.stubs.ids().filter((id) => log.segments.get(id)?.state !== 'archived'))
 }
 
-/** A crash can come between the checkpoint that frees a slot and its stamp. */
+/** A crash can come between the checkpoint that frees a slot and its stamp. A slot with no header may have holes. */
 export function stampCleanSlots(log: Log): void {
   for (const shard of log.shards) {
     shard.slots.forEach((held, slot) => {
-      if (!held || held.state === 'retired') stampFreed(log, shard, slot)
+      if (held && held.state !== 'retired') return
+      if (log.readerFor({ shard: shard.index, slot }).header() || shard.fillHoles(slot)) stampFreed(log, shard, slot)
+      else log.add(new Segment(emptyRow(shard.index, slot, 'retired')))
     })
   }
 }

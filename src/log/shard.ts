@@ -1,10 +1,11 @@
-import { ioError } from '../errors.js'
+import { hasCode, ioError } from '../errors.js'
 import { readInt32 } from '../format/bytes.js'
 import { CHECKSUM_BYTES } from '../format/checksum.js'
+import { SECTOR_BYTES } from '../format/limits.js'
 import type { SegmentSource } from '../format/segment-reader.js'
 import type { Geometry } from '../format/store-state.js'
 import { NO_SLOT } from '../format/usage.js'
-import { type DiskFile, readBytes, writeFully, writeZeros } from '../io/disk.js'
+import { type DiskFile, isZeros, readBytes, writeFully, writeZeros } from '../io/disk.js'
 import type { Segment } from './segment.js'
 
 /** The bytes of whatever segment lies in a slot. */
@@ -109,15 +110,33 @@ export class Shard {
     return bytes.length === CHECKSUM_BYTES && readInt32(bytes, 0) === checksum
   }
 
-  erase(slot: number, offset: number, length: number): void {
-    this.wrote(length)
-    writeZeros(this.file, length, slot * this.segmentBytes + offset)
+  /** Writes zeros, or the bytes that are there already. False if it left holes, for which the disk has no room. */
+  overwrite(slot: number, offset: number, bytes: Buffer): boolean {
+    try {
+      this.write(slot, offset, bytes)
+      return true
+    } catch (error) {
+      if (!hasCode(error, 'ENOSPC', 'EDQUOT')) throw error
+      if (isZeros(readBytes(this.file, bytes.length, slot * this.segmentBytes + offset))) return false
+      const cut = SECTOR_BYTES * Math.max(1, Math.floor(bytes.length / 2 / SECTOR_BYTES)) - (offset % SECTOR_BYTES)
+      if (cut >= bytes.length) throw error
+      const hasFirst = this.overwrite(slot, offset, bytes.subarray(0, cut))
+      return this.overwrite(slot, offset + cut, bytes.subarray(cut)) && hasFirst
+    }
+  }
+
+  /** False if the disk has no room for that. */
+  fillHoles(slot: number): boolean {
+    const bytes = Buffer.alloc(this.segmentBytes)
+    this.file.read(bytes, 0, bytes.length, slot * this.segmentBytes)
+    return this.overwrite(slot, 0, bytes)
   }
 
   /** Adds one clean slot, or throws and leaves the file as it was. */
   grow(): void {
     try {
-      this.erase(this.slots.length, 0, this.segmentBytes)
+      this.wrote(this.segmentBytes)
+      writeZeros(this.file, this.segmentBytes, this.slots.length * this.segmentBytes)
     } catch (error) {
       this.truncate(this.slots.length)
       throw error

@@ -113,10 +113,13 @@ export class Space {
     return this.allocate('the checkpoints', () => checkpoints.reserve(capacityBytes))
   }
 
-  /** Puts retired slots back in use. Returns whether there were any. */
+  /** Puts retired slots back in use, but for those with holes that the disk cannot fill. Returns whether there were any. */
   reinstateRetired(): boolean {
-    const retired = this.log.rows().filter(({ state }) => state === 'retired')
-    for (const slot of retired) this.log.remove(slot)
+    const { log } = this
+    const retired = log
+      .rows()
+      .filter(({ state, shard, slot }) => state === 'retired' && log.shards[shard].fillHoles(slot))
+    for (const slot of retired) log.remove(slot)
     return retired.length > 0
   }
 

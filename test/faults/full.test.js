@@ -2,7 +2,7 @@
 import t from 'tap'
 import { seeded, seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
-import { SimulatedStore } from '../support/simulated-store.js'
+import { shardFile, SimulatedStore } from '../support/simulated-store.js'
 
 const seed = seedFor(t)
 const { open } = SimulatedStore
@@ -93,4 +93,26 @@ t.test('a store opens on a full disk though a crash took the spare room of its c
   for (const name of ['a', 'b']) store.disk.file(`/data/store/checkpoint-${name}`).truncate(4096)
   store.disk.capacityBytes = store.disk.usedBytes
   t.equal(await (await open(store.disk)).delete('key', { sync: true }), true)
+})
+
+t.test('a store opens on a full disk though a power cut left holes in its slots', async (t) => {
+  const first = await open(new SimulatedDisk(seed))
+  await first.put('kept', 'value', { sync: true })
+  await first.put('zeros', Buffer.alloc(5000))
+  const disk = first.disk.afterLosing(() => false)
+  await first.close()
+  // The file's size reached the disk, and its zeros did not. Then someone else took their room.
+  const { cache, platter } = disk.file(shardFile(0))
+  for (const { sectors } of [cache, platter]) {
+    for (const [at, sector] of sectors.entries()) if (sector?.every((byte) => byte === 0)) delete sectors[at]
+  }
+  disk.capacityBytes = disk.usedBytes
+
+  const store = await open(disk, { cleaner: 'inline' })
+  t.same(store.keys(), ['kept', 'zeros'])
+  await t.rejects(store.put('more', Buffer.alloc(3000, 1)), FULL, 'a write is refused before it can meet a hole')
+  disk.capacityBytes = Infinity
+  await store.put('more', Buffer.alloc(3000, 1))
+  await store.close()
+  t.same((await open(disk)).keys(), ['kept', 'more', 'zeros'])
 })
