@@ -45,7 +45,7 @@ export abstract class BaseEngine extends ForwardingReader {
   abstract reading<T>(reads: (reader: Reader) => T, table?: TableName, key?: Bytes): Promise<T>
 
   nowMs(): number {
-    return this.log.disk.nowMs()
+    return this.keyspace.expiry.nowMs()
   }
 
   async estimate(table: TableName, span: Span): Promise<RangeEstimate> {
