@@ -1,7 +1,10 @@
 import { hasCode, ioError, messageOf, SegstoreError } from '../errors.js'
 import { noArchive } from '../format/archive-settings.js'
 import { type ArchivedObject, encodeStub } from '../format/stub.js'
-import { SegmentReader } from '../format/segment-reader.js'
+import { placeMask, verifies } from '../format/checksum.js'
+import { DamageError, SegmentReader, type SegmentSource } from '../format/segment-reader.js'
+import { entriesOf } from '../format/summary.js'
+import { BITS_TABLE_ID } from '../format/tables.js'
 import type { UsageRow } from '../format/usage.js'
 import { realDisk as disk } from '../io/real-disk.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
@@ -37,7 +40,7 @@ export async function verify(directory: string, mend: boolean): Promise<Verifica
 
   const objectOf = async (row: UsageRow): Promise<ArchivedObject> => {
     try {
-      Array.from(new SegmentReader(stubs.source(row)).summaries(0, row.writtenBytes))
+      verifyStub(stubs.source(row), row)
       return stubs.objectOf(row)
     } catch (error) {
       if (!mend || !hasCode(error, 'SEGSTORE_CORRUPT')) throw error
@@ -62,6 +65,19 @@ export async function verify(directory: string, mend: boolean): Promise<Verifica
   // An owner may have cleaned or recalled a segment meanwhile.
   const remaining = new Set(archivedRows().map(({ id }) => id))
   return { ...report, damage: report.damage.filter(({ segment }) => remaining.has(segment)) }
+}
+
+function verifyStub(source: SegmentSource, { shard, id, writtenBytes }: UsageRow): void {
+  for (const { table, offset, valueBytes, bodyBytes } of entriesOf(
+    new SegmentReader(source).summaries(0, writtenBytes),
+  )) {
+    if (
+      table !== BITS_TABLE_ID ||
+      verifies(source.read(bodyBytes, offset), 0, valueBytes, placeMask(source.salt, id, offset))
+    )
+      continue
+    throw new DamageError('A record of deleted entries', { shard, segment: id, offset }, source.advice)
+  }
 }
 
 /** Objects that this holder has uploaded or claimed; those of its whole family, if the bucket does not know it. */

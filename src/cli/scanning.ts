@@ -6,7 +6,7 @@ import { formatTime } from '../terminal/units.js'
 import { withScanProgress } from './looking.js'
 
 export async function withScan<T>(directory: string, use: (scan: Scan) => T | Promise<T>): Promise<T> {
-  const scan = await withScanProgress((onProgress) => new Scan(directory, onProgress))
+  const scan = await withScanProgress((onProgress) => Scan.load(directory, onProgress))
   try {
     return await use(scan)
   } finally {

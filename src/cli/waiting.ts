@@ -19,7 +19,7 @@ export interface Job {
   /** The job cannot go through the owner's socket. */
   needsLock?: boolean
   /** The job watches its signal, and ends soon after that. Otherwise Ctrl-C ends the process. */
-  stopsItself?: boolean
+  stopsItself?: boolean | (() => boolean)
   /** The job talks to an archive, which may be slow or out of reach. */
   usesArchive?: boolean
   /** What stopping now would leave, and how to go on. Empty while nothing has been done. */
@@ -28,7 +28,11 @@ export interface Job {
   ifInterrupted?: string
 }
 
-export const NEW_STORE_JOB: Job = { stopsItself: true, ifInterrupted: 'No new store was made. Run it again.' }
+/** While it only reads, there is nothing to tidy up. */
+export const newStoreJob = (isWriting: () => boolean): Job => ({
+  stopsItself: isWriting,
+  ifInterrupted: 'No new store was made. Run it again.',
+})
 
 /** Runs a job so that it never waits in silence, heeds Ctrl-C, and says how far it came if it does not finish. */
 export async function attend<T>(job: Job, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
@@ -41,7 +45,8 @@ export async function attend<T>(job: Job, work: (signal: AbortSignal) => Promise
     process.exit(EXIT_FAILED)
   }
   const interrupt = (): void => {
-    if (!job.stopsItself || isBlocked || stopping.signal.aborted) quit()
+    const stopsItself = typeof job.stopsItself === 'function' ? job.stopsItself() : job.stopsItself
+    if (!stopsItself || isBlocked || stopping.signal.aborted) quit()
     stopping.abort()
     after(SLOW_STOP_MS, 'Stopping. Another Ctrl-C ends it at once, which is safe too.')
   }

@@ -1,4 +1,5 @@
 import { messageOf } from '../errors.js'
+import { runSteps, type Steps } from '../io/turns.js'
 import type { Location, Reader } from '../store/engine.js'
 import { lastNumber } from './inodes.js'
 import { BLOCK_BYTES, blockOf, decodeEntry, decodeInode, leadingNumber, textOf } from './layout.js'
@@ -17,8 +18,10 @@ interface Seen {
 
 /** What is wrong with the tree, a sentence each. What a crash left for the next open to free is not wrong. */
 export function checkTree(reader: Reader): string[] {
-  return new TreeCheck(reader).run()
+  return runSteps(checkTreeInSteps(reader))
 }
+
+export const checkTreeInSteps = (reader: Reader): Steps<string[]> => new TreeCheck(reader).run()
 
 class TreeCheck {
   private readonly problems: string[] = []
@@ -27,13 +30,13 @@ class TreeCheck {
 
   constructor(private readonly reader: Reader) {}
 
-  run(): string[] {
+  *run(): Steps<string[]> {
     let last = Infinity
     this.attempt('The count of inodes', () => (last = lastNumber(this.reader)))
-    this.each(INODES, (found) => this.checkInode(found, last))
-    this.each(NAMES, (found) => this.checkName(found))
+    yield* this.each(INODES, (found) => this.checkInode(found, last))
+    yield* this.each(NAMES, (found) => this.checkName(found))
     this.checkReachable()
-    this.checkBlocks()
+    yield* this.checkBlocks()
     return this.problems
   }
 
@@ -45,9 +48,9 @@ class TreeCheck {
     }
   }
 
-  private each(table: string, check: (found: Location) => void): void {
+  private *each(table: string, check: (found: Location) => void): Steps<void> {
     for (const found of locationsOf(this.reader, table)) {
-      this.attempt(`Record ${found.key.toString('hex')} of ${table.slice(1)}`, () => check(found))
+      yield this.attempt(`Record ${found.key.toString('hex')} of ${table.slice(1)}`, () => check(found))
     }
   }
 
@@ -96,10 +99,10 @@ class TreeCheck {
     }
   }
 
-  private checkBlocks(): void {
+  private *checkBlocks(): Steps<void> {
     const mayOverhang = new Set([...numbersIn(this.reader, SHRUNK), ...numbersIn(this.reader, ORPHANS)])
     const strays = new Map<number, number>()
-    this.each(BLOCKS, ({ key, valueBytes }) => {
+    yield* this.each(BLOCKS, ({ key, valueBytes }) => {
       const content = leadingNumber(key)
       const owner = this.contentOwners.get(content)
       const fits = owner && valueBytes <= BLOCK_BYTES && blockOf(key) * BLOCK_BYTES + valueBytes <= owner.size

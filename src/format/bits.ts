@@ -1,5 +1,6 @@
 // The entry that saves a segment's bits. Its key is the segment's id, and bit n belongs to the segment's nth entry.
-import { ByteReader, ByteWriter } from './bytes.js'
+import { ByteReader, ByteWriter, readInt32, writeInt32 } from './bytes.js'
+import { CHECKSUM_BYTES, mix, oneByteFixes } from './checksum.js'
 import type { Entry } from './entry.js'
 
 /** A set of small whole numbers, one bit each. */
@@ -45,6 +46,7 @@ export class Bitmap {
 }
 
 const NO_BITS = new Uint8Array(0)
+const HASH_BYTES = 4
 
 export interface SegmentBits {
   /** The segment's extent when they were saved. After a damaged summary, a repair counts entries back from here. */
@@ -62,7 +64,27 @@ export const subjectOf = ({ keySource, keyStart, keyBytes }: Entry): number =>
   new ByteReader(keySource, keyStart, keyStart + keyBytes).varint()
 
 export function encodeBits({ entries, writtenBytes, dead, read }: SegmentBits): Buffer {
-  return new ByteWriter().varints(entries, writtenBytes).counted(dead.toBytes()).counted(read.toBytes()).finish()
+  const fields = new ByteWriter().varints(entries, writtenBytes).counted(dead.toBytes()).counted(read.toBytes())
+  const value = Buffer.concat([fields.finish(), Buffer.alloc(HASH_BYTES)])
+  writeInt32(value, value.length - HASH_BYTES, hashOf(value))
+  return value
+}
+
+/** The value that was written, if `body` fails its checksum in one byte only. The value's own hash confirms it. */
+export function mendBits(body: Buffer, mask: number): Buffer | undefined {
+  if (body.length < CHECKSUM_BYTES + HASH_BYTES) return undefined
+  for (const value of oneByteFixes(body, mask)) {
+    if (readInt32(value, value.length - HASH_BYTES) === hashOf(value)) return value
+  }
+  return undefined
+}
+
+function hashOf(value: Buffer): number {
+  const end = value.length - HASH_BYTES
+  let [hash, at] = [end, 0]
+  for (; at + 4 <= end; at += 4) hash = mix(hash, readInt32(value, at))
+  for (; at < end; at++) hash = mix(hash, value[at])
+  return hash
 }
 
 /** The value must have passed its checksum. */

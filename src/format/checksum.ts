@@ -5,6 +5,7 @@ export const CHECKSUM_BYTES = 4
 
 // Below this, calling into zlib costs more than the work.
 const SHORT_BYTES = 192
+const POLYNOMIAL = 0xedb88320
 const TABLES = sliceTables()
 
 /** CRC-32 as in zlib, as a signed integer. */
@@ -46,12 +47,30 @@ export function verifies(bytes: Uint8Array, at: number, length: number, mask: nu
   return (readInt32(bytes, at) ^ mask) === checksum(bytes, at + CHECKSUM_BYTES, length)
 }
 
+/**
+ * For a checksum and its value that do not verify: the values that would, were one byte changed back. Worse damage
+ * gives a false one by chance, once in 2^24 for each byte, so the caller needs a check of its own.
+ */
+export function* oneByteFixes(body: Buffer, mask: number): Generator<Buffer> {
+  const value = body.subarray(CHECKSUM_BYTES)
+  let error = readInt32(body, 0) ^ mask ^ checksum(value, 0, value.length)
+  if ([0, 8, 16, 24].some((shift) => (error & ~(255 << shift)) === 0)) yield value
+  // A CRC is linear, so running it backwards leads from the difference to the byte that made it.
+  for (let at = value.length - 1; at >= 0; at--) {
+    for (let bit = 0; bit < 8; bit++) error = error < 0 ? ((error ^ POLYNOMIAL) << 1) | 1 : error << 1
+    if (error >>> 8 !== 0) continue
+    const fixed = Buffer.from(value)
+    fixed[at] ^= error
+    yield fixed
+  }
+}
+
 /** Table n gives the CRC of a byte followed by n zero bytes. */
 function sliceTables(): Int32Array {
   const tables = new Int32Array(8 * 256)
   for (let byte = 0; byte < 256; byte++) {
     let crc = byte
-    for (let bit = 0; bit < 8; bit++) crc = crc & 1 ? 0xedb88320 ^ (crc >>> 1) : crc >>> 1
+    for (let bit = 0; bit < 8; bit++) crc = crc & 1 ? POLYNOMIAL ^ (crc >>> 1) : crc >>> 1
     tables[byte] = crc
   }
   for (let i = 256; i < tables.length; i++) tables[i] = tables[tables[i - 256] & 255] ^ (tables[i - 256] >>> 8)

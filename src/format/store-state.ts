@@ -78,6 +78,10 @@ export interface StoreState {
   recovered?: { commit: number; nextSegmentId: number }
   /** The times that the clock had reached before it was set back. */
   expirySteps?: ExpiryStep[]
+  /** The owner met dead bits that it could not read. The next open works them out again from the log. */
+  hasLostBits?: boolean
+  /** The usage table still counts some entries that a clear or a drop has hidden. */
+  hasUnsweptClears?: boolean
   geometry: Geometry
   settings: Settings
   counters: Counters

@@ -68,7 +68,6 @@ export class KeyIndex {
   private frontLacksRoom = false
   private pausedUntilMs = 0
   private owedSteps = 0
-  private readonly damage = new Set<string>()
   /** Whether the runs have changed enough to be worth a checkpoint. */
   wantsCheckpoint = false
 
@@ -157,6 +156,25 @@ export class KeyIndex {
       this.coveredUpTo = this.frontsFrom = saved.covered
     }
     this.runs.removeStrays()
+  }
+
+  /** As `resume`, but reads every file first, and starts without runs if one is damaged. Gives what is wrong. */
+  *resumeIfSound(saved: SavedIndex): Steps<string[]> {
+    this.runs.adopt(saved.runs)
+    this.openFiles()
+    const present = this.files.list()
+    const damage: string[] = []
+    for (const file of this.runs.allFiles()) {
+      const found = present.has(file.id)
+        ? file.findDamage()
+        : new IndexDamage(JSON.stringify(this.files.nameOf(file.id)))
+      if (found) this.log.checkNotOvertaken()
+      if (found) damage.push(found.message)
+      yield
+    }
+    if (damage.length > 0) this.runs.replace(this.runs.runs, [])
+    else this.coveredUpTo = this.frontsFrom = saved.covered
+    return damage
   }
 
   /** To be called now and then while entries are added in no particular order. */
@@ -256,16 +274,6 @@ export class KeyIndex {
   save(): { saved: SavedIndex; sync: () => Promise<void>; release: () => void } {
     this.wantsCheckpoint = false
     return { saved: { covered: this.coveredUpTo, runs: this.runs.runs.map(({ info }) => info) }, ...this.runs.name() }
-  }
-
-  /** Reads every file of the runs, and gives what is wrong with them, or has been. */
-  *verify(): Steps<string[]> {
-    for (const file of this.runs.allFiles()) {
-      const damage = file.findDamage()
-      if (damage) this.damage.add(damage.message)
-      yield
-    }
-    return [...this.damage]
   }
 
   close(): void {
@@ -398,7 +406,6 @@ export class KeyIndex {
   /** A reader that has merely fallen behind has met no damage, and must catch up. */
   private report(damage: IndexDamage): void {
     this.log.checkNotOvertaken()
-    this.damage.add(damage.message)
     process.emitWarning(`${damage.message} The index is being rebuilt from the log, which loses nothing.`)
   }
 }

@@ -17,6 +17,8 @@ export interface Wiring extends Partial<OwnerWiring> {
   isCache?: IsCache
   /** For a reader: gets damage, and the store opens without what that hides. */
   onDamage?: (damage: SegstoreError) => void
+  /** For a reader that will go through the whole store. */
+  isBulk?: boolean | undefined
 }
 
 export async function openSession(path: string, options?: OpenOptions, wiring: Wiring = {}): Promise<Session> {
@@ -27,8 +29,8 @@ export async function openSession(path: string, options?: OpenOptions, wiring: W
 }
 
 export async function openChecked(directory: string, checked: CheckedOptions, wiring: Wiring): Promise<Session> {
-  const { disk = realDisk, role = 'application', onDamage, connect } = wiring
-  if (checked.readOnly) return openReader(disk, directory, { ...checked, onDamage }, connect)
+  const { disk = realDisk, role = 'application', onDamage, isBulk, connect } = wiring
+  if (checked.readOnly) return openReader(disk, directory, { ...checked, onDamage, isBulk }, connect)
   const session = await OwnerSession.open(directory, checked, { ...wiring, disk, role })
   // A crash may have left blocks of nameless files. Every owner frees them, whether or not it uses files.
   await recoverFiles(session.engine)

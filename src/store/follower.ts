@@ -8,13 +8,12 @@ import { notAStore } from '../log/directory.js'
 import { Log } from '../log/log.js'
 import { Segment } from '../log/segment.js'
 import { Housekeeper } from './keyspace/housekeeper.js'
-import type { Keyspace } from './keyspace/keyspace.js'
+import type { Keyspace, KeyspaceOptions } from './keyspace/keyspace.js'
 import { Sweeper } from './keyspace/sweeper.js'
 import { Replayer } from './recovery/replay.js'
 import { CHECKPOINTS_TO_CATCH_UP, readMovingTail, restore } from './recovery/restore.js'
 
-export interface FollowOptions {
-  indexBytes: number
+export interface FollowOptions extends Pick<KeyspaceOptions, 'indexBytes' | 'isBulk'> {
   /** For tools: gets damage, and the store opens without what that hides. */
   onDamage?: (damage: SegstoreError) => void
 }
@@ -33,7 +32,8 @@ export class Follower {
   private readonly replayer: Replayer
   private stamp = ''
 
-  static *load(disk: Disk, directory: string, { indexBytes, onDamage }: FollowOptions, salt?: number): Steps<Follower> {
+  static *load(disk: Disk, directory: string, options: FollowOptions, salt?: number): Steps<Follower> {
+    const { indexBytes, isBulk, onDamage } = options
     const latest = (): Checkpoint => readCheckpoint(disk, directory)
     const first = latest()
     if (first.epoch === 0) throw notAStore(directory, 'its creation was cut short', 'Open it for writing once.')
@@ -42,9 +42,10 @@ export class Follower {
     }
     const openLog = (checkpoint: Checkpoint): Log => new Log(disk, directory, checkpoint, 'read', latest)
     try {
-      return new Follower(
-        (yield* restore(first, { openLog, keyspaceOptions: () => ({ indexBytes }), onDamage })).keyspace,
-      )
+      const restored = yield* restore(first, { openLog, keyspaceOptions: () => ({ indexBytes, isBulk }), onDamage })
+      const [damage] = restored.indexDamage
+      if (damage) process.emitWarning(`${damage} The keys were read from the log instead, which loses nothing.`)
+      return new Follower(restored.keyspace)
     } catch (error) {
       throw ioError(error, 'read the store')
     }

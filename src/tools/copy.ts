@@ -38,9 +38,9 @@ export async function copyStore(original: string, directory: string, options: Co
     return { commit, keys, diskBytes: allocatedBytes(`${directory}/`), notes }
   }
   const { at } = options
-  return withSource(original, (present, engine) =>
-    at === undefined ? copy(present, engine) : withEarlierState(engine, at, (earlier) => copy(earlier, engine)),
-  )
+  const work = (present: Source, engine: FollowerEngine): Promise<CopyReport> =>
+    at === undefined ? copy(present, engine) : withEarlierState(engine, at, (earlier) => copy(earlier, engine))
+  return withSource(original, work, { isBulk: true })
 }
 
 function refuseDamage(error: unknown): never {

@@ -6,7 +6,7 @@ import type { FollowerEngine } from '../store/follower-engine.js'
 import { Keyspace } from '../store/keyspace/keyspace.js'
 import { Lookup } from '../store/read/lookup.js'
 import { rebuild } from '../store/recovery/rebuild.js'
-import { Source, TOOL_INDEX_BYTES } from './source.js'
+import { Source, TOOL_KEYSPACE } from './source.js'
 
 /** Gives `work` the store as it was after a commit. That is known for as long as no segment has been freed since. */
 export async function withEarlierState<T>(
@@ -25,7 +25,7 @@ export async function withEarlierState<T>(
   }
   checkHistory()
   const checkpoint = readCheckpoint(disk, directory)
-  const keyspace = new Keyspace(new Log(disk, directory, checkpoint, 'read'), { indexBytes: TOOL_INDEX_BYTES })
+  const keyspace = new Keyspace(new Log(disk, directory, checkpoint, 'read'), TOOL_KEYSPACE)
   try {
     keyspace.log.addRows(engine.log.rows())
     keyspace.expiry.adopt(checkpoint)

@@ -39,6 +39,8 @@ export function checkPlace(original: string, directory: string): void {
   throw new Error(`${quoted} is not empty. Name a new directory.`)
 }
 
+export const isBeingBuilt = (directory: string): boolean => existsSync(join(directory, WORKSHOP))
+
 /** Makes a store that `fill` writes, whole or not at all. Returns sentences on settings that it did not take over. */
 export async function buildStore(plan: Plan, fill: (engine: Engine) => Promise<void>): Promise<string[]> {
   const directory = resolve(plan.directory)

@@ -1,18 +1,19 @@
-import type { SegstoreError } from '../errors.js'
 import { MiB } from '../format/limits.js'
 import { realDisk } from '../io/real-disk.js'
 import { TurnBudget } from '../io/turns.js'
 import { type Page, Span } from '../keys/span.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
-import { openSession } from '../session/open-session.js'
+import { openSession, type Wiring } from '../session/open-session.js'
 import type { KeyRange, Location, Reader, TableName } from '../store/engine.js'
 import type { FollowerEngine } from '../store/follower-engine.js'
+import type { KeyspaceOptions } from '../store/keyspace/keyspace.js'
 
 const PAGE_KEYS = 256
 /** Each value is read once, so a cache pays only for the archive, which is read in whole blocks. */
 export const ARCHIVE_CACHE_BYTES = 64 * MiB
 /** A tool passes over the keys once, and gains little from keeping them. A copy has two such indexes. */
 export const TOOL_INDEX_BYTES = 32 * MiB
+export const TOOL_KEYSPACE: KeyspaceOptions = { indexBytes: TOOL_INDEX_BYTES, isBulk: true }
 
 /** One fixed state of a store, to be read at length. */
 export class Source {
@@ -51,14 +52,10 @@ export class Source {
 export async function withSource<T>(
   directory: string,
   work: (source: Source, engine: FollowerEngine) => Promise<T>,
-  onDamage?: (damage: SegstoreError) => void,
+  wiring: Pick<Wiring, 'onDamage' | 'isBulk'> = {},
 ): Promise<T> {
   const cacheBytes = readCheckpoint(realDisk, directory).settings.archive ? ARCHIVE_CACHE_BYTES : 0
-  const session = await openSession(
-    directory,
-    { readOnly: true, cacheBytes, indexBytes: TOOL_INDEX_BYTES },
-    { onDamage },
-  )
+  const session = await openSession(directory, { readOnly: true, cacheBytes, indexBytes: TOOL_INDEX_BYTES }, wiring)
   try {
     const engine = session.engine as FollowerEngine
     const view = await engine.pinnedView()

@@ -3,6 +3,7 @@ import { hasCode } from '../errors.js'
 import { BLOCKS, decodeEntry, decodeInode, INODES, leadingNumber, NAMES, nameOf, ROOT } from '../files/layout.js'
 import type { RawName } from '../files/layout.js'
 import { locationsOf } from '../files/scan.js'
+import type { Steps } from '../io/turns.js'
 import type { Location, Reader, TableName } from '../store/engine.js'
 
 export type Subject = { table: TableName; key: Buffer } | { file: Buffer }
@@ -12,14 +13,14 @@ export class Subjects {
 
   constructor(private readonly reader: Reader) {}
 
-  /** A record of a file whose path is lost stays a key of its table. */
+  /** A record of a file whose path is lost stays a key of its table. `readTree` must have run. */
   of(table: TableName, key: Buffer): Subject {
     const path = [BLOCKS, INODES, NAMES].includes(table) && key.length >= 6 ? this.pathOfRecord(table, key) : undefined
     return path === undefined ? { table, key } : { file: Buffer.from(path || '/', 'latin1') }
   }
 
   private pathOfRecord(table: TableName, key: Buffer): RawName | undefined {
-    const { names, owners } = (this.tree ??= this.readTree())
+    const { names, owners } = this.tree!
     let path = table === NAMES ? `/${nameOf(key)}` : ''
     let ino = table === BLOCKS ? owners.get(leadingNumber(key)) : leadingNumber(key)
     // Damage can make a loop.
@@ -32,18 +33,21 @@ export class Subjects {
     return path
   }
 
-  private readTree(): NonNullable<typeof this.tree> {
+  *readTree(): Steps<void> {
+    if (this.tree) return
     const names = new Map<number, [number, RawName]>()
     const owners = new Map<number, number>()
     for (const [{ key }, value] of this.readable(NAMES)) {
       const { ino, name } = decodeEntry(key, value)
       names.set(ino, [leadingNumber(key), name])
+      yield
     }
     for (const [{ key }, value] of this.readable(INODES)) {
       const { ino, content } = decodeInode(leadingNumber(key), value)
       owners.set(content, ino)
+      yield
     }
-    return { names, owners }
+    this.tree = { names, owners }
   }
 
   private *readable(table: TableName): Generator<[Location, Buffer]> {

@@ -35,7 +35,8 @@ class Bench {
       checkNotOvertaken() {},
       monotonicMs: this.disk.monotonicMs,
     }
-    this.newIndex = () => new KeyIndex(log, new RunFiles(this.disk, '/store', () => Infinity), budgetBytes)
+    const filesFor = (mode) => new RunFiles(this.disk, '/store', mode === 'read' ? undefined : () => Infinity)
+    this.newIndex = (mode) => new KeyIndex(log, filesFor(mode), budgetBytes)
     this.index = this.newIndex()
   }
 
@@ -151,7 +152,9 @@ t.test('a changed byte anywhere in a run gives a warning, and no wrong answer', 
     const [byte, position] = [Buffer.alloc(1), random.below(file.cache.sizeBytes)]
     file.read(byte, 0, 1, position)
     file.write(Buffer.of(byte[0] ^ (1 << random.below(8))), position)
-    t.equal(runSteps(bench.index.verify()).length, 1)
+    const looker = bench.newIndex('read')
+    t.equal(runSteps(looker.resumeIfSound(bench.index.save().saved)).length, 1)
+    t.notOk(looker.hasRuns)
     bench.churn(300)
   }
   t.ok(warnings().length > 0)

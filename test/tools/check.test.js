@@ -11,7 +11,7 @@ import { checkStore } from '#src/tools/check/check.js'
 import { scratch } from '../support/scratch.js'
 import { fillRichly, fingerprint, flip, flipAt, makeStore, noise, overwrite } from './stores.js'
 
-const problemsOf = async (directory) => (await checkStore(directory)).problems
+const problemsOf = (directory) => checkStore(directory).then(({ problems, harmless }) => [...problems, ...harmless])
 const key = (text, table = '') => ({ table, key: Buffer.from(text) })
 
 t.test('an expired value of which only some chunks are left is no miscount', async (t) => {

@@ -1,4 +1,4 @@
-import { copyFileSync, cpSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { copyFileSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
@@ -13,18 +13,13 @@ import { Log } from '#src/log/log.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { repairStore } from '#src/tools/repair/repair.js'
 import { scratch } from '../support/scratch.js'
+import { cloneOf, nameOf } from './operator.js'
 import { contentsOf, fillRichly, fingerprint, flip, flipAt, makeStore, noise, overwrite } from './stores.js'
 
 const CHECKPOINTS = ['checkpoint-a', 'checkpoint-b']
 const DAMAGE_ROUNDS = Number(process.env.ROUNDS ?? 9)
 const loseCheckpoints = (directory) => CHECKPOINTS.forEach((name) => rmSync(join(directory, name)))
-const nameOf = ({ table, key, file }) => (file ? file.toString('latin1') : `${table}:${key.toString('latin1')}`)
-
-function cloneOf(directory) {
-  const clone = scratch()
-  cpSync(directory, clone, { recursive: true, filter: (path) => !path.endsWith('.sock') })
-  return clone
-}
+const namesIn = (list) => [...list].map(nameOf)
 
 /** Repairs, and checks what holds of every repair. */
 async function repair(t, directory) {
@@ -32,7 +27,7 @@ async function repair(t, directory) {
   const { lost, probablyLost, mayBeOutOfDate, notes } = await repairStore(directory, to)
   t.same(fingerprint(directory), before, 'the original is untouched')
   t.same((await checkStore(to)).problems, [], 'the new store is sound')
-  const lists = { lost: lost.map(nameOf), probablyLost: probablyLost.map(nameOf), doubtful: mayBeOutOfDate.map(nameOf) }
+  const lists = { lost: namesIn(lost), probablyLost: namesIn(probablyLost), doubtful: namesIn(mayBeOutOfDate) }
   return { ...lists, notes, contents: await contentsOf(to) }
 }
 
@@ -94,7 +89,7 @@ t.test('a damaged value loses its own key or a part of its file, and no older ve
 t.test('a damaged summary puts older keys in doubt, and what follows it is salvaged', async (t) => {
   const fill = async (store) => {
     await store.put('changed', 'old')
-    await store.batch(['hidden', 'needle'].map((key) => ({ type: 'put', key, value: 'new' })))
+    await store.batch(['changed', 'hidden', 'needle'].map((key) => ({ type: 'put', key, value: 'new' })))
     for (const key of ['after', 'last']) await store.put(key, 'value')
   }
   for (const hasCheckpoints of [true, false]) {
@@ -102,7 +97,7 @@ t.test('a damaged summary puts older keys in doubt, and what follows it is salva
     flip(directory, 'needle', 5)
     if (!hasCheckpoints) loseCheckpoints(directory)
     const { probablyLost, doubtful, contents } = await repair(t, directory)
-    t.same(probablyLost.sort(), [':hidden', ':needld'])
+    t.same(probablyLost.sort(), [':changed', ':hidden', ':needld'])
     t.ok(doubtful.includes(':changed'))
     t.notOk(doubtful.includes(':last'))
     t.same(contents, { ':changed': 'old', ':after': 'value', ':last': 'value' })

@@ -5,7 +5,9 @@ import { join } from 'node:path'
 import { sessionOf } from '#src/api/store.js'
 import { files } from '#src/files/index.js'
 import { open } from '#src/index.js'
+import { realDisk } from '#src/io/real-disk.js'
 import { scratch } from '../support/scratch.js'
+import { openStoreOn } from '../support/simulated-store.js'
 
 /** Bytes that do not compress, and depend on the label alone. */
 export const noise = (label, length) => createHash('shake256', { outputLength: length }).update(label).digest()
@@ -112,3 +114,30 @@ export function churn(store, keys = 100) {
     return work
   }
 }
+
+/** A store of either format, and with `hasRuns` an index on disk however few its keys. Nothing is cleaned by itself. */
+export async function openInFormat(directory, format, { hasRuns, ...more } = {}) {
+  const options = { segmentSize: 65536, cleaner: 'external', indexBytes: hasRuns ? 40_000 : undefined, ...more }
+  const store = await openStoreOn(realDisk, directory, options, { mayUpgrade: format > 1, connect: undefined })
+  if (format > 1) await sessionOf(store).engine.parts.checkpointer.upgrade()
+  return store
+}
+
+export async function makeInFormat(format, fill, options) {
+  const directory = scratch()
+  const store = await openInFormat(directory, format, options)
+  await fill(store, directory)
+  await store.close()
+  return directory
+}
+
+/** Keys from `k${from}` up to, and without, `k${to}`, a hundred to a commit. Without a value, it deletes them. */
+export async function writeKeys(table, from, to, value, options) {
+  for (let start = from; start < to; start += 100) {
+    const keys = Array.from({ length: Math.min(100, to - start) }, (_, at) => `k${start + at}`)
+    await table.batch(keys.map((key) => (value ? { type: 'put', key, value, ...options } : { type: 'delete', key })))
+  }
+}
+
+/** Of a place as `layoutOf` gives it. */
+export const wipe = ({ path, position, length }) => overwrite(path, position, Buffer.alloc(length, 0x55))

@@ -134,15 +134,13 @@ const verify = defineCommand({
       .options({ mend: { type: 'boolean', describe: 'Rebuild damaged local summaries from the archive' } })
       .example('$0 archive verify data', 'Find missing or damaged objects before a read does'),
   handler: async ({ dir, json, mend = false }) => {
-    const [{ verify }, { takeLock }] = await Promise.all([
+    const [{ verify }, { keepOwnersOut }] = await Promise.all([
       import('../../archive/verify.js'),
-      import('../../session/owner/take-lock.js'),
+      import('../../tools/keep-owners-out.js'),
     ])
     // Refuses what is no store, before a lock is taken on it.
     readCheckpoint(realDisk, dir)
-    const lock = mend
-      ? await attend({ dir, needsLock: true }, () => takeLock(realDisk, resolve(dir), 'tool'))
-      : undefined
+    const lock = mend ? await attend({ dir, needsLock: true }, () => keepOwnersOut(resolve(dir))) : undefined
     const report = await attend({ usesArchive: true }, () => verify(resolve(dir), mend)).finally(() => lock?.release())
     await printResult(json, report, function* ({ segments, bytes, mendedStubs, damage }) {
       yield* damage.map(({ message }) => escapeControls(message))

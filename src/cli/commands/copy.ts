@@ -2,11 +2,12 @@ import { escapeText } from '../../terminal/escape.js'
 import { startProgress } from '../../terminal/progress.js'
 import { counted, formatSize } from '../../terminal/units.js'
 import { copyStore } from '../../tools/copy.js'
+import { isBeingBuilt } from '../../tools/new-store.js'
 import { defineCommand, DIRECTORY, integerOption, JSON_FLAG } from '../command.js'
 import { printResult } from '../output.js'
 import { GEOMETRY_OPTIONS } from '../settings.js'
 import { noteForeignOutput } from '../users.js'
-import { attend, NEW_STORE_JOB } from '../waiting.js'
+import { attend, newStoreJob } from '../waiting.js'
 
 export default defineCommand({
   command: 'copy <dir> <new>',
@@ -26,8 +27,9 @@ export default defineCommand({
   async handler({ dir, new: to, shards, segmentSize, at, json }) {
     const progress = startProgress('Copying', 'entries')
     const onProgress = (done: number, total: number): void => progress.update(done, total)
-    const report = await attend(NEW_STORE_JOB, (signal) =>
-      copyStore(dir, to, { shards, segmentSize, at, onProgress, signal }),
+    const report = await attend(
+      newStoreJob(() => isBeingBuilt(to)),
+      (signal) => copyStore(dir, to, { shards, segmentSize, at, onProgress, signal }),
     ).finally(() => progress.stop())
     await printResult(json, report, ({ keys, commit, diskBytes, notes }) => [
       `Copied the store as of commit ${commit} to ${escapeText(to)}: ${counted(keys, 'key')}, ${formatSize(diskBytes)}.`,

@@ -41,6 +41,6 @@ export default defineCommand({
         await printResult(args.json, { count }, () => [String(count)])
         if (count === 0) warn(whyNoKeys(engine, table, args))
       },
-      passOverDamage,
+      { onDamage: passOverDamage },
     ),
 })

@@ -96,7 +96,7 @@ export default defineCommand({
         if (found.tables.length === 0) warn(`No such keys take any space. ${whatElse(engine)}`.trimEnd())
         return found
       },
-      onDamage,
+      { onDamage },
     )
     for (const each of tables) each.prefixes = each.prefixes.slice(0, limit)
     const diskBytes = allocatedBytes(`${dir}/`)

@@ -38,6 +38,9 @@ export default defineCommand({
       passOverDamage(error, subject && `Left out ${subjectText(subject)}`)
     }
     const hooks = { onFailure, isWhole: () => isWhole }
-    return withSource(dir, (source) => printLines(linesOf(exportRecords(source, hooks))), onFailure)
+    return withSource(dir, (source) => printLines(linesOf(exportRecords(source, hooks))), {
+      onDamage: onFailure,
+      isBulk: true,
+    })
   },
 })

@@ -79,6 +79,6 @@ export default defineCommand({
         await printPieces(args.json ? asJson(rows(), table, args) : asText(rows(), args))
         if (isEmpty) warn(whyNoKeys(engine, table, args))
       },
-      passOverDamage,
+      { onDamage: passOverDamage },
     ),
 })

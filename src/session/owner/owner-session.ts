@@ -33,6 +33,8 @@ export interface OwnerWiring {
   mayUpgrade?: boolean | undefined
   /** Counts segments, if all of their summaries have to be read. */
   onProgress?: ((done: number, total: number) => void) | undefined
+  /** Whether to work out the index, the dead bits and the usage table anew from the log. */
+  rebuilds?: boolean | undefined
 }
 
 /** A store that is open for writing. It holds the lock from before the first write until after the last. */
@@ -237,6 +239,7 @@ function recoverParts(
     indexBytes,
     mayUpgrade,
     onProgress,
+    rebuilds: wiring.rebuilds,
     loadFetcher: (log) => loadFetcher(() => log, cacheBytes, connect),
     mayLowerCap: (saved) => (maxBytes ?? Infinity) < (saved.maxBytes ?? Infinity),
     settle: (keyspace) => changedSettings(keyspace, options, options),

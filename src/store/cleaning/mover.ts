@@ -6,7 +6,7 @@ import { CHECKSUM_BYTES, checksum, placeMask } from '../../format/checksum.js'
 import { Entry, TOMBSTONE } from '../../format/entry.js'
 import { KiB, MiB, SECTOR_BYTES } from '../../format/limits.js'
 import { MAX_SUMMARY_HEADER_BYTES } from '../../format/summary.js'
-import { BITS_TABLE_ID, FIRST_NAMED_TABLE_ID } from '../../format/tables.js'
+import { BITS_TABLE_ID, CATALOG_TABLE_ID, FIRST_NAMED_TABLE_ID } from '../../format/tables.js'
 import { NO_SLOT } from '../../format/usage.js'
 import type { Steps } from '../../io/turns.js'
 import { Key } from '../../keys/key.js'
@@ -260,6 +260,8 @@ export class Mover {
     const { log, buffer } = this
     const crc = at < 0 ? undefined : checksum(buffer, at + CHECKSUM_BYTES, entry.valueBytes)
     if (crc === (readInt32(buffer, at) ^ placeMask(log.geometry.salt, entry.segment, entry.offset))) return crc
+    // A marker is all in its summary. Its value is empty, and so cannot be wrong.
+    if (entry.table === CATALOG_TABLE_ID && crc !== undefined) return crc
     if (entry.table === BITS_TABLE_ID && this.keyspace.liveness.abandonSavedBits(log.segments.get(subjectOf(entry))!))
       return undefined
     const source = log.segments.get(entry.segment)!

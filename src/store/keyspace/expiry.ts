@@ -34,7 +34,7 @@ export class Expiry {
   }
 
   /** A checkpoint is itself a step. */
-  adopt({ timeMs, clock, expirySteps = [] }: StoreState): void {
+  adopt({ timeMs, clock, expirySteps = [] }: Pick<StoreState, 'timeMs' | 'clock' | 'expirySteps'>): void {
     for (const step of [...expirySteps, { timeMs, clock }]) this.addStep(step)
   }
 

@@ -1,4 +1,5 @@
-import { assert } from '../../errors.js'
+import { tmpdir } from 'node:os'
+import { assert, SegstoreError } from '../../errors.js'
 import { subjectOf } from '../../format/bits.js'
 import { CHUNKED, Entry, EXPIRES } from '../../format/entry.js'
 import type { LogPosition } from '../../format/saved-keyspace.js'
@@ -24,6 +25,11 @@ export interface KeyspaceOptions {
   indexBytes: number
   /** How many bytes the index may take on disk. Absent for a process that may not write to the store's index. */
   indexDiskBytes?: () => number
+  /**
+   * For a tool that goes through the whole store. Loading then verifies the index and the dead bits, so that no later
+   * read has to mend them in one long step, and fails rather than outgrow `indexBytes`.
+   */
+  isBulk?: boolean | undefined
 }
 
 /**
@@ -50,14 +56,16 @@ export class Keyspace {
   nextExpiryMs = Infinity
   /** True while the dead bits are still being worked out, and so cannot be trusted to rebuild the index. */
   isRebuilding = false
+  readonly isBulk: boolean
   private readonly previous = new Entry()
   private readonly chunk = new Entry()
   private readonly chunkKey: Key
 
   constructor(
     readonly log: Log,
-    { indexBytes, indexDiskBytes }: KeyspaceOptions,
+    { indexBytes, indexDiskBytes, isBulk = false }: KeyspaceOptions,
   ) {
+    this.isBulk = isBulk
     this.liveness = new Liveness(log)
     this.history = new History(log)
     this.expiry = new Expiry(log.disk, () => this.version)
@@ -147,6 +155,15 @@ export class Keyspace {
       }
       yield* this.log.walk(segment, visitLive, { from: start, toBytes })
     }
+  }
+
+  /** To be called now and then while the index is being filled from the log. */
+  *spillIfFull(): Steps<void> {
+    yield* this.index.spillIfFull()
+    if (!this.isBulk || !this.index.isSavingFront || this.index.hasWork) return
+    const problem = `The temporary directory ${JSON.stringify(tmpdir())} is full, or cannot be written to.`
+    const advice = 'Sorting the keys there takes about twice their size, and 30 bytes each. Make room, or set TMPDIR.'
+    throw new SegstoreError('SEGSTORE_FULL', `${problem} ${advice}`)
   }
 
   close(): void {

@@ -1,6 +1,6 @@
 import { assert } from '../../errors.js'
-import { Bitmap, decodeBits, type SegmentBits, subjectOf } from '../../format/bits.js'
-import { CHECKSUM_BYTES } from '../../format/checksum.js'
+import { Bitmap, decodeBits, mendBits, type SegmentBits, subjectOf } from '../../format/bits.js'
+import { CHECKSUM_BYTES, placeMask } from '../../format/checksum.js'
 import type { Entry } from '../../format/entry.js'
 import type { BitsAddress } from '../../format/saved-keyspace.js'
 import { DamageError } from '../../format/segment-reader.js'
@@ -11,6 +11,8 @@ import type { Segment } from '../../log/segment.js'
 
 /** About what an entry of bits takes beyond them. */
 const BITS_ENTRY_BYTES = 24
+
+export type BitsPlace = Pick<BitsAddress, 'segment' | 'offset' | 'valueBytes'>
 
 class AllDead extends Bitmap {
   override has(): boolean {
@@ -34,7 +36,9 @@ export class Liveness {
   hasUnsavedKills = false
   /** Of the live tombstones. */
   tombstoneBytes = 0
-  /** Set once saved bits have failed their checksum. */
+  /** By subject, where saved bits lie that have failed their checksum, whether or not they could be mended. */
+  readonly damagedBits = new Map<number, BitsPlace>()
+  /** Set once bits that were needed could not be read. Only a rebuild can work them out. */
   hasLostBits = false
   private readonly withTombstones = new Set<Segment>()
 
@@ -127,27 +131,34 @@ export class Liveness {
 
   /** Makes an entry the one that holds its subject's bits. */
   setSavedBits(subject: Segment, entry: Entry): void {
-    this.releaseSavedBits(subject)
-    subject.savedBits = addressOf(entry)
-    this.log.count(this.segmentOf(entry), 1, entry.bytes)
+    this.setBitsAddress(subject, addressOf(entry))
   }
 
-  /** For bits that cannot be read from the log any more. If they are in memory, they are saved again. */
+  setBitsAddress(subject: Segment, address: BitsAddress): void {
+    this.releaseSavedBits(subject)
+    subject.savedBits = address
+    this.log.count(this.log.segments.get(address.segment)!, 1, bytesAt(address))
+  }
+
+  /** For bits that fail their checksum. If they are in memory, or can be mended, they are saved again. */
   abandonSavedBits(subject: Segment): boolean {
-    if (!subject.dead) return false
+    if (!subject.dead && !this.tryToLoad(subject)) return false
     this.releaseSavedBits(subject)
     this.unsaved.add(subject)
     return true
   }
 
-  /** Undefined if they fail their checksum. */
-  readBits({
-    segment,
-    offset,
-    valueBytes,
-  }: Pick<BitsAddress, 'segment' | 'offset' | 'valueBytes'>): SegmentBits | undefined {
-    const value = this.log.readOwnValue(segment, offset, valueBytes)
-    return value && decodeBits(value)
+  /** Bits with one damaged byte are mended, and will be saved again. Undefined if the damage is worse. */
+  readBits(subject: Segment, place: BitsPlace): SegmentBits | undefined {
+    const { log } = this
+    const { segment, offset, valueBytes } = place
+    const sound = log.readOwnValue(segment, offset, valueBytes)
+    if (sound) return decodeBits(sound)
+    if (!this.damagedBits.has(subject.id)) this.damagedBits.set(subject.id, place)
+    const body = log.readerFor(log.segments.get(segment)!).source.read(CHECKSUM_BYTES + valueBytes, offset)
+    const mended = mendBits(body, placeMask(log.geometry.salt, segment, offset))
+    if (mended) this.unsaved.add(subject)
+    return mended && decodeBits(mended)
   }
 
   /** For a segment that is being freed. */
@@ -164,13 +175,20 @@ export class Liveness {
   }
 
   private load(segment: Segment): Bitmap {
-    const address = segment.savedBits
-    if (!address) return (segment.dead = new Bitmap())
-    const bits = this.readBits(address)
+    const dead = this.tryToLoad(segment)
+    if (!dead) throw lostBits(segment, segment.savedBits!)
+    return dead
+  }
+
+  private tryToLoad(segment: Segment): Bitmap | undefined {
+    if (!segment.savedBits) return (segment.dead = new Bitmap())
+    const bits = this.readBits(segment, segment.savedBits)
     this.hasLostBits ||= !bits
-    if (!bits) throw lostBits(segment, address)
-    segment.read = bits.read
-    return (segment.dead = bits.dead)
+    if (bits && this.damagedBits.has(segment.id) && !this.log.latest) {
+      process.emitWarning(lostBits(segment, segment.savedBits, 'It has been mended, and nothing is lost.').message)
+    }
+    segment.read = bits?.read
+    return (segment.dead = bits?.dead)
   }
 
   releaseSavedBits(subject: Segment): void {
@@ -199,10 +217,15 @@ export class Liveness {
 
 export const bytesAt = ({ summaryBytes, valueBytes }: BitsAddress): number => summaryBytes + CHECKSUM_BYTES + valueBytes
 
-function addressOf({ segment, offset, valueBytes, headerBytes, keyBytes }: Entry): BitsAddress {
+export function addressOf({ segment, offset, valueBytes, headerBytes, keyBytes }: Entry): BitsAddress {
   return { segment, offset, valueBytes, summaryBytes: headerBytes + keyBytes }
 }
 
-export function lostBits({ id, shard }: Segment, { segment, offset }: Pick<Entry, 'segment' | 'offset'>): DamageError {
-  return new DamageError(`The record of which entries of segment ${id} are deleted`, { shard, segment, offset })
+export function lostBits(
+  { id, shard }: Segment,
+  { segment, offset }: BitsPlace,
+  advice = 'Close the store, and run "segstore repair DIR --in-place".',
+): DamageError {
+  const what = `The record of which entries of segment ${id} are deleted`
+  return new DamageError(what, { shard, segment, offset }, advice)
 }

@@ -232,7 +232,7 @@ export class Checkpointer {
   /** A failed read only leaves the bits unsaved. */
   private saveBits(): boolean {
     try {
-      return this.parts.bitsSaver.save() && !this.keyspace.liveness.hasLostBits
+      return this.parts.bitsSaver.save()
     } catch (error) {
       if (this.log.failure) throw error
       return false
@@ -262,7 +262,11 @@ export class Checkpointer {
     const past = { lastFreedAtCommit: log.lastFreedAtCommit, ...(expirySteps.length > 0 && { expirySteps }) }
     const contents = { keys: countKeys(keyspace), largestTables: largest(tableSizes(keyspace)), rows }
     const upgradable = this.parts.mayUpgrade && log.format === 1 ? { upgradable: true } : {}
-    return { requires, ...upgradable, ...position, ...past, geometry, settings, counters, ...contents }
+    const unsettled = {
+      ...(keyspace.liveness.hasLostBits && { hasLostBits: true }),
+      ...(keyspace.catalog.clears.size > 0 && { hasUnsweptClears: true }),
+    }
+    return { requires, ...upgradable, ...position, ...past, ...unsettled, geometry, settings, counters, ...contents }
   }
 }
 

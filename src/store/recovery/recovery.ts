@@ -25,6 +25,7 @@ export interface RecoveryOptions extends PartsOptions {
   settle: (keyspace: Keyspace) => Settings
   /** Counts segments, if all of their summaries have to be read. */
   onProgress?: (done: number, total: number) => void
+  rebuilds?: boolean | undefined
 }
 
 /** Saves the first checkpoint, of epoch 0. Recovery makes the shards, so a creation cut short is simply finished. */
@@ -79,7 +80,7 @@ export async function recover(
 ): Promise<OwnerParts> {
   const isNew = found.checkpoint.epoch === 0
   const crashed = !found.checkpoint.closed
-  const { indexBytes, mayUpgrade, onProgress } = options
+  const { indexBytes, mayUpgrade, onProgress, rebuilds } = options
   const openLog = (checkpoint: Checkpoint): Log => new Log(disk, directory, checkpoint, isNew ? 'create' : 'write')
   const keyspaceOptions = (log: Log): KeyspaceOptions =>
     mayUpgrade || log.format > 1 ? { indexBytes, indexDiskBytes: () => bytesBesideShards(log) } : { indexBytes }
@@ -89,7 +90,7 @@ export async function recover(
     if (isNew) await disk.syncDirectory(directory)
     const { keyspace, checkpoint, tail } = await runInSlices(
       disk,
-      restore(found.checkpoint, { openLog, keyspaceOptions, onProgress }),
+      restore(found.checkpoint, { openLog, keyspaceOptions, onProgress, rebuilds }),
     )
     const { log } = (opened = keyspace)
     const files = new CheckpointFiles(disk, directory, found.name)
@@ -118,6 +119,8 @@ export async function recover(
     if (crashed) stampCleanSlots(log)
     await removeStaleStubs(log)
     await syncer.sync()
+    // Bits that had to be worked out are only in memory.
+    if (keyspace.liveness.damagedBits.size > 0) await checkpointer.save()
     return parts
   } catch (error) {
     opened?.close()

@@ -13,7 +13,17 @@ export class Replayer {
   private readonly key: Key
   private readonly previous = new Entry()
 
-  constructor(private readonly keyspace: Keyspace) {
+  private isSkippingBits: boolean
+
+  /**
+   * All that was written after a checkpoint is still on disk, tombstones too, so opening can do without the bits saved
+   * since. It skips them once some are damaged, or from the start. A reader that follows on needs them.
+   */
+  constructor(
+    private readonly keyspace: Keyspace,
+    private readonly bits: 'needed' | 'optional' | 'skipped' = 'needed',
+  ) {
+    this.isSkippingBits = bits === 'skipped'
     this.key = new Key(keyspace.log.geometry.hashSeed)
   }
 
@@ -38,7 +48,7 @@ export class Replayer {
       else this.replayWrite(entry)
       if (isMove) log.counters.movedBytes += entry.bytes
     }
-    if (!isMove && entries[0]?.table === BITS_TABLE_ID) keyspace.liveness.retireTombstones()
+    if (!isMove && entries[0]?.table === BITS_TABLE_ID && !this.isSkippingBits) keyspace.liveness.retireTombstones()
     keyspace.index.afterCommit(entries.length)
   }
 
@@ -71,18 +81,20 @@ export class Replayer {
     const { log, liveness } = keyspace
     const subject = log.segments.get(subjectOf(entry))
     if (!subject) return
-    if (!isMove) {
+    const saved = isMove || this.isSkippingBits ? undefined : liveness.readBits(subject, entry)
+    if (!saved && !isMove && this.bits === 'needed') throw lostBits(subject, entry)
+    this.isSkippingBits ||= !saved && !isMove
+    // The older bits then stay in force, and are read before their place can be freed.
+    if (this.isSkippingBits) return void liveness.deadBitsOf(subject)
+    if (saved) {
       const dead = liveness.deadBitsOf(subject)
-      const saved = liveness.readBits(entry)
-      liveness.hasLostBits ||= !saved
-      if (!saved) throw lostBits(subject, entry)
       const catchUp = (each: Entry): void => {
         if (saved.dead.has(each.ordinal) && !dead.has(each.ordinal)) keyspace.kill(each)
       }
       if (!dead.hasAll(saved.dead)) runSteps(log.walk(subject, catchUp, { toBytes: saved.writtenBytes }))
       subject.read = saved.read
       liveness.unsavedReads.delete(subject)
-      if (saved.dead.hasAll(dead)) liveness.unsaved.delete(subject)
+      if (saved.dead.hasAll(dead) && !liveness.damagedBits.has(subject.id)) liveness.unsaved.delete(subject)
     }
     liveness.setSavedBits(subject, entry)
   }

@@ -23,6 +23,8 @@ export interface RestoreOptions {
   /** Gets damage, which is then passed over. Without it, damage throws. */
   onDamage?: (damage: SegstoreError) => void
   onProgress?: (done: number, total: number) => void
+  /** Whether to work everything out from the summaries, whatever the checkpoint has saved. */
+  rebuilds?: boolean | undefined
 }
 
 export interface Restored {
@@ -31,33 +33,35 @@ export interface Restored {
   /** Without its `keyspace`, if that could not be used. */
   checkpoint: Checkpoint
   tail: Tail
+  /** For a bulk read: a sentence for each damaged file of the index. */
+  indexDamage: string[]
 }
 
 /** Loads the state under a checkpoint, then applies the whole commits after it. Writes nothing to the log. */
 export function* restore(first: Checkpoint, options: RestoreOptions): Steps<Restored> {
   const prefetched = new Prefetched()
   let checkpoint = first
-  let mayResume = true
+  let mayResume = !options.rebuilds
   for (let attempt = 1; ; attempt++) {
     const log = options.openLog(checkpoint)
     const keyspace = new Keyspace(log, options.keyspaceOptions(log))
-    if (!mayResume) checkpoint = { ...checkpoint, keyspace: undefined }
+    const usable = mayResume && !checkpoint.hasLostBits ? checkpoint : { ...checkpoint, keyspace: undefined }
     try {
       log.addRows(checkpoint.rows)
-      if (attempt > 1 && log.latest) yield* prefetch(log, checkpoint, prefetched)
+      if (attempt > 1 && log.latest) yield* prefetch(log, usable, prefetched)
       const tail = log.latest
         ? readReadersTail(log, checkpoint, first)
         : readTail(log, !checkpoint.closed, checkpoint.recovered)
-      const damage = yield* load(keyspace, checkpoint, tail, options)
+      const { damage, indexDamage } = yield* load(keyspace, checkpoint, usable.keyspace, tail, options)
       log.prefetched = undefined
       for (const each of damage) options.onDamage?.(each)
-      return { keyspace, checkpoint, tail }
+      return { keyspace, checkpoint: usable, tail, indexDamage }
     } catch (error) {
       const wasOvertaken = hasCode(error, 'SEGSTORE_BUSY') || (error instanceof DamageError && wasFreed(log, error))
       const mayRebuild = keyspace.liveness.hasLostBits || (options.onDamage && hasCode(error, 'SEGSTORE_CORRUPT'))
       keyspace.close()
       if (wasOvertaken && log.latest && attempt < MOST_ATTEMPTS) checkpoint = log.latest()
-      else if (checkpoint.keyspace && mayRebuild) mayResume = false
+      else if (usable.keyspace && mayRebuild) mayResume = false
       else throw wasOvertaken ? overtaken() : error
     }
   }
@@ -67,22 +71,26 @@ export function* restore(first: Checkpoint, options: RestoreOptions): Steps<Rest
 function* load(
   keyspace: Keyspace,
   checkpoint: Checkpoint,
+  saved: Checkpoint['keyspace'],
   tail: Tail,
   options: RestoreOptions,
-): Steps<SegstoreError[]> {
+): Steps<{ damage: SegstoreError[]; indexDamage: string[] }> {
+  if (tail.damage && !options.onDamage) throw tail.damage
   const damage: SegstoreError[] = []
   const onDamage = (each: DamageError): void => {
     if (wasFreed(keyspace.log, each)) throw overtaken()
     damage.push(each)
   }
   keyspace.expiry.adopt(checkpoint)
-  if (checkpoint.keyspace) yield* resume(keyspace, checkpoint.keyspace)
-  else yield* rebuild(keyspace, { onDamage: options.onDamage && onDamage, onProgress: options.onProgress })
-  if (tail.damage && !options.onDamage) throw tail.damage
+  const indexDamage = saved ? yield* resume(keyspace, saved) : []
+  if (!saved) {
+    yield* rebuild(keyspace, { checkpoint, onDamage: options.onDamage && onDamage, onProgress: options.onProgress })
+  }
+  // Past a damaged summary, a rebuild numbers the entries otherwise than saved bits do.
+  const replayer = new Replayer(keyspace, damage.length > 0 ? 'skipped' : 'optional')
   if (tail.damage) damage.push(tail.damage)
-  const replayer = new Replayer(keyspace)
   for (const parts of tail.commits) yield replayer.replay(parts)
-  return damage
+  return { damage, indexDamage }
 }
 
 function wasFreed(log: Log, { place }: DamageError): boolean {

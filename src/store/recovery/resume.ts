@@ -6,19 +6,26 @@ import type { Steps } from '../../io/turns.js'
 import { Span } from '../../keys/span.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
 
-/** Reads only the summaries that are newer than the runs. The log must have the checkpoint's rows. */
-export function* resume(keyspace: Keyspace, saved: SavedKeyspace): Steps<void> {
+/**
+ * Reads only the summaries that are newer than the runs. The log must have the checkpoint's rows.
+ * For a bulk read, it gives what is wrong with the index's files.
+ */
+export function* resume(keyspace: Keyspace, saved: SavedKeyspace): Steps<string[]> {
   const { log, index, catalog } = keyspace
   for (const { id, address } of saved.bits) log.segments.get(id)!.savedBits = address
   keyspace.version = log.clock
   keyspace.records = saved.records
   keyspace.keyBytes = saved.keyBytes
 
-  index.resume(saved.index)
+  let indexDamage: string[] = []
+  if (keyspace.isBulk) {
+    indexDamage = yield* index.resumeIfSound(saved.index)
+    for (const segment of log.segments.values()) yield void keyspace.liveness.deadBitsOf(segment)
+  } else index.resume(saved.index)
   const uncovered = keyspace.liveEntries(index.covered, log.position(), (entry) => index.add(entry))
   while (!uncovered.next().done) {
     yield
-    yield* index.spillIfFull()
+    yield* keyspace.spillIfFull()
   }
   index.endLoading()
 
@@ -26,6 +33,7 @@ export function* resume(keyspace: Keyspace, saved: SavedKeyspace): Steps<void> {
   for (const { id, keys, liveBytes } of saved.tables) Object.assign(catalog.owning(id) ?? {}, { keys, liveBytes })
   for (const { id, version } of saved.clears) catalog.addClear({ tableId: id, version })
   keyspace.nextExpiryMs = 0
+  return indexDamage
 }
 
 /** Makes the tables from their live markers, oldest first. */

@@ -11,7 +11,8 @@ import { Log } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
 import { Keyspace } from '../../store/keyspace/keyspace.js'
 import { rebuild } from '../../store/recovery/rebuild.js'
-import { TOOL_INDEX_BYTES } from '../source.js'
+import type { OnProgress } from '../inspect/scan.js'
+import { TOOL_KEYSPACE } from '../source.js'
 
 const COUNTS = { entries: 'entries', liveEntries: 'live entries', liveBytes: 'live bytes' } as const
 const ATTEMPTS = 3
@@ -29,15 +30,15 @@ export interface Miscount {
  * Where the checkpoint's usage table differs from a count of the summaries, as of its own commit and time.
  * Undefined if an owner kept freeing segments before they were counted.
  */
-export async function recount(directory: string): Promise<Miscount[] | undefined> {
+export async function recount(directory: string, onProgress: OnProgress): Promise<Miscount[] | undefined> {
   const latest = (): Checkpoint => readCheckpoint(realDisk, directory)
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
     const checkpoint = latest()
     const log = new Log(realDisk, directory, checkpoint, 'read', latest)
-    const keyspace = new Keyspace(log, { indexBytes: TOOL_INDEX_BYTES })
+    const keyspace = new Keyspace(log, TOOL_KEYSPACE)
     try {
       log.addRows(checkpoint.rows)
-      return await runInSlices(realDisk, miscounts(keyspace, checkpoint))
+      return await runInSlices(realDisk, miscounts(keyspace, checkpoint, onProgress))
     } catch (error) {
       const segment = error instanceof DamageError && log.segments.get(error.place.segment)
       if (!hasCode(error, 'SEGSTORE_BUSY') && !(segment && log.wasFreed(segment))) throw error
@@ -48,11 +49,12 @@ export async function recount(directory: string): Promise<Miscount[] | undefined
   return undefined
 }
 
-function* miscounts(keyspace: Keyspace, checkpoint: Checkpoint): Steps<Miscount[]> {
+function* miscounts(keyspace: Keyspace, checkpoint: Checkpoint, onProgress: OnProgress): Steps<Miscount[]> {
   const { log } = keyspace
   const isCounted = checkpoint.keyspace ? byDeadBits(keyspace, checkpoint) : yield* byRebuilding(keyspace, checkpoint)
   const found: Miscount[] = []
-  for (const row of checkpoint.rows.filter(({ id }) => id !== 0)) {
+  for (const [done, row] of checkpoint.rows.filter(({ id }) => id !== 0).entries()) {
+    onProgress(done, log.segments.size)
     const segment = log.segments.get(row.id)!
     const [least, most] = [0, 1].map((): Counts => ({ entries: 0, liveEntries: 0, liveBytes: 0 }))
     yield* log.walk(segment, (entry) => {
@@ -84,7 +86,7 @@ function byDeadBits({ log, liveness }: Keyspace, { keyspace: saved }: Checkpoint
 function* byRebuilding(keyspace: Keyspace, checkpoint: Checkpoint): Steps<Verdict> {
   const { liveness, catalog, expiry } = keyspace
   expiry.adopt(checkpoint)
-  yield* rebuild(keyspace)
+  yield* rebuild(keyspace, { checkpoint })
   return (_, entry) => {
     const { table, version } = entry
     if (entry.isTombstone || table === BITS_TABLE_ID || table === CATALOG_TABLE_ID || isChunkTable(table))

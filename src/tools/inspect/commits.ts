@@ -1,6 +1,7 @@
 import { Entry } from '../../format/entry.js'
 import { forEachEntry, type Summary } from '../../format/summary.js'
 import type { UsageRow } from '../../format/usage.js'
+import { TurnBudget } from '../../io/turns.js'
 import type { Scan } from './scan.js'
 
 /** What is left on disk of one commit. */
@@ -21,10 +22,12 @@ export function summariesOf({ log }: Scan, segment: UsageRow): Generator<Summary
 }
 
 /** In their order. */
-export function commitsOf(scan: Scan): CommitView[] {
+export async function commitsOf(scan: Scan): Promise<CommitView[]> {
+  const budget = new TurnBudget(scan.log.disk)
   const commits = new Map<number, CommitView>()
   const reused = new Entry()
   for (const segment of scan.log.segments.values()) {
+    await budget.overdue()
     for (const summary of summariesOf(scan, segment)) {
       const { commit, timeMs, parts } = summary
       const by = summary.moves > 0 ? 'cleaner' : 'user'

@@ -154,7 +154,7 @@ async function fromLog(directory: string, files: StoreFiles, onProgress?: OnProg
     import('./scan.js'),
     import('../../store/statistics.js'),
   ])
-  const scan = new Scan(directory, onProgress, files)
+  const scan = await Scan.load(directory, onProgress, files)
   const { log, keyspace, problems } = scan
   scan.close()
   const segments = log.shards.flatMap((shard) => log.usage(shard, () => 0))

@@ -1,5 +1,5 @@
 import { statSync } from 'node:fs'
-import { hasCode } from '../../errors.js'
+import { hasCode, SegstoreError } from '../../errors.js'
 import type { Checkpoint } from '../../format/checkpoint.js'
 import type { UsageRow } from '../../format/usage.js'
 import { readCheckpoint, readCheckpointCopies } from '../../log/checkpoint-files.js'
@@ -21,6 +21,7 @@ export interface StoreFiles {
 
 /** An owner that saves or shrinks while we look can make sound files seem damaged. */
 const ATTEMPTS = 3
+const NOTHING_READABLE = 'Both checkpoints and the header of every segment are damaged, so no checksum can be verified.'
 
 export function readStoreFiles(directory: string): StoreFiles {
   for (let attempt = 1; ; attempt++) {
@@ -39,8 +40,9 @@ function readOnce(directory: string): StoreFiles {
       if (!copy.checkpoint) files.problems.push(`${copy.name} is missing or damaged; the other copy serves for it.`)
     }
   } catch (error) {
-    checkpoint = hasCode(error, 'SEGSTORE_CORRUPT') ? surveyCheckpoint(forgivingDisk, directory) : undefined
-    if (!checkpoint) throw error
+    if (!hasCode(error, 'SEGSTORE_CORRUPT')) throw error
+    checkpoint = surveyCheckpoint(forgivingDisk, directory)
+    if (!checkpoint) throw new SegstoreError('SEGSTORE_CORRUPT', NOTHING_READABLE, { cause: error })
     files.surveyed = true
     files.problems.push('Both checkpoints are missing or damaged, so the settings and counters are lost.')
   }

@@ -39,13 +39,16 @@ export function surveyCheckpoint(disk: Disk, directory: string): Checkpoint | un
   const geometry: Geometry = { segmentBytes, salt, shardStarts, hashSeed: [1, 2] }
   const slots = shards.flatMap((shard) => withShard(shard, (file) => [...slotsOf(file, geometry, shard)]))
   const highest = (of: (slot: Slot) => number): number => slots.reduce((most, slot) => Math.max(most, of(slot)), 0)
+  const lastCommit = highest(({ row }) => row.lastCommit)
+  const newest = slots.find(({ row }) => row.lastCommit === lastCommit)
   return {
     requires: highest(({ format }) => format) > 1 ? [DEAD_BITS] : [],
     generation: 0,
     epoch: highest(({ epoch }) => epoch),
     closed: true,
-    timeMs: highest(({ timeMs }) => timeMs),
-    commit: highest(({ row }) => row.lastCommit),
+    // The latest time and the highest version need not belong together, and would then expire too much.
+    timeMs: newest?.timeMs ?? 0,
+    commit: lastCommit,
     clock: highest(({ row }) => row.writtenAtClock),
     nextSegmentId: highest(({ row }) => row.id) + 1,
     geometry,

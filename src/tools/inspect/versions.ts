@@ -2,6 +2,7 @@ import { hasCode } from '../../errors.js'
 import { Entry } from '../../format/entry.js'
 import { forEachEntry } from '../../format/summary.js'
 import type { UsageRow } from '../../format/usage.js'
+import { TurnBudget } from '../../io/turns.js'
 import { Key } from '../../keys/key.js'
 import type { TableName } from '../../store/engine.js'
 import { summariesOf } from './commits.js'
@@ -32,8 +33,9 @@ export interface History {
 }
 
 /** Fails with SEGSTORE_BUSY if an owner cleans the newest version away from under it. */
-export function historyOf(scan: Scan, tableName: TableName, key: Uint8Array): History {
+export async function historyOf(scan: Scan, tableName: TableName, key: Uint8Array): Promise<History> {
   const { log, keyspace } = scan
+  const budget = new TurnBudget(log.disk)
   const probe = new Key(log.geometry.hashSeed)
   const liveIn = (tableId: number): Entry | undefined => {
     const found = new Entry()
@@ -49,6 +51,7 @@ export function historyOf(scan: Scan, tableName: TableName, key: Uint8Array): Hi
   const newest = log.segments.get(liveIn(table.id)?.segment ?? 0)
   const found: Omit<Version, 'status'>[] = []
   for (const segment of new Set([...(newest ? [newest] : []), ...log.segments.values()])) {
+    await budget.overdue()
     if (segment !== newest && !holdsAny(scan, segment, isWanted)) continue
     try {
       const contents = new SegmentContents(scan, segment)

@@ -25,13 +25,13 @@ export class Commits {
     seen.hasDamagedValue ||= !isSound
   }
 
-  /** Durable commits of which a part is gone. */
-  broken(): number[] {
-    const broken: number[] = []
+  /** Of how many durable commits a part is gone, and the first of them. */
+  broken(): [count: number, first: number] {
+    let [count, first] = [0, 0]
     for (let commit = this.checkpointed + 1; commit <= this.durable && commit < Infinity; commit++) {
-      if (!this.isWhole(commit)) broken.push(commit)
+      if (!this.isWhole(commit) && count++ === 0) first = commit
     }
-    return broken
+    return [count, first]
   }
 
   /** Later commits were cut short by a crash, or follow one that was. */

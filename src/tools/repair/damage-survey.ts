@@ -5,87 +5,133 @@ import { NO_SLOT, type UsageRow } from '../../format/usage.js'
 import type { Steps } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
 import { Segment } from '../../log/segment.js'
+import type { Expiry } from '../../store/keyspace/expiry.js'
 import { counted } from '../../terminal/units.js'
-import { findDamage, suspectsAt } from '../check/segment-damage.js'
+import type { OnProgress } from '../inspect/scan.js'
+import { findDamage, suspectsAt } from '../inspect/segment-damage.js'
 import { Commits } from './commits.js'
 import { soundSummaries, takeInventory } from './inventory.js'
 
+export const STALE_CHECKPOINTS = 'The checkpoints are older than the shards, so only their settings are of use.'
 const UNKNOWN_ENDS =
   'Only a checkpoint knows where a segment ends. If the end of one was wiped out too, keys that are not listed may be out of date.'
+const STUB_ADVICE =
+  'The stub of an archived segment is damaged. "segstore archive verify DIR --mend" fetches it again, and may save more than this repair did.'
+/** These bound the memory. The losses are counted without them. */
+const MOST_SUSPECTS = 100_000
+const MOST_GAP_NOTES = 1000
 
 /** What is gone from a store's log, found by reading all of it. */
 export class DamageSurvey {
-  /** A sentence for each stretch of the log that is gone. */
-  readonly notes: string[] = []
-  /** For each shard: a lost write may have had any version up to this. */
-  readonly lostUpTo: number[]
+  /** A write in a damaged summary may have had any version up to this. A lost `clear` reaches into every shard. */
+  lostUpTo = 0
+  /** Whether commits after the checkpoint are gone, or may be. No saved count or dead bit knows of those. */
+  mayLackLaterWrites = false
+  isStale = false
   /** What damaged summaries seem to hold. */
   readonly suspects: Entry[] = []
-  /** By segment, the offsets of values that fail their checksum. */
-  readonly damagedValues = new Map<number, Set<number>>()
+  /** Segments in which an older value may stand in for a lost one. */
+  readonly mismatched = new Set<number>()
   lastCommit = Infinity
+  private readonly remarks = new Set<string>()
+  private readonly gapNotes: string[] = []
+  private gaps = 0
 
-  constructor(private readonly log: Log) {
-    this.lostUpTo = log.shards.map(() => 0)
-  }
+  constructor(
+    private readonly log: Log,
+    /** Undefined if it is lost, or once it has turned out stale. */
+    public checkpoint: Checkpoint | undefined,
+  ) {}
 
   get hasGaps(): boolean {
-    return this.lostUpTo.some((version) => version > 0)
+    return this.gaps > 0 || this.mayLackLaterWrites
   }
 
-  /** Adds to the log every segment that is found. */
-  *run(checkpoint: Checkpoint | undefined, onProgress: (done: number, total: number) => void): Steps<void> {
-    const { rows, missing, isStale } = takeInventory(this.log, checkpoint)
+  /** A sentence for each stretch of the log that is gone. */
+  get notes(): string[] {
+    const more = this.gaps - this.gapNotes.length
+    return [
+      ...this.gapNotes,
+      ...(more > 0 ? [`So are ${counted(more, 'more stretch', 'more stretches')}.`] : []),
+      ...this.remarks,
+    ]
+  }
+
+  /** Adds to the log every segment that is found. Without a checkpoint, `expiry` learns how far the clock has been. */
+  *run(onProgress: OnProgress, expiry: Expiry): Steps<void> {
+    const { checkpoint, log } = this
+    const { rows, isStale } = yield* takeInventory(log, checkpoint)
     if (isStale) {
-      this.notes.push('The checkpoints are older than the shards, and were ignored but for their settings.')
-      return yield* this.run(undefined, onProgress)
+      this.remarks.add(STALE_CHECKPOINTS)
+      this.isStale = true
+      this.checkpoint = undefined
+      return yield* this.run(onProgress, expiry)
     }
-    if (!checkpoint) this.notes.push(UNKNOWN_ENDS)
-    for (const row of missing) this.noteGap(row, 0, row.writtenBytes, row.writtenAtClock)
+    if (!checkpoint) this.remarks.add(UNKNOWN_ENDS)
     const commits = new Commits(checkpoint?.commit)
-    const segments = rows.map((row) => this.log.add(new Segment(row)))
+    const segments = rows.map((row) => log.add(new Segment(row)))
     for (const [at, segment] of segments.entries()) {
-      this.examine(segment, commits, checkpoint !== undefined)
+      yield* this.examine(segment, commits, expiry)
       onProgress(at + 1, segments.length)
-      yield
     }
     this.lastCommit = commits.lastKept()
-    if (!checkpoint && this.log.archived.size > 0) this.lostUpTo.fill(Math.max(...this.lostUpTo))
     if (segments.some(({ lastCommit }) => lastCommit > this.lastCommit)) {
-      this.notes.push(`Commits after ${this.lastCommit} were cut short by a crash, and are left out, as opening would.`)
+      this.remarks.add(
+        `Commits after ${this.lastCommit} were cut short by a crash, and are left out, as opening would.`,
+      )
     }
-    const broken = commits.broken()
-    if (broken.length === 0) return
-    this.notes.push(`Of ${counted(broken.length, 'durable commit')}, from ${broken[0]} on, a part or all is gone.`)
-    this.lostUpTo.fill(Infinity)
+    const [broken, first] = commits.broken()
+    if (broken > 0)
+      this.remarks.add(`Of ${counted(broken, 'durable commit')}, from ${first} on, a part or all is gone.`)
+    this.mayLackLaterWrites ||= broken > 0 || (checkpoint?.closed === false && this.hasLostAnEnd(checkpoint))
   }
 
-  private examine(segment: Segment, commits: Commits, hasCheckpoint: boolean): void {
+  /** The last commits may have been anywhere in it, and leave no gap behind. */
+  private hasLostAnEnd({ rows, geometry, epoch }: Checkpoint): boolean {
+    const sizes = this.log.shards.map(({ file }) => file.sizeBytes())
+    const isCutOff = ({ id, shard, slot }: UsageRow): boolean =>
+      id !== 0 && (slot + 1) * geometry.segmentBytes > sizes[shard]
+    return epoch > 0 && (sizes.includes(0) || rows.some(isCutOff))
+  }
+
+  private *examine(segment: Segment, commits: Commits, expiry: Expiry): Steps<void> {
+    const { checkpoint } = this
     const reader = this.log.readerFor(segment)
     const isLocal = segment.slot !== NO_SLOT
     const listedBytes = segment.writtenBytes
     for (const summary of soundSummaries(reader)) {
       commits.note(summary, !isLocal || summary.end <= listedBytes || reader.valuesVerify(summary))
       if (summary.end > listedBytes) segment.extend(summary.end, summary)
+      if (!checkpoint) expiry.adopt(summary)
+      yield
     }
-    const { gaps, values, mismatches } = findDamage(reader, segment.writtenBytes, isLocal)
-    if (values.length > 0) this.damagedValues.set(segment.id, new Set(values.map(({ offset }) => offset)))
-    for (const { offset, end, clock } of mismatches) this.noteGap(segment, offset, end, clock + 1)
+    const { gaps, mismatches } = yield* findDamage(reader, segment.writtenBytes, isLocal)
+    if (mismatches.length > 0) this.mismatched.add(segment.id)
     for (const { offset, end, clock = segment.writtenAtClock, suspects } of gaps) {
       // Beyond the checkpoint, it is for `commits` to tell damage from a torn write.
-      if (!hasCheckpoint || offset < listedBytes) this.noteGap(segment, offset, end, clock)
-      for (const suspect of suspects) this.suspects.push(suspect)
+      if (!checkpoint || offset < listedBytes) this.noteGap(segment, offset, end, clock)
+      // Damage up to where a head then ended may have gone on over the commits after it.
+      const wasHead =
+        checkpoint?.closed === false && checkpoint.rows.some(({ id, state }) => id === segment.id && state === 'active')
+      if (wasHead && offset < listedBytes && end === segment.writtenBytes) this.mayLackLaterWrites = true
+      this.suspect(suspects)
     }
     const end = Math.max(segment.writtenBytes, SEGMENT_HEADER_BYTES)
     const last = suspectsAt(reader, end)
-    if ((last.length > 0 || (!isLocal && segment.writtenBytes === 0)) && !hasCheckpoint)
+    if ((last.length > 0 || (!isLocal && segment.writtenBytes === 0)) && !checkpoint)
       this.noteGap(segment, end, undefined, Infinity)
-    for (const suspect of last) this.suspects.push(suspect)
+    this.suspect(last)
   }
 
-  private noteGap({ shard, id }: UsageRow, offset: number, end: number | undefined, clock: number): void {
+  private suspect(entries: Entry[]): void {
+    for (const entry of entries.slice(0, MOST_SUSPECTS - this.suspects.length)) this.suspects.push(entry.copy())
+  }
+
+  private noteGap({ shard, id, slot }: UsageRow, offset: number, end: number | undefined, clock: number): void {
     const extent = end === undefined ? 'its last summary is' : `${end - offset} bytes are`
-    this.notes.push(`Shard ${shard}, segment ${id}, offset ${offset}: ${extent} unreadable.`)
-    this.lostUpTo[shard] = Math.max(this.lostUpTo[shard], clock)
+    if (this.gaps++ < MOST_GAP_NOTES)
+      this.gapNotes.push(`Shard ${shard}, segment ${id}, offset ${offset}: ${extent} unreadable.`)
+    if (slot === NO_SLOT && this.checkpoint) this.remarks.add(STUB_ADVICE)
+    this.lostUpTo = Math.max(this.lostUpTo, clock)
   }
 }

@@ -12,18 +12,17 @@ import { FREED, SEGMENT_HEADER_BYTES } from '../../format/segment-header.js'
 import type { SegmentReader } from '../../format/segment-reader.js'
 import type { Summary } from '../../format/summary.js'
 import { emptyRow, NO_SLOT, type UsageRow } from '../../format/usage.js'
+import type { Steps } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
 
 export interface Inventory {
   /** Each with the length that is known to have been written; more may follow. */
   rows: UsageRow[]
-  /** Listed by the checkpoint, but not in their slots. */
-  missing: UsageRow[]
   /** The shards have moved on so far that the checkpoint must be from another time. */
   isStale: boolean
 }
 
-export function takeInventory(log: Log, checkpoint: Checkpoint | undefined): Inventory {
+export function* takeInventory(log: Log, checkpoint: Checkpoint | undefined): Steps<Inventory> {
   const listed = checkpoint?.rows.filter(({ id }) => id !== 0) ?? []
   const listedAt = new Map(listed.map((row) => [`${row.shard} ${row.slot}`, row]))
   const rows = listed.filter(({ slot }) => slot === NO_SLOT)
@@ -34,6 +33,9 @@ export function takeInventory(log: Log, checkpoint: Checkpoint | undefined): Inv
       const header = reader.header()
       const row = listedAt.get(`${shard} ${slot}`)
       if (checkpoint && header && header.epoch > checkpoint.epoch) isStale = true
+      // A slot is stamped only once both checkpoints have let go of its segment.
+      isStale ||= header?.id === FREED && row !== undefined
+      yield
       if (header?.id === FREED) continue
       const id = header?.id ?? row?.id ?? newestId(reader)
       if (id >= (checkpoint?.nextSegmentId ?? 1)) {
@@ -46,7 +48,9 @@ export function takeInventory(log: Log, checkpoint: Checkpoint | undefined): Inv
   // A stub does not say its shard.
   for (const id of checkpoint ? [] : log.stubs.ids())
     if (!found.has(id)) rows.push({ ...emptyRow(0, NO_SLOT, 'archived'), id })
-  return { rows, missing: listed.filter(({ id }) => !found.has(id)), isStale }
+  // Those beyond the end of their file read as one long gap.
+  for (const row of listed) if (!found.has(row.id)) rows.push({ ...row, state: 'dirty' })
+  return { rows, isStale }
 }
 
 /** Every sound summary in a slot, whatever lies between them. */

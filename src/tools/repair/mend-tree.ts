@@ -3,12 +3,13 @@ import { BLOCK_BYTES, blockOf, BLOCKS, decodeEntry, decodeInode, encodeEntry, en
 import { type Inode, INODES, LAST_NUMBER, leadingNumber, nameKey, NAMES } from '../../files/layout.js'
 import { numberKey, ORPHANS, ORPHANS_LISTED, ROOT, S_IFDIR, S_IFMT, S_IFREG, STATE } from '../../files/layout.js'
 import { numbersIn } from '../../files/orphans.js'
-import { locationsOf } from '../../files/scan.js'
 import { recoverFiles } from '../../files/volume.js'
 import type { RawChange } from '../../control/protocol.js'
-import type { Engine, TableName } from '../../store/engine.js'
+import type { Engine, Location, TableName } from '../../store/engine.js'
 import { counted } from '../../terminal/units.js'
 import { Batches } from '../batches.js'
+import { refuseIfInterrupted } from '../copy-tables.js'
+import { Source } from '../source.js'
 
 export interface Mended {
   /** Keys in NAMES whose files are gone. */
@@ -25,7 +26,10 @@ export class TreeMender {
   private readonly batches: Batches
   private lastNumber = ROOT
 
-  constructor(private readonly engine: Engine) {
+  constructor(
+    private readonly engine: Engine,
+    private readonly signal: AbortSignal | undefined,
+  ) {
     const commit = (changes: RawChange[]): Promise<void> =>
       engine.write((writer) => {
         for (const { table, key, value } of changes)
@@ -37,7 +41,7 @@ export class TreeMender {
   async run(): Promise<Mended> {
     const { engine } = this
     if (![INODES, NAMES, BLOCKS].some((table) => engine.scan(table, {}, 1).length > 0)) return this.mended
-    for (const found of locationsOf(engine, INODES))
+    for await (const found of this.locationsOf(INODES))
       this.know(decodeInode(leadingNumber(found.key), engine.read(found)))
     await this.mendNames()
     await this.mendBlocks()
@@ -51,7 +55,7 @@ export class TreeMender {
 
   /** A directory whose inode is lost is made anew; a file's name goes. */
   private async mendNames(): Promise<void> {
-    for (const found of locationsOf(this.engine, NAMES)) {
+    for await (const found of this.locationsOf(NAMES)) {
       const { ino, type } = decodeEntry(found.key, this.engine.read(found))
       const parent = leadingNumber(found.key)
       if (!this.inodes.has(parent)) await this.makeDirectory(parent)
@@ -68,7 +72,7 @@ export class TreeMender {
     const files = [...this.inodes.values()].filter(({ mode }) => (mode & S_IFMT) === S_IFREG)
     const owners = new Map(files.map((file) => [file.content, { file, bytes: 0 }]))
     const strays = new Map<number, number>()
-    for (const { key, valueBytes } of locationsOf(this.engine, BLOCKS)) {
+    for await (const { key, valueBytes } of this.locationsOf(BLOCKS)) {
       const [content, end] = [leadingNumber(key), blockOf(key) * BLOCK_BYTES + valueBytes]
       const owner = owners.get(content)
       this.lastNumber = Math.max(this.lastNumber, content)
@@ -95,6 +99,13 @@ export class TreeMender {
     this.mended.notes.push(
       `/${name} holds ${counted(nameless.length, 'file or directory', 'files or directories')} whose path is lost.`,
     )
+  }
+
+  private async *locationsOf(table: TableName): AsyncGenerator<Location> {
+    for await (const location of new Source(this.engine).locations(table)) {
+      refuseIfInterrupted(this.signal)
+      yield location
+    }
   }
 
   private liesWithin(directory: number, ino: number): boolean {

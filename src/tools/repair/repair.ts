@@ -1,143 +1,133 @@
-import { isIndexTable } from '../../api/raw-writes.js'
-import { hasCode, SegstoreError } from '../../errors.js'
+import { indexedTable, UNFINISHED } from '../../api/indexes/index.js'
+import { uniqueMarkOf } from '../../api/indexes/uniqueness.js'
 import { INODES, NAMES } from '../../files/layout.js'
 import { type ArchiveLocation, checkArchiveLocation } from '../../format/archive-settings.js'
-import { forgivingDisk } from '../inspect/forgiving-disk.js'
-import { readStoreFiles } from '../inspect/store-files.js'
-import type { Lock } from '../../io/disk.js'
 import { realDisk } from '../../io/real-disk.js'
-import { Key } from '../../keys/key.js'
-import { Log } from '../../log/log.js'
-import { loadFetcher } from '../../session/archiving.js'
-import { takeLock } from '../../session/owner/take-lock.js'
-import type { Location, TableName } from '../../store/engine.js'
-import { Keyspace } from '../../store/keyspace/keyspace.js'
-import { Lookup } from '../../store/read/lookup.js'
-import { tableSizes } from '../../store/statistics.js'
 import { runInSlices } from '../../io/turns.js'
-import { Values } from '../../store/read/values.js'
+import { openSession } from '../../session/open-session.js'
+import type { Location, Reader, TableName } from '../../store/engine.js'
 import { counted } from '../../terminal/units.js'
-import { EntryNames } from '../check/entry-names.js'
-import { copyTables, refuseIfInterrupted, type Watching } from '../copy-tables.js'
+import { copyTables, refuseIfInterrupted } from '../copy-tables.js'
+import { EntryNames } from '../inspect/entry-names.js'
+import { type OnPhase, UNWATCHED } from '../inspect/scan.js'
+import { readStoreFiles } from '../inspect/store-files.js'
+import { keepOwnersOut, refuseBesideOwner } from '../keep-owners-out.js'
 import { buildStore, checkPlace } from '../new-store.js'
-import { ARCHIVE_CACHE_BYTES, Source, TOOL_INDEX_BYTES } from '../source.js'
-import { distinct, type Subject, Subjects } from '../subjects.js'
-import { DamageSurvey } from './damage-survey.js'
+import { TOOL_INDEX_BYTES } from '../source.js'
+import { SubjectList } from '../subject-list.js'
+import { Subjects } from '../subjects.js'
+import { classOf, type Losses, sumOf } from './losses.js'
 import { TreeMender } from './mend-tree.js'
-import { salvage } from './salvage.js'
+import { Salvage } from './salvage.js'
 
 export interface RepairReport {
   keys: number
+  /** All that is lost, whether or not the lists name it. */
+  losses: Losses
   /** Keys that are left out, and files that lack a part, which reads as zeros. */
-  lost: Subject[]
-  /** Written in a damaged summary, as far as that can be read. They are missing, or have an older value. */
-  probablyLost: Subject[]
+  lost: SubjectList
+  /** Missing, or with an older value, unless they had been deleted or their names are garbled. */
+  probablyLost: SubjectList
   /** Salvaged, but a write that is lost may have changed or deleted them. */
-  mayBeOutOfDate: Subject[]
+  mayBeOutOfDate: SubjectList
   notes: string[]
 }
 
-export interface RepairOptions extends Watching {
+export interface RepairOptions {
+  signal?: AbortSignal
+  onPhase?: OnPhase
   /** Where archived segments are, if that went with the checkpoints. */
-  archive?: ArchiveLocation
-  /** Counts the segments that have been read for damage. Copying comes after. */
-  onSurveyed?: (done: number, total: number) => void
+  archive?: ArchiveLocation | undefined
 }
 
-/** Copies all that can be read into a new store. It writes nothing to the original. */
+/** Copies all that can be read into a new store. It leaves the original as it was. */
 export async function repairStore(original: string, to: string, options: RepairOptions = {}): Promise<RepairReport> {
+  const { signal, onPhase = UNWATCHED } = options
+  const archive = options.archive && checkArchiveLocation(options.archive)
   readStoreFiles(original)
   checkPlace(original, to)
+  // A segment that an owner frees would look lost.
   const lock = await keepOwnersOut(original)
   try {
-    const { checkpoint, surveyed, problems } = readStoreFiles(original)
-    const log = new Log(forgivingDisk, original, checkpoint, 'read')
-    const keyspace = new Keyspace(log, { indexBytes: TOOL_INDEX_BYTES })
-    try {
-      keyspace.expiry.adopt(checkpoint)
-      if (options.archive)
-        log.settings = { ...log.settings, archive: { ...checkArchiveLocation(options.archive), localBytes: 0 } }
-      const survey = new DamageSurvey(log)
-      const onSurveyed = (done: number, total: number): void => {
-        refuseIfInterrupted(options.signal)
-        options.onSurveyed?.(done, total)
-      }
-      await runInSlices(realDisk, survey.run(surveyed ? undefined : checkpoint, onSurveyed))
-      const report = await copySound(keyspace, survey, to, options)
-      return { ...report, notes: [...problems, ...survey.notes, ...report.notes] }
-    } finally {
-      keyspace.close()
-    }
+    const onResume = (): void => refuseIfInterrupted(signal)
+    const salvage = await Salvage.open(original, { onPhase, onResume, archive, fetches: true })
+    return await copySound(salvage, to, onPhase, signal).finally(() => salvage.close())
   } finally {
     lock.release()
   }
 }
 
-/** A segment that an owner frees would look lost. The lock is the kernel's, and changes no file. */
-async function keepOwnersOut(directory: string): Promise<Lock> {
-  return takeLock(realDisk, directory, 'tool').catch((cause: unknown) => {
-    if (!(cause instanceof SegstoreError) || cause.code !== 'SEGSTORE_LOCKED') throw cause
-    const advice = ' Close it there before a repair. "segstore check" and "segstore copy" work beside it.'
-    throw new SegstoreError(cause.code, cause.message.replace(/ Close it there.*/, advice), { cause })
-  })
+/**
+ * Works out anew all that follows from the log: the index, the dead bits, the usage table and both checkpoints. It
+ * fails, having changed nothing, if that would lose something. It may be stopped at any point.
+ */
+export async function repairInPlace(directory: string, onPhase: OnPhase = UNWATCHED): Promise<void> {
+  const options = { createIfMissing: false, cacheBytes: 0, indexBytes: TOOL_INDEX_BYTES, cleaner: 'external' } as const
+  const wiring = { role: 'tool', rebuilds: true, onProgress: onPhase('Rebuilding', 'steps') } as const
+  await (await openSession(directory, options, wiring).catch(refuseBesideOwner)).close()
 }
 
 async function copySound(
-  keyspace: Keyspace,
-  survey: DamageSurvey,
+  salvage: Salvage,
   directory: string,
-  options: Watching,
+  onPhase: OnPhase,
+  signal: AbortSignal | undefined,
 ): Promise<RepairReport> {
+  const { keyspace, source, tables, notes } = salvage
   const { log } = keyspace
-  const { lostWrites, doubtfulSegments, notes } = await runInSlices(realDisk, salvage(keyspace, survey))
-  const values = new Values(log, 0, () => loadFetcher(() => log, ARCHIVE_CACHE_BYTES))
-  const reader = new Lookup(keyspace, values, new Key(log.geometry.hashSeed))
-  const source = new Source(reader, log.archived.size > 0 ? (reads) => values.fetches.run(reads) : undefined)
   if (log.archived.size > 0 && !log.settings.archive) {
     const advice = 'Say where that is with --archive s3://bucket/prefix, and --endpoint or --region if it needs them.'
     throw new Error(`${counted(log.archived.size, 'segment')} of the store went to an archive. ${advice}`)
   }
-  const subjects = new Subjects(reader)
-  const [lost, doubtful]: Subject[][] = [[], []]
+  const onResume = (): void => refuseIfInterrupted(signal)
+  const subjects = new Subjects(source.reader)
+  await runInSlices(realDisk, subjects.readTree(), onResume)
+  const suspects = await runInSlices(
+    realDisk,
+    new EntryNames(keyspace, source.reader, subjects).ofAll(salvage.lostWrites),
+    onResume,
+  )
+
+  const [lost, probablyLost, mayBeOutOfDate] = [new SubjectList(), new SubjectList(), new SubjectList()]
   const valueOf = async (table: TableName, location: Location): Promise<Buffer | undefined> => {
-    try {
-      const value = await source.value(location)
-      const { shard } = log.segments.get(location.segment)!
-      const isDoubtful = location.version < survey.lostUpTo[shard] || doubtfulSegments.has(location.segment)
-      if (isDoubtful) doubtful.push(subjects.of(table, location.key))
-      return value
-    } catch (error) {
-      if (!hasCode(error, 'SEGSTORE_CORRUPT')) throw error
-      return void lost.push(subjects.of(table, location.key))
-    }
+    const { value, isDoubtful } = await salvage.read(table, location)
+    if (isDoubtful) (value ? mayBeOutOfDate : probablyLost).add(subjects.of(table, location.key))
+    else if (!value) lost.add(subjects.of(table, location.key))
+    return value
   }
   // An index that lacks an entry would give wrong answers. The next open that declares it builds it again.
-  const tables = tableSizes(keyspace).filter(({ name }) => !isIndexTable(name))
-  const totalEntries = tables.reduce((sum, { keys }) => sum + keys, 0)
-  const names = tables.map(({ name }) => name)
+  const names = tables.map(({ name }) => name).filter(classOf)
+  const hooks = { totalEntries: sumOf(tables, 'keys') + sumOf(tables, 'records'), valueOf, signal }
   const { shardStarts, segmentBytes: segmentSize } = log.geometry
-  const plan = {
-    original: log.directory,
-    directory,
-    shards: shardStarts.length,
-    segmentSize,
-    settings: log.settings,
-    format: log.format,
-  }
+  const { directory: original, settings, format } = log
+  const plan = { original, directory, shards: shardStarts.length, segmentSize, settings, format }
   let keys = 0
   const settingNotes = await buildStore(plan, async (engine) => {
-    keys = await copyTables(source, names, engine, { ...options, totalEntries, valueOf })
-    const mended = await new TreeMender(engine).run()
-    for (const key of mended.lostNames) lost.push(subjects.of(NAMES, key))
-    for (const key of survey.hasGaps ? mended.holed : []) doubtful.push(subjects.of(INODES, key))
+    keys = await copyTables(source, names, engine, { ...hooks, onProgress: onPhase('Salvaging', 'entries') })
+    for (const mark of uniqueMarksOf(source.reader)) await engine.write((writer) => writer.clear(mark))
+    const mended = await new TreeMender(engine, signal).run()
+    for (const key of mended.lostNames) lost.add(subjects.of(NAMES, key))
+    for (const key of salvage.hasGaps ? mended.holed : []) mayBeOutOfDate.add(subjects.of(INODES, key))
     notes.push(...mended.notes)
+    const losses = salvage.losses()
+    const isAllNamed = losses.keys.atMost === lost.keys && losses.records.atMost === 0
+    for (const subject of isAllNamed ? [] : suspects) probablyLost.add(subject)
   })
-  const probablyLost = new EntryNames(keyspace, reader).ofAll(lostWrites)
-  return {
-    keys,
-    lost: distinct(lost),
-    probablyLost,
-    mayBeOutOfDate: distinct(doubtful),
-    notes: [...notes, ...settingNotes],
+  const losses = salvage.losses()
+  const unnamed = losses.keys.atLeast - lost.keys - probablyLost.keys
+  if (unnamed > 0) {
+    const least = losses.keys.atMost === losses.keys.atLeast && probablyLost.keys === 0 ? '' : 'At least '
+    notes.push(`${least}${counted(unnamed, 'lost key')} cannot be named, as nothing that is left lists them.`)
   }
+  return { keys, losses, lost, probablyLost, mayBeOutOfDate, notes: [...notes, ...settingNotes] }
+}
+
+/** Release 1 left no marks, but only a unique index has entries with values. */
+function uniqueMarksOf(reader: Reader): Set<TableName> {
+  const entries = { lower: Buffer.from(UNFINISHED), lowerExclusive: true }
+  const isUnique = (storage: TableName): boolean =>
+    storage === uniqueMarkOf(indexedTable(storage)) ||
+    reader.scan(storage, entries, 2).some(({ valueBytes }) => valueBytes > 0)
+  const storages = reader.tableNames().filter((name) => !classOf(name) && isUnique(name))
+  return new Set(storages.map((storage) => uniqueMarkOf(indexedTable(storage))))
 }

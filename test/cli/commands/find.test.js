@@ -54,13 +54,13 @@ t.test("the cleaner's copy is current, and the original stays until its segment 
   const session = await openSession(moving, { cleaner: 'external' })
   const { calls } = session.engine
   const [first] = session.engine.segments()
-  const outdated = new Scan(moving)
+  const outdated = await Scan.load(moving)
   await calls.markv(await calls.entries(0, first))
   t.same(await statusesOf(moving, 'key0'), ['current', 'moved'])
   await calls.segclean(0, first.id)
   t.same(await statusesOf(moving, 'key0'), ['current'])
-  t.throws(
-    () => historyOf(outdated, '', Buffer.from('key0')),
+  await t.rejects(
+    historyOf(outdated, '', Buffer.from('key0')),
     { code: 'SEGSTORE_BUSY' },
     'a freed segment is not taken for damage',
   )

@@ -15,7 +15,7 @@ const COLUMNS: Column<CommitView>[] = [
 ]
 
 export async function dumpCommits({ dir, json }: { dir: string; json?: boolean }): Promise<void> {
-  const result = await withScan(dir, (scan) => ({ commits: commitsOf(scan), problems: scan.problems }))
+  const result = await withScan(dir, async (scan) => ({ commits: await commitsOf(scan), problems: scan.problems }))
   await printResult(json, result, ({ commits }) => table(COLUMNS, commits))
   reportDamage(result.problems)
 }

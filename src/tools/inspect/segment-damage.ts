@@ -7,6 +7,8 @@ import { SEGMENT_HEADER_BYTES } from '../../format/segment-header.js'
 import type { SegmentReader } from '../../format/segment-reader.js'
 import { bodiesOffset, decodeSummaryHeader, entriesOf, forEachEntry } from '../../format/summary.js'
 import { MAX_SUMMARY_HEADER_BYTES, type Summary } from '../../format/summary.js'
+import { BITS_TABLE_ID } from '../../format/tables.js'
+import type { Steps } from '../../io/turns.js'
 
 /** Written bytes with no sound summary. */
 export interface Gap {
@@ -25,8 +27,8 @@ export interface SegmentDamage {
   mismatches: Summary[]
 }
 
-/** Reads up to `endBytes`. Of an archived segment only the summaries are here. */
-export function findDamage(reader: SegmentReader, endBytes: number, hasValues: boolean): SegmentDamage {
+/** Reads up to `endBytes`. Of an archived segment only the summaries and the dead bits are here. */
+export function* findDamage(reader: SegmentReader, endBytes: number, hasValues: boolean): Steps<SegmentDamage> {
   const damage: SegmentDamage = { gaps: [], values: [], mismatches: [] }
   let end = SEGMENT_HEADER_BYTES
   const reach = (start: number, clock?: number): void => {
@@ -35,18 +37,20 @@ export function findDamage(reader: SegmentReader, endBytes: number, hasValues: b
   for (const summary of reader.summaries(0, endBytes, () => {})) {
     reach(summary.offset - summary.paddingBytes, summary.clock)
     end = summary.end
-    if (!hasValues || reader.valuesVerify(summary)) continue
-    const values = damagedValues(reader, summary)
+    yield
+    if (hasValues && reader.valuesVerify(summary)) continue
+    const entries = entriesOf([summary]).filter(({ table }) => hasValues || table === BITS_TABLE_ID)
+    const values = damagedAmong(entries, reader, summary)
     for (const entry of values) damage.values.push(entry)
-    if (values.length === 0) damage.mismatches.push(summary)
+    if (hasValues && values.length === 0) damage.mismatches.push(summary)
   }
   reach(endBytes)
   return damage
 }
 
-function damagedValues(reader: SegmentReader, summary: Summary): Entry[] {
+function damagedAmong(entries: Entry[], reader: SegmentReader, summary: Summary): Entry[] {
   const bodies = reader.bodies(summary)
-  return entriesOf([summary]).filter(({ isTombstone, segment, offset, bodyBytes, valueBytes }) => {
+  return entries.filter(({ isTombstone, segment, offset, bodyBytes, valueBytes }) => {
     const at = offset - bodiesOffset(summary)
     const mask = placeMask(reader.source.salt, segment, offset)
     return !isTombstone && (at + bodyBytes > bodies.length || !verifies(bodies, at, valueBytes, mask))
