@@ -179,18 +179,24 @@ function judge(model, contents, { checks, repair }, hasCheckpoints) {
   const renamed = new Set([...found].filter(([name]) => isRenamed(name)).map(([, value]) => value))
   const gone = [...model.keys()].filter((name) => isLive(name) && !isRight(name) && !renamed.has(model.get(name).value))
   const expired = [...model.keys()].filter((name) => !isLive(name)).length
-  const { atLeast, atMost } = checks.at(-1)?.losses.keys ?? { atLeast: 0, atMost: 0 }
-  assert.ok(gone.length <= (atMost ?? Infinity), `${gone.length} are lost, not at most ${atMost}: ${gone.slice(0, 3)}`)
-  // A key that has expired since the checkpoint was counted by it.
-  if (hasCheckpoints) assert.ok(atLeast <= gone.length + expired, `${gone.length} are lost, not at least ${atLeast}`)
-  if (repair) assert.deepEqual(repair.losses, checks.at(-1).losses, 'check and repair count alike')
+  const counts = [checks.at(-1)?.losses.keys ?? { atLeast: 0, atMost: 0 }, ...(repair ? [repair.losses.keys] : [])]
+  for (const { atLeast, atMost } of counts) {
+    assert.ok(
+      gone.length <= (atMost ?? Infinity),
+      `${gone.length} are lost, not at most ${atMost}: ${gone.slice(0, 3)}`,
+    )
+    // A key that has expired since the checkpoint was counted by it.
+    if (hasCheckpoints) assert.ok(atLeast <= gone.length + expired, `${gone.length} are lost, not at least ${atLeast}`)
+  }
+  if (repair && checks.at(-1).skipped.length === 0)
+    assert.deepEqual(counts[0], counts[1], 'check and repair count alike')
   if (hasCheckpoints)
     assert.deepEqual(
       [...namesIn(repair?.lost)].filter((name) => !gone.includes(name) && !isRenamed(name)),
       [],
       'what is called lost is',
     )
-  return { gone: gone.length, atLeast, atMost, doubtful: doubtful.size }
+  return { gone: gone.length, ...counts.at(-1), doubtful: doubtful.size }
 }
 
 for (let number = 0; number < STORES; number++) {

@@ -30,6 +30,8 @@ export class Tally {
   doubtful = 0
   lost = 0
   doubtfulAndLost = 0
+  /** Large values with a part in the archive, which `check` does not fetch. Other parts may be lost. */
+  unread = 0
 }
 
 export interface Bounds {
@@ -45,11 +47,11 @@ export interface Bounds {
   mayLackLaterWrites: boolean
 }
 
-export function countLost({ sound, doubtful, lost, doubtfulAndLost }: Tally, bounds: Bounds): Count {
+export function countLost({ sound, doubtful, lost, doubtfulAndLost, unread }: Tally, bounds: Bounds): Count {
   const { held, found, isFoundProven, unseenEntries, mayLackLaterWrites } = bounds
-  const lapsed = found - (sound + doubtful + lost + doubtfulAndLost)
-  const byTraces = lost + doubtfulAndLost + unseenEntries
+  const lapsed = found - (sound + doubtful + lost + doubtfulAndLost + unread)
+  const byTraces = lost + doubtfulAndLost + unread + unseenEntries
   const byCount = held === undefined ? Infinity : held - sound - (isFoundProven ? lapsed : 0)
-  const atLeast = Math.max(lost, held === undefined ? 0 : held - sound - doubtful - lapsed)
+  const atLeast = Math.max(lost, held === undefined ? 0 : held - sound - doubtful - unread - lapsed)
   return { atLeast, atMost: mayLackLaterWrites ? null : Math.max(atLeast, Math.min(byTraces, byCount)) }
 }

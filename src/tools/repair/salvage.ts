@@ -1,6 +1,6 @@
 import { hasCode } from '../../errors.js'
 import type { ArchiveLocation } from '../../format/archive-settings.js'
-import type { Entry } from '../../format/entry.js'
+import { CHUNKED, type Entry } from '../../format/entry.js'
 import { realDisk } from '../../io/real-disk.js'
 import { runInSlices, type Steps } from '../../io/turns.js'
 import { Key } from '../../keys/key.js'
@@ -137,7 +137,8 @@ export class Salvage {
       }
       if (this.fetches || !hasCode(error, 'SEGSTORE_ARCHIVED')) throw error
     }
-    tally[isDoubtful || this.misnamed.has(table) ? 'doubtful' : 'sound']++
+    if (!value && location.flags & CHUNKED) tally.unread++
+    else tally[isDoubtful || this.misnamed.has(table) ? 'doubtful' : 'sound']++
     return { value, isDoubtful }
   }
 
