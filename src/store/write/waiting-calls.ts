@@ -6,6 +6,7 @@ import { archived, type Fetches, Fetching } from '../read/fetches.js'
 import { type Bytes, ForwardingReader, INTERNAL_TABLE_PREFIX, type Reader, type TableName } from '../read/reader.js'
 import { Arena, Batch, type Footprint } from './batch.js'
 import { BatchWriter } from './batch-writer.js'
+import { Footprints } from './footprints.js'
 import { Overlay, OverlayReader, prefixOf } from './overlay.js'
 
 /** Finding out whether this many writes touch a key is no quicker than committing them. */
@@ -96,7 +97,8 @@ export class WaitingCalls {
   /** The calls before this position are in `pending`. Some of them may have been committed since. */
   private overlaidEnd = 0
   private pending: Pending | undefined
-  private unsearchedChanges = 0
+  /** Of the writes in `calls`, so also of some that have been committed. */
+  private footprints = new Footprints()
   private preparing: Reader | undefined
 
   constructor(
@@ -127,8 +129,8 @@ export class WaitingCalls {
     if (call.batch) this.admit(call.batch)
     this.calls.push(call)
     this.bytes += call.batch?.bytes ?? 0
-    this.unsearchedChanges += call.batch?.changes.length ?? 0
     if (this.preparedEnd === this.calls.length - 1) this.prepareThrough(this.count - 1)
+    if (!call.run) this.footprints.add(call)
   }
 
   /** Prepares the calls up to this one. Returns whether it is ready to be committed, or run. */
@@ -154,8 +156,9 @@ export class WaitingCalls {
       this.preparedEnd = Math.max(0, this.preparedEnd - this.head)
       this.head = 0
       this.forgetOverlay()
+      this.footprints = new Footprints()
+      for (const call of this.calls) this.footprints.add(call)
     } else if (this.overlaidEnd < this.head) this.forgetOverlay()
-    if (this.count === 0) this.unsearchedChanges = 0
     return calls
   }
 
@@ -180,15 +183,12 @@ export class WaitingCalls {
   /** False only if no waiting write changes the key. */
   mayChange(table: TableName, key: Bytes): boolean {
     if (this.count === 0) return false
-    if (this.unsearchedChanges > MOST_CHANGES_TO_SEARCH) return true
-    const pending = this.overlayUpTo(this.calls.length)
-    return pending.isUnknown(table, key) || pending.overlay.decides(table, toBinary(key))
+    return this.footprints.unsearchedChanges > MOST_CHANGES_TO_SEARCH || this.footprints.has(table, key)
   }
 
-  /** Whether `mayChange` is certain, as it is when it has searched all of the writes. */
+  /** As `mayChange`, but it searches the writes however many they are. */
   changes(table: TableName, key: Bytes): boolean {
-    this.overlayUpTo(this.calls.length)
-    return this.mayChange(table, key)
+    return this.footprints.has(table, key)
   }
 
   /** The state after all of the writes, or after those before a read. Within a `prepare`, the state that it sees. */
@@ -223,7 +223,6 @@ export class WaitingCalls {
       this.preparing = undefined
     }
     this.bytes += call.batch?.bytes ?? 0
-    this.unsearchedChanges += call.batch?.changes.length ?? 0
     return call.wish === undefined
   }
 
@@ -239,12 +238,10 @@ export class WaitingCalls {
       else if (call.prepare && this.overlaidEnd >= this.preparedEnd) pending.addUnknown(call.footprint)
       else for (const change of call.batch?.changes ?? []) pending.overlay.add(change)
     }
-    if (end === this.calls.length) this.unsearchedChanges = 0
     return pending
   }
 
   private forgetOverlay(): void {
-    if (this.pending) this.unsearchedChanges = Infinity
     this.pending = undefined
     this.overlaidEnd = this.head
   }
