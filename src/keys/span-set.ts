@@ -1,5 +1,5 @@
 import { PAST_ALL_BYTES, sortedMap, type SortedMap } from './sorted-map.js'
-import { type Binary, Span } from './span.js'
+import { type Binary, pastKey, Span } from './span.js'
 
 /** A set of keys, kept as the fewest spans. Keys come with a prefix, which says whose they are. */
 export class SpanSet {
@@ -26,12 +26,17 @@ export class SpanSet {
     ends.set(start, end)
   }
 
-  has(prefix: string, key: Binary): boolean {
-    return this.ends.size > 0 && prefix + key < (this.ends.getPairOrNextLower(prefix + key)?.[1] ?? '')
+  delete(prefix: string, key: Binary): void {
+    if (!this.has(prefix, key)) return
+    const name = prefix + key
+    const [start, end] = this.ends.getPairOrNextLower(name)!
+    if (start < name) this.ends.set(start, name)
+    else this.ends.delete(start)
+    if (pastKey(name) < end) this.ends.set(pastKey(name), end)
   }
 
-  overlaps(prefix: string, span: Span): boolean {
-    return prefix + span.start < (this.ends.nextLowerPair(prefix + (span.end ?? PAST_ALL_BYTES))?.[1] ?? '')
+  has(prefix: string, key: Binary): boolean {
+    return this.ends.size > 0 && prefix + key < (this.ends.getPairOrNextLower(prefix + key)?.[1] ?? '')
   }
 
   /** The span, without the keys of the set that a scan of it would meet first. Undefined if that leaves none. */

@@ -3,7 +3,10 @@ import type { Entry } from '../../format/entry.js'
 import { MAX_TABLE_ID } from '../../format/limits.js'
 import { CATALOG_TABLE_ID, decodeMarkerKey, decodeRangeMarkerKey, DEFAULT_TABLE_ID } from '../../format/tables.js'
 import { FIRST_NAMED_TABLE_ID, isRangeMarkerKey, type RangeMarker, type TableMarker } from '../../format/tables.js'
-import { DEFAULT_TABLE, type TableName } from '../engine.js'
+import { SpanSet } from '../../keys/span-set.js'
+import { toBinary } from '../../keys/span.js'
+import { DEFAULT_TABLE, type TableName } from '../read/reader.js'
+import { firstPassing } from './search.js'
 
 export class Table {
   keys = 0
@@ -11,6 +14,8 @@ export class Table {
   /** Entries with lower versions were written before the table was last made or cleared. */
   floorVersion = 0
   droppedAtVersion = Infinity
+  /** Until a clear has been swept: spans in which scans have found no live entry above the floor. */
+  vacant: SpanSet | undefined = undefined
 
   constructor(
     readonly id: number,
@@ -62,8 +67,9 @@ export class Catalog {
   find(name: TableName, asOfVersion: number): Table | undefined {
     const table = this.byName.get(name)
     if (table && table.madeAtVersion <= asOfVersion) return table
-    const earlier = this.dropped.get(name)?.findLast(({ madeAtVersion }) => madeAtVersion <= asOfVersion)
-    return earlier && earlier.droppedAtVersion > asOfVersion ? earlier : undefined
+    const dropped = this.dropped.get(name)
+    const earlier = dropped?.[firstPassing(dropped, ({ droppedAtVersion }) => droppedAtVersion > asOfVersion)]
+    return earlier && earlier.madeAtVersion <= asOfVersion ? earlier : undefined
   }
 
   names(asOfVersion: number): TableName[] {
@@ -81,12 +87,23 @@ export class Catalog {
   /** The version of the first marker that hides a live entry, or Infinity. */
   hiddenAt(entry: Entry): number {
     const clears = this.clears.size === 0 ? undefined : this.clears.get(entry.table)
-    let version = Infinity
-    for (let at = (clears?.length ?? 0) - 1; at >= 0 && clears![at].version > entry.version; at--) {
-      const { range } = clears![at]
-      if (!range || isInRange(entry, range)) version = clears![at].version
+    if (!clears) return Infinity
+    for (let at = firstAbove(clears, entry.version); at < clears.length; at++) {
+      const { range, version } = clears[at]
+      if (!range || isInRange(entry, range)) return version
     }
-    return version
+    return Infinity
+  }
+
+  /** Undefined unless a clear of the table is still to be swept. */
+  vacantSpansOf(table: Table): SpanSet | undefined {
+    const isHiding = this.clears.has(table.id) && this.owning(table.id) === table
+    return isHiding ? (table.vacant ??= new SpanSet()) : undefined
+  }
+
+  /** Call as a value is written. */
+  occupy(entry: Entry): void {
+    if (this.clears.size > 0) this.owning(entry.table)?.vacant?.delete('', toBinary(entry.key))
   }
 
   /** Takes an entry of the catalog's table. `hasViews` says whether a dropped table must be remembered. */
@@ -128,7 +145,7 @@ export class Catalog {
     const clears = this.clears.get(clear.tableId) ?? []
     this.clears.set(clear.tableId, clears)
     if (clear.range) this.rangesCleared++
-    clears.splice(clears.findLastIndex(({ version }) => version < clear.version) + 1, 0, clear)
+    clears.splice(firstAbove(clears, clear.version), 0, clear)
   }
 
   /** Takes out a clear that has been swept. That of a whole table has done the work of all earlier ones too. */
@@ -136,7 +153,10 @@ export class Catalog {
     const clears = this.clears.get(clear.tableId)!
     const at = clears.indexOf(clear)
     const ended = clear.range ? clears.splice(at, 1) : clears.splice(0, at + 1)
-    if (clears.length === 0) this.clears.delete(clear.tableId)
+    if (clears.length > 0) return ended
+    this.clears.delete(clear.tableId)
+    const table = this.owning(clear.tableId)
+    if (table) table.vacant = undefined
     return ended
   }
 
@@ -145,6 +165,9 @@ export class Catalog {
     if (this.dropped.size > 0) this.dropped.clear()
   }
 }
+
+const firstAbove = (clears: readonly Clear[], version: number): number =>
+  firstPassing(clears, (clear) => clear.version > version)
 
 function isInRange({ keySource, keyStart, keyBytes }: Entry, { start, end }: RangeMarker): boolean {
   if (compareBytes(keySource, keyStart, keyBytes, start, 0, start.length) < 0) return false

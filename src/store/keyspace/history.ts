@@ -1,17 +1,13 @@
-import { Entry } from '../../format/entry.js'
-import { entriesWithin, sortedMap } from '../../keys/sorted-map.js'
+import type { Entry } from '../../format/entry.js'
 import { type Binary, type Span, toBinary } from '../../keys/span.js'
 import type { Log } from '../../log/log.js'
+import { OldEntries, OldEntry } from './old-entries.js'
+import { firstPassing } from './search.js'
 
 /** What an old entry takes in memory, beyond its key. */
 const OLD_ENTRY_BYTES = 320
 const STEP_ENTRIES = 512
-
-/** An entry that has died, and that the views from its own version up to `untilVersion` still see. */
-class OldEntry extends Entry {
-  untilVersion = 0
-  name = ''
-}
+const NO_BYTES = new Uint8Array(0)
 
 /** The state after some commit, which any number of views may share. */
 export interface Moment {
@@ -34,8 +30,7 @@ export class History {
   memoryBytes = 0
   /** Oldest first. */
   private readonly moments: Moment[] = []
-  /** By table and key, oldest first. */
-  private readonly entries = sortedMap<OldEntry[]>()
+  private readonly entries = new OldEntries()
   /** Entries whose moment has ended, and that must be handed to another or let go. */
   private readonly orphans: OldEntry[][] = []
 
@@ -81,23 +76,23 @@ export class History {
     if (!holder) return
     const old = new OldEntry().assign(entry)
     old.untilVersion = untilVersion
+    // Or it would keep a whole page of the index in memory.
+    old.keySource = NO_BYTES
     old.name = prefixOf(entry.table) + toBinary(entry.key)
-    const versions = this.entries.get(old.name)
-    if (versions) versions.push(old)
-    else this.entries.set(old.name, [old])
+    this.entries.add(old)
     holder.held.push(old)
     this.count(old, 1)
   }
 
   /** The entry's key is not to be used. */
   find(table: number, key: Binary, version: number): Entry | undefined {
-    return seenAt(this.entries.get(prefixOf(table) + key), version)
+    return this.entries.find(prefixOf(table) + key, version)
   }
 
-  /** Each key of the span that has old entries, with the one that is seen at `version`, if any. */
-  *within(table: number, span: Span, version: number): Generator<[Binary, Entry | undefined]> {
-    for (const [key, versions] of entriesWithin(this.entries, prefixOf(table), span))
-      yield [key, seenAt(versions, version)]
+  /** Visits the span's old entries that are seen at `version`, with their keys, until `visit` returns false. */
+  scan(table: number, span: Span, version: number, visit: (entry: Entry, key: Binary) => boolean): void {
+    const prefix = prefixOf(table)
+    this.entries.scan(prefix, span, version, (old) => visit(old, old.name.slice(prefix.length)))
   }
 
   /** Returns false if there was nothing to do. */
@@ -125,13 +120,11 @@ export class History {
   }
 
   private firstMomentFrom(version: number): number {
-    return firstFrom(this.moments, version)
+    return firstPassing(this.moments, (moment) => moment.version >= version)
   }
 
   private release(old: OldEntry): void {
-    const versions = this.entries.get(old.name)!
-    if (versions.length === 1) this.entries.delete(old.name)
-    else versions.splice(firstFrom(versions, old.version), 1)
+    this.entries.remove(old)
     this.count(old, -1)
   }
 
@@ -140,20 +133,4 @@ export class History {
     const segment = this.log.segments.get(old.segment)
     if (segment) segment.pinnedBytes += sign * old.bytes
   }
-}
-
-function seenAt(versions: OldEntry[] | undefined, version: number): Entry | undefined {
-  const old = versions?.[firstFrom(versions, version + 1) - 1]
-  return old && version < old.untilVersion ? old : undefined
-}
-
-/** Where the first item is whose version is not below this one. */
-function firstFrom(items: readonly { version: number }[], version: number): number {
-  let low = 0
-  for (let high = items.length; low < high;) {
-    const middle = (low + high) >> 1
-    if (items[middle].version < version) low = middle + 1
-    else high = middle
-  }
-  return low
 }

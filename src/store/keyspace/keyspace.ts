@@ -108,6 +108,7 @@ export class Keyspace {
   insert(key: Key, entry: Entry): void {
     const { previous } = this
     this.add(entry)
+    this.catalog.occupy(entry)
     if (!this.index.put(key, entry, previous)) return
     if (previous.version === entry.version) this.vacate(previous, entry)
     else this.kill(previous)

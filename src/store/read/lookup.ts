@@ -2,14 +2,13 @@ import { copyBytes } from '../../format/bytes.js'
 import { CHUNKED, COMPRESSED, Entry } from '../../format/entry.js'
 import { chunkTableOf, decodeChunkedLength, encodeChunkKey } from '../../format/tables.js'
 import type { Key } from '../../keys/key.js'
-import { type Binary, fromBinary, type Page, type Span } from '../../keys/span.js'
+import type { PickRow } from '../../keys/layers.js'
+import { type Binary, fromBinary, type Page, type Span, toBinary } from '../../keys/span.js'
+import type { Table } from '../keyspace/catalog.js'
 import { type Keyspace, NOW } from '../keyspace/keyspace.js'
 import { type Bytes, joinPages, type KeyRange, type Location, type MoreRows, type Reader } from './reader.js'
 import { scanPages, type TableName } from './reader.js'
 import { inflated, type Values } from './values.js'
-
-/** One page looks at no more of the views' old entries than this. */
-const PAGE_OLD_ENTRIES = 4096
 
 export interface LookupOptions {
   /** The version of a view's moment. The present by default. */
@@ -64,8 +63,10 @@ export class Lookup implements Reader {
     const nowMs = keyspace.expiry.nowMs()
     const pick = (entry: Entry): Location | undefined =>
       keyspace.shows(entry, asOfVersion, nowMs) ? locationOf(entry, keyOf(entry)) : undefined
-    const floorVersion = table.floorVersion <= asOfVersion ? table.floorVersion : 0
-    const page = keyspace.index.scan(table.id, span, floorVersion, limit, pick)
+    const page =
+      table.floorVersion <= asOfVersion
+        ? this.scanAboveFloor(table, span, limit, pick)
+        : keyspace.index.scan(table.id, span, 0, limit, pick)
     if (asOfVersion === NOW || keyspace.history.isEmpty) return page
     return joinPages(span, limit, page, this.oldRows(table.id, span.upTo(page.rest), limit, nowMs))
   }
@@ -120,17 +121,32 @@ export class Lookup implements Reader {
     return keyspace.history.find(tableId, key.bytes.toString('latin1', 0, key.length), asOfVersion)
   }
 
+  /** What a clear has hidden stays in the index while an older view is open. Scans pass over it only once. */
+  private scanAboveFloor(table: Table, span: Span, limit: number, pick: PickRow<Location>): Page<Location> {
+    const { index, catalog } = this.keyspace
+    const { id, floorVersion } = table
+    const vacant = catalog.vacantSpansOf(table)
+    if (!vacant) return index.scan(id, span, floorVersion, limit, pick)
+    const rest = vacant.skip('', span)
+    if (!rest) return { rows: [], rest }
+    let firstKey: Binary | undefined
+    const page = index.scan(id, rest, floorVersion, limit, (entry) => {
+      if (entry.version > floorVersion) firstKey ??= toBinary(entry.key)
+      return pick(entry)
+    })
+    vacant.add('', span.upTo(firstKey === undefined ? page.rest : span.startingAt(firstKey)))
+    return page
+  }
+
   private oldRows(tableId: number, span: Span, limit: number, nowMs: number): MoreRows {
     const { history, expiry } = this.keyspace
     const rows: Location[] = []
-    let count = 0
     let lastKey: Binary | undefined
-    for (const [key, old] of history.within(tableId, span, this.asOfVersion)) {
-      if (old && !expiry.hasExpired(old, nowMs)) rows.push(locationOf(old, fromBinary(key)))
-      if (rows.length < limit && ++count < PAGE_OLD_ENTRIES) continue
-      lastKey = key
-      break
-    }
+    history.scan(tableId, span, this.asOfVersion, (old, key) => {
+      if (!expiry.hasExpired(old, nowMs)) rows.push(locationOf(old, fromBinary(key)))
+      if (rows.length === limit) lastKey = key
+      return rows.length < limit
+    })
     return { rows, lastKey }
   }
 
