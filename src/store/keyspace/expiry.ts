@@ -10,7 +10,9 @@ const MOST_STEPS = 8
 export class Expiry {
   /** Times fall and versions rise from one step to the next. */
   steps: ExpiryStep[] = []
+  /** The last reading of the clock, and the store's version then. Entries written since have not been judged by it. */
   private latestMs = 0
+  private latestVersion = 0
 
   constructor(
     private readonly disk: Pick<Disk, 'nowMs'>,
@@ -18,9 +20,14 @@ export class Expiry {
   ) {}
 
   nowMs(): number {
-    const nowMs = this.disk.nowMs()
-    if (nowMs < this.latestMs) this.addStep({ timeMs: Math.floor(this.latestMs), clock: this.version() })
-    return (this.latestMs = nowMs)
+    return this.observe(this.disk.nowMs())
+  }
+
+  /** Takes a reading of the clock: this process's own, or that of a commit which has just been replayed. */
+  observe(timeMs: number): number {
+    if (timeMs < this.latestMs) this.addStep({ timeMs: Math.floor(this.latestMs), clock: this.latestVersion })
+    this.latestVersion = this.version()
+    return (this.latestMs = timeMs)
   }
 
   hasExpired({ expiresAtMs, version }: { expiresAtMs: number; version: number }, nowMs?: number): boolean {

@@ -50,6 +50,7 @@ export class Replayer {
     }
     if (!isMove && entries[0]?.table === BITS_TABLE_ID && !this.isSkippingBits) keyspace.liveness.retireTombstones()
     keyspace.index.afterCommit(entries.length)
+    keyspace.expiry.observe(parts[0].summary.timeMs)
   }
 
   private replayWrite(entry: Entry): void {
