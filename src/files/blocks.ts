@@ -3,8 +3,8 @@ import { assert } from '../errors.js'
 import type { Writer } from '../store/engine.js'
 import { Refusal } from './errors.js'
 import { markModified, type Change } from './inodes.js'
-import { BLOCK_BYTES, blockKey, blockRange, BLOCKS, blocksFor, MAX_FILE_BYTES, numberKey, SHRUNK } from './layout.js'
-import type { Inode, Source } from './layout.js'
+import { BLOCK_BYTES, blockKey, blockOf, blockRange, BLOCKS, blocksFor, MAX_FILE_BYTES } from './layout.js'
+import { type Inode, numberKey, SHRUNK, type Source } from './layout.js'
 
 /** These bound what one change holds in memory, and how long it or one read keeps the event loop. */
 export const STEP_BYTES = 64 * BLOCK_BYTES
@@ -70,15 +70,15 @@ export function zeroWithinBlock(writer: Writer, inode: Inode, position: number, 
   else writer.delete(BLOCKS, key)
 }
 
-/** Deletes one step's worth of the blocks from `first` to before `end`. Returns whether that was all of them. */
-export function deleteBlocks(writer: Writer, content: number, first: number, end: number): boolean {
+/** Deletes one step's worth of the blocks from `first` to before `end`. Returns where to go on, unless that was all. */
+export function deleteBlocks(writer: Writer, content: number, first: number, end: number): number | undefined {
   if (end - first <= STEP_DELETES) {
     for (let block = first; block < end; block++) writer.delete(BLOCKS, blockKey(content, block))
-    return true
+    return undefined
   }
   const keys = writer.keys(BLOCKS, blockRange(content, first, end), STEP_DELETES)
   for (const key of keys) writer.delete(BLOCKS, key)
-  return keys.length < STEP_DELETES
+  return keys.length < STEP_DELETES ? undefined : blockOf(keys[keys.length - 1]) + 1
 }
 
 /** Sets the size at once. Returns false if blocks are left past the end, with the file listed in SHRUNK. */
@@ -86,7 +86,7 @@ export function setSize(change: Change, inode: Inode, size: number): boolean {
   const { writer } = change
   if (size > inode.size) checkGrowth(writer, inode, size)
   else if (size % BLOCK_BYTES !== 0) zeroWithinBlock(writer, inode, size, BLOCK_BYTES)
-  const finished = deleteBlocks(writer, inode.content, blocksFor(size), blocksFor(inode.size))
+  const finished = deleteBlocks(writer, inode.content, blocksFor(size), blocksFor(inode.size)) === undefined
   if (!finished) writer.put(SHRUNK, numberKey(inode.ino), '')
   markModified(change, inode, size)
   return finished

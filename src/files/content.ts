@@ -80,11 +80,12 @@ export async function discard(volume: Volume, ino: number, position: number, len
 }
 
 async function freeBlocks(volume: Volume, ino: number, first: number, end: number): Promise<void> {
-  for (let finished = false; !finished;) {
-    finished = await volume.removal((change) => {
+  for (let next: number | undefined = first; next !== undefined;) {
+    const from: number = next
+    next = await volume.removal((change) => {
       const inode = loadInode(change.writer, ino)
       markModified(change, inode)
-      return deleteBlocks(change.writer, inode.content, first, Math.min(end, blocksFor(inode.size)))
+      return deleteBlocks(change.writer, inode.content, from, Math.min(end, blocksFor(inode.size)))
     })
   }
 }

@@ -1,12 +1,12 @@
 // Work on directories that takes more than one read or one commit.
-import { hasCode } from '../errors.js'
 import type { Reader } from '../store/engine.js'
 import { Refusal } from './errors.js'
+import type { Change } from './inodes.js'
 import { decodeEntry, isDirectory, nameRange, NAMES, S_IFDIR, type Entry, type RawName } from './layout.js'
 import { create, remove, removableDirectory } from './names.js'
 import { entriesAfter, locationsOf } from './scan.js'
 import type { Volume } from './volume.js'
-import { inodeAt, resolve, type Place } from './walk.js'
+import { inodeAt, placeOf, resolve, type Place } from './walk.js'
 
 export async function* entryPages(volume: Volume, directory: number): AsyncGenerator<Entry[]> {
   for (let after = ''; ;) {
@@ -50,31 +50,39 @@ export function listNow(reader: Reader, path: RawName, recursive: boolean): [Raw
   return found
 }
 
-/** `mkdir -p`. Returns the first directory that it made. */
-export async function makeWithParents(volume: Volume, path: RawName, mode: number): Promise<RawName | undefined> {
-  const make = async (directory: RawName): Promise<RawName | undefined> => {
-    try {
-      await volume.change((change) => create(change, directory, mode))
-      return directory
-    } catch (error) {
-      if (!hasCode(error, 'EEXIST')) throw error
-      const existing = volume.read((reader) => isDirectory(resolve(reader, directory)))
-      if (await (directory === path ? existing : existing.catch(() => false))) return undefined
-      throw directory === path ? error : new Refusal('ENOTDIR')
+/** `mkdir -p`, in one change. Returns the first directory that it made, or the refusal that stopped it on the way. */
+export function makeWithParents(change: Change, path: RawName, mode: number): RawName | Refusal | undefined {
+  const { writer } = change
+  const missing: RawName[] = []
+  for (let directory = path; ;) {
+    const refusal = refusalOf(() => placeOf(writer, directory))
+    missing.unshift(directory)
+    if (refusal?.code !== 'ENOENT' || directory.lastIndexOf('/') <= 0) break
+    directory = directory.slice(0, directory.lastIndexOf('/'))
+  }
+  let first: RawName | undefined
+  for (const directory of missing) {
+    const refusal = refusalOf(() => create(change, directory, mode))
+    if (!refusal) first ??= directory
+    else if (refusal.code !== 'EEXIST') return refusal
+    else {
+      const obstacle = refusalOf(() => {
+        if (!isDirectory(resolve(writer, directory))) throw refusal
+      })
+      if (obstacle) return directory === path ? obstacle : new Refusal('ENOTDIR')
     }
   }
-  const makeAll = async (directory: RawName): Promise<RawName | undefined> => {
-    try {
-      return await make(directory)
-    } catch (error) {
-      const parentEnd = directory.lastIndexOf('/')
-      if (!hasCode(error, 'ENOENT') || parentEnd <= 0) throw error
-      const first = await makeAll(directory.slice(0, parentEnd))
-      const last = await make(directory)
-      return first ?? last
-    }
+  return first
+}
+
+function refusalOf(attempt: () => unknown): Refusal | undefined {
+  try {
+    attempt()
+    return undefined
+  } catch (error) {
+    if (error instanceof Refusal) return error
+    throw error
   }
-  return makeAll(path)
 }
 
 /** Removes from the leaves up, so that a crash leaves a smaller tree and nothing adrift. */

@@ -15,7 +15,7 @@ import { Stats, type Dirent } from './stats.js'
 import { readStream, writeStream, type ReadStreamOptions, type WriteStreamOptions } from './streams.js'
 import type { Volume } from './volume.js'
 import { realPath, resolve } from './walk.js'
-import { replaceFile, toContent, type FileData, type Opening } from './whole-file.js'
+import { appendIfSmall, replaceFile, resizeIfSmall, toContent, type FileData, type Opening } from './whole-file.js'
 
 export interface ReadFileOptions {
   encoding?: BufferEncoding | null
@@ -61,7 +61,9 @@ export class Files {
   async readFile(path: PathLike, options?: ReadFileOptions | BufferEncoding | null): Promise<Buffer | string> {
     const { encoding, flag, signal } = toOptions(options)
     throwIfAborted(signal)
-    const content = await this.#withHandle(toOpening(path, flag ?? 'r'), (file) => file.readFile(encoding!))
+    const opening = toOpening(path, flag ?? 'r')
+    const read = (volume: Volume): Promise<string> => withHandle(volume, opening, (file) => file.readFile(encoding!))
+    const content = await (opening.flags === constants.O_RDONLY ? this.#volume.asItIsNow(read) : read(this.#volume))
     throwIfAborted(signal)
     return content
   }
@@ -73,9 +75,9 @@ export class Files {
     const content = toContent(data, encoding, signal)
     if (opening.flags & constants.O_TRUNC && mayWrite(opening.flags)) {
       await call('open', [opening.path], () => replaceFile(this.#volume, opening, content))
-    } else {
+    } else if (!(isUint8Array(content) && (await this.#appendAtOnce(opening, content)))) {
       const bytes = isUint8Array(content) ? content : data
-      await this.#withHandle(opening, (file) => file.writeFile(bytes, { encoding, signal }))
+      await withHandle(this.#volume, opening, (file) => file.writeFile(bytes, { encoding, signal }))
     }
     if (flush) await call('fsync', [], () => this.#volume.engine.sync())
   }
@@ -86,7 +88,11 @@ export class Files {
   }
 
   async truncate(path: PathLike, length = 0): Promise<void> {
-    await this.#withHandle(toOpening(path, 'r+'), (file) => file.truncate(toLength(length)))
+    const [opening, size] = [toOpening(path, 'r+'), toLength(length)]
+    const isDone = await call('open', [opening.path], () =>
+      this.#volume.change((change) => resizeIfSmall(change, opening, size)).catch(unlessFull),
+    )
+    if (!isDone) await withHandle(this.#volume, opening, (file) => file.truncate(size))
   }
 
   createReadStream(path: PathLike, options?: ReadStreamOptions | BufferEncoding): ReadStream {
@@ -106,9 +112,11 @@ export class Files {
     const { recursive = false, mode = 0o777 } = typeof options === 'object' ? (options ?? {}) : { mode: options }
     const fullMode = S_IFDIR | (toPermissions(mode) & 0o1777)
     const first = await call('mkdir', [raw], async () => {
-      if (recursive) return makeWithParents(this.#volume, raw, fullMode)
-      await this.#volume.change((change) => names.create(change, raw, fullMode))
-      return undefined
+      const outcome = await this.#volume.change((change) =>
+        recursive ? makeWithParents(change, raw, fullMode) : void names.create(change, raw, fullMode),
+      )
+      if (outcome instanceof Refusal) throw outcome
+      return outcome
     })
     return first && textOf(first)
   }
@@ -120,7 +128,8 @@ export class Files {
   async readdir(path: PathLike, options?: ReaddirOptions | NameEncoding): Promise<unknown[]> {
     const all = toOptions(options)
     const raw = toPath(path)
-    return toListing(raw, await call('scandir', [raw], () => list(this.#volume, raw, all.recursive ?? false)), all)
+    const listing = this.#volume.asItIsNow((volume) => list(volume, raw, all.recursive ?? false))
+    return toListing(raw, await call('scandir', [raw], () => listing), all)
   }
 
   async stat(path: PathLike): Promise<Stats> {
@@ -178,10 +187,13 @@ export class Files {
   }
 
   async rm(path: PathLike, { recursive, force }: { recursive?: boolean; force?: boolean } = {}): Promise<void> {
-    const raw = toPath(path)
+    const [volume, raw] = [this.#volume, toPath(path)]
     try {
-      if (!(await this.#look('lstat', path, false, isDirectory))) return await this.#remove('unlink', raw)
-      if (recursive) return await call('rmdir', [raw], () => removeTree(this.#volume, raw))
+      const unlinkFile = (change: Change): { orphan: number | undefined } | undefined =>
+        isDirectory(resolve(change.writer, raw, false)) ? undefined : { orphan: names.unlink(change, volume, raw) }
+      const unlinked = await call('lstat', [raw], () => volume.removal(unlinkFile))
+      if (unlinked) return await volume.adopt(unlinked.orphan)
+      if (recursive) return await call('rmdir', [raw], () => removeTree(volume, raw))
     } catch (error) {
       if (force && hasCode(error, 'ENOENT')) return
       throw error
@@ -230,8 +242,19 @@ export class Files {
     return call(syscall, [path], async () => volume.adopt(await volume.removal(remove)))
   }
 
-  async #withHandle<T>(opening: Opening, work: (file: FileHandle) => Promise<T>): Promise<T> {
-    const file = await openHandle(this.#volume, opening)
-    return work(file).finally(() => file.close())
+  /** In one change, so that it keeps its place among other calls. Resolves to false if it cannot be. */
+  async #appendAtOnce(opening: Opening, bytes: Uint8Array): Promise<boolean> {
+    if (opening.flags !== toFlags('a')) return false
+    return call('open', [opening.path], () => this.#volume.change((change) => appendIfSmall(change, opening, bytes)))
   }
+}
+
+async function withHandle<T>(volume: Volume, opening: Opening, work: (file: FileHandle) => Promise<T>): Promise<T> {
+  const file = await openHandle(volume, opening)
+  return work(file).finally(() => file.close())
+}
+
+function unlessFull(error: unknown): false {
+  if (hasCode(error, 'SEGSTORE_FULL')) return false
+  throw error
 }

@@ -16,7 +16,7 @@ export function listOrphan({ writer, full }: Change, ino: number): void {
 /** One step of freeing an orphan. Returns whether it is gone. */
 export function freeStep(writer: Writer, ino: number): boolean {
   const inode = findInode(writer, ino)
-  if (inode !== undefined && !deleteBlocks(writer, inode.content, 0, END_BLOCK)) return false
+  if (inode !== undefined && deleteBlocks(writer, inode.content, 0, END_BLOCK) !== undefined) return false
   for (const table of [INODES, ORPHANS, SHRUNK]) writer.delete(table, numberKey(ino))
   return true
 }
@@ -25,7 +25,7 @@ export function freeStep(writer: Writer, ino: number): boolean {
 export function shrinkStep(writer: Writer, ino: number): boolean {
   if (!isShrinking(writer, ino)) return true
   const inode = findInode(writer, ino)
-  if (inode !== undefined && !deleteBlocks(writer, inode.content, blocksFor(inode.size), END_BLOCK)) return false
+  if (inode && deleteBlocks(writer, inode.content, blocksFor(inode.size), END_BLOCK) !== undefined) return false
   writer.delete(SHRUNK, numberKey(ino))
   return true
 }

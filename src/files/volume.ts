@@ -15,7 +15,9 @@ const trace = tracer('files')
 
 export class Volume {
   private readonly holders = new Map<number, number>()
-  private readonly opening = new Set<Promise<unknown>>()
+  private opensUnderWay = 0
+  /** Resolves when the opens that have begun so far have ended. */
+  private opened: Promise<unknown> = Promise.resolve()
   private readonly nameless = new Set<number>()
 
   /** With a view as its `state`, a volume shows the tree as it was, and is only for reading. */
@@ -37,6 +39,11 @@ export class Volume {
     } finally {
       view.close()
     }
+  }
+
+  /** As `fixed`, so that no later call shows in `work`. A read-only store takes none that could. */
+  asItIsNow<T>(work: (volume: Volume) => Promise<T>): Promise<T> {
+    return this.engine.readOnly ? work(this) : this.fixed(work)
   }
 
   /** `prepare` may run more than once, so it must touch nothing but the change. */
@@ -76,8 +83,9 @@ export class Volume {
       this.holdNow(found.ino)
       return found
     })
-    this.opening.add(held)
-    return held.finally(() => this.opening.delete(held))
+    this.opensUnderWay++
+    this.opened = Promise.allSettled([this.opened, held]).then(() => {})
+    return held.finally(() => this.opensUnderWay--)
   }
 
   holdNow(ino: number): void {
@@ -92,7 +100,7 @@ export class Volume {
   }
 
   mayBeHeld(ino: number): boolean {
-    return this.opening.size > 0 || this.holders.has(ino)
+    return this.opensUnderWay > 0 || this.holders.has(ino)
   }
 
   hasName(ino: number): boolean {
@@ -102,7 +110,7 @@ export class Volume {
   /** Takes over an orphan that a change has made, to free it now or at its last release. */
   async adopt(ino: number | undefined): Promise<void> {
     if (ino === undefined) return
-    await Promise.allSettled(this.opening)
+    await this.opened
     this.nameless.add(ino)
     await this.freeIfUnused(ino)
   }

@@ -1,7 +1,7 @@
 // Reading a file as it was at one moment, and replacing all of it or none.
 import { isUint8Array } from 'node:util/types'
 import { toBytes, wrongType } from './arguments.js'
-import { isSmall, readBytes, setSize, STEP_BYTES, writeBytes } from './blocks.js'
+import { isShrinking, isSmall, readBytes, setSize, STEP_BYTES, writeBytes } from './blocks.js'
 import { readAt, resize, writeAt } from './content.js'
 import { Refusal, throwIfAborted } from './errors.js'
 import { createInode, loadInode, saveInode, type Change } from './inodes.js'
@@ -85,6 +85,20 @@ export async function replaceFile(volume: Volume, at: Opening, data: Uint8Array 
   if (!isUint8Array(data)) return replaceInSteps(volume, at, data)
   const replaced = data.length <= STEP_BYTES && (await volume.change((change) => replaceIfSmall(change, at, data)))
   if (!replaced) await replaceInSteps(volume, at, [{ position: 0, bytes: data }])
+}
+
+/** Returns false if it takes more than one change. It has then written nothing. */
+export function appendIfSmall(change: Change, at: Opening, bytes: Uint8Array): boolean {
+  const inode = openOrCreate(change, at)
+  if (bytes.length > STEP_BYTES || isShrinking(change.writer, inode.ino)) return false
+  writeBytes(change, inode, bytes, inode.size)
+  return true
+}
+
+/** Likewise. */
+export function resizeIfSmall(change: Change, at: Opening, size: number): boolean {
+  const inode = openOrCreate(change, at)
+  return isSmall(change.writer, inode) && setSize(change, inode, size)
 }
 
 function replaceIfSmall(change: Change, at: Opening, bytes: Uint8Array): boolean {
