@@ -1,8 +1,10 @@
 import { EventEmitter } from 'node:events'
 import { resolve } from 'node:path'
 import { checkObject } from '../api/checks.js'
+import { PAGE_ROWS } from '../api/cursor.js'
 import type { Store } from '../api/store.js'
 import type { Operation, Table } from '../api/table.js'
+import type { TableReader } from '../api/table-reader.js'
 import { closedError, invalid } from '../errors.js'
 import { nextTurn } from '../io/timers.js'
 import type { OpenOptions } from '../session/options.js'
@@ -71,7 +73,7 @@ export class KeyvSegstore extends EventEmitter {
   }
 
   async getMany<Value>(keys: string[]): Promise<(Value | undefined)[]> {
-    return (await this.#each(keys, get)) as (Value | undefined)[]
+    return (await this.#readEach(keys, get)) as (Value | undefined)[]
   }
 
   async has(key: string): Promise<boolean> {
@@ -79,7 +81,7 @@ export class KeyvSegstore extends EventEmitter {
   }
 
   async hasMany(keys: string[]): Promise<boolean[]> {
-    return this.#each(keys, (table, key) => table.has(storedKey(key)))
+    return this.#readEach(keys, (table, key) => table.has(storedKey(key)))
   }
 
   async set(key: string, value: string, ttl?: number): Promise<void> {
@@ -109,7 +111,8 @@ export class KeyvSegstore extends EventEmitter {
 
   /** Resolves to whether all of the keys were there. Keyv 6 is told of each. */
   async deleteMany(keys: string[]): Promise<boolean> {
-    const wereThere = await this.#each(keys, (table, key) => table.delete(storedKey(key)))
+    const store = await this.store()
+    const wereThere = await Promise.all(keys.map((key) => this.#tableOf(store, key).delete(storedKey(key))))
     return this.#servesKeyv6 ? (wereThere as unknown as boolean) : wereThere.every(Boolean)
   }
 
@@ -147,9 +150,23 @@ export class KeyvSegstore extends EventEmitter {
     await held?.leave()
   }
 
-  async #each<T>(keys: string[], call: (table: Table<string>, key: string) => Promise<T>): Promise<T[]> {
+  /** Many keys are read from a snapshot, a page at a time, so that the event loop turns. */
+  async #readEach<T>(keys: string[], read: (table: TableReader<string>, key: string) => Promise<T>): Promise<T[]> {
     const store = await this.store()
-    return Promise.all(keys.map((key) => call(this.#tableOf(store, key), key)))
+    const tables = keys.map((key) => this.#tableOf(store, key))
+    if (keys.length <= PAGE_ROWS) return Promise.all(keys.map((key, at) => read(tables[at], key)))
+    const snapshot = store.snapshot()
+    try {
+      const fixed = new Map([...new Set(tables)].map((table) => [table, snapshot.table(table)]))
+      const results: T[] = []
+      for (let start = 0; start < keys.length; start += PAGE_ROWS) {
+        const page = keys.slice(start, start + PAGE_ROWS)
+        results.push(...(await Promise.all(page.map((key, at) => read(fixed.get(tables[start + at])!, key)))))
+      }
+      return results
+    } finally {
+      snapshot.close()
+    }
   }
 
   /** Several Keyv 5 objects may share one adapter, and then only the key's prefix tells whose it is. */
@@ -169,6 +186,6 @@ export class KeyvSegstore extends EventEmitter {
   }
 }
 
-async function get(table: Table<string>, key: string): Promise<string | undefined> {
+async function get(table: TableReader<string>, key: string): Promise<string | undefined> {
   return valueOf(key, await table.get(storedKey(key)))
 }

@@ -2,8 +2,9 @@ import { resolve } from 'node:path'
 import type * as Abstract from 'abstract-level'
 import { AbstractLevel } from 'abstract-level'
 import { checkKey, MAX_KEY_BYTES, owned } from '../api/checks.js'
-import { readMany } from '../api/read-many.js'
-import { borrow, type ReadScope } from '../api/scope.js'
+import { clearKeysOf } from '../api/clearing.js'
+import { type ManyScope, readMany } from '../api/read-many.js'
+import { borrow } from '../api/scope.js'
 import { sessionOf, type Store } from '../api/store.js'
 import type { Operation, Table } from '../api/table.js'
 import { hasCode, invalid, messageOf } from '../errors.js'
@@ -187,13 +188,11 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
 
   /** @internal */
   async _clear(options: RangeOptions): Promise<void> {
-    const range = spanOf(options).toKeyRange()
+    const span = spanOf(options)
     const limit = options.limit === -1 ? Infinity : options.limit
-    const { lower: gte, upper: lt, reverse } = range
-    if (!options.snapshot) return this.#table.clear({ gte, lt, reverse, limit })
-    // These are the snapshot's keys, which no range of the store's describes.
-    const rows = options.snapshot.view.scan(DEFAULT_TABLE, range, limit)
-    await this.#table.batch(rows.map(({ key }) => ({ type: 'delete', key })))
+    if (options.snapshot) return clearKeysOf(options.snapshot.view, this.#engine, DEFAULT_TABLE, { span, limit })
+    const { lower: gte, upper: lt, reverse } = span.toKeyRange()
+    return this.#table.clear({ gte, lt, reverse, limit })
   }
 
   /** @internal */
@@ -238,9 +237,10 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
 
   #readEach<T>(keys: Bytes[], { snapshot }: ReadOptions, read: (reader: Reader, key: Bytes) => T): Promise<T[]> {
     const { view } = snapshot ?? {}
-    const scope: Pick<ReadScope, 'read' | 'lease'> = view
-      ? { read: (reads) => view.reading(reads), lease: async () => borrow(view) }
-      : { read: (...call) => this.#engine.reading(...call), lease: () => this.#engine.pinnedView() }
+    const engine = this.#engine
+    const scope: ManyScope = view
+      ? { engine, read: (reads) => view.reading(reads), lease: async () => borrow(view) }
+      : { engine, read: (...call) => engine.reading(...call), lease: () => engine.pinnedView() }
     return readMany(scope, DEFAULT_TABLE, keys.map(keyOf), read)
   }
 }

@@ -2,7 +2,7 @@
 // where the range ends, and indexes, whose entries must go. The walk takes a page a commit, and holds its place in the
 // queue, so the keys still vanish all at once. Until then the indexes are marked as unfinished, in case of a crash.
 import { type Span, toBinary } from '../keys/span.js'
-import type { Engine, TableName, Writer } from '../store/engine.js'
+import type { Engine, Reader, TableName, Writer } from '../store/engine.js'
 import { PAGE_ROWS } from './cursor.js'
 import { removeEntry, storedTerms } from './indexes/entries.js'
 import { type Index, UNFINISHED } from './indexes/index.js'
@@ -27,9 +27,11 @@ export async function clearSelection(
   sync: boolean,
 ): Promise<void> {
   let walk: Walk | undefined
+  let marksRange = false
   const prepare = (indexing: IndexingWriter, writer: Writer): void => {
     if (!walk) {
       const few = span.isEverything && limit === Infinity ? undefined : fewKeysIn(writer, table, span, limit)
+      marksRange = !few && !(span.isEverything && limit === Infinity)
       if (few) return few.forEach((key) => indexing.delete(table, key))
       const indexes = indexing.keptUp(table)
       if (limit === Infinity && (span.isEverything || indexes.length === 0)) return indexing.clear(table, span)
@@ -44,7 +46,22 @@ export async function clearSelection(
     writer.goOnAfterCommit()
   }
   await IndexRegistry.of(engine).write([], prepare, { sync, footprint: [{ table }] })
-  await engine.swept()
+  if (marksRange) await engine.swept()
+}
+
+/** Deletes the keys that a view has in a range, which no range of the store's describes. It too holds its place. */
+export async function clearKeysOf(view: Reader, engine: Engine, table: TableName, selection: Selection): Promise<void> {
+  let { span, limit } = selection
+  const prepare = (indexing: IndexingWriter, writer: Writer): void => {
+    if (!writer.isFirst) return writer.waitForTurn()
+    const { rows, rest } = view.page(table, span, Math.min(limit, PAGE_ROWS))
+    const deleted = rows.filter(({ key }) => indexing.delete(table, key))
+    if (!rest || rows.length === limit) return
+    // The batch of a step may be dropped and made again, so a page counts as done only once it has nothing to delete.
+    if (deleted.length === 0) [span, limit] = [rest, limit - rows.length]
+    writer.goOnAfterCommit()
+  }
+  await IndexRegistry.of(engine).write([], prepare, { footprint: [{ table }] })
 }
 
 function walkPage(writer: Writer, table: TableName, { indexes, keysLeft }: Walk, span: Span): Walk {

@@ -1,4 +1,4 @@
-import { closedError } from '../errors.js'
+import { closedError, hasCode } from '../errors.js'
 import { toBinary } from '../keys/span.js'
 import type { Bytes, Engine, Reader, TableName } from '../store/engine.js'
 import { OwnerEngine } from '../store/owner-engine.js'
@@ -45,7 +45,8 @@ export class StoreScope implements WriteScope {
     this.assertOpen()
     const [built, view] = await Promise.allSettled([index && this.indexes.build(index), this.engine.pinnedView()])
     if (view.status === 'rejected') throw view.reason
-    if (built.status === 'fulfilled') return view.value
+    // A full store still reads: without its index, a query searches the table.
+    if (built.status === 'fulfilled' || hasCode(built.reason, 'SEGSTORE_FULL')) return view.value
     view.value.close()
     throw built.reason
   }

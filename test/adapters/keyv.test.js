@@ -160,3 +160,17 @@ t.test('a capped cache refuses writes, or evicts what was written longest ago an
     await keyv.disconnect()
   }
 })
+
+t.test('very many keys are read as they were at the call', async (t) => {
+  const adapter = new KeyvSegstore(scratch())
+  t.teardown(() => adapter.disconnect())
+  const keys = numbered(1000)
+  await adapter.setMany(keys.map((key) => ({ key, value: key })))
+  const [values, found] = await Promise.all([
+    adapter.getMany(keys),
+    adapter.hasMany(['none', ...keys]),
+    adapter.clear(),
+  ])
+  t.same(values, keys)
+  t.same(found, [false, ...keys.map(() => true)])
+})

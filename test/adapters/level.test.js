@@ -94,3 +94,15 @@ t.test("it has classic-level's approximateSize and compactRange", async (t) => {
   await db.close()
   await t.rejects(db.approximateSize('a', 'z'), { code: 'LEVEL_DATABASE_NOT_OPEN' })
 })
+
+t.test("clearing a snapshot's keys takes many turns, and keeps its place among the calls", async (t) => {
+  const db = new SegstoreLevel(scratch())
+  t.teardown(() => db.close())
+  const keys = Array.from({ length: 2000 }, (_, i) => `k${1000 + i}`)
+  await db.batch(keys.map((key) => ({ type: 'put', key, value: 'old' })))
+  const snapshot = db.snapshot()
+  const { commit } = db.store.stats()
+  await Promise.all([db.put('k1500 new', 'x'), db.clear({ snapshot, limit: 1998 }), db.put('k2900', 'later')])
+  t.same(await db.keys().all(), ['k1500 new', 'k2900', 'k2998', 'k2999'])
+  t.ok(db.store.stats().commit - commit > 5)
+})

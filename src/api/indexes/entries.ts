@@ -1,12 +1,12 @@
 import { hasCode } from '../../errors.js'
 import { type Binary, fromBinary, toBinary } from '../../keys/span.js'
-import type { Writer } from '../../store/engine.js'
+import type { Reader, Writer } from '../../store/engine.js'
 import type { Index } from './index.js'
 
 /** The terms of a key's present value. One that is damaged, or that the index cannot take, must stay replaceable. */
-export function storedTerms(writer: Writer, index: Index, primaryKey: Binary): Binary[] {
+export function storedTerms(reader: Reader, index: Index, primaryKey: Binary): Binary[] {
   try {
-    const value = writer.get(index.table, fromBinary(primaryKey))
+    const value = reader.get(index.table, fromBinary(primaryKey))
     return value ? index.termsOf(value) : []
   } catch (error) {
     if (hasCode(error, 'SEGSTORE_CORRUPT', 'SEGSTORE_INVALID', 'SEGSTORE_TOO_LARGE')) return []

@@ -9,9 +9,18 @@ import { OverlayReader } from '../../store/write/overlay.js'
 import { owned } from '../checks.js'
 import { type Definition, type Definitions, indexesPutTo } from '../definition.js'
 import { isComplete } from '../indexes/build.js'
+import { storedTerms } from '../indexes/entries.js'
 import { type Index, isIndexTable } from '../indexes/index.js'
 import type { Selection } from '../ranges.js'
 import type { Editor, Lease, ReadScope, WriteScope } from '../scope.js'
+
+/** An index that a transaction has queried, and so has to keep up for itself. */
+interface QueriedIndex {
+  /** How many of the batch's changes it has seen. */
+  changes: number
+  /** Of each key that those have changed: its entries. */
+  readonly entryKeys: Map<Binary, Buffer[]>
+}
 
 /** One run of a transaction's body. It builds a batch over a view, and notes all that it reads as conditions. */
 export class Attempt implements WriteScope {
@@ -25,8 +34,7 @@ export class Attempt implements WriteScope {
   readonly #arena = new Arena()
   readonly #recorder: Reader
   readonly #writer: BatchWriter
-  /** For each index that has been queried, how many of the batch's changes it has entries for. */
-  readonly #indexedChanges = new Map<Index, number>()
+  readonly #queried = new Map<Index, QueriedIndex>()
   /** The last call, while calls wait behind one that needs an archived value. */
   #waiting: Promise<unknown> | undefined
   #hasEnded = false
@@ -75,7 +83,7 @@ export class Attempt implements WriteScope {
     // A scan of an index proves nothing at the commit unless the index has been kept up until then.
     if (index) this.indexes.add(index)
     return this.read((writer) => {
-      if (index && isComplete(writer, index)) this.#addEntries(index)
+      if (index && isComplete(writer, index)) this.#keepUp(index)
       const fixed = new OverlayReader(writer.overlay.clone(), this.#recorder, this.#nowMs)
       return { reading: (reads) => this.view.reading(() => reads(fixed)), close() {} }
     })
@@ -129,18 +137,26 @@ export class Attempt implements WriteScope {
     return this.#writer.overlay.putOf(put.table, put.binaryKey!) === put
   }
 
-  /** It only adds: a query passes over the entries whose value no longer yields their term. */
-  #addEntries(index: Index): void {
-    const writer = this.#writer
-    const { changes } = writer.batch
-    for (let at = this.#indexedChanges.get(index) ?? 0; at < changes.length; this.#indexedChanges.set(index, ++at)) {
-      const change = changes[at]
-      if (change.table !== index.table || change.type !== 'put' || !this.#isCurrent(change)) continue
-      const key = change.binaryKey!
-      for (const term of index.termsOf(change.value())) {
-        writer.put(index.storage, this.#entryKey(index, term, key), index.entryValue(key))
-      }
+  #keepUp(index: Index): void {
+    const queried = this.#queried.get(index) ?? { changes: 0, entryKeys: new Map<Binary, Buffer[]>() }
+    this.#queried.set(index, queried)
+    for (const { changes } = this.#writer.batch; queried.changes < changes.length; queried.changes++) {
+      const change = changes[queried.changes]
+      if (change.table === index.table) this.#updateEntries(index, change, queried)
     }
+  }
+
+  /** A query passes over stale entries, such as those of a cleared range. The others go, or each would cost every query. */
+  #updateEntries(index: Index, change: Change, { entryKeys }: QueriedIndex): void {
+    const { batch } = this.#writer
+    const key = change.binaryKey
+    if (key === undefined) return void (change.span ?? batch.clear(index.storage))
+    const old = entryKeys.get(key) ?? storedTerms(this.view, index, key).map((term) => index.entryKey(term, key))
+    const terms = change.type === 'put' && this.#isCurrent(change) ? index.termsOf(change.value()) : []
+    const added = terms.map((term) => this.#entryKey(index, term, key))
+    for (const entryKey of old) batch.delete(index.storage, entryKey)
+    for (const entryKey of added) batch.put(index.storage, entryKey, index.entryValue(key))
+    entryKeys.set(key, added)
   }
 
   /** Until the commit, keys may share a term of a unique index, so one must not take another's entry. */

@@ -1,0 +1,52 @@
+// A call costs what it touches, and lets the event loop turn while it does.
+import assert from 'node:assert/strict'
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import t from 'tap'
+import { Sweeper } from '#src/store/keyspace/sweeper.js'
+import { Lookup } from '#src/store/read/lookup.js'
+import { mostInOneTurn } from '../support/turns.js'
+import { callsOf, checkLinear, inTurn, recordsVisited } from '../support/work.js'
+import { KiB, numbered, putAll, simulated } from './stores.js'
+
+const RANKED = { encoding: 'json', indexes: { rank: (value) => value.rank, id: { key: ({ id }) => id, unique: true } } }
+
+for (const index of ['rank', 'id']) {
+  t.test(`a transaction that pops a queue through the index ${index} passes no entry twice`, async (t) => {
+    await checkLinear(t, 40, async (count) => {
+      const { store } = await simulated(t)
+      const [table, keys] = [store.table('jobs', RANKED), numbered(count)]
+      await putAll(table, keys, (_, i) => ({ rank: i, id: i }))
+      const pop = async (jobs, i) => {
+        const [[key]] = await jobs.find(index, { limit: 1 }).toArray()
+        assert.equal(key, keys[i % count])
+        await (i < count ? jobs.put(key, { rank: count + i, id: count + i }) : jobs.delete(key))
+      }
+      const visited = await recordsVisited(() =>
+        store.transaction((tx) => inTurn(2 * count, (i) => pop(tx.table(table), i))),
+      )
+      t.same(await table.find(index, {}).toArray(), [])
+      return visited
+    })
+  })
+}
+
+t.test('a small clear does not wait for the sweeping of a large table', async (t) => {
+  const { store, disk } = await simulated(t)
+  await putAll(store.table('large'), numbered(30_000), () => 'x')
+  await putAll(store, numbered(5), () => 'x')
+  let monotonicMs = 0
+  disk.monotonicMs = () => (monotonicMs += 5)
+  const clears = () => Promise.all([store.table('large').clear(), store.clear({ limit: 1 }), store.clear()])
+  t.ok((await callsOf(Sweeper, 'sweepSome', clears)) < 10)
+  t.match(store.stats(), { keys: 0 })
+})
+
+t.test('getMany reads large values a few at a time', async (t) => {
+  const { store, disk } = await simulated(t)
+  const keys = numbered(100)
+  await putAll(store, keys, () => Buffer.alloc(128 * KiB))
+  let monotonicMs = 0
+  disk.monotonicMs = () => (monotonicMs += 5)
+  const reading = nextTurn().then(() => store.getMany(keys))
+  await callsOf(Lookup, 'get', async (count) => t.ok((await mostInOneTurn(count, reading)) <= 32))
+})
