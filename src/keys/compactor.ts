@@ -99,7 +99,7 @@ export class Compactor {
 
   /** Keeps `current` up to date, in place. */
   private *merge(current: Run[]): Steps<boolean> {
-    const writer = this.newWriter()
+    const writer = this.newWriter(this.runs.files.isOverCap)
     const upToCommit = Math.max(...current.map((run) => run.privateUpToCommit ?? 0))
     const cursor = new MergedCursor(current.map((run) => run.mergeCursor(ALL_KEYS, this.isLive)))
     let written: Run | undefined
@@ -139,10 +139,10 @@ export class Compactor {
     return false
   }
 
-  private newWriter(): RunWriter {
+  private newWriter(ignoresCap = false): RunWriter {
     const wantedBytes = (this.liveRecords() * USUAL_RECORD_BYTES) / FILES_PER_INDEX
     const fileBytes = Math.min(MOST_FILE_BYTES, Math.max(LEAST_FILE_BYTES, wantedBytes))
-    return new RunWriter(this.runs.files, this.runs.salt, 8 * Math.floor(fileBytes / 8))
+    return new RunWriter(this.runs.files, this.runs.salt, 8 * Math.floor(fileBytes / 8), ignoresCap)
   }
 
   private runOf({ run }: RunWriter, upToCommit: number): Run | undefined {

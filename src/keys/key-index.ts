@@ -92,6 +92,10 @@ export class KeyIndex {
     return this.runs.runs.length > 0
   }
 
+  get hasTooManyRuns(): boolean {
+    return this.runs.runs.length >= MOST_RUNS
+  }
+
   get memoryBytes(): number {
     return this.layers.memoryBytes
   }
@@ -221,7 +225,7 @@ export class KeyIndex {
       if (front.records.count > 2 * this.log.liveRecords() + TOLERATED_DEAD_RECORDS) this.compactFront()
       else if (front.bytes >= limitBytes) this.saveFront()
     } else this.owedSteps += (entries / STEP_RECORDS) * 10 * Math.min(2, front.bytes / this.frontLimitBytes)
-    if (this.runs.runs.length >= MOST_RUNS) this.owedSteps += (entries / STEP_RECORDS) * 6
+    if (this.hasTooManyRuns) this.owedSteps += (entries / STEP_RECORDS) * 6
     for (; this.owedSteps >= 1; this.owedSteps--) if (!this.work()) this.owedSteps = 1
   }
 

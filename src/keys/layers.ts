@@ -7,7 +7,7 @@ import { type Bounds, boundsOf, type IsLive, MergedCursor } from './cursor.js'
 import { setExpiryKey } from './expiry-order.js'
 import { Front } from './front/front.js'
 import { RecordTable } from './front/record-table.js'
-import { NO_REF } from './front/records.js'
+import { MAX_RECORDS_BYTES, NO_REF } from './front/records.js'
 import { Key } from './key.js'
 import type { RunSet } from './runs/run-set.js'
 import type { Page, Span } from './span.js'
@@ -17,6 +17,8 @@ const SCAN_RECORDS = 4096
 const SORT_STEPS_PER_SCAN = 8
 const SAMPLES_PER_SOURCE = 48
 const MISSES_BETWEEN_MEASURING = 1024
+/** A ref cannot name more records, nor a Map hold many more blocks. */
+const MOST_CACHE_BYTES = 0.9 * MAX_RECORDS_BYTES
 
 /** Makes a row of a live entry, or passes it over. The entry is used again. */
 export type PickRow<T> = (entry: Entry) => T | undefined
@@ -137,7 +139,8 @@ export class Layers {
 
   /** The two caches get what the fronts and the filters leave, half each. A full cache of records starts again. */
   shareMemory(): void {
-    this.runs.blocks.capacityBytes = this.cacheBudgetBytes = (this.budgetBytes - this.neededBytes) / 2
+    this.cacheBudgetBytes = Math.min((this.budgetBytes - this.neededBytes) / 2, MOST_CACHE_BYTES)
+    this.runs.blocks.capacityBytes = this.cacheBudgetBytes
     this.runs.blocks.shrink()
     if (this.cache && this.cache.bytes > this.cacheBudgetBytes) this.cache = undefined
   }

@@ -78,6 +78,11 @@ export class Space {
     return capBytes === Infinity ? Infinity : slotsInCap(capBytes - this.overheads.indexBytes, this.log.geometry)
   }
 
+  /** What the cap keeps free of shards for the index. */
+  get indexBytes(): number {
+    return this.overheads.indexBytes
+  }
+
   /** Clean slots that puts may not take, in each shard. */
   get reserveSlots(): number {
     return RESERVE_SLOTS + this.overheads.bitsSlots
@@ -105,10 +110,14 @@ export class Space {
   /** Whether a checkpoint of this length has its room, or can be given it now. */
   fitCheckpoint(lengthBytes: number): boolean {
     const { log, checkpoints } = this
-    if (lengthBytes <= checkpoints.capacityBytes) return true
-    const capacityBytes = roundUp(1.25 * lengthBytes, BLOCK_BYTES)
+    const hasRoom = lengthBytes <= checkpoints.capacityBytes
+    const capacityBytes = Math.min(
+      roundUp(1.25 * lengthBytes, BLOCK_BYTES),
+      hasRoom ? checkpoints.capacityBytes : Infinity,
+    )
     const usualBytes = checkpointCapacityBytes(this.fileSlots + log.archived.size)
     log.checkpointExcessBytes = Math.max(log.checkpointExcessBytes, 2 * (capacityBytes - usualBytes))
+    if (hasRoom) return true
     if (bytesBesideShards(log) < this.overheads.indexBytes || !this.mayAskDisk()) return false
     return this.allocate('the checkpoints', () => checkpoints.reserve(capacityBytes))
   }

@@ -6,6 +6,7 @@ import { NO_SLOT } from '../format/usage.js'
 import { capForSlots, LEAST_SLOTS_PER_SHARD, RESERVE_SLOTS, slotsInCap } from '../log/space.js'
 import type { Keyspace } from '../store/keyspace/keyspace.js'
 import type { NewStore } from '../store/recovery/recovery.js'
+import { neededIndexBytes } from '../store/space/overheads.js'
 import type { CheckedOptions, OpenOptions, SavedOptions } from './options.js'
 import { evictionToSave } from './saved-eviction.js'
 
@@ -62,8 +63,8 @@ export function changedSettings(keyspace: Keyspace, changes: SavedOptions, optio
     0,
   )
   const isRaised = settings.maxBytes > (log.settings.maxBytes ?? Infinity)
-  if (!isRaised)
-    checkCap(settings.maxBytes, capForSlots(slots, log.geometry), 'the live data and the cleaner need more')
+  const leastBytes = capForSlots(slots, log.geometry) + (options.evict ? 0 : neededIndexBytes(keyspace))
+  if (!isRaised) checkCap(settings.maxBytes, leastBytes, 'the live data and the cleaner need more')
   return settings
 }
 

@@ -1,5 +1,4 @@
 import { closedError } from '../errors.js'
-import { runInSlices, type Steps } from '../io/turns.js'
 import type { Segment } from '../log/segment.js'
 import { BaseEngine, EngineView, type Fixed } from './base-engine.js'
 import type { OwnerCalls } from './cleaning/owner-calls.js'
@@ -138,8 +137,11 @@ export class OwnerEngine extends BaseEngine implements Engine {
 
   /** Finishes writing the index, as far as closing would. */
   async saveIndex(onProgress?: () => void): Promise<void> {
-    this.keyspace.index.resumeWork()
-    await runInSlices(this.log.disk, this.finishIndex(), onProgress)
+    const { parts, keyspace } = this
+    const hasWritten = this.log.lastCommit > this.commitAtOpen
+    await parts.finishIndex(() => false, onProgress)
+    parts.saveIndexIfBehind('close')
+    await parts.finishIndex(() => hasWritten && keyspace.index.backlogRecords <= MOST_MERGED_AT_CLOSE, onProgress)
   }
 
   /**
@@ -166,14 +168,6 @@ export class OwnerEngine extends BaseEngine implements Engine {
   }
 
   private readonly fixCommitted = (): Fixed => this.fix(this.evicts)
-
-  private *finishIndex(): Steps<void> {
-    const { index } = this.keyspace
-    const hasWritten = this.log.lastCommit > this.commitAtOpen
-    while (index.isSavingFront && index.work()) yield
-    this.parts.saveIndexIfBehind('close')
-    while ((index.isSavingFront || (hasWritten && index.backlogRecords <= MOST_MERGED_AT_CLOSE)) && index.work()) yield
-  }
 
   private async finish(earlierCalls: Promise<void>, endCleaning: () => Promise<void>): Promise<void> {
     const { checkpointer, syncer } = this.parts

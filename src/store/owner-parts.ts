@@ -1,3 +1,4 @@
+import { runInSlices, type Steps } from '../io/turns.js'
 import type { CheckpointFiles } from '../log/checkpoint-files.js'
 import type { Log } from '../log/log.js'
 import { Space } from '../log/space.js'
@@ -94,9 +95,23 @@ export class OwnerParts {
 
   /** Does at open what the last owner has left undone, so that the next open is quick however this one ends. */
   async catchUp(wasClosed: boolean): Promise<void> {
-    if (!wasClosed && this.log.format > 1) await this.checkpointer.save()
     this.saveIndexIfBehind('idle')
     this.housekeeper.wake()
+    if (wasClosed) return
+    // This one may end as abruptly, before any background work has been done.
+    await this.finishIndex(() => this.keyspace.index.hasTooManyRuns)
+    if (this.log.format > 1) await this.checkpointer.save()
+  }
+
+  /** Writes the frozen fronts as runs, and goes on with merges for as long as `merges` says. */
+  async finishIndex(merges: () => boolean, onProgress?: () => void): Promise<void> {
+    const { index } = this.keyspace
+    const work = function* (): Steps<void> {
+      while ((index.isSavingFront || merges()) && index.work()) yield
+    }
+    index.resumeWork()
+    index.planMerge()
+    await runInSlices(this.log.disk, work(), onProgress)
   }
 
   /** Starts to write the front as a run, if that would spare the next open much reading. */

@@ -49,6 +49,11 @@ export class RunFiles {
     return !this.allowedBytes || this.diskBytes + bytes <= this.allowedBytes()
   }
 
+  /** As after the cap has been lowered. A merge may then go further beyond it, since nothing else shrinks the index. */
+  get isOverCap(): boolean {
+    return !this.hasRoomFor(0)
+  }
+
   nameOf(id: number): string {
     return join(this.path, `run-${id.toString(16).padStart(8, '0')}`)
   }

@@ -38,6 +38,7 @@ export class RunWriter {
     private readonly files: RunFiles,
     private readonly salt: number,
     private readonly fileBytes: number,
+    private readonly ignoresCap = false,
   ) {
     this.hashes = new Int32Array(fileBytes / LEAST_RECORD_BYTES)
   }
@@ -150,7 +151,7 @@ export class RunWriter {
 
   private withRoom(bytes: number, write: () => unknown): void {
     // A file takes up to two blocks of the file system more than its bytes.
-    this.isOutOfRoom ||= !this.files.hasRoomFor(bytes + 8 * KiB)
+    this.isOutOfRoom ||= !this.ignoresCap && !this.files.hasRoomFor(bytes + 8 * KiB)
     try {
       if (!this.isOutOfRoom) write()
     } catch (error) {

@@ -178,9 +178,11 @@ export class OwnerSession implements Answerable {
     const { space, checkpointer } = this.parts
     for (let before = Infinity; space.fileSlots > space.capSlots && !this.log.settings.appendOnly;) {
       const hasEvicted = await this.engine.room.evictIfCrowded()
-      if (!hasEvicted && space.fileSlots >= before) return
-      before = space.fileSlots
+      if (!hasEvicted && space.fileSlots - space.capSlots >= before) return
+      before = space.fileSlots - space.capSlots
       if (hasEvicted) await checkpointer.retireTombstones('now')
+      await this.parts.finishIndex(() => true)
+      await checkpointer.save()
       await this.cleanLocally()
     }
   }
@@ -193,6 +195,8 @@ export class OwnerSession implements Answerable {
       await this.engine.close(async () => {
         await Promise.allSettled(this.cleanings)
         const hasWritten = this.log.clock > this.clockAtOpen
+        // Or a program of many short runs would never get back the room of what it clears.
+        if (hasWritten) await this.parts.housekeeper.swept()
         await this.archiving.finish(hasWritten)
         await this.cleaner.stop()
         if (hasWritten) await this.cleaner.catchUp()

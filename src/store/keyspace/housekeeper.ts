@@ -4,7 +4,7 @@ import { setImmediate } from '../../io/timers.js'
 import { SLICE_MS } from '../../io/turns.js'
 import { tracer } from '../../trace.js'
 import type { Keyspace } from './keyspace.js'
-import type { Sweeper } from './sweeper.js'
+import { STEP_ENTRIES, type Sweeper } from './sweeper.js'
 
 const trace = tracer('housekeeper')
 
@@ -12,6 +12,7 @@ const trace = tracer('housekeeper')
 export class Housekeeper {
   private isAwake = false
   private isStopped = false
+  private owedEntries = 0
   private sweepWaiters: (() => void)[] = []
   private readonly disk: Disk
 
@@ -39,9 +40,17 @@ export class Housekeeper {
     this.wake()
   }
 
+  /** Sweeps as many entries as a commit has written, or a busy writer would leave ever more for the background. */
+  keepUpWith(entries: number): void {
+    this.owedEntries = this.sweeper.hasWork ? this.owedEntries + entries : 0
+    for (; this.owedEntries >= STEP_ENTRIES; this.owedEntries -= STEP_ENTRIES) {
+      if (!this.attempt(() => this.sweeper.sweepSome())) this.owedEntries = STEP_ENTRIES
+    }
+  }
+
   /** Resolves once all that has been cleared or has expired is counted as dead, as far as open views allow. */
   async swept(): Promise<void> {
-    this.sweepBriefly()
+    this.wake()
     if (this.isAwake) await new Promise<void>((resolve) => this.sweepWaiters.push(resolve))
   }
 

@@ -5,7 +5,7 @@ import { Span, toBinary } from '../../keys/span.js'
 import type { Clear } from './catalog.js'
 import type { Keyspace } from './keyspace.js'
 
-const STEP_ENTRIES = 256
+export const STEP_ENTRIES = 256
 const BRIEF_STEPS = 24
 
 /**

@@ -76,7 +76,10 @@ export class Eviction {
       if (excessReadBytes > 0 && total('read') > 0) yield* this.forgetReads(weights, excessReadBytes)
 
       const spans = weights.map(({ ages, unread }) => ({ from: ages.oldestUnread, to: ages.newest, bytes: unread }))
-      const cutoff = Math.min(bounds.upToVersion, round === ROUNDS ? Infinity : versionHolding(spans, leftBytes))
+      // A small rest may lie between two entries, so each round looks twice as far. It still takes only what is wanted.
+      const reachBytes =
+        round === 1 ? leftBytes : Math.max(leftBytes, log.geometry.segmentBytes / 16) * 2 ** (round - 2)
+      const cutoff = Math.min(bounds.upToVersion, round === ROUNDS ? Infinity : versionHolding(spans, reachBytes))
       for (const { segment, ages } of weights.sort((a, b) => a.ages.oldestUnread - b.ages.oldestUnread)) {
         if (ages.oldestUnread > cutoff || leftBytes <= 0) break
         const freedBytes = yield* this.evictFrom(segment, { ...bounds, upToVersion: cutoff }, leftBytes)

@@ -12,6 +12,10 @@ const EASY_FILL = 0.8
 const FULL_FILL = 0.95
 const HEAD_SLOTS = 2
 
+/** What the index will take on disk once it has been merged, if it has runs. */
+export const neededIndexBytes = ({ index, records, keyBytes }: Keyspace): number =>
+  Math.min(index.files.diskBytes, keyBytes + records * RECORD_BYTES)
+
 /** How much room the index and the dead bits are given. It grows with the data, so it is there when they need it. */
 export class KeyspaceOverheads implements Overheads {
   /** A store that was filled without room for an index, as by release 1, is not made to find it. */

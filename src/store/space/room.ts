@@ -1,10 +1,11 @@
 import { SegstoreError } from '../../errors.js'
 import { MiB } from '../../format/limits.js'
 import { NO_SLOT } from '../../format/usage.js'
-import { sleep } from '../../io/timers.js'
+import { setImmediate, sleep } from '../../io/timers.js'
 import { runInSlices } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
 import { RESERVE_SLOTS, slotsInCap } from '../../log/space.js'
+import type { StoreStats } from '../engine.js'
 import type { Moment } from '../keyspace/history.js'
 import type { OwnerParts } from '../owner-parts.js'
 import { storeStats } from '../statistics.js'
@@ -39,6 +40,7 @@ export interface Helpers {
 export class Room {
   private readonly log: Log
   private evicting: Promise<boolean> | undefined
+  private recentStats: StoreStats | undefined
   private readonly waitedFor = new WeakSet<Moment | Batch>()
   private readonly leastTaken = new WeakMap<Batch, { bytes: number; passesSince: number }>()
   /** Cheapest first. Each uses up something that only new writes bring back, so asking again and again comes to an end. */
@@ -97,7 +99,11 @@ export class Room {
     if (!this.eviction || this.log.settings.appendOnly) return undefined
     const { usableBytes } = this
     if (this.log.liveBytes <= usableBytes * CROWDED_SHARE) return undefined
-    return this.evict(this.log.liveBytes - usableBytes * ROOMY_SHARE, { afterVersion: 0, upToVersion })
+    // The index shrinks with the data, and gives back its share of the cap.
+    const { liveBytes } = this.log
+    const indexBytes = this.parts.space.diskIsFull ? 0 : this.parts.space.indexBytes
+    const keptShare = (ROOMY_SHARE * (usableBytes + indexBytes)) / (liveBytes + ROOMY_SHARE * indexBytes)
+    return this.evict(liveBytes * (1 - keptShare), { afterVersion: 0, upToVersion })
   }
 
   async settled(): Promise<void> {
@@ -108,7 +114,6 @@ export class Room {
   refusal(batch: Batch): SegstoreError {
     const { settings } = this.log
     const { diskIsFull } = this.parts.space
-    const stats = storeStats(this.parts.keyspace, this.parts.calls.pinnedBytesOf)
     const isCapped = settings.maxBytes !== null && (!diskIsFull || this.neverFits(batch))
     const limit = isCapped ? `The store is at its maxBytes of ${mebibytes(settings.maxBytes!)}` : 'The disk is full'
     const enlarge = isCapped ? 'raise maxBytes' : 'free space on the disk'
@@ -121,6 +126,7 @@ export class Room {
     if (this.neverFits(batch))
       return explain(`a write of ${mebibytes(batch.bytes)} can never fit`, 'Write less at once')
     if (settings.appendOnly) return explain('it is append-only, so nothing is cleaned', 'Lift appendOnly')
+    const stats = this.statsOfTurn()
     if (stats.pinnedBytes > 0) {
       return explain(`open snapshots or iterators pin ${mebibytes(stats.pinnedBytes)} of old data`, 'Close them')
     }
@@ -131,6 +137,12 @@ export class Room {
     if (!batch.addsData)
       return explain('this many deletes do not fit in the room kept for them', 'Delete in smaller batches')
     return explain(`${mebibytes(stats.liveBytes)} is live, and the write does not fit beside it`, 'Delete some keys')
+  }
+
+  /** They take a pass over the segments and tables, which the many writes that one turn may refuse must share. */
+  private statsOfTurn(): StoreStats {
+    if (!this.recentStats) setImmediate(() => (this.recentStats = undefined))
+    return (this.recentStats ??= storeStats(this.parts.keyspace, this.parts.calls.pinnedBytesOf))
   }
 
   /** Lets the counts catch up with what has already died, for the ways that follow. */

@@ -25,7 +25,8 @@ export class LogDestination implements Destination {
   }
 
   admit(batch: Batch): void {
-    if (this.log.failure) throw this.log.failure
+    // A query makes a write to see that its index is there, and that must not stop reads.
+    if (this.log.failure && batch.changes.length > 0) throw this.log.failure
     if (this.room.neverFits(batch)) throw this.room.refusal(batch)
   }
 
@@ -39,6 +40,7 @@ export class LogDestination implements Destination {
     if (!parts.commitBatches(batches, purpose, mayPack)) return false
     // What this commit made dead may be room for the next.
     this.exhausted = undefined
+    parts.housekeeper.keepUpWith(batches.reduce((sum, { changes }) => sum + changes.length, 0))
     parts.pacer.charge(startedMs)
     this.syncTimer ??= setTimeout(() => this.syncOnSchedule(), this.syncIntervalMs).unref()
     if (log.nextSegmentId > nextSegmentId) this.segmentOpened(clock)

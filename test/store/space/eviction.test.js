@@ -1,0 +1,62 @@
+import t from 'tap'
+import { files } from '#src/files/index.js'
+import { KiB, MiB, numbered, putAll, refuses, simulated } from '../../api/stores.js'
+import { TINY_INDEX_BYTES } from '../../support/simulated-store.js'
+import { inTurn, times } from '../../support/work.js'
+
+const VALUE = Buffer.alloc(2 * KiB)
+const cache = (t, more) => simulated(t, { maxBytes: 2 * MiB, evict: true, ...more })
+const putEach = (table, keys) => inTurn(keys.length, (i) => table.put(keys[i], VALUE))
+
+t.test('puts that fit one by one are all stored, though together they exceed the cap', async (t) => {
+  const { store } = await cache(t, { maxBytes: 4 * MiB })
+  const value = Buffer.alloc(MiB, 1)
+  await t.resolves(Promise.all(times(12, (i) => store.put(`${i}`, value))))
+  t.ok(await store.has('11'))
+  await t.rejects(store.put('huge', Buffer.alloc(4 * MiB)), { code: 'SEGSTORE_FULL' })
+  t.ok(await store.has('11'), 'a put that can never fit evicts nothing')
+})
+
+for (const indexBytes of [undefined, TINY_INDEX_BYTES]) {
+  t.test(`the oldest go first, but for those read, even before a reopen (indexBytes ${indexBytes})`, async (t) => {
+    const { store, disk, reopen } = await cache(t, { indexBytes })
+    const keys = numbered(1000)
+    await putEach(store, keys.slice(0, 400))
+    await store.getMany(keys.slice(0, 20))
+    const again = await reopen()
+    await putEach(again, keys.slice(400))
+    const left = await again.keys().toArray()
+    t.ok(left.length > 400 && left.length < 900, `${left.length} are left`)
+    t.same(left, [...keys.slice(0, 20), ...keys.slice(20 - left.length)])
+    t.ok(disk.usedBytes <= 2 * MiB)
+  })
+}
+
+t.test('keys that have all been read still make way for new ones', async (t) => {
+  const { store } = await cache(t)
+  await inTurn(2000, async (i) => {
+    await store.put(`k${i}`, VALUE)
+    await store.get(`k${i}`)
+  })
+  t.same([await store.has('k0'), await store.has('k1999')], [false, true])
+})
+
+t.test('files are no cache, and nothing is evicted for a put that they leave no room for', async (t) => {
+  const { store } = await cache(t)
+  const content = Buffer.alloc(MiB, 'file')
+  await files(store).writeFile('/kept', content)
+  await putEach(store, numbered(1000))
+  await store.clean()
+  const { keys } = store.stats()
+  await refuses(() => store.put('large', Buffer.alloc(MiB)), 'FULL')
+  t.equal(store.stats().keys, keys)
+  t.ok((await files(store).readFile('/kept')).equals(content))
+})
+
+t.test('a snapshot keeps all that it saw, while later keys are evicted around it', async (t) => {
+  const { store } = await cache(t)
+  await putAll(store, numbered(100, 'seen'), () => VALUE)
+  const snapshot = store.snapshot()
+  await putEach(store, numbered(2000))
+  t.equal((await snapshot.values().toArray()).filter((value) => value.equals(VALUE)).length, 100)
+})
