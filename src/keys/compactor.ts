@@ -6,6 +6,7 @@ import { ALL_KEYS, type IsLive, MergedCursor } from './cursor.js'
 import type { Front } from './front/front.js'
 import { Key } from './key.js'
 import { chooseMerge } from './runs/merge-policy.js'
+import type { RunFile } from './runs/run-file.js'
 import type { RunSet } from './runs/run-set.js'
 import { RunWriter } from './runs/run-writer.js'
 import { Run } from './runs/run.js'
@@ -20,6 +21,8 @@ const USUAL_RECORD_BYTES = 24
 interface Merge {
   /** What is left of the runs that it reads, and the run that it has written so far. */
   runs: Run[]
+  /** Set if it rewrites only this file of its one run. */
+  file?: RunFile
   steps: Steps<boolean>
 }
 
@@ -50,7 +53,8 @@ export class Compactor {
 
   /** The records that the merges under way started with. */
   get mergingRecords(): number {
-    return this.merges.flatMap(({ runs }) => runs).reduce((sum, { records }) => sum + records, 0)
+    const inputs = this.merges.flatMap(({ runs, file }): { records: number }[] => (file ? [file.info] : runs))
+    return inputs.reduce((sum, { records }) => sum + records, 0)
   }
 
   /** Adds a run with the front's live records. Returns false, having added nothing, if there is no room. */
@@ -82,6 +86,10 @@ export class Compactor {
     const free = this.runs.runs.filter((run) => isOurs(run) && !busy.includes(run))
     const runs = chooseMerge(free, this.isMerging ? Infinity : this.liveRecords())
     if (runs.length > 0) this.merges.push({ runs, steps: this.merge(runs) })
+    for (const run of free) {
+      const file = this.isMerging ? undefined : run.files.find(({ isMuchSkipped }) => isMuchSkipped)
+      if (file) this.merges.push({ runs: [run], file, steps: this.rewrite(run, file) })
+    }
   }
 
   /** Returns false if the merge has stopped for lack of room. */
@@ -113,6 +121,24 @@ export class Compactor {
         const next = [...inputs.flatMap((run) => restOf(run, written!.lastKey) ?? []), ...(written ? [written] : [])]
         this.runs.replace(current.splice(0, Infinity, ...next), next)
       }
+      return true
+    } finally {
+      writer.abandon(written)
+    }
+  }
+
+  /** Only this process knows which blocks are dead. Without this, each later one would scan them to find a queue's head. */
+  private *rewrite(run: Run, file: RunFile): Steps<boolean> {
+    const writer = this.newWriter()
+    const cursor = new MergedCursor([new Run([file], run.lastKey).mergeCursor(ALL_KEYS, this.isLive)])
+    let written: Run | undefined
+    try {
+      while (yield* this.fillFile(writer, cursor)) yield* writer.endFile()
+      yield* writer.endFile()
+      if (writer.isOutOfRoom) return false
+      written = writer.run
+      const files = run.files.flatMap((each) => (each === file ? (written?.files ?? []) : each))
+      this.runs.replace([run], files.length > 0 ? [run.withFiles(files)] : [])
       return true
     } finally {
       writer.abandon(written)
@@ -153,8 +179,5 @@ export class Compactor {
 
 /** Without the files that hold nothing above `key`. */
 function restOf(run: Run, key: Buffer): Run | undefined {
-  if (run.lastKey.compare(key) <= 0) return undefined
-  const rest = new Run(run.files.slice(run.fileOf(key, key.length)), run.lastKey)
-  rest.privateUpToCommit = run.privateUpToCommit
-  return rest
+  return run.lastKey.compare(key) <= 0 ? undefined : run.withFiles(run.files.slice(run.fileOf(key, key.length)))
 }

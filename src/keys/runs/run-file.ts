@@ -9,12 +9,15 @@ import { IndexDamage, type RunFiles } from './run-files.js'
 
 /** A filter is read once lookups without it have read about as many bytes in blocks. */
 const BYTES_PER_LOOKUP = 8192
+const LEAST_SKIPPED_BLOCKS = 4
+const LEAST_SKIPPED_SHARE = 1 / 4
 
 /** For each block: where it starts in the file, how many records precede it, and the lower bound of its keys. */
 class Directory {
   readonly offsets: Int32Array
   readonly recordsBefore: Int32Array
   readonly deadBlocks: Uint8Array
+  deadBlockCount = 0
   private readonly boundStarts: Int32Array
   private readonly boundLengths: Uint16Array
 
@@ -78,6 +81,13 @@ export class RunFile {
   get directory(): Directory {
     const { directoryOffset, filterOffset } = this.info
     return (this.loadedDirectory ??= new Directory(this.readPart(directoryOffset, filterOffset)))
+  }
+
+  /** Whether scans have found so many of its blocks dead that it is worth writing again. */
+  get isMuchSkipped(): boolean {
+    if (!this.loadedDirectory) return false
+    const { deadBlockCount, deadBlocks } = this.loadedDirectory
+    return deadBlockCount >= Math.max(LEAST_SKIPPED_BLOCKS, LEAST_SKIPPED_SHARE * deadBlocks.length)
   }
 
   get filterBytes(): number {

@@ -27,6 +27,10 @@ export class Run {
     return { files: this.files.map(({ info }) => info), lastKey: this.lastKey }
   }
 
+  withFiles(files: readonly RunFile[]): Run {
+    return Object.assign(new Run(files, this.lastKey), { privateUpToCommit: this.privateUpToCommit })
+  }
+
   /** Loads the key's record, live or dead, if the run has one. */
   find(key: Uint8Array, keyBytes: number, hash: number, cache: BlockCache, into: Entry): boolean {
     if (compareBytes(key, 0, keyBytes, this.lastKey, 0, this.lastKey.length) > 0) return false
@@ -122,7 +126,9 @@ class RunCursor extends Cursor {
   }
 
   protected markDead(page: number): void {
-    this.run.files[Math.floor(page / BLOCKS_PER_FILE)].directory.deadBlocks[page % BLOCKS_PER_FILE] = 1
+    const { directory } = this.run.files[Math.floor(page / BLOCKS_PER_FILE)]
+    directory.deadBlocks[page % BLOCKS_PER_FILE] = 1
+    directory.deadBlockCount++
   }
 
   protected openPage(page: number): number {
