@@ -1,18 +1,22 @@
 // What a release stored opens, whole, in every later one.
-import { cpSync, readFileSync } from 'node:fs'
+import { cpSync, readFileSync, rmSync } from 'node:fs'
 import { join, relative, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
 import { open } from 'segstore'
 import { files } from 'segstore/files'
 import { sessionOf } from '#src/api/store.js'
+import { formatOf } from '#src/format/store-state.js'
+import { realDisk } from '#src/io/real-disk.js'
+import { readCheckpoint } from '#src/log/checkpoint-files.js'
 import { readItem } from '#src/servers/memcached/items.js'
+import { withStore } from '#src/session/client/reach.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { filesOf, keysUpTo, locationAt, valueFor } from '../support/archives.js'
 import { mockS3 } from '../support/mock-s3.js'
+import { runTool } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
 
-const fixture = fileURLToPath(new URL('../fixtures/format-1', import.meta.url))
 const indexes = { age: (user) => user.age, email: { key: (user) => user.email, unique: true } }
 const textsOf = async (table) => (await table.entries().toArray()).map(([key, value]) => [key, String(value)])
 
@@ -45,24 +49,59 @@ async function checkContents(t, store) {
   t.same([flags, String(data)], [7, 'cached'])
 }
 
-t.test('a store of format 1 opens whole, and can be written and cleaned', async (t) => {
+const warnings = []
+process.emitWarning = (message) => warnings.push(message)
+
+/** A copy of a fixture, and the options that lead to its archive. */
+async function copyOf(t, format) {
+  const fixture = fileURLToPath(new URL(`../fixtures/format-${format}`, import.meta.url))
   const s3 = await mockS3(t)
   const bucket = join(fixture, 'bucket')
   for (const path of filesOf(bucket)) s3.objects.set(relative(bucket, path).replaceAll(sep, '/'), readFileSync(path))
   const directory = scratch()
   cpSync(join(fixture, 'store'), directory, { recursive: true })
+  return { directory, options: { cleaner: 'external', archive: { ...locationAt(s3), localBytes: 2 ** 30 } } }
+}
 
-  const store = await open(directory, { cleaner: 'external', archive: { ...locationAt(s3), localBytes: 2 ** 30 } })
-  const states = new Set(store.segments().map(({ state }) => state))
-  t.same([...states].sort(), ['active', 'archived', 'clean', 'dirty', 'retired'])
-  t.match(sessionOf(store).settings(), { maxBytes: 2 ** 26, maxGarbage: 0.3 })
+for (const format of [1, 2])
+  t.test(`a store of format ${format} opens whole, and can be written and cleaned`, async (t) => {
+    const { directory, options } = await copyOf(t, format)
+    const store = await open(directory, options)
+    t.same([sessionOf(store).engine.log.format, store.stats().indexDiskBytes > 0], [format, format > 1])
+    const states = new Set(store.segments().map(({ state }) => state))
+    t.same([...states].sort(), ['active', 'archived', 'clean', 'dirty', 'retired'])
+    t.match(sessionOf(store).settings(), { maxBytes: 2 ** 26, maxGarbage: 0.3 })
+    await checkContents(t, store)
+    await store.put('text', 'grüß dich')
+    await store.clean()
+    await store.close()
+    t.same((await checkStore(directory)).problems, [])
+
+    const reader = await open(directory, { readOnly: true })
+    await checkContents(t, reader)
+    await reader.close()
+    t.same(warnings, [])
+  })
+
+t.test('a store of format 2 opens whole without its index', async (t) => {
+  const { directory, options } = await copyOf(t, 2)
+  rmSync(join(directory, 'index'), { recursive: true })
+  const store = await open(directory, options)
   await checkContents(t, store)
-  await store.put('text', 'grüß dich')
-  await store.clean()
   await store.close()
-  t.same((await checkStore(directory)).problems, [])
+  t.match(warnings.splice(0), [/rebuilt from the log/])
+})
 
-  const reader = await open(directory, { readOnly: true })
-  await checkContents(t, reader)
-  await reader.close()
+t.test('"segstore upgrade" takes what release 1 wrote to format 2, and other commands leave it as it is', async (t) => {
+  const { directory, options } = await copyOf(t, 1)
+  const formatNow = () => formatOf(readCheckpoint(realDisk, directory))
+  await withStore(directory, (tool) => tool.call('configure', { archive: options.archive }))
+  t.equal((await runTool(['clean', directory])).status, 0)
+  t.equal(formatNow(), 1)
+  const { stdout } = await runTool(['upgrade', directory, '--json'])
+  t.match(JSON.parse(stdout), { formatBefore: 1, format: 2 })
+  const store = await open(directory, options)
+  await checkContents(t, store)
+  await store.close()
+  t.equal(formatNow(), 2)
 })

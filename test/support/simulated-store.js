@@ -36,8 +36,14 @@ export const shardFile = (shard) => simulatedPath(shardPath(DIRECTORY, shard))
 
 export class SimulatedStore {
   static async open(disk, options, wiring) {
+    const store = await SimulatedStore.openUnchecked(disk, options, wiring)
+    if (!options?.readOnly) checkUsage(store.session)
+    return store
+  }
+
+  /** Without counting the usage table again, which takes long in a large store. */
+  static async openUnchecked(disk, options, wiring) {
     const session = await openOn(disk, options, wiring)
-    if (!options?.readOnly) checkUsage(session)
     return Object.assign(new SimulatedStore(), { disk, session, engine: session.engine, calls: session.engine.calls })
   }
 
@@ -115,6 +121,14 @@ export async function cutsDuring(disk, work, cuts = 4) {
   assert.ok(left.length > 0, 'the work never touched the disk')
   cut()
   return left
+}
+
+/** Puts bytes into a file behind the store's back, durably. */
+export function writeFile(disk, path, bytes, position = 0) {
+  const file = disk.open(path, 'create')
+  file.write(bytes, 0, bytes.length, position)
+  file.syncNow()
+  file.close()
 }
 
 /** Makes the next step that matches fail. */
