@@ -1,10 +1,11 @@
 import { hasCode, messageOf, SegstoreError } from '../src/errors.js'
 import { realDisk } from '../src/io/real-disk.js'
 import { readCheckpoint } from '../src/log/checkpoint-files.js'
+import { readHolder } from '../src/session/owner/holder.js'
 import type { Flags } from './flags.js'
 import { type Lease, takeLease } from './lease.js'
 import { Ledger } from './ledger.js'
-import { attach, type Link, own } from './link.js'
+import { attach, type Link } from './link.js'
 import { Log } from './log.js'
 import type { Reading } from './metrics.js'
 import type { RateLimit } from './rate-limit.js'
@@ -113,8 +114,8 @@ export class Keeper {
     try {
       const mayOwn = !this.flags.child && performance.now() >= this.mayOwnAtMs
       const notice = setTimeout(() => this.noteWaiting(), SILENT_OWNER_MS)
-      let link = await attach(this.directory, ending.signal).finally(() => clearTimeout(notice))
-      if (!link && mayOwn) link = await this.tryToOwn(ending.signal)
+      const link = await attach(this.directory, mayOwn, ending.signal).finally(() => clearTimeout(notice))
+      if (!link && mayOwn) this.noteLockedOut()
       const isDone = link !== undefined && (await this.use(link))
       if (!isDone) await pause(POLL_MS, this.stop)
       return isDone
@@ -123,12 +124,10 @@ export class Keeper {
     }
   }
 
-  private async tryToOwn(stop: AbortSignal): Promise<Link | undefined> {
-    const link = stop.aborted ? undefined : await own(this.directory, stop)
-    if (link) return link
+  private noteLockedOut(): void {
     this.mayOwnAtMs = performance.now() + GRACE_MS
     if (++this.lockedOutTimes === SILENT_OWNER_MS / GRACE_MS) this.noteWaiting()
-    if (this.lockedOutTimes < MOST_LOCKED_OUT_TIMES) return undefined
+    if (this.lockedOutTimes < MOST_LOCKED_OUT_TIMES) return
     const advice = 'See the warnings of that process, and restart it.'
     throw new SegstoreError('SEGSTORE_BUSY', `The process that has the store open has no control socket. ${advice}`)
   }
@@ -160,7 +159,8 @@ export class Keeper {
   /** Someone is waiting for a job to end. A daemon that stays has all the time it needs. */
   private noteWaiting(): void {
     const message = 'Waiting for the process that has the store open. It does not answer: it may be busy or stopped.'
-    if (this.flags.job) this.log.write('warn', 'waiting', message)
+    const isOpeningItself = readHolder(realDisk, this.directory)?.pid === process.pid
+    if (this.flags.job && !isOpeningItself) this.log.write('warn', 'waiting', message)
   }
 
   /** A fault that lasts is logged once. */

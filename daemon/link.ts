@@ -1,18 +1,17 @@
-// The two ways in which the daemon has a store: attached to its owner, or as the owner.
+// What a link to a store means to the daemon: the inline cleaner stands aside, and the link ends when the daemon stops.
 import type { CleanerCalls } from '../src/cleaner/calls.js'
 import type { CleanReport, CleanRequest } from '../src/cleaner/clean.js'
-import { ControlClient } from '../src/control/client.js'
-import { RemoteCalls } from '../src/control/remote-calls.js'
 import { hasCode } from '../src/errors.js'
 import type { Settings } from '../src/format/store-state.js'
-import { cleanThrough } from '../src/session/full-clean.js'
-import type { OwnerSession } from '../src/session/owner/owner-session.js'
-import { openSession } from '../src/session/open-session.js'
+import { connectOrOwn, type Link as StoreLink } from '../src/session/link.js'
+import { checkDirectory, checkOpenOptions } from '../src/session/options.js'
+import { completeWiring } from '../src/session/wiring.js'
 import type { Reader, StoreStats } from '../src/store/engine.js'
 import { onAbort } from './signals.js'
 
 /** Once told to stop, the daemon waits this long for an owner to answer the calls under way. */
 const LAST_CALLS_MS = 2000
+const OPTIONS = checkOpenOptions({ createIfMissing: false, cleaner: 'external', cacheBytes: 0 })
 
 export interface Link {
   readonly ownerPid: number
@@ -29,69 +28,43 @@ export interface Link {
   close(): Promise<void>
 }
 
-/** Undefined if no owner is listening. */
-export async function attach(directory: string, stop: AbortSignal): Promise<Link | undefined> {
+/** Undefined if no owner is listening, and the lock is not to be had. */
+export async function attach(directory: string, mayOwn: boolean, stop: AbortSignal): Promise<Link | undefined> {
   const [ending, hangingUp] = [new AbortController(), new AbortController()]
-  let client: ControlClient | undefined
+  let link: StoreLink | undefined
+  let detach: (() => void) | undefined
   const cancel = onAbort(stop, () => {
     ending.abort()
-    setTimeout(() => hangingUp.abort(), client ? LAST_CALLS_MS : 0).unref()
+    setTimeout(() => hangingUp.abort(), link ? LAST_CALLS_MS : 0).unref()
   })
   const close = async (): Promise<void> => {
     cancel()
-    client?.close()
+    detach?.()
+    await link?.close()
   }
   try {
-    client = await ControlClient.connect(directory, { signal: hangingUp.signal })
-    await client?.call('attachDaemon', process.pid)
+    const wiring = completeWiring({ role: 'daemon', joins: 'any' })
+    const approach = { deferMs: mayOwn ? 0 : Infinity, signal: hangingUp.signal }
+    link = await connectOrOwn(checkDirectory(directory), OPTIONS, { ...wiring, ...approach })
+    detach = link.session?.listener.attachDaemon(process.pid)
+    await link.client?.call('attachDaemon', process.pid)
   } catch (error) {
     await close()
-    if (hasCode(error, 'SEGSTORE_CLOSED')) return undefined
+    if (hasCode(error, 'SEGSTORE_CLOSED', 'SEGSTORE_LOCKED')) return undefined
     throw error
   }
-  const owner = client
-  if (!owner) return void (await close())
-  owner.sendHeartbeats()
-  onAbort(owner.gone, () => ending.abort())
+  const store = link
+  store.client?.sendHeartbeats()
+  onAbort(store.ended, () => ending.abort())
   return {
-    ownerPid: owner.owner.pid,
-    calls: new RemoteCalls(owner),
+    ownerPid: store.ownerPid,
+    calls: store.cleanerCalls,
     ended: ending.signal,
-    mayStay: true,
-    clean: (request) => cleanThrough(owner, request),
-    stats: () => owner.call('stats'),
-    settings: () => owner.call('configure', {}),
+    mayStay: store.session?.listener.isOpen ?? true,
+    reader: store.session?.engine,
+    clean: (request) => store.clean(request),
+    stats: () => store.call('stats'),
+    settings: () => store.call('configure', {}),
     close,
-  }
-}
-
-/** Undefined if another process holds the lock. */
-export async function own(directory: string, stop: AbortSignal): Promise<Link | undefined> {
-  let session: OwnerSession
-  try {
-    const options = { createIfMissing: false, cleaner: 'external', cacheBytes: 0 } as const
-    session = (await openSession(directory, options, { role: 'daemon' })) as OwnerSession
-  } catch (error) {
-    if (hasCode(error, 'SEGSTORE_LOCKED')) return undefined
-    throw error
-  }
-  const { engine, listener } = session
-  const ending = listener.wanted
-  const cancel = onAbort(stop, () => ending.abort())
-  const detach = listener.attachDaemon(process.pid)
-  return {
-    ownerPid: process.pid,
-    calls: engine.calls,
-    ended: ending.signal,
-    mayStay: listener.isOpen,
-    reader: engine,
-    clean: (request) => session.clean(request),
-    stats: async () => engine.stats(),
-    settings: async () => session.settings(),
-    close: () => {
-      cancel()
-      detach()
-      return session.close()
-    },
   }
 }

@@ -8,7 +8,7 @@ import { borrow } from '../api/scope.js'
 import { sessionOf, type Store } from '../api/store.js'
 import type { Operation, Table } from '../api/table.js'
 import { hasCode, invalid, messageOf } from '../errors.js'
-import { open } from '../open.js'
+import { open, openAmongCopies } from '../open.js'
 import type { OpenOptions } from '../session/options.js'
 import { type Bytes, DEFAULT_TABLE, type Engine, type Reader } from '../store/engine.js'
 import {
@@ -45,6 +45,8 @@ const OPEN_OPTIONS: Record<keyof OpenOptions, true> = {
   indexBytes: true,
   archive: true,
   evict: true,
+  shared: true,
+  lockTimeout: true,
 }
 
 const MANIFEST = {
@@ -124,7 +126,7 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
     if (options.errorIfExists && (await holdsStore(this.#directory))) {
       throw invalid(`A store already exists in ${this.location}, and errorIfExists is set.`)
     }
-    this.#store = await open(this.#directory, ours).catch((cause: unknown) => {
+    this.#store = await openAmongCopies(this.#directory, ours).catch((cause: unknown) => {
       if (!hasCode(cause, 'SEGSTORE_LOCKED')) throw cause
       throw Object.assign(new Error(messageOf(cause), { cause }), { code: 'LEVEL_LOCKED' })
     })

@@ -9,7 +9,7 @@ import type { Store } from '../api/store.js'
 import { invalid } from '../errors.js'
 import { sleep } from '../io/timers.js'
 import { CHECKPOINT_NAMES } from '../log/directory.js'
-import { open } from '../open.js'
+import { openAmongCopies } from '../open.js'
 import type { OpenOptions } from '../session/options.js'
 
 /** Lets an `rm -r` that is under way finish, or it would take files of the new store too. */
@@ -57,7 +57,7 @@ class SharedStore implements Share {
   private async open(removed?: Promise<Store>): Promise<Store> {
     this.inode = undefined
     if (removed) await Promise.all([discard(await removed), sleep(REMOVAL_GRACE_MS)])
-    const store = await open(this.path, this.options).catch((error: unknown) => {
+    const store = await openAmongCopies(this.path, this.options).catch((error: unknown) => {
       this.opening = undefined
       throw error
     })

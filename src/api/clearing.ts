@@ -11,8 +11,8 @@ import { IndexRegistry } from './indexes/registry.js'
 import type { Selection } from './ranges.js'
 
 /** The deletes of one page must fit in the room that a full store keeps for them. */
-const PAGE_TOMBSTONE_BYTES = 8 * 1024
-const TOMBSTONE_BYTES = 8
+export const PAGE_TOMBSTONE_BYTES = 8 * 1024
+export const TOMBSTONE_BYTES = 8
 
 interface Walk {
   readonly indexes: readonly Index[]

@@ -1,9 +1,9 @@
 import { closedError, hasCode } from '../errors.js'
 import { toBinary } from '../keys/span.js'
 import type { Bytes, Engine, Reader, TableName } from '../store/engine.js'
-import { OwnerEngine } from '../store/owner-engine.js'
-import type { Batch } from '../store/write/batch.js'
+import type { Batch, Change } from '../store/write/batch.js'
 import { owned } from './checks.js'
+import { clearAsClient } from './clearing-as-client.js'
 import { clearSelection } from './clearing.js'
 import { type Definition, Definitions, indexesPutTo } from './definition.js'
 import type { Index } from './indexes/index.js'
@@ -19,7 +19,7 @@ export class StoreScope implements WriteScope {
   #isClosed = false
 
   constructor(readonly engine: Engine) {
-    this.definitions = new Definitions(engine instanceof OwnerEngine && engine.evicts)
+    this.definitions = new Definitions(engine.evicts)
     this.indexes = IndexRegistry.of(engine)
   }
 
@@ -58,7 +58,9 @@ export class StoreScope implements WriteScope {
     if (tables.every(this.#isPlain)) return this.engine.submit(batch, sync)
     const { changes } = batch
     const prepare = (writer: IndexingWriter): void => changes.forEach((change) => writer.add(change))
-    return this.indexes.write(indexesPutTo(tables, changes), prepare, { sync, footprint: changes })
+    const indexes = indexesPutTo(tables, changes)
+    const isBlind = indexes.length === 0 && changes.every(this.#readsNothing)
+    return this.indexes.write(indexes, prepare, { sync, footprint: changes, heldBytes: batch.bytes, isBlind })
   }
 
   async delete(table: Definition, key: Bytes, sync: boolean): Promise<boolean> {
@@ -85,8 +87,10 @@ export class StoreScope implements WriteScope {
 
   clear(table: Definition, selection: Selection, sync: boolean): Promise<void> {
     this.assertOpen()
-    return clearSelection(this.engine, table.name, selection, sync)
+    return (this.engine.isClient ? clearAsClient : clearSelection)(this.engine, table.name, selection, sync)
   }
+
+  readonly #readsNothing = ({ type, table }: Change): boolean => type === 'put' && !this.indexes.knowsIndexOf(table)
 
   readonly #isPlain = (table: Definition): boolean => table.indexes.length === 0 && !this.indexes.mayIndex(table.name)
 }

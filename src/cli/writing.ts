@@ -2,6 +2,7 @@
 import type { Settings } from '../format/store-state.js'
 import { realDisk } from '../io/real-disk.js'
 import { findCheckpoint } from '../log/checkpoint-files.js'
+import { shareStore } from '../session/client/shared-session.js'
 import { openSession, type Wiring } from '../session/open-session.js'
 import type { OpenOptions } from '../session/options.js'
 import { savedEviction } from '../session/saved-eviction.js'
@@ -17,6 +18,11 @@ export async function ownStore(dir: string, options: OpenOptions, wiring: Wiring
   return attend({ dir, needsLock: true }, () =>
     notingNewStore(dir, () => openSession(dir, { evict, ...options }, { isCache, ...wiring })),
   )
+}
+
+/** Writes beside whoever has the store open, or else opens it until an application wants it. */
+export function joinStore(dir: string, options: OpenOptions): Promise<Session> {
+  return attend({ dir }, () => notingNewStore(dir, () => shareStore(dir, options)))
 }
 
 /** Saves settings, and shrinks the store to a lower cap. */

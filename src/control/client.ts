@@ -2,7 +2,7 @@ import { once } from 'node:events'
 import { connect, type Socket } from 'node:net'
 import { resolve } from 'node:path'
 import { hasCode, ioError, SegstoreError } from '../errors.js'
-import { clearInterval, clearTimeout, setInterval, setTimeout } from '../io/timers.js'
+import { clearInterval, setInterval } from '../io/timers.js'
 import { tracer } from '../trace.js'
 import { socketAddress, type SocketAddress } from './address.js'
 import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
@@ -14,6 +14,7 @@ export const ANSWER_TIMEOUT_MS = 2000
 
 const trace = tracer('control')
 const HELLO_TIMEOUT_MS = 30_000
+const MOST_UNREAD_BYTES = 8 * 2 ** 20
 const HEARTBEAT = encodeFrame({ id: 0, call: 'heartbeat', args: [] }, MAX_REQUEST_JSON_BYTES)
 
 interface Pending {
@@ -25,7 +26,9 @@ export interface ConnectOptions {
   /** How long the owner may take to answer the first request. */
   timeoutMs?: number
   /** Ends the connection. */
-  signal?: AbortSignal
+  signal?: AbortSignal | undefined
+  /** Another way to the owner than the store's socket. */
+  dial?: ((directory: string) => Promise<Socket | undefined>) | undefined
 }
 
 /** A connection to a store's owner. It keeps the process alive only while a call is waiting for its reply. */
@@ -39,6 +42,8 @@ export class ControlClient {
   private readonly frames = new FrameReader(MAX_REPLY_JSON_BYTES)
   private heartbeat: NodeJS.Timeout | undefined
   private lastId = 0
+  private patienceBeats = Infinity
+  private silentBeats = 0
 
   private constructor(
     readonly directory: string,
@@ -53,7 +58,7 @@ export class ControlClient {
   /** Resolves to undefined if no owner is listening. */
   static async connect(directory: string, options: ConnectOptions = {}): Promise<ControlClient | undefined> {
     const { timeoutMs = HELLO_TIMEOUT_MS, signal } = options
-    const socket = await dial(directory)
+    const socket = await (options.dial ?? dial)(directory)
     if (!socket) return undefined
     const client = new ControlClient(resolve(directory), socket)
     const close = (): void => client.close()
@@ -61,7 +66,10 @@ export class ControlClient {
     client.gone.addEventListener('abort', () => signal?.removeEventListener('abort', close))
     if (signal?.aborted) close()
     const message = `The process that has ${directory} open does not answer. See whether it is stopped or stuck.`
-    const timer = setTimeout(() => client.end(new SegstoreError('SEGSTORE_BUSY', message)), timeoutMs)
+    // Counted in steps, so that a pause of this process is not held against the owner.
+    let steps = Math.ceil(timeoutMs / HEARTBEAT_MS)
+    const giveUp = (): void => client.end(new SegstoreError('SEGSTORE_BUSY', message))
+    const timer = setInterval(() => --steps === 0 && giveUp(), timeoutMs / steps)
     try {
       client.owner = (await client.request('hello', [PROTOCOL])) as Greeting
       return client
@@ -70,7 +78,7 @@ export class ControlClient {
       if (hasCode(error, 'SEGSTORE_CLOSED')) return undefined
       throw error
     } finally {
-      clearTimeout(timer)
+      clearInterval(timer)
     }
   }
 
@@ -78,11 +86,37 @@ export class ControlClient {
     return this.request(name, args) as ReturnType<OwnerCalls[Name]>
   }
 
-  /** For clients that hold something of the owner's, which it takes back from those that fall silent. */
-  sendHeartbeats(): void {
+  /** Sends one of `NOTES`. Returns false, having sent nothing, if the owner has much left to read. */
+  note<Name extends CallName>(name: Name, ...args: Parameters<OwnerCalls[Name]>): boolean {
+    if (this.gone.aborted || this.socket.writableLength > MOST_UNREAD_BYTES) return false
+    this.socket.write(encodeFrame({ id: 0, call: name, args }, MAX_REQUEST_JSON_BYTES))
+    return true
+  }
+
+  /** Whether the owner has been silent for too long. Until it speaks again, calls fail at once. */
+  get isSilent(): boolean {
+    return this.silentBeats >= this.patienceBeats
+  }
+
+  /** For an owner that has said that it is closing: waits as for a reply, until it hangs up. */
+  async untilGone(): Promise<void> {
+    try {
+      await this.expectReply(++this.lastId)
+    } catch (error) {
+      if (!this.gone.aborted) throw error
+    }
+  }
+
+  /**
+   * For clients that hold something of the owner's, which it takes back from those that fall silent. With
+   * `patienceBeats`, the owner sends heartbeats too, and calls fail once it has missed that many.
+   */
+  sendHeartbeats(patienceBeats = Infinity): void {
     if (this.gone.aborted) return
+    this.patienceBeats = patienceBeats
     this.heartbeat ??= setInterval(() => {
       if (this.socket.writableLength === 0) this.socket.write(HEARTBEAT)
+      if (++this.silentBeats >= this.patienceBeats) this.failPending(this.silence())
     }, HEARTBEAT_MS).unref()
   }
 
@@ -91,14 +125,25 @@ export class ControlClient {
   }
 
   private async request(call: string, args: unknown[]): Promise<unknown> {
-    this.gone.throwIfAborted()
     trace('asking %s', call)
     const id = ++this.lastId
-    this.unsent.push(encodeFrame({ id, call, args }, MAX_REQUEST_JSON_BYTES))
+    return this.expectReply(id, encodeFrame({ id, call, args }, MAX_REQUEST_JSON_BYTES))
+  }
+
+  private expectReply(id: number, frame?: Buffer): Promise<unknown> {
     return new Promise((resolve, reject) => {
+      this.gone.throwIfAborted()
+      if (this.isSilent) throw this.silence()
+      if (frame) this.unsent.push(frame)
       this.pending.set(id, { resolve, reject })
       this.sendWhatFits()
     })
+  }
+
+  private silence(): SegstoreError {
+    const who = `Process ${this.owner.pid}, which owns ${this.directory},`
+    const problem = `${who} has not answered for ${(this.patienceBeats * HEARTBEAT_MS) / 1000} seconds.`
+    return new SegstoreError('SEGSTORE_BUSY', `${problem} It is stopped or stuck: continue it, or end it.`)
   }
 
   private sendWhatFits(): void {
@@ -110,6 +155,7 @@ export class ControlClient {
   }
 
   private receive(chunk: Buffer): void {
+    this.silentBeats = 0
     try {
       for (const message of this.frames.read(chunk)) this.settle(checkReply(message, 'reply'))
       this.sendWhatFits()
@@ -130,9 +176,14 @@ export class ControlClient {
     clearInterval(this.heartbeat)
     this.socket.destroy()
     this.ending.abort(reason)
+    this.failPending(reason)
+  }
+
+  private failPending(reason: SegstoreError): void {
     for (const pending of this.pending.values()) pending.reject(reason)
     this.pending.clear()
     this.unsent.length = 0
+    if (!this.gone.aborted) this.socket.unref()
   }
 }
 

@@ -1,4 +1,4 @@
-// The owner's end of one connection. Whatever the client does, it gets one request a turn of the event loop, a bounded
+// The owner's end of one connection. Whatever the client does, it gets a slice of each turn of the event loop, a bounded
 // number of calls in flight and of unsent replies, and it holds nothing once it has stalled or gone.
 import { setMaxListeners } from 'node:events'
 import type { Socket } from 'node:net'
@@ -6,20 +6,24 @@ import { messageOf, SegstoreError } from '../errors.js'
 import { nextTurn } from '../io/timers.js'
 import { tracer } from '../trace.js'
 import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
-import { agreeOnVersion, checkRequest, dispatch, MAX_CALLS_IN_FLIGHT, toFailure } from './protocol.js'
-import type { Holder, OwnerCalls, Reply, Request } from './protocol.js'
+import { agreeOnVersion, checkRequest, dispatch, MAX_CALLS_IN_FLIGHT, NOTES, toFailure } from './protocol.js'
+import type { CallName, Greeting, OwnerCalls, Reply, Request } from './protocol.js'
 
 const trace = tracer('control')
 const BEATS_TO_SAY_HELLO = 10
+const REQUESTS_PER_TURN = 4
 
 export interface Client {
   /** Aborted when the connection has ended. */
   readonly gone: AbortSignal
   /** Takes something for the client. It is given up after so many silent heartbeats, and taken again at the next. */
   hold(name: string, patienceBeats: number, take: () => () => void): void
+  /** From now on the client gets heartbeats, by which it tells an owner that is slow from one that is stopped. */
+  sendHeartbeats(): void
 }
 
-export interface Owner extends Holder {
+export interface Owner {
+  readonly greeting: Omit<Greeting, 'protocol'>
   answersFor(client: Client): OwnerCalls
 }
 
@@ -36,6 +40,8 @@ export class Peer implements Client {
   private calls: OwnerCalls | undefined
   private callsInFlight = 0
   private silentBeats = 0
+  private getsHeartbeats = false
+  private readonly frames = new FrameReader(MAX_REQUEST_JSON_BYTES)
 
   constructor(
     private readonly socket: Socket,
@@ -45,7 +51,7 @@ export class Peer implements Client {
     socket.unref()
     socket.on('error', (error) => trace('client: %s', error.message))
     socket.on('close', () => this.hangUp())
-    void this.serve()
+    socket.on('data', (chunk) => this.serve(this.frames.read(chunk)))
   }
 
   hold(name: string, patienceBeats: number, take: () => () => void): void {
@@ -53,9 +59,14 @@ export class Peer implements Client {
     this.holdings.set(name, { patienceBeats, take, release: take() })
   }
 
+  sendHeartbeats(): void {
+    this.getsHeartbeats = true
+  }
+
   /** Silence is counted in beats, not by the clock, so that a pause of the owner is not held against a client. */
   beat(): void {
     this.silentBeats++
+    if (this.getsHeartbeats && this.socket.writableLength === 0) this.send({ id: 0 })
     if (!this.calls && this.silentBeats > BEATS_TO_SAY_HELLO) this.hangUp()
     for (const holding of this.holdings.values()) if (this.silentBeats > holding.patienceBeats) letGo(holding)
   }
@@ -67,17 +78,18 @@ export class Peer implements Client {
     this.holdings.clear()
   }
 
-  private async serve(): Promise<void> {
-    const frames = new FrameReader(MAX_REQUEST_JSON_BYTES)
+  /** Takes the requests that one chunk completes. If it must pause among them, it reads no more meanwhile. */
+  private serve(messages: Iterator<unknown>): void {
     try {
-      for await (const chunk of this.socket.iterator({ destroyOnReturn: false })) {
-        for (const message of frames.read(chunk as Buffer)) {
-          if (this.gone.aborted) return
-          this.heard()
-          this.take(checkRequest(message, 'request'))
-          await this.readyForMore()
-        }
+      for (let count = 0; count < REQUESTS_PER_TURN && !this.socket.writableNeedDrain; count++) {
+        const next = messages.next()
+        if (this.gone.aborted) return
+        if (next.done) return void (this.socket.isPaused() && this.socket.resume())
+        this.heard()
+        this.take(checkRequest(next.value, 'request'))
       }
+      this.socket.pause()
+      void this.readyForMore().then(() => this.serve(messages))
     } catch (error) {
       trace('hanging up: %s', messageOf(error))
       this.send({ id: 0, error: toFailure(error) })
@@ -94,7 +106,7 @@ export class Peer implements Client {
     if (!this.calls) {
       const protocol = agreeOnVersion(request)
       this.calls = this.owner.answersFor(this)
-      this.send({ id: request.id, result: { protocol, pid: this.owner.pid, role: this.owner.role } })
+      this.send({ id: request.id, result: { protocol, ...this.owner.greeting } })
     } else if (request.call !== 'heartbeat') {
       void this.answer(this.calls, request)
     }
@@ -102,6 +114,7 @@ export class Peer implements Client {
 
   private async answer(calls: OwnerCalls, request: Request): Promise<void> {
     trace('%s', request.call)
+    if (request.id === 0) return this.takeNote(calls, request)
     try {
       if (++this.callsInFlight > MAX_CALLS_IN_FLIGHT) {
         throw new SegstoreError('SEGSTORE_BUSY', `${MAX_CALLS_IN_FLIGHT} calls are in flight. Wait for their replies.`)
@@ -111,6 +124,14 @@ export class Peer implements Client {
       this.send({ id: request.id, error: toFailure(error) })
     } finally {
       this.callsInFlight--
+    }
+  }
+
+  private async takeNote(calls: OwnerCalls, request: Request): Promise<void> {
+    try {
+      if (NOTES.includes(request.call as CallName)) await dispatch(calls, request)
+    } catch (error) {
+      trace('%s failed: %s', request.call, messageOf(error))
     }
   }
 

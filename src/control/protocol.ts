@@ -20,13 +20,17 @@ const MAX_CHANGES_PER_WRITE = 10_000
 export const MAX_CALLS_IN_FLIGHT = 64
 /** A client that holds something sends a frame this often, and the owner counts its silence in the same unit. */
 export const HEARTBEAT_MS = 1000
+/** Silent heartbeats after which a client loses its pin and its files. It may block its event loop for long. */
+export const READER_PATIENCE_BEATS = 60
+/** The id of the claim that a client gets by a conflict, and that its next proposal ends. */
+export const RETRY_CLAIM = 0
 
 export interface Versions {
   oldest: number
   newest: number
 }
 
-/** A daemon gives way when asked, a tool is about to finish, and an application stays. */
+/** A daemon gives way when asked, a tool does or is about to finish, and an application stays. */
 export const ROLES = ['application', 'daemon', 'tool'] as const
 export type Role = (typeof ROLES)[number]
 
@@ -38,6 +42,10 @@ export interface Holder {
 /** The answer to `hello`, which is the first request on every connection, in every version. */
 export interface Greeting extends Holder {
   protocol: number
+  /** Pids mean the same to two processes only if these are equal. Release 1 sends none. */
+  pidSpace?: string | undefined
+  /** Which applications may join: 'all', or those of the owner's process but for this copy of the package. */
+  shares?: string | undefined
 }
 
 export interface OwnerStatus extends Holder {
@@ -60,7 +68,49 @@ export interface Failure {
   message: string
 }
 
-export interface OwnerCalls {
+/** What a process needs to write beside the owner. It changes only with an existing call's meaning, or its bytes. */
+export const SHARING_VERSION = 1
+
+export interface Joining {
+  version: number
+  /** The same for every connection that the client makes. */
+  id: Uint8Array
+  /** For an application: whether it was opened with `evict`. */
+  evicts?: boolean | undefined
+  /** Of the store that the client has had open, if it has; unsigned. */
+  salt?: number | undefined
+}
+
+/** Why a proposal was not committed. */
+export interface Conflict {
+  /** Tables of indexes that the client did not know of. */
+  indexes: TableName[]
+}
+
+/** The calls of a client that has the whole API. `join` comes first. */
+export interface GuestCalls {
+  /** Gives the number of the client's last proposal that was committed, or 0. */
+  join(joining: Joining): Promise<number>
+  /** The start of a proposal that is too large for one frame. `offset` is where the bytes belong in it. */
+  stage(bytes: Uint8Array, offset: number): Promise<void>
+  /** On a conflict it resolves once the client has a claim on what the proposal read. */
+  commit(bytes: Uint8Array, offset: number): Promise<Conflict | null>
+  claim(id: number, conditions: Uint8Array, lengthMs: number): Promise<void>
+  unclaim(id: number): Promise<void>
+  /** Moves the pin of the client's views, or with no commit lets go of it. */
+  keep(commit?: number, belowId?: number): Promise<void>
+  /** Pairs of a segment and an ordinal. */
+  noteReads(entries: readonly number[]): Promise<void>
+  /** Keeps inodes from being freed. Says whether they all still exist. */
+  holdFiles(inos: readonly number[]): Promise<boolean>
+  releaseFile(ino: number): Promise<void>
+  /** Takes over an inode that has lost its name. */
+  adoptFile(ino: number): Promise<void>
+  /** Makes the client's writes durable if `sync`, and forgets the client. */
+  leave(sync: boolean): Promise<void>
+}
+
+export interface OwnerCalls extends GuestCalls {
   usage(shard: number): Promise<ShardUsage>
   goals(): Promise<SpaceGoal[]>
   segwait(timeoutMs: number): Promise<{ timedOut: boolean }>
@@ -91,11 +141,14 @@ export interface OwnerCalls {
   pin(belowId?: number): Promise<void>
   /** Inline cleaning stands aside while this connection lasts and its heartbeats arrive. */
   attachDaemon(pid: number): Promise<void>
-  /** Asks a daemon to close the store. Other owners ignore it. */
+  /** Asks a daemon or a tool to close the store. An application ignores it. */
   giveWay(): Promise<void>
 }
 
 export type CallName = keyof OwnerCalls
+
+/** The calls that are done as they arrive, and may be sent without asking for a reply. */
+export const NOTES: readonly CallName[] = ['unclaim', 'keep', 'noteReads']
 
 /** Only the fields that travel. */
 export function plainEntry({ segment, offset, table, key, version, bytes }: SegmentEntry): SegmentEntry {
@@ -151,15 +204,27 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   pin: [optional(whole)],
   attachDaemon: [whole],
   giveWay: [],
+  join: [shaped<Joining>({ version: whole, id: bytes, evicts: optional(flag), salt: optional(whole) })],
+  stage: [bytes, whole],
+  commit: [bytes, whole],
+  claim: [whole, bytes, whole],
+  unclaim: [whole],
+  keep: [optional(whole), optional(whole)],
+  noteReads: [listOf(whole, MAX_ITEMS_PER_CALL)],
+  holdFiles: [listOf(whole, MAX_ITEMS_PER_CALL)],
+  releaseFile: [whole],
+  adoptFile: [whole],
+  leave: [flag],
 }
 
+/** One with the id 0 is a heartbeat or a note. */
 export interface Request {
   id: number
   call: string
   args: unknown[]
 }
 
-/** An error with the id 0 is about the connection, which ends after it. */
+/** With the id 0, it is the owner's heartbeat, or an error about the connection, which ends after it. */
 export interface Reply {
   id: number
   result?: unknown

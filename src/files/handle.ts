@@ -68,7 +68,7 @@ export class FileHandle {
   readNow(into: Uint8Array, position?: number): number {
     try {
       if (this.#closing !== undefined || !mayRead(this.#flags)) throw new Refusal('EBADF')
-      const count = readNow(this.#volume.engine, this.#ino, into, position ?? this.#position)
+      const count = this.#volume.readNow((reader) => readNow(reader, this.#ino, into, position ?? this.#position))
       return position === undefined ? this.#advance(count) : count
     } catch (error) {
       throw fileError(error, 'read')
@@ -172,8 +172,10 @@ export class FileHandle {
   }
 
   async stat(): Promise<Stats> {
-    const inode = await this.#call('fstat', true, () => this.#volume.read((reader) => loadInode(reader, this.#ino)))
-    return new Stats(inode, this.#volume.hasName(this.#ino))
+    const [volume, ino] = [this.#volume, this.#ino]
+    return this.#call('fstat', true, () =>
+      volume.read((reader) => new Stats(loadInode(reader, ino), volume.hasName(reader, ino))),
+    )
   }
 
   /** Resolves once every finished write to the store would survive a power cut. */
@@ -246,7 +248,7 @@ export function openHandle(volume: Volume, opening: Opening): Promise<FileHandle
     return volume.change((change) => openOrCreate(change, opening))
   }
   return call('open', [path], async () => {
-    const { ino } = await volume.hold(find())
+    const { ino } = await volume.hold(find)
     try {
       if (flags & O_TRUNC) await resize(volume, ino, 0)
       return new FileHandle(volume, ino, flags)

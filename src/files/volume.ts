@@ -2,16 +2,25 @@
 //
 // - All that must last is in tables. What is here only delays freeing, and a crash ends the reason for that.
 // - An inode is freed only when it has no name, no holder, and no open under way that began while it had a name.
-// - What a crash left is freed while the store opens, before anything can change the tree.
+// - Only the store's owner frees inodes. Its clients hold theirs there, and leave their orphans to it.
+// - What a crash left is freed while the store opens or, if it has clients, once they have had time to come back.
 import { hasCode } from '../errors.js'
 import type { Engine, Reader, View, Writer } from '../store/engine.js'
 import { tracer } from '../trace.js'
 import { isShrinking } from './blocks.js'
-import type { Change } from './inodes.js'
-import { ORPHANS_LISTED, SHRUNK, STATE } from './layout.js'
-import { findOrphans, freeStep, hasLeftovers, numbersIn, shrinkStep } from './orphans.js'
+import { type Change, findInode } from './inodes.js'
+import { numberKey, ORPHANS, ORPHANS_LISTED, SHRUNK, STATE } from './layout.js'
+import { areOrphansListed, findOrphans, freeStep, hasLeftovers, numbersIn, shrinkStep } from './orphans.js'
 
 const trace = tracer('files')
+
+/** How a client's volume reaches the owner's. Each resolves to undefined if this process has become the owner. */
+export interface OwnersVolume {
+  /** Says whether the inode still exists. */
+  hold(ino: number): Promise<boolean | undefined>
+  release(ino: number): Promise<true | undefined>
+  adopt(ino: number): Promise<true | undefined>
+}
 
 export class Volume {
   private readonly holders = new Map<number, number>()
@@ -19,12 +28,30 @@ export class Volume {
   /** Resolves when the opens that have begun so far have ended. */
   private opened: Promise<unknown> = Promise.resolve()
   private readonly nameless = new Set<number>()
+  private readonly freeing = new Set<number>()
+  /** Set while clients of the last owner may have files open that they have not told this one of. */
+  private mayLackHolders = false
 
   /** With a view as its `state`, a volume shows the tree as it was, and is only for reading. */
   constructor(
     readonly engine: Engine,
     private readonly state: Engine | View = engine,
+    private readonly owners?: OwnersVolume,
   ) {}
+
+  /** Whether holding a file takes a call to another process. */
+  get isClient(): boolean {
+    return this.owners !== undefined && this.engine.isClient === true
+  }
+
+  get heldInos(): number[] {
+    return [...this.holders.keys()]
+  }
+
+  /** Synchronous reads of one state. */
+  readNow<T>(reads: (reader: Reader) => T): T {
+    return reads(this.engine.stateNow?.() ?? this.engine)
+  }
 
   read<T>(reads: (reader: Reader) => T): Promise<T> {
     return this.state.reading(reads)
@@ -77,58 +104,96 @@ export class Volume {
     return this.repeat(shrinkStep, ino)
   }
 
-  /** Keeps the inode that `finding` comes up with, name or no name, until it is released. */
-  async hold<T extends { ino: number }>(finding: Promise<T>): Promise<T> {
-    const held = finding.then((found) => {
-      this.holdNow(found.ino)
-      return found
-    })
+  /** Keeps the inode that `find` comes up with, name or no name, until it is released. */
+  async hold<T extends { ino: number }>(find: () => Promise<T>): Promise<T> {
+    const held = this.findAndHold(find)
     this.opensUnderWay++
     this.opened = Promise.allSettled([this.opened, held]).then(() => {})
     return held.finally(() => this.opensUnderWay--)
   }
 
+  /** A client's hold reaches the owner a moment later. */
   holdNow(ino: number): void {
-    this.holders.set(ino, (this.holders.get(ino) ?? 0) + 1)
+    this.count(ino)
+    if (this.isClient) this.owners!.hold(ino).catch(leaveForNextOpen)
+  }
+
+  /** Whether an inode that has just come to be held was still there by then. */
+  async exists(ino: number): Promise<boolean> {
+    return !this.freeing.has(ino) && this.read((reader) => findInode(reader, ino) !== undefined)
   }
 
   async release(ino: number): Promise<void> {
     const holders = this.holders.get(ino)! - 1
     if (holders > 0) return void this.holders.set(ino, holders)
     this.holders.delete(ino)
-    await this.freeIfUnused(ino)
+    if (!this.isClient || !(await this.owners!.release(ino).catch(leaveForNextOpen))) await this.freeIfUnused(ino)
   }
 
   mayBeHeld(ino: number): boolean {
-    return this.opensUnderWay > 0 || this.holders.has(ino)
+    return this.opensUnderWay > 0 || this.holders.has(ino) || this.mayLackHolders || this.isClient
   }
 
-  hasName(ino: number): boolean {
-    return !this.nameless.has(ino)
+  hasName(reader: Reader, ino: number): boolean {
+    return !this.nameless.has(ino) && !reader.locate(ORPHANS, numberKey(ino))
   }
 
   /** Takes over an orphan that a change has made, to free it now or at its last release. */
   async adopt(ino: number | undefined): Promise<void> {
     if (ino === undefined) return
     await this.opened
+    if (this.isClient && (await this.owners!.adopt(ino).catch(leaveForNextOpen))) return
     this.nameless.add(ino)
     await this.freeIfUnused(ino)
   }
 
+  /** Frees nothing until the function that it returns is called. */
+  awaitHolders(): () => void {
+    this.mayLackHolders = true
+    return () => void (this.mayLackHolders = false)
+  }
+
+  /** Frees the orphans that no one holds, and finishes truncations. */
+  async recover(): Promise<void> {
+    const { engine } = this
+    if (this.mayLackHolders) return
+    for (const ino of await engine.reading(findOrphans)) await this.adopt(ino)
+    for (const ino of await engine.reading((reader) => numbersIn(reader, SHRUNK))) await this.finishShrinking(ino)
+    await engine.write((writer) => {
+      if (!areOrphansListed(writer) && findOrphans(writer).length === 0) writer.put(STATE, ORPHANS_LISTED, '')
+    })
+  }
+
+  /** Another process may remove the file between the finding and the hold. It is then looked for again. */
+  private async findAndHold<T extends { ino: number }>(find: () => Promise<T>): Promise<T> {
+    for (;;) {
+      const wasClient = this.isClient
+      const found = await find()
+      const { ino } = found
+      let isHeld = false
+      this.count(ino)
+      try {
+        isHeld = (!wasClient && !this.isClient) || ((await this.owners!.hold(ino)) ?? (await this.exists(ino)))
+        if (isHeld) return found
+      } finally {
+        if (!isHeld) await this.release(ino)
+      }
+    }
+  }
+
+  private count(ino: number): void {
+    this.holders.set(ino, (this.holders.get(ino) ?? 0) + 1)
+  }
+
   private async freeIfUnused(ino: number): Promise<void> {
-    if (this.holders.has(ino) || !this.nameless.delete(ino)) return
+    if (this.holders.has(ino) || this.mayLackHolders || this.isClient || !this.nameless.delete(ino)) return
+    this.freeing.add(ino)
     await this.repeat(freeStep, ino).catch(leaveForNextOpen)
+    this.freeing.delete(ino)
   }
 
   private async repeat(step: (writer: Writer, ino: number) => boolean, ino: number): Promise<void> {
     for (let finished = false; !finished;) finished = await this.engine.write((writer) => step(writer, ino))
-  }
-
-  async recover(): Promise<void> {
-    const { engine } = this
-    for (const ino of await engine.reading(findOrphans)) await this.repeat(freeStep, ino)
-    for (const ino of numbersIn(engine, SHRUNK)) await this.finishShrinking(ino)
-    await engine.write((writer) => writer.state(STATE, ORPHANS_LISTED) ?? writer.put(STATE, ORPHANS_LISTED, ''))
   }
 }
 
@@ -139,13 +204,14 @@ function leaveForNextOpen(error: unknown): void {
 
 const volumes = new WeakMap<Engine, Volume>()
 
-export function volumeOf(engine: Engine): Volume {
-  const volume = volumes.get(engine) ?? new Volume(engine)
+/** For an engine that may be a client's, the first call gives the way to the owner. */
+export function volumeOf(engine: Engine, owners?: OwnersVolume): Volume {
+  const volume = volumes.get(engine) ?? new Volume(engine, engine, owners)
   volumes.set(engine, volume)
   return volume
 }
 
-/** Frees what the last owner left unfinished: files unlinked while open, and large writes and removals. */
+/** Frees what a process that has ended left unfinished: files unlinked while open, and large writes and removals. */
 export async function recoverFiles(engine: Engine): Promise<void> {
-  if (hasLeftovers(engine)) await volumeOf(engine).recover().catch(leaveForNextOpen)
+  if (await engine.reading(hasLeftovers)) await volumeOf(engine).recover().catch(leaveForNextOpen)
 }

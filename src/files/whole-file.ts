@@ -111,12 +111,13 @@ function replaceIfSmall(change: Change, at: Opening, bytes: Uint8Array): boolean
 
 /** Fills an orphan, then trades blocks with it in one commit. The file keeps its inode, as open handles expect. */
 async function replaceInSteps(volume: Volume, at: Opening, pieces: Piece[] | AsyncIterable<Piece>): Promise<void> {
-  const draft = await volume.change((change) => {
+  const makeDraft = (change: Change): Inode => {
     findToOpen(change.writer, at.path, at.flags)
-    const { ino } = createInode(change, S_IFREG)
-    listOrphan(change, ino)
-    return ino
-  })
+    const inode = createInode(change, S_IFREG)
+    listOrphan(change, inode.ino)
+    return inode
+  }
+  const { ino: draft } = await volume.hold(() => volume.change(makeDraft))
   try {
     for await (const { position, bytes } of pieces) {
       await (bytes.length > 0 ? writeAt(volume, draft, bytes, position) : resize(volume, draft, position))
@@ -128,6 +129,7 @@ async function replaceInSteps(volume: Volume, at: Opening, pieces: Piece[] | Asy
       change.writer.delete(SHRUNK, numberKey(file.ino))
     })
   } finally {
+    await volume.release(draft)
     await volume.adopt(draft)
   }
 }

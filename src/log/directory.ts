@@ -4,6 +4,9 @@ import type { Disk } from '../io/disk.js'
 
 export const CHECKPOINT_NAMES = ['checkpoint-a', 'checkpoint-b'] as const
 
+/** Says who holds the lock, and which commit is the newest. */
+export const OWNER_FILE = 'owner'
+
 const SHARD_NAME = /^shard-\d{3}$/
 const OTHER_OWN_NAME = /^(checkpoint-[ab]|archived-segments|index|owner(\.lock)?|control\.sock|cleanerd\..*)$/
 
@@ -48,3 +51,6 @@ export function surveyDirectory(disk: Disk, directory: string): DirectoryContent
 export function notAStore(directory: string, reason: string, advice = 'Check the path.'): SegstoreError {
   return new SegstoreError('SEGSTORE_NOT_A_STORE', `${JSON.stringify(directory)} is not a store: ${reason}. ${advice}`)
 }
+
+export const replaced = (directory: string): SegstoreError =>
+  notAStore(directory, 'another has taken its place', 'Open it again.')

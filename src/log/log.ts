@@ -137,6 +137,7 @@ export class Log {
 
   add(segment: Segment): Segment {
     if (segment.id !== 0) this.segments.set(segment.id, segment)
+    segment.emptiedAtCommit = this.lastCommit
     if (segment.slot === NO_SLOT) this.archived.add(segment)
     else {
       this.shards[segment.shard].occupy(segment)
@@ -166,6 +167,7 @@ export class Log {
   count(segment: Segment, entries: number, bytes: number): void {
     segment.liveEntries += entries
     segment.liveBytes += bytes
+    if (segment.liveEntries === 0) segment.emptiedAtCommit = this.lastCommit
     if (segment.slot !== NO_SLOT) this.shards[segment.shard].liveBytes += bytes
   }
 
@@ -245,11 +247,12 @@ export class Log {
   }
 }
 
+const OVERTAKEN = 'The owner has cleaned away data that this read-only view needed. Start the read again.'
+
 /** A reader is out of date: the owner has freed what it was about to read. Catching up may mend that. */
-export function overtaken(): SegstoreError {
-  const problem = 'The owner has cleaned away data that this read-only view needed.'
-  return new SegstoreError('SEGSTORE_BUSY', `${problem} Start the read again.`)
-}
+export const overtaken = (): SegstoreError => new SegstoreError('SEGSTORE_BUSY', OVERTAKEN)
+
+export const isOvertaken = (error: unknown): boolean => error instanceof SegstoreError && error.message === OVERTAKEN
 
 export function openShardFile(
   disk: Disk,

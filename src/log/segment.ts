@@ -29,6 +29,8 @@ export class Segment implements UsageRow {
 
   /** Bytes of old versions that open views need. */
   pinnedBytes = 0
+  /** While nothing in it is live: the state after this commit, or any later one, does not need it. */
+  emptiedAtCommit = 0
   /** Set from the moment that segclean accepts it. */
   freeing: Promise<void> | undefined = undefined
   retireWhenFreed = false

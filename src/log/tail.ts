@@ -96,6 +96,29 @@ export function readTail(log: Log, pastDamage: boolean, recovered = NOTHING_RECO
   return tail
 }
 
+/**
+ * The commits up to one that a live owner has announced, from the heads that the log knows, the busiest first. It
+ * stops as soon as it has them all. The last may still be in the writing, and is left out unless it verifies.
+ */
+export function readAnnounced(log: Log, announcedCommit: number): TailPart[][] {
+  const heads = log.shards.flatMap((shard) => shard.heads.filter((head) => head !== undefined))
+  const commits: TailPart[][] = []
+  let missing = announcedCommit - log.lastCommit
+  for (const segment of heads.sort((a, b) => b.lastCommit - a.lastCommit)) {
+    if (missing === 0) break
+    const reader = log.readerFor(segment)
+    for (const summary of reader.chain(segment.writtenBytes)) {
+      const { epoch, commit } = summary
+      if (epoch !== log.epoch || commit > announcedCommit) break
+      if (commit === announcedCommit && !reader.valuesVerify(summary)) break
+      if ((commits[commit - log.lastCommit - 1] ??= []).push({ segment, summary }) === summary.parts) missing--
+      if (commit === announcedCommit) break
+    }
+  }
+  const gap = commits.findIndex((parts: TailPart[] | undefined) => !parts || parts.length < parts[0].summary.parts)
+  return gap < 0 ? commits : commits.slice(0, gap)
+}
+
 /** Makes a commit of the tail part of the log. Its entries are for the caller to index. */
 export function admitCommit(log: Log, parts: readonly TailPart[]): void {
   for (const { segment, summary } of parts) {

@@ -1,16 +1,17 @@
-import { resolve } from 'node:path'
-import { invalid, type SegstoreError } from '../errors.js'
-import { recoverFiles } from '../files/volume.js'
+import type { SegstoreError } from '../errors.js'
 import type { Disk } from '../io/disk.js'
 import { realDisk } from '../io/real-disk.js'
 import type { IsCache } from '../store/space/eviction.js'
 import { FollowerEngine, type FollowerOptions, readOnlyError } from '../store/follower-engine.js'
 import { type Connect, loadFetcher } from './archiving.js'
-import { type CheckedOptions, checkOpenOptions, type OpenOptions } from './options.js'
-import { OwnerSession, type OwnerWiring } from './owner/owner-session.js'
+import { SharedSession } from './client/shared-session.js'
+import { connectOrOwn } from './link.js'
+import { checkDirectory, type CheckedOptions, checkOpenOptions, type OpenOptions } from './options.js'
+import type { OwnerWiring } from './owner/owner-session.js'
 import { ReaderPins } from './client/reader-pins.js'
 import type { Session } from '../store/session.js'
 import { checkGeometry } from './settings.js'
+import { completeWiring } from './wiring.js'
 
 export interface Wiring extends Partial<OwnerWiring> {
   /** The tables that `evict` takes from, if not the user's. */
@@ -22,19 +23,16 @@ export interface Wiring extends Partial<OwnerWiring> {
 }
 
 export async function openSession(path: string, options?: OpenOptions, wiring: Wiring = {}): Promise<Session> {
-  if (typeof path !== 'string' || path === '' || path.includes('\0')) {
-    throw invalid("The store's directory must be a path: a string that is not empty.")
-  }
-  return openChecked(resolve(path), checkOpenOptions(options, wiring.isCache), wiring)
+  return openChecked(checkDirectory(path), checkOpenOptions(options, wiring.isCache), wiring)
 }
 
-export async function openChecked(directory: string, checked: CheckedOptions, wiring: Wiring): Promise<Session> {
-  const { disk = realDisk, role = 'application', onDamage, isBulk, connect } = wiring
-  if (checked.readOnly) return openReader(disk, directory, { ...checked, onDamage, isBulk }, connect)
-  const session = await OwnerSession.open(directory, checked, { ...wiring, disk, role })
-  // A crash may have left blocks of nameless files. Every owner frees them, whether or not it uses files.
-  await recoverFiles(session.engine)
-  return session
+export async function openChecked(directory: string, checked: CheckedOptions, given: Wiring): Promise<Session> {
+  const { onDamage, isBulk, connect } = given
+  const joins = checked.shared === undefined ? given.joins : checked.shared ? 'shared' : 'none'
+  const wiring = completeWiring({ ...given, joins })
+  if (checked.readOnly) return openReader(wiring.disk, directory, { ...checked, onDamage, isBulk }, connect)
+  if (wiring.joins !== 'none') return SharedSession.open(directory, checked, wiring)
+  return (await connectOrOwn(directory, checked, wiring)).session!
 }
 
 async function openReader(

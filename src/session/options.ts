@@ -1,3 +1,4 @@
+import { resolve } from 'node:path'
 import { DEFAULT_POLICY, type Policy, POLICY_NAMES } from '../cleaner/policies.js'
 import { invalid } from '../errors.js'
 import { checkArchiveSettings } from '../format/archive-settings.js'
@@ -29,6 +30,10 @@ export interface OpenOptions extends SavedOptions {
   indexBytes?: number
   /** For a cache: near `maxBytes`, delete old keys that have not been read instead of refusing puts. */
   evict?: boolean
+  /** Lets other processes and threads that also say so have the store open for writing. */
+  shared?: boolean
+  /** Milliseconds to wait for another application to let go of the store. 0 by default. */
+  lockTimeout?: number
 }
 
 export const DEFAULT_INDEX_BYTES = 256 * MiB
@@ -42,6 +47,7 @@ const DEFAULTS = {
   cacheBytes: 64 * MiB,
   indexBytes: DEFAULT_INDEX_BYTES,
   evict: false,
+  lockTimeout: 0,
 } satisfies OpenOptions
 
 export type CheckedOptions = OpenOptions & Required<Pick<OpenOptions, keyof typeof DEFAULTS>> & { isCache: IsCache }
@@ -86,6 +92,8 @@ const RULES: Record<keyof OpenOptions, Rule> = {
   cacheBytes: ['a whole number of bytes from 0 to 1 TiB', (v) => isWhole(v, 0, MAX_MEMORY_BYTES)],
   indexBytes: ['a whole number of bytes from 1 MiB to 1 TiB', (v) => isWhole(v, MiB, MAX_MEMORY_BYTES)],
   evict: FLAG,
+  shared: FLAG,
+  lockTimeout: ['a number of milliseconds, 0 or more', (v) => isBetween(v, 0, Infinity)],
 }
 
 export function checkOpenOptions(options: OpenOptions = {}, isCache = isUserTable): CheckedOptions {
@@ -94,6 +102,22 @@ export function checkOpenOptions(options: OpenOptions = {}, isCache = isUserTabl
     throw invalid("A scoring function cannot be sent to a daemon. Name a policy, or use cleaner: 'inline'.")
   }
   return checked
+}
+
+/** For opening a store again, as its next owner. What is saved may have been changed since, and stays. */
+export function laterOptions(options: CheckedOptions): CheckedOptions {
+  const unsaved = Object.entries(options).filter(([name]) => !Object.hasOwn(SAVED_RULES, name))
+  return { ...(Object.fromEntries(unsaved) as CheckedOptions), createIfMissing: false }
+}
+
+export function savedOptionsOf(options: OpenOptions): SavedOptions {
+  return Object.fromEntries(Object.entries(options).filter(([name]) => Object.hasOwn(SAVED_RULES, name)))
+}
+
+/** Gives the absolute path. */
+export function checkDirectory(path: string): string {
+  if (typeof path === 'string' && path !== '' && !path.includes('\0')) return resolve(path)
+  throw invalid("The store's directory must be a path: a string that is not empty.")
 }
 
 export function checkSavedOptions(options: SavedOptions): SavedOptions {

@@ -56,6 +56,10 @@ export interface WriteOptions {
   sync?: boolean
   /** The users' keys that the write may change, for synchronous reads while it waits to be prepared. */
   footprint?: Footprint
+  /** About how much memory the write keeps until it is prepared. */
+  heldBytes?: number
+  /** Whether it is expected to read nothing, so that a client need not catch up first. */
+  isBlind?: boolean
 }
 
 export interface StoreStats {
@@ -100,6 +104,11 @@ export interface RangeEstimate {
  */
 export interface Engine extends Reader {
   readonly readOnly: boolean
+  readonly evicts: boolean
+  /** Whether another process commits this one's writes, so that other writes may come between any two commits. */
+  readonly isClient?: boolean
+  /** Whether other processes may be writing too. */
+  readonly isShared?: boolean
   /** An empty batch, to be filled and submitted, or used in a `write`, before the turn ends. */
   newBatch(): Batch
   /** Commits a batch that depends on no read, atomically, with the other writes of this turn. */
@@ -114,6 +123,13 @@ export interface Engine extends Reader {
    * If they are all of one key, naming it spares them from waiting for writes of other keys.
    */
   reading<T>(reads: (reader: Reader) => T, table?: TableName, key?: Bytes): Promise<T>
+  /**
+   * For a transaction that has met a conflict: has other processes leave alone, for a while, what it read. Resolves to
+   * what ends that. It only saves work, and no result depends on it.
+   */
+  claim?(conditions: Conditions, lengthMs: number): Promise<() => void>
+  /** For several synchronous reads that must see one state, where each of the engine's own may see a later one. */
+  stateNow?(): Reader
   view(): View
   /** A view that is ready. A read-only store first catches up, if the owner will keep what the view needs. */
   pinnedView(): Promise<View>

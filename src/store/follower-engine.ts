@@ -2,6 +2,7 @@ import { hasCode, SegstoreError } from '../errors.js'
 import type { Disk } from '../io/disk.js'
 import { runInSlices, runSteps, type Steps } from '../io/turns.js'
 import type { Page, Span } from '../keys/span.js'
+import type { Notice } from '../log/bulletin.js'
 import { type Log, overtaken } from '../log/log.js'
 import { BaseEngine, EngineView } from './base-engine.js'
 import type { Engine, View } from './engine.js'
@@ -9,7 +10,7 @@ import { Follower, type FollowOptions } from './follower.js'
 import type { Housekeeper } from './keyspace/housekeeper.js'
 import type { Keyspace } from './keyspace/keyspace.js'
 import type { Fetcher } from './read/fetches.js'
-import { Lookup } from './read/lookup.js'
+import { Lookup, type LookupOptions } from './read/lookup.js'
 import { type Bytes, ForwardingReader, type Location, type Reader, type TableName } from './read/reader.js'
 import { Values } from './read/values.js'
 import { Batch } from './write/batch.js'
@@ -18,7 +19,7 @@ import { Batch } from './write/batch.js'
 const READ_ATTEMPTS = 20
 const VIEW_READ_ATTEMPTS = 3
 
-export interface FollowerOptions extends FollowOptions {
+export interface FollowerOptions extends FollowOptions, Pick<LookupOptions, 'onRead'> {
   cacheBytes: number
   loadFetcher?: (log: () => Log) => Promise<Fetcher>
   /** Asks the owner to free nothing until the function that it gives is called. Undefined if no owner answers. */
@@ -56,6 +57,7 @@ class PersistentReader extends ForwardingReader {
 /** A read-only store. It stays as it is until it is refreshed, or a read finds that the owner has freed its data. */
 export class FollowerEngine extends BaseEngine implements Engine {
   readonly readOnly = true
+  readonly evicts = false
   private current: Lookup
   private readonly persistent: Reader
   private refreshing: Steps<void> | undefined
@@ -77,7 +79,7 @@ export class FollowerEngine extends BaseEngine implements Engine {
       loadFetcher && (() => loadFetcher(() => values.log)),
     )
     super(values)
-    this.current = new Lookup(follower.keyspace, values, this.key)
+    this.current = new Lookup(follower.keyspace, values, this.key, { onRead: options.onRead })
     this.persistent = new PersistentReader(
       () => this.wholeState(),
       (read) => this.catchingUp(READ_ATTEMPTS, read),
@@ -145,8 +147,13 @@ export class FollowerEngine extends BaseEngine implements Engine {
 
   refreshNow(): void {
     this.checkOpen()
-    if (this.refreshing) runSteps(this.refreshSteps())
-    runSteps(this.refreshSteps())
+    runSteps(this.catchUp())
+  }
+
+  /** Applies every commit that was written before the notice was read, or with none, before this call. */
+  *catchUp(notice?: Notice): Steps<void> {
+    if (this.refreshing) yield* this.refreshSteps()
+    yield* this.refreshSteps(notice)
   }
 
   async close(): Promise<void> {
@@ -210,19 +217,19 @@ export class FollowerEngine extends BaseEngine implements Engine {
   }
 
   /** Drives the refresh that is under way, or a new one. Any number of callers may drive the same. */
-  private *refreshSteps(): Steps<void> {
-    const steps = (this.refreshing ??= this.catchUpOrReload())
+  private *refreshSteps(notice?: Notice): Steps<void> {
+    const steps = (this.refreshing ??= this.catchUpOrReload(notice))
     while (this.refreshing === steps && !steps.next().done) yield
   }
 
-  private *catchUpOrReload(): Steps<void> {
+  private *catchUpOrReload(notice?: Notice): Steps<void> {
     try {
-      if (yield* this.follower.catchUp()) return
+      if (yield* this.follower.catchUp(notice)) return
       const old = this.follower
       const { disk, directory, geometry, epoch } = old.keyspace.log
       this.follower = yield* Follower.load(disk, directory, this.options, geometry.salt)
       this.values.log = this.log
-      this.current = new Lookup(this.keyspace, this.values, this.key)
+      this.current = new Lookup(this.keyspace, this.values, this.key, { onRead: this.options.onRead })
       if (this.log.epoch !== epoch) this.values.dropCache()
       old.housekeeper.stop()
       if (old.keyspace.history.hasViews) this.retired.add(old)

@@ -3,10 +3,12 @@ import type { Checkpoint } from '../format/checkpoint.js'
 import type { SavedIndex } from '../format/saved-keyspace.js'
 import type { Disk } from '../io/disk.js'
 import type { Steps } from '../io/turns.js'
+import type { Notice } from '../log/bulletin.js'
 import { checkpointStamp, readCheckpoint } from '../log/checkpoint-files.js'
-import { notAStore } from '../log/directory.js'
+import { notAStore, replaced } from '../log/directory.js'
 import { Log } from '../log/log.js'
 import { Segment } from '../log/segment.js'
+import { readAnnounced, type TailPart } from '../log/tail.js'
 import { Housekeeper } from './keyspace/housekeeper.js'
 import type { Keyspace, KeyspaceOptions } from './keyspace/keyspace.js'
 import { Sweeper } from './keyspace/sweeper.js'
@@ -16,13 +18,15 @@ import { CHECKPOINTS_TO_CATCH_UP, readMovingTail, restore } from './recovery/res
 export interface FollowOptions extends Pick<KeyspaceOptions, 'indexBytes' | 'isBulk'> {
   /** For tools: gets damage, and the store opens without what that hides. */
   onDamage?: (damage: SegstoreError) => void
+  /** For a client, which knows that a new owner has gone on from the same log, and not from a restored copy. */
+  acrossOwners?: boolean
 }
 
 /**
  * A keyspace that follows another process's log. It takes no lock, and writes nothing to the store.
  *
  * It applies the owner's commits as recovery would. Once it has missed some, because their segments have been freed,
- * or there is a new owner, it can follow no further, and the store has to be loaded anew.
+ * or a new owner has not kept them all, it can follow no further, and the store has to be loaded anew.
  */
 export class Follower {
   readonly housekeeper: Housekeeper
@@ -33,34 +37,45 @@ export class Follower {
   private stamp = ''
 
   static *load(disk: Disk, directory: string, options: FollowOptions, salt?: number): Steps<Follower> {
-    const { indexBytes, isBulk, onDamage } = options
+    const { indexBytes, isBulk, onDamage, acrossOwners = false } = options
     const latest = (): Checkpoint => readCheckpoint(disk, directory)
     const first = latest()
     if (first.epoch === 0) throw notAStore(directory, 'its creation was cut short', 'Open it for writing once.')
-    if (salt !== undefined && salt !== first.geometry.salt) {
-      throw notAStore(directory, 'another has taken its place', 'Open it again.')
-    }
+    if (salt !== undefined && salt !== first.geometry.salt) throw replaced(directory)
     const openLog = (checkpoint: Checkpoint): Log => new Log(disk, directory, checkpoint, 'read', latest)
     try {
       const restored = yield* restore(first, { openLog, keyspaceOptions: () => ({ indexBytes, isBulk }), onDamage })
       const [damage] = restored.indexDamage
       if (damage) process.emitWarning(`${damage} The keys were read from the log instead, which loses nothing.`)
-      return new Follower(restored.keyspace)
+      return new Follower(restored.keyspace, acrossOwners, restored.tail.commits.at(-1))
     } catch (error) {
       throw ioError(error, 'read the store')
     }
   }
 
-  private constructor(readonly keyspace: Keyspace) {
+  private constructor(
+    readonly keyspace: Keyspace,
+    private readonly acrossOwners: boolean,
+    /** The last commit that was applied, unless a checkpoint covered it. */
+    private lastParts: TailPart[] | undefined,
+  ) {
     this.sweeper = new Sweeper(keyspace)
     this.housekeeper = new Housekeeper(keyspace, this.sweeper)
     this.replayer = new Replayer(keyspace)
   }
 
-  /** Returns false if the store must be loaded anew. Between two steps, the keyspace is as of a whole commit. */
-  *catchUp(): Steps<boolean> {
+  /**
+   * Returns false if the store must be loaded anew. Between two steps, the keyspace is as of a whole commit.
+   * With the owner's notice, it need look only at the heads, unless a segment has been opened.
+   */
+  *catchUp(notice?: Notice): Steps<boolean> {
     const { log } = this.keyspace
     try {
+      if (this.isWhole && notice?.epoch === log.epoch && notice.nextSegmentId === log.nextSegmentId) {
+        yield* this.replayAll(readAnnounced(log, notice.commit))
+        // A commit is announced just before it is written.
+        if (log.lastCommit >= notice.commit - 1) return true
+      }
       let stamp = checkpointStamp(log.disk, log.directory)
       for (let firstGeneration: number | undefined; ;) {
         if (!(yield* this.rollForward(stamp === this.stamp ? undefined : log.latest!()))) return false
@@ -86,7 +101,10 @@ export class Follower {
   private *rollForward(checkpoint: Checkpoint | undefined): Steps<boolean> {
     const { log } = this.keyspace
     if (!this.isWhole) return false
-    if (checkpoint && (checkpoint.epoch !== log.epoch || checkpoint.geometry.salt !== log.geometry.salt)) return false
+    if (checkpoint && checkpoint.geometry.salt !== log.geometry.salt) return false
+    const hasNewOwner = checkpoint !== undefined && checkpoint.epoch !== log.epoch
+    if (hasNewOwner && !this.mayFollowInto(checkpoint.epoch)) return false
+    if (hasNewOwner) log.epoch = checkpoint.epoch
     const rows = new Map(checkpoint?.rows.map((row) => [row.id, row]))
     const hasLeftSlot = (segment: Segment): boolean =>
       !!checkpoint &&
@@ -95,15 +113,29 @@ export class Follower {
     if (checkpoint) for (const segment of log.rows().filter(hasLeftSlot)) log.shards[segment.shard].vacate(segment)
     for (const shard of log.shards) shard.measure()
 
-    const tail = readMovingTail(log, false)
-    for (const parts of tail.commits) {
+    const tail = readMovingTail(log, false, hasNewOwner ? keptByRecovery(checkpoint) : undefined)
+    yield* this.replayAll(tail.commits)
+    if (tail.damage || log.lastCommit < (checkpoint?.commit ?? 0)) return false
+    return !checkpoint || (yield* this.adopt(checkpoint, log.rows().filter(hasLeftSlot), rows))
+  }
+
+  private *replayAll(commits: readonly TailPart[][]): Steps<void> {
+    for (const parts of commits) {
       this.isWhole = false
-      this.replayer.replay(parts)
+      this.replayer.replay((this.lastParts = parts))
       this.isWhole = true
       yield
     }
-    if (tail.damage || log.lastCommit < (checkpoint?.commit ?? 0)) return false
-    return !checkpoint || (yield* this.adopt(checkpoint, log.rows().filter(hasLeftSlot), rows))
+  }
+
+  /** After a failed sync, recovery may drop commits that were in the page cache. It erases those that it drops. */
+  private mayFollowInto(epoch: number): boolean {
+    const { log } = this.keyspace
+    const isKept = ({ segment, summary }: TailPart): boolean => {
+      const found = log.readerFor(segment).next(summary.offset - summary.paddingBytes)
+      return found?.commit === summary.commit && found.epoch === summary.epoch
+    }
+    return this.acrossOwners && epoch > log.epoch && (this.lastParts ?? []).every(isKept)
   }
 
   private *adopt(
@@ -147,5 +179,13 @@ export class Follower {
     const { nextSegmentId, heads } = saved.covered
     const ends = new Map(heads.map(({ id, entries }) => [id, entries]))
     this.keyspace.index.adopt(saved, (id, ordinal) => id < nextSegmentId && ordinal < (ends.get(id) ?? Infinity))
+  }
+}
+
+/** How far the commits of earlier owners count. */
+function keptByRecovery({ commit, nextSegmentId, recovered }: Checkpoint): Checkpoint['recovered'] {
+  return {
+    commit: Math.max(commit, recovered?.commit ?? 0),
+    nextSegmentId: Math.max(nextSegmentId, recovered?.nextSegmentId ?? 0),
   }
 }

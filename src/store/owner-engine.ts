@@ -11,6 +11,8 @@ import type { Bytes, Location, Reader, TableName } from './read/reader.js'
 import { Eviction, type IsCache } from './space/eviction.js'
 import { type Helpers, Room } from './space/room.js'
 import type { Batch } from './write/batch.js'
+import { type Claims, OWNER } from './write/claims.js'
+import type { Conditions } from './write/conditions.js'
 import { LogDestination } from './write/log-destination.js'
 import { CallQueue } from './write/queue.js'
 import type { Call } from './write/waiting-calls.js'
@@ -62,6 +64,14 @@ export class OwnerEngine extends BaseEngine implements Engine {
     return this.eviction !== undefined
   }
 
+  get isShared(): boolean {
+    return this.parts.bulletin.isUp
+  }
+
+  get claims(): Claims {
+    return this.queue.claims
+  }
+
   newBatch(): Batch {
     return this.queue.newBatch()
   }
@@ -74,6 +84,19 @@ export class OwnerEngine extends BaseEngine implements Engine {
     if (this.closing) return Promise.reject(closedError())
     if (typeof options === 'boolean') return this.queue.write(prepare, options)
     return this.queue.write(prepare, options.sync ?? false, options.footprint)
+  }
+
+  /** As `write`, for a client. It may go before the owner's own calls while those wait for a claim. */
+  writeForGuest<T>(prepare: (writer: Writer) => T, { sync = false, footprint }: WriteOptions): Promise<T> {
+    if (this.closing) return Promise.reject(closedError())
+    return this.queue.write(prepare, sync, footprint, (call) => (call.isGuest = true))
+  }
+
+  async claim(conditions: Conditions, lengthMs: number): Promise<() => void> {
+    if (!this.isShared) return () => {}
+    const { granted, end } = this.claims.take(OWNER, conditions, lengthMs)
+    await granted
+    return end
   }
 
   reading<T>(reads: (reader: Reader) => T, table?: TableName, key?: Bytes): Promise<T> {
@@ -125,6 +148,12 @@ export class OwnerEngine extends BaseEngine implements Engine {
     return this.settled().then(() => this.parts.syncer.sync())
   }
 
+  /** Commits what can be, now. Returns whether no call is left waiting, and no view open. */
+  fallIdle(): boolean {
+    this.queue.flush(true)
+    return this.queue.isEmpty && !this.keyspace.history.hasViews
+  }
+
   /** For the end of the process, when nothing asynchronous will run again. */
   syncNow(): void {
     this.queue.flush(true)
@@ -171,6 +200,7 @@ export class OwnerEngine extends BaseEngine implements Engine {
 
   private async finish(earlierCalls: Promise<void>, endCleaning: () => Promise<void>): Promise<void> {
     const { checkpointer, syncer } = this.parts
+    this.claims.stop()
     await earlierCalls
     await this.values.fetches.settled()
     this.isClosed = true
@@ -181,7 +211,8 @@ export class OwnerEngine extends BaseEngine implements Engine {
     try {
       this.housekeeper.sweepBriefly()
       this.housekeeper.stop()
-      if (!this.log.failure) await this.saveIndex()
+      // Clients are waiting, and the next owner goes on with the index.
+      if (!this.log.failure && !this.isShared) await this.saveIndex()
       // Recovery stamps freed slots only after a crash, so the round that says "closed" must free none.
       await checkpointer.settled()
       await checkpointer.save(true)

@@ -1,4 +1,5 @@
 import { runInSlices, type Steps } from '../io/turns.js'
+import { Bulletin } from '../log/bulletin.js'
 import type { CheckpointFiles } from '../log/checkpoint-files.js'
 import type { Log } from '../log/log.js'
 import { Space } from '../log/space.js'
@@ -36,6 +37,7 @@ export class OwnerParts {
   readonly log: Log
   readonly space: Space
   readonly syncer: Syncer
+  readonly bulletin: Bulletin
   readonly values: Values
   readonly committer: Committer
   readonly checkpointer: Checkpointer
@@ -57,7 +59,8 @@ export class OwnerParts {
     const space = new Space(log, files, new KeyspaceOverheads(keyspace, index.files.isWritable))
     const syncer = new Syncer(log)
     const values = new Values(log, cacheBytes, () => loadFetcher(log))
-    const committer = new Committer(keyspace, space, syncer)
+    const bulletin = new Bulletin(log)
+    const committer = new Committer(keyspace, space, syncer, bulletin)
     const bitsSaver = new BitsSaver(keyspace, sweeper, committer, placement)
     const checkpointer = new Checkpointer({ keyspace, files, syncer, space, bitsSaver, mayUpgrade })
     // A failed checkpoint is kept by the log, and the next write reports it.
@@ -71,6 +74,7 @@ export class OwnerParts {
     this.log = log
     this.space = space
     this.syncer = syncer
+    this.bulletin = bulletin
     this.values = values
     this.committer = committer
     this.checkpointer = checkpointer
@@ -114,6 +118,12 @@ export class OwnerParts {
     await runInSlices(this.log.disk, work(), onProgress)
   }
 
+  /** While there are clients, one of them may have to recover the store at any moment, and should do so quickly. */
+  shortenRecovery(): void {
+    if (!this.bulletin.isUp) return
+    this.saveIndexIfBehind('idle')
+  }
+
   /** Starts to write the front as a run, if that would spare the next open much reading. */
   saveIndexIfBehind(occasion: 'idle' | 'close'): void {
     const { index, records } = this.keyspace
@@ -132,6 +142,7 @@ export class OwnerParts {
     this.values.dropCache()
     this.committer.release()
     this.mover.release()
+    this.bulletin.close()
     this.keyspace.close()
     this.files.close()
   }

@@ -1,5 +1,4 @@
-import type { ReachedStore } from '../session/client/reach.js'
-import { openSession } from '../session/open-session.js'
+import { shareStore } from '../session/client/shared-session.js'
 import type { KeyRange, TableName } from '../store/engine.js'
 import { Source } from './source.js'
 
@@ -7,15 +6,15 @@ import { Source } from './source.js'
 const BATCH_BYTES = 32 * 1024
 const TOMBSTONE_OVERHEAD_BYTES = 32
 
-/** Deletes, in many commits, the keys that the range holds now. Returns how many. */
+/** Deletes, in many commits, the keys of a range. Returns how many. */
 export async function deleteRange(
-  store: ReachedStore,
+  directory: string,
   table: TableName,
   range: KeyRange,
   { signal, onProgress }: { signal?: AbortSignal; onProgress: (deleted: number) => void },
 ): Promise<number> {
   // Only keys are read, so nothing is pinned, and the cleaner can make room for the deletes.
-  const follower = store.session ? undefined : await openSession(store.directory, { readOnly: true, cacheBytes: 0 })
+  const store = await shareStore(directory, { cacheBytes: 0 })
   let deleted = 0
   let bytes = 0
   const keys: Buffer[] = []
@@ -25,7 +24,7 @@ export async function deleteRange(
     bytes = 0
   }
   try {
-    for await (const { key } of new Source((follower ?? store.session!).engine).locations(table, range)) {
+    for await (const { key } of new Source(store.engine).locations(table, range)) {
       if (signal?.aborted) break
       keys.push(key)
       bytes += key.length + TOMBSTONE_OVERHEAD_BYTES
@@ -36,6 +35,6 @@ export async function deleteRange(
     if (signal?.aborted) throw new Error('Interrupted.')
     return deleted
   } finally {
-    await follower?.close()
+    await store.close()
   }
 }

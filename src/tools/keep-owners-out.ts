@@ -4,7 +4,8 @@ import { messageOf, SegstoreError } from '../errors.js'
 import type { Lock } from '../io/disk.js'
 import { atExit } from '../io/exit.js'
 import { realDisk } from '../io/real-disk.js'
-import { OWNER_FILE, writeHolder } from '../session/owner/holder.js'
+import { OWNER_FILE } from '../log/directory.js'
+import { writeHolder } from '../session/owner/holder.js'
 import { takeLock } from '../session/owner/take-lock.js'
 import { tracer } from '../trace.js'
 
@@ -13,7 +14,7 @@ export async function keepOwnersOut(directory: string): Promise<Lock> {
   const lock = await takeLock(realDisk, directory, 'tool').catch(refuseBesideOwner)
   const path = join(directory, OWNER_FILE)
   const before = ifPossible(() => readFileSync(path))
-  if (before) writeHolder(realDisk, directory, { pid: process.pid, role: 'tool' })
+  if (before) writeHolder(realDisk, directory, 'tool')
   const release = (): void => {
     cancelAtExit()
     if (before) ifPossible(() => writeFileSync(path, before))

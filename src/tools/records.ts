@@ -1,6 +1,7 @@
 // The lines of an export, in both directions. docs/backup.md describes them.
 import { checkKey, checkName } from '../api/checks.js'
 import { isIndexTable } from '../api/raw-writes.js'
+import { RECEIPTS } from '../store/client/receipts.js'
 import type { RawChange } from '../control/protocol.js'
 import { isDirectory, isSymlink, PERMISSION_BITS, type Inode, type RawName } from '../files/layout.js'
 import { COMPRESSED } from '../format/entry.js'
@@ -35,7 +36,8 @@ export type ExportRecord = Put | TreeNode | Data | { type: 'start'; files: boole
 
 const isFileTable = (table: TableName): boolean => table.startsWith(`${INTERNAL_TABLE_PREFIX}files.`)
 /** Files travel by their paths, and indexes are rebuilt. */
-export const travelsAsKeys = (table: TableName): boolean => !isFileTable(table) && !isIndexTable(table)
+export const travelsAsKeys = (table: TableName): boolean =>
+  !isFileTable(table) && !isIndexTable(table) && table !== RECEIPTS
 
 export interface EntryLine extends BytesField<'key' | 'value'> {
   table?: string

@@ -60,18 +60,26 @@ t.test('mkdir, put, mv and rm, with a name that starts with a dash', async (t) =
   t.match(await fsTool('put', scratch(), scratch(), '/x'), { status: 1, stderr: /^segstore: ENOENT[^\n]*\n$/ })
 })
 
-t.test('ls and cat work beside a live owner', async (t) => {
+t.test('ls, cat, mkdir, mv and rm work beside a live owner', async (t) => {
   const { fs, directory } = await openFiles(t)
   await fs.writeFile('/file', noise(1, MiB))
   t.match((await fsTool('ls', directory, '-l')).stdout, /^-rw-r--r-- +1048576 +20\S+Z +file\n$/)
   await fs.symlink('.', '/here')
   t.equal((await fsTool('ls', directory, '/here')).stdout, 'file\nhere\n')
-  t.match(await fsTool('rm', directory, '/file'), {
-    status: 1,
-    stderr: /Close it there first(?!.*readOnly).*SEGSTORE_LOCKED/,
-  })
   t.ok(noise(1, MiB).equals((await fsTool('cat', directory, '/file')).bytes))
   t.match(await fsTool('cat', directory, '/here'), { status: 1, stderr: /\/here is a directory/ })
+
+  const held = await fs.open('/file')
+  for (const [command, ...paths] of [
+    ['mkdir', '/d'],
+    ['mv', '/here', '/d/here'],
+    ['rm', '/file'],
+  ]) {
+    t.match(await fsTool(command, directory, ...paths), { status: 0, stderr: /^$/ }, command)
+  }
+  t.same(await fs.readdir('/', { recursive: true }), ['d', 'd/here'])
+  t.ok(noise(1, MiB).equals(await held.readFile()), 'a file that the application has open outlasts its name')
+  await held.close()
 })
 
 t.test('get writes nothing outside its target', async (t) => {

@@ -9,7 +9,6 @@ import { copyOut } from '#src/files/copy-out.js'
 import { files } from '#src/files/index.js'
 import { volumeOf } from '#src/files/volume.js'
 import { open } from '#src/index.js'
-import { withStore } from '#src/session/client/reach.js'
 import { deleteRange } from '#src/tools/delete-range.js'
 import { startDaemon, untilStatus } from '../support/daemon.js'
 import { DAEMON, startNode, TOOL, until } from '../support/processes.js'
@@ -50,11 +49,9 @@ t.test('a range that is interrupted counts what it deleted', async (t) => {
   const stop = new AbortController()
   let deleted
   const onProgress = (count) => ((deleted = count), stop.abort())
-  await withStore(directory, async (store) => {
-    await t.rejects(deleteRange(store, '', {}, { signal: stop.signal, onProgress }), /Interrupted/)
-    t.ok(deleted < 3000)
-    t.equal(await deleteRange(store, '', {}, { onProgress() {} }), 3000 - deleted)
-  })
+  await t.rejects(deleteRange(directory, '', {}, { signal: stop.signal, onProgress }), /Interrupted/)
+  t.ok(deleted < 3000)
+  t.equal(await deleteRange(directory, '', {}, { onProgress() {} }), 3000 - deleted)
 })
 
 function tree() {

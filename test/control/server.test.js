@@ -8,6 +8,7 @@ import t from 'tap'
 import { ControlClient } from '#src/control/client.js'
 import { encodeFrame, FrameReader } from '#src/control/frames.js'
 import { MAX_CALLS_IN_FLIGHT, PROTOCOL } from '#src/control/protocol.js'
+import { pidSpace } from '#src/session/owner/holder.js'
 import { assertThinned, openUncleaned, untilStatus, wastefulStore } from '../support/daemon.js'
 import { until } from '../support/processes.js'
 import { seedFor } from '../support/random.js'
@@ -37,7 +38,7 @@ t.test('the socket is private whatever the umask, works in a deep directory, and
   const other = await openUncleaned(deep).finally(() => process.umask(umask))
   t.equal(statSync(join(deep, 'control.sock')).mode & 0o777, 0o600)
   const client = await ControlClient.connect(deep)
-  t.same(client.owner, { protocol: PROTOCOL.newest, pid: process.pid, role: 'application' })
+  t.same(client.owner, { protocol: PROTOCOL.newest, pid: process.pid, role: 'application', pidSpace: pidSpace() })
   const waiting = t.rejects(client.call('segwait', 2 ** 40), { code: 'SEGSTORE_CLOSED' })
   await client.call('sync')
   await other.close()

@@ -95,6 +95,12 @@ export class Index {
     )
   }
 
+  get droppedElsewhere(): string {
+    const cause = 'another process writes to the table without declaring it the same way, and so drops it'
+    const cost = this.unique ? 'has to be built again before a put' : 'is not used for now, which makes find slow'
+    return `${this.#title} ${cost}: ${cause}. Declare the same indexes in every process.`
+  }
+
   get #title(): string {
     return `Index ${JSON.stringify(this.name)} of table ${JSON.stringify(this.table)}`
   }

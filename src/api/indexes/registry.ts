@@ -1,7 +1,20 @@
+import { SegstoreError } from '../../errors.js'
 import type { Engine, TableName, WriteOptions, Writer } from '../../store/engine.js'
 import { agreesOnSample, buildPage, isComplete, isEmpty, startBuild } from './build.js'
 import { type Index, indexedTable, isIndexTable } from './index.js'
 import { IndexingWriter, type KnownIndexes } from './indexing-writer.js'
+
+/** How long a process does without an index that another has dropped, or they would undo each other's work for ever. */
+const REST_MS = 60_000
+const MOST_BUILDS = 4
+
+/** One write's part in the building of an index. A batch that starts one may be dropped, and prepared again. */
+interface Build {
+  wasStarted: boolean
+  /** Whether the index has been seen unfinished since, so that all of it is newly made. */
+  isOwn: boolean
+  drops: number
+}
 
 const registries = new WeakMap<Engine, IndexRegistry>()
 
@@ -12,9 +25,14 @@ const registries = new WeakMap<Engine, IndexRegistry>()
  * - Whether an index exists, and how far its build has come, is read from the store by each write. So a write that is
  *   refused leaves nothing here to undo.
  * - A write that needs an index builds it first, a page a commit, and holds its place in the queue meanwhile.
+ * - The owner knows of every index that exists. It refuses a client's write that was made without knowing of one.
  */
 export class IndexRegistry {
   readonly #known: KnownIndexes = new Map()
+  /** The tables of the indexes that were there when last looked for. */
+  readonly #seen = new Set<TableName>()
+  /** By an index's table: when another process was last found to have dropped it. */
+  readonly #droppedAtMs = new Map<TableName, number>()
 
   static of(engine: Engine): IndexRegistry {
     const registry = registries.get(engine) ?? new IndexRegistry(engine)
@@ -23,11 +41,27 @@ export class IndexRegistry {
   }
 
   private constructor(private readonly engine: Engine) {
-    for (const storage of engine.tableNames().filter(isIndexTable)) this.#note(storage, undefined)
+    this.learn(engine.tableNames())
   }
 
-  /** If not, a write to the table may go straight to the engine. */
+  /** Takes note of those of these tables that belong to indexes, which another process may have made. */
+  learn(tables: Iterable<TableName>): void {
+    for (const storage of tables) {
+      if (isIndexTable(storage) && !this.#known.get(indexedTable(storage))?.has(storage)) this.#note(storage, undefined)
+    }
+  }
+
+  /** The tables of all indexes that these tables may have. */
+  storagesOf(tables: Iterable<TableName>): TableName[] {
+    return this.#known.size === 0 ? [] : [...tables].flatMap((table) => [...(this.#known.get(table)?.keys() ?? [])])
+  }
+
+  /** If not, a write to the table may go straight to the engine. A client may always be about to learn of an index. */
   mayIndex(table: TableName): boolean {
+    return this.knowsIndexOf(table) || this.engine.isClient === true
+  }
+
+  knowsIndexOf(table: TableName): boolean {
     return this.#known.has(table)
   }
 
@@ -42,12 +76,15 @@ export class IndexRegistry {
     prepare: (indexing: IndexingWriter, writer: Writer) => T,
     options: WriteOptions,
   ): Promise<T> {
-    for (const { storage, table } of indexes) if (!this.#known.get(table)?.has(storage)) this.#note(storage, undefined)
-    const started = new Set<Index>()
+    for (const { storage } of indexes) this.learn([storage])
+    const builds = indexes.map((): Build => ({ wasStarted: false, isOwn: false, drops: 0 }))
     let building: Index | undefined
     const result = this.engine.write((writer) => {
-      building = indexes.find((index) => !this.#isReady(writer, index, started.has(index)))
-      if (building) return this.#buildSome(writer, building, started) as T
+      const at = indexes.findIndex(
+        (index, nth) => !this.#isReady(writer, index, builds[nth].isOwn) && !this.#rests(writer, index, builds[nth]),
+      )
+      building = indexes[at] as Index | undefined
+      if (building) return this.#buildSome(writer, building, builds[at]) as T
       const indexing = new IndexingWriter(writer, this.#known)
       const outcome = prepare(indexing, writer)
       indexing.updateIndexes()
@@ -63,19 +100,39 @@ export class IndexRegistry {
     if (!writer.hasTable(index.storage) && isEmpty(writer, index.table)) {
       startBuild(writer, index)
       this.#note(index.storage, index)
+      this.#seen.delete(index.storage)
+      return true
     }
     if (!isComplete(writer, index)) return false
+    if (writer.isFirst) this.#seen.add(index.storage)
     if (this.#known.get(index.table)!.get(index.storage)) return true
     if (!writer.isFirst || !(isOwnBuild || agreesOnSample(writer, index))) return false
     this.#note(index.storage, index)
     return true
   }
 
-  #buildSome(writer: Writer, index: Index, started: Set<Index>): void {
+  /** Whether to do without an index, since another process drops it. Queries then search the table. */
+  #rests(writer: Writer, index: Index, build: Build): boolean {
+    const { storage, unique } = index
+    if (!this.engine.isShared || writer.hasTable(storage)) return false
+    const nowMs = this.engine.nowMs()
+    if (this.#seen.delete(storage)) {
+      if (!this.#droppedAtMs.has(storage)) process.emitWarning(index.droppedElsewhere)
+      this.#droppedAtMs.set(storage, nowMs)
+      this.#note(storage, index)
+      if (++build.drops === MOST_BUILDS) throw new SegstoreError('SEGSTORE_BUSY', index.droppedElsewhere)
+    }
+    return !unique && Math.abs(nowMs - (this.#droppedAtMs.get(storage) ?? -Infinity)) < REST_MS
+  }
+
+  #buildSome(writer: Writer, index: Index, build: Build): void {
     if (!writer.isFirst) return writer.waitForTurn()
-    if (!buildPage(writer, index)) {
+    if (buildPage(writer, index)) {
+      build.isOwn = build.wasStarted
+      this.#seen.add(index.storage)
+    } else {
       startBuild(writer, index)
-      started.add(index)
+      build.wasStarted = true
     }
     writer.goOnAfterCommit()
   }

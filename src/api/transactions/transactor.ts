@@ -1,5 +1,6 @@
 import { SegstoreError } from '../../errors.js'
 import { monotonicMs, sleep } from '../../io/timers.js'
+import { isOvertaken } from '../../log/log.js'
 import type { Writer } from '../../store/engine.js'
 import type { IndexingWriter } from '../indexes/indexing-writer.js'
 import type { StoreScope } from '../store-scope.js'
@@ -25,20 +26,26 @@ export class Transactor {
     let turn: Turn | undefined
     let quickestMs = Infinity
     for (let attempts = 1; attempts <= MAX_ATTEMPTS; attempts++) {
-      let attempt: Attempt
+      let attempt: Attempt | undefined
+      let endClaim: (() => void) | undefined
       try {
         this.store.assertOpen()
+        if (turn) endClaim = await this.store.engine.claim?.(turn.conditions, turn.lengthMs)
         attempt = new Attempt(this.store, await this.store.engine.pinnedView())
         const startMs = monotonicMs()
         const result = await runBody(body, attempt)
         quickestMs = Math.min(quickestMs, monotonicMs() - startMs)
         if (await this.#commit(attempt, turn, sync)) return result
+      } catch (error) {
+        // A full store cleans away what a client's view needs, once that has been overwritten. That is a conflict too.
+        if (!attempt || this.store.engine.readOnly || !isOvertaken(error)) throw error
       } finally {
+        endClaim?.()
         this.#turns.end(turn)
       }
-      // A conflict in one's own turn comes from plain writes, which take no turns: wait for a lull.
+      // A conflict in one's own turn comes from plain writes, which take no turns in this process: wait for a lull.
       if (turn) await sleep(Math.random() * attempts)
-      turn = { conditions: attempt.conditions, lengthMs: TURN_SLACK_MS + 2 * quickestMs }
+      turn = { conditions: attempt.conditions, lengthMs: TURN_SLACK_MS + (quickestMs < Infinity ? 2 * quickestMs : 0) }
       if (attempts < MAX_ATTEMPTS) await this.#turns.take(turn)
     }
     throw new SegstoreError(
@@ -61,7 +68,8 @@ export class Transactor {
       return true
     }
     this.store.assertOpen()
-    const options = { sync: sync || attempt.sync, footprint: changes }
+    const heldBytes = changes.reduce((sum, { bytes }) => sum + bytes, 0)
+    const options = { sync: sync || attempt.sync, footprint: changes, heldBytes }
     const isCommitted = await this.store.indexes.write([...attempt.indexes], prepare, options)
     if (isCommitted && changes.some(({ span }) => span)) await this.store.engine.swept()
     return isCommitted

@@ -26,7 +26,7 @@ function deleteAllIn(dir: string, table: TableName, range: KeyRange): Promise<nu
   const soFar = (): string =>
     deleted > 0 ? `Deleted ${counted(deleted, 'key')} so far; run it again for the rest.` : ''
   return attend({ dir, soFar, stopsItself: true }, (signal) =>
-    withStore(dir, (store) => deleteRange(store, table, range, { signal, onProgress })),
+    deleteRange(dir, table, range, { signal, onProgress }),
   ).finally(() => progress.stop())
 }
 

@@ -2,8 +2,10 @@
 // wait for the cleaner.
 import type { OpenMode, PathLike, StatOptions } from 'node:fs'
 import { hasCode } from '../../errors.js'
+import type { Reader } from '../../store/engine.js'
 import { encodeName, mayWrite, toFlags, toOptions, toPosition, type NameEncoding } from '../arguments.js'
 import { constants } from '../constants.js'
+import { readNow } from '../content.js'
 import { listNow } from '../directories.js'
 import { fileError, Refusal } from '../errors.js'
 import type { ReadFileOptions } from '../files.js'
@@ -25,27 +27,31 @@ import type { Tree } from './tree.js'
 
 type NameOptions = { encoding?: NameEncoding } | NameEncoding
 
-function attempt<T>(syscall: string, path: RawName | undefined, read: () => T): T {
-  try {
-    return read()
-  } catch (error) {
-    throw fileError(error, syscall, path)
-  }
-}
-
-function atPath<T>(syscall: string, path: PathLike, read: (raw: RawName) => T): T {
-  const raw = rawPath(path)
-  return attempt(syscall, raw, () => read(raw))
+function toReadingFlags(flag: OpenMode | null | undefined): number {
+  const flags = toFlags(flag ?? 'r')
+  if (mayWrite(flags) || flags & (constants.O_CREAT | constants.O_TRUNC)) throw notSupported('openSync')
+  return flags
 }
 
 export function synchronousOf(tree: Tree): Record<string, Call> {
   const { volume, descriptors } = tree
-  const { engine } = volume
+
+  function attempt<T>(syscall: string, path: RawName | undefined, read: (reader: Reader) => T): T {
+    try {
+      return volume.readNow(read)
+    } catch (error) {
+      throw fileError(error, syscall, path)
+    }
+  }
+
+  function atPath<T>(syscall: string, path: PathLike, read: (reader: Reader, raw: RawName) => T): T {
+    const raw = rawPath(path)
+    return attempt(syscall, raw, (reader) => read(reader, raw))
+  }
 
   function openHandle(path: PathLike, flag?: OpenMode | null): FileHandle {
-    const flags = toFlags(flag ?? 'r')
-    if (mayWrite(flags) || flags & (constants.O_CREAT | constants.O_TRUNC)) throw notSupported('openSync')
-    const { ino } = atPath('open', path, (raw) => findToOpen(engine, raw, flags) as Inode)
+    const flags = toReadingFlags(flag)
+    const { ino } = atPath('open', path, (reader, raw) => findToOpen(reader, raw, flags) as Inode)
     volume.holdNow(ino)
     return new FileHandle(volume, ino, flags)
   }
@@ -53,13 +59,27 @@ export function synchronousOf(tree: Tree): Record<string, Call> {
   function readFileSync(file: PathLike | number, options?: ReadFileOptions | BufferEncoding): Buffer | string {
     const { encoding, flag } = toOptions(options)
     const given = tree.openFile(file, 'read')?.handle
-    const handle = given ?? openHandle(file as PathLike, flag)
+    const content = given ? readRest(given) : readWhole(file as PathLike, toReadingFlags(flag))
+    return encoding && (encoding as string) !== 'buffer' ? content.toString(encoding) : content
+  }
+
+  function readRest(handle: FileHandle): Buffer {
+    const bytes = bufferForFile(attempt('read', undefined, (reader) => loadInode(reader, handle.ino).size))
+    return bytes.subarray(0, handle.readNow(bytes))
+  }
+
+  /** From one state, so that no other process can come between the finding and the reading. */
+  function readWhole(path: PathLike, flags: number): Buffer {
+    const [reader, { ino, size }] = atPath(
+      'open',
+      path,
+      (state, raw) => [state, findToOpen(state, raw, flags) as Inode] as const,
+    )
+    const bytes = bufferForFile(size)
     try {
-      const bytes = bufferForFile(attempt('read', undefined, () => loadInode(engine, handle.ino).size))
-      const content = bytes.subarray(0, handle.readNow(bytes))
-      return encoding && (encoding as string) !== 'buffer' ? content.toString(encoding) : content
-    } finally {
-      if (!given) void handle.close()
+      return bytes.subarray(0, readNow(reader, ino, bytes, 0))
+    } catch (error) {
+      throw fileError(error, 'read')
     }
   }
 
@@ -67,7 +87,10 @@ export function synchronousOf(tree: Tree): Record<string, Call> {
     (syscall: 'stat' | 'lstat'): Call =>
     (path: PathLike, options?: StatOptions & { throwIfNoEntry?: boolean }) => {
       try {
-        return inForm(new Stats(atPath(syscall, path, (raw) => resolve(engine, raw, syscall === 'stat'))), options)
+        return inForm(
+          new Stats(atPath(syscall, path, (reader, raw) => resolve(reader, raw, syscall === 'stat'))),
+          options,
+        )
       } catch (error) {
         if (options?.throwIfNoEntry === false && hasCode(error, 'ENOENT', 'ENOTDIR')) return undefined
         throw error
@@ -76,13 +99,13 @@ export function synchronousOf(tree: Tree): Record<string, Call> {
 
   function readdirSync(path: PathLike, options?: ReaddirOptions | NameEncoding): unknown[] {
     const all = toOptions(options)
-    return atPath('scandir', path, (raw) => toListing(raw, listNow(engine, raw, all.recursive ?? false), all))
+    return atPath('scandir', path, (reader, raw) => toListing(raw, listNow(reader, raw, all.recursive ?? false), all))
   }
 
-  const accessSync = (path: PathLike): void => void atPath('access', path, (raw) => resolve(engine, raw))
+  const accessSync = (path: PathLike): void => void atPath('access', path, (reader, raw) => resolve(reader, raw))
   const realpathSync = (path: PathLike, options?: NameOptions): string | Buffer =>
     encodeName(
-      atPath('realpath', path, (raw) => realPath(engine, raw)),
+      atPath('realpath', path, (reader, raw) => realPath(reader, raw)),
       toOptions(options).encoding,
     )
 
@@ -102,8 +125,8 @@ export function synchronousOf(tree: Tree): Record<string, Call> {
       }
     },
     readlinkSync: (path: PathLike, options?: NameOptions) =>
-      atPath('readlink', path, (raw) => {
-        const inode = resolve(engine, raw, false)
+      atPath('readlink', path, (reader, raw) => {
+        const inode = resolve(reader, raw, false)
         if (!isSymlink(inode)) throw new Refusal('EINVAL')
         return encodeName(inode.target, toOptions(options).encoding)
       }),
@@ -113,13 +136,12 @@ export function synchronousOf(tree: Tree): Record<string, Call> {
     closeSync: (fd: number) => void descriptors.get(fd, 'close').close(),
     fstatSync(fd: number, options?: StatOptions) {
       const { ino } = descriptors.get(fd, 'fstat').handle
-      return inForm(
-        new Stats(
-          attempt('fstat', undefined, () => loadInode(engine, ino)),
-          volume.hasName(ino),
-        ),
-        options,
+      const stats = attempt(
+        'fstat',
+        undefined,
+        (reader) => new Stats(loadInode(reader, ino), volume.hasName(reader, ino)),
       )
+      return inForm(stats, options)
     },
     readSync(fd: number, buffer: unknown, offset?: Span | number | null, length?: number, position?: number) {
       const span = typeof offset === 'object' && offset !== null ? offset : { offset, length, position }

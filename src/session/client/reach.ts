@@ -1,34 +1,44 @@
 import type { CleanReport, CleanRequest } from '../../cleaner/clean.js'
-import { ControlClient } from '../../control/client.js'
 import type { CallName, OwnerCalls, OwnerStatus, RawChange } from '../../control/protocol.js'
 import { closedError, hasCode } from '../../errors.js'
 import type { Settings } from '../../format/store-state.js'
 import type { SegmentInfo } from '../../format/usage.js'
 import { sleep } from '../../io/timers.js'
 import type { StoreStats } from '../../store/engine.js'
-import { cleanThrough } from '../full-clean.js'
-import { checkSavedOptions, type OpenOptions, type SavedOptions } from '../options.js'
+import { connectOrOwn, type Link, type LinkWiring } from '../link.js'
+import { checkDirectory, type CheckedOptions, checkOpenOptions, checkSavedOptions } from '../options.js'
+import { laterOptions, type OpenOptions, type SavedOptions } from '../options.js'
 import type { OwnerSession } from '../owner/owner-session.js'
-import { openSession } from '../open-session.js'
+import { completeWiring } from '../wiring.js'
 
-const ATTEMPTS = 100
-const RETRY_MS = 15
+const RETRY_MS = 10
+/** After giving way, a command leaves the lock to the application for this long. */
+const DEFER_MS = 3000
 
 /**
- * A store as a command has it: through its owner's socket, or else opened here. If the owner goes away during a call,
- * the store is reached anew and the call is made again, which every call can bear.
+ * A store that stays reached: through its owner's socket, or else opened here.
+ *
+ * - If the owner goes away during a call, the store is reached anew and the call is made again, which every call here
+ *   can bear.
+ * - A command that is the owner gives way to an application, and goes on as its client.
  */
 export class ReachedStore {
-  /** Set while this process is the owner. */
-  session: OwnerSession | undefined
-  private client: ControlClient | undefined
-  private reaching: Promise<void> | undefined
-  private isClosed = false
+  /** Undefined between two owners. */
+  link: Link | undefined
+  private reaching: Promise<Link> | undefined
+  private hasReached = false
+  private readonly closing = new AbortController()
 
   constructor(
     readonly directory: string,
-    private readonly options: OpenOptions,
+    protected readonly options: CheckedOptions,
+    protected readonly wiring: LinkWiring,
   ) {}
+
+  /** Set while this process is the owner. */
+  get session(): OwnerSession | undefined {
+    return this.link?.session
+  }
 
   /** Atomic. Gives false for each delete of a missing key. */
   write(changes: readonly RawChange[], sync = false, force = false): Promise<boolean[]> {
@@ -57,60 +67,110 @@ export class ReachedStore {
     return this.call('configure', checkSavedOptions(changes))
   }
 
-  clean(request: CleanRequest = {}): Promise<CleanReport> {
-    return this.persistently(() => this.session?.clean(request) ?? cleanThrough(this.client!, request))
+  /** An owner that gives way stops its cleaning, and the next goes on with it. */
+  async clean(request: CleanRequest = {}): Promise<CleanReport> {
+    const [report, link] = await this.persistently(async (link) => [await link.clean(request), link] as const)
+    if (!link.session || !link.ended.aborted || request.signal?.aborted || request.dryRun) return report
+    const rest = await this.clean(request)
+    return {
+      ...rest,
+      segmentsCleaned: report.segmentsCleaned + rest.segmentsCleaned,
+      movedBytes: report.movedBytes + rest.movedBytes,
+      freedBytes: report.freedBytes + rest.freedBytes,
+      diskBytesBefore: report.diskBytesBefore,
+    }
   }
 
   call<Name extends CallName>(name: Name, ...args: Parameters<OwnerCalls[Name]>): ReturnType<OwnerCalls[Name]> {
-    const here = (): Promise<unknown> | undefined =>
-      (this.session?.listener.answers[name] as ((...args: unknown[]) => Promise<unknown>) | undefined)?.(...args)
-    return this.persistently(() => here() ?? this.client!.call(name, ...args)) as ReturnType<OwnerCalls[Name]>
+    return this.persistently<unknown>((link) => link.call(name, ...args)) as ReturnType<OwnerCalls[Name]>
+  }
+
+  async persistently<T>(action: (link: Link) => Promise<T>): Promise<T> {
+    for (;;) {
+      const link = this.link ?? (await this.reach())
+      try {
+        return await action(link)
+      } catch (error) {
+        if (!hasCode(error, 'SEGSTORE_CLOSED') || (link.session && !link.ended.aborted)) throw error
+        await link.client?.untilGone()
+      }
+    }
+  }
+
+  reach(): Promise<Link> {
+    if (this.closing.signal.aborted) return Promise.reject(closedError())
+    return this.reaching ?? this.startReaching(this.connect(0))
   }
 
   async close(): Promise<void> {
-    this.isClosed = true
-    await this.reaching?.catch(() => {})
-    this.client?.close()
-    await this.session?.close()
+    this.closing.abort()
+    const link = await this.reaching?.catch(() => undefined)
+    this.link = undefined
+    await link?.close()
   }
 
-  reach(): Promise<void> {
-    return (this.reaching ??= this.connectOrOpen())
+  /** What the next link is made with. */
+  protected wiringFor(isFirst: boolean): LinkWiring {
+    return { ...this.wiring, expectsClients: !isFirst }
   }
 
-  private async persistently<T>(action: () => Promise<T>): Promise<T> {
-    for (let attempt = 1; ; attempt++) {
-      if (this.isClosed) throw closedError()
-      const reaching = this.reach()
-      await reaching
+  /** Runs before a new link is used. */
+  protected arrive(link: Link): Promise<void> {
+    return Promise.resolve(void link)
+  }
+
+  /** Runs before this process gives way. */
+  protected depart(session: OwnerSession): Promise<void> {
+    return Promise.resolve(void session)
+  }
+
+  /** Runs when the owner has gone. */
+  protected ownerGone(): void {}
+
+  /** A failure is not kept: the next call tries again. */
+  private startReaching(reaching: Promise<Link>): Promise<Link> {
+    reaching.catch(() => this.reaching === reaching && (this.reaching = undefined))
+    return (this.reaching = reaching)
+  }
+
+  private async connect(deferMs: number): Promise<Link> {
+    const { directory, hasReached } = this
+    const options = hasReached ? laterOptions(this.options) : this.options
+    for (; ; await sleep(RETRY_MS)) {
+      const wiring = { ...this.wiringFor(!hasReached), deferMs, signal: this.closing.signal }
+      const link = await connectOrOwn(directory, options, wiring)
       try {
-        return await action()
+        await this.arrive(link)
+        if (!link.client?.gone.aborted) return this.use(link)
       } catch (error) {
-        if (this.session || attempt === ATTEMPTS || !hasCode(error, 'SEGSTORE_CLOSED')) throw error
+        await link.close()
+        if (link.session || !hasCode(error, 'SEGSTORE_CLOSED')) throw error
       }
-      if (this.reaching === reaching) this.reaching = undefined
-      await sleep(RETRY_MS)
     }
   }
 
-  private async connectOrOpen(): Promise<void> {
-    this.client?.close()
-    this.client = await ControlClient.connect(this.directory)
-    if (this.client) return
-    try {
-      const options = { createIfMissing: false, ...this.options, readOnly: false }
-      this.session = (await openSession(this.directory, options, { role: 'tool' })) as OwnerSession
-    } catch (error) {
-      // Another process was quicker.
-      if (hasCode(error, 'SEGSTORE_LOCKED')) this.client = await ControlClient.connect(this.directory)
-      if (!this.client) throw error
+  private use(link: Link): Link {
+    const leave = (): void => {
+      if (this.closing.signal.aborted) return
+      this.link = this.reaching = undefined
+      if (link.session) void this.startReaching(this.giveWay(link.session))
+      else this.ownerGone()
     }
+    this.hasReached = true
+    link.ended.addEventListener('abort', leave)
+    return (this.link = link)
+  }
+
+  private async giveWay(session: OwnerSession): Promise<Link> {
+    await this.depart(session).finally(() => session.close())
+    return this.connect(DEFER_MS)
   }
 }
 
-/** `options` count only if the store has to be opened. */
+/** For a command. `options` count only if the store has to be opened. */
 export async function reachStore(directory: string, options: OpenOptions = {}): Promise<ReachedStore> {
-  const store = new ReachedStore(directory, options)
+  const checked = checkOpenOptions({ createIfMissing: false, ...options })
+  const store = new ReachedStore(checkDirectory(directory), checked, completeWiring({ role: 'tool', joins: 'any' }))
   await store.reach()
   return store
 }

@@ -6,18 +6,23 @@ import {
   type OwnerCalls,
   plainEntry,
   type RawChange,
+  READER_PATIENCE_BEATS,
   type Tidied,
   toFailure,
 } from '../../control/protocol.js'
 import { closedError, invalid } from '../../errors.js'
 import type { ArchiveJob, JobReport } from '../../format/archive-settings.js'
-import { INTERNAL_TABLE_PREFIX } from '../../store/engine.js'
+import { type Engine, INTERNAL_TABLE_PREFIX } from '../../store/engine.js'
 import { Pin } from '../../store/cleaning/pin.js'
 import type { OwnerEngine } from '../../store/owner-engine.js'
 import type { Session } from '../../store/session.js'
+import type { Guests } from './guests.js'
 
 export interface Answerable extends Session {
   readonly engine: OwnerEngine
+  /** The engine that knows this process's indexes and open files. */
+  readonly front: Engine
+  readonly guests: Guests
   runArchiveJob(job: ArchiveJob): Promise<JobReport>
   tidyArchive(signal?: AbortSignal): Promise<Tidied | null>
 }
@@ -30,16 +35,21 @@ export interface Attendance extends Holder {
   attachDaemon(pid: number): () => void
 }
 
-/** Silent heartbeats after which a client loses what it holds. A reader may block its event loop for long. */
+/** Silent heartbeats after which a client loses what it holds. */
 const DAEMON_PATIENCE_BEATS = 5
-const READER_PATIENCE_BEATS = 60
 
 /** How an owner answers one client. */
 export function answersFor(session: Answerable, here: Attendance, client: Client): OwnerCalls {
   const { engine } = session
   const { calls } = engine
   let pin: Pin | undefined
+  const front = (): Engine => {
+    if (here.isClosing || session.front.isClient) throw closedError()
+    return session.front
+  }
   return {
+    ...session.guests.answersFor(client),
+
     usage: (shard) => calls.usage(shard),
     goals: () => calls.goals(),
     segwait: async (timeoutMs) => {
@@ -67,8 +77,8 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
     }),
     stats: async () => engine.stats(),
     segments: async () => engine.segments(),
-    write: async (changes, sync, force) => applyRawChanges(engine, changes.map(checked), sync, force),
-    dropTable: async (table) => dropRawTable(engine, checkName(table, "A table's name")),
+    write: async (changes, sync, force) => applyRawChanges(front(), changes.map(checked), sync, force),
+    dropTable: async (table) => dropRawTable(front(), checkName(table, "A table's name")),
     sync: () => engine.sync(),
     configure: async (changes) => (Object.keys(changes).length > 0 ? session.configure(changes) : session.settings()),
     archive: (job) => session.runArchiveJob(job),
@@ -80,7 +90,7 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
       client.hold('pin', READER_PATIENCE_BEATS, () => calls.pin(held))
     },
     attachDaemon: async (pid) => client.hold('daemon', DAEMON_PATIENCE_BEATS, () => here.attachDaemon(pid)),
-    giveWay: async () => here.wanted.abort(),
+    giveWay: async () => void (here.role !== 'application' && here.wanted.abort()),
   }
 }
 

@@ -1,30 +1,37 @@
 import type { SpaceGoal } from '../../cleaner/calls.js'
 import type { Client, Owner } from '../../control/peer.js'
 import type { OwnerCalls, Role } from '../../control/protocol.js'
-import { ControlServer } from '../../control/server.js'
+import type { Listening, Sockets } from '../../control/sockets.js'
 import { messageOf } from '../../errors.js'
 import { clearInterval, setInterval } from '../../io/timers.js'
 import { type Answerable, answersFor, type Attendance } from './answers.js'
+import { pidSpace } from './holder.js'
 import type { InlineCleaner } from './inline-cleaner.js'
+import { type Joins, sharesOf } from './take-lock.js'
 
 const LOOK_INTERVAL_MS = 1000
 
-const THIS_PROCESS: Client = { gone: new AbortController().signal, hold: () => {} }
+const THIS_PROCESS: Client = { gone: new AbortController().signal, hold: () => {}, sendHeartbeats: () => {} }
 
 /** Where other processes reach an owner: its socket, and the daemons that have attached. */
 export class Listener implements Owner, Attendance {
   readonly pid = process.pid
-  /** Aborted when another process asks for the lock. Only a daemon heeds it. */
+  readonly role: Role
+  readonly greeting: Owner['greeting']
+  /** Aborted when another process asks for the lock. Only a daemon or a command heeds it. */
   readonly wanted = new AbortController()
   isClosing = false
-  private server: ControlServer | undefined
+  private server: Listening | undefined
   private readonly daemons = new Set<{ pid: number }>()
 
   constructor(
     private readonly session: Answerable,
     private readonly cleaner: InlineCleaner,
-    readonly role: Role,
-  ) {}
+    { role, joins }: { role: Role; joins: Joins },
+  ) {
+    this.role = role
+    this.greeting = { pid: this.pid, role, pidSpace: pidSpace(), shares: sharesOf(joins) }
+  }
 
   get daemonPid(): number | undefined {
     return [...this.daemons].at(-1)?.pid
@@ -40,12 +47,13 @@ export class Listener implements Owner, Attendance {
   }
 
   /** A store works without its socket, and must: a full disk may have no room for one. */
-  async open(): Promise<void> {
+  async open(sockets: Sockets): Promise<void> {
     const { directory } = this.session
     try {
-      this.server = await ControlServer.start(directory, this)
+      this.server = await sockets.listen(directory, this)
     } catch (error) {
-      const loss = 'Until it is opened again, the daemon and commands that write cannot reach it.'
+      const loss =
+        'Until it is opened again, the daemon, commands that write and processes that share it cannot reach it.'
       process.emitWarning(`The store in ${directory} has no control socket (${messageOf(error)}). ${loss}`)
     }
   }

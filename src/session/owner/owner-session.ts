@@ -1,14 +1,18 @@
 import { clean, type CleanReport, type CleanRequest } from '../../cleaner/clean.js'
 import type { PolicyName } from '../../cleaner/policies.js'
 import type { Role, Tidied } from '../../control/protocol.js'
+import type { Sockets } from '../../control/sockets.js'
 import { closedError, ioError } from '../../errors.js'
+import { recoverFiles } from '../../files/volume.js'
 import type { ArchiveJob, JobReport } from '../../format/archive-settings.js'
 import type { Settings } from '../../format/store-state.js'
 import type { Disk, Lock } from '../../io/disk.js'
 import { atExit } from '../../io/exit.js'
 import { realDisk } from '../../io/real-disk.js'
+import { clearInterval, setInterval } from '../../io/timers.js'
 import { findCheckpoint, readCheckpoint, type SoundCopy } from '../../log/checkpoint-files.js'
 import type { Log } from '../../log/log.js'
+import type { Engine } from '../../store/engine.js'
 import { OwnerEngine } from '../../store/owner-engine.js'
 import type { OwnerParts } from '../../store/owner-parts.js'
 import { create, recover } from '../../store/recovery/recovery.js'
@@ -16,17 +20,27 @@ import { Archiving, type Connect, loadFetcher } from '../archiving.js'
 import { startChildDaemon } from './child-daemon.js'
 import { Listener } from './listener.js'
 import { cleanFully } from '../full-clean.js'
-import { writeHolder } from './holder.js'
+import { Guests } from './guests.js'
+import { blankHolder, writeHolder, writePhase } from './holder.js'
 import { InlineCleaner } from './inline-cleaner.js'
 import { type CheckedOptions, checkSavedOptions, type SavedOptions } from '../options.js'
 import { savedEviction } from '../saved-eviction.js'
 import type { Answerable } from './answers.js'
 import { changedSettings, checkGeometry, newStore } from '../settings.js'
-import { takeLock } from './take-lock.js'
+import type { Joins } from './take-lock.js'
+
+const OPENING_BEAT_MS = 1000
 
 export interface OwnerWiring {
   disk: Disk
+  /** Undefined where no other process can be reached. */
+  sockets: Sockets | undefined
   role: Role
+  joins: Joins
+  /** The engine that this process's own calls go to, if it is not the owner's. */
+  front?: Engine | undefined
+  /** Whether the last owner had clients, as a process knows that was one. */
+  expectsClients?: boolean | undefined
   /** The object store, if not S3. */
   connect?: Connect | undefined
   /** Whether the store may be taken from format 1 to format 2. By default, only if no program of release 1 uses it. */
@@ -40,7 +54,9 @@ export interface OwnerWiring {
 /** A store that is open for writing. It holds the lock from before the first write until after the last. */
 export class OwnerSession implements Answerable {
   readonly engine: OwnerEngine
+  readonly front: Engine
   readonly listener: Listener
+  readonly guests: Guests
   private readonly cleaner: InlineCleaner
   private readonly archiving: Archiving
   private readonly log: Log
@@ -52,14 +68,35 @@ export class OwnerSession implements Answerable {
   private stopChildDaemon: (() => Promise<void>) | undefined
   private closing: Promise<void> | undefined
 
-  static async open(directory: string, options: CheckedOptions, wiring: OwnerWiring): Promise<OwnerSession> {
+  /** Takes over the lock, and lets go of it on a failure. */
+  static async open(
+    directory: string,
+    lock: Lock,
+    options: CheckedOptions,
+    wiring: OwnerWiring,
+  ): Promise<OwnerSession> {
+    const { disk, sockets, role } = wiring
+    const hadClients = writeHolder(disk, directory, role)
+    const expectsClients = hadClients || wiring.expectsClients
+    let beats = 0
+    const beating = sockets && setInterval(() => writePhase(disk, directory, `opening ${++beats}`), OPENING_BEAT_MS)
+    try {
+      return await OwnerSession.openLocked(directory, lock, options, { ...wiring, expectsClients })
+    } finally {
+      clearInterval(beating)
+    }
+  }
+
+  private static async openLocked(
+    directory: string,
+    lock: Lock,
+    options: CheckedOptions,
+    wiring: OwnerWiring,
+  ): Promise<OwnerSession> {
     const { disk, role } = wiring
-    prepareDirectory(disk, directory, options)
-    const lock = await takeLock(disk, directory, role)
     let parts: OwnerParts
     let wasClosed: boolean
     try {
-      writeHolder(disk, directory, { pid: process.pid, role })
       const found = findCheckpoint(disk, directory) ?? (await createStore(disk, directory, options))
       if (role !== 'application' && found.checkpoint.epoch > 0) {
         options = { ...options, ...savedEviction(found.checkpoint.settings) }
@@ -85,14 +122,16 @@ export class OwnerSession implements Answerable {
     private readonly parts: OwnerParts,
     private readonly lock: Lock,
     private readonly options: CheckedOptions,
-    { role, connect }: OwnerWiring,
+    private readonly wiring: OwnerWiring,
   ) {
     const { syncInterval: syncIntervalMs, evict, isCache } = options
     const isOnDuty = (): boolean => options.cleaner !== 'external' || this.listener.daemonPid !== undefined
     const cleaner = new InlineCleaner(parts, options.policy, options.cleaner !== 'external')
-    const archiving = new Archiving(parts, isOnDuty, connect)
+    const archiving = new Archiving(parts, isOnDuty, wiring.connect)
     this.engine = new OwnerEngine(parts, { syncIntervalMs, evict, isCache, helpers: { cleaner, archiving } })
-    this.listener = new Listener(this, cleaner, role)
+    this.front = wiring.front ?? this.engine
+    this.guests = new Guests(this.engine, this.front, wiring.expectsClients ?? false)
+    this.listener = new Listener(this, cleaner, wiring)
     this.cleaner = cleaner
     this.archiving = archiving
     this.log = parts.log
@@ -164,13 +203,18 @@ export class OwnerSession implements Answerable {
     if (this.archiving.isWanted) await this.archiving.archiver()
     await this.fitUnderCap()
     // The last owner did not get to what closing does.
-    if (!wasClosed) await this.cleaner.catchUp()
+    if (!wasClosed && !this.wiring.expectsClients) await this.cleaner.catchUp()
     await this.parts.catchUp(wasClosed)
     this.cleaner.start()
-    // Other processes cannot see a simulated disk.
-    if (this.log.disk !== realDisk) return
-    await this.listener.open()
-    if (cleaner === 'daemon') this.stopChildDaemon = startChildDaemon(this.directory, policy as PolicyName)
+    // A crash may have left blocks of nameless files. Every owner frees them, once it knows that no client has them open.
+    if (!this.wiring.expectsClients) await recoverFiles(this.engine)
+    const { disk, sockets } = this.wiring
+    if (!sockets) return
+    writePhase(disk, this.directory, 'open')
+    await this.listener.open(sockets)
+    this.guests.startGrace()
+    if (cleaner === 'daemon' && disk === realDisk)
+      this.stopChildDaemon = startChildDaemon(this.directory, policy as PolicyName)
   }
 
   /** Each round gives back room, which the next may need for its tombstones and moves. */
@@ -189,7 +233,9 @@ export class OwnerSession implements Answerable {
 
   private async finish(): Promise<void> {
     this.ending.abort()
+    if (this.wiring.sockets) writePhase(this.log.disk, this.directory, 'closing')
     this.listener.turnAwayNewClients()
+    this.guests.stop()
     const daemonEnded = this.stopChildDaemon?.()
     try {
       await this.engine.close(async () => {
@@ -199,7 +245,7 @@ export class OwnerSession implements Answerable {
         if (hasWritten) await this.parts.housekeeper.swept()
         await this.archiving.finish(hasWritten)
         await this.cleaner.stop()
-        if (hasWritten) await this.cleaner.catchUp()
+        if (hasWritten && !this.engine.isShared) await this.cleaner.catchUp()
       })
     } finally {
       this.cancelSyncAtExit()
@@ -211,7 +257,7 @@ export class OwnerSession implements Answerable {
 }
 
 /** Refuses, before anything is made or locked, a directory that holds something else and options that cannot work. */
-function prepareDirectory(disk: Disk, directory: string, options: CheckedOptions): void {
+export function prepareDirectory(disk: Disk, directory: string, options: CheckedOptions): void {
   if (!options.createIfMissing) return void readCheckpoint(disk, directory)
   if (findCheckpoint(disk, directory)) return
   newStore(options)
@@ -251,6 +297,6 @@ function recoverParts(
 }
 
 function release(disk: Disk, directory: string, lock: Lock): void {
-  writeHolder(disk, directory)
+  blankHolder(disk, directory)
   lock.release()
 }

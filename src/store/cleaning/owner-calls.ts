@@ -14,7 +14,7 @@ import type { Checkpointer } from '../recovery/checkpointer.js'
 import { spaceGoals } from '../space/goal.js'
 import type { Housekeeper } from '../keyspace/housekeeper.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
-import { clearTimeout, LONGEST_TIMER_MS, setTimeout } from '../../io/timers.js'
+import { clearTimeout, LONGEST_TIMER_MS, setTimeout, sleep } from '../../io/timers.js'
 import type { Mover } from './mover.js'
 import type { Pacer } from '../space/pacer.js'
 import type { Pin } from './pin.js'
@@ -138,13 +138,23 @@ export class OwnerCalls implements CleanerCalls {
 
   /** Keeps segments from being freed until the function that it returns is called, or the store would be full. */
   pin(pin: Pin): () => void {
-    if (this.takesPins) this.pins.add(pin)
+    if (this.takesPins || pin.isLasting) this.pins.add(pin)
     return () => void this.pins.delete(pin)
   }
 
-  /** Another process must not be able to fill the store. Breaks every pin, and takes none while `work` runs. */
+  /** Gives the clients' pins a moment to move on. Each is waited for once. Resolves to whether any has. */
+  async waitForPins(patienceMs: number): Promise<boolean> {
+    const { lastCommit } = this.log
+    const isInTheWay = (pin: Pin): boolean => this.pins.has(pin) && pin.commit < lastCommit
+    const awaited = [...this.pins].filter((pin) => pin.isLasting && !pin.wasWaitedFor && isInTheWay(pin))
+    for (let waitedMs = 0; waitedMs < patienceMs && awaited.some(isInTheWay); waitedMs++) await sleep(1)
+    for (const pin of awaited) pin.wasWaitedFor = isInTheWay(pin)
+    return !awaited.every(isInTheWay)
+  }
+
+  /** Another process must not be able to fill the store. No pin counts while `work` runs, and a reader's ends. */
   async withoutPins<T>(work: () => Promise<T>): Promise<T> {
-    this.pins.clear()
+    for (const pin of this.pins) if (!pin.isLasting) this.pins.delete(pin)
     this.takesPins = false
     try {
       return await work()
@@ -154,6 +164,7 @@ export class OwnerCalls implements CleanerCalls {
   }
 
   readonly pinnedBytesOf = (segment: Segment): number => {
+    if (!this.takesPins) return segment.pinnedBytes
     for (const pin of this.pins) if (pin.holds(segment)) return segment.writtenBytes - segment.liveBytes
     return segment.pinnedBytes
   }

@@ -15,6 +15,8 @@ export interface LookupOptions {
   asOfVersion?: number
   /** Whether to note which entries `get` has read, for eviction. */
   marksReads?: boolean
+  /** Gets each entry that `get` reads. A client tells the owner of them. */
+  onRead?: ((entry: Entry) => void) | undefined
 }
 
 /** Reads a keyspace: as it is now, or as it was at a moment that its history keeps. */
@@ -22,15 +24,17 @@ export class Lookup implements Reader {
   private readonly found = new Entry()
   private readonly asOfVersion: number
   private readonly marksReads: boolean
+  private readonly onRead: LookupOptions['onRead']
 
   constructor(
     private readonly keyspace: Keyspace,
     private readonly values: Values,
     private readonly key: Key,
-    { asOfVersion = NOW, marksReads = false }: LookupOptions = {},
+    { asOfVersion = NOW, marksReads = false, onRead }: LookupOptions = {},
   ) {
     this.asOfVersion = asOfVersion
     this.marksReads = marksReads
+    this.onRead = onRead
   }
 
   get(table: TableName, key: Bytes): Buffer | undefined {
@@ -38,6 +42,7 @@ export class Lookup implements Reader {
     if (!found) return undefined
     const { liveness } = this.keyspace
     if (this.marksReads && liveness.isLive(found.segment, found.ordinal)) liveness.setRead(found, true)
+    this.onRead?.(found)
     const stored = this.values.read(found.segment, found.offset, found.valueBytes)
     return found.flags & (CHUNKED | COMPRESSED) ? this.restore(found.table, found.version, found.flags, stored) : stored
   }

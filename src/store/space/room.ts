@@ -49,6 +49,7 @@ export class Room {
     (batch) => this.cleanFor(batch),
     () => this.helpers.archiving.makeRoom(),
     (batch) => this.waitForViews(batch),
+    async (batch) => (await this.parts.calls.waitForPins(VIEW_PATIENCE_MS)) && this.cleanFor(batch),
     // Another process must not be able to fill the store. A pin may have been in the way even if none is left now.
     (batch) => this.parts.calls.withoutPins(() => this.cleanFor(batch)),
     () => this.parts.space.reinstateRetired(),

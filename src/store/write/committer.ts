@@ -10,6 +10,7 @@ import { encodeSegmentHeader, SEGMENT_HEADER_BYTES } from '../../format/segment-
 import type { SummaryHeader } from '../../format/summary.js'
 import { NO_SLOT } from '../../format/usage.js'
 import { Key } from '../../keys/key.js'
+import type { Bulletin } from '../../log/bulletin.js'
 import type { Log } from '../../log/log.js'
 import { Segment } from '../../log/segment.js'
 import type { Shard } from '../../log/shard.js'
@@ -46,6 +47,7 @@ export class Committer {
     private readonly keyspace: Keyspace,
     private readonly space: Space,
     private readonly syncer: Syncer,
+    private readonly bulletin: Bulletin,
   ) {
     this.log = keyspace.log
     this.key = new Key(this.log.geometry.hashSeed)
@@ -65,6 +67,7 @@ export class Committer {
       // 2. Share them out among the log's heads, and secure the slots that this takes.
       const parts = this.plan(request, false) ?? (request.mayPack() ? this.plan(request, true) : undefined)
       if (!parts) return false
+      if (this.bulletin.isUp) this.bulletin.announce(parts.filter(({ head }) => !head).length)
 
       try {
         // 3. Number the commit, and write a partial segment to each head.

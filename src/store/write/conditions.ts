@@ -58,6 +58,19 @@ export class Conditions {
     })
   }
 
+  /** Whether both may rest on one key. Two ranges of a table are taken to. */
+  overlap(other: Conditions): boolean {
+    const scansTableOf = (a: Conditions, b: Conditions): boolean => {
+      const scanned = new Set(a.ranges.map(({ table }) => table))
+      return [...scanned].some((table) => b.keys.has(table)) || b.ranges.some(({ table }) => scanned.has(table))
+    }
+    for (const [table, versions] of this.keys) {
+      const others = other.keys.get(table)
+      if (others) for (const key of versions.keys()) if (others.has(key)) return true
+    }
+    return scansTableOf(this, other) || scansTableOf(other, this)
+  }
+
   /** Whether these changes would surely break a condition. Call it only once nothing more is added. */
   areTouchedBy(changes: readonly Change[]): boolean {
     const spans = (this.spans ??= spansByTable(this.ranges))

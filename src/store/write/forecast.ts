@@ -34,6 +34,10 @@ export class Forecast {
     private readonly outlook: Outlook,
   ) {}
 
+  get isEmpty(): boolean {
+    return this.decided.size === 0
+  }
+
   decideAll(): void {
     const { waiting, outlook, decided } = this
     // Calls are decided in order, and leave in order.
@@ -60,7 +64,7 @@ export class Forecast {
 
   /** For a call that has left the queue. */
   release(call: Call): void {
-    if (this.decided.size === 0 || !this.decided.delete(call)) return
+    if (!this.decided.delete(call)) return
     this.pledgedBytes -= call.pledgedBytes
     if (call.isView) this.waitingViews--
     if (this.decided.size > 0) return

@@ -31,6 +31,14 @@ export class Call {
   before: Pending | undefined = undefined
   /** What the queue has counted on the write to add to the store, on showing it to a synchronous read. */
   pledgedBytes = 0
+  /** Whether a client made it, so that it need not keep its place among the owner's own calls. */
+  isGuest = false
+  /** Whether it has waited for a claim. */
+  hasGivenWay = false
+  /** For a write that is prepared late: about how much it keeps in memory until then. */
+  heldBytes = 0
+  /** Whether it is expected to read nothing, so that a client need not catch up for it. */
+  isBlind = false
   hasFailed = false
   /** The result, or the error. */
   outcome: unknown = undefined
@@ -90,6 +98,7 @@ export class WaitingCalls {
   readonly arena = new Arena()
   /** Of the batches that wait. */
   bytes = 0
+  guests = 0
   private calls: Call[] = []
   private head = 0
   /** The calls before this position are prepared. */
@@ -107,6 +116,8 @@ export class WaitingCalls {
     private readonly nowMs: () => number,
     /** Throws for a batch that can never be committed. */
     private readonly admit: (batch: Batch) => void,
+    /** A client's writes are prepared only as they are sent, since the state under them keeps changing. */
+    private readonly preparesLate = false,
   ) {}
 
   get count(): number {
@@ -128,8 +139,9 @@ export class WaitingCalls {
     }
     if (call.batch) this.admit(call.batch)
     this.calls.push(call)
-    this.bytes += call.batch?.bytes ?? 0
-    if (this.preparedEnd === this.calls.length - 1) this.prepareThrough(this.count - 1)
+    this.bytes += call.batch?.bytes ?? call.heldBytes
+    if (call.isGuest) this.guests++
+    if (this.preparedEnd === this.calls.length - 1 && !this.preparesLate) this.prepareThrough(this.count - 1)
     if (!call.run) this.footprints.add(call)
   }
 
@@ -149,7 +161,10 @@ export class WaitingCalls {
   /** Takes the first calls out, as committed or failed. */
   shift(count: number): Call[] {
     const calls = this.calls.slice(this.head, this.head + count)
-    for (const { batch } of calls) this.bytes -= batch?.bytes ?? 0
+    for (const { batch, heldBytes, isGuest } of calls) {
+      this.bytes -= (batch?.bytes ?? 0) + heldBytes
+      if (isGuest) this.guests--
+    }
     this.head += count
     if (this.count === 0 || (this.head > LEAST_CALLS_TO_DROP && this.head > this.count)) {
       this.calls = this.calls.slice(this.head)
@@ -166,7 +181,7 @@ export class WaitingCalls {
   refuse(index: number, error: unknown): void {
     const call = this.at(index)
     this.bytes -= call.batch?.bytes ?? 0
-    call.prepare = undefined
+    call.prepare = call.run = undefined
     call.fail(error)
     this.preparedEnd = Math.min(this.preparedEnd, this.head + index)
     if (this.overlaidEnd > this.head + index) this.forgetOverlay()
@@ -178,6 +193,23 @@ export class WaitingCalls {
     this.bytes -= call.batch?.bytes ?? 0
     call.batch = call.wish = undefined
     this.forgetOverlay()
+  }
+
+  /** Another process has committed, or may have, so every write has to be prepared again. */
+  startOver(): void {
+    if (this.count > 0 && this.at(0).wish === 'more') this.resumeFirst()
+    this.preparedEnd = this.head
+    this.forgetOverlay()
+  }
+
+  /** Moves the guests' calls to the front. Returns false if there are none. */
+  letGuestsPass(): boolean {
+    if (this.guests === 0) return false
+    const calls = this.calls.slice(this.head)
+    this.calls = [...calls.filter(({ isGuest }) => isGuest), ...calls.filter(({ isGuest }) => !isGuest)]
+    this.head = 0
+    this.startOver()
+    return true
   }
 
   /** False only if no waiting write changes the key. */

@@ -1,16 +1,12 @@
-import { applyRawChanges } from '../../api/raw-writes.js'
 import type { OwnerStatus, RawChange } from '../../control/protocol.js'
-import { hasCode, SegstoreError } from '../../errors.js'
 import { type Volume, volumeOf } from '../../files/volume.js'
 import { type ReachedStore, reachStore } from '../../session/client/reach.js'
-import { openSession } from '../../session/open-session.js'
-import type { Session } from '../../store/session.js'
+import { SharedSession, shareStore } from '../../session/client/shared-session.js'
 import { sideEffects } from '../side-effects.js'
 
 /** The store that an import writes. It is not reached, or made, until there is something for it. */
 export class Target {
   private reached: ReachedStore | undefined
-  private owned: Session | undefined
   private before: OwnerStatus | undefined
 
   constructor(
@@ -19,7 +15,6 @@ export class Target {
   ) {}
 
   async write(changes: RawChange[]): Promise<boolean[]> {
-    if (this.owned) return applyRawChanges(this.owned.engine, changes, false, this.force)
     this.reached ??= await reachStore(this.directory, { createIfMissing: true })
     this.before ??= await this.reached.status()
     return this.reached.write(changes, false, this.force)
@@ -29,25 +24,22 @@ export class Target {
     return this.before && this.reached ? sideEffects(this.before, await this.reached.status(), addedKeys) : []
   }
 
-  /** Only a store's owner can change its files. */
+  /** Only files need to read the store, which beside an owner takes time and memory. */
   async volume(): Promise<Volume> {
-    if (!this.owned) await this.close()
-    this.owned ??= await openSession(this.directory, {}, { role: 'tool' }).catch((cause: unknown) => {
-      if (!hasCode(cause, 'SEGSTORE_LOCKED')) throw cause
-      const message = 'This export holds files, which cannot be added while another process has the store open.'
-      throw new SegstoreError('SEGSTORE_LOCKED', `${message} Close it there first.`, { cause })
-    })
-    return volumeOf(this.owned.engine)
+    if (this.reached instanceof SharedSession) return volumeOf(this.reached.engine)
+    await this.close()
+    const session = (this.reached = await shareStore(this.directory, { createIfMissing: true }))
+    return volumeOf(session.engine)
   }
 
   /** Makes what was written durable. */
   async close(): Promise<void> {
-    const { reached, owned } = this
-    this.reached = this.owned = undefined
+    const { reached } = this
+    this.reached = undefined
     try {
       await reached?.sync()
     } finally {
-      await (reached ?? owned)?.close()
+      await reached?.close()
     }
   }
 }

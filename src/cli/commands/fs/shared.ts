@@ -9,7 +9,7 @@ import { counted, formatSize } from '../../../terminal/units.js'
 import { reportFailure } from '../../failure.js'
 import { write } from '../../output.js'
 import { attend } from '../../waiting.js'
-import { ownStore } from '../../writing.js'
+import { joinStore } from '../../writing.js'
 
 type Work<T> = (fs: Files, volume: Volume, engine: Engine) => Promise<T>
 
@@ -24,9 +24,9 @@ export async function reading<T>(directory: string, work: Work<T>): Promise<T> {
     .finally(() => session.close())
 }
 
-/** Owns the store for the length of `work`. */
+/** Has the store for the length of `work`, as its owner or as a client. */
 export async function writing<T>(directory: string, options: { createIfMissing: boolean }, work: Work<T>): Promise<T> {
-  const session = await ownStore(directory, options, { role: 'tool' })
+  const session = await joinStore(directory, options)
   try {
     const volume = volumeOf(session.engine)
     return await work(new Files(volume), volume, session.engine)
