@@ -22,7 +22,7 @@ const DETAILS = 6
 const SUFFIX_END = 7
 const FIELDS = 8
 
-const TARGET_BYTES = 4 * KiB
+const TARGET_BYTES = 2 * KiB
 const USUAL_RECORD_BYTES = 13
 /** So that long keys do not make the directory, which is kept in memory, a large share of the run. */
 const LEAST_RECORDS = 8

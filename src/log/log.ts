@@ -50,8 +50,6 @@ export class Log {
   clock: number
   nextSegmentId: number
   lastFreedAtCommit: number | undefined
-  /** By this process. */
-  entriesWritten = 0
   failure: SegstoreError | undefined = undefined
   /** What a reader has fetched ahead, while it loads the store beside an owner that keeps freeing segments. */
   prefetched: Prefetched | undefined = undefined

@@ -8,7 +8,7 @@ import type { DiskFile } from '../../io/disk.js'
 import { IndexDamage, type RunFiles } from './run-files.js'
 
 /** A filter is read once lookups without it have read about as many bytes in blocks. */
-const BYTES_PER_LOOKUP = 8192
+const BYTES_PER_LOOKUP = 4096
 const LEAST_SKIPPED_BLOCKS = 4
 const LEAST_SKIPPED_SHARE = 1 / 4
 

@@ -134,10 +134,10 @@ export class Keyspace {
 
   /** An expired value goes on hiding its key's older ones, as a tombstone does, if there may be any that need it. */
   expire(entry: Entry): void {
-    const { hasUnsavedKills } = this.liveness
+    const { unsavedKills } = this.liveness
     this.kill(entry)
-    if (hasUnsavedKills) this.liveness.addTombstone(entry)
-    else this.liveness.hasUnsavedKills = false
+    if (unsavedKills > 0) this.liveness.addTombstone(entry)
+    this.liveness.unsavedKills = unsavedKills
   }
 
   /** Visits the live values between two points of the log, by their dead bits. */

@@ -32,8 +32,8 @@ export class Liveness {
   /** Segments with dead bits that the log lacks. */
   readonly unsaved = new Set<Segment>()
   readonly unsavedReads = new Set<Segment>()
-  /** Whether a value has been replaced, deleted or moved since the bits were last saved. */
-  hasUnsavedKills = false
+  /** How many entries have died, other than by expiring, since the bits were last saved. */
+  unsavedKills = 0
   /** Of the live tombstones. */
   tombstoneBytes = 0
   /** By subject, where saved bits lie that have failed their checksum, whether or not they could be mended. */
@@ -87,7 +87,7 @@ export class Liveness {
   markDead(segment: Segment, ordinal: number): void {
     this.deadBitsOf(segment).add(ordinal, segment.entries)
     this.unsaved.add(segment)
-    this.hasUnsavedKills = true
+    this.unsavedKills++
   }
 
   addTombstone(entry: Entry): void {
@@ -106,7 +106,7 @@ export class Liveness {
 
   /** Call when a commit has saved every segment's dead bits. */
   retireTombstones(): void {
-    this.hasUnsavedKills = false
+    this.unsavedKills = 0
     for (const segment of this.withTombstones) this.dropTombstones(segment)
   }
 

@@ -20,8 +20,10 @@ import { summarize } from './resume.js'
 const LEAST_BYTES_BETWEEN = 64 * MiB
 const LEAST_BYTES_PER_CHECKPOINT_BYTE = 200
 const LEAST_BYTES_PER_BITS_BYTE = 16
-/** Recovery looks up each entry that is newer than the checkpoint, which takes about a second for this many. */
-const MOST_ENTRIES_BETWEEN = 200_000
+/** Recovery looks in the runs for each entry that has died since the checkpoint. This many take half a second. */
+const MOST_KILLS_BETWEEN = 65_536
+/** In a store of over 30 million keys they are more, or its dead bits would be most of what it writes. */
+const MOST_BITS_BYTES_PER_KILL = 64
 /** Bits are saved for the tombstones' sake once those take this many times their room. */
 const TOMBSTONE_BYTES_PER_BITS_BYTE = 4
 const NEGLIGIBLE_BITS_BYTES = 4 * KiB
@@ -69,7 +71,8 @@ export class Checkpointer {
   private waiting: Round | undefined
   private last: Promise<void> = Promise.resolve()
   private bytesWrittenAtSave: number
-  private entriesAtSave = 0
+  /** Not 0 only if the bits found no room. */
+  private killsAtSave = 0
 
   constructor(private readonly parts: CheckpointerParts) {
     this.keyspace = parts.keyspace
@@ -79,11 +82,13 @@ export class Checkpointer {
 
   get isDue(): boolean {
     if (this.waiting) return false
-    const writtenBytes = this.log.counters.diskBytesWritten - this.bytesWrittenAtSave
-    const isLong = this.keyspace.index.hasRuns && this.log.entriesWritten - this.entriesAtSave > MOST_ENTRIES_BETWEEN
+    const { log, keyspace } = this
+    const { liveness } = keyspace
+    const kills = liveness.unsavedKills - this.killsAtSave
+    if (kills > MOST_KILLS_BETWEEN && keyspace.index.hasRuns) return kills * MOST_BITS_BYTES_PER_KILL > liveness.unsavedBytes
+    const writtenBytes = log.counters.diskBytesWritten - this.bytesWrittenAtSave
     const leastBytes = Math.max(LEAST_BYTES_BETWEEN, LEAST_BYTES_PER_CHECKPOINT_BYTE * this.parts.files.capacityBytes)
-    if (writtenBytes < leastBytes && !isLong) return false
-    return this.log.format === 1 || writtenBytes >= LEAST_BYTES_PER_BITS_BYTE * this.keyspace.liveness.unsavedBytes
+    return writtenBytes >= leastBytes && (log.format === 1 || writtenBytes >= LEAST_BYTES_PER_BITS_BYTE * liveness.unsavedBytes)
   }
 
   save(closed = false): Promise<void> {
@@ -243,7 +248,7 @@ export class Checkpointer {
     const { log } = this
     this.savedAtMs = log.disk.monotonicMs()
     this.bytesWrittenAtSave = log.counters.diskBytesWritten
-    this.entriesAtSave = log.entriesWritten
+    this.killsAtSave = this.keyspace.liveness.unsavedKills
     await this.parts.syncer.sync()
     await syncIndex?.()
     await this.parts.files.save(encoded)

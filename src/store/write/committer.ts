@@ -157,7 +157,6 @@ export class Committer {
       segment.extend(part.offset - start + length, header)
     }
     log.lastCommit++
-    log.entriesWritten += this.draft.count
   }
 
   private apply(purpose: Purpose): void {

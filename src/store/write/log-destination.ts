@@ -43,6 +43,7 @@ export class LogDestination implements Destination {
     parts.housekeeper.keepUpWith(batches.reduce((sum, { changes }) => sum + changes.length, 0))
     parts.pacer.charge(startedMs)
     this.syncTimer ??= setTimeout(() => this.syncOnSchedule(), this.syncIntervalMs).unref()
+    if (parts.checkpointer.isDue) parts.checkpointer.save().catch(() => {})
     if (log.nextSegmentId > nextSegmentId) this.segmentOpened(clock)
     return true
   }
@@ -98,8 +99,7 @@ export class LogDestination implements Destination {
 
   /** A failure of what this starts is kept by the log, and the next write reports it. */
   private segmentOpened(clockBefore: number): void {
-    const { checkpointer, calls, pacer } = this.parts
-    if (checkpointer.isDue) checkpointer.save().catch(() => {})
+    const { calls, pacer } = this.parts
     calls.wake()
     pacer.writerTookSlot()
     this.room.evictIfCrowded(clockBefore)?.catch(() => {})
