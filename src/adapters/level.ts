@@ -43,6 +43,7 @@ const OPEN_OPTIONS: Record<keyof OpenOptions, true> = {
   syncInterval: true,
   cacheBytes: true,
   indexBytes: true,
+  mmap: true,
   archive: true,
   evict: true,
   shared: true,

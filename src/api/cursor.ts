@@ -1,7 +1,7 @@
 import type { Span } from '../keys/span.js'
 import type { Location, Reader, TableName } from '../store/engine.js'
 
-// Scans start small, so that a loop which soon breaks costs little, and double up to the largest.
+// Scans without a near limit start small, so that a loop which soon breaks costs little, and double up to the largest.
 const FIRST_SCAN_ROWS = 16
 export const PAGE_ROWS = 256
 export const PAGE_BYTES = 1024 * 1024
@@ -59,7 +59,7 @@ export class Cursor<T> {
 
   #scan(limit: number): void {
     if (this.#rest === undefined) return
-    const { rows, rest } = this.source.page(this.table, this.#rest, Math.min(limit, this.#scanRows))
+    const { rows, rest } = this.source.page(this.table, this.#rest, limit <= PAGE_ROWS ? limit : this.#scanRows)
     this.#rows = rows
     this.#position = 0
     this.#rest = rest

@@ -5,6 +5,7 @@ import { join } from 'node:path'
 import { whenNotBusy } from './busy.js'
 import type { Disk, DiskFile } from './disk.js'
 import { tryLock } from './lock.js'
+import { Mapping } from './mapping.js'
 import { makeDirectoryInStore, openOrCreate } from './ownership.js'
 import { platform } from './platform.js'
 import { monotonicMs } from './timers.js'
@@ -14,9 +15,12 @@ const OPEN_FLAGS = { read: O_RDONLY, write: O_RDWR }
 const CLOSED = -1
 
 class RealFile implements DiskFile {
+  private mapping: Mapping | undefined
+
   constructor(private descriptor: number) {}
 
   read(into: Uint8Array, start: number, length: number, position: number): number {
+    if (this.mapping?.read(into, start, length, position)) return length
     let done = 0
     while (done < length) {
       const count = fs.readSync(this.descriptor, into, start + done, length - done, position + done)
@@ -35,6 +39,7 @@ class RealFile implements DiskFile {
   }
 
   truncate(sizeBytes: number): void {
+    this.mapping?.forgetSize()
     fs.ftruncateSync(this.descriptor, sizeBytes)
   }
 
@@ -58,7 +63,13 @@ class RealFile implements DiskFile {
     return named?.ino === own.ino && named.dev === own.dev
   }
 
+  map(): void {
+    if (this.descriptor !== CLOSED) this.mapping ??= new Mapping(this.descriptor, () => this.sizeBytes())
+  }
+
   close(): void {
+    this.mapping?.close()
+    this.mapping = undefined
     // The kernel hands the number out again, so a late call must fail rather than reach someone else's file.
     const { descriptor } = this
     this.descriptor = CLOSED

@@ -17,6 +17,8 @@ import { IndexDamage, type RunFiles } from './runs/run-files.js'
 import { RunSet } from './runs/run-set.js'
 import type { Page, Span } from './span.js'
 
+export { PREFETCH_KEYS } from './front/record-table.js'
+
 const trace = tracer('index')
 
 // Shares of the budget. While one front is frozen, the next grows to half its size.
@@ -119,6 +121,11 @@ export class KeyIndex {
   /** As `get`, for a key that is about to change: `getStaged` and `put` then find its entry without reading. */
   stage(key: Key, into: Entry): boolean {
     return this.get(key, into, true)
+  }
+
+  /** Makes the lookups of up to PREFETCH_KEYS keys, which are to follow, quicker. */
+  prefetch(hashes: Int32Array): void {
+    this.layers.front.table.prefetch(hashes)
   }
 
   getStaged(key: Key, into: Entry): boolean {

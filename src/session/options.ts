@@ -3,6 +3,7 @@ import { DEFAULT_POLICY, type Policy, POLICY_NAMES } from '../cleaner/policies.j
 import { invalid } from '../errors.js'
 import { checkArchiveSettings } from '../format/archive-settings.js'
 import { GiB, MAX_SEGMENT_BYTES, MAX_SHARDS, MiB, MIN_SEGMENT_BYTES } from '../format/limits.js'
+import { prepareMapping } from '../io/mapping.js'
 import { LONGEST_TIMER_MS } from '../io/timers.js'
 import type { SavedOptions } from '../store/session.js'
 import { type IsCache, isUserTable } from '../store/space/eviction.js'
@@ -28,6 +29,8 @@ export interface OpenOptions extends SavedOptions {
   cacheBytes?: number
   /** Memory for the index, from 1 MiB up. What does not fit stays on disk. 256 MiB by default. */
   indexBytes?: number
+  /** The owner reads values through a memory map. That is faster, but a failing disk then ends the process. */
+  mmap?: boolean
   /** For a cache: near `maxBytes`, delete old keys that have not been read instead of refusing puts. */
   evict?: boolean
   /** Lets other processes and threads that also say so have the store open for writing. */
@@ -91,6 +94,7 @@ const RULES: Record<keyof OpenOptions, Rule> = {
   syncInterval: [`a number of milliseconds from 0 to ${LONGEST_TIMER_MS}`, (v) => isBetween(v, 0, LONGEST_TIMER_MS)],
   cacheBytes: ['a whole number of bytes from 0 to 1 TiB', (v) => isWhole(v, 0, MAX_MEMORY_BYTES)],
   indexBytes: ['a whole number of bytes from 1 MiB to 1 TiB', (v) => isWhole(v, MiB, MAX_MEMORY_BYTES)],
+  mmap: FLAG,
   evict: FLAG,
   shared: FLAG,
   lockTimeout: ['a number of milliseconds, 0 or more', (v) => isBetween(v, 0, Infinity)],
@@ -101,6 +105,7 @@ export function checkOpenOptions(options: OpenOptions = {}, isCache = isUserTabl
   if (checked.cleaner === 'daemon' && typeof checked.policy === 'function') {
     throw invalid("A scoring function cannot be sent to a daemon. Name a policy, or use cleaner: 'inline'.")
   }
+  if (checked.mmap) prepareMapping()
   return checked
 }
 

@@ -27,6 +27,7 @@ const MOST_UNCOVERED_SHARE = 1 / 8
 
 export interface PartsOptions {
   cacheBytes: number
+  mmap?: boolean
   /** Whether this owner may take a store from format 1 to format 2. */
   mayUpgrade: boolean
   loadFetcher: (log: Log) => Promise<Fetcher>
@@ -51,14 +52,14 @@ export class OwnerParts {
   constructor(
     readonly keyspace: Keyspace,
     private readonly files: CheckpointFiles,
-    { cacheBytes, mayUpgrade, loadFetcher }: PartsOptions,
+    { cacheBytes, mmap, mayUpgrade, loadFetcher }: PartsOptions,
   ) {
     const { log, index } = keyspace
     const placement = new Placement(log)
     const sweeper = new Sweeper(keyspace)
     const space = new Space(log, files, new KeyspaceOverheads(keyspace, index.files.isWritable))
     const syncer = new Syncer(log)
-    const values = new Values(log, cacheBytes, () => loadFetcher(log))
+    const values = new Values(log, cacheBytes, () => loadFetcher(log), mmap)
     const bulletin = new Bulletin(log)
     const committer = new Committer(keyspace, space, syncer, bulletin)
     const bitsSaver = new BitsSaver(keyspace, sweeper, committer, placement)

@@ -85,6 +85,10 @@ export class Order {
     const merged = new Int32Array(a.length + b.length)
     let count = 0
     for (let i = 0, j = 0; i + j < merged.length;) {
+      if ((i + j) % PAGE_REFS === 0) {
+        records.prefetch(a, i, Math.min(PAGE_REFS, a.length - i))
+        records.prefetch(b, j, Math.min(PAGE_REFS, b.length - j))
+      }
       const ref = j === b.length || (i < a.length && records.byKey(a[i], b[j]) <= 0) ? a[i++] : b[j++]
       if (this.isLive(records.segment(ref), records.ordinal(ref))) merged[count++] = ref
       if ((i + j) % STEP_REFS === 0) yield
@@ -135,7 +139,9 @@ class ListCursor extends Cursor {
 
   protected openPage(page: number): number {
     this.pageStart = page * PAGE_REFS
-    return Math.min(PAGE_REFS, this.list.refs.length - this.pageStart)
+    const count = Math.min(PAGE_REFS, this.list.refs.length - this.pageStart)
+    this.records.prefetch(this.list.refs, this.pageStart, count)
+    return count
   }
 
   protected seek(): number {

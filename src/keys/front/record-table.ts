@@ -1,6 +1,9 @@
 import type { Key } from '../key.js'
 import { NO_REF, Records, type Ref } from './records.js'
 
+/** As many as stay in the processor's cache until they are used. */
+export const PREFETCH_KEYS = 128
+
 const PAGE_SLOTS = 4096
 const SLOT_MASK = PAGE_SLOTS - 1
 const MAX_LOAD = 0.85
@@ -34,6 +37,20 @@ export class RecordTable {
   find(key: Key): Ref {
     const { slots } = this.pageOf(key.hash)
     return slots[2 * this.slotOf(key, slots) + 1]
+  }
+
+  /** As the records' own `prefetch`, for the slots and then the records that finding these keys will need. */
+  prefetch(hashes: Int32Array): void {
+    let sum = 0
+    for (let i = 0; i < hashes.length; i++) sum ^= this.pageOf(hashes[i]).slots[2 * (hashes[i] & SLOT_MASK)]
+    for (let i = 0; i < hashes.length; i++) {
+      const { slots } = this.pageOf(hashes[i])
+      let slot = hashes[i] & SLOT_MASK
+      while (slots[2 * slot + 1] !== NO_REF && slots[2 * slot] !== hashes[i]) slot = (slot + 1) & SLOT_MASK
+      prefetchedRefs[i] = slots[2 * slot + 1]
+    }
+    this.records.touched = sum
+    this.records.prefetch(prefetchedRefs, 0, hashes.length)
   }
 
   /** A new record for the key, which takes the place of any other that it has. */
@@ -96,6 +113,7 @@ export class RecordTable {
   }
 }
 
+const prefetchedRefs = new Int32Array(PREFETCH_KEYS)
 const splitScratch = new Int32Array(2 * PAGE_SLOTS)
 
 /** Uneven on purpose: pages then fill at rates of 1 to 2 and split at different times, so memory per key is steady. */

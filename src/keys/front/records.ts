@@ -29,6 +29,8 @@ export const MAX_RECORDS_BYTES = 4 * 2 ** 31
 export class Records {
   count = 0
   bytes = 0
+  /** Means nothing, but keeps the loads of `prefetch` from being optimised away. */
+  touched = 0
   private readonly pages: Int32Array[] = []
   private readonly pageBytes: Buffer[] = []
   /** Made only for pages that hold an expiring key. */
@@ -88,6 +90,20 @@ export class Records {
     entry.keyStart = (at + KEY) * 4
     entry.keyBytes = words[at + TABLE_AND_LENGTH] & 0xffff
     return entry
+  }
+
+  /**
+   * Touches records that are about to be used. A loop this tight has many cache misses under way at once, where each
+   * use would wait for its own.
+   */
+  prefetch(refs: Int32Array, start: number, count: number): void {
+    let sum = 0
+    for (let i = start; i < start + count && this.count > 0; i++) {
+      const words = this.pages[refs[i] >> PAGE_SHIFT]
+      const at = refs[i] & IN_PAGE
+      sum ^= words[at] ^ words[Math.min(at + KEY + 3, IN_PAGE)]
+    }
+    this.touched = sum
   }
 
   segment(ref: Ref): number {

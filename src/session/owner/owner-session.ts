@@ -282,11 +282,12 @@ function recoverParts(
   const { disk, role, connect, onProgress } = wiring
   const { epoch, upgradable = epoch === 0 } = found.checkpoint
   const { mayUpgrade = role === 'application' || upgradable } = wiring
-  const { cacheBytes, indexBytes, maxBytes } = options
+  const { cacheBytes, indexBytes, mmap, maxBytes } = options
   checkGeometry(found.checkpoint.geometry, options)
   return recover(disk, directory, found, {
     cacheBytes,
     indexBytes,
+    mmap,
     mayUpgrade,
     onProgress,
     rebuilds: wiring.rebuilds,

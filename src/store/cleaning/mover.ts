@@ -199,22 +199,18 @@ export class Mover {
       const crc = isTombstone ? 0 : this.verifiedCrc(original, places[i])
       if (crc === undefined) continue
       key.setFrom(original)
-      const copy = draft.add(
-        key,
-        original.keySource,
-        original.keyStart,
-        isTombstone ? TOMBSTONE : original.flags,
-        original.version,
-      )
+      const flags = isTombstone ? TOMBSTONE : original.flags
+      const copy = draft.add(key, original.keySource, original.keyStart, flags, original.version)
       copy.original = original
-      if (!isTombstone) {
-        copy.expiresAtMs = original.expiresAtMs
-        copy.setValue(this.buffer, places[i] + CHECKSUM_BYTES, original.valueBytes, crc)
-        if (original.table === BITS_TABLE_ID) copy.shard = log.segments.get(subjectOf(original))!.shard
-        else if (keyspace.index.getStaged(key, found)) copy.heat = found.heat
-      }
-      copy.stream = together ? SURVIVORS : this.placement.streamOfMove(copy)
+      if (isTombstone) continue
+      copy.expiresAtMs = original.expiresAtMs
+      copy.setValue(this.buffer, places[i] + CHECKSUM_BYTES, original.valueBytes, crc)
+      if (original.table === BITS_TABLE_ID) copy.shard = log.segments.get(subjectOf(original))!.shard
     }
+    draft.visitPrefetched(keyspace.index, (copy) => {
+      if (!copy.isTombstone && keyspace.index.getStaged(key.setFrom(copy, copy.hash), found)) copy.heat = found.heat
+      copy.stream = together ? SURVIVORS : this.placement.streamOfMove(copy)
+    })
   }
 
   /** An expired value moves as the tombstone that it acts as. */

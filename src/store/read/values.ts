@@ -9,6 +9,7 @@ import { NO_SLOT } from '../../format/usage.js'
 import { type Log, overtaken } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
 import { archived, type Fetcher, Fetches, readEach } from './fetches.js'
+import { ReadAhead } from './read-ahead.js'
 import { allocate } from './slabs.js'
 import { ValueCache } from './value-cache.js'
 
@@ -16,12 +17,15 @@ import { ValueCache } from './value-cache.js'
 export class Values {
   readonly fetches: Fetches
   private readonly cache: ValueCache
+  private readonly readAhead = new ReadAhead((...range) => this.readRange(...range))
 
   constructor(
     /** A reader replaces it when it loads the store anew. Addresses mean the same in both. */
     public log: Log,
     cacheBytes: number,
     loadFetcher: () => Promise<Fetcher> = () => Promise.reject(archived()),
+    /** The page cache is then the only cache, since a copy would be no quicker to read. */
+    private readonly isMapped = false,
   ) {
     this.cache = new ValueCache(cacheBytes)
     this.fetches = new Fetches(loadFetcher)
@@ -29,6 +33,7 @@ export class Values {
 
   /** The bytes of one entry's value, as stored, in a buffer for the caller. */
   read(segmentId: number, offset: number, valueBytes: number): Buffer {
+    if (this.isMapped) return this.readUncached(segmentId, offset, valueBytes)
     const cache = this.cache.ringFor(segmentId, offset)
     let at = cache.find(segmentId, offset)
     if (at < 0) {
@@ -67,8 +72,10 @@ export class Values {
   readRange(segment: Segment, offset: number, length: number, into: Buffer, at: number): number {
     if (segment.slot === NO_SLOT) return this.readArchived(segment, offset, length).copy(into, at)
     const position = segment.slot * this.log.geometry.segmentBytes + offset
+    const { file } = this.log.shards[segment.shard]
     try {
-      return this.log.shards[segment.shard].file.read(into, at, length, position)
+      if (this.isMapped) file.map?.()
+      return file.read(into, at, length, position)
     } catch (error) {
       throw ioError(error, `read shard ${segment.shard}, segment ${segment.id}, offset ${offset}`)
     }
@@ -76,6 +83,7 @@ export class Values {
 
   dropCache(): void {
     this.cache.clear()
+    this.readAhead.clear()
   }
 
   /** For segments that have gone to the archive, so that what `getSync` does with them does not depend on the cache. */
@@ -95,8 +103,10 @@ export class Values {
     const segment = this.log.segments.get(segmentId)
     if (!segment) throw overtaken()
     const length = CHECKSUM_BYTES + valueBytes
-    const whole = this.readRange(segment, offset, length, into, at) === length
-    if (whole && verifies(into, at, valueBytes, placeMask(this.log.geometry.salt, segmentId, offset))) return segment
+    const mask = placeMask(this.log.geometry.salt, segmentId, offset)
+    const isAhead = !this.isMapped && segment.slot !== NO_SLOT && this.readAhead.read(segment, offset, length, into, at)
+    if (isAhead && verifies(into, at, valueBytes, mask)) return segment
+    if (this.readRange(segment, offset, length, into, at) === length && verifies(into, at, valueBytes, mask)) return segment
     if (this.log.wasFreed(segment)) throw overtaken()
     const advice = 'Other keys are not affected. Overwrite or delete this one, and run "segstore check".'
     throw new DamageError('The value', { shard: segment.shard, segment: segmentId, offset }, advice)

@@ -1,5 +1,6 @@
 import { checksum } from '../../format/checksum.js'
 import { Entry } from '../../format/entry.js'
+import { type KeyIndex, PREFETCH_KEYS } from '../../keys/key-index.js'
 import type { Key } from '../../keys/key.js'
 import type { Change } from './batch.js'
 
@@ -41,6 +42,7 @@ export class Draft {
   /** The store's clock once the commit is made. */
   clock = 0
   readonly entries: DraftEntry[] = []
+  private readonly hashes = new Int32Array(PREFETCH_KEYS)
 
   begin(clock: number): void {
     this.count = 0
@@ -62,6 +64,16 @@ export class Draft {
     entry.shard = ANY_SHARD
     entry.change = entry.original = entry.nextInPart = undefined
     return entry
+  }
+
+  /** Visits the entries in order, for work that looks up each one's key. */
+  visitPrefetched(index: KeyIndex, visit: (entry: DraftEntry) => void): void {
+    for (let start = 0; start < this.count; start += PREFETCH_KEYS) {
+      const count = Math.min(PREFETCH_KEYS, this.count - start)
+      for (let i = 0; i < count; i++) this.hashes[i] = this.entries[start + i].hash
+      if (count > 1) index.prefetch(this.hashes.subarray(0, count))
+      for (let i = 0; i < count; i++) visit(this.entries[start + i])
+    }
   }
 
   /** Advances the clock by what a user has written, and gives the new version. */

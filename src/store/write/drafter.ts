@@ -8,6 +8,7 @@ import {
   FIRST_NAMED_TABLE_ID,
   wholeValueLimitBytes,
 } from '../../format/tables.js'
+import { isChunkTable } from '../../format/tables.js'
 import { Key } from '../../keys/key.js'
 import { fromBinary, type Span } from '../../keys/span.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
@@ -31,6 +32,7 @@ export class Drafter {
   /** The hashes of the draft's first `hashedEntries` keys. */
   private readonly hashes = new Set<number>()
   private hashedEntries = 0
+  private lastStream = 0
 
   constructor(
     private readonly keyspace: Keyspace,
@@ -47,6 +49,15 @@ export class Drafter {
     this.lastNewId = this.hashedEntries = 0
     this.placement.measure()
     for (const { changes } of batches) for (const change of changes) this.draftChange(change)
+    draft.visitPrefetched(this.keyspace.index, this.stageAndPlace)
+  }
+
+  private readonly stageAndPlace = (entry: DraftEntry): void => {
+    // Chunks follow their value into its stream, since they die with it.
+    if (isChunkTable(entry.table)) return void (entry.stream = this.lastStream)
+    const replaces = this.keyspace.stage(this.key.setFrom(entry, entry.hash), this.previous)
+    this.placement.placeWrite(entry, replaces && entry.change && !entry.isTombstone ? this.previous : undefined)
+    this.lastStream = entry.stream
   }
 
   private draftChange(change: Change): void {
@@ -73,12 +84,10 @@ export class Drafter {
     const entry = draft.add(key, source, keyStart, isChunked ? change.flags | CHUNKED : change.flags, version)
     entry.expiresAtMs = change.expiresAtMs
     entry.change = change
-    this.placement.placeWrite(entry, this.keyspace.stage(key, this.previous) ? this.previous : undefined)
     if (isChunked) this.draftChunks(entry, change)
     else entry.setValue(source, keyStart + keyBytes, valueBytes)
   }
 
-  /** Chunks follow their value into its stream, since they die with it. */
   private draftChunks(parent: DraftEntry, { source, keyStart, keyBytes, valueBytes }: Change): void {
     const { draft, key } = this
     const length = encodeChunkedLength(valueBytes)
@@ -88,8 +97,7 @@ export class Drafter {
       const bytes = Math.min(stepBytes, valueBytes - done)
       const chunkKey = encodeChunkKey(parent.version, done / stepBytes)
       key.set(chunkTableOf(parent.table), chunkKey)
-      draft.add(key, chunkKey, 0, 0, draft.tick(bytes)).setValue(source, keyStart + keyBytes + done, bytes).stream =
-        parent.stream
+      draft.add(key, chunkKey, 0, 0, draft.tick(bytes)).setValue(source, keyStart + keyBytes + done, bytes)
     }
   }
 
@@ -103,7 +111,6 @@ export class Drafter {
     }
     const entry = draft.add(key, change.source, change.keyStart, TOMBSTONE, draft.tick(key.length))
     entry.change = change
-    this.placement.placeWrite(entry, undefined)
   }
 
   /** Makes the table, or empties it. Returns its id. */
@@ -121,9 +128,7 @@ export class Drafter {
   private draftMarker(bytes: Buffer, flags: number): void {
     const { draft, key } = this
     key.set(CATALOG_TABLE_ID, bytes)
-    this.keyspace.stage(key, this.previous)
-    const entry = draft.add(key, bytes, 0, flags, draft.tick(bytes.length)).setValue(bytes, 0, 0)
-    this.placement.placeWrite(entry, undefined)
+    draft.add(key, bytes, 0, flags, draft.tick(bytes.length)).setValue(bytes, 0, 0)
   }
 
   private idOf(name: TableName): number | undefined {
