@@ -20,8 +20,8 @@ const COMPACTION_THRESHOLD = 0.5
 /** Each named policy, with its formula for people; `u` is the live share. */
 export const POLICIES: Record<PolicyName, { formula: string; score: ScoreFunction }> = {
   'cost-benefit': {
-    formula: '(1 − u) / u × √age',
-    score: ({ liveShare, age }) => (liveShare === 0 ? Infinity : ((1 - liveShare) / liveShare) * Math.sqrt(age)),
+    formula: '(1 − u) / u × age^⅔',
+    score: ({ liveShare, age }) => (liveShare === 0 ? Infinity : ((1 - liveShare) / liveShare) * Math.cbrt(age * age)),
   },
   lfs: {
     formula: '(1 − u) × age / (1 + u)',

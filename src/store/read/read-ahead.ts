@@ -36,7 +36,7 @@ export class ReadAhead {
     trail.end = offset + length
     trail.run = follows ? trail.run + 1 : (trail.length = 0)
     if (trail.run < LEAST_RUN || 4 * length > MOST_AHEAD_BYTES) return false
-    if (offset + length > trail.start + trail.length) {
+    if (offset < trail.start || offset + length > trail.start + trail.length) {
       const aheadBytes = Math.min(4 * trail.run * length, MOST_AHEAD_BYTES, segment.writtenBytes - offset)
       if (trail.bytes.length < aheadBytes) trail.bytes = Buffer.allocUnsafeSlow(Math.min(4 * aheadBytes, MOST_AHEAD_BYTES))
       trail.length = 0

@@ -1,15 +1,18 @@
 import type { SpaceGoal } from '../../cleaner/calls.js'
-import type { Geometry, Settings } from '../../format/store-state.js'
+import type { Counters, Geometry, Settings } from '../../format/store-state.js'
 import type { UsageRow } from '../../format/usage.js'
 import { RESERVE_SLOTS } from '../../log/space.js'
 
 /** Heads are partly unwritten, and are no garbage. */
-const HEAD_SLOTS = 4
+const HEAD_SLOTS = 6
+const SMALL_SHARD_SLOTS = 16
+const MOST_EXCESS = 1.2
 
 /** What the goals depend on. A log has it, and the tool can make it from a usage table. */
 export interface Occupancy<Row> {
   geometry: Pick<Geometry, 'segmentBytes'>
   settings: Pick<Settings, 'maxGarbage'>
+  counters?: Counters
   shards: { index: number; liveBytes: number; usedSlots: number; slots: (Row | undefined)[] }[]
 }
 
@@ -30,7 +33,7 @@ export function spaceGoals<Row extends Pick<UsageRow, 'state' | 'liveEntries'>>(
     const { goalSlots, limitSlots, batchSegments } =
       capSlots === Infinity
         ? goalByGarbage(liveSlotsOf(shard), log.settings.maxGarbage, reserveSlots)
-        : goalByCap(liveSlotsOf(shard), spareSlots / log.shards.length, reserveSlots)
+        : goalByCap(liveSlotsOf(shard), spareSlots / log.shards.length, reserveSlots, log.counters)
     const { usedSlots } = shard
     const fileSlots = shard.slots.length
     const roomSlots = Math.max(limitSlots, fileSlots) - reserveSlots - usedSlots
@@ -48,14 +51,20 @@ type Goal = Pick<SpaceGoal, 'goalSlots' | 'limitSlots' | 'batchSegments'>
 function goalByGarbage(liveSlots: number, maxGarbage: number, reserveSlots: number): Goal {
   const allowedSlots = Math.ceil(liveSlots / (1 - maxGarbage))
   const batchSegments = Math.max(3, Math.round((allowedSlots - liveSlots) / 10))
-  const goalSlots = allowedSlots + HEAD_SLOTS + 2 - batchSegments
-  return { goalSlots, limitSlots: goalSlots + 2 * batchSegments + reserveSlots, batchSegments }
+  const roomySlots = allowedSlots + HEAD_SLOTS + batchSegments + reserveSlots
+  // In a small shard, those fixed costs would be most of the size.
+  const limitSlots = Math.min(roomySlots, Math.max(SMALL_SHARD_SLOTS, Math.floor((MOST_EXCESS * liveSlots) / (1 - maxGarbage))))
+  const bandSlots = Math.max(2, 2 * batchSegments - (roomySlots - limitSlots))
+  return { goalSlots: limitSlots - reserveSlots - bandSlots, limitSlots, batchSegments }
 }
 
 /** Every shard gets the same share of what the live data leaves. A slot kept clean costs copying, so the band is thin. */
-function goalByCap(liveSlots: number, spareSlots: number, reserveSlots: number): Goal {
+function goalByCap(liveSlots: number, spareSlots: number, reserveSlots: number, counters?: Counters): Goal {
   const limitSlots = Math.max(reserveSlots + 1, Math.floor(liveSlots + spareSlots + 1e-6))
-  const batchSegments = Math.max(2, Math.round(spareSlots / 24))
-  const bandSlots = Math.max(1, Math.min(batchSegments + 2, Math.floor((spareSlots - reserveSlots) / 4)))
+  // Where cleaning copies little, its checkpoints are most of the cost, and larger batches need fewer.
+  const movedShare = counters?.segmentsCleaned ? counters.movedBytes / counters.userBytesWritten : 1
+  const growth = Math.min(3, Math.max(1, 0.8 / Math.sqrt(movedShare)))
+  const batchSegments = Math.max(2, Math.round((growth * spareSlots) / 24))
+  const bandSlots = Math.max(1, Math.min(Math.max(3, batchSegments - 2), Math.floor((spareSlots - reserveSlots) / 4)))
   return { goalSlots: limitSlots - reserveSlots - bandSlots, limitSlots, batchSegments }
 }

@@ -67,12 +67,12 @@ export class Draft {
   }
 
   /** Visits the entries in order, for work that looks up each one's key. */
-  visitPrefetched(index: KeyIndex, visit: (entry: DraftEntry) => void): void {
+  visitPrefetched(index: KeyIndex, visit: (entry: DraftEntry, position: number) => void): void {
     for (let start = 0; start < this.count; start += PREFETCH_KEYS) {
       const count = Math.min(PREFETCH_KEYS, this.count - start)
       for (let i = 0; i < count; i++) this.hashes[i] = this.entries[start + i].hash
       if (count > 1) index.prefetch(this.hashes.subarray(0, count))
-      for (let i = 0; i < count; i++) visit(this.entries[start + i])
+      for (let i = 0; i < count; i++) visit(this.entries[start + i], start + i)
     }
   }
 

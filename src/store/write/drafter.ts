@@ -20,6 +20,8 @@ import type { Placement } from './placement.js'
 /** Both bounds of a range go into one key. This is still longer than any key of a user's. */
 const MAX_BOUND_BYTES = Math.floor(MAX_STORED_KEY_BYTES / 2) - 16
 
+const HASH_MASK = 1023
+
 /** Turns batches into the entries of a commit: gives tables their ids and values their versions, and splits large ones. */
 export class Drafter {
   private readonly key: Key
@@ -33,6 +35,8 @@ export class Drafter {
   private readonly hashes = new Set<number>()
   private hashedEntries = 0
   private lastStream = 0
+  /** Finds most of the keys that one commit writes twice, which says that they are hot. */
+  private readonly positionsByHash = new Int32Array(HASH_MASK + 1)
 
   constructor(
     private readonly keyspace: Keyspace,
@@ -52,11 +56,14 @@ export class Drafter {
     draft.visitPrefetched(this.keyspace.index, this.stageAndPlace)
   }
 
-  private readonly stageAndPlace = (entry: DraftEntry): void => {
+  private readonly stageAndPlace = (entry: DraftEntry, position: number): void => {
     // Chunks follow their value into its stream, since they die with it.
     if (isChunkTable(entry.table)) return void (entry.stream = this.lastStream)
     const replaces = this.keyspace.stage(this.key.setFrom(entry, entry.hash), this.previous)
-    this.placement.placeWrite(entry, replaces && entry.change && !entry.isTombstone ? this.previous : undefined)
+    const twinAt = this.positionsByHash[entry.hash & HASH_MASK]
+    const twin = twinAt < position && this.draft.entries[twinAt].hash === entry.hash && this.draft.entries[twinAt]
+    this.positionsByHash[entry.hash & HASH_MASK] = position
+    this.placement.placeWrite(entry, twin || (replaces ? this.previous : undefined))
     this.lastStream = entry.stream
   }
 

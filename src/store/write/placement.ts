@@ -7,16 +7,16 @@ import type { DraftEntry } from './draft.js'
 // Streams come in three groups, each from soonest to die to latest. There is one more stream than band edges.
 // Times between writes are in user bytes, as shares of the live data.
 const FIRST_WRITTEN = 0
-const WRITTEN_BANDS = [1 / 16, 1 / 2]
-const FIRST_MOVED = 3
-const MOVED_BANDS = [1 / 2, 2, 8]
-const FIRST_EXPIRING = 7
+const WRITTEN_BANDS = [1 / 45, 1 / 8, 4 / 5]
+const FIRST_MOVED = 4
+const MOVED_BANDS = [1 / 2, 3 / 2, 4]
+const FIRST_EXPIRING = 8
 const EXPIRY_BANDS_MS = [10_000, 600_000, 36_000_000]
 
 /** Dead bits die at the next checkpoint. In a large store they fill segments of their own. */
-const BITS = 11
+const BITS = 12
 
-const WARM = FIRST_WRITTEN + 1
+const WARM = FIRST_WRITTEN + 2
 const COLD = FIRST_WRITTEN + WRITTEN_BANDS.length
 /** Takes all moves in a small shard, and those that are to stay together. */
 export const SURVIVORS = FIRST_MOVED + 2
@@ -28,6 +28,7 @@ const SLOTS_FOR_ALL_STREAMS = 128
 /** A key's heat is the logarithm of its mean time between writes, in these steps; 0 if it was written only once. */
 const HEAT_STEPS_PER_DOUBLING = 4
 const INTERVAL_OF_HEAT = Float64Array.from({ length: 256 }, (_, heat) => 2 ** (heat / HEAT_STEPS_PER_DOUBLING))
+const LATEST_WEIGHT = 0.3
 /** An entry that has outlived its key's habit is expected to last this many times its age. */
 const LIFE_PER_AGE = 2
 
@@ -48,7 +49,7 @@ export class Placement {
 
   /** `previous` is the entry that it replaces. */
   placeWrite(entry: DraftEntry, previous: Entry | undefined): void {
-    if (previous && this.slotsPerShard >= SLOTS_FOR_FEW_STREAMS) entry.heat = heatAfter(previous, entry.version)
+    if (previous && !entry.isTombstone && this.slotsPerShard >= SLOTS_FOR_FEW_STREAMS) entry.heat = heatAfter(previous, entry.version)
     entry.stream = this.streamOfWrite(entry)
   }
 
@@ -81,7 +82,7 @@ export class Placement {
 /** The mean is a geometric one, so a key that turns hot shows it soon. */
 function heatAfter(previous: Entry, version: number): number {
   const latest = HEAT_STEPS_PER_DOUBLING * Math.log2(Math.max(2, version - previous.version))
-  return Math.round(((previous.heat || latest) + latest) / 2)
+  return Math.round((1 - LATEST_WEIGHT) * (previous.heat || latest) + LATEST_WEIGHT * latest)
 }
 
 function bandOf(value: number, edges: readonly number[]): number {

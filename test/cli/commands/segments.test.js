@@ -19,7 +19,7 @@ t.test("the rows are the store's usage table, with the terms of each score", asy
   // The first victim may have nothing live, and JSON cannot hold its infinite score.
   const { liveBytes, age, score } = all.find((row) => row.state === 'dirty' && row.liveBytes > 0)
   const u = liveBytes / SEGMENT
-  t.equal(score, ((1 - u) / u) * Math.sqrt(age))
+  t.equal(score, ((1 - u) / u) * Math.cbrt(age * age))
   t.same(
     idsWhere(({ state, score }) => (state === 'dirty') !== (score !== null)),
     [],
