@@ -108,9 +108,12 @@ export function tailBeyond(segments: readonly SegmentInfo[], slots: number): Seg
 
 export const tightSlots = ({ usedSlots, reserveSlots }: SpaceGoal): number => usedSlots + reserveSlots
 
-/** A file may be a batch longer than its limit, so that it does not shrink and grow by turns. */
-export const isOversized = (goal: SpaceGoal): boolean =>
-  goal.fileSlots > Math.max(goal.limitSlots, tightSlots(goal)) + (goal.isOverCap ? 0 : goal.batchSegments)
+/** A file may be up to a batch longer than its limit, so that it does not shrink and grow by turns. */
+export function isOversized(goal: SpaceGoal): boolean {
+  const bandSlots = goal.limitSlots - goal.reserveSlots - goal.goalSlots
+  const toleratedSlots = goal.isOverCap ? 0 : Math.min(goal.batchSegments, Math.max(0, bandSlots - 2))
+  return goal.fileSlots > Math.max(goal.limitSlots, tightSlots(goal)) + toleratedSlots
+}
 
 export const neediestFirst = (goals: readonly SpaceGoal[]): SpaceGoal[] =>
   goals.toSorted((a, b) => b.backlog - a.backlog || b.usedSlots - b.goalSlots - (a.usedSlots - a.goalSlots))

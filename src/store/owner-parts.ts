@@ -1,5 +1,6 @@
 import { runInSlices, type Steps } from '../io/turns.js'
 import { Bulletin } from '../log/bulletin.js'
+import { MiB } from '../format/limits.js'
 import type { CheckpointFiles } from '../log/checkpoint-files.js'
 import type { Log } from '../log/log.js'
 import { Space } from '../log/space.js'
@@ -24,6 +25,9 @@ import { Placement } from './write/placement.js'
 const MOST_UNCOVERED_AT_CLOSE = 2048
 /** An open store leaves a reader, or a recovery, no more than this share of its records, when it has time to see to it. */
 const MOST_UNCOVERED_SHARE = 1 / 8
+
+/** In a store with less data, runs would add much to the size, so it does without them for four times as many keys. */
+const LEAN_STORE_BYTES = 16 * MiB
 
 export interface PartsOptions {
   cacheBytes: number
@@ -128,7 +132,8 @@ export class OwnerParts {
   /** Starts to write the front as a run, if that would spare the next open much reading. */
   saveIndexIfBehind(occasion: 'idle' | 'close'): void {
     const { index, records } = this.keyspace
-    if (!index.files.isWritable || (records <= SMALL_STORE_RECORDS && !index.hasRuns)) return
+    const isSmall = records <= SMALL_STORE_RECORDS * (this.log.liveBytes < LEAN_STORE_BYTES ? 4 : 1)
+    if (!index.files.isWritable || (isSmall && !index.hasRuns)) return
     const most =
       occasion === 'close' ? MOST_UNCOVERED_AT_CLOSE : Math.max(SMALL_STORE_RECORDS, records * MOST_UNCOVERED_SHARE)
     if (this.log.entriesAfter(index.covered) > most) index.saveFront()

@@ -11,9 +11,9 @@ const ids = (segments) => segments.map(({ id }) => id)
 const ranked = (segments, policy = 'greedy', gain) => ids(rankVictims(segments, SIZE, POLICIES[policy].score, gain))
 
 t.test('each policy gives its documented score', async (t) => {
-  const candidate = { ...segment(1, 250, { age: 400, moves: 2 }), liveShare: 0.25 }
+  const candidate = { ...segment(1, 250, { age: 1000, moves: 2 }), liveShare: 0.25 }
   const scores = Object.fromEntries(Object.entries(POLICIES).map(([name, { score }]) => [name, score(candidate)]))
-  t.same(scores, { 'cost-benefit': 60, lfs: 240, greedy: 0.75, oldest: 400, threshold: 2.25 })
+  t.same(scores, { 'cost-benefit': 300, lfs: 600, greedy: 0.75, oldest: 1000, threshold: 2.25 })
   t.equal(POLICIES.threshold.score(segment(1, 600)), 0)
 })
 
@@ -76,7 +76,7 @@ t.test('a scoring function that fails is reported once and replaced', async (t) 
     () => 'high',
     (error) => failures.push(error.message),
   )
-  const candidate = { ...segment(1, 500), liveShare: 0.5 }
-  t.same([score(candidate), score(candidate)], [10, 10])
+  const candidate = { ...segment(1, 500, { age: 1000 }), liveShare: 0.5 }
+  t.same([score(candidate), score(candidate)], [100, 100])
   t.same(failures, ['it returned string, not a number'])
 })

@@ -34,6 +34,7 @@ export class OwnerCalls implements CleanerCalls {
   private readonly log: Log
   private readonly sleepers = new Set<() => void>()
   private readonly pins = new Set<Pin>()
+  private lastGoals: SpaceGoal[] = []
   private takesPins = true
   private isStopped = false
   private readonly budget: TurnBudget
@@ -176,6 +177,20 @@ export class OwnerCalls implements CleanerCalls {
     for (const wake of [...this.sleepers]) wake()
   }
 
+  /** Whether writing this much, spread evenly over the shards, would take a slot beyond some shard's limit. */
+  wouldPassLimit(bytes: number): boolean {
+    const { shards, geometry } = this.log
+    return shards.some(({ index, cleanSlots, usedSlots, heads }) => {
+      const { limitSlots = Infinity, reserveSlots = 0 } = this.lastGoals[index] ?? {}
+      const fullestBytes = heads.reduce(
+        (most, head) => (head?.moves === 0 ? Math.max(most, head.writtenBytes) : most),
+        0,
+      )
+      const newSlots = Math.floor((fullestBytes + bytes / shards.length) / geometry.segmentBytes)
+      return (newSlots > 0 || cleanSlots < reserveSlots) && usedSlots + newSlots + reserveSlots > limitSlots
+    })
+  }
+
   stop(): void {
     this.isStopped = true
     for (const wake of [...this.sleepers]) wake()
@@ -187,7 +202,7 @@ export class OwnerCalls implements CleanerCalls {
   }
 
   private repace(): void {
-    const goals = this.currentGoals()
+    const goals = (this.lastGoals = this.currentGoals())
     const isAtLimit = goals.some((goal) => tightSlots(goal) >= goal.limitSlots)
     this.parts.pacer.setBacklog(Math.max(...goals.map(({ backlog }) => backlog)), isAtLimit)
   }

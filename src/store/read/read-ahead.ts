@@ -38,7 +38,8 @@ export class ReadAhead {
     if (trail.run < LEAST_RUN || 4 * length > MOST_AHEAD_BYTES) return false
     if (offset < trail.start || offset + length > trail.start + trail.length) {
       const aheadBytes = Math.min(4 * trail.run * length, MOST_AHEAD_BYTES, segment.writtenBytes - offset)
-      if (trail.bytes.length < aheadBytes) trail.bytes = Buffer.allocUnsafeSlow(Math.min(4 * aheadBytes, MOST_AHEAD_BYTES))
+      if (trail.bytes.length < aheadBytes)
+        trail.bytes = Buffer.allocUnsafeSlow(Math.min(4 * aheadBytes, MOST_AHEAD_BYTES))
       trail.length = 0
       trail.start = offset
       trail.length = this.tryToRead(segment, offset, aheadBytes, trail.bytes)

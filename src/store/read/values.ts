@@ -106,7 +106,8 @@ export class Values {
     const mask = placeMask(this.log.geometry.salt, segmentId, offset)
     const isAhead = !this.isMapped && segment.slot !== NO_SLOT && this.readAhead.read(segment, offset, length, into, at)
     if (isAhead && verifies(into, at, valueBytes, mask)) return segment
-    if (this.readRange(segment, offset, length, into, at) === length && verifies(into, at, valueBytes, mask)) return segment
+    if (this.readRange(segment, offset, length, into, at) === length && verifies(into, at, valueBytes, mask))
+      return segment
     if (this.log.wasFreed(segment)) throw overtaken()
     const advice = 'Other keys are not affected. Overwrite or delete this one, and run "segstore check".'
     throw new DamageError('The value', { shard: segment.shard, segment: segmentId, offset }, advice)

@@ -85,10 +85,14 @@ export class Checkpointer {
     const { log, keyspace } = this
     const { liveness } = keyspace
     const kills = liveness.unsavedKills - this.killsAtSave
-    if (kills > MOST_KILLS_BETWEEN && keyspace.index.hasRuns) return kills * MOST_BITS_BYTES_PER_KILL > liveness.unsavedBytes
+    if (kills > MOST_KILLS_BETWEEN && keyspace.index.hasRuns)
+      return kills * MOST_BITS_BYTES_PER_KILL > liveness.unsavedBytes
     const writtenBytes = log.counters.diskBytesWritten - this.bytesWrittenAtSave
     const leastBytes = Math.max(LEAST_BYTES_BETWEEN, LEAST_BYTES_PER_CHECKPOINT_BYTE * this.parts.files.capacityBytes)
-    return writtenBytes >= leastBytes && (log.format === 1 || writtenBytes >= LEAST_BYTES_PER_BITS_BYTE * liveness.unsavedBytes)
+    return (
+      writtenBytes >= leastBytes &&
+      (log.format === 1 || writtenBytes >= LEAST_BYTES_PER_BITS_BYTE * liveness.unsavedBytes)
+    )
   }
 
   save(closed = false): Promise<void> {

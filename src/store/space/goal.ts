@@ -53,8 +53,11 @@ function goalByGarbage(liveSlots: number, maxGarbage: number, reserveSlots: numb
   const batchSegments = Math.max(3, Math.round((allowedSlots - liveSlots) / 10))
   const roomySlots = allowedSlots + HEAD_SLOTS + batchSegments + reserveSlots
   // In a small shard, those fixed costs would be most of the size.
-  const limitSlots = Math.min(roomySlots, Math.max(SMALL_SHARD_SLOTS, Math.floor((MOST_EXCESS * liveSlots) / (1 - maxGarbage))))
-  const bandSlots = Math.max(2, 2 * batchSegments - (roomySlots - limitSlots))
+  const limitSlots = Math.min(
+    roomySlots,
+    Math.max(SMALL_SHARD_SLOTS, Math.floor((MOST_EXCESS * liveSlots) / (1 - maxGarbage))),
+  )
+  const bandSlots = Math.max(1, 2 * batchSegments - (roomySlots - limitSlots))
   return { goalSlots: limitSlots - reserveSlots - bandSlots, limitSlots, batchSegments }
 }
 

@@ -24,8 +24,8 @@ export function cleanerShare(backlog: number): number {
 
 /** Slows writers down while a cleaner is at work and behind, so that they never run into a wall. */
 export class Pacer {
-  /** Ends the delay that is being served. */
-  private endDelay: (() => void) | undefined
+  /** Set while a delay is being served. */
+  private onRelief: (() => void) | undefined
   private share = 0
   private isAtLimit = false
   private notBeforeMs = 0
@@ -43,16 +43,23 @@ export class Pacer {
     return this.notBeforeMs > 0 && this.isCleanerAtWork ? this.notBeforeMs - this.disk.monotonicMs() : 0
   }
 
-  /** Undefined if the next commit need not wait. */
-  delay(): Promise<void> | undefined {
-    const { delayMs } = this
+  /**
+   * Undefined if the next commit need not wait. One that `wouldPassLimit` waits until the cleaner has made room for it:
+   * a share of the time is no help if syncs are slow.
+   */
+  delay(wouldPassLimit: () => boolean = () => false): Promise<void> | undefined {
+    const mustWait = (): boolean => this.isCleanerAtWork && wouldPassLimit()
+    const delayMs = mustWait() ? LONGEST_DELAY_MS : this.delayMs
     if (delayMs < SHORTEST_TIMER_MS) return undefined
     return new Promise((resolve) => {
-      const timer = setTimeout(() => this.relieve(), delayMs)
-      this.endDelay = () => {
+      const end = (): void => {
         clearTimeout(timer)
+        this.notBeforeMs = 0
+        this.onRelief = undefined
         resolve()
       }
+      const timer = setTimeout(end, delayMs)
+      this.onRelief = () => void (mustWait() || end())
     })
   }
 
@@ -70,11 +77,6 @@ export class Pacer {
       Math.max(this.notBeforeMs + nowMs - startedMs, nowMs) + owedMs,
       nowMs + LONGEST_DELAY_MS,
     )
-  }
-
-  /** At the limit, writers who take a slot wait for the cleaner to free some: a share of time is no help if syncs are slow. */
-  writerTookSlot(): void {
-    if (this.isAtLimit) this.notBeforeMs = this.disk.monotonicMs() + LONGEST_DELAY_MS
   }
 
   async during<T>(call: () => Promise<T>): Promise<T> {
@@ -96,10 +98,9 @@ export class Pacer {
     this.relieve()
   }
 
-  /** The cleaner has freed something or has nothing to do, or the delay has been served. */
+  /** The cleaner has freed something, or has nothing to do. */
   relieve(): void {
     this.notBeforeMs = 0
-    this.endDelay?.()
-    this.endDelay = undefined
+    this.onRelief?.()
   }
 }

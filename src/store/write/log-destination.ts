@@ -71,8 +71,9 @@ export class LogDestination implements Destination {
     return atRisk.reduce((sum, { writtenBytes, liveBytes }) => sum + writtenBytes - liveBytes, 0)
   }
 
-  pace(): Promise<void> | undefined {
-    return this.parts.pacer.delay()
+  pace(waitingBytes: number): Promise<void> | undefined {
+    const { pacer, calls } = this.parts
+    return pacer.delay(() => calls.wouldPassLimit(waitingBytes))
   }
 
   sync(waitingWrites: number): Promise<void> | undefined {
@@ -99,9 +100,7 @@ export class LogDestination implements Destination {
 
   /** A failure of what this starts is kept by the log, and the next write reports it. */
   private segmentOpened(clockBefore: number): void {
-    const { calls, pacer } = this.parts
-    calls.wake()
-    pacer.writerTookSlot()
+    this.parts.calls.wake()
     this.room.evictIfCrowded(clockBefore)?.catch(() => {})
   }
 

@@ -49,7 +49,8 @@ export class Placement {
 
   /** `previous` is the entry that it replaces. */
   placeWrite(entry: DraftEntry, previous: Entry | undefined): void {
-    if (previous && !entry.isTombstone && this.slotsPerShard >= SLOTS_FOR_FEW_STREAMS) entry.heat = heatAfter(previous, entry.version)
+    if (previous && !entry.isTombstone && this.slotsPerShard >= SLOTS_FOR_FEW_STREAMS)
+      entry.heat = heatAfter(previous, entry.version)
     entry.stream = this.streamOfWrite(entry)
   }
 

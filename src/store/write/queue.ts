@@ -20,7 +20,7 @@ export interface Destination extends Outlook {
    */
   remedy(batch: Batch): Promise<void> | SegstoreError
   /** What writers should wait for before the next commit, if anything. */
-  pace(): Promise<void> | undefined
+  pace(waitingBytes: number): Promise<void> | undefined
   /** Makes what has been committed durable. Returns nothing if it has done so already. */
   sync(waitingWrites: number): Promise<void> | undefined
 }
@@ -99,8 +99,8 @@ export class CallQueue extends BaseQueue {
     return super.hasWork && (this.waiting.at(0) !== this.held || this.waiting.guests > 0)
   }
 
-  protected override pace(): Promise<void> | undefined {
-    return this.destination.pace()
+  protected override pace(waitingBytes: number): Promise<void> | undefined {
+    return this.destination.pace(waitingBytes)
   }
 
   protected sync(waitingWrites: number): Promise<void> | undefined {

@@ -24,3 +24,30 @@ t.test('writers wait only for a cleaner that is behind and at work', async (t) =
   pacer.cleanerSleeps()
   t.equal(pacer.delayMs, 0)
 })
+
+t.test('a commit that would pass the limit waits until the cleaner has made room, or sleeps', async (t) => {
+  const pacer = new Pacer({ monotonicMs: () => 0 })
+  let wouldPassLimit = true
+  const hasEnded = (delay) =>
+    Promise.race([
+      delay.then(() => true),
+      Promise.resolve()
+        .then()
+        .then(() => false),
+    ])
+  t.equal(
+    pacer.delay(() => wouldPassLimit),
+    undefined,
+    'no cleaner is at work',
+  )
+  pacer.cleanerWoke()
+  const first = pacer.delay(() => wouldPassLimit)
+  pacer.relieve()
+  t.notOk(await hasEnded(first))
+  wouldPassLimit = false
+  pacer.relieve()
+  t.ok(await hasEnded(first))
+  const second = pacer.delay(() => true)
+  pacer.cleanerSleeps()
+  t.ok(await hasEnded(second))
+})

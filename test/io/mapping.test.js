@@ -1,0 +1,69 @@
+import { closeSync, openSync, readFileSync, writeSync } from 'node:fs'
+import { join } from 'node:path'
+import t from 'tap'
+import { open } from 'segstore'
+import { prepareMapping } from '#src/io/mapping.js'
+import { apply, put, remove, SEGMENT, valueOf } from '../support/filling.js'
+import { runNode } from '../support/processes.js'
+import { scratch } from '../support/scratch.js'
+
+let skip = false
+try {
+  prepareMapping()
+} catch (error) {
+  skip = error.message
+}
+
+const COUNT = 1000
+const holds = (store, isKept = () => true) =>
+  Array.from({ length: COUNT }).every((_, n) =>
+    isKept(n) ? store.getSync(`k${n}`).equals(valueOf(n)) : !store.getSync(`k${n}`),
+  )
+
+t.test(
+  'a mapped store reads the same as its file grows and shrinks, and so does a reader beside it',
+  { skip },
+  async (t) => {
+    const directory = scratch()
+    const store = await open(directory, { mmap: true, segmentSize: SEGMENT })
+    for (let round = 0; round < 2; round++) {
+      await apply(store, COUNT, put)
+      const reader = await open(directory, { mmap: true, readOnly: true, cacheBytes: 0 })
+      t.ok(holds(store) && holds(reader))
+      const kept = store.getSync('k999')
+      await apply(store, COUNT, (n) => (n % 50 ? remove(n) : []))
+      t.ok((await store.clean()).freedBytes > 0)
+      t.ok(holds(store, (n) => n % 50 === 0))
+      t.equal(reader.getSync('k999'), undefined, 'the reader catches up, past the end of the file')
+      t.same(kept, valueOf(999), 'a value is a copy')
+      await reader.close()
+    }
+    if (process.platform === 'linux') t.match(readFileSync('/proc/self/maps', 'utf8'), join(directory, 'shard-000'))
+    await store.close()
+    if (process.platform === 'linux') t.notMatch(readFileSync('/proc/self/maps', 'utf8'), directory)
+  },
+)
+
+t.test('a mapped value is verified', { skip }, async (t) => {
+  const directory = scratch()
+  const store = await open(directory, { mmap: true })
+  t.teardown(() => store.close())
+  await store.put('key', 'a sound value')
+  t.equal(String(store.getSync('key')), 'a sound value')
+  const path = join(directory, 'shard-000')
+  const file = openSync(path, 'r+')
+  writeSync(file, 'r', readFileSync(path).indexOf('sound'))
+  closeSync(file)
+  t.throws(() => store.getSync('key'), { code: 'SEGSTORE_CORRUPT' })
+})
+
+t.test('without its library, mmap is refused by name', async (t) => {
+  const program = `
+    import Module from 'node:module'
+    import { open } from 'segstore'
+    const resolve = Module._resolveFilename
+    Module._resolveFilename = (name, ...rest) => resolve(name === 'koffi' ? 'no-such-package' : name, ...rest)
+    await open(process.argv[1], { mmap: true }).catch((error) => console.log(error.code, error.message))`
+  const { stdout } = await runNode(['--input-type=module', '-e', program, scratch()])
+  t.match(stdout, /^SEGSTORE_INVALID mmap needs the optional package koffi/)
+})
