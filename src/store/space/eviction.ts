@@ -172,9 +172,19 @@ export class Eviction {
 
   /** A segment that is freed meanwhile, or is damaged, has nothing more to give. */
   private *forEachEvictable(segment: Segment, visit: (entry: Entry) => void): Steps<void> {
-    const visitEvictable = (entry: Entry): unknown => this.isEvictable(entry) && visit(entry)
-    const steps = this.keyspace.log.walk(segment, visitEvictable)
+    const visitEvictable = (entry: Entry): unknown =>
+      segment.state !== 'damaged' && this.isEvictable(entry) && visit(entry)
+    const onDamage = (): void => this.setAside(segment)
+    const steps = this.keyspace.log.walk(segment, visitEvictable, { onDamage })
     while (this.holdsLiveData(segment) && !steps.next().done) yield
+  }
+
+  /** As the cleaner does. Entries behind a damaged summary cannot be numbered, and so not told from dead ones. */
+  private setAside(segment: Segment): void {
+    if (!this.holdsLiveData(segment)) return
+    this.keyspace.log.shards[segment.shard].seal(segment)
+    segment.state = 'damaged'
+    process.emitWarning(`Eviction has set segment ${segment.id} aside, since it is damaged. Run "segstore check".`)
   }
 
   private holdsLiveData({ slot, state, liveEntries }: Segment): boolean {

@@ -1,7 +1,8 @@
 import t from 'tap'
 import { files } from '#src/files/index.js'
+import { SEGMENT_HEADER_BYTES } from '#src/format/segment-header.js'
 import { KiB, MiB, numbered, putAll, refuses, simulated } from '../../api/stores.js'
-import { TINY_INDEX_BYTES } from '../../support/simulated-store.js'
+import { shardFile, TINY_INDEX_BYTES, writeFile } from '../../support/simulated-store.js'
 import { inTurn, times } from '../../support/work.js'
 
 const VALUE = Buffer.alloc(2 * KiB)
@@ -51,6 +52,16 @@ t.test('files are no cache, and nothing is evicted for a put that they leave no 
   await refuses(() => store.put('large', Buffer.alloc(MiB)), 'FULL')
   t.equal(store.stats().keys, keys)
   t.ok((await files(store).readFile('/kept')).equals(content))
+})
+
+t.test('a damaged summary does not stop it', async (t) => {
+  const { store, disk } = await cache(t)
+  const warnings = t.capture(process, 'emitWarning')
+  await putEach(store, numbered(100, 'early'))
+  writeFile(disk, shardFile(0), Buffer.alloc(8, 0xff), SEGMENT_HEADER_BYTES + 8)
+  await putEach(store, numbered(2000))
+  t.match(warnings.args(), [[/aside/]])
+  t.same([await store.has('k00000'), await store.has('k01999')], [false, true])
 })
 
 t.test('a snapshot keeps all that it saw, while later keys are evicted around it', async (t) => {
