@@ -54,6 +54,8 @@ export class Salvage {
   /** Tables that are taken for a user's, but may be segstore's own. */
   private readonly misnamed: Set<TableName>
 
+  private readonly shardBytes: number[]
+
   static async open(directory: string, options: SalvageOptions): Promise<Salvage> {
     const files = readStoreFiles(directory)
     const log = new Log(forgivingDisk, directory, files.checkpoint, 'read')
@@ -81,6 +83,7 @@ export class Salvage {
       reader,
       fetches && log.archived.size > 0 ? (reads) => values.fetches.run(reads) : undefined,
     )
+    this.shardBytes = log.shards.map(({ file }) => file.sizeBytes())
     const guessed = new Set(findings.restored.flatMap(({ table, note }) => (note ? table.name : [])))
     this.tables = tableSizes(keyspace).filter(({ name, keys }) => keys > 0 || !guessed.has(name))
     const missing = files.checkpoint.largestTables.filter(({ name }) => !catalog.byName.has(name))
@@ -128,13 +131,15 @@ export class Salvage {
     const isDoubtful = this.isDoubtful(location)
     const tally = this.tallies[classOf(table)!]
     let value: Buffer | undefined
+    const lose = (): Salvaged => {
+      tally[isDoubtful ? 'doubtfulAndLost' : 'lost']++
+      return { value, isDoubtful }
+    }
+    if (this.isCutOff(location)) return lose()
     try {
       value = await this.source.value(location)
     } catch (error) {
-      if (hasCode(error, 'SEGSTORE_CORRUPT')) {
-        tally[isDoubtful ? 'doubtfulAndLost' : 'lost']++
-        return { value, isDoubtful }
-      }
+      if (hasCode(error, 'SEGSTORE_CORRUPT')) return lose()
       if (this.fetches || !hasCode(error, 'SEGSTORE_ARCHIVED')) throw error
     }
     if (!value && location.flags & CHUNKED) tally.unread++
@@ -178,6 +183,14 @@ export class Salvage {
 
   close(): void {
     this.keyspace.close()
+  }
+
+  /** A missing shard may take millions of values, and an error for each would cost more than the whole salvage. */
+  private isCutOff({ segment, offset }: Location): boolean {
+    if (!this.files.lost.has(segment)) return false
+    const { segments, geometry } = this.keyspace.log
+    const { shard, slot } = segments.get(segment)!
+    return slot * geometry.segmentBytes + offset >= this.shardBytes[shard]
   }
 
   private isDoubtful({ segment, version }: Location): boolean {
