@@ -104,10 +104,16 @@ async function makeWornStore(random, { format, hasRuns, isKilled, isArchived }, 
 function damagesFor(random, directory, backup) {
   const { segments, summaries, values, bits } = layoutOf(directory)
   const at = (name) => join(directory, name)
-  const filesIn = (name) => (existsSync(at(name)) ? readdirSync(at(name)).map((file) => join(at(name), file)) : [])
+  const filesIn = (name) =>
+    existsSync(at(name))
+      ? readdirSync(at(name))
+          .sort()
+          .map((file) => join(at(name), file))
+      : []
   const whole = (paths) => paths.map((path) => ({ path, position: 0, length: statSync(path).size }))
   const [shards, runs, stubs] = [
     readdirSync(directory)
+      .sort()
       .filter((name) => name.startsWith('shard'))
       .map(at),
     filesIn('index'),
@@ -164,7 +170,7 @@ function damagesFor(random, directory, backup) {
 }
 
 /** Throws unless what the tool has said is true, had the store been in this state. */
-function judge(model, contents, { checks, repair }, hasCheckpoints) {
+function judge(model, contents, { checks, repair }, { hasCheckpoints, isArchived }) {
   const found = new Map(Object.entries(contents).map(([name, held]) => [name, [held].flat()[0]]))
   const isLive = (name) => model.get(name)?.expiresAtMs > nowMs
   const isRight = (name) => isLive(name) && found.get(name) === model.get(name).value
@@ -188,8 +194,7 @@ function judge(model, contents, { checks, repair }, hasCheckpoints) {
     // A key that has expired since the checkpoint was counted by it.
     if (hasCheckpoints) assert.ok(atLeast <= gone.length + expired, `${gone.length} are lost, not at least ${atLeast}`)
   }
-  if (repair && checks.at(-1).skipped.length === 0)
-    assert.deepEqual(counts[0], counts[1], 'check and repair count alike')
+  if (repair && !isArchived) assert.deepEqual(counts[0], counts[1], 'check and repair count alike')
   if (hasCheckpoints)
     assert.deepEqual(
       [...namesIn(repair?.lost)].filter((name) => !gone.includes(name) && !isRenamed(name)),
@@ -221,7 +226,7 @@ for (let number = 0; number < STORES; number++) {
         // Damage to the last commits before a kill cannot be told from a torn write.
         const states = names.some((name) => /stretch|shard/.test(name)) ? worn.states : worn.states.slice(-1)
         const verdicts = await Promise.allSettled(
-          states.map(async (state) => judge(state, contents, outcome, hasCheckpoints)),
+          states.map(async (state) => judge(state, contents, outcome, { ...kind, hasCheckpoints })),
         )
         const { value } = verdicts.findLast(({ status }) => status === 'fulfilled') ?? {}
         if (!value) throw verdicts.at(-1).reason

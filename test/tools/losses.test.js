@@ -84,6 +84,26 @@ t.test('a lost delete brings its key back only in format 1, and then it is liste
   }
 })
 
+t.test('an expired value that still counts as a tombstone does not make up for a key that is back', async (t) => {
+  let nowMs = Date.now()
+  t.capture(realDisk, 'nowMs', () => nowMs)
+  const fill = async (store) => {
+    await store.put('renewed', 'old')
+    await store.put('deleted', 'old', { ttl: 1200 })
+    await store.put('renewed', 'expired', { ttl: 1000 })
+    nowMs += 1100
+    await sessionOf(store).engine.parts.housekeeper.swept()
+    await writeKeys(store, 0, 1000, VALUE)
+    const { engine } = sessionOf(store)
+    await engine.calls.seal(0, engine.locate('', 'deleted').segment)
+    await store.put('renewed', 'new')
+    await store.delete('deleted')
+  }
+  const directory = await makeInFormat(1, fill)
+  wipe(layoutOf(directory).summaries.find(({ entries }) => entries[0].isTombstone))
+  t.ok((await salvage(t, directory)).doubtful.includes(':deleted'))
+})
+
 t.test('a lost clear brings no key back unlisted, in any shard, and does not take its table', async (t) => {
   const fill = async (store) => {
     await writeKeys(store.table('t'), 0, 100, 'old')

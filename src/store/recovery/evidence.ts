@@ -33,8 +33,9 @@ export class Evidence {
   perhapsCounted = 0
   /** The newest bits that could be read, and where. They number the entries as those were written. */
   saved: { bits: SegmentBits; address: BitsAddress } | undefined
-  /** The newest bits up to the checkpoint, and the same again if neither they nor later ones could be read. */
+  /** The newest bits up to the checkpoint. */
   neededBits: BitsVersion | undefined
+  /** The same, if neither they nor later ones could be read. */
   lostBits: BitsAddress | undefined
   /** Whether the bits could not be matched with some entries. */
   hasUnmatchedBits = false

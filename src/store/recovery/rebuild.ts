@@ -135,8 +135,10 @@ class Rebuilder {
       if (isLater) this.hasLaterCommits = true
       else evidence.soundEntries++
       if (!isLater && !runs.covers(entry)) evidence.soundUncovered++
-      // A checkpoint that has the keyspace was saved just after the last tombstone died.
-      if (entry.isTombstone && !checkpoint?.keyspace) evidence.perhapsCounted++
+      // An expired value acts as a tombstone. A checkpoint that has the keyspace was saved just after the last one died.
+      const mayCountTombstones = checkpoint && !checkpoint.keyspace
+      if (mayCountTombstones && (entry.isTombstone || keyspace.expiry.hasExpired(entry, checkpoint.timeMs)))
+        evidence.perhapsCounted++
       if (entry.version > keyspace.version) keyspace.version = entry.version
       if (entry.table === CATALOG_TABLE_ID) this.markers.push(entry.copy())
       else if (entry.table === BITS_TABLE_ID) {

@@ -36,6 +36,8 @@ export class DamageSurvey {
   private readonly remarks = new Set<string>()
   private readonly gapNotes: string[] = []
   private gaps = 0
+  /** The segments that were being written, if the store was not closed. */
+  private openHeads = new Set<number>()
 
   constructor(
     private readonly log: Log,
@@ -68,6 +70,8 @@ export class DamageSurvey {
       return yield* this.run(onProgress, expiry)
     }
     if (!checkpoint) this.remarks.add(UNKNOWN_ENDS)
+    if (checkpoint?.closed === false)
+      this.openHeads = new Set(checkpoint.rows.filter(({ state }) => state === 'active').map(({ id }) => id))
     const commits = new Commits(checkpoint?.commit)
     const segments = rows.map((row) => log.add(new Segment(row)))
     for (const [at, segment] of segments.entries()) {
@@ -111,9 +115,8 @@ export class DamageSurvey {
       // Beyond the checkpoint, it is for `commits` to tell damage from a torn write.
       if (!checkpoint || offset < listedBytes) this.noteGap(segment, offset, end, clock)
       // Damage up to where a head then ended may have gone on over the commits after it.
-      const wasHead =
-        checkpoint?.closed === false && checkpoint.rows.some(({ id, state }) => id === segment.id && state === 'active')
-      if (wasHead && offset < listedBytes && end === segment.writtenBytes) this.mayLackLaterWrites = true
+      if (this.openHeads.has(segment.id) && offset < listedBytes && end === segment.writtenBytes)
+        this.mayLackLaterWrites = true
       this.suspect(suspects)
     }
     const end = Math.max(segment.writtenBytes, SEGMENT_HEADER_BYTES)
