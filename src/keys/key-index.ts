@@ -236,6 +236,12 @@ export class KeyIndex {
     for (; this.owedSteps >= 1; this.owedSteps--) if (!this.work()) this.owedSteps = 1
   }
 
+  /** Starts to give back the memory and the files of the records that have died. No commit may follow to see to it. */
+  afterSweep(): void {
+    this.afterCommit(0)
+    this.planMerge()
+  }
+
   /** Starts to write the front as a run, unless another is being written. */
   saveFront(): void {
     if (this.layers.frozen.length === 0) this.freeze({ upTo: this.log.position() })

@@ -1,4 +1,4 @@
-// Random calls of every feature, with cleaning, a moving clock and reopens, against a Map for each table.
+// Random calls of every feature, with cleaning, a clock that moves both ways, and reopens, against a Map for each table.
 // Set RUNS and STEPS for a longer search.
 import assert from 'node:assert/strict'
 import t from 'tap'
@@ -180,6 +180,7 @@ class Run {
     ],
     [8, () => this.transact()],
     [4, () => this.disk.advance(this.random.below(1500))],
+    [1, () => this.setClockBack()],
     [2, () => this.snapshots.push({ snapshot: this.store.snapshot(), model: this.model.copy() })],
     [6, () => this.checkSnapshot()],
     [2, () => this.checkReader()],
@@ -213,6 +214,16 @@ class Run {
     this.reader ??= await this.openReader()
     await this.reader.refresh()
     await this.checkRead((name) => this.reader.table(name, optionsOf(name, true)), this.model)
+  }
+
+  /** What has expired stays so. The owner looks at the clock in every step, and the reader is made to. */
+  async setClockBack() {
+    await this.checkReader()
+    for (const model of [this.model, ...this.snapshots.map((each) => each.model)]) {
+      for (const [name, rows] of model.tables)
+        for (const key of rows.keys()) if (!model.get(name, key)) rows.delete(key)
+    }
+    this.disk.advance(-this.random.below(5000))
   }
 
   async drop(name) {

@@ -14,7 +14,7 @@ export class Table {
   /** Entries with lower versions were written before the table was last made or cleared. */
   floorVersion = 0
   droppedAtVersion = Infinity
-  /** Until a clear has been swept: spans in which scans have found no live entry above the floor. */
+  /** Until a clear has been swept: spans in which scans have found no live entry that is not hidden. */
   vacant: SpanSet | undefined = undefined
 
   constructor(
@@ -95,9 +95,10 @@ export class Catalog {
     return Infinity
   }
 
-  /** Undefined unless a clear of the table is still to be swept. */
-  vacantSpansOf(table: Table): SpanSet | undefined {
-    const isHiding = this.clears.has(table.id) && this.owning(table.id) === table
+  /** Undefined unless a clear of the table is still to be swept, and all such are older than this version. */
+  vacantSpansOf(table: Table, asOfVersion: number): SpanSet | undefined {
+    const newest = this.clears.get(table.id)?.at(-1)
+    const isHiding = newest && newest.version <= asOfVersion && this.owning(table.id) === table
     return isHiding ? (table.vacant ??= new SpanSet()) : undefined
   }
 

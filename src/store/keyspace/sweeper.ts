@@ -1,4 +1,5 @@
 import type { Entry } from '../../format/entry.js'
+import { MiB } from '../../format/limits.js'
 import type { Steps } from '../../io/turns.js'
 import { asExpiringEntry, EXPIRY_TABLE_ID, expiriesAfter, expiriesUpTo } from '../../keys/expiry-order.js'
 import { Span, toBinary } from '../../keys/span.js'
@@ -7,6 +8,8 @@ import type { Keyspace } from './keyspace.js'
 
 export const STEP_ENTRIES = 256
 const BRIEF_STEPS = 24
+/** Views need a copy of what is swept, and one call or one moment may end any number of keys. Past this, it waits. */
+const MOST_HISTORY_BYTES = 256 * MiB
 
 /**
  * Marks as dead, a few at a time, the entries that no commit names: those that a clear has hidden, and those that have
@@ -25,12 +28,15 @@ export class Sweeper {
 
   get hasWork(): boolean {
     const { nextExpiryMs, expiry } = this.keyspace
+    if (this.waitsForViews) return false
     return this.mayClear || this.expiring !== undefined || (nextExpiryMs < Infinity && nextExpiryMs <= expiry.nowMs())
   }
 
   /** Returns false if there was nothing to do. */
   sweepSome(): boolean {
-    return this.clearSome() || this.expireSome()
+    if (this.waitsForViews || !(this.clearSome() || this.expireSome())) return false
+    if (!this.clearing && !this.expiring) this.keyspace.index.afterSweep()
+    return true
   }
 
   *sweepAll(): Steps<void> {
@@ -40,6 +46,10 @@ export class Sweeper {
   /** Does a few milliseconds of the work, which is all of it unless very many keys have gone at once. */
   sweepBriefly(): void {
     for (let steps = 0; steps < BRIEF_STEPS && this.sweepSome(); steps++);
+  }
+
+  private get waitsForViews(): boolean {
+    return this.keyspace.history.memoryBytes > MOST_HISTORY_BYTES
   }
 
   private get mayClear(): boolean {

@@ -68,10 +68,7 @@ export class Lookup implements Reader {
     const nowMs = keyspace.expiry.nowMs()
     const pick = (entry: Entry): Location | undefined =>
       keyspace.shows(entry, asOfVersion, nowMs) ? locationOf(entry, keyOf(entry)) : undefined
-    const page =
-      table.floorVersion <= asOfVersion
-        ? this.scanAboveFloor(table, span, limit, pick)
-        : keyspace.index.scan(table.id, span, 0, limit, pick)
+    const page = this.scanLive(table, span, limit, pick)
     if (asOfVersion === NOW || keyspace.history.isEmpty) return page
     return joinPages(span, limit, page, this.oldRows(table.id, span.upTo(page.rest), limit, nowMs))
   }
@@ -127,16 +124,17 @@ export class Lookup implements Reader {
   }
 
   /** What a clear has hidden stays in the index while an older view is open. Scans pass over it only once. */
-  private scanAboveFloor(table: Table, span: Span, limit: number, pick: PickRow<Location>): Page<Location> {
+  private scanLive(table: Table, span: Span, limit: number, pick: PickRow<Location>): Page<Location> {
     const { index, catalog } = this.keyspace
-    const { id, floorVersion } = table
-    const vacant = catalog.vacantSpansOf(table)
+    const { id } = table
+    const floorVersion = table.floorVersion <= this.asOfVersion ? table.floorVersion : 0
+    const vacant = catalog.vacantSpansOf(table, this.asOfVersion)
     if (!vacant) return index.scan(id, span, floorVersion, limit, pick)
     const rest = vacant.skip('', span)
     if (!rest) return { rows: [], rest }
     let firstKey: Binary | undefined
     const page = index.scan(id, rest, floorVersion, limit, (entry) => {
-      if (entry.version > floorVersion) firstKey ??= toBinary(entry.key)
+      if (firstKey === undefined && catalog.hiddenAt(entry) === Infinity) firstKey = toBinary(entry.key)
       return pick(entry)
     })
     vacant.add('', span.upTo(firstKey === undefined ? page.rest : span.startingAt(firstKey)))

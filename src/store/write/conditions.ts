@@ -36,12 +36,6 @@ export class Conditions {
     if (!versions.has(key)) versions.set(key, version)
   }
 
-  addAll({ keys, ranges, tables }: Conditions): void {
-    for (const [table, versions] of keys) for (const [key, version] of versions) this.addKey(table, key, version)
-    for (const range of ranges) this.ranges.push(range)
-    for (const [table, exists] of tables) if (!this.tables.has(table)) this.tables.set(table, exists)
-  }
-
   /** Whether the same reads would give the same results now. One of a value that was not committed never does. */
   holdIn(reader: Reader): boolean {
     for (const [table, exists] of this.tables) if (reader.hasTable(table) !== exists) return false

@@ -1,0 +1,55 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import t from 'tap'
+import { sessionOf } from '#src/api/store.js'
+import { MiB, numbered, putAll, simulated } from '../../api/stores.js'
+import { recordsVisited } from '../../support/work.js'
+
+const ENDINGS = {
+  cleared: (store) => store.clear(),
+  'cleared as a range': (store) => store.clear({ prefix: 'k' }),
+  expired: (_, disk) => disk.advance(1000),
+}
+
+async function backgroundDone(store) {
+  const { engine } = sessionOf(store)
+  await engine.swept()
+  while (engine.keyspace.index.hasWork) await nextTurn()
+  await engine.parts.checkpointer.settled()
+}
+
+for (const [ending, end] of Object.entries(ENDINGS)) {
+  for (const figure of ['indexMemoryBytes', 'indexDiskBytes']) {
+    t.test(`keys that are ${ending} give back their ${figure}, though no write follows`, async (t) => {
+      const opened = await simulated(t, { cleaner: 'external' })
+      await putAll(opened.store, numbered(20_000), () => 'x', { ttl: 1000 })
+      const store = figure === 'indexDiskBytes' ? await opened.reopen() : opened.store
+      const before = store.stats()[figure]
+      await end(store, opened.disk)
+      await backgroundDone(store)
+      t.ok(store.stats()[figure] < before / 4, `${store.stats()[figure]} of ${before}`)
+    })
+  }
+
+  t.test(`keys that are ${ending} are not copied for a snapshot beyond a bound`, async (t) => {
+    const { store, disk } = await simulated(t)
+    await putAll(store, numbered(3000), () => 'x', { ttl: 1000 })
+    await store.put('a', 'before the others')
+    const snapshot = store.snapshot()
+    const { history } = sessionOf(store).engine.keyspace
+    const otherBytes = 256 * MiB - 1
+    history.memoryBytes += otherBytes
+    await end(store, disk)
+    await backgroundDone(store)
+    t.ok(history.memoryBytes - otherBytes < 0.2 * MiB)
+    const rest = () => store.keys({ gt: 'a' }).toArray()
+    t.same(await rest(), [])
+    if (ending !== 'expired') {
+      t.ok((await recordsVisited(rest)) < 100, 'scans pass over them once')
+      t.equal((await snapshot.keys().toArray()).length, 3001)
+    }
+    history.memoryBytes -= otherBytes
+    snapshot.close()
+    await backgroundDone(store)
+    t.match(store.stats(), { keys: ending === 'cleared' ? 0 : 1, viewMemoryBytes: 0 })
+  })
+}
