@@ -53,6 +53,7 @@ export class Definition {
 
 /** The indexes that these changes need. Deletes need none, so they can remove what keeps one from being built. */
 export function indexesPutTo(tables: readonly Definition[], changes: readonly Change[]): Index[] {
+  if (tables.every(({ indexes }) => indexes.length === 0)) return []
   const putTo = new Set<TableName>()
   for (const { type, table } of changes) if (type === 'put') putTo.add(table)
   return tables.flatMap(({ name, indexes }) => (putTo.has(name) ? indexes : []))

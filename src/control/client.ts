@@ -125,7 +125,7 @@ export class ControlClient {
   }
 
   private async request(call: string, args: unknown[]): Promise<unknown> {
-    trace('asking %s', call)
+    if (call !== 'commit') trace('asking %s', call)
     const id = ++this.lastId
     return this.expectReply(id, encodeFrame({ id, call, args }, MAX_REQUEST_JSON_BYTES))
   }

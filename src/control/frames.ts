@@ -2,6 +2,7 @@
 // last part, and the JSON points at them with {"$bytes": [start, length]}. This layout is the same in every version.
 import { isUint8Array } from 'node:util/types'
 import { invalid, SegstoreError } from '../errors.js'
+import { writeInt32 } from '../format/bytes.js'
 
 const HEADER_BYTES = 8
 const MAX_DEPTH = 16
@@ -11,16 +12,19 @@ const MAX_ATTACHED_BYTES = 257 * 2 ** 20
 export const MAX_REQUEST_JSON_BYTES = 2 ** 21
 export const MAX_REPLY_JSON_BYTES = 2 ** 28
 
-/** Copies `value`, putting what `replace` returns in place of each object for which it returns something. */
+/** Puts what `replace` returns in place of each object for which it returns something. It copies only what changes. */
 function rewrite(value: unknown, replace: (part: object) => unknown, depth = 0): unknown {
   if (typeof value !== 'object' || value === null) return value
   if (depth > MAX_DEPTH) throw invalid(`A control message may be nested ${MAX_DEPTH} deep at most.`)
   const replacement = replace(value)
   if (replacement !== undefined) return replacement
   if (Array.isArray(value)) return value.map((item) => rewrite(item, replace, depth + 1))
-  const copy: Record<string, unknown> = { ...value }
-  for (const name of Object.keys(copy)) {
-    if (typeof copy[name] === 'object') copy[name] = rewrite(copy[name], replace, depth + 1)
+  const fields = value as Record<string, unknown>
+  let copy = fields
+  for (const name in fields) {
+    if (typeof fields[name] !== 'object' || fields[name] === null) continue
+    if (copy === fields) copy = { ...fields }
+    copy[name] = rewrite(fields[name], replace, depth + 1)
   }
   return copy
 }
@@ -43,18 +47,24 @@ export function encodeFrame(message: object, maxJsonBytes: number): Buffer {
     attachedBytes += part.length
     return { $bytes: [attachedBytes - part.length, part.length] }
   })
-  const json = Buffer.from(JSON.stringify(plain))
-  checkSizes(json.length, attachedBytes, maxJsonBytes)
-  const header = Buffer.alloc(HEADER_BYTES)
-  header.writeUInt32LE(json.length, 0)
-  header.writeUInt32LE(attachedBytes, 4)
-  return Buffer.concat([header, json, ...attached])
+  const json = JSON.stringify(plain)
+  const jsonBytes = Buffer.byteLength(json)
+  checkSizes(jsonBytes, attachedBytes, maxJsonBytes)
+  const frame = Buffer.allocUnsafe(HEADER_BYTES + jsonBytes + attachedBytes)
+  writeInt32(frame, 0, jsonBytes)
+  writeInt32(frame, 4, attachedBytes)
+  let at = HEADER_BYTES + frame.write(json, HEADER_BYTES)
+  for (const part of attached) {
+    frame.set(part, at)
+    at += part.length
+  }
+  return frame
 }
 
-function decodeBody(json: Buffer, attached: Buffer): unknown {
+function decodeBody(frame: Buffer, jsonEnd: number, end: number): unknown {
   let plain: unknown
   try {
-    plain = JSON.parse(json.toString())
+    plain = JSON.parse(frame.toString('utf8', HEADER_BYTES, jsonEnd))
   } catch {
     throw invalid('A control message is not JSON.')
   }
@@ -63,10 +73,10 @@ function decodeBody(json: Buffer, attached: Buffer): unknown {
   return rewrite(plain, (part) => {
     if (!('$bytes' in part)) return undefined
     const [start, length] = Array.isArray(part.$bytes) ? (part.$bytes as number[]) : []
-    if (start !== taken || !Number.isInteger(length) || length < 0 || start + length > attached.length) {
+    if (start !== taken || !Number.isInteger(length) || length < 0 || jsonEnd + start + length > end) {
       throw invalid('A control message points outside its bytes.')
     }
-    return attached.subarray(start, (taken += length))
+    return frame.subarray(jsonEnd + start, jsonEnd + (taken += length))
   })
 }
 
@@ -92,7 +102,7 @@ export class FrameReader {
       this.bufferedBytes -= end
       if (frame.length === end) this.chunks.shift()
       else this.chunks[0] = frame.subarray(end)
-      yield decodeBody(frame.subarray(HEADER_BYTES, jsonEnd), frame.subarray(jsonEnd, end))
+      yield decodeBody(frame, jsonEnd, end)
     }
   }
 

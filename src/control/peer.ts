@@ -113,7 +113,7 @@ export class Peer implements Client {
   }
 
   private async answer(calls: OwnerCalls, request: Request): Promise<void> {
-    trace('%s', request.call)
+    if (request.call !== 'commit') trace('%s', request.call)
     if (request.id === 0) return this.takeNote(calls, request)
     try {
       if (++this.callsInFlight > MAX_CALLS_IN_FLIGHT) {
