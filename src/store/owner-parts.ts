@@ -103,10 +103,11 @@ export class OwnerParts {
   }
 
   /** Does at open what the last owner has left undone, so that the next open is quick however this one ends. */
-  async catchUp(wasClosed: boolean): Promise<void> {
+  async catchUp(wasClosed: boolean, hasWaitingClients = false): Promise<void> {
     this.saveIndexIfBehind('idle')
     this.housekeeper.wake()
     if (wasClosed) return
+    if (hasWaitingClients) return void (this.log.format > 1 && this.checkpointer.save().catch(() => {}))
     // This one may end as abruptly, before any background work has been done.
     await this.finishIndex(() => this.keyspace.index.hasTooManyRuns)
     if (this.log.format > 1) await this.checkpointer.save()

@@ -204,7 +204,7 @@ export class OwnerSession implements Answerable {
     await this.fitUnderCap()
     // The last owner did not get to what closing does.
     if (!wasClosed && !this.wiring.expectsClients) await this.cleaner.catchUp()
-    await this.parts.catchUp(wasClosed)
+    await this.parts.catchUp(wasClosed, this.wiring.expectsClients)
     this.cleaner.start()
     // A crash may have left blocks of nameless files. Every owner frees them, once it knows that no client has them open.
     if (!this.wiring.expectsClients) await recoverFiles(this.engine)

@@ -101,6 +101,7 @@ export class LogDestination implements Destination {
   /** A failure of what this starts is kept by the log, and the next write reports it. */
   private segmentOpened(clockBefore: number): void {
     this.parts.calls.wake()
+    this.parts.shortenRecovery()
     this.room.evictIfCrowded(clockBefore)?.catch(() => {})
   }
 
