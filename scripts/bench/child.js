@@ -15,7 +15,7 @@ export function runChildren(script, job, { copies = 1, nodeFlags = [] } = {}) {
     let result
     child.on('message', (message) => {
       if (message !== 'ready') result = message
-      else if (++waiting === copies) children.forEach((each) => each.send('go'))
+      else if (++waiting % copies === 0) children.forEach((each) => each.send('go'))
     })
     const [status, signal] = await once(child, 'close')
     if (result) return result

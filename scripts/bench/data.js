@@ -11,6 +11,13 @@ export function randomBlocks(first, count) {
   return createCipheriv('aes-128-ctr', Buffer.alloc(16), counter).update(Buffer.alloc(count * KEY_BYTES))
 }
 
+/** A counter's next value. */
+export function plusOne(old) {
+  const value = Buffer.allocUnsafe(8)
+  value.writeDoubleLE((old?.readDoubleLE() ?? 0) + 1)
+  return value
+}
+
 /** The same keys, values and draws for every store. A value is a slice of a random pool, so its offset names it. */
 export class Data {
   #keys

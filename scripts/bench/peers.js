@@ -3,13 +3,14 @@ import { writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { barChart, compact, markdownTable } from '../report.js'
 import { MIB } from './measure.js'
-import { ROWS, SEQUENTIAL_ROWS, SIZES } from './rows.js'
+import { ROWS, SEQUENTIAL_ROWS, SHARED_ROWS, SIZES } from './rows.js'
 import { listOption, machine, mediansOf, oneOf, positive, readFlags, scratchIn } from './setup.js'
+import { runSharedTrial } from './shared-trial.js'
 import { runTrial } from './trial.js'
 
 const PEERS = ['lmdb', 'classic-level', 'better-sqlite3']
 const STORES = ['segstore', ...PEERS]
-const ROW_NAMES = [...ROWS, ...SEQUENTIAL_ROWS].map(({ name }) => name)
+const ROW_NAMES = [...ROWS, ...SHARED_ROWS, ...SEQUENTIAL_ROWS].map(({ name }) => name)
 
 function parseSize(name) {
   const [, count, valueBytes] = (/^(\d+)x(\d+)$/.exec(name) ?? []).map(Number)
@@ -18,7 +19,7 @@ function parseSize(name) {
   throw new Error(`"${name}" is not small, large or KEYSxBYTES with at least 100 keys`)
 }
 
-const flags = readFlags('Measures segstore beside its peers. Every row but the last two begins with a fill.', {
+const flags = readFlags('Measures segstore beside its peers. The rows before shared-put begin with a fill.', {
   stores: listOption('stores to measure', STORES, oneOf(STORES)),
   rows: listOption('rows to measure', ROW_NAMES, oneOf(ROW_NAMES)),
   sizes: listOption('small, large or KEYSxBYTES', Object.keys(SIZES), parseSize),
@@ -34,10 +35,10 @@ const chosen = (rows) => rows.filter(({ name }) => flags.rows.includes(name))
 const shown = (value, suffix = '') => (Number.isFinite(value) ? compact(value) + suffix : '–')
 const titleOf = ({ count, valueBytes }) => `${count.toLocaleString('en')} × ${valueBytes.toLocaleString('en')} B`
 
-function measure(stores, size, rows) {
+function measure(stores, size, rows, run = runTrial) {
   const wanted = new Set(rows.map(({ phase }) => phase))
   const { seconds, steadyShare } = flags
-  const trial = (storeName) => runTrial({ storeName, size, wanted, root, seconds, steadyShare, nodeFlags })
+  const trial = (storeName) => run({ storeName, size, wanted, root, seconds, steadyShare, nodeFlags })
   return mediansOf(stores, flags.runs, trial)
 }
 
@@ -64,6 +65,21 @@ async function compare(size, rows) {
   }))
 }
 
+async function compareShared(size, rows) {
+  // LevelDB lets only one process in.
+  const stores = flags.stores.filter((store) => store !== 'classic-level')
+  const figures = await measure(stores, size, rows, runSharedTrial)
+  const lines = rows.map((row) => {
+    const [ratio, own] = [lead(row, stores, figures, PEERS), figures[stores.indexOf('segstore')]?.[row.name]]
+    const [goal, figure] = row.own ? [row.own, own] : [row.goals?.[size.name], ratio]
+    const isMet = row.lowerIsBetter ? figure <= goal : figure >= goal
+    const verdict = goal && figure ? `${goal}${row.own ? '' : '×'} ${isMet ? 'met' : 'missed'}` : ''
+    return [row.label, ...figures.map((store) => shown(store[row.name])), shown(ratio, '×'), verdict]
+  })
+  const table = markdownTable([['', ...stores, 'to best peer', 'goal'], ...lines])
+  console.log(`\n### Shared by several processes, ${titleOf(size)}\n\n${table}`)
+}
+
 async function compareWithDisk(rows) {
   const [stores, size] = [[...flags.stores, 'plain-file'], { count: Math.ceil(flags.sequentialMib), valueBytes: MIB }]
   const figures = await measure(stores, size, rows)
@@ -86,6 +102,7 @@ console.log(
 
 const bars = []
 if (chosen(ROWS).length > 0) for (const size of flags.sizes) bars.push(...(await compare(size, chosen(ROWS))))
+if (chosen(SHARED_ROWS).length > 0) await compareShared(flags.sizes[0], chosen(SHARED_ROWS))
 if (chosen(SEQUENTIAL_ROWS).length > 0) await compareWithDisk(chosen(SEQUENTIAL_ROWS))
 if (flags.chart && bars.length > 0) {
   const series = flags.stores.map((name, at) => ({ name, values: bars.map(({ values }) => values[at]) }))

@@ -45,3 +45,15 @@ export const SEQUENTIAL_ROWS = [
   speed('sequential', 'into new space, MB/s'),
   speed('sequential-again', 'written over again, MB/s', { phase: 'sequential' }),
 ]
+
+/** At the first size only. The last four are of segstore alone, and `own` is their goal. */
+export const SHARED_ROWS = [
+  speed('shared-put', 'awaited puts of four processes, /s', { goals: { small: 1 } }),
+  speed('shared-synced', 'synced puts of four processes, /s', { goals: { small: 2 } }),
+  speed('shared-counter', 'increments of one key by four processes, /s', { goals: { small: 0.5 } }),
+  speed('shared-counter-least', 'those of the slowest process, /s', { phase: 'shared-counter' }),
+  { ...speed('client-get', "a client's random getSync ÷ the owner's"), own: 0.6 },
+  { ...speed('lone-get', 'getSync of a lone process, shared ÷ not', { phase: 'lone' }), own: 0.95 },
+  { ...speed('lone-put', 'its awaited puts, shared ÷ not', { phase: 'lone' }), own: 0.95 },
+  { ...cost('takeover', 'pause when the owner is killed, ms'), own: 1000 },
+]

@@ -1,12 +1,13 @@
 import { mkdirSync } from 'node:fs'
 import { join } from 'node:path'
 import Database from 'better-sqlite3'
+import { plusOne } from '../data.js'
 
 const PAGE_BYTES = 4096
 
 export async function openStore(directory, { synced, readOnly, valueBytes }) {
   mkdirSync(directory, { recursive: true })
-  const db = new Database(join(directory, 'db'), { readonly: readOnly })
+  const db = new Database(join(directory, 'db'), { readonly: readOnly, timeout: 60_000 })
   const durability = `synchronous = ${synced ? 'FULL' : 'OFF'}` // NORMAL would sync at every checkpoint.
   db.pragma('cache_size = -65536') // in KiB: as large as segstore's
   if (!readOnly) {
@@ -24,6 +25,7 @@ export async function openStore(directory, { synced, readOnly, valueBytes }) {
     put,
     putConcurrently: put,
     commit: db.transaction((puts) => puts.forEach(({ key, value }) => put(key, value))),
+    increment: db.transaction((key) => put(key, plusOne(select.get(key)))).immediate,
     // A checkpoint syncs both files only if it has something to copy.
     sync: () =>
       db.exec(`PRAGMA synchronous = FULL; PRAGMA user_version = 1; PRAGMA wal_checkpoint; PRAGMA ${durability}`),

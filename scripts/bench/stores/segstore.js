@@ -1,11 +1,13 @@
+import { sessionOf } from '../../../dist/src/api/store.js'
 import { open } from '../../../dist/src/index.js'
+import { plusOne } from '../data.js'
 
 /**
  * Every file here gives one store this shape. A write survives the death of the process once it has been awaited,
  * and with `synced` a power cut too. `put` serves a lone writer, and `putConcurrently` one of many.
  */
-export async function openStore(directory, { synced, readOnly }) {
-  const store = await open(directory, { readOnly })
+export async function openStore(directory, { synced, readOnly, shared }) {
+  const store = await open(directory, { readOnly, shared })
   const binaryKeys = store.table('', { keyEncoding: 'buffer' })
   const options = synced ? { sync: true } : undefined
   const put = (key, value) => store.put(key, value, options)
@@ -13,6 +15,8 @@ export async function openStore(directory, { synced, readOnly }) {
     put,
     putConcurrently: put,
     commit: (puts) => store.batch(puts),
+    increment: (key) => store.update(key, plusOne),
+    isOwner: () => !sessionOf(store).engine.isClient,
     sync: () => store.sync(),
     get: (key) => store.getSync(key),
     getMany: (keys) => store.getMany(keys),
