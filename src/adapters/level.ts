@@ -32,6 +32,8 @@ export type SegstoreLevelOptions<K, V> = Abstract.AbstractDatabaseOptions<K, V> 
 /** Level passes on every option that it is given, such as LevelDB's tuning, so only these go to the store. */
 const OPEN_OPTIONS: Record<keyof OpenOptions, true> = {
   shards: true,
+  paths: true,
+  maxShardBytes: true,
   segmentSize: true,
   maxBytes: true,
   maxGarbage: true,

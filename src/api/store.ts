@@ -1,7 +1,8 @@
+import { resolve } from 'node:path'
 import type { CleanOptions, CleanReport } from '../cleaner/clean.js'
 import { invalid } from '../errors.js'
 import type { SegmentInfo } from '../format/usage.js'
-import type { Session } from '../store/session.js'
+import type { Session, SplitOptions, SplitReport } from '../store/session.js'
 import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX, type StoreStats, type TableSize } from '../store/engine.js'
 import { checkFlag, checkFunction, checkName, checkOptions } from './checks.js'
 import { Definition, type TableOptions } from './definition.js'
@@ -100,6 +101,12 @@ export class Store extends Table implements AsyncDisposable {
     return report
   }
 
+  /** Divides a shard in two, durably. The cleaner then moves the entries, while reads and writes go on. */
+  async split(options: SplitOptions = {}): Promise<SplitReport> {
+    this.#scope.assertOpen()
+    return this.#session.split(checkSplitOptions(options))
+  }
+
   stats(): StoreStats {
     return this.#session.engine.stats()
   }
@@ -127,6 +134,18 @@ function checkCleanOptions(options: CleanOptions): void {
   if (options.signal !== undefined && !(options.signal instanceof AbortSignal)) {
     throw invalid('signal must be an AbortSignal.')
   }
+}
+
+function checkSplitOptions(options: SplitOptions): SplitOptions {
+  checkOptions(options, ['shard', 'path'], 'The options of split')
+  const { shard, path } = options
+  if (shard !== undefined && !(Number.isSafeInteger(shard) && shard >= 0)) {
+    throw invalid('shard must be a whole number, from 0 up.')
+  }
+  if (path !== undefined && (typeof path !== 'string' || path === '')) {
+    throw invalid('path must be a string that is not empty.')
+  }
+  return { shard, path: path && resolve(path) }
 }
 
 /** @internal What lies under a store, for segstore's own layers. */

@@ -65,15 +65,15 @@ export async function backup(site: Site): Promise<void> {
 }
 
 /**
- * The checkpoint of a store that ends here: its heads sealed, and its local segments in the lowest slots. The index is
- * not backed up: the first open of a restored store builds it from the log.
+ * The checkpoint of a store that ends here: its heads sealed, its local segments in the lowest slots, and all shards in
+ * one directory. The index is not backed up: the first open of a restored store builds it from the log.
  */
 function closedAt(checkpoint: Checkpoint, segments: UsageRow[]): Checkpoint {
   const usedSlots = checkpoint.geometry.shardStarts.map(() => 0)
   const rows = segments.map((row): UsageRow =>
     row.state === 'archived' ? row : { ...row, state: 'dirty', slot: usedSlots[row.shard]++ },
   )
-  return { ...checkpoint, closed: true, rows, keyspace: undefined }
+  return { ...checkpoint, closed: true, rows, keyspace: undefined, places: undefined }
 }
 
 function overtaken(): SegstoreError {

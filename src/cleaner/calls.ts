@@ -21,6 +21,8 @@ export interface SpaceGoal {
   backlog: number
   /** Set while the files together pass `maxBytes`, as they do when the index has come to need more of it. */
   isOverCap?: boolean
+  /** Segments that hold entries of another shard, and can be moved now. Absent unless the shard is being split. */
+  mixedSegments?: number
 }
 
 export interface ShardUsage {
@@ -52,6 +54,11 @@ export interface MarkvOptions {
 export interface SegmentMoveOptions extends MarkvOptions {
   /** The most entries to move in this call. The owner has a bound of its own. */
   mostEntries?: number
+  /**
+   * The move is for a split, and so not urgent. It leaves writers most of the time, and fails with SEGSTORE_FULL if an
+   * entry's own shard has no room. Without this, such an entry stays in the shard that it is in.
+   */
+  forSplit?: boolean
 }
 
 export interface SegmentMove {

@@ -74,6 +74,7 @@ export async function clean(calls: CleanerCalls, request: CleanRequest = {}): Pr
     },
   })
   for (const shard of shards) {
+    await finishSplit(cleaner, shard, signal)
     for (let round = 0; round < MOST_ROUNDS && !signal?.aborted; round++) {
       if ((await cleanRound(cleaner, shard, threshold, signal)) === 0) break
     }
@@ -81,6 +82,20 @@ export async function clean(calls: CleanerCalls, request: CleanRequest = {}): Pr
     await calls.trim(shard)
   }
   return report(progress.segmentsCleaned, progress.movedBytes, fileSlotsOf(goals) - fileSlotsOf(await calls.goals()))
+}
+
+async function finishSplit(cleaner: Cleaner, shard: number, signal?: AbortSignal): Promise<void> {
+  let usage = await cleaner.usage(shard)
+  // Writers may keep opening segments at the end, and those are moved down too.
+  for (
+    let allowance = 4 * usage.goal.fileSlots;
+    allowance > 0 && !signal?.aborted;
+    usage = await cleaner.usage(shard)
+  ) {
+    const freed = await cleaner.unmix(usage)
+    if (freed === 0) break
+    allowance -= freed
+  }
 }
 
 /** Takes only the segments that there are now, so that it ends however fast the application writes. */
@@ -127,9 +142,10 @@ export function estimate({ segments, segmentSize, goal }: ShardUsage, threshold:
   const others = sealed.filter(({ id }) => id !== 0 && !victimIds.has(id))
   const tail = tailBeyond(others, slots)
   const lastKeptSlot = others.map(({ slot }) => slot).sort((a, b) => b - a)[tail.length] ?? -1
+  const mixed = others.filter(({ isMixed, slot }) => isMixed && slot >= 0 && slot <= lastKeptSlot)
   return {
-    segments: victims.length + tail.length,
-    movedBytes: liveBytesOf(victims) + liveBytesOf(tail),
+    segments: victims.length + tail.length + mixed.length,
+    movedBytes: liveBytesOf(victims) + liveBytesOf(tail) + liveBytesOf(mixed),
     freedSlots: Math.max(0, goal.fileSlots - Math.max(slots, lastKeptSlot + 1)),
   }
 }

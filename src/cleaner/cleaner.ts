@@ -1,11 +1,11 @@
 import { hasCode, invalid, messageOf, SegstoreError } from '../errors.js'
 import type { SegmentInfo } from '../format/usage.js'
-import type { CleanerCalls, ShardUsage, SpaceGoal } from './calls.js'
+import type { CleanerCalls, SegmentMoveOptions, ShardUsage, SpaceGoal } from './calls.js'
 import { DEFAULT_POLICY, guarded, POLICIES, type Policy, type ScoreFunction, scorerOf } from './policies.js'
 import { sweep, type SweepOptions } from './sweep.js'
 import { type BatchLimits, DEFAULT_THRESHOLD, firstBatch, GAIN_FOR_DELETE, GAIN_FOR_GOAL } from './victims.js'
 import { GAIN_FOR_PUT, gainAbove, headsToSeal, isOversized, type LeastGain, neediestFirst } from './victims.js'
-import { rankVictims, tailBeyond, tightSlots } from './victims.js'
+import { mixedSegments, rankVictims, tailBeyond, tightSlots } from './victims.js'
 
 const MOST_TRIES = 8
 
@@ -41,11 +41,13 @@ export class Cleaner {
     for (const goal of neediestFirst(await this.calls.goals())) {
       if (this.options.signal?.aborted) break
       const isNeedy = goal.usedSlots > goal.goalSlots || goal.emptySegments >= goal.batchSegments || isOversized(goal)
-      if (!isNeedy && aim !== 'idle') continue
+      const isDue = isNeedy || aim === 'idle'
+      if (!isDue && !goal.mixedSegments) continue
       // Victims that cannot be read must not keep the next ones from their turn.
       for (let failures = -1, tries = 0; failures < this.unreadable.size && tries < MOST_TRIES; tries++) {
         failures = this.unreadable.size
-        freed += await this.passOver(await this.usage(goal.shard), aim)
+        if (isDue) freed += await this.passOver(await this.usage(goal.shard), aim)
+        if (goal.mixedSegments) freed += await this.unmix(await this.usage(goal.shard))
       }
     }
     return freed
@@ -63,6 +65,7 @@ export class Cleaner {
       squeeze,
       async (usage) => squeeze(await this.seal(usage, headsToSeal(usage.segments, leastGain.withDeadEntries))),
       (usage) => this.mergeHeads(usage),
+      (usage) => this.unmix(usage),
     ]
     const goals = neediestFirst(await this.calls.goals())
     this.unreadable.clear()
@@ -102,12 +105,37 @@ export class Cleaner {
   }
 
   /** Moves a batch of the segments that lie beyond `slots` down, and cuts off the clean end of the file. */
-  async shrink(usage: ShardUsage, slots: number): Promise<number> {
+  async shrink(usage: ShardUsage, slots: number, { forSplit }: SegmentMoveOptions = {}): Promise<number> {
     const tail = tailBeyond(usage.segments, slots)
     await this.seal(usage, tail)
-    const freed = await this.sweep(usage, firstBatch(tail, usage, this.options), true)
+    const freed = await this.sweep(usage, firstBatch(tail, usage, this.options), { together: true, forSplit })
     await this.calls.trim(usage.goal.shard)
     return freed
+  }
+
+  /**
+   * A batch of a split. It empties the first slots and the last in turn. The half that stays then fits in the first, and
+   * the file shrinks as it goes, with little moved twice.
+   */
+  async unmix(first: ShardUsage): Promise<number> {
+    const { shard, mixedSegments: count, batchSegments } = first.goal
+    if (!count || first.appendOnly) return 0
+    let usage = first
+    // Under a cap, or on a full disk, the new shard may need the room that the old one keeps clean.
+    for (const keptSlots of [Math.ceil(batchSegments / 2), 0]) {
+      const slots = tightSlots(usage.goal) + keptSlots
+      if (slots < usage.goal.fileSlots) {
+        const freed = await this.shrink(usage, slots, { forSplit: true })
+        if (freed > 0) return freed
+        usage = await this.usage(shard)
+      }
+      const batch = firstBatch(mixedSegments(usage.segments), usage, this.options)
+      await this.seal(usage, batch)
+      const freed = await this.sweep(usage, batch, { forSplit: true })
+      if (freed > 0) return freed
+      usage = await this.usage(shard)
+    }
+    return 0
   }
 
   /** Seals those of these segments that are active, and returns the usage table as it then is. */
@@ -139,11 +167,15 @@ export class Cleaner {
     const liveBytes = heads.reduce((sum, head) => sum + head.liveBytes, 0)
     if (liveBytes >= (heads.length - 1) * usage.segmentSize * (1 - GAIN_FOR_PUT.allLive)) return 0
     await this.seal(usage, heads)
-    await this.sweep(usage, heads, true)
+    await this.sweep(usage, heads, { together: true })
     return usage.goal.usedSlots - (await this.calls.goals())[usage.goal.shard].usedSlots
   }
 
-  private async sweep(usage: ShardUsage, victims: readonly SegmentInfo[], together = false): Promise<number> {
+  private async sweep(
+    usage: ShardUsage,
+    victims: readonly SegmentInfo[],
+    how: SegmentMoveOptions = {},
+  ): Promise<number> {
     const onError = (error: unknown, segment: SegmentInfo): void => {
       if (hasCode(error, 'SEGSTORE_CORRUPT')) this.setAside.add(segment.id)
       else {
@@ -152,7 +184,7 @@ export class Cleaner {
       }
       this.options.onError?.(error, segment)
     }
-    const freed = await sweep(this.calls, victims, usage.segmentSize, { ...this.options, together, onError })
+    const freed = await sweep(this.calls, victims, usage.segmentSize, { ...this.options, ...how, onError })
     for (const { id } of freed) this.setAside.delete(id)
     return freed.length
   }

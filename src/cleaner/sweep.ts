@@ -1,6 +1,6 @@
 import { hasCode, SegstoreError } from '../errors.js'
 import type { SegmentInfo } from '../format/usage.js'
-import type { CleanerCalls, MarkvOptions } from './calls.js'
+import type { CleanerCalls, SegmentMoveOptions } from './calls.js'
 
 export interface SweepOptions {
   /** The most entries in one markv call. */
@@ -20,7 +20,7 @@ export async function sweep(
   calls: CleanerCalls,
   victims: readonly SegmentInfo[],
   segmentSize: number,
-  options: SweepOptions & MarkvOptions,
+  options: SweepOptions & SegmentMoveOptions,
 ): Promise<SegmentInfo[]> {
   const emptied: SegmentInfo[] = []
   for (const victim of victims) {
@@ -54,10 +54,10 @@ async function reportDamage(calls: CleanerCalls, victims: SegmentInfo[], { onErr
 async function moveLiveEntries(
   calls: CleanerCalls,
   victim: SegmentInfo,
-  { entriesPerMove: mostEntries, signal, afterMove, together }: SweepOptions & MarkvOptions,
+  { entriesPerMove: mostEntries, signal, afterMove, together, forSplit }: SweepOptions & SegmentMoveOptions,
 ): Promise<boolean> {
   while (!signal?.aborted) {
-    const { movedBytes, isDone } = await calls.markvSegment(victim.shard, victim, { together, mostEntries })
+    const { movedBytes, isDone } = await calls.markvSegment(victim.shard, victim, { together, mostEntries, forSplit })
     await afterMove?.(movedBytes)
     if (isDone) return true
   }

@@ -106,6 +106,13 @@ export function tailBeyond(segments: readonly SegmentInfo[], slots: number): Seg
   return stuck < 0 ? tail : tail.slice(0, stuck)
 }
 
+/** What a split still has to move, lowest slot first. The heads come when all else is done. */
+export function mixedSegments(segments: readonly SegmentInfo[]): SegmentInfo[] {
+  const mixed = segments.filter(({ isMixed, pinnedBytes }) => isMixed && pinnedBytes === 0)
+  const sealed = mixed.filter(isCleanable)
+  return sealed.length > 0 ? sealed : mixed.filter(({ state }) => state === 'active')
+}
+
 export const tightSlots = ({ usedSlots, reserveSlots }: SpaceGoal): number => usedSlots + reserveSlots
 
 /** A file may be up to a batch longer than its limit, so that it does not shrink and grow by turns. */

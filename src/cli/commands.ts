@@ -31,6 +31,7 @@ export const COMMANDS: Record<string, () => Promise<{ default: CommandModule }>>
   clean: () => import('./commands/clean.js'),
   config: () => import('./commands/config.js'),
   resize: () => import('./commands/resize.js'),
+  split: () => import('./commands/split.js'),
   upgrade: () => import('./commands/upgrade.js'),
   check: () => import('./commands/check.js'),
   repair: () => import('./commands/repair.js'),

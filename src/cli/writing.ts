@@ -1,12 +1,11 @@
 // How commands get a store to write.
-import type { Settings } from '../format/store-state.js'
 import { realDisk } from '../io/real-disk.js'
 import { findCheckpoint } from '../log/checkpoint-files.js'
 import { shareStore } from '../session/client/shared-session.js'
 import { openSession, type Wiring } from '../session/open-session.js'
 import type { OpenOptions } from '../session/options.js'
 import { savedEviction } from '../session/saved-eviction.js'
-import type { Session } from '../store/session.js'
+import type { SavedOptions, Session } from '../store/session.js'
 import { changeSettings, type Sizes } from '../tools/upkeep.js'
 import { warn } from './output.js'
 import { notingNewStore } from './users.js'
@@ -26,7 +25,7 @@ export function joinStore(dir: string, options: OpenOptions): Promise<Session> {
 }
 
 /** Saves settings, and shrinks the store to a lower cap. */
-export async function saveSettings(dir: string, changes: Partial<Settings>): Promise<Sizes> {
+export async function saveSettings(dir: string, changes: SavedOptions): Promise<Sizes> {
   const ifInterrupted = 'The settings may be saved, and the store not yet shrunk to them. Run it again.'
   const { notes, ...sizes } = await attend({ dir, ifInterrupted }, () => changeSettings(dir, changes))
   notes.forEach(warn)

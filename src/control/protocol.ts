@@ -8,6 +8,7 @@ import type { Settings } from '../format/store-state.js'
 import { ARCHIVE_ACTIONS, type ArchiveJob, type JobReport } from '../format/archive-settings.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { RawChange, StoreStats, TableName, TableSize } from '../store/engine.js'
+import type { SavedOptions, SplitOptions, SplitReport } from '../store/session.js'
 import { bytes, flag, listOf, oneOf, optional, record, shaped, text, whole, type Check, type Checks } from './checks.js'
 
 export type { RawChange }
@@ -132,7 +133,9 @@ export interface OwnerCalls extends GuestCalls {
   /** Durable. Says whether there was such a table. */
   dropTable(table: TableName): Promise<boolean>
   sync(): Promise<void>
-  configure(changes: Partial<Settings>): Promise<Settings>
+  configure(changes: SavedOptions): Promise<Settings>
+  /** The path must be absolute. */
+  split(options: SplitOptions): Promise<SplitReport>
   archive(job: ArchiveJob): Promise<JobReport>
   /** The archive's part of `clean`, for as long as this connection lasts. Null if the store has no archive. */
   tidyArchive(): Promise<Tidied | null>
@@ -187,7 +190,9 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   markvSegment: [
     whole,
     whole,
-    optional(shaped<SegmentMoveOptions>({ together: optional(flag), mostEntries: optional(whole) })),
+    optional(
+      shaped<SegmentMoveOptions>({ together: optional(flag), mostEntries: optional(whole), forSplit: optional(flag) }),
+    ),
   ],
   segclean: [listOf(shaped({ shard: whole, segment: whole }), MAX_ITEMS_PER_CALL)],
   seal: [whole, whole, optional(flag)],
@@ -199,6 +204,7 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   dropTable: [text],
   sync: [],
   configure: [record],
+  split: [shaped<SplitOptions>({ shard: optional(whole), path: optional(text) })],
   archive: [archiveJob],
   tidyArchive: [],
   pin: [optional(whole)],

@@ -6,12 +6,12 @@ import type { SegmentInfo } from '../format/usage.js'
 import { realDisk } from '../io/real-disk.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
 import type { Steps } from '../io/turns.js'
-import { openShardFile } from '../log/log.js'
+import { openShardFile } from '../log/places.js'
 import { slotSource } from '../log/shard.js'
 import { runInSlices } from '../io/turns.js'
 import { plainEntry } from './protocol.js'
 
-/** Reads a victim's summaries from the shard file, which spares the owner that work. It keeps no file open. */
+/** Reads a victim's summaries from the shard file, if that is in the store's directory, to spare the owner that work. */
 export class Summaries {
   private geometry: Geometry | undefined
 

@@ -27,10 +27,12 @@ const KEYSPACE_SECTION = 3
 const FIRST_SKIPPABLE_SECTION = 0x8000
 
 const MAX_STATE_BYTES = 11 * KiB
+const SPARE_ROWS = 18
 const KNOWN_FEATURES: readonly string[] = [DEAD_BITS]
 
-export function checkpointCapacityBytes(rows: number): number {
-  return roundUp(MAX_STATE_BYTES + rows * MAX_ROW_BYTES, BLOCK_BYTES)
+/** The spare rows let a store whose own disk is full start a shard on another. */
+export function checkpointCapacityBytes(rows: number, spareRows = SPARE_ROWS): number {
+  return roundUp(MAX_STATE_BYTES + (rows + spareRows) * MAX_ROW_BYTES, BLOCK_BYTES)
 }
 
 export function encodeCheckpoint({ rows, keyspace, ...state }: Checkpoint): Buffer {

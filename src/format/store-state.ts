@@ -1,12 +1,15 @@
 import { BLOCK_BYTES, MAX_SEGMENT_BYTES, MAX_SHARDS, MIN_SEGMENT_BYTES } from './limits.js'
+import { areSavedPlaces, type SavedPlace } from './places.js'
 
 export const HASH_PREFIXES = 1 << 16
 
-/** Fixed when the store is made. */
+/** Fixed when the store is made, but that a split adds a shard. */
 export interface Geometry {
   segmentBytes: number
   /** Shard n owns the 16-bit hash prefixes from `shardStarts[n]` up to the next higher start. */
   shardStarts: number[]
+  /** How many shards the store was made with. Absent until one is split. */
+  firstShards?: number
   /** Seeds the hash of keys. */
   hashSeed: [number, number]
   /** Goes into every checksum in the shards. */
@@ -26,6 +29,8 @@ export interface Settings {
   maxGarbage: number
   appendOnly: boolean
   archive: ArchiveSettings | null
+  /** A shard that grows past this is split. */
+  maxShardBytes?: number
   /** What the application that last opened the store evicts at the cap, if anything. */
   evicts?: 'keys' | 'memcached'
 }
@@ -83,6 +88,8 @@ export interface StoreState {
   /** The usage table still counts some entries that a clear or a drop has hidden. */
   hasUnsweptClears?: boolean
   geometry: Geometry
+  /** Format 2: the shards that are not in the store's directory. */
+  places?: SavedPlace[]
   settings: Settings
   counters: Counters
   /** For the tool, which can then answer without loading keys. */
@@ -92,6 +99,28 @@ export interface StoreState {
 
 export function evenShardStarts(shards: number): number[] {
   return Array.from({ length: shards }, (_, shard) => Math.floor((shard * HASH_PREFIXES) / shards))
+}
+
+/** The hash prefixes of a shard. */
+export interface ShardRange {
+  first: number
+  last: number
+}
+
+export function shardRanges(shardStarts: readonly number[]): ShardRange[] {
+  return shardStarts.map((first) => ({
+    first,
+    last: Math.min(HASH_PREFIXES, ...shardStarts.filter((start) => start > first)) - 1,
+  }))
+}
+
+export const shareOfRange = ({ first, last }: ShardRange): number => (last + 1 - first) / HASH_PREFIXES
+
+/** A new last shard takes the upper half of this one's range. */
+export function withSplit(geometry: Geometry, shard: number): Geometry {
+  const { shardStarts, firstShards = shardStarts.length } = geometry
+  const { first, last } = shardRanges(shardStarts)[shard]
+  return { ...geometry, shardStarts: [...shardStarts, Math.ceil((first + last) / 2)], firstShards }
 }
 
 const isCount = (value: unknown): boolean => Number.isSafeInteger(value) && (value as number) >= 0
@@ -118,6 +147,8 @@ export function isStoreState(parsed: unknown): parsed is StoreState {
     shardStarts.length <= MAX_SHARDS &&
     shardStarts.includes(0) &&
     shardStarts.every((start) => isCount(start) && start < HASH_PREFIXES) &&
+    areSavedPlaces(state.places ?? [], shardStarts.length) &&
+    [geometry.firstShards ?? 0, settings.maxShardBytes ?? 0].every(isCount) &&
     Array.isArray(hashSeed) &&
     [hashSeed[0], hashSeed[1], salt].every(isInt32) &&
     (settings.maxBytes === null || isCount(settings.maxBytes)) &&

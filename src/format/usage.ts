@@ -21,6 +21,8 @@ export interface UsageRow {
   lastCommit: number
   /** The most times that data in this segment has been moved. */
   moves: number
+  /** Set if it holds entries of another shard, as after a split. The cleaner moves them there. */
+  isMixed?: boolean
 }
 
 /** A row of the usage table, as users and cleaners see it. */
@@ -34,11 +36,27 @@ export interface SegmentInfo extends Omit<UsageRow, 'writtenAtClock' | 'lastComm
 /** No row is longer, so a checkpoint's room can be allocated before its slots are. */
 export const MAX_ROW_BYTES = 56
 export const NO_SLOT = -1
+/** Added to a row's state. */
+const MIXED = 8
 
 export function segmentInfo(row: UsageRow, clock: number, pinnedBytes = 0): SegmentInfo {
   const { id, shard, slot, state, stream, writtenBytes, liveBytes, liveEntries, entries, moves } = row
   const age = id === 0 ? 0 : clock - row.writtenAtClock
-  return { id, shard, slot, state, stream, writtenBytes, liveBytes, liveEntries, entries, moves, age, pinnedBytes }
+  const info = {
+    id,
+    shard,
+    slot,
+    state,
+    stream,
+    writtenBytes,
+    liveBytes,
+    liveEntries,
+    entries,
+    moves,
+    age,
+    pinnedBytes,
+  }
+  return row.isMixed ? { ...info, isMixed: true } : info
 }
 
 export function emptyRow(shard: number, slot: number, state: SegmentState): UsageRow {
@@ -53,7 +71,7 @@ export function encodeUsage(rows: readonly UsageRow[]): Buffer {
     at = writeVarint(bytes, at, row.id)
     at = writeVarint(bytes, at, row.shard)
     at = writeVarint(bytes, at, row.slot - NO_SLOT)
-    at = writeVarint(bytes, at, SEGMENT_STATES.indexOf(row.state))
+    at = writeVarint(bytes, at, SEGMENT_STATES.indexOf(row.state) + (row.isMixed ? MIXED : 0))
     at = writeVarint(bytes, at, row.stream)
     at = writeVarint(bytes, at, row.writtenBytes)
     at = writeVarint(bytes, at, row.liveBytes)
@@ -70,11 +88,12 @@ export function decodeUsage(bytes: Uint8Array): UsageRow[] | undefined {
   const reader = new ByteReader(bytes, 0, bytes.length)
   const rows: UsageRow[] = []
   while (reader.at < reader.end) {
+    const [id, shard, slot, state] = [reader.varint(), reader.varint(), reader.varint() + NO_SLOT, reader.varint()]
     const row: UsageRow = {
-      id: reader.varint(),
-      shard: reader.varint(),
-      slot: reader.varint() + NO_SLOT,
-      state: SEGMENT_STATES[reader.varint()],
+      id,
+      shard,
+      slot,
+      state: SEGMENT_STATES[state >= MIXED ? state - MIXED : state],
       stream: reader.varint(),
       writtenBytes: reader.varint(),
       liveBytes: reader.varint(),
@@ -85,6 +104,7 @@ export function decodeUsage(bytes: Uint8Array): UsageRow[] | undefined {
       moves: reader.varint(),
     }
     if (reader.failed || row.state === undefined) return undefined
+    if (state >= MIXED) row.isMixed = true
     rows.push(row)
   }
   return rows

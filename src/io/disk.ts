@@ -25,10 +25,26 @@ export interface Lock {
   release(): void
 }
 
+/** What a path leads to, through any links. */
+export interface Described {
+  /** A device is a block device. */
+  kind: 'file' | 'directory' | 'device' | 'other'
+  realPath: string
+  /** The same for all paths that lead to it. */
+  identity: string
+  /** The same for all that shares its free space. */
+  volume: string
+}
+
 /** All that the store asks of the machine. Tests put a simulated disk behind it. */
 export interface Disk {
-  /** `create` opens for writing, and makes the file if it is missing. No mode truncates. */
-  open(path: string, mode: 'read' | 'write' | 'create'): DiskFile
+  /**
+   * `create` opens for writing, and makes the file if it is missing: for the user of `store`, by default the directory
+   * that it is in. `exclusive` opens a device for writing, or fails with EBUSY. No mode truncates.
+   */
+  open(path: string, mode: 'read' | 'write' | 'create' | 'exclusive', store?: string): DiskFile
+  /** Undefined if there is nothing at the path. */
+  describe(path: string): Described | undefined
   /** An empty file with no name, which ends when it is closed or the process does. */
   openTemporary(): DiskFile
   /** What this user may still write on the file system that holds `path`. */
@@ -36,9 +52,9 @@ export interface Disk {
   list(directory: string): string[]
   /**
    * Makes missing parents too. Returns the first directory it made, if any. A new store belongs to whoever makes it,
-   * and a directory inside a store to that store's user.
+   * and a directory inside a store, or for one, to that store's user.
    */
-  makeDirectory(path: string, purpose?: 'new store'): string | undefined
+  makeDirectory(path: string, purpose?: 'new store' | { store: string }): string | undefined
   remove(path: string): void
   syncDirectory(path: string): Promise<void>
   /** Takes the kernel's exclusive lock on a directory, or resolves to undefined if another holds it. */

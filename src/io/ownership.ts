@@ -50,10 +50,10 @@ export function openOrCreate(path: string, flags: number, user = otherUserOf(dir
   }
 }
 
-/** Makes a directory and its missing parents, for the user of the place that they are in. Returns the first made. */
-export function makeDirectoryInStore(path: string): string | undefined {
+/** Makes a directory and its missing parents, for the user of `store` or of their place. Returns the first made. */
+export function makeDirectoryInStore(path: string, store?: string): string | undefined {
   const first = mkdirSync(path, { recursive: true })
-  if (first !== undefined) handOverDirectories(first, path, otherUserOf(dirname(first)))
+  if (first !== undefined) handOverDirectories(first, path, otherUserOf(store ?? dirname(first)))
   return first
 }
 

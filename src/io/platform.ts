@@ -13,6 +13,8 @@ export interface Platform {
   readonly opensDirectories: boolean
   /** Whether /proc/self/fd names the open files, where it is mounted. */
   readonly hasDescriptorPaths: boolean
+  /** Whether O_EXCL opens a block device only if nothing has mounted or claimed it. */
+  readonly hasExclusiveDevices: boolean
   /** Whether local sockets are named pipes, which have no place in a directory. */
   readonly hasNamedPipes: boolean
   /** A longer path to a socket is cut short without a word. */
@@ -30,6 +32,7 @@ const UNIX: Platform = {
   lockFile: 'owner',
   opensDirectories: true,
   hasDescriptorPaths: false,
+  hasExclusiveDevices: false,
   hasNamedPipes: false,
   maxSocketPathBytes: 103,
   hasSignals: true,
@@ -37,7 +40,7 @@ const UNIX: Platform = {
   hasSharingViolations: false,
 }
 
-const LINUX: Platform = { ...UNIX, hasDescriptorPaths: true, maxSocketPathBytes: 107 }
+const LINUX: Platform = { ...UNIX, hasDescriptorPaths: true, hasExclusiveDevices: true, maxSocketPathBytes: 107 }
 
 /** From <sys/fcntl.h>. libuv hands them to open(2), which then takes the same lock as flock(2). */
 const [O_NONBLOCK, O_EXLOCK] = [0x4, 0x20]
@@ -51,6 +54,7 @@ const WINDOWS: Platform = {
   lockFile: 'owner.lock',
   opensDirectories: false,
   hasDescriptorPaths: false,
+  hasExclusiveDevices: false,
   hasNamedPipes: true,
   maxSocketPathBytes: 256,
   hasSignals: false,

@@ -1,17 +1,18 @@
 import * as fs from 'node:fs'
 import { open } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
+import { hasCode, ioError } from '../errors.js'
 import { whenNotBusy } from './busy.js'
-import type { Disk, DiskFile } from './disk.js'
+import type { Described, Disk, DiskFile } from './disk.js'
 import { tryLock } from './lock.js'
 import { Mapping } from './mapping.js'
-import { makeDirectoryInStore, openOrCreate } from './ownership.js'
+import { makeDirectoryInStore, openOrCreate, otherUserOf } from './ownership.js'
 import { platform } from './platform.js'
 import { monotonicMs } from './timers.js'
 
-const { O_RDONLY, O_RDWR } = fs.constants
-const OPEN_FLAGS = { read: O_RDONLY, write: O_RDWR }
+const { O_EXCL, O_RDONLY, O_RDWR } = fs.constants
+const OPEN_FLAGS = { read: O_RDONLY, write: O_RDWR, exclusive: O_RDWR | O_EXCL }
 const CLOSED = -1
 
 class RealFile implements DiskFile {
@@ -103,6 +104,20 @@ function openTemporary(): DiskFile {
   return file
 }
 
+function describe(path: string): Described | undefined {
+  try {
+    const stats = fs.statSync(path, { bigint: true })
+    const realPath = fs.realpathSync(path)
+    const device = `device ${stats.rdev}`
+    if (stats.isBlockDevice()) return { kind: 'device', realPath, identity: device, volume: device }
+    const kind = stats.isFile() ? 'file' : stats.isDirectory() ? 'directory' : 'other'
+    return { kind, realPath, identity: `${stats.dev} ${stats.ino || realPath}`, volume: `${stats.dev}` }
+  } catch (error) {
+    if (hasCode(error, 'ENOENT', 'ENOTDIR')) return undefined
+    throw ioError(error, `look at ${JSON.stringify(path)}`)
+  }
+}
+
 function freeBytes(path: string): number {
   const { bavail, bfree, bsize } = fs.statfsSync(path)
   return (process.geteuid?.() === 0 ? bfree : bavail) * bsize
@@ -110,15 +125,18 @@ function freeBytes(path: string): number {
 
 /** The machine itself. */
 export const realDisk: Disk = {
-  open: (path, mode) =>
+  open: (path, mode, store = dirname(path)) =>
     new RealFile(
-      whenNotBusy(() => (mode === 'create' ? openOrCreate(path, O_RDWR) : fs.openSync(path, OPEN_FLAGS[mode]))),
+      whenNotBusy(() =>
+        mode === 'create' ? openOrCreate(path, O_RDWR, otherUserOf(store)) : fs.openSync(path, OPEN_FLAGS[mode]),
+      ),
     ),
+  describe,
   openTemporary,
   freeBytes,
   list: (directory) => fs.readdirSync(directory),
   makeDirectory: (path, purpose) =>
-    purpose === 'new store' ? fs.mkdirSync(path, { recursive: true }) : makeDirectoryInStore(path),
+    purpose === 'new store' ? fs.mkdirSync(path, { recursive: true }) : makeDirectoryInStore(path, purpose?.store),
   remove: (path) => whenNotBusy(() => fs.unlinkSync(path)),
   syncDirectory,
   tryLock,

@@ -8,7 +8,7 @@ import {
 } from '../format/checkpoint.js'
 import { MiB } from '../format/limits.js'
 import { type Disk, type DiskFile, isZeros, readBytes, withFile, writeFully, writeZeros } from '../io/disk.js'
-import { CHECKPOINT_NAMES, notAStore, surveyDirectory } from './directory.js'
+import { CHECKPOINT_NAMES, notAStore, PLACES_NAME, surveyDirectory } from './directory.js'
 
 /** An owner that saves while we read can tear both of our reads. */
 const READ_ATTEMPTS = 3
@@ -47,7 +47,7 @@ export function findCheckpoint(disk: Disk, directory: string): SoundCopy | undef
     if (sound.length > 0) return sound.sort((a, b) => b.checkpoint.generation - a.checkpoint.generation)[0]
   }
   // Shards are made only after the first checkpoint is durable, so any byte in one is data.
-  if (contents.shards.some((name) => withFile(disk, join(directory, name), holdsData))) {
+  if ([...contents.shards, PLACES_NAME].some((name) => withFile(disk, join(directory, name), holdsData))) {
     const problem = `Both checkpoints of ${JSON.stringify(directory)} are missing or damaged, but its shards hold data.`
     throw new SegstoreError('SEGSTORE_CORRUPT', `${problem} Salvage it with "segstore repair DIR --to NEW".`)
   }
@@ -101,12 +101,14 @@ export class CheckpointFiles {
   /** Allocates room now, so that a save needs no free space later. */
   reserve(capacityBytes: number): void {
     if (capacityBytes <= this.capacityBytes) return
-    const sizes = this.files.map((file) => {
-      const sizeBytes = file.sizeBytes()
-      if (sizeBytes < capacityBytes) writeZeros(file, capacityBytes - sizeBytes, sizeBytes)
-      return Math.max(sizeBytes, capacityBytes)
-    })
-    this.capacityBytes = Math.min(...sizes)
+    try {
+      for (const file of this.files) {
+        const sizeBytes = file.sizeBytes()
+        if (sizeBytes < capacityBytes) writeZeros(file, capacityBytes - sizeBytes, sizeBytes)
+      }
+    } finally {
+      this.capacityBytes = Math.min(...this.files.map((file) => file.sizeBytes()))
+    }
   }
 
   /** The newest copy may be only in the page cache. It must be on disk before the other is overwritten. */

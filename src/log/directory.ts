@@ -1,14 +1,16 @@
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
 import { hasCode, ioError, SegstoreError } from '../errors.js'
 import type { Disk } from '../io/disk.js'
 
 export const CHECKPOINT_NAMES = ['checkpoint-a', 'checkpoint-b'] as const
+/** Says where the shards are that live elsewhere. */
+export const PLACES_NAME = 'places'
 
 /** Says who holds the lock, and which commit is the newest. */
 export const OWNER_FILE = 'owner'
 
 const SHARD_NAME = /^shard-\d{3}$/
-const OTHER_OWN_NAME = /^(checkpoint-[ab]|archived-segments|index|owner(\.lock)?|control\.sock|cleanerd\..*)$/
+const OTHER_OWN_NAME = /^(checkpoint-[ab]|archived-segments|index|places|owner(\.lock)?|control\.sock|cleanerd\..*)$/
 
 /** What keeps an empty directory in version control, and what a file manager or a file system leaves in one. */
 const LITTER = [
@@ -54,3 +56,16 @@ export function notAStore(directory: string, reason: string, advice = 'Check the
 
 export const replaced = (directory: string): SegstoreError =>
   notAStore(directory, 'another has taken its place', 'Open it again.')
+
+/** Any of them may be new. One that we may not read is not ours, and so is not new. */
+export async function syncAncestors(disk: Disk, directory: string): Promise<void> {
+  for (let path = directory; path !== dirname(path);) {
+    path = dirname(path)
+    try {
+      await disk.syncDirectory(path)
+    } catch (error) {
+      if (hasCode(error, 'EACCES', 'EPERM', 'EROFS', 'EINVAL')) return
+      throw error
+    }
+  }
+}

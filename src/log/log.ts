@@ -1,15 +1,17 @@
-import { hasCode, ioError, messageOf, SegstoreError } from '../errors.js'
+import { messageOf, SegstoreError } from '../errors.js'
 import type { Checkpoint } from '../format/checkpoint.js'
 import { CHECKSUM_BYTES, placeMask, verifies } from '../format/checksum.js'
 import { Entry } from '../format/entry.js'
+import type { Place } from '../format/places.js'
 import type { LogPosition } from '../format/saved-keyspace.js'
 import { type DamageError, SegmentReader } from '../format/segment-reader.js'
 import { forEachEntry, type Summary } from '../format/summary.js'
 import type { Steps } from '../io/turns.js'
 import { type Counters, formatOf, type Geometry, HASH_PREFIXES, type Settings } from '../format/store-state.js'
+import { type ShardRange, shardRanges, shareOfRange } from '../format/store-state.js'
 import { emptyRow, NO_SLOT, type SegmentInfo, segmentInfo, type UsageRow } from '../format/usage.js'
-import type { Disk, DiskFile } from '../io/disk.js'
-import { shardPath } from './directory.js'
+import type { Disk } from '../io/disk.js'
+import { currentPlaces, openShardFile, pathOfShard } from './places.js'
 import type { Prefetched } from './prefetched.js'
 import { Segment } from './segment.js'
 import { Shard, slotSource } from './shard.js'
@@ -23,6 +25,14 @@ export interface Stretch {
   onDamage?: (damage: DamageError) => void
 }
 
+export interface Split {
+  old: Shard
+  /** The new one. */
+  shard: Shard
+  /** With both. */
+  geometry: Geometry
+}
+
 /**
  * The shards, the usage table and the position of the log, as an owner or a reader has them.
  *
@@ -31,7 +41,9 @@ export interface Stretch {
  * - Once `failure` is set, nothing more is written.
  */
 export class Log {
-  readonly geometry: Geometry
+  geometry: Geometry
+  /** Of each shard. */
+  ranges: ShardRange[] = []
   readonly shards: Shard[] = []
   readonly segments = new Map<number, Segment>()
   /** Those of the segments that have no slot. */
@@ -55,7 +67,9 @@ export class Log {
   prefetched: Prefetched | undefined = undefined
   /** By how much the two checkpoints together are larger than the room that the cap sets aside for them. */
   checkpointExcessBytes = 0
-  private readonly shardOfPrefix: Uint8Array
+  /** Kept free under the cap, for a shard that a split is about to add. */
+  promisedBytes = 0
+  private readonly shardOfPrefix = new Uint8Array(HASH_PREFIXES)
 
   constructor(
     readonly disk: Disk,
@@ -67,15 +81,10 @@ export class Log {
   ) {
     this.geometry = checkpoint.geometry
     this.stubs = new Stubs(disk, directory, this.geometry)
-    const { shardStarts, segmentBytes } = this.geometry
-    this.shardOfPrefix = new Uint8Array(HASH_PREFIXES)
-    for (const start of shardStarts.toSorted((a, b) => a - b))
-      this.shardOfPrefix.fill(shardStarts.indexOf(start), start)
-    const countWritten = (bytes: number): void => void (this.counters.diskBytesWritten += bytes)
+    this.mapRanges()
+    const places = currentPlaces(disk, checkpoint)
     try {
-      for (const index of shardStarts.keys()) {
-        this.shards.push(new Shard(index, openShardFile(disk, directory, index, mode), segmentBytes, countWritten))
-      }
+      for (const index of this.ranges.keys()) this.shards.push(this.openShard(index, mode, places[index]))
     } catch (error) {
       this.close()
       throw error
@@ -103,6 +112,30 @@ export class Log {
 
   get format(): number {
     return formatOf(this)
+  }
+
+  /** Does not add it to the log. */
+  openShard(index: number, mode: 'read' | 'write' | 'create', place: Place | undefined): Shard {
+    const { disk, directory } = this
+    const path = pathOfShard(directory, index, place)
+    const volume = disk.describe(place?.path ?? directory)?.volume ?? path
+    const whereabouts = { path, volume, place: place && { generation: 0, ...place } }
+    const countWritten = (bytes: number): void => void (this.counters.diskBytesWritten += bytes)
+    const file = openShardFile(disk, directory, index, mode, place)
+    return new Shard(index, file, whereabouts, this.geometry.segmentBytes, countWritten)
+  }
+
+  /** From now on, new entries and moved ones of the upper half go to the new shard. A checkpoint must name it first. */
+  split({ old, shard, geometry }: Split): void {
+    this.shards.push(shard)
+    this.geometry = geometry
+    this.mapRanges()
+    for (const segment of this.segments.values()) segment.isMixed ||= segment.shard === old.index
+  }
+
+  /** Of all keys. */
+  shareOf({ index }: Pick<Shard, 'index'>): number {
+    return shareOfRange(this.ranges[index])
   }
 
   /** Fills the usage table from a checkpoint's rows. */
@@ -243,6 +276,11 @@ export class Log {
   close(): void {
     for (const shard of this.shards) shard.file.close()
   }
+
+  private mapRanges(): void {
+    this.ranges = shardRanges(this.geometry.shardStarts)
+    this.ranges.forEach(({ first, last }, shard) => this.shardOfPrefix.fill(shard, first, last + 1))
+  }
 }
 
 const OVERTAKEN = 'The owner has cleaned away data that this read-only view needed. Start the read again.'
@@ -251,19 +289,3 @@ const OVERTAKEN = 'The owner has cleaned away data that this read-only view need
 export const overtaken = (): SegstoreError => new SegstoreError('SEGSTORE_BUSY', OVERTAKEN)
 
 export const isOvertaken = (error: unknown): boolean => error instanceof SegstoreError && error.message === OVERTAKEN
-
-export function openShardFile(
-  disk: Disk,
-  directory: string,
-  shard: number,
-  mode: 'read' | 'write' | 'create',
-): DiskFile {
-  const path = shardPath(directory, shard)
-  try {
-    return disk.open(path, mode)
-  } catch (error) {
-    if (!hasCode(error, 'ENOENT')) throw ioError(error, `open ${JSON.stringify(path)}`)
-    const advice = 'Put it back, or salvage the other shards with "segstore repair DIR --to NEW".'
-    throw new SegstoreError('SEGSTORE_CORRUPT', `The shard file ${JSON.stringify(path)} is missing. ${advice}`)
-  }
-}

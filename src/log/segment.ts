@@ -17,6 +17,7 @@ export class Segment implements UsageRow {
   writtenAtClock: number
   lastCommit: number
   moves: number
+  isMixed: boolean
 
   // These are kept by store/keyspace/liveness.ts.
   /** Undefined until they have been read from the log. */
@@ -50,6 +51,7 @@ export class Segment implements UsageRow {
     this.writtenAtClock = row.writtenAtClock
     this.lastCommit = row.lastCommit
     this.moves = row.moves
+    this.isMixed = row.isMixed ?? false
   }
 
   static opened(id: number, shard: number, slot: number, stream: number): Segment {

@@ -2,10 +2,13 @@ import { hasCode, ioError } from '../errors.js'
 import { readInt32 } from '../format/bytes.js'
 import { CHECKSUM_BYTES } from '../format/checksum.js'
 import { SECTOR_BYTES } from '../format/limits.js'
+import type { Label, ShardPlace } from '../format/places.js'
 import type { SegmentSource } from '../format/segment-reader.js'
 import type { Geometry } from '../format/store-state.js'
 import { NO_SLOT } from '../format/usage.js'
 import { type DiskFile, isZeros, readBytes, writeFully, writeZeros } from '../io/disk.js'
+import { DeviceFile } from './device-file.js'
+import { LabelledFile } from './labelled-file.js'
 import type { Segment } from './segment.js'
 
 /** The bytes of whatever segment lies in a slot. */
@@ -27,8 +30,22 @@ export function slotSource(
   return { shard, id, salt, segmentBytes, read }
 }
 
+export interface Whereabouts {
+  /** Of the file, or the device. */
+  path: string
+  /** Shards with the same one share their free space. */
+  volume: string
+  /** Undefined in the store's directory. */
+  place: ShardPlace | undefined
+}
+
 /** One file as a row of slots, and the heads that append to it. Every slot is really allocated, never a hole. */
-export class Shard {
+export class Shard implements Whereabouts {
+  readonly path: string
+  readonly volume: string
+  readonly place: ShardPlace | undefined
+  readonly labelled: LabelledFile | undefined
+  readonly device: DeviceFile | undefined
   /** Undefined is a clean slot. */
   readonly slots: (Segment | undefined)[] = []
   /** The active segment of each stream. */
@@ -37,6 +54,8 @@ export class Shard {
   liveBytes = 0
   /** Written since the last sync began. */
   unsyncedBytes = 0
+  /** Whether the label has to be renewed, so that a copy of the shard from before can be told from it. */
+  isAheadOfLabel = true
   /** The start of the last partial segment written, and where it lies. A file that lacks it has been overwritten. */
   private lastWrite: { segment: Segment; offset: number; checksum: number } | undefined
   /** No slot below this one is clean. */
@@ -45,9 +64,21 @@ export class Shard {
   constructor(
     readonly index: number,
     readonly file: DiskFile,
+    { path, volume, place }: Whereabouts,
     private readonly segmentBytes: number,
     private readonly countWritten: (bytes: number) => void,
-  ) {}
+  ) {
+    this.path = path
+    this.volume = volume
+    this.place = place
+    this.labelled = file instanceof LabelledFile ? file : undefined
+    this.device = file instanceof DeviceFile ? file : undefined
+  }
+
+  /** The most that it can ever have. */
+  get capacitySlots(): number {
+    return Math.floor((this.device?.capacityBytes ?? Infinity) / this.segmentBytes)
+  }
 
   get cleanSlots(): number {
     return this.slots.length - this.usedSlots
@@ -134,9 +165,11 @@ export class Shard {
 
   /** Adds one clean slot, or throws and leaves the file as it was. */
   grow(): void {
+    const endBytes = this.slots.length * this.segmentBytes
     try {
       this.wrote(this.segmentBytes)
-      writeZeros(this.file, this.segmentBytes, this.slots.length * this.segmentBytes)
+      if (this.device) this.device.extend(endBytes, endBytes + this.segmentBytes)
+      else writeZeros(this.file, this.segmentBytes, endBytes)
     } catch (error) {
       this.truncate(this.slots.length)
       throw error
@@ -150,6 +183,12 @@ export class Shard {
     this.file.truncate(this.slots.length * this.segmentBytes)
   }
 
+  /** Durable with the next sync. */
+  relabel(changes: Partial<Label>): void {
+    this.labelled!.relabel(changes)
+    this.unsyncedBytes += SECTOR_BYTES
+  }
+
   private setSlotCount(count: number): void {
     while (this.slots.length < count) this.slots.push(undefined)
     while (this.slots.length > count && !this.slots.at(-1)) this.slots.pop()
@@ -158,6 +197,7 @@ export class Shard {
 
   private wrote(bytes: number): void {
     this.unsyncedBytes += bytes
+    this.isAheadOfLabel = true
     this.countWritten(bytes)
   }
 }

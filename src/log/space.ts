@@ -1,6 +1,7 @@
 import { hasCode, ioError } from '../errors.js'
 import { checkpointCapacityBytes } from '../format/checkpoint.js'
 import { BLOCK_BYTES, KiB, roundUp } from '../format/limits.js'
+import { LABELS_BYTES, type Place } from '../format/places.js'
 import type { Geometry } from '../format/store-state.js'
 import { MAX_ROW_BYTES } from '../format/usage.js'
 import type { CheckpointFiles } from './checkpoint-files.js'
@@ -18,6 +19,8 @@ export const LEAST_SLOTS_PER_SHARD = RESERVE_SLOTS + 4
 const SMALL_FILES_BYTES = 56 * KiB
 const MAP_BYTES_PER_SLOT = 16
 const MAP_BYTES_PER_SHARD = 4 * KiB
+/** Of a shard outside the store's directory: its label, and its directory. */
+const PLACE_BYTES = LABELS_BYTES + 4 * KiB
 
 type Shape = Pick<Geometry, 'segmentBytes' | 'shardStarts'>
 
@@ -30,13 +33,18 @@ export const capForSlots = (slots: number, shape: Shape): number => fixedBytes(s
 export const slotsInCap = (maxBytes: number, shape: Shape): number =>
   Math.floor((maxBytes - fixedBytes(shape)) / bytesPerSlot(shape))
 
+/** What one more shard takes of the cap. */
+export const bytesForShard = (shape: Shape, slots: number, place: Place | undefined): number =>
+  MAP_BYTES_PER_SHARD + slots * bytesPerSlot(shape) + (place ? PLACE_BYTES : 0)
+
 export const fileSlotsOf = (log: Log): number => log.shards.reduce((sum, shard) => sum + shard.slots.length, 0)
 
-/** The cap, less what archived segments take here and what the checkpoints need beyond their usual room. */
+/** The cap, less what archived segments, labels and a split take, and the checkpoints beyond their usual room. */
 export function localCapBytes(log: Log): number {
   const { maxBytes } = log.settings
   if (maxBytes === null) return Infinity
-  return maxBytes - log.stubBytes - 2 * MAX_ROW_BYTES * log.archived.size - log.checkpointExcessBytes
+  const placesBytes = log.shards.reduce((sum, { place }) => sum + (place ? PLACE_BYTES : 0), log.promisedBytes)
+  return maxBytes - log.stubBytes - 2 * MAX_ROW_BYTES * log.archived.size - log.checkpointExcessBytes - placesBytes
 }
 
 /** What the shards, as large as they are now, leave under the cap. */
@@ -53,19 +61,45 @@ export interface Overheads {
 /** A disk that has refused to grow a file is not asked again sooner, unless it shows more free space. */
 const ASK_AGAIN_MS = 1000
 
-/** Grows and shrinks the owner's files, within `maxBytes` and what the disk gives. */
+/** A disk, by a path on it. */
+type Volume = Pick<Shard, 'volume' | 'path'> & Partial<Pick<Shard, 'device'>>
+
+/** Grows and shrinks the owner's files, within `maxBytes` and what each of their disks gives. */
 export class Space {
-  /** Set while the disk's last answer to a request for room was no. */
-  private refusal: { atMs: number; freeBytes: number } | undefined
+  /** The volumes whose last answer to a request for room was no. */
+  private readonly refusals = new Map<string, { atMs: number; freeBytes: number }>()
+  /** Of the checkpoints. */
+  private readonly home: Volume
 
   constructor(
     private readonly log: Log,
     private readonly checkpoints: CheckpointFiles,
     private readonly overheads: Overheads,
-  ) {}
+  ) {
+    this.home = { path: log.directory, volume: log.disk.describe(log.directory)!.volume }
+  }
+
+  /** Those whose disk is full. */
+  get fullShards(): Shard[] {
+    return this.log.shards.filter(({ volume }) => this.refusals.has(volume))
+  }
 
   get diskIsFull(): boolean {
-    return this.refusal !== undefined
+    return this.refusals.size > 0
+  }
+
+  /** Slots that all shards can fill together. Keys spread evenly, so the disk that is full first decides. */
+  get reachableSlots(): number {
+    const { log } = this
+    let slots = this.capSlots
+    for (const shard of log.shards) if (shard.device) slots = Math.min(slots, shard.capacitySlots / log.shareOf(shard))
+    for (const full of this.refusals.keys()) {
+      const shards = log.shards.filter(({ volume }) => volume === full)
+      const sum = (of: (shard: Shard) => number): number => shards.reduce((total, shard) => total + of(shard), 0)
+      if (shards.length > 0)
+        slots = Math.min(slots, sum(({ slots }) => slots.length) / sum((shard) => log.shareOf(shard)))
+    }
+    return slots
   }
 
   get fileSlots(): number {
@@ -92,19 +126,21 @@ export class Space {
   secure(shard: Shard, cleanSlots: number): boolean {
     if (shard.cleanSlots >= cleanSlots) return true
     const fileSlots = this.fileSlots + cleanSlots - shard.cleanSlots
-    if (fileSlots > this.capSlots || !this.mayAskDisk()) return false
-    return (
-      this.reserveCheckpoints(fileSlots) &&
-      this.allocate(`shard ${shard.index}`, () => {
-        while (shard.cleanSlots < cleanSlots) shard.grow()
-      })
-    )
+    return fileSlots <= this.capSlots && this.mayAskDisk(shard) && this.grow(shard, cleanSlots, fileSlots)
+  }
+
+  /** Gives its first slots to a shard that is not in the log yet, from room that has been promised under the cap. */
+  furnish(shard: Shard, slots: number): boolean {
+    const isFurnished = this.grow(shard, slots, this.fileSlots + slots)
+    if (!isFurnished) this.refusals.delete(shard.volume)
+    return isFurnished
   }
 
   /** False if the disk is full. */
   reserveCheckpoints(fileSlots = this.fileSlots): boolean {
-    const capacityBytes = checkpointCapacityBytes(fileSlots + this.log.archived.size)
-    return this.allocate('the checkpoints', () => this.checkpoints.reserve(capacityBytes))
+    const rows = fileSlots + this.log.archived.size
+    if (this.mayAskDisk(this.home) && this.growCheckpoints(checkpointCapacityBytes(rows))) return true
+    return checkpointCapacityBytes(rows, 0) <= this.checkpoints.capacityBytes
   }
 
   /** Whether a checkpoint of this length has its room, or can be given it now. */
@@ -118,8 +154,8 @@ export class Space {
     const usualBytes = checkpointCapacityBytes(this.fileSlots + log.archived.size)
     log.checkpointExcessBytes = Math.max(log.checkpointExcessBytes, 2 * (capacityBytes - usualBytes))
     if (hasRoom) return true
-    if (bytesBesideShards(log) < this.overheads.indexBytes || !this.mayAskDisk()) return false
-    return this.allocate('the checkpoints', () => checkpoints.reserve(capacityBytes))
+    if (bytesBesideShards(log) < this.overheads.indexBytes || !this.mayAskDisk(this.home)) return false
+    return this.growCheckpoints(capacityBytes)
   }
 
   /** Puts retired slots back in use, but for those with holes that the disk cannot fill. Returns whether there were any. */
@@ -146,32 +182,46 @@ export class Space {
     } catch (error) {
       throw ioError(error, `shrink shard ${shard.index}`)
     }
-    this.refusal = undefined
+    this.refusals.delete(shard.volume)
   }
 
-  private mayAskDisk(): boolean {
-    const { log, refusal } = this
+  /** Undefined if the system cannot tell. */
+  freeBytesOf({ path, device }: Volume): number | undefined {
+    try {
+      return device ? device.capacityBytes - device.sizeBytes() : this.log.disk.freeBytes(path)
+    } catch {
+      return undefined
+    }
+  }
+
+  private grow(shard: Shard, cleanSlots: number, fileSlots: number): boolean {
+    const addSlots = (): void => {
+      while (shard.cleanSlots < cleanSlots) shard.grow()
+    }
+    return this.reserveCheckpoints(fileSlots) && this.allocate(shard, `shard ${shard.index}`, addSlots)
+  }
+
+  private growCheckpoints(capacityBytes: number): boolean {
+    if (capacityBytes <= this.checkpoints.capacityBytes) return true
+    return this.allocate(this.home, 'the checkpoints', () => this.checkpoints.reserve(capacityBytes))
+  }
+
+  private mayAskDisk(where: Volume): boolean {
+    const { log } = this
+    const refusal = this.refusals.get(where.volume)
     if (!refusal || log.disk.monotonicMs() - refusal.atMs >= ASK_AGAIN_MS) return true
-    return this.freeBytes() >= refusal.freeBytes + log.geometry.segmentBytes / 2
+    return (this.freeBytesOf(where) ?? 0) >= refusal.freeBytes + log.geometry.segmentBytes / 2
   }
 
-  private allocate(what: string, grow: () => void): boolean {
+  private allocate(where: Volume, what: string, grow: () => void): boolean {
     try {
       grow()
-      this.refusal = undefined
+      this.refusals.delete(where.volume)
+      return true
     } catch (error) {
       if (!hasCode(error, 'ENOSPC', 'EDQUOT', 'EFBIG')) throw ioError(error, `grow ${what}`)
-      this.refusal = { atMs: this.log.disk.monotonicMs(), freeBytes: this.freeBytes() }
-    }
-    return !this.refusal
-  }
-
-  /** Only a hint, so a system that cannot tell has none. */
-  private freeBytes(): number {
-    try {
-      return this.log.disk.freeBytes(this.log.directory)
-    } catch {
-      return 0
+      this.refusals.set(where.volume, { atMs: this.log.disk.monotonicMs(), freeBytes: this.freeBytesOf(where) ?? 0 })
+      return false
     }
   }
 }

@@ -59,5 +59,13 @@ async function openReader(
     await close()
     throw error
   }
-  return { directory, engine, clean: refuse, settings: () => engine.log.settings, configure: refuse, close }
+  return {
+    directory,
+    engine,
+    clean: refuse,
+    split: refuse,
+    settings: () => engine.log.settings,
+    configure: refuse,
+    close,
+  }
 }

@@ -11,8 +11,10 @@ import { type IsCache, isUserTable } from '../store/space/eviction.js'
 export type { SavedOptions }
 
 export interface OpenOptions extends SavedOptions {
-  /** 1 to 256, fixed at creation. 1 by default. */
+  /** How many the store starts with, from 1 to 256. By default 1, or one for each of `paths`. */
   shards?: number
+  /** At creation, where the shards live, in turn: directories, or bare block devices. Later, where they have moved. */
+  paths?: string[]
   /** 64 KiB to 256 MiB, fixed at creation. 1 MiB by default, or less under a small `maxBytes`. */
   segmentSize?: number
   /** Who cleans: this process, a daemon that it starts, or only a daemon started elsewhere. 'inline' by default. */
@@ -66,6 +68,7 @@ const isBetween = (value: unknown, least: number, most = Number.MAX_SAFE_INTEGER
   typeof value === 'number' && value >= least && value <= most
 const isObject = (value: unknown): value is object =>
   typeof value === 'object' && value !== null && !Array.isArray(value)
+const isPath = (value: unknown): boolean => typeof value === 'string' && value !== '' && !value.includes('\0')
 const oneOf = (choices: readonly string[]): Rule => [
   `one of ${choices.map((choice) => `'${choice}'`).join(', ')}`,
   (value) => choices.includes(value as string),
@@ -79,12 +82,20 @@ const SAVED_RULES: Record<keyof SavedOptions, Rule> = {
     (v) => v === null || v === Infinity || isBetween(v, 1),
   ],
   maxGarbage: ['a share above 0 and below 1, such as 0.25', (v) => isBetween(v, 0, 1) && v !== 0 && v !== 1],
+  maxShardBytes: [
+    'a number of bytes below 8 PiB, or null for no limit',
+    (v) => v === null || v === Infinity || isBetween(v, 1),
+  ],
   appendOnly: FLAG,
   archive: ['{ url, localBytes, endpoint?, region? }, or null', (v) => v === null || isObject(v)],
 }
 
 const RULES: Record<keyof OpenOptions, Rule> = {
   shards: [`a whole number from 1 to ${MAX_SHARDS}`, (v) => isWhole(v, 1, MAX_SHARDS)],
+  paths: [
+    `a list of up to ${MAX_SHARDS} paths, each a string that is not empty`,
+    (v) => Array.isArray(v) && v.length <= MAX_SHARDS && Array.from(v).every(isPath),
+  ],
   segmentSize: ['a number of bytes from 64 KiB to 256 MiB', (v) => isWhole(v, MIN_SEGMENT_BYTES, MAX_SEGMENT_BYTES)],
   ...SAVED_RULES,
   cleaner: oneOf(['inline', 'daemon', 'external']),
@@ -106,7 +117,7 @@ export function checkOpenOptions(options: OpenOptions = {}, isCache = isUserTabl
     throw invalid("A scoring function cannot be sent to a daemon. Name a policy, or use cleaner: 'inline'.")
   }
   if (checked.mmap) prepareMapping()
-  return checked
+  return checked.paths ? { ...checked, paths: checked.paths.map((path) => resolve(path)) } : checked
 }
 
 /** For opening a store again, as its next owner. What is saved may have been changed since, and stays. */

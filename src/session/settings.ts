@@ -3,6 +3,8 @@ import { invalid } from '../errors.js'
 import { BLOCK_BYTES, MiB, MIN_SEGMENT_BYTES } from '../format/limits.js'
 import { evenShardStarts, type Geometry, type Settings } from '../format/store-state.js'
 import { NO_SLOT } from '../format/usage.js'
+import type { Disk } from '../io/disk.js'
+import { vetPlaces } from '../log/new-places.js'
 import { capForSlots, LEAST_SLOTS_PER_SHARD, RESERVE_SLOTS, slotsInCap } from '../log/space.js'
 import type { Keyspace } from '../store/keyspace/keyspace.js'
 import type { NewStore } from '../store/recovery/recovery.js'
@@ -14,35 +16,45 @@ const DEFAULT_SETTINGS: Settings = { maxBytes: null, maxGarbage: 0.25, appendOnl
 const DEFAULT_SEGMENT_BYTES = 1 * MiB
 /** With fewer, the reserve and the heads take much of a cap. */
 const WANTED_SLOTS_PER_SHARD = 32
+/** Even a shard with next to nothing live may come to use twelve. */
+const LEAST_SLOTS_TO_SPLIT = 16
 /** How full cleaning can make segments, with their summaries and the gaps at their ends. */
 const BEST_PACKING = 0.95
 const HEAD_SLOTS = 2
 
 const wholeBlocks = (bytes: number): number => bytes - (bytes % BLOCK_BYTES)
 
-export function newStore(options: OpenOptions): NewStore {
-  const { shards = 1, segmentSize } = options
+/** Looks at the places that `paths` names, and changes nothing. */
+export function newStore(disk: Disk, directory: string, options: OpenOptions): NewStore {
+  const { paths = [], shards = Math.max(1, paths.length), segmentSize } = options
   const settings = merged(DEFAULT_SETTINGS, options)
-  const { maxBytes } = settings
+  const { maxBytes, maxShardBytes = Infinity } = settings
   const shape = {
     segmentBytes: wholeBlocks(segmentSize ?? DEFAULT_SEGMENT_BYTES),
     shardStarts: evenShardStarts(shards),
   }
+  const hasFewSlots = (): boolean => maxShardBytes < WANTED_SLOTS_PER_SHARD * shape.segmentBytes
+  while (segmentSize === undefined && shape.segmentBytes > MIN_SEGMENT_BYTES && hasFewSlots()) shape.segmentBytes /= 2
+  checkShardLimit(settings, shape)
   if (maxBytes !== null) {
     const isCramped = (): boolean => slotsInCap(maxBytes, shape) < shards * WANTED_SLOTS_PER_SHARD
     while (segmentSize === undefined && shape.segmentBytes > MIN_SEGMENT_BYTES && isCramped()) shape.segmentBytes /= 2
     const reason = `each shard needs ${LEAST_SLOTS_PER_SHARD} segments of ${shape.segmentBytes} bytes`
     checkCap(maxBytes, capForSlots(shards * LEAST_SLOTS_PER_SHARD, shape), reason)
   }
-  return { shards, segmentBytes: shape.segmentBytes, settings }
+  const places = vetPlaces({ disk, directory, geometry: shape }, paths, shards)
+  return { shards, segmentBytes: shape.segmentBytes, settings, places }
 }
 
-export function checkGeometry({ shardStarts, segmentBytes }: Geometry, { shards, segmentSize }: OpenOptions): void {
+/** A program goes on opening its store with the options that made it, whatever has been split since. */
+export function checkGeometry(geometry: Geometry, { shards, segmentSize }: OpenOptions): void {
+  const { shardStarts, segmentBytes, firstShards } = geometry
   const refuse = (name: string, saved: number, given: number): never => {
     const advice = 'Leave the option out, or make a new store from this one with "segstore copy".'
     throw invalid(`${name} is fixed at creation, and this store has ${saved}, not ${given}. ${advice}`)
   }
-  if (shards !== undefined && shards !== shardStarts.length) refuse('shards', shardStarts.length, shards)
+  if (shards !== undefined && shards !== shardStarts.length && shards !== firstShards)
+    refuse('shards', shardStarts.length, shards)
   if (segmentSize !== undefined && wholeBlocks(segmentSize) !== segmentBytes) {
     refuse('segmentSize', segmentBytes, segmentSize)
   }
@@ -52,6 +64,7 @@ export function checkGeometry({ shardStarts, segmentBytes }: Geometry, { shards,
 export function changedSettings(keyspace: Keyspace, changes: SavedOptions, options: CheckedOptions): Settings {
   const { log } = keyspace
   const settings = { ...merged(log.settings, changes), ...evictionToSave(options) }
+  checkShardLimit(settings, log.geometry)
   if (log.archived.size > 0 && settings.archive?.url !== log.settings.archive?.url) {
     const problem = `The archive's url cannot change while segments are in ${log.settings.archive?.url}.`
     throw invalid(`${problem} Keep that url, or bring them back first with "segstore archive recall DIR --detach".`)
@@ -82,9 +95,22 @@ function keptBytesByShard({ log, catalog }: Keyspace, { evict, isCache }: Checke
 
 function merged(saved: Settings, changes: SavedOptions): Settings {
   const { maxGarbage = saved.maxGarbage, appendOnly = saved.appendOnly, archive = saved.archive } = changes
-  const { maxBytes = saved.maxBytes } = changes
+  const { maxBytes = saved.maxBytes, maxShardBytes = saved.maxShardBytes } = changes
   const cap = maxBytes === null || maxBytes === Infinity ? null : Math.floor(maxBytes)
-  return { maxBytes: cap, maxGarbage, appendOnly, archive }
+  const shardLimit = maxShardBytes && maxShardBytes < Infinity ? { maxShardBytes: Math.floor(maxShardBytes) } : {}
+  return { maxBytes: cap, maxGarbage, appendOnly, archive, ...shardLimit }
+}
+
+function checkShardLimit(
+  { maxShardBytes = Infinity }: Settings,
+  { segmentBytes }: Pick<Geometry, 'segmentBytes'>,
+): void {
+  const leastBytes = LEAST_SLOTS_TO_SPLIT * segmentBytes
+  if (maxShardBytes >= leastBytes) return
+  const reason = `a shard needs room for ${LEAST_SLOTS_TO_SPLIT} segments of ${segmentBytes} bytes`
+  throw invalid(
+    `A maxShardBytes of ${maxShardBytes} is too small: ${reason}. The least that would do is ${leastBytes}.`,
+  )
 }
 
 function checkCap(maxBytes: number, leastBytes: number, reason: string): void {

@@ -7,6 +7,7 @@ import type { Notice } from '../log/bulletin.js'
 import { checkpointStamp, readCheckpoint } from '../log/checkpoint-files.js'
 import { notAStore, replaced } from '../log/directory.js'
 import { Log } from '../log/log.js'
+import { findShards } from '../log/places.js'
 import { Segment } from '../log/segment.js'
 import { readAnnounced, type TailPart } from '../log/tail.js'
 import { Housekeeper } from './keyspace/housekeeper.js'
@@ -16,6 +17,8 @@ import { Replayer } from './recovery/replay.js'
 import { CHECKPOINTS_TO_CATCH_UP, readMovingTail, restore } from './recovery/restore.js'
 
 export interface FollowOptions extends Pick<KeyspaceOptions, 'indexBytes' | 'isBulk'> {
+  /** Where to look for shards first. */
+  paths?: string[] | undefined
   /** For tools: gets damage, and the store opens without what that hides. */
   onDamage?: (damage: SegstoreError) => void
   /** For a client, which knows that a new owner has gone on from the same log, and not from a restored copy. */
@@ -26,7 +29,8 @@ export interface FollowOptions extends Pick<KeyspaceOptions, 'indexBytes' | 'isB
  * A keyspace that follows another process's log. It takes no lock, and writes nothing to the store.
  *
  * It applies the owner's commits as recovery would. Once it has missed some, because their segments have been freed,
- * or a new owner has not kept them all, it can follow no further, and the store has to be loaded anew.
+ * or a new owner has not kept them all, or there is a new shard, it can follow no further, and the store has to be
+ * loaded anew.
  */
 export class Follower {
   readonly housekeeper: Housekeeper
@@ -37,12 +41,13 @@ export class Follower {
   private stamp = ''
 
   static *load(disk: Disk, directory: string, options: FollowOptions, salt?: number): Steps<Follower> {
-    const { indexBytes, isBulk, onDamage, acrossOwners = false } = options
+    const { indexBytes, isBulk, paths, onDamage, acrossOwners = false } = options
     const latest = (): Checkpoint => readCheckpoint(disk, directory)
     const first = latest()
     if (first.epoch === 0) throw notAStore(directory, 'its creation was cut short', 'Open it for writing once.')
     if (salt !== undefined && salt !== first.geometry.salt) throw replaced(directory)
-    const openLog = (checkpoint: Checkpoint): Log => new Log(disk, directory, checkpoint, 'read', latest)
+    const openLog = (checkpoint: Checkpoint): Log =>
+      new Log(disk, directory, findShards(disk, directory, checkpoint, paths), 'read', latest)
     try {
       const restored = yield* restore(first, { openLog, keyspaceOptions: () => ({ indexBytes, isBulk }), onDamage })
       const [damage] = restored.indexDamage
@@ -101,6 +106,7 @@ export class Follower {
   private *rollForward(checkpoint: Checkpoint | undefined): Steps<boolean> {
     const { log } = this.keyspace
     if (!this.isWhole) return false
+    if (checkpoint && checkpoint.geometry.shardStarts.length !== log.shards.length) return false
     if (checkpoint && checkpoint.geometry.salt !== log.geometry.salt) return false
     const hasNewOwner = checkpoint !== undefined && checkpoint.epoch !== log.epoch
     if (hasNewOwner && !this.mayFollowInto(checkpoint.epoch)) return false

@@ -205,6 +205,7 @@ export class OwnerEngine extends BaseEngine implements Engine {
     await this.values.fetches.settled()
     this.isClosed = true
     await this.room.settled()
+    await this.parts.splitter.stop()
     await endCleaning()
     this.calls.stop()
     this.destination.close()

@@ -3,6 +3,7 @@ import { Bulletin } from '../log/bulletin.js'
 import { MiB } from '../format/limits.js'
 import type { CheckpointFiles } from '../log/checkpoint-files.js'
 import type { Log } from '../log/log.js'
+import type { PlaceLocks } from '../log/new-places.js'
 import { Space } from '../log/space.js'
 import { Syncer } from '../log/syncer.js'
 import { Mover } from './cleaning/mover.js'
@@ -16,6 +17,7 @@ import { BitsSaver } from './recovery/bits-saver.js'
 import { Checkpointer } from './recovery/checkpointer.js'
 import { KeyspaceOverheads } from './space/overheads.js'
 import { Pacer } from './space/pacer.js'
+import { Splitter } from './space/splitter.js'
 import type { Batch } from './write/batch.js'
 import { Committer } from './write/committer.js'
 import { Drafter } from './write/drafter.js'
@@ -50,12 +52,14 @@ export class OwnerParts {
   readonly sweeper: Sweeper
   readonly pacer: Pacer
   readonly calls: OwnerCalls
+  readonly splitter: Splitter
   private readonly drafter: Drafter
   private readonly mover: Mover
 
   constructor(
     readonly keyspace: Keyspace,
     private readonly files: CheckpointFiles,
+    private readonly locks: PlaceLocks,
     { cacheBytes, mmap, mayUpgrade, loadFetcher }: PartsOptions,
   ) {
     const { log, index } = keyspace
@@ -89,6 +93,7 @@ export class OwnerParts {
     this.mover = mover
     this.drafter = new Drafter(keyspace, placement)
     this.calls = new OwnerCalls({ keyspace, space, mover, checkpointer, housekeeper, pacer })
+    this.splitter = new Splitter({ log, space, checkpointer, calls: this.calls, locks })
   }
 
   /** Returns false, having changed nothing, if there is no room. */
@@ -152,5 +157,6 @@ export class OwnerParts {
     this.bulletin.close()
     this.keyspace.close()
     this.files.close()
+    this.locks.keep([])
   }
 }

@@ -8,10 +8,27 @@ export interface SavedOptions {
   maxBytes?: number | null
   /** Without a cap: the share of the store's size that may be dead. 0.25 by default. */
   maxGarbage?: number
+  /** A shard that grows past this splits in two. At least 16 segments. `null` lifts it. */
+  maxShardBytes?: number | null
   /** Nothing is cleaned, by anyone, until this is lifted. */
   appendOnly?: boolean
   /** Where cold segments go once the local size passes `localBytes`. */
   archive?: ArchiveSettings | null
+}
+
+export interface SplitOptions {
+  /** By default, the largest. */
+  shard?: number
+  /** Where the new half lives: a directory, or a block device. By default, in the old one's directory. */
+  path?: string
+}
+
+export interface SplitReport {
+  /** It keeps the lower half of its range. */
+  shard: number
+  newShard: number
+  /** Of the new shard's file, or its device. */
+  path: string
 }
 
 /** An open store with all that surrounds its engine: the lock, the cleaner, the socket. */
@@ -19,6 +36,8 @@ export interface Session {
   readonly directory: string
   readonly engine: Engine
   clean(request?: CleanRequest): Promise<CleanReport>
+  /** The path must be absolute. Resolves once the split is durable; the cleaner then moves the entries. */
+  split(options: SplitOptions): Promise<SplitReport>
   settings(): Settings
   /** Saves new settings, and shrinks the files to a lower cap. */
   configure(changes: SavedOptions): Promise<Settings>

@@ -32,7 +32,9 @@ export async function copyStore(original: string, directory: string, options: Co
     const { shards = geometry.shardStarts.length, segmentSize = geometry.segmentBytes } = options
     const valueOf = (_: TableName, location: Location): Promise<Buffer> => source.value(location).catch(refuseDamage)
     let keys = 0
-    const notes = await buildStore({ original, directory, shards, segmentSize, settings, format }, async (to) => {
+    const firstShards = options.shards === undefined ? geometry.firstShards : undefined
+    const plan = { original, directory, shards, firstShards, segmentSize, settings, format }
+    const notes = await buildStore(plan, async (to) => {
       keys = await copyTables(source, source.reader.tableNames(), to, { ...options, totalEntries, valueOf })
     })
     return { commit, keys, diskBytes: allocatedBytes(`${directory}/`), notes }

@@ -18,6 +18,8 @@ export interface Plan {
   original: string
   directory: string
   shards: number
+  /** The number that the original's application opens it with, if it has been split since. */
+  firstShards?: number | undefined
   segmentSize: number
   /** The original's. Its archive is not taken over: two stores must not share one. */
   settings: Settings
@@ -91,16 +93,22 @@ function makeWorkshop(original: string, directory: string): void {
 }
 
 async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine) => Promise<void>): Promise<string[]> {
-  const { shards, segmentSize } = plan
-  const { maxBytes, maxGarbage, appendOnly, archive, evicts } = plan.settings
+  const { shards, firstShards, segmentSize } = plan
+  const { maxBytes, maxGarbage, maxShardBytes, appendOnly, archive, evicts } = plan.settings
   const notes = archive ? ['The new store holds all of its data itself, and has no archive.'] : []
   const options = { shards, segmentSize, maxGarbage, cacheBytes: 0, indexBytes: TOOL_INDEX_BYTES }
   const session = await openSession(workshop, options, { role: 'tool', mayUpgrade: plan.format > 1 })
   try {
+    const { log } = session.engine as OwnerEngine
+    if (firstShards) log.geometry = { ...log.geometry, firstShards }
     await fill(session.engine)
     await session.configure({ maxBytes }).catch((error: unknown) => {
       if (!hasCode(error, 'SEGSTORE_INVALID')) throw error
       notes.push(`The new store has no cap: ${maxBytes} bytes would leave it no room. Set one with "segstore resize".`)
+    })
+    await session.configure({ maxShardBytes }).catch((error: unknown) => {
+      if (!hasCode(error, 'SEGSTORE_INVALID')) throw error
+      notes.push(`The new store has no maxShardBytes: ${maxShardBytes} is too small for its segments.`)
     })
     await session.configure({ appendOnly })
     // Only now, or a copy that is short of room would make it by evicting.

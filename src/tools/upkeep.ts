@@ -2,22 +2,19 @@
 import type { CleanerCalls } from '../cleaner/calls.js'
 import { clean, type CleanReport, type CleanRequest } from '../cleaner/clean.js'
 import { hasCode, invalid, messageOf, SegstoreError } from '../errors.js'
-import type { Settings } from '../format/store-state.js'
-import { allocatedBytes } from './inspect/space.js'
+import { storeBytes as sizeOf } from './inspect/shards.js'
 import { realDisk } from '../io/real-disk.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
 import { slotsInCap } from '../log/space.js'
 import { type ReachedStore, withStore } from '../session/client/reach.js'
 import { ownerStatus } from '../session/client/status.js'
 import { FollowerEngine } from '../store/follower-engine.js'
+import type { SavedOptions } from '../store/session.js'
 import { spaceGoals } from '../store/space/goal.js'
 import { sideEffects } from './side-effects.js'
 import { TOOL_INDEX_BYTES } from './source.js'
 
 export type Sizes = Pick<CleanReport, 'diskBytesBefore' | 'diskBytesAfter'>
-
-/** The slash makes a link to the store count as the store. */
-const sizeOf = (directory: string): number => allocatedBytes(`${directory}/`)
 
 export async function cleanStore(directory: string, request: CleanRequest): Promise<CleanReport> {
   const shards = readCheckpoint(realDisk, directory).geometry.shardStarts.length
@@ -53,10 +50,7 @@ async function estimate(directory: string, request: CleanRequest): Promise<Clean
 }
 
 /** Saves settings. With a new cap, it fails unless the files are then within it. */
-export async function changeSettings(
-  directory: string,
-  changes: Partial<Settings>,
-): Promise<Sizes & { notes: string[] }> {
+export async function changeSettings(directory: string, changes: SavedOptions): Promise<Sizes & { notes: string[] }> {
   const { settings } = readCheckpoint(realDisk, directory)
   const diskBytesBefore = sizeOf(directory)
   const cap = changes.maxBytes ?? Infinity

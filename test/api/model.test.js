@@ -1,4 +1,5 @@
-// Random calls of every feature, with cleaning, a clock that moves both ways, and reopens, against a Map for each table.
+// Random calls of every feature, with cleaning, splits, a clock that moves both ways, and reopens, against a Map for
+// each table.
 // Set RUNS and STEPS for a longer search.
 import assert from 'node:assert/strict'
 import t from 'tap'
@@ -186,6 +187,7 @@ class Run {
     [2, () => this.checkReader()],
     [2, () => this.store.clean()],
     [1, () => this.restart()],
+    [1, () => this.store.split({ path: this.random.pick([undefined, '/second']) })],
     [1, () => this.random.chance(0.3) && this.drop(this.random.pick(NAMES.slice(1)))],
   ].flatMap(([weight, step]) => Array(weight).fill(step))
 

@@ -57,7 +57,7 @@ class Run {
   calls = []
   snapshots = []
   serial = 0
-  tally = { refusals: 0, evictions: 0, transactions: 0 }
+  tally = { refusals: 0, evictions: 0, transactions: 0, splits: 0 }
 
   constructor(random, opened, evicts) {
     Object.assign(this, opened, { random, evicts, hasIndexes: false, wasCrowded: false })
@@ -263,6 +263,22 @@ class Run {
     )
   }
 
+  /** It changes no result. One shard more is all that leaves this cap roomy. */
+  split() {
+    if (this.hasSplit) return
+    this.hasSplit = true
+    const path = this.random.pick([undefined, '/second'])
+    this.call(
+      'split',
+      () => this.store.split({ path }),
+      ({ error }) => {
+        if (error && !isFull(error)) throw error
+        this.hasSplit = !error
+        if (!error) this.tally.splits++
+      },
+    )
+  }
+
   takeSnapshot() {
     const held = { snapshot: this.store.snapshot() }
     this.snapshots.push(held)
@@ -290,6 +306,7 @@ class Run {
     [4, () => this.transact()],
     [1, () => this.takeSnapshot()],
     [5, () => this.readSnapshot()],
+    [1, () => this.random.chance(0.3) && this.split()],
     [1, () => (this.hasIndexes ||= !this.evicts)],
   ].flatMap(([weight, kind]) => Array(weight).fill(kind))
 
@@ -343,7 +360,7 @@ const bytesOf = (operations) => operations.reduce((sum, { value }) => sum + (val
 
 t.test('every result is that of a plain model, run in the order of the calls', async (t) => {
   const seed = seedFor(t)
-  const total = { refusals: 0, evictions: 0, transactions: 0 }
+  const total = { refusals: 0, evictions: 0, transactions: 0, splits: 0 }
   for (let number = 0; number < RUNS; number++) {
     const random = seeded(seed + number)
     const evict = number % 3 === 2

@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto'
 
 const EVERYTHING = 1e9
+const MiB = 1024 * 1024
 
 /** Bytes that no other write has, and that do not compress unless asked to. */
 export function valueOf(random, length, { compressible = false } = {}) {
@@ -34,6 +35,16 @@ function applyToModel(state, changes) {
 export function write({ session, history }, changes, { sync = false } = {}) {
   const written = session.engine.write((writer) => applyChanges(writer, changes), sync)
   return history.write(written, (state) => applyToModel(state, changes), { sync })
+}
+
+/** `place` is a directory, 'device' for a new one with stale bytes on it, or undefined. */
+export function splitAtWhim({ session, disk, random }, place) {
+  let path = place
+  if (place === 'device' && process.platform === 'linux') {
+    path = `/dev/disk${disk.devices.size}`
+    disk.attachDevice(path, 4 * MiB, Buffer.alloc(2 * MiB).fill(0xe1, MiB))
+  } else if (place === 'device') path = undefined
+  return session.split({ shard: random.pick([undefined, 0]), path })
 }
 
 export function readAll({ engine }) {

@@ -4,10 +4,11 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import { Cleaner } from '#src/cleaner/cleaner.js'
 import { Span } from '#src/keys/span.js'
 import { differences } from './history.js'
-import { keyValueScenario, put, readAll, remove, valueOf, visible, write } from './key-value-scenario.js'
-import { openOn, TINY_INDEX_BYTES } from './simulated-store.js'
+import { keyValueScenario, put, readAll, remove, splitAtWhim, valueOf, visible, write } from './key-value-scenario.js'
+import { DIRECTORY, openOn, TINY_INDEX_BYTES } from './simulated-store.js'
 
 const KiB = 1024
+const MOST_SHARDS = 6
 
 export function randomScenario(draw) {
   const shards = draw.pick([1, 1, 2, 3])
@@ -24,14 +25,21 @@ export function randomScenario(draw) {
     maxGarbage: draw.pick([0.1, 0.25, 0.5]),
     cacheBytes: draw.pick([0, 256 * KiB]),
     indexBytes: draw.pick([undefined, TINY_INDEX_BYTES]),
+    paths: draw.pick([undefined, undefined, undefined, ['/one', DIRECTORY, '/two'].slice(0, shards)]),
+    maxShardBytes: draw.pick([undefined, undefined, 16 * segmentSize]),
   }
-  const disk = { syncMs: draw.pick([0.1, 5]), capacityBytes: limit.capacityBytes ?? Infinity }
+  const disk = {
+    syncMs: draw.pick([0.1, 5]),
+    capacityBytes: limit.capacityBytes ?? Infinity,
+    mounts: { '/two': Infinity },
+  }
   const shape = {
     keys: draw.pick([6, 20, 50]),
     valueBytes: draw.pick([40, 600, 3000, 12_000]),
     // Values of one size make new commits line up with what a crash left behind.
     isUniform: draw.chance(0.3),
     syncShare: draw.pick([0, 0.1, 0.5]),
+    splitShare: draw.pick([0, 0.02, 0.05]),
   }
   const refusals = (limit.maxBytes ?? limit.capacityBytes) === tightBytes ? ['SEGSTORE_FULL'] : []
   return keyValueScenario({ options, disk, refusals, work: (context) => randomWorkload(context, shape) })
@@ -66,6 +74,9 @@ function randomCall(context, shape) {
   const { session, history, random } = context
   if (random.chance(0.05)) return history.other(session.clean({}))
   if (random.chance(0.06)) return history.other(cleanAtWhim(context))
+  if (session.engine.log.shards.length < MOST_SHARDS && random.chance(shape.splitShare)) {
+    return history.other(splitAtWhim(context, random.pick([undefined, '/one', '/two', 'device'])))
+  }
   if (random.chance(0.05)) return history.sync(session.engine.sync())
   const count = shape.isUniform ? 1 : 1 + random.below(5)
   const changes = Array.from({ length: count }, () => randomChange(context, shape))

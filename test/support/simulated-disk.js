@@ -1,5 +1,6 @@
 // The Disk interface in memory, with all the liberties that a real disk may take. A crash does not disturb the running
 // disk: `afterPowerCut()` and `afterKill()` return a new one, so a single run yields a crash at each of its steps.
+import assert from 'node:assert/strict'
 import { basename, dirname } from 'node:path/posix'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { seeded } from './random.js'
@@ -22,6 +23,10 @@ export class SimulatedDisk {
   onStep = () => undefined
   /** Holes take no room, and overwriting needs none. */
   capacityBytes = Infinity
+  /** The capacities of other disks, by the directories that they are mounted on. */
+  mounts = {}
+  /** The sizes of block devices, by their paths. */
+  devices = new Map()
   /** What a sync adds to the monotonic clock. Under a millisecond, the store may sync on the event loop. */
   syncMs = 5
   ignoresSyncs = false
@@ -47,9 +52,12 @@ export class SimulatedDisk {
 
   open(path, mode) {
     path = simulatedPath(path)
+    const deviceBytes = this.devices.get(path)
+    if (mode === 'exclusive' && this.#locked.has(path)) throw systemError('EBUSY', 'open', path)
     if (mode !== 'read' && this.readOnly) throw systemError('EROFS', 'open', path)
     if (mode === 'create' && !this.#entries.has(path)) this.#add('create', path, new SimulatedFile())
     const file = this.file(path)
+    if (mode === 'exclusive') this.#locked.add(path)
     let isOpen = true
     this.openFiles++
     const step = (action, details) => {
@@ -64,18 +72,21 @@ export class SimulatedDisk {
       },
       write: (from, start, length, position) => {
         if (step('write', { position, length }) === 'short') length = 1 + this.#random.below(length - 1)
+        assert.ok(!(position + length > deviceBytes), 'a write stays within its device')
         return this.#write(file, path, from.subarray(start, start + length), position)
       },
       truncate: (sizeBytes) => {
+        if (deviceBytes) throw systemError('EINVAL', 'ftruncate', path)
         step('truncate', { position: sizeBytes })
         file.truncate(sizeBytes)
       },
       sync: async () => this.#finishLater(path, startSync()),
       syncNow: () => startSync()(),
-      sizeBytes: () => file.cache.sizeBytes,
+      sizeBytes: () => (deviceBytes ? 0 : file.cache.sizeBytes),
       isLinked: () => this.#entries.get(path) === file,
       isAt: (other) => this.#entries.get(simulatedPath(other)) === file,
       close: () => {
+        if (isOpen && mode === 'exclusive') this.#locked.delete(path)
         if (isOpen) this.openFiles--
         isOpen = false
       },
@@ -95,8 +106,15 @@ export class SimulatedDisk {
     return { ...file, close }
   }
 
-  freeBytes() {
-    return Math.min(this.capacityBytes - this.usedBytes, 2 ** 40)
+  describe(path) {
+    path = simulatedPath(path)
+    const entry = this.#entries.get(path)
+    const kind = entry === DIRECTORY ? 'directory' : this.devices.has(path) ? 'device' : 'file'
+    return entry && { kind, realPath: path, identity: path, volume: this.#volumeOf(path) }
+  }
+
+  freeBytes(path = '/') {
+    return Math.min(this.#freeBytesAt(simulatedPath(path)), 2 ** 40)
   }
 
   list(directory) {
@@ -159,8 +177,23 @@ export class SimulatedDisk {
     throw systemError(entry ? 'EISDIR' : 'ENOENT', 'open', path)
   }
 
+  /** Adds a block device, with `contents` at its start and zeros after them. */
+  attachDevice(path, sizeBytes, contents = Buffer.alloc(0)) {
+    const file = new SimulatedFile()
+    file.truncate(sizeBytes)
+    if (contents.length > 0) file.write(contents, 0)
+    file.startSync()()
+    this.devices.set(path, sizeBytes)
+    for (const entries of [this.#entries, this.#durableEntries]) entries.set('/dev', DIRECTORY).set(path, file)
+  }
+
   get usedBytes() {
-    return [...this.#entries.values()].reduce((sum, entry) => sum + (entry.allocatedBytes ?? 0), 0)
+    return this.usedBytesOf('/')
+  }
+
+  usedBytesOf(volume) {
+    const entries = [...this.#entries].filter(([path]) => this.#volumeOf(path) === volume)
+    return entries.reduce((sum, [, entry]) => sum + (entry.allocatedBytes ?? 0), 0)
   }
 
   /** The disk as the next process finds it if this one dies now. What is unsynced is there, and still unsynced. */
@@ -196,13 +229,25 @@ export class SimulatedDisk {
   }
 
   #successor(entries, durableEntries) {
-    const { capacityBytes, syncMs, ignoresSyncs } = this
-    const disk = new SimulatedDisk(this.#crashRandom.below(2 ** 31), { capacityBytes, syncMs, ignoresSyncs })
+    const { capacityBytes, mounts, syncMs, ignoresSyncs } = this
+    const disk = new SimulatedDisk(this.#crashRandom.below(2 ** 31), { capacityBytes, mounts, syncMs, ignoresSyncs })
+    disk.devices = new Map(this.devices)
     disk.objects = new Map(this.objects)
     disk.#entries = entries
     disk.#durableEntries = durableEntries
     disk.#nowMs = this.#nowMs
     return disk
+  }
+
+  #volumeOf(path) {
+    if (this.devices.has(path)) return path
+    return Object.keys(this.mounts).find((mount) => `${path}/`.startsWith(`${mount}/`)) ?? '/'
+  }
+
+  #freeBytesAt(path) {
+    const volume = this.#volumeOf(path)
+    const capacityBytes = volume === '/' ? this.capacityBytes : (this.mounts[volume] ?? Infinity)
+    return capacityBytes === Infinity ? Infinity : capacityBytes - this.usedBytesOf(volume)
   }
 
   #step(action, path, details) {
@@ -225,8 +270,7 @@ export class SimulatedDisk {
 
   #write(file, path, bytes, position) {
     if (bytes.length === 0) return 0
-    const freeBytes = this.capacityBytes === Infinity ? Infinity : this.capacityBytes - this.usedBytes
-    const length = file.bytesThatFit(bytes.length, position, freeBytes)
+    const length = file.bytesThatFit(bytes.length, position, this.#freeBytesAt(path))
     if (length === 0) throw systemError('ENOSPC', 'write', path)
     file.write(bytes.subarray(0, length), position)
     return length

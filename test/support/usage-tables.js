@@ -1,4 +1,6 @@
 import { inDiskOrder } from '#src/tools/inspect/rows.js'
+import { evenShardStarts } from '#src/format/store-state.js'
+import { shardFacts } from '#src/tools/inspect/shards.js'
 import { spaceOf } from '#src/tools/inspect/space.js'
 
 const CLEAN = { id: 0, state: 'clean', stream: 0, writtenBytes: 0, liveBytes: 0, liveEntries: 0, entries: 0, age: 0 }
@@ -31,10 +33,12 @@ export function usageTable(random, count, { shards = 1, segmentSize = 2 ** 20 } 
 /** What the looking commands would know of a store with this usage table. */
 export function overviewOf(segments, { segmentSize = 2 ** 20, otherBytes = 20_480, ...changes } = {}) {
   const diskBytes = segments.filter(({ slot }) => slot >= 0).length * segmentSize + otherBytes
+  const shards = new Set(segments.map(({ shard }) => shard)).size
   const space = spaceOf(segments, segmentSize, diskBytes)
   return {
     directory: '/srv/store',
-    shards: new Set(segments.map(({ shard }) => shard)).size,
+    shards,
+    layout: shardFacts('/srv/store', { geometry: { shardStarts: evenShardStarts(shards) } }, segments),
     segmentSize,
     source: 'checkpoint',
     owner: null,

@@ -3,7 +3,7 @@ import { startProgress } from '../../terminal/progress.js'
 import { paragraph, table } from '../../terminal/table.js'
 import { formatCount, formatShare, formatSize } from '../../terminal/units.js'
 import { bytesField } from '../../tools/bytes.js'
-import { allocatedBytes } from '../../tools/inspect/space.js'
+import { storeBytes } from '../../tools/inspect/shards.js'
 import { tableLabel } from '../../tools/inspect/table-label.js'
 import { withSource } from '../../tools/source.js'
 import { spaceByPrefix } from '../../tools/du/scan.js'
@@ -99,7 +99,7 @@ export default defineCommand({
       { onDamage },
     )
     for (const each of tables) each.prefixes = each.prefixes.slice(0, limit)
-    const diskBytes = allocatedBytes(`${dir}/`)
+    const diskBytes = storeBytes(dir)
     const inJson = tables.map((each) => ({
       ...each,
       prefixes: each.prefixes.map(({ prefix, ...usage }) => ({ ...bytesField('prefix', prefix), ...usage })),

@@ -12,6 +12,7 @@ import { counted, formatCount, formatDuration, formatShare, formatSize } from '.
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
 import { look, SCAN_FLAG } from '../looking.js'
 import { printResult } from '../output.js'
+import { shardTable } from '../shard-table.js'
 
 const BAR_COLUMNS = 20
 const MOST_TABLES = 10
@@ -37,9 +38,11 @@ function spaceLines(space: Space): string[] {
   return alignCells(rows, [false, true, true])
 }
 
-function limitsOf({ maxBytes, maxGarbage, appendOnly }: Settings): string {
+function limitsOf({ maxBytes, maxGarbage, maxShardBytes, appendOnly }: Settings): string {
   const cap = maxBytes === null ? `no cap, maxGarbage ${maxGarbage}` : `maxBytes ${formatSize(maxBytes)}`
-  return appendOnly ? `${cap}, append-only` : cap
+  return [cap, maxShardBytes && `maxShardBytes ${formatSize(maxShardBytes)}`, appendOnly && 'append-only']
+    .filter(Boolean)
+    .join(', ')
 }
 
 function factsOf(overview: Overview): string[][] {
@@ -76,6 +79,8 @@ function* describe(directory: string, overview: Overview, why: string): Generato
   yield `${bold(escapeText(directory))}: ${formatSize(space.diskBytes)} on disk, ${counted(keys, 'key')}`
   yield* ['', ...spaceLines(space), '', ...paragraph(why), '']
   yield* alignCells(factsOf(overview).map(([name, fact]) => [dim(name), fact]))
+  const shards = shardTable(overview.layout)
+  if (shards.length > 0) yield* ['', ...shards]
   const tables = overview.tables.filter(({ liveBytes }) => liveBytes > 0)
   if (tables.length === 0) return
   yield ''

@@ -5,6 +5,7 @@ import type { Settings } from '../../format/store-state.js'
 import type { SegmentInfo } from '../../format/usage.js'
 import { sleep } from '../../io/timers.js'
 import type { StoreStats } from '../../store/engine.js'
+import type { SplitOptions, SplitReport } from '../../store/session.js'
 import { connectOrOwn, type Link, type LinkWiring } from '../link.js'
 import { checkDirectory, type CheckedOptions, checkOpenOptions, checkSavedOptions } from '../options.js'
 import { laterOptions, type OpenOptions, type SavedOptions } from '../options.js'
@@ -65,6 +66,12 @@ export class ReachedStore {
   async configure(changes: SavedOptions): Promise<Settings> {
     // Checked here too, as JSON would turn NaN into null, which lifts a cap.
     return this.call('configure', checkSavedOptions(changes))
+  }
+
+  /** Unlike the other calls it is made only once, since a second would split again. */
+  async split(options: SplitOptions): Promise<SplitReport> {
+    await this.status()
+    return (await this.reach()).call('split', options)
   }
 
   /** An owner that gives way stops its cleaning, and the next goes on with it. */

@@ -81,6 +81,7 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
     dropTable: async (table) => dropRawTable(front(), checkName(table, "A table's name")),
     sync: () => engine.sync(),
     configure: async (changes) => (Object.keys(changes).length > 0 ? session.configure(changes) : session.settings()),
+    split: (options) => session.split(options),
     archive: (job) => session.runArchiveJob(job),
     tidyArchive: () => session.tidyArchive(client.gone),
 

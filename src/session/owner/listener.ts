@@ -98,6 +98,6 @@ export class Listener implements Owner, Attendance {
   }
 }
 
-function slotsToReclaim({ usedSlots, goalSlots, emptySegments, batchSegments }: SpaceGoal): number {
-  return Math.max(0, usedSlots - goalSlots) + (emptySegments >= batchSegments ? emptySegments : 0)
+function slotsToReclaim({ usedSlots, goalSlots, emptySegments, batchSegments, mixedSegments = 0 }: SpaceGoal): number {
+  return Math.max(0, usedSlots - goalSlots) + mixedSegments + (emptySegments >= batchSegments ? emptySegments : 0)
 }

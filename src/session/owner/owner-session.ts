@@ -16,6 +16,7 @@ import type { Engine } from '../../store/engine.js'
 import { OwnerEngine } from '../../store/owner-engine.js'
 import type { OwnerParts } from '../../store/owner-parts.js'
 import { create, recover } from '../../store/recovery/recovery.js'
+import type { SplitOptions, SplitReport } from '../../store/session.js'
 import { Archiving, type Connect, loadFetcher } from '../archiving.js'
 import { startChildDaemon } from './child-daemon.js'
 import { Listener } from './listener.js'
@@ -147,6 +148,11 @@ export class OwnerSession implements Answerable {
     )
   }
 
+  async split(options: SplitOptions): Promise<SplitReport> {
+    if (this.closing) throw closedError()
+    return this.parts.splitter.split(options, this.engine.settled())
+  }
+
   tidyArchive(signal?: AbortSignal): Promise<Tidied | null> {
     return this.archiving.tidy(signal)
   }
@@ -191,6 +197,7 @@ export class OwnerSession implements Answerable {
     }
     await (checked.archive === undefined ? save() : this.archiving.reconfigure(save))
     await this.fitUnderCap()
+    await this.parts.splitter.splitOversized()
     return this.settings()
   }
 
@@ -205,6 +212,7 @@ export class OwnerSession implements Answerable {
     // The last owner did not get to what closing does.
     if (!wasClosed && !this.wiring.expectsClients) await this.cleaner.catchUp()
     await this.parts.catchUp(wasClosed, this.wiring.expectsClients)
+    await this.parts.splitter.splitOversized()
     this.cleaner.start()
     // A crash may have left blocks of nameless files. Every owner frees them, once it knows that no client has them open.
     if (!this.wiring.expectsClients) await recoverFiles(this.engine)
@@ -260,7 +268,7 @@ export class OwnerSession implements Answerable {
 export function prepareDirectory(disk: Disk, directory: string, options: CheckedOptions): void {
   if (!options.createIfMissing) return void readCheckpoint(disk, directory)
   if (findCheckpoint(disk, directory)) return
-  newStore(options)
+  newStore(disk, directory, options)
   try {
     disk.makeDirectory(directory, 'new store')
   } catch (error) {
@@ -269,7 +277,7 @@ export function prepareDirectory(disk: Disk, directory: string, options: Checked
 }
 
 async function createStore(disk: Disk, directory: string, options: CheckedOptions): Promise<SoundCopy> {
-  await create(disk, directory, newStore(options))
+  await create(disk, directory, newStore(disk, directory, options))
   return findCheckpoint(disk, directory)!
 }
 
@@ -291,6 +299,7 @@ function recoverParts(
     mayUpgrade,
     onProgress,
     rebuilds: wiring.rebuilds,
+    paths: options.paths,
     loadFetcher: (log) => loadFetcher(() => log, cacheBytes, connect),
     mayLowerCap: (saved) => (maxBytes ?? Infinity) < (saved.maxBytes ?? Infinity),
     settle: (keyspace) => changedSettings(keyspace, options, options),

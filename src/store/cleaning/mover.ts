@@ -16,7 +16,7 @@ import type { Keyspace } from '../keyspace/keyspace.js'
 import type { Values } from '../read/values.js'
 import { roomiestHead } from '../write/commit-plan.js'
 import type { Committer } from '../write/committer.js'
-import type { Draft } from '../write/draft.js'
+import { ANY_SHARD, type Draft, type DraftEntry } from '../write/draft.js'
 import { type Placement, SURVIVORS } from '../write/placement.js'
 
 /** One commit of moves is at most this large, which bounds how long it holds the event loop. */
@@ -90,15 +90,15 @@ export class Mover {
     }
     let moved = 0
     for (const plan = { entries, done: 0 }; plan.done < entries.length; yield)
-      moved += this.moveNext(plan, together).entries
+      moved += this.moveNext(plan, { together }).entries
     return moved
   }
 
   /** Moves the next of a segment's live entries. Their dead bits say which those are, so the index is not read. */
-  *moveFrom(segment: Segment, { together = false, mostEntries = Infinity }: SegmentMoveOptions): Steps<SegmentMove> {
+  *moveFrom(segment: Segment, options: SegmentMoveOptions): Steps<SegmentMove> {
     this.log.shards[segment.shard].seal(segment)
     const plan = yield* this.planFor(segment)
-    const movedBytes = this.moveNext(plan, together, mostEntries).bytes
+    const movedBytes = this.moveNext(plan, options).bytes
     const isDone = plan.done === plan.entries.length
     if (isDone) this.plans.delete(segment)
     return { movedBytes, isDone }
@@ -149,8 +149,7 @@ export class Mover {
   /** One commit. If it finds no room, the plan stays as it was. */
   private moveNext(
     plan: Omit<Plan, 'writtenBytes'>,
-    together: boolean,
-    mostEntries = Infinity,
+    { together = false, mostEntries = Infinity, forSplit = false }: SegmentMoveOptions,
   ): { entries: number; bytes: number } {
     const { log, keyspace } = this
     const sources = new Set<Segment>()
@@ -172,19 +171,29 @@ export class Mover {
       bytes += entry.bytes
     }
     const moved = { entries: 0, bytes: 0 }
-    const fill = (draft: Draft): void => {
+    const receivers = new Set<number>()
+    const strays: DraftEntry[] = []
+    const fill = (draft: Draft, mayLeave: boolean): void => {
       this.draftMoves(draft, entries, together)
+      receivers.clear()
+      if (log.geometry.firstShards) this.route(draft, mayLeave, receivers, strays)
+      moved.bytes = 0
       moved.entries = draft.count
       for (let i = 0; i < draft.count; i++)
         moved.bytes += draft.entries[i].original!.headerBytes + draft.entries[i].bytes - draft.entries[i].headerBytes
     }
     const moves = Math.min(MAX_MOVES, 1 + Math.max(0, ...Array.from(sources, (source) => source.moves)))
-    if (!this.committer.commit({ purpose: 'move', moves, fill, mayPack: () => this.canEmpty([...sources]) })) {
+    const mayPack = (): boolean => this.canEmpty([...sources])
+    const commit = (mayLeave: boolean): boolean =>
+      this.committer.commit({ purpose: 'move', moves, receivers, fill: (draft) => fill(draft, mayLeave), mayPack })
+    // A shard can always be cleaned within its own reserve, however full the others are.
+    if (!commit(true) && (forSplit || receivers.size === 0 || !commit(false))) {
       throw new SegstoreError(
         'SEGSTORE_FULL',
         'There is no room to move these entries. Free a segment with segclean first.',
       )
     }
+    for (const { segment } of strays) log.segments.get(segment)!.isMixed = true
     plan.done = end
     return moved
   }
@@ -211,6 +220,18 @@ export class Mover {
       if (!copy.isTombstone && keyspace.index.getStaged(key.setFrom(copy, copy.hash), found)) copy.heat = found.heat
       copy.stream = together ? SURVIVORS : this.placement.streamOfMove(copy)
     })
+  }
+
+  /** Finds the copies that belong to another shard than their originals are in. Unless they may leave, they are strays. */
+  private route(draft: Draft, mayLeave: boolean, receivers: Set<number>, strays: DraftEntry[]): void {
+    const { log } = this
+    for (const copy of draft.entries.slice(0, draft.count)) {
+      const { shard } = log.segments.get(copy.original!.segment)!
+      const own = copy.shard === ANY_SHARD ? log.shardOfHash(copy.hash) : copy.shard
+      if (own === shard) continue
+      if (mayLeave) receivers.add(own)
+      else strays.push(Object.assign(copy, { shard }))
+    }
   }
 
   /** An expired value moves as the tombstone that it acts as. */

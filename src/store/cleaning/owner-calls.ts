@@ -108,8 +108,9 @@ export class OwnerCalls implements CleanerCalls {
     this.checkMayClean()
     if (this.segmentAt(shard, id)?.tombstones) await this.parts.checkpointer.retireTombstones('if cheap')
     const segment = this.segmentAt(shard, id)
-    const move = segment && (await this.readingSummaries(segment, this.parts.mover.moveFrom(segment, options)))
-    return move ?? { movedBytes: 0, isDone: true }
+    const move = async (): Promise<SegmentMove | undefined> =>
+      segment && this.readingSummaries(segment, this.parts.mover.moveFrom(segment, options))
+    return (await (options.forSplit ? this.parts.pacer.unhurried(move) : move())) ?? { movedBytes: 0, isDone: true }
   }
 
   async segclean(shard: number, id: number): Promise<void> {

@@ -1,14 +1,16 @@
 import { assert, invalid } from '../../errors.js'
 import { type Checkpoint, encodeCheckpoint } from '../../format/checkpoint.js'
 import { KiB, MiB } from '../../format/limits.js'
+import { type SavedPlace, savedPlaces } from '../../format/places.js'
 import { DEAD_BITS, type Settings, type TableSize } from '../../format/store-state.js'
 import { emptyRow, NO_SLOT, type UsageRow } from '../../format/usage.js'
 import { nextTurn } from '../../io/timers.js'
 import type { CheckpointFiles } from '../../log/checkpoint-files.js'
-import { shardPath } from '../../log/directory.js'
-import type { Log } from '../../log/log.js'
+import type { Log, Split } from '../../log/log.js'
 import { stampFreed } from '../../log/mend.js'
+import { notePlaces } from '../../log/places.js'
 import { Segment } from '../../log/segment.js'
+import type { Shard } from '../../log/shard.js'
 import type { Space } from '../../log/space.js'
 import type { Syncer } from '../../log/syncer.js'
 import { type Keyspace, SMALL_STORE_RECORDS } from '../keyspace/keyspace.js'
@@ -34,6 +36,7 @@ interface Round {
   archived: Segment[]
   closed: boolean
   upgrades: boolean
+  split?: Split
   done: Promise<void>
 }
 
@@ -60,6 +63,7 @@ export interface CheckpointerParts {
  *
  * A tombstone that dies in step 3 can leave the disk only in a later round, which starts after step 6.
  * A segment that goes to the archive gives up its slot by steps 3 to 7, but keeps its row.
+ * A split is saved in step 5, and takes effect after it.
  * If the bits find no room, or the store is in format 1, tombstones stay and the next open reads all summaries.
  */
 export class Checkpointer {
@@ -73,6 +77,8 @@ export class Checkpointer {
   private bytesWrittenAtSave: number
   /** Not 0 only if the bits found no room. */
   private killsAtSave = 0
+  /** Shards whose labels name a checkpoint that is not saved yet. */
+  private readonly relabelled = new Set<Shard>()
 
   constructor(private readonly parts: CheckpointerParts) {
     this.keyspace = parts.keyspace
@@ -106,8 +112,21 @@ export class Checkpointer {
     return this.save()
   }
 
+  get mayUseFormat2(): boolean {
+    return this.log.format > 1 || this.parts.mayUpgrade
+  }
+
+  checkMayUseFormat2(): void {
+    if (!this.mayUseFormat2) throw invalid('This needs a store of format 2. Run "segstore upgrade" first.')
+  }
+
+  /** One at a time. The new shard must be durable. */
+  split(split: Split): Promise<void> {
+    return Object.assign(this.nextRound(), { split, upgrades: true }).done
+  }
+
   async upgrade(): Promise<void> {
-    if (!this.parts.mayUpgrade) throw invalid('This needs a store of format 2. Run "segstore upgrade" first.')
+    this.checkMayUseFormat2()
     const round = this.nextRound()
     round.upgrades = true
     await round.done
@@ -154,9 +173,10 @@ export class Checkpointer {
     log.epoch++
     const recovered = { commit: log.lastCommit, nextSegmentId: log.nextSegmentId }
     const news = { generation: ++log.generation, epoch: log.epoch, closed: false, settings: log.settings, recovered }
-    const again = found.keyspace && encodeCheckpoint({ ...found, ...news })
     try {
+      const again = found.keyspace && encodeCheckpoint({ ...found, ...news, places: this.renewLabels() })
       await this.write(again && this.parts.space.fitCheckpoint(again.length) ? again : encodeCheckpoint(this.note()))
+      await notePlaces(log.disk, log.directory, placesOf(log.shards))
     } catch (error) {
       throw log.fail(error, 'save a checkpoint')
     }
@@ -173,7 +193,7 @@ export class Checkpointer {
 
   private async run(round: Round): Promise<void> {
     const { log, keyspace } = this
-    const { freed } = round
+    const { freed, split } = round
     this.waiting = undefined
     if (log.failure) throw log.failure
     const leaving = round.archived.filter((segment) => !segment.freeing)
@@ -194,16 +214,18 @@ export class Checkpointer {
       }
       log.counters.segmentsCleaned += freed.length
       if (freed.length > 0) log.lastFreedAtCommit = log.lastCommit
-      const checkpoint = this.note(new Set(freed), new Set(leaving), round.closed)
+      const noted = this.note(new Set(freed), new Set(leaving), round.closed)
+      const checkpoint = split ? afterSplit(noted, split, log.shards) : noted
       const index = keyspace.index.save()
       const whole =
         hasAllBits && encodeCheckpoint({ ...checkpoint, keyspace: { ...summarize(keyspace), index: index.saved } })
       const isWhole = whole && this.parts.space.fitCheckpoint(whole.length)
       await this.write(isWhole ? whole : encodeCheckpoint(checkpoint), isWhole ? index.sync : undefined)
       index.release()
+      if (split) await this.adopt(split)
 
       for (const segment of vacated) stampFreed(log, log.shards[segment.shard], segment.slot)
-      if (vacated.length > 0) await this.parts.syncer.sync()
+      if (vacated.length > 0 || checkpoint.places) await this.parts.syncer.sync()
       await log.stubs.remove(freed.filter(({ slot }) => slot === NO_SLOT).map(({ id }) => id))
     } catch (error) {
       throw log.fail(error, 'save a checkpoint')
@@ -216,13 +238,32 @@ export class Checkpointer {
     for (const segment of leaving) log.relocate(segment, NO_SLOT)
   }
 
+  private async adopt(split: Split): Promise<void> {
+    const { log } = this
+    log.split(split)
+    log.promisedBytes = 0
+    if (split.shard.place) split.shard.relabel({ epoch: log.epoch })
+    await notePlaces(log.disk, log.directory, placesOf(log.shards))
+  }
+
+  /** The checkpoint that is being made will refuse any copy of these shards from before it. */
+  private renewLabels(): SavedPlace[] | undefined {
+    const { shards, generation } = this.log
+    for (const shard of shards) {
+      if (!shard.place || !shard.isAheadOfLabel) continue
+      shard.relabel({ generation })
+      shard.place.generation = generation
+      shard.isAheadOfLabel = false
+      this.relabelled.add(shard)
+    }
+    return placesOf(shards)
+  }
+
   /** A read that fails says nothing of whose the files are. */
   private areFilesOurs(): boolean {
-    const { shards, directory } = this.log
+    const { shards } = this.log
     try {
-      const areShardsOurs = shards.every(
-        (shard) => shard.file.isAt(shardPath(directory, shard.index)) && shard.holdsLastWrite,
-      )
+      const areShardsOurs = shards.every((shard) => shard.file.isAt(shard.path) && shard.holdsLastWrite)
       return areShardsOurs && this.parts.files.areOurs
     } catch {
       return true
@@ -257,6 +298,9 @@ export class Checkpointer {
     await syncIndex?.()
     await this.parts.files.save(encoded)
     log.counters.diskBytesWritten += 2 * encoded.length
+    // From now on they refuse an older directory. This also puts the label in a second copy.
+    for (const shard of this.relabelled) shard.relabel({ epoch: log.epoch })
+    this.relabelled.clear()
   }
 
   private note(freed = new Set<Segment>(), leaving = new Set<Segment>(), closed = false): Checkpoint {
@@ -275,8 +319,15 @@ export class Checkpointer {
       ...(keyspace.liveness.hasLostBits && { hasLostBits: true }),
       ...(keyspace.catalog.clears.size > 0 && { hasUnsweptClears: true }),
     }
-    return { requires, ...upgradable, ...position, ...past, ...unsettled, geometry, settings, counters, ...contents }
+    return { requires, ...upgradable, ...position, ...past, ...unsettled, geometry, places: this.renewLabels(), settings, counters, ...contents }
   }
+}
+
+const placesOf = (shards: readonly Shard[]): SavedPlace[] | undefined => savedPlaces(shards.map(({ place }) => place))
+
+function afterSplit(checkpoint: Checkpoint, { old, shard, geometry }: Split, shards: readonly Shard[]): Checkpoint {
+  const rows = checkpoint.rows.map((row) => (row.shard === old.index && row.id !== 0 ? { ...row, isMixed: true } : row))
+  return { ...checkpoint, geometry, places: placesOf([...shards, shard]), rows }
 }
 
 const isRetiring = (segment: Segment): boolean => segment.retireWhenFreed && segment.slot !== NO_SLOT

@@ -1,25 +1,32 @@
-import { dirname } from 'node:path'
-import { hasCode, ioError } from '../../errors.js'
+import { ioError } from '../../errors.js'
 import { type Checkpoint, encodeCheckpoint } from '../../format/checkpoint.js'
-import { evenShardStarts, type Settings } from '../../format/store-state.js'
+import { type Place, savedPlaces } from '../../format/places.js'
+import { DEAD_BITS, evenShardStarts, type Settings } from '../../format/store-state.js'
 import type { Disk } from '../../io/disk.js'
 import { CheckpointFiles, type SoundCopy } from '../../log/checkpoint-files.js'
+import { syncAncestors } from '../../log/directory.js'
 import { Log } from '../../log/log.js'
 import { mendTail, removeStaleStubs, stampCleanSlots } from '../../log/mend.js'
+import { homeOf, PlaceLocks } from '../../log/new-places.js'
 import { bytesBesideShards, RESERVE_SLOTS } from '../../log/space.js'
 import { runInSlices } from '../../io/turns.js'
 import type { Keyspace, KeyspaceOptions } from '../keyspace/keyspace.js'
 import { OwnerParts, type PartsOptions } from '../owner-parts.js'
 import { restore } from './restore.js'
+import { takePlaces } from './take-places.js'
 
 export interface NewStore {
   shards: number
   segmentBytes: number
   settings: Settings
+  /** By shard, for those that are not to be in the store's directory. */
+  places?: (Place | undefined)[]
 }
 
 export interface RecoveryOptions extends PartsOptions {
   indexBytes: number
+  /** Where to look for shards first. */
+  paths?: string[] | undefined
   mayLowerCap: (saved: Settings) => boolean
   /** The settings to go on with, given what the store holds. */
   settle: (keyspace: Keyspace) => Settings
@@ -32,7 +39,7 @@ export interface RecoveryOptions extends PartsOptions {
 export async function create(
   disk: Disk,
   directory: string,
-  { shards, segmentBytes, settings }: NewStore,
+  { shards, segmentBytes, settings, places: given = [] }: NewStore,
 ): Promise<void> {
   const random = disk.randomBytes(12)
   const hashSeed: [number, number] = [random.readInt32LE(0), random.readInt32LE(4)]
@@ -47,10 +54,12 @@ export async function create(
     clock: 0,
     nextSegmentId: 1,
   }
+  const places = savedPlaces(given.map((place) => place && { ...place, generation: 0 }))
   const checkpoint: Checkpoint = {
-    requires: [],
+    requires: places ? [DEAD_BITS] : [],
     ...position,
     geometry,
+    places,
     settings,
     counters,
     keys: 0,
@@ -84,17 +93,20 @@ export async function recover(
   const openLog = (checkpoint: Checkpoint): Log => new Log(disk, directory, checkpoint, isNew ? 'create' : 'write')
   const keyspaceOptions = (log: Log): KeyspaceOptions =>
     mayUpgrade || log.format > 1 ? { indexBytes, indexDiskBytes: () => bytesBesideShards(log) } : { indexBytes }
+  const locks = new PlaceLocks(disk)
   let opened: { close(): void } | undefined
   try {
     // 1. Load the checkpoint's state, and replay the whole commits after it.
     if (isNew) await disk.syncDirectory(directory)
+    if (isNew) await syncAncestors(disk, directory)
+    const placed = await takePlaces(disk, directory, found.checkpoint, options.paths, locks)
     const { keyspace, checkpoint, tail } = await runInSlices(
       disk,
-      restore(found.checkpoint, { openLog, keyspaceOptions, onProgress, rebuilds }),
+      restore(placed, { openLog, keyspaceOptions, onProgress, rebuilds }),
     )
     const { log } = (opened = keyspace)
     const files = new CheckpointFiles(disk, directory, found.name)
-    const parts = (opened = new OwnerParts(keyspace, files, options))
+    const parts = (opened = new OwnerParts(keyspace, files, locks, options))
     const { space, syncer, checkpointer } = parts
     // A lower cap is judged by what is really live.
     if (options.mayLowerCap(log.settings)) await runInSlices(disk, parts.sweeper.sweepAll())
@@ -102,6 +114,10 @@ export async function recover(
 
     // 2. Make the shards say what has been decided, and have the reserve.
     await files.confirm(found.bytes)
+    for (const shard of log.shards.filter(({ labelled }) => labelled)) {
+      await shard.labelled!.confirmLabel()
+      shard.relabel({ home: homeOf(log) })
+    }
     space.reserveCheckpoints()
     if (crashed) mendTail(log, tail)
     for (const shard of log.shards) {
@@ -112,7 +128,6 @@ export async function recover(
         throw Object.assign(new Error('the disk is full'), { code: 'ENOSPC' })
     }
     await disk.syncDirectory(directory)
-    if (isNew) await syncAncestors(disk, directory)
 
     // 3. Sync, and save a new epoch. Only then may anything be appended.
     await checkpointer.saveEpoch(checkpoint)
@@ -124,19 +139,7 @@ export async function recover(
     return parts
   } catch (error) {
     opened?.close()
+    locks.keep([])
     throw ioError(error, 'open the store')
-  }
-}
-
-/** Any of them may be new. One that we may not read is not ours, and so is not new. */
-async function syncAncestors(disk: Disk, directory: string): Promise<void> {
-  for (let path = directory; path !== dirname(path);) {
-    path = dirname(path)
-    try {
-      await disk.syncDirectory(path)
-    } catch (error) {
-      if (hasCode(error, 'EACCES', 'EPERM', 'EROFS', 'EINVAL')) return
-      throw error
-    }
   }
 }

@@ -46,11 +46,18 @@ export class Replayer {
       if (entry.table === BITS_TABLE_ID) this.replayBits(entry, isMove)
       else if (isMove) this.replayMove(entry)
       else this.replayWrite(entry)
+      if (log.geometry.firstShards && entry.table !== BITS_TABLE_ID) this.noteIfStray(entry)
       if (isMove) log.counters.movedBytes += entry.bytes
     }
     if (!isMove && entries[0]?.table === BITS_TABLE_ID && !this.isSkippingBits) keyspace.liveness.retireTombstones()
     keyspace.index.afterCommit(entries.length)
     keyspace.expiry.observe(parts[0].summary.timeMs)
+  }
+
+  private noteIfStray(entry: Entry): void {
+    const { log } = this.keyspace
+    const segment = log.segments.get(entry.segment)!
+    segment.isMixed ||= log.shardOfHash(this.key.setFrom(entry).hash) !== segment.shard
   }
 
   private replayWrite(entry: Entry): void {

@@ -13,14 +13,14 @@ export interface Occupancy<Row> {
   geometry: Pick<Geometry, 'segmentBytes'>
   settings: Pick<Settings, 'maxGarbage'>
   counters?: Counters
-  shards: { index: number; liveBytes: number; usedSlots: number; slots: (Row | undefined)[] }[]
+  shards: { index: number; liveBytes: number; usedSlots: number; slots: (Row | undefined)[]; capacitySlots?: number }[]
 }
 
 /**
  * Cleaning starts at the goal. Between the goal and the limit lies a band, in which the cleaner frees a batch at a
  * time and writers slow down; then comes the reserve.
  */
-export function spaceGoals<Row extends Pick<UsageRow, 'state' | 'liveEntries'>>(
+export function spaceGoals<Row extends Pick<UsageRow, 'state' | 'liveEntries' | 'isMixed'>>(
   log: Occupancy<Row>,
   capSlots: number,
   isPinned: (segment: Row) => boolean,
@@ -30,19 +30,24 @@ export function spaceGoals<Row extends Pick<UsageRow, 'state' | 'liveEntries'>>(
   const liveSlotsOf = (shard: { liveBytes: number }): number => shard.liveBytes / log.geometry.segmentBytes
   const spareSlots = capSlots - log.shards.reduce((sum, shard) => sum + liveSlotsOf(shard), 0)
   return log.shards.map((shard) => {
+    const liveSlots = liveSlotsOf(shard)
+    const ownSpareSlots = Math.min(spareSlots / log.shards.length, (shard.capacitySlots ?? Infinity) - liveSlots)
     const { goalSlots, limitSlots, batchSegments } =
-      capSlots === Infinity
-        ? goalByGarbage(liveSlotsOf(shard), log.settings.maxGarbage, reserveSlots)
-        : goalByCap(liveSlotsOf(shard), spareSlots / log.shards.length, reserveSlots, log.counters)
+      ownSpareSlots === Infinity
+        ? goalByGarbage(liveSlots, log.settings.maxGarbage, reserveSlots)
+        : goalByCap(liveSlots, ownSpareSlots, reserveSlots, log.counters)
     const { usedSlots } = shard
     const fileSlots = shard.slots.length
     const roomSlots = Math.max(limitSlots, fileSlots) - reserveSlots - usedSlots
     const backlog = Math.min(1, Math.max(0, 1 - roomSlots / (limitSlots - reserveSlots - goalSlots)))
-    let emptySegments = 0
-    for (const held of shard.slots)
+    let [emptySegments, mixedSegments] = [0, 0]
+    for (const held of shard.slots) {
       if (held?.liveEntries === 0 && held.state === 'dirty' && !isPinned(held)) emptySegments++
+      if (held?.isMixed && held.state !== 'damaged' && !isPinned(held)) mixedSegments++
+    }
+    const needs = { ...(isOverCap && { isOverCap }), ...(mixedSegments > 0 && { mixedSegments }) }
     const sizes = { fileSlots, usedSlots, goalSlots, limitSlots, reserveSlots }
-    return { shard: shard.index, ...sizes, emptySegments, batchSegments, backlog, ...(isOverCap && { isOverCap }) }
+    return { shard: shard.index, ...sizes, emptySegments, batchSegments, backlog, ...needs }
   })
 }
 

@@ -39,7 +39,8 @@ export class KeyspaceOverheads implements Overheads {
 
   get bitsSlots(): number {
     const { log, records } = this.keyspace
-    return Math.floor((ROOMY_FACTOR * records) / 8 / log.shards.length / log.geometry.segmentBytes)
+    const slots = (ROOMY_FACTOR * records) / 8 / log.geometry.segmentBytes
+    return slots < 1 ? 0 : Math.floor(slots * Math.max(...log.shards.map((shard) => log.shareOf(shard))))
   }
 
   /** Just above the size of a small store it rises from nothing, so that the cap does not fall all at once. */

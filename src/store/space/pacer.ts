@@ -1,5 +1,5 @@
 import type { Disk } from '../../io/disk.js'
-import { clearTimeout, setTimeout } from '../../io/timers.js'
+import { clearTimeout, setTimeout, sleep } from '../../io/timers.js'
 
 /** The cleaner's share of the time, by backlog: straight lines between these points. */
 const SHARE_BY_BACKLOG = [
@@ -12,6 +12,9 @@ const SHARE_BY_BACKLOG = [
 const SILENCE_MS = 250
 const LONGEST_DELAY_MS = 100
 const SHORTEST_TIMER_MS = 1
+const SHORTEST_REST_MS = 4
+/** While there are writers, a split's moves rest for this many times as long as they take. */
+const REST_PER_WORK = 3
 
 export function cleanerShare(backlog: number): number {
   const next = Math.max(
@@ -31,6 +34,8 @@ export class Pacer {
   private notBeforeMs = 0
   private callsRunning = 0
   private heardAtMs = -Infinity
+  private hasWriters = false
+  private restMs = 0
 
   constructor(private readonly disk: Disk) {}
 
@@ -70,6 +75,7 @@ export class Pacer {
 
   /** Writers have worked from `startedMs` until now, and owe the cleaner its share. Idle time pays that off. */
   charge(startedMs: number): void {
+    this.hasWriters = true
     if (this.share === 0) return
     const nowMs = this.disk.monotonicMs()
     const owedMs = ((nowMs - startedMs) * this.share) / (1 - this.share)
@@ -87,6 +93,20 @@ export class Pacer {
       this.callsRunning--
       this.cleanerWoke()
     }
+  }
+
+  /** Runs work that can wait. It rests afterwards if anyone has written meanwhile, unless writers need the cleaner. */
+  async unhurried<T>(work: () => Promise<T>): Promise<T> {
+    const startedMs = this.disk.monotonicMs()
+    const result = await work()
+    const isInTheWay = this.hasWriters && !this.isAtLimit
+    this.hasWriters = false
+    if (isInTheWay) this.restMs += REST_PER_WORK * (this.disk.monotonicMs() - startedMs)
+    if (this.restMs < SHORTEST_REST_MS) return result
+    const restMs = Math.min(this.restMs, LONGEST_DELAY_MS)
+    this.restMs = 0
+    await sleep(restMs)
+    return result
   }
 
   cleanerWoke(): void {

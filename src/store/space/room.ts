@@ -4,6 +4,7 @@ import { NO_SLOT } from '../../format/usage.js'
 import { setImmediate, sleep } from '../../io/timers.js'
 import { runInSlices } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
+import type { Shard } from '../../log/shard.js'
 import { RESERVE_SLOTS, slotsInCap } from '../../log/space.js'
 import type { StoreStats } from '../engine.js'
 import type { Moment } from '../keyspace/history.js'
@@ -114,10 +115,11 @@ export class Room {
   /** The error for a write that does not fit, with the cause that the user can do most about. */
   refusal(batch: Batch): SegstoreError {
     const { settings } = this.log
-    const { diskIsFull } = this.parts.space
+    const { diskIsFull, fullShards } = this.parts.space
+    const [disk, relieve] = this.fullDisk(fullShards[0])
     const isCapped = settings.maxBytes !== null && (!diskIsFull || this.neverFits(batch))
-    const limit = isCapped ? `The store is at its maxBytes of ${mebibytes(settings.maxBytes!)}` : 'The disk is full'
-    const enlarge = isCapped ? 'raise maxBytes' : 'free space on the disk'
+    const limit = isCapped ? `The store is at its maxBytes of ${mebibytes(settings.maxBytes!)}` : `${disk} is full`
+    const enlarge = isCapped ? 'raise maxBytes' : relieve
     const explain = (cause: string, remedy: string): SegstoreError =>
       new SegstoreError(
         'SEGSTORE_FULL',
@@ -144,6 +146,12 @@ export class Room {
   private statsOfTurn(): StoreStats {
     if (!this.recentStats) setImmediate(() => (this.recentStats = undefined))
     return (this.recentStats ??= storeStats(this.parts.keyspace, this.parts.calls.pinnedBytesOf))
+  }
+
+  private fullDisk(shard: Shard | undefined): [name: string, remedy: string] {
+    if (shard?.device) return [`The device ${JSON.stringify(shard.path)}`, 'split its shard onto another']
+    const hasSeveral = shard && this.log.shards.some(({ place }) => place)
+    return [hasSeveral ? `The disk of ${JSON.stringify(shard.path)}` : 'The disk', 'free space on the disk']
   }
 
   /** Lets the counts catch up with what has already died, for the ways that follow. */
@@ -202,8 +210,7 @@ export class Room {
   private get usableBytes(): number {
     const { shards, geometry } = this.log
     const { space } = this.parts
-    const slots = space.diskIsFull ? Math.min(space.fileSlots, space.capSlots) : space.capSlots
-    return (slots - shards.length * (space.reserveSlots + HEAD_SLOTS)) * geometry.segmentBytes
+    return (space.reachableSlots - shards.length * (space.reserveSlots + HEAD_SLOTS)) * geometry.segmentBytes
   }
 
   /** What cleaning cannot get back while the views that are open stay so. */

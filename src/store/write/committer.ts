@@ -31,6 +31,8 @@ export interface CommitRequest {
   mayPack(): boolean
   /** For a move: the most times that the data will have been moved. */
   moves?: number
+  /** For a move: the shards that get entries from others. That frees nothing of theirs, so they keep their reserve. */
+  receivers?: ReadonlySet<number>
 }
 
 const KEPT_BUFFER_BYTES = 4 * MiB
@@ -89,16 +91,16 @@ export class Committer {
   }
 
   /** Undefined if there is no room. */
-  private plan({ purpose }: CommitRequest, isPacked: boolean): Part[] | undefined {
+  private plan({ purpose, receivers }: CommitRequest, isPacked: boolean): Part[] | undefined {
     const { log, space } = this
     const parts = planCommit(log, this.syncer.coveredCommit, this.draft, isPacked)
     this.checkLimits(purpose, parts)
-    const keptSlots = this.keptSlots(purpose, isPacked)
     const newSlotsByShard = new Map<Shard, number>()
     for (const { shard, head } of parts) newSlotsByShard.set(shard, (newSlotsByShard.get(shard) ?? 0) + (head ? 0 : 1))
     for (const [shard, newSlots] of newSlotsByShard) {
       // The reserve is taken only if the file cannot grow.
       if (purpose !== 'put' && purpose !== 'move' && newSlots > 0) space.secure(shard, newSlots + space.reserveSlots)
+      const keptSlots = this.keptSlots(receivers?.has(shard.index) ? 'put' : purpose, isPacked)
       if (!space.secure(shard, newSlots + keptSlots)) return undefined
     }
     if (purpose === 'put' || purpose === 'delete') this.isCramped = isPacked

@@ -100,7 +100,10 @@ export class LogDestination implements Destination {
 
   /** A failure of what this starts is kept by the log, and the next write reports it. */
   private segmentOpened(clockBefore: number): void {
-    this.parts.calls.wake()
+    const { calls, splitter, syncer } = this.parts
+    if (this.log.shards.some(({ device }) => device?.wantsSync)) syncer.sync().catch(() => {})
+    void splitter.splitOversized()
+    calls.wake()
     this.parts.shortenRecovery()
     this.room.evictIfCrowded(clockBefore)?.catch(() => {})
   }

@@ -44,7 +44,7 @@ export class Placement {
     const { shards, geometry, settings } = this.log
     const capSlots = (settings.maxBytes ?? 0) / shards.length / geometry.segmentBytes
     this.slotsPerShard = capSlots || shards[0].usedSlots
-    this.liveBytes = shards[0].liveBytes * shards.length
+    this.liveBytes = shards[0].liveBytes / this.log.shareOf(shards[0])
   }
 
   /** `previous` is the entry that it replaces. */

@@ -12,8 +12,9 @@ import { readHolder } from '../../session/owner/holder.js'
 import { counted } from '../../terminal/units.js'
 import { inDiskOrder, sumOf } from './rows.js'
 import type { OnProgress } from './scan.js'
+import { bytesElsewhere, type ShardFacts, shardFacts, shardFiles } from './shards.js'
 import { allocatedBytes, type Space, spaceOf } from './space.js'
-import { readStoreFiles, shardSizes, type StoreFiles } from './store-files.js'
+import { readStoreFiles, type StoreFiles } from './store-files.js'
 
 /** The figures that depend on where they were taken from. */
 interface Figures {
@@ -37,6 +38,7 @@ export interface Overview extends Figures {
   directory: string
   format: number
   shards: number
+  layout: ShardFacts[]
   segmentSize: number
   space: Space
   /** Null if both copies are lost, and then the settings and counters are unknown. */
@@ -66,10 +68,11 @@ export async function readOverview(directory: string, options: OverviewOptions =
   const damaged = segments.filter(({ state }) => state === 'damaged').length
   const { generation, commit, timeMs, closed, geometry } = checkpoint
   const path = realpathSync(directory)
+  const layout = shardFacts(path, checkpoint, segments)
   const space = spaceOf(
     segments,
     geometry.segmentBytes,
-    allocatedBytes(path),
+    allocatedBytes(path) + bytesElsewhere(layout),
     allocatedBytes(join(path, INDEX_DIRECTORY)),
   )
   // The usage table counts a cleared table as live for as long as a view can read it.
@@ -80,6 +83,7 @@ export async function readOverview(directory: string, options: OverviewOptions =
     ...figures,
     directory: path,
     shards: geometry.shardStarts.length,
+    layout,
     segmentSize: geometry.segmentBytes,
     segments,
     tables: figures.tables.toSorted((a, b) => b.liveBytes - a.liveBytes),
@@ -136,10 +140,10 @@ async function fromOwner(
 function fromCheckpoint(directory: string, { checkpoint, lost, problems }: StoreFiles): Figures {
   const { rows, clock, geometry, keys, commit, settings, counters, largestTables: tables } = checkpoint
   const segments = rows.map((row) => segmentInfo(lost.has(row.id) ? { ...row, state: 'damaged' } : row, clock))
-  const sizes = shardSizes(directory, checkpoint)
+  const sizes = shardFiles(directory, checkpoint).map(({ sizeBytes }) => sizeBytes ?? 0)
   const taken = sizes.map(() => new Set<number>())
   for (const { shard, slot } of rows) if (slot !== NO_SLOT) taken[shard].add(slot)
-  sizes.forEach((sizeBytes = 0, shard) => {
+  sizes.forEach((sizeBytes, shard) => {
     for (let slot = 0; (slot + 1) * geometry.segmentBytes <= sizeBytes; slot++) {
       if (!taken[shard].has(slot)) segments.push(segmentInfo(emptyRow(shard, slot, 'clean'), clock))
     }

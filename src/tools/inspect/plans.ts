@@ -18,7 +18,14 @@ export function usagesOf(overview: Overview, settings: Settings = overview.setti
   const shards = geometry.shardStarts.map((_, index) => {
     const local = (byShard.get(index) ?? []).filter(({ slot }) => slot !== NO_SLOT)
     const slots = local.map((segment) => (segment.state === 'clean' ? undefined : segment))
-    return { index, slots, usedSlots: slots.filter(Boolean).length, liveBytes: sumOf(local, (row) => row.liveBytes) }
+    const capacitySlots = Math.floor((overview.layout[index].capacityBytes ?? Infinity) / segmentSize)
+    return {
+      index,
+      slots,
+      capacitySlots,
+      usedSlots: slots.filter(Boolean).length,
+      liveBytes: sumOf(local, (row) => row.liveBytes),
+    }
   })
   const capSlots = settings.maxBytes === null ? Infinity : slotsInCap(settings.maxBytes, geometry)
   const isPinned = ({ pinnedBytes }: SegmentInfo): boolean => pinnedBytes > 0

@@ -1,11 +1,11 @@
-import { statSync } from 'node:fs'
 import { hasCode, SegstoreError } from '../../errors.js'
 import type { Checkpoint } from '../../format/checkpoint.js'
 import type { UsageRow } from '../../format/usage.js'
 import { readCheckpoint, readCheckpointCopies } from '../../log/checkpoint-files.js'
-import { shardPath } from '../../log/directory.js'
+import { currentPlaces, faultOf } from '../../log/places.js'
 import { counted } from '../../terminal/units.js'
 import { forgivingDisk } from './forgiving-disk.js'
+import { shardFiles } from './shards.js'
 import { surveyCheckpoint } from './survey.js'
 
 /** What can be known of a store without reading its shards. */
@@ -46,20 +46,18 @@ function readOnce(directory: string): StoreFiles {
     files.surveyed = true
     files.problems.push('Both checkpoints are missing or damaged, so the settings and counters are lost.')
   }
-  const sizes = shardSizes(directory, checkpoint)
+  const sizes = shardFiles(directory, checkpoint).map(({ sizeBytes }) => sizeBytes ?? undefined)
+  const places = files.surveyed || checkpoint.epoch === 0 ? [] : currentPlaces(forgivingDisk, checkpoint)
   const isLost = ({ id, shard, slot, writtenBytes }: UsageRow): boolean =>
     id !== 0 && slot >= 0 && slot * checkpoint.geometry.segmentBytes + writtenBytes > (sizes[shard] ?? 0)
   const lost = checkpoint.rows.filter(isLost)
   sizes.forEach((sizeBytes, shard) => {
+    const misplaced = places[shard] && faultOf(forgivingDisk, directory, checkpoint, shard, places[shard])
+    if (misplaced) return void files.problems.push(misplaced.message)
     const count = lost.filter((row) => row.shard === shard).length
     if (sizeBytes === undefined ? checkpoint.epoch === 0 : count === 0) return
     const fault = sizeBytes === undefined ? 'missing' : 'cut short'
     files.problems.push(`The file of shard ${shard} is ${fault}, and with it ${counted(count, 'segment')}.`)
   })
   return { ...files, checkpoint, lost: new Set(lost.map(({ id }) => id)) }
-}
-
-/** Undefined for a file that is missing. */
-export function shardSizes(directory: string, { geometry }: Checkpoint): (number | undefined)[] {
-  return geometry.shardStarts.map((_, shard) => statSync(shardPath(directory, shard), { throwIfNoEntry: false })?.size)
 }

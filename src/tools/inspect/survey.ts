@@ -1,11 +1,13 @@
 import type { Checkpoint } from '../../format/checkpoint.js'
 import { BLOCK_BYTES, MiB } from '../../format/limits.js'
+import { placesByShard } from '../../format/places.js'
 import { decodeSegmentHeader, FREED, type SegmentHeader } from '../../format/segment-header.js'
 import { SegmentReader } from '../../format/segment-reader.js'
 import { DEAD_BITS, evenShardStarts, type Geometry } from '../../format/store-state.js'
 import { emptyRow, type UsageRow } from '../../format/usage.js'
 import { type Disk, type DiskFile, readBytes } from '../../io/disk.js'
-import { shardPath, surveyDirectory } from '../../log/directory.js'
+import { surveyDirectory } from '../../log/directory.js'
+import { openShardFile, readNotedPlaces } from '../../log/places.js'
 import { Segment } from '../../log/segment.js'
 import { slotSource } from '../../log/shard.js'
 
@@ -21,9 +23,11 @@ interface Slot {
  * Its generation is 0. Its settings, counters and hash seed are made up, and its rows count nothing as live.
  */
 export function surveyCheckpoint(disk: Disk, directory: string): Checkpoint | undefined {
-  const shards = (surveyDirectory(disk, directory)?.shards ?? []).map((name) => Number(name.slice(-3)))
+  const places = readNotedPlaces(disk, directory)
+  const here = (surveyDirectory(disk, directory)?.shards ?? []).map((name) => Number(name.slice(-3)))
+  const shards = [...new Set([...here, ...(places ?? []).flatMap((place) => place.shards.map(([shard]) => shard))])]
   const withShard = <T>(shard: number, use: (file: DiskFile) => T): T => {
-    const file = disk.open(shardPath(directory, shard), 'read')
+    const file = openShardFile(disk, directory, shard, 'read', placesByShard(places)[shard])
     try {
       return use(file)
     } finally {
@@ -52,6 +56,7 @@ export function surveyCheckpoint(disk: Disk, directory: string): Checkpoint | un
     clock: highest(({ row }) => row.writtenAtClock),
     nextSegmentId: highest(({ row }) => row.id) + 1,
     geometry,
+    places,
     settings: { maxBytes: null, maxGarbage: 0.25, appendOnly: false, archive: null },
     counters: { userBytesWritten: 0, diskBytesWritten: 0, movedBytes: 0, segmentsCleaned: 0 },
     keys: 0,

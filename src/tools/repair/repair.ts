@@ -98,9 +98,9 @@ async function copySound(
   // An index that lacks an entry would give wrong answers. The next open that declares it builds it again.
   const names = tables.map(({ name }) => name).filter(classOf)
   const hooks = { totalEntries: sumOf(tables, 'keys') + sumOf(tables, 'records'), valueOf, signal }
-  const { shardStarts, segmentBytes: segmentSize } = log.geometry
+  const { shardStarts, firstShards, segmentBytes: segmentSize } = log.geometry
   const { directory: original, settings, format } = log
-  const plan = { original, directory, shards: shardStarts.length, segmentSize, settings, format }
+  const plan = { original, directory, shards: shardStarts.length, firstShards, segmentSize, settings, format }
   let keys = 0
   const settingNotes = await buildStore(plan, async (engine) => {
     keys = await copyTables(source, names, engine, { ...hooks, onProgress: onPhase('Salvaging', 'entries') })

@@ -1,0 +1,196 @@
+import type { CleanerCalls } from '../../cleaner/calls.js'
+import { Cleaner } from '../../cleaner/cleaner.js'
+import { closedError, invalid, ioError, messageOf, SegstoreError } from '../../errors.js'
+import { MAX_SHARDS } from '../../format/limits.js'
+import type { Place } from '../../format/places.js'
+import { withSplit } from '../../format/store-state.js'
+import type { Log } from '../../log/log.js'
+import { makeShard, type PlaceLocks, unmakeShard, vetPlace } from '../../log/new-places.js'
+import { checkPathsFit } from '../../log/places.js'
+import type { Shard } from '../../log/shard.js'
+import { bytesForShard, LEAST_SLOTS_PER_SHARD, RESERVE_SLOTS, type Space } from '../../log/space.js'
+import type { Checkpointer } from '../recovery/checkpointer.js'
+import type { SplitOptions, SplitReport } from '../session.js'
+
+const HEAD_SLOTS = 2
+/** How full cleaning can make segments. */
+const BEST_PACKING = 0.95
+/** A split that nobody asked for, and that was refused, is not tried again sooner. */
+const RETRY_MS = 10_000
+
+interface Parts {
+  log: Log
+  space: Space
+  checkpointer: Checkpointer
+  calls: CleanerCalls & { wake(): void }
+  locks: PlaceLocks
+}
+
+/**
+ * Splits shards, one at a time.
+ *
+ * - A split is one checkpoint. It names the new shard, and marks the old one's segments as mixed, for the cleaner.
+ * - The new shard and its reserve are durable before that checkpoint, and nothing is written to it until after.
+ * - The index knows nothing of shards, so an entry is as good in the wrong one for as long as it stays there.
+ */
+export class Splitter {
+  private readonly log: Log
+  private readonly stopping = new AbortController()
+  private last: Promise<unknown> = Promise.resolve()
+  private notBeforeMs = 0
+  private hasWarned = false
+
+  constructor(private readonly parts: Parts) {
+    this.log = parts.log
+  }
+
+  split({ shard, path }: SplitOptions, earlierWrites: Promise<void>): Promise<SplitReport> {
+    return this.inTurn(() => earlierWrites.then(() => this.splitNow(this.shardToSplit(shard), path)))
+  }
+
+  /** Splits the shards that have grown past `maxShardBytes`. It never rejects. */
+  async splitOversized(): Promise<void> {
+    const { log, stopping } = this
+    if (log.settings.maxShardBytes === undefined || log.disk.monotonicMs() < this.notBeforeMs) return
+    if (stopping.signal.aborted || !this.parts.checkpointer.mayUseFormat2 || !this.oversized()) return
+    this.notBeforeMs = Infinity
+    try {
+      await this.inTurn(async () => {
+        for (let shard; (shard = this.oversized());) await this.splitNow(shard, undefined)
+      })
+      this.notBeforeMs = 0
+    } catch (error) {
+      this.notBeforeMs = log.disk.monotonicMs() + RETRY_MS
+      if (this.hasWarned || log.failure || stopping.signal.aborted) return
+      this.hasWarned = true
+      process.emitWarning(`A shard of ${log.directory} has grown past maxShardBytes. ${messageOf(error)}`)
+    }
+  }
+
+  /** Ends a split that is still making room, and waits for any other. */
+  async stop(): Promise<void> {
+    this.stopping.abort()
+    await this.last
+  }
+
+  private inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.last.then(work)
+    this.last = result.catch(() => {})
+    return result
+  }
+
+  /** Mixed segments are on their way out, so a shard counts for its other slots, or its share of all that is live. */
+  private oversized(): Shard | undefined {
+    const { log } = this
+    const { segmentBytes } = log.geometry
+    const mostBytes = (log.settings.maxShardBytes ?? Infinity) - this.parts.space.reserveSlots * segmentBytes
+    const { liveBytes } = log
+    const isOversized = (shard: Shard): boolean =>
+      log.shareOf(shard) * liveBytes > mostBytes ||
+      (shard.usedSlots * segmentBytes > mostBytes &&
+        shard.slots.filter((held) => held && !held.isMixed).length * segmentBytes > mostBytes)
+    if (log.shards.length === MAX_SHARDS) return undefined
+    return log.shards.find((shard) => !shard.place?.isDevice && isOversized(shard) && this.isDivisible(shard))
+  }
+
+  private shardToSplit(index: number | undefined): Shard {
+    const { log } = this
+    if (index === undefined) {
+      // One that is still being split holds more than its share.
+      return log.shards.toSorted((a, b) => log.shareOf(b) - log.shareOf(a) || b.liveBytes - a.liveBytes)[0]
+    }
+    if (log.shards[index]) return log.shards[index]
+    throw invalid(`There is no shard ${index}. This store has shards 0 to ${log.shards.length - 1}.`)
+  }
+
+  private isDivisible({ index }: Shard): boolean {
+    return this.log.ranges[index].last > this.log.ranges[index].first
+  }
+
+  private async splitNow(old: Shard, path: string | undefined): Promise<SplitReport> {
+    const { log } = this
+    const { space, checkpointer, calls, locks } = this.parts
+    this.checkMaySplit(old)
+    const place = path === undefined ? besideOf(old) : vetPlace(log, path)
+    checkPathsFit([...log.shards.map((shard) => shard.place), place].flatMap((each) => each?.path ?? []))
+    const index = log.shards.length
+    const firstSlots = space.reserveSlots + HEAD_SLOTS
+    let shard: Shard | undefined
+    let isInCheckpoint = false
+    try {
+      await this.makeRoomUnderCap(bytesForShard(log.geometry, firstSlots, place))
+      await makeShard(log, index, place, locks)
+      shard = log.openShard(index, 'write', place)
+      await shard.labelled?.confirmLabel()
+      this.checkRoomForHalf(old, shard)
+      if (!space.furnish(shard, firstSlots))
+        throw noRoom(`the disk of ${JSON.stringify(shard.path)} is full`, MAKE_ROOM)
+      await shard.file.sync()
+      isInCheckpoint = true
+      await checkpointer.split({ old, shard, geometry: withSplit(log.geometry, old.index) })
+    } catch (error) {
+      if (shard !== log.shards[index]) shard?.file.close()
+      if (!isInCheckpoint) unmakeShard(log, index, place)
+      if (!isInCheckpoint) locks.keep(log.shards.flatMap((each) => each.place?.path ?? []))
+      throw ioError(error, `split shard ${old.index}`)
+    } finally {
+      log.promisedBytes = 0
+    }
+    calls.wake()
+    return { shard: old.index, newShard: index, path: shard.path }
+  }
+
+  private checkMaySplit(shard: Shard): void {
+    const { log } = this
+    if (log.failure) throw log.failure
+    this.parts.checkpointer.checkMayUseFormat2()
+    if (log.shards.length === MAX_SHARDS) {
+      const advice = 'Make a store with fewer by "segstore copy DIR NEW --shards N".'
+      throw invalid(`The store has ${MAX_SHARDS} shards, and cannot have more. ${advice}`)
+    }
+    if (!this.isDivisible(shard)) throw invalid(`Shard ${shard.index} is as narrow as can be. Split another.`)
+  }
+
+  /** A capped store's files grow to fill the cap, so the others have to give up what the new shard will start with. */
+  private async makeRoomUnderCap(bytes: number): Promise<void> {
+    const { log, stopping } = this
+    const { space, calls } = this.parts
+    const refusal = (): SegstoreError => noRoom('the store is at its maxBytes', 'Raise maxBytes, or delete some keys.')
+    log.promisedBytes = bytes
+    const slotsFor = ({ liveBytes }: Shard): number =>
+      Math.max(
+        LEAST_SLOTS_PER_SHARD,
+        liveBytes / BEST_PACKING / log.geometry.segmentBytes + HEAD_SLOTS + space.reserveSlots,
+      )
+    if (
+      log.shards.reduce((sum, shard) => sum + slotsFor(shard), LEAST_SLOTS_PER_SHARD - RESERVE_SLOTS - HEAD_SLOTS) >
+      space.capSlots
+    )
+      throw refusal()
+    const cleaner = new Cleaner(calls, { signal: stopping.signal })
+    for (let allowance = 2 * space.fileSlots; space.fileSlots > space.capSlots; allowance--) {
+      const before = space.fileSlots
+      const freed = await cleaner.pass('goal')
+      if (stopping.signal.aborted) throw closedError()
+      if (allowance === 0 || (freed === 0 && space.fileSlots >= before)) throw refusal()
+    }
+  }
+
+  /** On the same disk, the old half makes room for the new one as it goes. */
+  private checkRoomForHalf(old: Shard, shard: Shard): void {
+    const { log } = this
+    const { space } = this.parts
+    const halfBytes = Math.min(old.liveBytes, log.shareOf(old) * log.liveBytes) / 2 / BEST_PACKING
+    const neededBytes = Math.ceil(halfBytes) + (space.reserveSlots + HEAD_SLOTS) * log.geometry.segmentBytes
+    if (shard.volume === old.volume || neededBytes <= (space.freeBytesOf(shard) ?? Infinity)) return
+    throw noRoom(`the new half needs ${neededBytes} bytes, and ${JSON.stringify(shard.path)} has fewer`, MAKE_ROOM)
+  }
+}
+
+const MAKE_ROOM = 'Free some space, or name a path on another disk.'
+
+/** A device holds one shard, so the other half goes to the store's directory. */
+const besideOf = ({ place }: Shard): Place | undefined => (place?.isDevice ? undefined : place)
+
+const noRoom = (cause: string, advice: string): SegstoreError =>
+  new SegstoreError('SEGSTORE_FULL', `There is no room for another shard: ${cause}. Nothing was split. ${advice}`)

@@ -1,0 +1,45 @@
+import t from 'tap'
+import { crashAtEveryStep, failEveryStep } from '../support/crashes.js'
+import { keyValueScenario, put, remove, splitAtWhim, valueOf, write } from '../support/key-value-scenario.js'
+import { seedFor } from '../support/random.js'
+
+const seed = seedFor(t)
+
+/** A split, with writes while it is saved and after, and its move. */
+const scenario = (options, place) =>
+  keyValueScenario({
+    options,
+    async work(context) {
+      const { session, history, random } = context
+      const putSome = (count, options) =>
+        write(
+          context,
+          Array.from({ length: count }, (_, at) => put(`k${at}`, valueOf(random, 7000))),
+          options,
+        )
+      await putSome(12)
+      await Promise.all([history.other(splitAtWhim(context, place)), putSome(3), write(context, [remove('k11')])])
+      await putSome(4, { sync: true })
+      await history.other(session.clean({}))
+    },
+  })
+
+const LAYOUTS = {
+  'in its directory': scenario({}, undefined),
+  'from one other directory to another': scenario({ paths: ['/one'] }, '/two'),
+  'onto a device': scenario({}, 'device'),
+}
+
+for (const [name, each] of Object.entries(LAYOUTS)) {
+  t.test(`a power cut or a kill at every step of a split ${name}`, async (t) => {
+    const { steps, stats } = await crashAtEveryStep(each, seed, { againShare: 0.02 })
+    t.ok(stats.movedBytes > 0 && steps.some(({ action, path }) => action === 'write' && /shard-001|dev/.test(path)))
+  })
+}
+
+t.test('a fault at every step of making a shard elsewhere, and of writing to it', async (t) => {
+  for (const place of ['/two', 'device']) {
+    const only = ({ action, path }) => action !== 'read' && /^\/(two|dev)|places/.test(path)
+    t.ok((await failEveryStep(scenario({}, place), seed, { only })).faults > 20)
+  }
+})
