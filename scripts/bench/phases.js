@@ -41,6 +41,20 @@ async function putOneAtATime({ store, data }, seconds, finish) {
   return [perSecond, latencies.p99Ms * 1000]
 }
 
+/** The rate of `step` from a split until its move has ended, and the mean of its rates before and after. */
+async function aroundSplit({ store, seconds }, operations, step) {
+  const before = await rate(seconds, operations, step)
+  const startMs = performance.now()
+  let steps = 0
+  const splitting = store.split()
+  for (let isSaved = false; !isSaved || store.isSplitting();) {
+    void splitting.then(() => (isSaved = true))
+    await rate(seconds / 10, operations, () => (steps++, step()))
+  }
+  const during = (steps * operations * 1000) / (performance.now() - startMs)
+  return { during, usual: (before + (await rate(seconds, operations, step))) / 2 }
+}
+
 const ycsb =
   (name, writeShare, readsBeforeWriting) =>
   async ({ store, data, seconds }) => {
@@ -72,6 +86,21 @@ export const PHASES = {
     await write(bench, 5 * bench.data.count, bench.data.anyIndex)
     const { perSecond, amplification, p99Ms, delayMs } = await write(bench, bench.data.count, bench.data.anyIndex)
     return { steady: perSecond, written: amplification, 'steady-p99': p99Ms, 'steady-delay': delayMs }
+  },
+
+  async split(bench) {
+    const { store, data } = bench
+    const putAt = (_, index = data.anyIndex()) => ({ type: 'put', key: data.key(index), value: data.nextValue(index) })
+    const putOne = ({ key, value } = putAt()) => store.put(key, value)
+    // The usual rate is that of a store whose cleaner is at work.
+    await write(bench, data.count, data.anyIndex)
+    const batches = await aroundSplit(bench, 1000, () => commitAll(store.commit, 1000, putAt))
+    const puts = await aroundSplit(bench, 1, putOne)
+    return {
+      split: batches.during,
+      'split-share': batches.during / batches.usual,
+      'split-put-share': puts.during / puts.usual,
+    }
   },
 
   async sequential(bench) {

@@ -36,6 +36,10 @@ export async function runTrial({ storeName, size, wanted, root, seconds, steadyS
     const readers = await run('main', { phases: ['readers'], readOnly: true }, copies)
     figures[`readers-${copies}`] = readers.reduce((sum, reader) => sum + reader.readers, 0)
   }
+  if (wanted.has('split') && storeName === 'segstore') {
+    const [split] = await run('main', { phases: ['split'] })
+    for (const name of Object.keys(split)) figures[name] ??= split[name]
+  }
   rmSync(join(scratch, 'main'), { recursive: true, force: true })
 
   if (wanted.has('steady')) {

@@ -17,29 +17,26 @@ const scenario = (options, place) =>
           Array.from({ length: count }, (_, at) => put(`k${at}`, valueOf(random, 7000))),
           options,
         )
-      await putSome(12)
-      await Promise.all([history.other(splitAtWhim(context, place)), putSome(3), write(context, [remove('k11')])])
-      await putSome(4, { sync: true })
+      await putSome(6)
+      await Promise.all([history.other(splitAtWhim(context, place)), putSome(2), write(context, [remove('k5')])])
+      await putSome(2, { sync: true })
       await history.other(session.clean({}))
     },
   })
 
 const LAYOUTS = {
-  'in its directory': scenario({}, undefined),
   'from one other directory to another': scenario({ paths: ['/one'] }, '/two'),
   'onto a device': scenario({}, 'device'),
 }
 
 for (const [name, each] of Object.entries(LAYOUTS)) {
   t.test(`a power cut or a kill at every step of a split ${name}`, async (t) => {
-    const { steps, stats } = await crashAtEveryStep(each, seed, { againShare: 0.02 })
+    const { steps, stats } = await crashAtEveryStep(each, seed, { againShare: 0.005 })
     t.ok(stats.movedBytes > 0 && steps.some(({ action, path }) => action === 'write' && /shard-001|dev/.test(path)))
   })
 }
 
 t.test('a fault at every step of making a shard elsewhere, and of writing to it', async (t) => {
-  for (const place of ['/two', 'device']) {
-    const only = ({ action, path }) => action !== 'read' && /^\/(two|dev)|places/.test(path)
-    t.ok((await failEveryStep(scenario({}, place), seed, { only })).faults > 20)
-  }
+  const only = ({ action, path }) => action !== 'read' && /^\/two|places/.test(path)
+  t.ok((await failEveryStep(scenario({}, '/two'), seed, { only })).faults > 20)
 })

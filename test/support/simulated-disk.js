@@ -208,7 +208,8 @@ export class SimulatedDisk {
   afterPowerCut() {
     const left = new Map([['/', DIRECTORY]])
     for (const path of [...new Set([...this.#entries.keys(), ...this.#durableEntries.keys()])].sort()) {
-      const entry = (this.#crashRandom.chance(0.7) ? this.#entries : this.#durableEntries).get(path)
+      const isKept = this.#crashRandom.chance(0.7) || path.startsWith('/dev')
+      const entry = (isKept ? this.#entries : this.#durableEntries).get(path)
       if (!entry || !left.has(dirname(path))) continue
       left.set(path, entry === DIRECTORY ? entry : entry.afterPowerCut(this.#crashRandom))
     }

@@ -23,6 +23,8 @@ export async function openStore(directory, { synced, readOnly, shared }) {
     async scan(gte, limit, visit) {
       for await (const [key, value] of binaryKeys.entries({ gte, limit })) visit(key, value)
     },
+    split: () => store.split(),
+    isSplitting: () => store.segments().some(({ isMixed }) => isMixed),
     close: () => store.close(),
   }
 }
