@@ -1,8 +1,9 @@
 // node scripts/endurance.js MINUTES [SEED]
 // Runs a writer, two readers and the daemon on one capped store, and kills them at random. Each checks all that it
-// reads. In each third of the run one of them is spared, so that a leak in it can show. Needs Linux, for /proc.
+// reads. In each third of the run one of them is spared, so that a leak in it can show, and two shards are split,
+// each just before a kill. Needs Linux, for /proc.
 import { spawnSync } from 'node:child_process'
-import { mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs'
+import { mkdirSync, mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -14,7 +15,9 @@ import { checkEverything, lastBatch, receiptFor } from './endurance/batches.js'
 import { markdownTable, median } from './report.js'
 
 const MiB = 1024 * 1024
-const OPTIONS = { shards: 2, segmentSize: 128 * 1024, maxBytes: 10 * MiB, cacheBytes: 4 * MiB }
+const OPTIONS = { shards: 2, segmentSize: 128 * 1024, maxBytes: 14 * MiB, cacheBytes: 4 * MiB }
+/** How far into each third. Both come before the samples that are judged, since a shard takes descriptors. */
+const SPLITS_AT = [0.05, 0.15]
 const SAMPLE_MS = 100
 /** Longer than a dead daemon's lease lasts, or a new one would seldom get to clean. */
 const MEAN_KILL_GAP_MS = 4000
@@ -31,6 +34,8 @@ const random = seeded(seed)
 const program = (path) => fileURLToPath(new URL(path, import.meta.url))
 const root = mkdtempSync(join(tmpdir(), 'segstore-endurance-'))
 const directory = join(root, 'store')
+const secondDisk = join(root, 'second')
+mkdirSync(secondDisk)
 await (await open(directory, OPTIONS)).close()
 
 const writer = new Actor('writer', [program('endurance/writer.js'), directory, JSON.stringify(OPTIONS), '20000'])
@@ -43,17 +48,26 @@ let peakDiskBytes = 0
 process.on('SIGINT', () => problems.push('Interrupted.')).on('SIGTERM', () => problems.push('Interrupted.'))
 
 function diskBytes() {
-  const sizeOf = (name) => 512 * (statSync(join(directory, name), { throwIfNoEntry: false })?.blocks ?? 0)
-  return readdirSync(directory).reduce((sum, name) => sum + sizeOf(name), 0)
+  const paths = [directory, secondDisk].flatMap((place) => readdirSync(place).map((name) => join(place, name)))
+  return paths.reduce((sum, path) => sum + 512 * (statSync(path, { throwIfNoEntry: false })?.blocks ?? 0), 0)
+}
+
+function runTool(...args) {
+  const { status, stdout, stderr } = spawnSync(process.execPath, [program('../dist/src/cli/main.js'), ...args])
+  if (status !== 0) problems.push(`segstore ${args[0]} failed:\n${stdout}${stderr}`)
 }
 
 /** Kills the others for a third of the run, and returns samples of the one that is spared. */
 async function runSparing(spared) {
   const samples = []
   const killShare = SAMPLE_MS / Math.min(MEAN_KILL_GAP_MS, thirdMs / 2)
+  const splitsAtMs = SPLITS_AT.map((share) => performance.now() + share * thirdMs)
   for (const endMs = performance.now() + thirdMs; performance.now() < endMs; await sleep(SAMPLE_MS)) {
     if (problems.length > 0 || actors.some(({ failure }) => failure)) break
-    if (random.chance(killShare)) await random.pick(actors.filter((actor) => actor !== spared)).killAndRestart()
+    const splits = performance.now() > splitsAtMs[0] && splitsAtMs.shift()
+    if (splits) runTool('split', directory, '--no-wait', '--path', random.pick([directory, secondDisk]))
+    if (splits || random.chance(killShare))
+      await random.pick(actors.filter((actor) => actor !== spared)).killAndRestart()
     samples.push(spared.sample())
     peakDiskBytes = Math.max(peakDiskBytes, diskBytes())
   }
@@ -76,12 +90,14 @@ async function checkAtRest() {
   const store = await open(directory, { readOnly: true })
   await checkEverything(store)
   const [batches, { segmentsCleaned }] = [lastBatch(store), store.stats()]
+  const shards = new Set(store.segments().map(({ shard }) => shard)).size
   await store.close()
   if (batches < receiptFor(directory).read()) problems.push('Acknowledged batches are lost.')
-  const check = spawnSync(process.execPath, [program('../dist/src/cli/main.js'), 'check', directory])
-  if (check.status !== 0) problems.push(`segstore check failed:\n${check.stdout}${check.stderr}`)
+  runTool('check', directory)
   const rounds = readers[0].lines + readers[1].lines
-  console.log(`${batches} batches written, ${segmentsCleaned} segments cleaned, ${rounds} rounds of reads.`)
+  console.log(
+    `${batches} batches written, ${segmentsCleaned} segments cleaned, ${shards} shards, ${rounds} rounds of reads.`,
+  )
 }
 
 for (const spared of [writer, readers[0], daemon]) judgeGrowth(spared.name, await runSparing(spared))

@@ -37,5 +37,5 @@ t.test('until the power is cut, in the middle of a split', async (t) => {
 
 t.test('after it, with the devices under other names', async (t) => {
   const { stdout, stderr } = await boot(['data', 'formatted', 'first', 'second'], { life: 'second', durable }).ended
-  t.same(stepsIn(stdout), ['recovery', 'nbd', 'check'], { stdout, stderr })
+  t.same(stepsIn(stdout), ['check', 'recovery', 'nbd'], { stdout, stderr })
 })

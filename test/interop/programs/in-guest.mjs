@@ -88,6 +88,9 @@ async function firstLife() {
 }
 
 async function secondLife() {
+  assert.deepEqual(tool('check', STORE).problems, [])
+  passed('check')
+
   const store = await open(STORE)
   const written = Number(await store.get('written'))
   assert.ok(written >= Number(process.env.durable), `only ${written} writes are left`)
@@ -113,9 +116,6 @@ async function secondLife() {
   assert.ok(served.stats().liveBytes < 1.5 * FILE.length, 'fstrim has freed the removed file')
   await served.close()
   passed('nbd')
-
-  assert.deepEqual(tool('check', STORE).problems, [])
-  passed('check')
 }
 
 sh(`mount ${device('data')} /data`)
