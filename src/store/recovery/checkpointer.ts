@@ -319,7 +319,18 @@ export class Checkpointer {
       ...(keyspace.liveness.hasLostBits && { hasLostBits: true }),
       ...(keyspace.catalog.clears.size > 0 && { hasUnsweptClears: true }),
     }
-    return { requires, ...upgradable, ...position, ...past, ...unsettled, geometry, places: this.renewLabels(), settings, counters, ...contents }
+    return {
+      requires,
+      ...upgradable,
+      ...position,
+      ...past,
+      ...unsettled,
+      geometry,
+      places: this.renewLabels(),
+      settings,
+      counters,
+      ...contents,
+    }
   }
 }
 

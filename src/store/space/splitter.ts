@@ -190,7 +190,8 @@ export class Splitter {
 const MAKE_ROOM = 'Free some space, or name a path on another disk.'
 
 /** A device holds one shard, so the other half goes to the store's directory. */
-const besideOf = ({ place }: Shard): Place | undefined => (place?.isDevice === false ? { path: place.path, isDevice: false } : undefined)
+const besideOf = ({ place }: Shard): Place | undefined =>
+  place?.isDevice === false ? { path: place.path, isDevice: false } : undefined
 
 const noRoom = (cause: string, advice: string): SegstoreError =>
   new SegstoreError('SEGSTORE_FULL', `There is no room for another shard: ${cause}. Nothing was split. ${advice}`)
