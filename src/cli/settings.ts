@@ -63,9 +63,9 @@ export function settingRows({
   return [
     ['max-bytes', maxBytes === null ? 'none' : formatSize(maxBytes)],
     ['max-garbage', String(maxGarbage)],
-    ['max-shard-bytes', maxShardBytes === undefined ? 'none' : formatSize(maxShardBytes)],
     ['append-only', appendOnly ? 'yes' : 'no'],
     ['evicts', evicts ? `${evicts === 'keys' ? 'keys' : 'memcached items'} (set by the application)` : 'no'],
     ['archive', archive ? `${escapeText(archive.url)}, keeping ${formatSize(archive.localBytes)} here` : 'none'],
+    ['max-shard-bytes', maxShardBytes === undefined ? 'none' : formatSize(maxShardBytes)],
   ]
 }
