@@ -366,6 +366,8 @@ t.test('every result is that of a plain model, run in the order of the calls', a
     const evict = number % 3 === 2
     const indexBytes = number % 2 === 1 ? TINY_INDEX_BYTES : undefined
     const run = new Run(random, await simulated(t, { maxBytes: CAP_BYTES, evict, indexBytes }), evict)
+    // A full store refuses a split, so chance alone may make none.
+    if (number === 1) run.split()
     for (let round = 0; round < ROUNDS; round++) {
       await run.round().catch((cause) => {
         throw new Error(`run ${number}, round ${round}: ${cause.message}`, { cause })
