@@ -1,16 +1,14 @@
 // Every js block in the manual is a whole program, and every link between its pages leads somewhere.
 import { execFile } from 'node:child_process'
-import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
-import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
 import t from 'tap'
+import { blocksOf, DOCS, PAGES, textOf } from './support/manual.js'
+import { inCheckout } from './support/project.js'
 import { scratch } from './support/scratch.js'
 
-const root = fileURLToPath(new URL('..', import.meta.url))
-const manual = readdirSync(join(root, 'docs')).filter((name) => name.endsWith('.md'))
-const pages = ['README.md', 'CONTRIBUTING.md', ...manual.map((name) => `docs/${name}`)]
-const textOf = (page) => readFileSync(join(root, page), 'utf8')
+const root = inCheckout('')
 
 function projectWith(program) {
   const project = scratch()
@@ -21,8 +19,8 @@ function projectWith(program) {
   return project
 }
 
-for (const page of pages) {
-  for (const [number, [, program]] of [...textOf(page).matchAll(/^```js\n(.*?)^```/gms)].entries()) {
+for (const page of PAGES) {
+  for (const [number, program] of blocksOf(page, 'js').entries()) {
     t.test(`example ${number + 1} of ${page} runs`, async (t) => {
       await t.resolves(promisify(execFile)(process.execPath, ['example.mjs'], { cwd: projectWith(program) }))
     })
@@ -37,7 +35,7 @@ t.test('links lead to files and headings that exist', async (t) => {
         .replace(/[^\w\- ]/g, '')
         .replaceAll(' ', '-'),
     )
-  const broken = pages.flatMap((page) =>
+  const broken = PAGES.flatMap((page) =>
     [...textOf(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g)].flatMap(([link, file, anchor]) => {
       const target = file ? resolve(root, dirname(page), file) : join(root, page)
       const leads = existsSync(target) && (!anchor || anchorsOf(readFileSync(target, 'utf8')).includes(anchor))
@@ -49,7 +47,7 @@ t.test('links lead to files and headings that exist', async (t) => {
 
 t.test('the README lists every page', async (t) => {
   t.same(
-    manual.filter((name) => !textOf('README.md').includes(`(docs/${name})`)),
+    DOCS.filter((page) => !textOf('README.md').includes(`(${page})`)),
     [],
   )
 })
