@@ -144,7 +144,7 @@ t.test('the read cache saves reads, within its bound', async (t) => {
   }
   t.equal(readsFor(keys.slice(0, 20)), 0)
   disk.onStep = () => {}
-  t.ok(readsFor(keys) >= 700)
+  t.ok(readsFor(keys.toReversed()) >= 700) // Backwards, so that reading ahead saves none.
 })
 
 t.test('a read-only store refuses writes, and catches up when asked', async (t) => {

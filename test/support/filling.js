@@ -18,4 +18,7 @@ export async function apply(store, count, changeAt) {
 
 /** What `du` would say. */
 export const diskUse = (directory) =>
-  readdirSync(directory).reduce((sum, name) => sum + 512 * statSync(join(directory, name)).blocks, 0)
+  readdirSync(directory, { recursive: true }).reduce(
+    (sum, name) => sum + 512 * statSync(join(directory, name)).blocks,
+    0,
+  )

@@ -12,7 +12,7 @@ export type IsCache = (table: TableName) => boolean
 
 export const isUserTable: IsCache = (table) => !table.startsWith(INTERNAL_TABLE_PREFIX)
 
-/** If keys that were read once could stay for ever, they would leave no room for new ones. */
+/** Of what an eviction leaves. If keys that were read once could stay for ever, they would leave no room for new ones. */
 const MOST_READ_SHARE = 0.75
 const COMMIT_KEYS = 256
 /** Each round goes by an estimate, and the next makes up for what it fell short by. */
@@ -68,11 +68,8 @@ export class Eviction {
       const total = (part: 'read' | 'unread'): number => weights.reduce((sum, weight) => sum + weight[part], 0)
       // A large value's chunks weigh as unread whatever it is, so late rounds stop believing that enough is.
       const isLate = round > ROUNDS / 2
-      const excessReadBytes = Math.max(
-        total('read') - log.liveBytes * MOST_READ_SHARE,
-        leftBytes - total('unread'),
-        isLate ? leftBytes : 0,
-      )
+      const keptBytes = Math.max(0, total('read') + total('unread') - leftBytes)
+      const excessReadBytes = Math.max(total('read') - keptBytes * MOST_READ_SHARE, isLate ? leftBytes : 0)
       if (excessReadBytes > 0 && total('read') > 0) yield* this.forgetReads(weights, excessReadBytes)
 
       const spans = weights.map(({ ages, unread }) => ({ from: ages.oldestUnread, to: ages.newest, bytes: unread }))

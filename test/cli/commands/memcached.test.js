@@ -9,7 +9,7 @@ import { scratch } from '../../support/scratch.js'
 
 const MIB = 2 ** 20
 const bytesIn = (directory) =>
-  readdirSync(directory).reduce((sum, name) => sum + statSync(join(directory, name)).size, 0)
+  readdirSync(directory, { recursive: true }).reduce((sum, name) => sum + statSync(join(directory, name)).size, 0)
 
 async function setAll(client, keys, dataOf) {
   for (const key of keys) client.send(storage('set', key, dataOf(key)))
@@ -49,6 +49,9 @@ t.test('with a cap it evicts and never refuses, also when restarted without the 
     t.same([left[0].key === keys[0], left.at(-1).key], [false, keys.at(-1)], 'the oldest went')
     t.has(await client.stats(), { limit_maxbytes: 16 * MIB })
     t.ok(bytesIn(directory) <= 16 * MIB)
+    // These have been read now, and would be spared in the next round.
+    for (const { key } of left) client.send(`delete ${key}\r\n`)
+    for (const { key } of left) assert.equal(await client.line(), 'DELETED', key)
     server.kill()
     await server.ended
   }

@@ -42,6 +42,20 @@ t.test('keys that have all been read still make way for new ones', async (t) => 
   t.same([await store.has('k0'), await store.has('k1999')], [false, true])
 })
 
+t.test('keys that were read once leave a quarter of the cache to new ones, however much goes at a time', async (t) => {
+  const { store } = await cache(t)
+  const old = numbered(1000)
+  await putEach(store, old)
+  await store.getMany(old)
+  const fresh = times(300, (i) => `new${i}`)
+  await putEach(store, fresh)
+  await store.put('large', Buffer.alloc(400 * KiB))
+  const left = await store.keys().toArray()
+  const freshShare = left.filter((key) => key.startsWith('new')).length / left.length
+  t.ok(freshShare > 0.2, `${freshShare} of the keys are new`)
+  t.ok(left.includes(fresh.at(-1)))
+})
+
 t.test('files are no cache, and nothing is evicted for a put that they leave no room for', async (t) => {
   const { store } = await cache(t)
   const content = Buffer.alloc(MiB, 'file')
