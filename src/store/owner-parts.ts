@@ -28,7 +28,10 @@ const MOST_UNCOVERED_AT_CLOSE = 2048
 /** An open store leaves a reader, or a recovery, no more than this share of its records, when it has time to see to it. */
 const MOST_UNCOVERED_SHARE = 1 / 8
 
-/** In a store with less data, runs would add much to the size, so it does without them for four times as many keys. */
+/**
+ * A store with less data, which has been written over several times, does without runs for four times as many keys:
+ * they would add much to its size, and soon be out of date.
+ */
 const LEAN_STORE_BYTES = 16 * MiB
 
 export interface PartsOptions {
@@ -138,7 +141,9 @@ export class OwnerParts {
   /** Starts to write the front as a run, if that would spare the next open much reading. */
   saveIndexIfBehind(occasion: 'idle' | 'close'): void {
     const { index, records } = this.keyspace
-    const isSmall = records <= SMALL_STORE_RECORDS * (this.log.liveBytes < LEAN_STORE_BYTES ? 4 : 1)
+    const { liveBytes, counters } = this.log
+    const isLean = liveBytes < LEAN_STORE_BYTES && counters.userBytesWritten > 3 * liveBytes
+    const isSmall = records <= SMALL_STORE_RECORDS * (isLean ? 4 : 1)
     if (!index.files.isWritable || (isSmall && !index.hasRuns)) return
     const most =
       occasion === 'close' ? MOST_UNCOVERED_AT_CLOSE : Math.max(SMALL_STORE_RECORDS, records * MOST_UNCOVERED_SHARE)
