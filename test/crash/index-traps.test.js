@@ -123,9 +123,10 @@ t.test('replay counts each death once, also after a second crash', async (t) => 
   }
   await settle(store)
   const disks = await cutsDuring(store.disk, work, 1)
-  const again = await cutsDuring((disks[0] = store.disk.afterLosing()), () => open(disks[0]), 1)
+  const crashed = store.disk.afterLosing()
+  const again = await cutsDuring(crashed, () => open(crashed), 1)
   const counts = (after) => [after.engine.stats().keys, after.keys().length]
-  const seen = await outcomes([...disks.slice(1), ...again], counts)
+  const seen = await outcomes([...disks, ...again], counts)
   t.same(
     seen.filter((each) => !['30,30', '20,20', '25,25', '13,13'].includes(each)),
     [],
