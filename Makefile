@@ -40,13 +40,16 @@ clean:
 	rm -rf dist .tap
 
 # Benchmarks print Markdown. Pass flags as in: make bench ARGS='--rows fill --runs 1'
-.PHONY: bench bench-cleaning bench-scale bench-memcached
+.PHONY: bench bench-keys bench-cleaning bench-scale bench-memcached
 
 scripts/bench/node_modules/.package-lock.json: scripts/bench/package-lock.json
 	cd scripts/bench && npm ci --no-audit --no-fund
 
 bench: build scripts/bench/node_modules/.package-lock.json
 	node scripts/bench/peers.js $(ARGS)
+
+bench-keys: build scripts/bench/node_modules/.package-lock.json
+	node scripts/bench/keys.js $(ARGS)
 
 bench-cleaning: build
 	node scripts/bench/cleaning.js $(ARGS)

@@ -19,7 +19,13 @@ t.test('every row of the comparison has a figure for segstore', { skip: process.
 })
 
 t.test('every row of the scale benchmark has a figure', async (t) => {
-  const rows = await tableOf(t, 'scale.js', ['--keys', '2000', '--segments', '10', '--flood', '200'])
-  t.ok(rows.length > 10)
+  const rows = await tableOf(t, 'scale.js', ['--segments', '10', '--flood', '200'])
+  t.equal(rows.length, 7)
+  t.same(rows.filter(lacksFigure), [])
+})
+
+t.test('every row of the benchmark of many keys has a figure', async (t) => {
+  const rows = await tableOf(t, 'keys.js', ['--stores', 'segstore', '--keys', '2000', '--seconds', '0.01'])
+  t.ok(rows.length > 8)
   t.same(rows.filter(lacksFigure), [])
 })

@@ -18,6 +18,22 @@ export function plusOne(old) {
   return value
 }
 
+/** For stores with more keys than a table could hold. Each word is a one-to-one scramble of the number. */
+export function numberedKey(number) {
+  const key = Buffer.allocUnsafe(KEY_BYTES)
+  for (let at = 0, word = number; at < KEY_BYTES; at += 4) {
+    word = Math.imul(word ^ (word >>> 16), 0x7feb352d) + at
+    word = Math.imul(word ^ (word >>> 15), 0x846ca68b)
+    key.writeInt32BE(word ^ (word >>> 16), at)
+  }
+  return key
+}
+
+export function putNumbered(number, valueBytes) {
+  const key = numberedKey(number)
+  return { type: 'put', key, value: Buffer.allocUnsafe(valueBytes).fill(key) }
+}
+
 /** The same keys, values and draws for every store. A value is a slice of a random pool, so its offset names it. */
 export class Data {
   #keys

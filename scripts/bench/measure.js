@@ -69,7 +69,7 @@ export const bytesWritten = () =>
   existsSync('/proc/self/io') ? Number(/wchar: (\d+)/.exec(readFileSync('/proc/self/io', 'utf8'))[1]) : NaN
 
 export function bytesOnDisk(directory) {
-  const files = readdirSync(directory).map((name) => statSync(join(directory, name)))
+  const files = readdirSync(directory, { recursive: true }).map((name) => statSync(join(directory, name)))
   return files.reduce((sum, { size, blocks }) => sum + Math.min(size, blocks * 512), 0)
 }
 

@@ -26,7 +26,7 @@ const flags = readFlags('Measures segstore beside its peers. The rows before sha
   seconds: { describe: 'length of the get and synced rows; other timed rows take half', default: 1, coerce: positive },
   'steady-share': { describe: 'share of the keys that the steady state uses', default: 0.1, coerce: positive },
   'sequential-mib': { describe: 'size of the sequential writes', default: 256, coerce: positive },
-  chart: { describe: 'SVG file for a chart of the rows that have goals', type: 'string' },
+  chart: { describe: 'SVG file for a chart of the main rows', type: 'string' },
   profile: { describe: 'directory for a CPU profile of each process', type: 'string' },
 })
 const root = scratchIn(flags.dir)
@@ -50,34 +50,17 @@ function lead(row, stores, figures, rivals) {
   return row.lowerIsBetter ? Math.min(...others) / of('segstore') : of('segstore') / Math.max(...others)
 }
 
-async function compare(size, rows) {
-  const figures = await measure(flags.stores, size, rows)
+async function compare(title, stores, size, rows, run) {
+  const figures = await measure(stores, size, rows, run)
   const lines = rows.map((row) => {
-    const [ratio, goal] = [lead(row, flags.stores, figures, PEERS), row.goals?.[size.name]]
-    const verdict = goal && ratio ? `${goal}× ${ratio >= goal ? 'met' : 'missed'}` : ''
-    return [row.label, ...figures.map((store) => shown(store[row.name])), shown(ratio, '×'), verdict]
+    return [row.label, ...figures.map((store) => shown(store[row.name])), shown(lead(row, stores, figures, PEERS), '×')]
   })
-  console.log(`\n### ${titleOf(size)}\n\n${markdownTable([['', ...flags.stores, 'to best peer', 'goal'], ...lines])}`)
-  const charted = rows.filter(({ goals }) => goals)
+  console.log(`\n### ${title}${titleOf(size)}\n\n${markdownTable([['', ...stores, 'to best peer'], ...lines])}`)
+  const charted = rows.filter(({ isCharted }) => isCharted)
   return charted.map(({ name, label }) => ({
     label: `${size.valueBytes} B: ${label}`,
     values: figures.map((store) => store[name]),
   }))
-}
-
-async function compareShared(size, rows) {
-  // LevelDB lets only one process in.
-  const stores = flags.stores.filter((store) => store !== 'classic-level')
-  const figures = await measure(stores, size, rows, runSharedTrial)
-  const lines = rows.map((row) => {
-    const [ratio, own] = [lead(row, stores, figures, PEERS), figures[stores.indexOf('segstore')]?.[row.name]]
-    const [goal, figure] = row.own ? [row.own, own] : [row.goals?.[size.name], ratio]
-    const isMet = row.lowerIsBetter ? figure <= goal : figure >= goal
-    const verdict = goal && figure ? `${goal}${row.own ? '' : '×'} ${isMet ? 'met' : 'missed'}` : ''
-    return [row.label, ...figures.map((store) => shown(store[row.name])), shown(ratio, '×'), verdict]
-  })
-  const table = markdownTable([['', ...stores, 'to best peer', 'goal'], ...lines])
-  console.log(`\n### Shared by several processes, ${titleOf(size)}\n\n${table}`)
 }
 
 async function compareWithDisk(rows) {
@@ -101,8 +84,13 @@ console.log(
 )
 
 const bars = []
-if (chosen(ROWS).length > 0) for (const size of flags.sizes) bars.push(...(await compare(size, chosen(ROWS))))
-if (chosen(SHARED_ROWS).length > 0) await compareShared(flags.sizes[0], chosen(SHARED_ROWS))
+if (chosen(ROWS).length > 0)
+  for (const size of flags.sizes) bars.push(...(await compare('', flags.stores, size, chosen(ROWS))))
+if (chosen(SHARED_ROWS).length > 0) {
+  // LevelDB lets only one process in.
+  const stores = flags.stores.filter((store) => store !== 'classic-level')
+  await compare('Shared by several processes, ', stores, flags.sizes[0], chosen(SHARED_ROWS), runSharedTrial)
+}
 if (chosen(SEQUENTIAL_ROWS).length > 0) await compareWithDisk(chosen(SEQUENTIAL_ROWS))
 if (flags.chart && bars.length > 0) {
   const series = flags.stores.map((name, at) => ({ name, values: bars.map(({ values }) => values[at]) }))

@@ -1,23 +1,25 @@
-// The rows of the report. `phase` is the work that yields a row; `goals` are least ratios to the best peer, by size.
+// The rows of the report. `phase` is the work that yields a row; `isCharted` puts it in the chart.
 
 export const SIZES = {
   small: { count: 1_000_000, valueBytes: 100 },
   large: { count: 100_000, valueBytes: 4096 },
 }
 
-const speed = (name, label, { phase = name, goals } = {}) => ({ name, label, phase, goals })
+const speed = (name, label, { phase = name, isCharted } = {}) => ({ name, label, phase, isCharted })
 const cost = (name, label, phase = name) => ({ name, label, phase, lowerIsBetter: true })
 
 export const ROWS = [
-  speed('fill', 'fill, puts/s', { goals: { small: 2, large: 4 } }),
-  speed('overwrite', 'overwrite at random, puts/s', { goals: { small: 2, large: 3 } }),
-  speed('get', 'random getSync, /s', { goals: { small: 0.8, large: 1 } }),
-  speed('hot', 'getSync on a hot 5%, /s', { goals: { small: 1, large: 1 } }),
-  speed('synced', 'one synced put at a time, /s', { goals: { small: 1, large: 1 } }),
+  speed('fill', 'fill, puts/s', { isCharted: true }),
+  speed('overwrite', 'overwrite at random, puts/s', { isCharted: true }),
+  speed('get', 'random getSync, /s', { isCharted: true }),
+  speed('hot', 'getSync on a hot 5%, /s', { isCharted: true }),
+  speed('synced', 'one synced put at a time, /s', { isCharted: true }),
   speed('put', 'one awaited put at a time, /s'),
   speed('synced-64', '64 synced writers, puts/s'),
   speed('get-many', 'getMany of 100, keys/s'),
   speed('scan', 'range scans of 100, entries/s'),
+  speed('mapped-get', 'random getSync with mmap, /s', { phase: 'mapped' }),
+  speed('mapped-scan', 'range scans with mmap, entries/s', { phase: 'mapped' }),
   speed('ycsb-a', 'YCSB A (50% updates), /s'),
   speed('ycsb-b', 'YCSB B (5% updates), /s'),
   speed('ycsb-c', 'YCSB C (reads only), /s'),
@@ -49,14 +51,14 @@ export const SEQUENTIAL_ROWS = [
   speed('sequential-again', 'written over again, MB/s', { phase: 'sequential' }),
 ]
 
-/** At the first size only. The last four are of segstore alone, and `own` is their goal. */
+/** At the first size only. The last four are of segstore alone. */
 export const SHARED_ROWS = [
-  speed('shared-put', 'awaited puts of four processes, /s', { goals: { small: 1 } }),
-  speed('shared-synced', 'synced puts of four processes, /s', { goals: { small: 2 } }),
-  speed('shared-counter', 'increments of one key by four processes, /s', { goals: { small: 0.5 } }),
+  speed('shared-put', 'awaited puts of four processes, /s'),
+  speed('shared-synced', 'synced puts of four processes, /s'),
+  speed('shared-counter', 'increments of one key by four processes, /s'),
   speed('shared-counter-least', 'those of the slowest process, /s', { phase: 'shared-counter' }),
-  { ...speed('client-get', "a client's random getSync ÷ the owner's"), own: 0.6 },
-  { ...speed('lone-get', 'getSync of a lone process, shared ÷ not', { phase: 'lone' }), own: 0.95 },
-  { ...speed('lone-put', 'its awaited puts, shared ÷ not', { phase: 'lone' }), own: 0.95 },
-  { ...cost('takeover', 'pause when the owner is killed, ms'), own: 1000 },
+  speed('client-get', "a client's random getSync ÷ the owner's"),
+  speed('lone-get', 'getSync of a lone process, shared ÷ not', { phase: 'lone' }),
+  speed('lone-put', 'its awaited puts, shared ÷ not', { phase: 'lone' }),
+  cost('takeover', 'pause when the owner is killed, ms'),
 ]

@@ -2,24 +2,16 @@
 import { open } from '../../dist/src/index.js'
 import { median } from '../report.js'
 import { ownJob, report } from './child.js'
-import { KEY_BYTES, randomBlocks } from './data.js'
-import { commitAll, elapsedMs, longestLoopDelayMs, MIB, settledRssBytes } from './measure.js'
+import { putNumbered } from './data.js'
+import { commitAll, elapsedMs, MIB, settledRssBytes } from './measure.js'
 
-const KEYS_AT_ONCE = 1000
 const REPEATS = 9
 
 const { task, directory, count, valueBytes, options } = ownJob()
-const valueOf = (key) => Buffer.allocUnsafe(valueBytes).fill(key)
 
 /** Puts keys `first` to `end`, or every `stride`th of them. */
 function putRange(store, first, end, stride = 1) {
-  let keys
-  const putAt = (done) => {
-    const at = (done % KEYS_AT_ONCE) * stride * KEY_BYTES
-    if (at === 0) keys = randomBlocks(first + done * stride, KEYS_AT_ONCE * stride)
-    const key = keys.subarray(at, at + KEY_BYTES)
-    return { type: 'put', key, value: valueOf(key) }
-  }
+  const putAt = (done) => putNumbered(first + done * stride, valueBytes)
   return commitAll((puts) => store.batch(puts), Math.floor((end - first) / stride), putAt)
 }
 
@@ -34,32 +26,13 @@ async function typicalMs(work, prepare) {
 }
 
 const TASKS = {
-  /** Ends as a crash does: killed, with writes that no sync or checkpoint has covered. */
   async fill() {
     const store = await open(directory, options)
     const lastTenth = Math.floor(count * 0.9)
-    let [fillMs, lateMs] = [0, 0]
-    const delayMs = await longestLoopDelayMs(async () => {
-      fillMs = await elapsedMs(() => putRange(store, 0, lastTenth))
-      lateMs = await elapsedMs(() => putRange(store, lastTenth, count))
-    })
-    const [putUs, latePutUs] = [((fillMs + lateMs) * 1000) / count, (lateMs * 1000) / (count - lastTenth)]
-    await report({ putUs, latePutUs, delayMs, peakPerKey: (process.resourceUsage().maxRSS * 1024) / count })
-    process.kill(process.pid, 'SIGKILL')
-  },
-
-  async open() {
-    const [rssBefore, startMs] = [settledRssBytes(), performance.now()]
-    const store = await open(directory)
-    const openMs = performance.now() - startMs
-    const rssPerKey = (settledRssBytes() - rssBefore) / count
-    if (store.stats().keys !== count) throw new Error(`${store.stats().keys} keys are left of ${count}`)
-    for (let index = count - 1; index >= 0; index -= Math.ceil(count / 1000)) {
-      const key = randomBlocks(index, 1)
-      if (!store.getSync(key)?.equals(valueOf(key))) throw new Error(`key ${index} is lost or wrong`)
-    }
+    await putRange(store, 0, lastTenth)
+    const lateMs = await elapsedMs(() => putRange(store, lastTenth, count))
     await store.close()
-    await report({ openMs, rssPerKey })
+    await report({ latePutUs: (lateMs * 1000) / (count - lastTenth) })
   },
 
   async upkeep() {

@@ -3,17 +3,15 @@ import { rmSync } from 'node:fs'
 import { join } from 'node:path'
 import { compact, markdownTable } from '../report.js'
 import { runChildren } from './child.js'
-import { KEY_BYTES } from './data.js'
 import { listOption, machine, mediansOf, oneOf, positive, readFlags, scratchIn } from './setup.js'
 
 const WORKER = new URL('scale-worker.js', import.meta.url)
 const HEAP_MIB = 128
 const SMALLEST_SEGMENT_BYTES = 64 * 1024
-const PART_NAMES = ['keys', 'segments', 'flood']
+const PART_NAMES = ['segments', 'flood']
 
 const flags = readFlags("Measures how segstore's costs grow with its size.", {
   parts: listOption('tables to print', PART_NAMES, oneOf(PART_NAMES)),
-  keys: listOption('numbers of keys', [1e6, 1e7], positive),
   segments: listOption('numbers of segments', [1000, 10_000], positive),
   flood: listOption('numbers of puts that are never awaited', [20_000, 200_000], positive),
 })
@@ -28,21 +26,6 @@ async function run(job, ...tasks) {
 }
 
 const PARTS = {
-  keys: {
-    title: `Keys of ${KEY_BYTES} bytes, with values of 100`,
-    async measure(count) {
-      const [filled, afterKill, afterClose] = await run({ count, valueBytes: 100 }, 'fill', 'open', 'open')
-      return {
-        'a put, µs': filled.putUs,
-        'a put in the last tenth, µs': filled.latePutUs,
-        'longest loop delay while growing, ms (goal: 50)': filled.delayMs,
-        'open after a kill, s per million keys (goal: 1)': (afterKill.openMs * 1000) / count,
-        'open after close, s per million keys (goal: 1)': (afterClose.openMs * 1000) / count,
-        'RSS added by opening, bytes per key (goal: 64)': afterClose.rssPerKey,
-        'peak RSS of the whole writer, bytes per key': filled.peakPerKey,
-      }
-    },
-  },
   segments: {
     title: 'Segments of 64 KiB, with values of 4 KiB',
     async measure(segments) {

@@ -7,7 +7,7 @@ import { bytesOnDisk, MIB } from './measure.js'
 
 const WORKER = new URL('worker.js', import.meta.url)
 
-// Scans come last: a store may keep its keys in order only from the first scan on, at a cost to later writes.
+// Scans come last: a store may sort its newest keys only from the first scan on, at a cost to later writes.
 const AFTER_FILL = ['overwrite', 'get', 'hot', 'get-many', 'put', 'ycsb-a', 'ycsb-b', 'ycsb-c', 'ycsb-f', 'scan']
 const SYNCED = ['synced', 'synced-64']
 
@@ -29,6 +29,11 @@ export async function runTrial({ storeName, size, wanted, root, seconds, steadyS
   // Some peers choose their durability when they open, so synced puts get the process that times opening.
   if (only(['open', ...SYNCED]).length > 0) {
     Object.assign(figures, ...(await run('main', { phases: only(SYNCED), synced: true })))
+  }
+  // The peers have no such option, and read as they always do.
+  if (wanted.has('mapped')) {
+    const [{ get, scan }] = await run('main', { phases: ['get', 'scan'], mmap: true })
+    Object.assign(figures, { 'mapped-get': get, 'mapped-scan': scan })
   }
   for (const copies of [1, 2]) {
     // LevelDB lets only one process in, so it has no readers beside a writer.

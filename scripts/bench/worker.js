@@ -7,7 +7,7 @@ import { PHASES } from './phases.js'
 
 const KEYS_CHECKED = 2000
 
-const { storeName, directory, size, phases, seconds, seed, copy, synced = false, readOnly = false } = ownJob()
+const { storeName, directory, size, phases, seconds, seed, copy, synced = false, readOnly = false, mmap } = ownJob()
 const { openStore } = await import(`./stores/${storeName}.js`)
 
 // What each key must hold passes from one process to the next in a file beside the store.
@@ -17,7 +17,7 @@ const reopening = existsSync(offsetsPath)
 if (reopening) readFileSync(offsetsPath).copy(Buffer.from(data.offsets.buffer))
 
 const [rssBefore, startMs] = [settledRssBytes(), performance.now()]
-const store = await openStore(directory, { synced, readOnly, valueBytes: size.valueBytes })
+const store = await openStore(directory, { synced, readOnly, mmap, valueBytes: size.valueBytes })
 if (reopening) data.verify(0, store.get(data.key(0)))
 const figures = { open: performance.now() - startMs, memory: (settledRssBytes() - rssBefore) / MIB }
 

@@ -1,8 +1,10 @@
 import { ClassicLevel } from 'classic-level'
 
-export async function openStore(directory, { synced }) {
+export async function openStore(directory, { synced, indexBytes = 0 }) {
   // The cache is as large as segstore's. Compression would only cost time on these values.
   const settings = { cacheSize: 64 * 2 ** 20, compression: false }
+  // It has two write buffers, which together get what segstore's index may take.
+  if (indexBytes > 0) settings.writeBufferSize = indexBytes / 2
   const db = new ClassicLevel(directory, { keyEncoding: 'buffer', valueEncoding: 'buffer', ...settings })
   await db.open()
   const options = synced ? { sync: true } : undefined

@@ -6,8 +6,8 @@ import { plusOne } from '../data.js'
  * Every file here gives one store this shape. A write survives the death of the process once it has been awaited,
  * and with `synced` a power cut too. `put` serves a lone writer, and `putConcurrently` one of many.
  */
-export async function openStore(directory, { synced, readOnly, shared }) {
-  const store = await open(directory, { readOnly, shared })
+export async function openStore(directory, { synced, readOnly, shared, mmap, indexBytes }) {
+  const store = await open(directory, { readOnly, shared, mmap, indexBytes })
   const binaryKeys = store.table('', { keyEncoding: 'buffer' })
   const options = synced ? { sync: true } : undefined
   const put = (key, value) => store.put(key, value, options)
