@@ -8,7 +8,7 @@ import type { Settings } from '../format/store-state.js'
 import { ARCHIVE_ACTIONS, type ArchiveJob, type JobReport } from '../format/archive-settings.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { RawChange, StoreStats, TableName, TableSize } from '../store/engine.js'
-import type { SavedOptions, SplitOptions, SplitReport } from '../store/session.js'
+import type { SavedOptions, SplitRequest, SplitReport } from '../store/session.js'
 import { bytes, flag, listOf, oneOf, optional, record, shaped, text, whole, type Check, type Checks } from './checks.js'
 
 export type { RawChange }
@@ -135,7 +135,7 @@ export interface OwnerCalls extends GuestCalls {
   sync(): Promise<void>
   configure(changes: SavedOptions): Promise<Settings>
   /** The path must be absolute. */
-  split(options: SplitOptions): Promise<SplitReport>
+  split(options: SplitRequest): Promise<SplitReport>
   archive(job: ArchiveJob): Promise<JobReport>
   /** The archive's part of `clean`, for as long as this connection lasts. Null if the store has no archive. */
   tidyArchive(): Promise<Tidied | null>
@@ -204,7 +204,7 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   dropTable: [text],
   sync: [],
   configure: [record],
-  split: [shaped<SplitOptions>({ shard: optional(whole), path: optional(text) })],
+  split: [shaped<SplitRequest>({ shard: optional(whole), path: optional(text), unlessMadeSince: optional(whole) })],
   archive: [archiveJob],
   tidyArchive: [],
   pin: [optional(whole)],

@@ -123,6 +123,11 @@ export function withSplit(geometry: Geometry, shard: number): Geometry {
   return { ...geometry, shardStarts: [...shardStarts, Math.ceil((first + last) / 2)], firstShards }
 }
 
+/** The shard that was split to make this one. */
+export function parentOf({ shardStarts }: Geometry, shard: number): number {
+  return shardStarts.indexOf(Math.max(...shardStarts.slice(0, shard).filter((start) => start < shardStarts[shard])))
+}
+
 const isCount = (value: unknown): boolean => Number.isSafeInteger(value) && (value as number) >= 0
 const isInt32 = (value: unknown): boolean => typeof value === 'number' && (value | 0) === value
 

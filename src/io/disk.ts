@@ -16,8 +16,8 @@ export interface DiskFile {
   isLinked(): boolean
   /** False if `path` names another file by now, or none. */
   isAt(path: string): boolean
-  /** From now on, reads go through a memory map. No other process may shrink the file. */
-  map?(): void
+  /** From now on, reads go through a memory map. No other process may shrink the file. A device needs its size given. */
+  map?(deviceBytes?: number): void
   close(): void
 }
 

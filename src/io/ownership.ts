@@ -27,6 +27,12 @@ export function otherUserOf(directory: string): User | undefined {
   return user?.uid === self ? undefined : user
 }
 
+/** Whether this process is the store's user, or else that user owns the path. */
+export function isWithinUsersReach(directory: string, path: string): boolean {
+  const user = otherUserOf(directory)
+  return !user || userOf(path)?.uid === user.uid
+}
+
 function userOf(path: string): User | undefined {
   try {
     const { uid, gid } = statSync(path)

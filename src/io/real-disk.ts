@@ -64,8 +64,8 @@ class RealFile implements DiskFile {
     return named?.ino === own.ino && named.dev === own.dev
   }
 
-  map(): void {
-    if (this.descriptor !== CLOSED) this.mapping ??= new Mapping(this.descriptor, () => this.sizeBytes())
+  map(deviceBytes?: number): void {
+    if (this.descriptor !== CLOSED) this.mapping ??= new Mapping(this.descriptor, () => deviceBytes ?? this.sizeBytes())
   }
 
   close(): void {

@@ -57,6 +57,10 @@ export class DeviceFile extends LabelledFile {
     this.relabel({ sizeBytes: toBytes })
   }
 
+  override map(): void {
+    this.raw.map?.(DEVICE_START_BYTES + this.capacityBytes)
+  }
+
   override async sync(): Promise<void> {
     const { zeroedBytes } = this
     await super.sync()

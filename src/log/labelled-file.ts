@@ -95,6 +95,10 @@ export class LabelledFile implements DiskFile {
     return this.raw.isAt(path) && readLabel(this.raw)?.label.sequence === this.label?.sequence
   }
 
+  map(): void {
+    this.raw.map?.()
+  }
+
   close(): void {
     this.raw.close()
   }

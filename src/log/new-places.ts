@@ -6,11 +6,14 @@ import { encodeLabel, type Label, LABEL_COPIES, LABELS_BYTES, type Place } from 
 import type { Geometry } from '../format/store-state.js'
 import { type Disk, type DiskFile, type Lock, readBytes, withFile, writeFully, writeZeros } from '../io/disk.js'
 import { platform } from '../io/platform.js'
+import { sleep } from '../io/timers.js'
 import { contentsOf, DEVICE_START_BYTES, deviceBytes } from './device-file.js'
 import { shardPath, surveyDirectory, syncAncestors } from './directory.js'
 import { readLabel } from './labelled-file.js'
 import { checkPathsFit, isHome, pathOfShard, placeAt, storeIdOf } from './places.js'
 import { LEAST_SLOTS_PER_SHARD } from './space.js'
+
+const LOCK_RETRY_MS = 20
 
 /** The store that wants a place. One that is not made yet has no salt or seed. */
 export interface Claimant {
@@ -110,10 +113,14 @@ export class PlaceLocks {
 
   constructor(private readonly disk: Disk) {}
 
-  async take(path: string): Promise<void> {
+  async take(path: string, patienceMs = 0): Promise<void> {
     const identity = this.disk.describe(path)?.identity
     if (this.held.has(identity)) return
-    const lock = await this.disk.tryLock(path)
+    let lock = await this.disk.tryLock(path)
+    for (let waitedMs = 0; !lock && waitedMs < patienceMs; waitedMs += LOCK_RETRY_MS) {
+      await sleep(LOCK_RETRY_MS)
+      lock = await this.disk.tryLock(path)
+    }
     if (!lock) throw new SegstoreError('SEGSTORE_LOCKED', `Another store is open in ${path}. Close it there first.`)
     this.held.set(identity, lock)
   }

@@ -46,14 +46,14 @@ export function newStore(disk: Disk, directory: string, options: OpenOptions): N
   return { shards, segmentBytes: shape.segmentBytes, settings, places }
 }
 
-/** A program goes on opening its store with the options that made it, whatever has been split since. */
+/** A program goes on opening its store with any count of shards that it has had, whatever has been split since. */
 export function checkGeometry(geometry: Geometry, { shards, segmentSize }: OpenOptions): void {
-  const { shardStarts, segmentBytes, firstShards } = geometry
+  const { shardStarts, segmentBytes, firstShards = shardStarts.length } = geometry
   const refuse = (name: string, saved: number, given: number): never => {
     const advice = 'Leave the option out, or make a new store from this one with "segstore copy".'
     throw invalid(`${name} is fixed at creation, and this store has ${saved}, not ${given}. ${advice}`)
   }
-  if (shards !== undefined && shards !== shardStarts.length && shards !== firstShards)
+  if (shards !== undefined && (shards < firstShards || shards > shardStarts.length))
     refuse('shards', shardStarts.length, shards)
   if (segmentSize !== undefined && wholeBlocks(segmentSize) !== segmentBytes) {
     refuse('segmentSize', segmentBytes, segmentSize)

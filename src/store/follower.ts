@@ -1,14 +1,16 @@
 import { hasCode, ioError, type SegstoreError } from '../errors.js'
 import type { Checkpoint } from '../format/checkpoint.js'
 import type { SavedIndex } from '../format/saved-keyspace.js'
+import { parentOf } from '../format/store-state.js'
 import type { Disk } from '../io/disk.js'
 import type { Steps } from '../io/turns.js'
 import type { Notice } from '../log/bulletin.js'
 import { checkpointStamp, readCheckpoint } from '../log/checkpoint-files.js'
 import { notAStore, replaced } from '../log/directory.js'
 import { Log } from '../log/log.js'
-import { findShards } from '../log/places.js'
+import { currentPlaces, faultOf, findShards, pathOfShard } from '../log/places.js'
 import { Segment } from '../log/segment.js'
+import type { Shard } from '../log/shard.js'
 import { readAnnounced, type TailPart } from '../log/tail.js'
 import { Housekeeper } from './keyspace/housekeeper.js'
 import type { Keyspace, KeyspaceOptions } from './keyspace/keyspace.js'
@@ -29,8 +31,7 @@ export interface FollowOptions extends Pick<KeyspaceOptions, 'indexBytes' | 'isB
  * A keyspace that follows another process's log. It takes no lock, and writes nothing to the store.
  *
  * It applies the owner's commits as recovery would. Once it has missed some, because their segments have been freed,
- * or a new owner has not kept them all, or there is a new shard, it can follow no further, and the store has to be
- * loaded anew.
+ * or a new owner has not kept them all, it can follow no further, and the store has to be loaded anew.
  */
 export class Follower {
   readonly housekeeper: Housekeeper
@@ -106,10 +107,10 @@ export class Follower {
   private *rollForward(checkpoint: Checkpoint | undefined): Steps<boolean> {
     const { log } = this.keyspace
     if (!this.isWhole) return false
-    if (checkpoint && checkpoint.geometry.shardStarts.length !== log.shards.length) return false
     if (checkpoint && checkpoint.geometry.salt !== log.geometry.salt) return false
     const hasNewOwner = checkpoint !== undefined && checkpoint.epoch !== log.epoch
     if (hasNewOwner && !this.mayFollowInto(checkpoint.epoch)) return false
+    if (checkpoint && !this.followShards(checkpoint, hasNewOwner)) return false
     if (hasNewOwner) log.epoch = checkpoint.epoch
     const rows = new Map(checkpoint?.rows.map((row) => [row.id, row]))
     const hasLeftSlot = (segment: Segment): boolean =>
@@ -123,6 +124,23 @@ export class Follower {
     yield* this.replayAll(tail.commits)
     if (tail.damage || log.lastCommit < (checkpoint?.commit ?? 0)) return false
     return !checkpoint || (yield* this.adopt(checkpoint, log.rows().filter(hasLeftSlot), rows))
+  }
+
+  /** Opens the shards that splits have added. False if a new owner has found any in another place. */
+  private followShards(checkpoint: Checkpoint, hasNewOwner: boolean): boolean {
+    const { log } = this.keyspace
+    const { disk, directory, shards } = log
+    if (!hasNewOwner && checkpoint.geometry.shardStarts.length === shards.length) return true
+    const places = currentPlaces(disk, checkpoint)
+    const isInPlace = ({ index, path }: Shard): boolean => pathOfShard(directory, index, places[index]) === path
+    if (checkpoint.geometry.shardStarts.length < shards.length || !shards.every(isInPlace)) return false
+    for (let index = shards.length; index < checkpoint.geometry.shardStarts.length; index++) {
+      const place = places[index]
+      if (place && faultOf(disk, directory, checkpoint, index, place)) return false
+      const geometry = { ...checkpoint.geometry, shardStarts: checkpoint.geometry.shardStarts.slice(0, index + 1) }
+      log.split({ old: shards[parentOf(geometry, index)], shard: log.openShard(index, 'read', place), geometry })
+    }
+    return true
   }
 
   private *replayAll(commits: readonly TailPart[][]): Steps<void> {

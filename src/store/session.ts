@@ -23,6 +23,11 @@ export interface SplitOptions {
   path?: string
 }
 
+export interface SplitRequest extends SplitOptions {
+  /** For a call that is repeated: how many shards there were before. If a later one is as asked, nothing is split. */
+  unlessMadeSince?: number | undefined
+}
+
 export interface SplitReport {
   /** It keeps the lower half of its range. */
   shard: number

@@ -4,14 +4,14 @@ import { withStore } from '../session/client/reach.js'
 import type { SplitOptions, SplitReport } from '../store/session.js'
 import { sumOf } from './inspect/rows.js'
 
-export interface SplitRequest extends SplitOptions, Pick<CleanOptions, 'onProgress' | 'signal'> {
+export interface SplitJob extends SplitOptions, Pick<CleanOptions, 'onProgress' | 'signal'> {
   /** Move the entries before returning. */
   wait: boolean
   onSplit?: () => void
 }
 
 /** `mixedBytes` is what is live and still has to be sorted into the two halves. */
-export function splitStore(directory: string, request: SplitRequest): Promise<SplitReport & { mixedBytes: number }> {
+export function splitStore(directory: string, request: SplitJob): Promise<SplitReport & { mixedBytes: number }> {
   const { shard, path, wait, signal, onProgress } = request
   return withStore(directory, async (store) => {
     const report = await store.split({ shard, path })

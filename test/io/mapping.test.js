@@ -1,4 +1,4 @@
-import { closeSync, openSync, readFileSync, writeSync } from 'node:fs'
+import { closeSync, openSync, readFileSync, statSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { open } from 'segstore'
@@ -43,6 +43,22 @@ t.test(
     if (process.platform === 'linux') t.notMatch(readFileSync('/proc/self/maps', 'utf8'), directory)
   },
 )
+
+t.test('shards elsewhere are mapped too, and read the same while a split shrinks them', { skip }, async (t) => {
+  const [directory, first, second] = [scratch(), scratch(), scratch()]
+  const store = await open(directory, { mmap: true, segmentSize: SEGMENT, paths: [first] })
+  t.teardown(() => store.close())
+  await apply(store, COUNT, put)
+  const sizeBytes = () => statSync(join(first, 'shard-000')).size
+  const bytesBefore = sizeBytes()
+  let isWhole = holds(store)
+  await store.split({ path: second })
+  await store.clean({ onProgress: () => (isWhole &&= holds(store)) })
+  t.ok(isWhole && holds(store))
+  t.ok(sizeBytes() < 0.8 * bytesBefore)
+  if (process.platform !== 'linux') return
+  for (const path of [first, second]) t.match(readFileSync('/proc/self/maps', 'utf8'), join(path, 'shard-00'))
+})
 
 t.test('a mapped value is verified', { skip }, async (t) => {
   const directory = scratch()

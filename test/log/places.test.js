@@ -3,6 +3,8 @@ import { cpSync, existsSync, mkdirSync, readdirSync, renameSync, rmSync, writeFi
 import { join } from 'node:path'
 import t from 'tap'
 import { open } from '#src/index.js'
+import { realDisk } from '#src/io/real-disk.js'
+import { openSession } from '#src/session/open-session.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { copyStore } from '#src/tools/copy.js'
 import { repairStore } from '#src/tools/repair/repair.js'
@@ -117,6 +119,24 @@ t.test('a copy that cannot see its original finds the shards locked', async (t) 
   await t.rejects(open(at('copy')), { code: 'SEGSTORE_LOCKED' })
   renameSync(at('out of sight'), directory)
   await store.close()
+})
+
+t.test('after a crash, open waits for the dying owner to let go of the other directories', async (t) => {
+  const { at, directory } = await spread()
+  const store = await open(directory)
+  copyTree(directory, at('crashed'))
+  for (const name of ['one', 'two']) copyTree(at(name), at(`crashed ${name}`))
+  await store.close()
+  const lock = await realDisk.tryLock(at('crashed two'))
+  const tryLock = async (path) => {
+    const taken = await realDisk.tryLock(path)
+    if (!taken) lock.release()
+    return taken
+  }
+  const paths = [at('crashed one'), at('crashed two')]
+  const session = await openSession(at('crashed'), { paths }, { disk: { ...realDisk, tryLock } })
+  t.equal(session.engine.stats().keys, KEYS.length)
+  await session.close()
 })
 
 t.test('places that cannot be used are refused before anything is made', async (t) => {

@@ -26,6 +26,8 @@ const DEFER_MS = 3000
 export class ReachedStore {
   /** Undefined between two owners. */
   link: Link | undefined
+  /** It never rejects. */
+  protected lastSplit: Promise<unknown> = Promise.resolve()
   private reaching: Promise<Link> | undefined
   private hasReached = false
   private readonly closing = new AbortController()
@@ -68,10 +70,19 @@ export class ReachedStore {
     return this.call('configure', checkSavedOptions(changes))
   }
 
-  /** Unlike the other calls it is made only once, since a second would split again. */
-  async split(options: SplitOptions): Promise<SplitReport> {
-    await this.status()
-    return (await this.reach()).call('split', options)
+  /** One at a time. An owner that has gone may have made the split, so the next is told to look for it first. */
+  split(options: SplitOptions): Promise<SplitReport> {
+    const splitOnce = async (): Promise<SplitReport> => {
+      const shardsBefore = (await this.status()).goals.length
+      let attempts = 0
+      return this.persistently(({ session, client }) => {
+        const request = { ...options, unlessMadeSince: attempts++ > 0 ? shardsBefore : undefined }
+        return session ? session.split(request) : client!.call('split', request)
+      })
+    }
+    const splitting = this.lastSplit.then(splitOnce)
+    this.lastSplit = splitting.catch(() => {})
+    return splitting
   }
 
   /** An owner that gives way stops its cleaning, and the next goes on with it. */

@@ -12,10 +12,11 @@ import {
 } from '../../control/protocol.js'
 import { closedError, invalid } from '../../errors.js'
 import type { ArchiveJob, JobReport } from '../../format/archive-settings.js'
+import { isWithinUsersReach } from '../../io/ownership.js'
 import { type Engine, INTERNAL_TABLE_PREFIX } from '../../store/engine.js'
 import { Pin } from '../../store/cleaning/pin.js'
 import type { OwnerEngine } from '../../store/owner-engine.js'
-import type { Session } from '../../store/session.js'
+import type { Session, SplitReport, SplitRequest } from '../../store/session.js'
 import type { Guests } from './guests.js'
 
 export interface Answerable extends Session {
@@ -23,6 +24,7 @@ export interface Answerable extends Session {
   /** The engine that knows this process's indexes and open files. */
   readonly front: Engine
   readonly guests: Guests
+  split(request: SplitRequest): Promise<SplitReport>
   runArchiveJob(job: ArchiveJob): Promise<JobReport>
   tidyArchive(signal?: AbortSignal): Promise<Tidied | null>
 }
@@ -81,7 +83,7 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
     dropTable: async (table) => dropRawTable(front(), checkName(table, "A table's name")),
     sync: () => engine.sync(),
     configure: async (changes) => (Object.keys(changes).length > 0 ? session.configure(changes) : session.settings()),
-    split: (options) => session.split(options),
+    split: async (request) => session.split(checkedSplit(session.directory, request)),
     archive: (job) => session.runArchiveJob(job),
     tidyArchive: () => session.tidyArchive(client.gone),
 
@@ -93,6 +95,13 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
     attachDaemon: async (pid) => client.hold('daemon', DAEMON_PATIENCE_BEATS, () => here.attachDaemon(pid)),
     giveWay: async () => void (here.role !== 'application' && here.wanted.abort()),
   }
+}
+
+/** A daemon that runs as root must not make directories, or take devices, for whoever may use the socket. */
+function checkedSplit(directory: string, request: SplitRequest): SplitRequest {
+  if (request.path === undefined || isWithinUsersReach(directory, request.path)) return request
+  const problem = `Another user's process has the store open, and ${JSON.stringify(request.path)} is not the store's user's.`
+  throw invalid(`${problem} Make it and give it to that user with "chown", or stop that process first.`)
 }
 
 function checked(change: RawChange): RawChange {

@@ -16,7 +16,7 @@ import type { Engine } from '../../store/engine.js'
 import { OwnerEngine } from '../../store/owner-engine.js'
 import type { OwnerParts } from '../../store/owner-parts.js'
 import { create, recover } from '../../store/recovery/recovery.js'
-import type { SplitOptions, SplitReport } from '../../store/session.js'
+import type { SplitReport, SplitRequest } from '../../store/session.js'
 import { Archiving, type Connect, loadFetcher } from '../archiving.js'
 import { startChildDaemon } from './child-daemon.js'
 import { Listener } from './listener.js'
@@ -148,7 +148,7 @@ export class OwnerSession implements Answerable {
     )
   }
 
-  async split(options: SplitOptions): Promise<SplitReport> {
+  async split(options: SplitRequest): Promise<SplitReport> {
     if (this.closing) throw closedError()
     return this.parts.splitter.split(options, this.engine.settled())
   }

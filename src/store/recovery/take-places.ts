@@ -6,7 +6,8 @@ import { sleep } from '../../io/timers.js'
 import { makeShard, type PlaceLocks, vetPlaces } from '../../log/new-places.js'
 import { findShards } from '../../log/places.js'
 
-/** A process that was killed lets go of the store's lock at once, and of a device only when that has its last writes. */
+/** A process that was killed lets go of its files one by one, and of a device only when that has its last writes. */
+const DIRECTORY_PATIENCE_MS = 500
 const DEVICE_PATIENCE_MS = 5000
 const RETRY_MS = 20
 
@@ -20,10 +21,11 @@ export async function takePlaces(
 ): Promise<Checkpoint> {
   if (saved.epoch === 0 && saved.places) return makePlaces(disk, directory, saved, paths, locks)
   const checkpoint = findShards(disk, directory, saved, paths)
-  for (const { path, isDevice } of checkpoint.places ?? []) {
-    if (!isDevice) await locks.take(path)
-    else if (!checkpoint.closed) await waitForDevice(disk, path)
-  }
+  const places = checkpoint.places ?? []
+  for (const { path } of places.filter(({ isDevice }) => isDevice && !checkpoint.closed))
+    await waitForDevice(disk, path)
+  for (const { path } of places.filter(({ isDevice }) => !isDevice))
+    await locks.take(path, checkpoint.closed ? 0 : DIRECTORY_PATIENCE_MS)
   return checkpoint
 }
 

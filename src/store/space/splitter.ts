@@ -3,14 +3,14 @@ import { Cleaner } from '../../cleaner/cleaner.js'
 import { closedError, invalid, ioError, messageOf, SegstoreError } from '../../errors.js'
 import { MAX_SHARDS } from '../../format/limits.js'
 import type { Place } from '../../format/places.js'
-import { withSplit } from '../../format/store-state.js'
+import { parentOf, withSplit } from '../../format/store-state.js'
 import type { Log } from '../../log/log.js'
 import { makeShard, type PlaceLocks, unmakeShard, vetPlace } from '../../log/new-places.js'
-import { checkPathsFit } from '../../log/places.js'
+import { checkPathsFit, isSamePath } from '../../log/places.js'
 import type { Shard } from '../../log/shard.js'
 import { bytesForShard, LEAST_SLOTS_PER_SHARD, RESERVE_SLOTS, type Space } from '../../log/space.js'
 import type { Checkpointer } from '../recovery/checkpointer.js'
-import type { SplitOptions, SplitReport } from '../session.js'
+import type { SplitReport, SplitRequest } from '../session.js'
 
 const HEAD_SLOTS = 2
 /** How full cleaning can make segments. */
@@ -44,8 +44,11 @@ export class Splitter {
     this.log = parts.log
   }
 
-  split({ shard, path }: SplitOptions, earlierWrites: Promise<void>): Promise<SplitReport> {
-    return this.inTurn(() => earlierWrites.then(() => this.splitNow(this.shardToSplit(shard), path)))
+  split(request: SplitRequest, earlierWrites: Promise<void>): Promise<SplitReport> {
+    return this.inTurn(async () => {
+      await earlierWrites
+      return this.madeAlready(request) ?? this.splitNow(this.shardToSplit(request.shard), request.path)
+    })
   }
 
   /** Splits the shards that have grown past `maxShardBytes`. It never rejects. */
@@ -91,6 +94,19 @@ export class Splitter {
         shard.slots.filter((held) => held && !held.isMixed).length * segmentBytes > mostBytes)
     if (log.shards.length === MAX_SHARDS) return undefined
     return log.shards.find((shard) => !shard.place?.isDevice && isOversized(shard) && this.isDivisible(shard))
+  }
+
+  private madeAlready({ shard, path, unlessMadeSince = Infinity }: SplitRequest): SplitReport | undefined {
+    const { disk, directory, geometry, shards } = this.log
+    for (const { index, place, path: ownPath } of shards.slice(
+      Math.max(unlessMadeSince, geometry.firstShards ?? Infinity),
+    )) {
+      const parent = parentOf(geometry, index)
+      const wantedPath = path ?? besideOf(shards[parent])?.path ?? directory
+      const isAsAsked = parent === (shard ?? parent) && isSamePath(disk, wantedPath, place?.path ?? directory)
+      if (isAsAsked) return { shard: parent, newShard: index, path: ownPath }
+    }
+    return undefined
   }
 
   private shardToSplit(index: number | undefined): Shard {

@@ -1,8 +1,9 @@
 // split, and what init, config, info and map do with shards
-import { chownSync, lstatSync, readdirSync, renameSync } from 'node:fs'
+import { chownSync, lstatSync, mkdirSync, readdirSync, renameSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { open } from '#src/index.js'
+import { withStore } from '#src/session/client/reach.js'
 import { assertThinned, fill, openUncleaned, startDaemon, thin, wastefulStore } from '../../support/daemon.js'
 import { runTool, until } from '../../support/processes.js'
 import { scratch } from '../../support/scratch.js'
@@ -58,4 +59,16 @@ t.test("what root makes on another disk is the store's user's", needsRoot, async
     ...readdirSync(disk, { recursive: true }).map((name) => join(disk, name)),
   ]
   t.same([...new Set(made.map((path) => lstatSync(path).uid))], [APP.uid])
+})
+
+t.test("over the socket, root splits only onto what is the store's user's", needsRoot, async (t) => {
+  const [directory, disk] = [await wastefulStore(), scratch()]
+  for (const name of ['', ...readdirSync(directory)]) chownSync(join(directory, name), APP.uid, APP.gid)
+  const store = await open(directory)
+  t.teardown(() => store.close())
+  const split = () => withStore(directory, (reached) => reached.split({ path: disk }))
+  await t.rejects(split(), { code: 'SEGSTORE_INVALID', message: /chown/ })
+  mkdirSync(disk)
+  chownSync(disk, APP.uid, APP.gid)
+  t.has(await split(), { newShard: 1 })
 })

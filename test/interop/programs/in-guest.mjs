@@ -91,12 +91,13 @@ async function secondLife() {
   assert.deepEqual(tool('check', STORE).problems, [])
   passed('check')
 
-  const store = await open(STORE)
+  const store = await open(STORE, { mmap: true })
   const written = Number(await store.get('written'))
   assert.ok(written >= Number(process.env.durable), `only ${written} writes are left`)
   await store.clean()
   for (let n = written - KEYS; n < written; n++)
     assert.ok(valueOf(n).equals(await store.get(`k${n % KEYS}`)), `write ${n}`)
+  assert.ok(readFileSync('/proc/self/maps', 'utf8').includes(device('first')), 'the device is mapped')
   await store.close()
   const { layout } = tool('info', STORE)
   assert.deepEqual(
