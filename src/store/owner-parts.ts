@@ -95,7 +95,9 @@ export class OwnerParts {
     this.pacer = pacer
     this.mover = mover
     this.drafter = new Drafter(keyspace, placement)
-    this.calls = new OwnerCalls({ keyspace, space, mover, checkpointer, housekeeper, pacer })
+    // The moves of a split make shards grow while no one writes.
+    const onFreed = (): void => void this.splitter.splitOversized()
+    this.calls = new OwnerCalls({ keyspace, space, mover, checkpointer, housekeeper, pacer, onFreed })
     this.splitter = new Splitter({ log, space, checkpointer, calls: this.calls, locks })
   }
 

@@ -27,6 +27,7 @@ interface Parts {
   checkpointer: Checkpointer
   housekeeper: Housekeeper
   pacer: Pacer
+  onFreed: () => void
 }
 
 /** The owner's answers to a cleaner. No sequence of calls, however wrong, can lose data. */
@@ -123,6 +124,7 @@ export class OwnerCalls implements CleanerCalls {
     await this.parts.pacer.during(() => this.parts.checkpointer.free(segment))
     this.repace()
     this.parts.pacer.relieve()
+    this.parts.onFreed()
   }
 
   async seal(shard: number, id: number, retire = false): Promise<void> {

@@ -110,7 +110,7 @@ t.test('a snapshot and a reader keep their answers', async (t) => {
 
 t.test('maxShardBytes splits unasked, is saved, and does not split again for what waits to be moved', async (t) => {
   const store = await open(new SimulatedDisk(seed), { maxShardBytes: 1 * MiB, cleaner: 'inline' })
-  const keys = await fill(store, 1500)
+  const keys = await fill(store, 1250)
   await store.session.clean({})
   t.ok(slotsOf(store).length >= 4 && slotsOf(store).length <= 8, `${slotsOf(store).length} shards`)
   t.ok(Math.max(...slotsOf(store)) * SEGMENT_BYTES <= 1 * MiB)
@@ -125,6 +125,21 @@ t.test('maxShardBytes splits unasked, is saved, and does not split again for wha
   await fill(stuck, 100, 'later')
   t.equal(slotsOf(stuck).length, 4)
   await t.rejects(stuck.session.configure({ maxShardBytes: 100_000 }), { code: 'SEGSTORE_INVALID', message: /least/ })
+})
+
+t.test('a shard that passes maxShardBytes by moves alone splits too', async (t) => {
+  const store = await open(new SimulatedDisk(seed))
+  const { log } = store.engine
+  const key = new Key(log.geometry.hashSeed)
+  const isUpper = (name) => key.set(0, Buffer.from(name)) && key.hash >>> 31 === 1
+  const keys = Array.from({ length: 2000 }, (_, at) => `k${at}`).filter(isUpper)
+  for (const name of keys.slice(0, 600)) await store.put(name, valueOf(name))
+  await store.session.split({})
+  await store.session.configure({ maxShardBytes: 1 * MiB })
+  t.equal(log.shards.length, 2, 'by their shares, both halves fit')
+  await moveAll(store)
+  await store.close()
+  t.ok(log.shards.length > 2)
 })
 
 t.test('a capped store whose files fill the cap makes room, and stays within it', async (t) => {
