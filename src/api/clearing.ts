@@ -49,7 +49,10 @@ export async function clearSelection(
   if (marksRange) await engine.swept()
 }
 
-/** Deletes the keys that a view has in a range, which no range of the store's describes. It too holds its place. */
+/**
+ * Deletes the keys that a view has in a range. A range marker would not do, as it would also hide keys written since
+ * the view was made. Later calls wait until it is done.
+ */
 export async function clearKeysOf(view: Reader, engine: Engine, table: TableName, selection: Selection): Promise<void> {
   let { span, limit } = selection
   const prepare = (indexing: IndexingWriter, writer: Writer): void => {

@@ -1,7 +1,8 @@
 import type { Span } from '../keys/span.js'
 import type { Location, Reader, TableName } from '../store/engine.js'
 
-// Scans without a near limit start small, so that a loop which soon breaks costs little, and double up to the largest.
+// A scan starts with a small page, so that a loop which soon breaks costs little. Each page is twice as large as the
+// last, up to PAGE_ROWS.
 const FIRST_SCAN_ROWS = 16
 export const PAGE_ROWS = 256
 export const PAGE_BYTES = 1024 * 1024

@@ -18,7 +18,10 @@ export interface ReadScope {
   /** For synchronous reads. */
   readonly source: Reader
   assertOpen(): void
-  /** Runs reads in their turn, perhaps twice. If they are all of one key, it may be named. */
+  /**
+   * Runs `reads` after the calls before it, and again if they needed an archived value. If they are all of one key,
+   * naming it spares them from waiting for writes of other keys.
+   */
   read<T>(reads: (reader: Reader) => T, table?: TableName, key?: Bytes): Promise<T>
   /** Fixes the present state for an iteration, over `index` if one is given. */
   lease(index?: Index): Promise<Lease>

@@ -48,7 +48,7 @@ export class Store extends Table implements AsyncDisposable {
     this.#scope.assertOpen()
     const definition = this.#scope.definitions.define(name, options)
     if (options !== undefined) this.#scope.definitions.declare(definition)
-    // A build that fails is tried again by the next call that needs it, and fails that.
+    // A failed build is not reported here. The next call that needs the index tries it again, and gets the error.
     for (const index of definition.indexes) this.#scope.indexes.build(index).catch(() => {})
     return new Table(this.#scope, definition)
   }

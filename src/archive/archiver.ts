@@ -23,7 +23,10 @@ export class Archiver {
   private readonly cleaner = new ArchiveCleaner()
   private site: { settings: ArchiveSettings; site: Site } | undefined
   private lastJob: Promise<unknown> = Promise.resolve()
-  /** Objects that have lost their segment since orphans were last removed. A crash or failure leaves any number. */
+  /**
+   * How many objects have lost their segment since orphans were last removed. After a crash or a failure that is
+   * unknown, and counts as infinite.
+   */
   private orphans = Infinity
 
   constructor(

@@ -4,7 +4,10 @@ import type { SegmentInfo } from '../format/usage.js'
 
 /** A segment with less than this live is compacted first: uploading garbage would be paid for twice. */
 const WELL_FILLED_SHARE = 0.6
-/** Below the share above, so that what has just been uploaded is not fetched back at once. */
+/**
+ * An archived segment with less than this live is worth downloading and cleaning. It is below WELL_FILLED_SHARE, so
+ * that what has just been uploaded is not fetched back at once.
+ */
 const WORTH_FETCHING_SHARE = 0.5
 /** Cleaning an archived segment downloads all of it, on top of copying what is live. */
 const DOWNLOAD_COST = 1

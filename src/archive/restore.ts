@@ -92,7 +92,8 @@ async function rebuild(bucket: Bucket, source: string, manifest: Manifest, direc
       ...originOf(directory),
       borrowed: Object.values(objects).map(({ name }) => name),
     })
-    // Only a backup that still stands after the claim is sure to have kept its objects.
+    // A newer backup may have replaced this one, and deleted its objects, just before the claim was made. So look
+    // again.
     if ((await readManifest(bucket, source))?.checkpoint.generation !== checkpoint.generation) {
       throw new SegstoreError('SEGSTORE_BUSY', 'A newer backup has just replaced this one. Restore again.')
     }

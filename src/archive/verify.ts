@@ -88,7 +88,10 @@ async function usableNames(bucket: Bucket, place: StorePlace): Promise<string[]>
   return [...names.filter(uploaderOf), ...(claim ? claim.borrowed : [])]
 }
 
-/** An id alone does not do: a backup may hold the start of the segment, and a copy of the store another one. */
+/**
+ * Finds the object that holds a segment. Its id is not enough: a backup's object may have only the start of the
+ * segment, and a copy of the store may have given the same id to another.
+ */
 async function findObject(
   bucket: Bucket,
   { geometry }: StorePlace,

@@ -12,7 +12,10 @@ export interface Place {
 }
 
 export interface ShardPlace extends Place {
-  /** Of the last checkpoint before which the shard had been written to. A label with a lower one is out of date. */
+  /**
+   * The generation of the first checkpoint after the shard's last write. A shard whose label has a lower one is an old
+   * copy.
+   */
   generation: number
 }
 

@@ -28,7 +28,7 @@ export interface RunFileInfo {
   directoryOffset: number
   filterOffset: number
   sizeBytes: number
-  /** No key of the file is lower, and every key of the file before it is. */
+  /** No key in this file is below it, and every key in the file before this one is below it. */
   lowerBound: Buffer
 }
 

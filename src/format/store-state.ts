@@ -49,7 +49,10 @@ export interface TableSize {
   liveBytes: number
 }
 
-/** Entries up to the version `clock` have expired if their time is no later than `timeMs`, whatever the clock says now. */
+/**
+ * Records that the time of day had reached `timeMs` before it was set back. An entry with a version up to `clock` that
+ * had expired by then stays expired.
+ */
 export interface ExpiryStep {
   timeMs: number
   clock: number
@@ -79,7 +82,9 @@ export interface StoreState {
   nextSegmentId: number
   /** The state after this commit, or any later one, can be rebuilt from the log. Absent until a segment is freed. */
   lastFreedAtCommit?: number
-  /** Format 2: recovery kept the log up to here, in earlier epochs than this checkpoint's, and beyond its `commit`. */
+  /**
+   * Format 2: how far beyond `commit` a recovery has kept the log. What earlier epochs wrote counts only up to here.
+   */
   recovered?: { commit: number; nextSegmentId: number }
   /** The times that the clock had reached before it was set back. */
   expirySteps?: ExpiryStep[]

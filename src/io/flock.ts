@@ -98,7 +98,10 @@ function flockWithAddon(descriptor: number): boolean {
   }
 }
 
-/** The program locks its descriptor 3, which is ours, so the lock outlives it. A silent exit 1 means "held". */
+/**
+ * The child program locks a descriptor that it inherits from this process, so the lock stays when the child ends. If it
+ * exits with 1 and prints nothing, another process holds the lock.
+ */
 function flockInChild(descriptor: number, program: string, args: string[]): Promise<boolean> {
   return new Promise((resolve, reject) => {
     const { spawn } = process.getBuiltinModule('node:child_process')

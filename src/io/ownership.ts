@@ -7,7 +7,10 @@ import { hasCode, messageOf } from '../errors.js'
 
 const { O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_RDONLY } = constants
 const ROOT = 0
-/** Every store has one of these, and the application must be able to write it. */
+/**
+ * The files whose owner is taken for the store's user: every store has one, and the application must be able to write
+ * it.
+ */
 const WITNESSES = ['checkpoint-a', 'checkpoint-b']
 
 export interface User {
@@ -72,7 +75,10 @@ export function handOverDirectories(first: string, last: string, user: User | un
   }
 }
 
-/** Only root may, and not on every file system. The store works on, so this is a warning. */
+/**
+ * Only root may give a file away, and not on every file system. The store still works if that fails, so it is only a
+ * warning.
+ */
 function handOver(descriptor: number, path: string, { uid, gid }: User): void {
   try {
     fchownSync(descriptor, uid, gid)

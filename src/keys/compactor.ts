@@ -33,7 +33,7 @@ interface Merge {
  * so it can stop anywhere.
  */
 export class Compactor {
-  /** The last one runs. Those before it are larger ones that it has interrupted. */
+  /** A stack: the last merge is the one at work, and those before it are larger ones that it has interrupted. */
   private readonly merges: Merge[] = []
   private readonly key: Key
   private readonly entry = new Entry()

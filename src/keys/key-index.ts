@@ -25,7 +25,7 @@ const trace = tracer('index')
 const FRONT_SHARE = 0.3
 const FILTER_SHARE = 0.55
 const MOST_FRONT_BYTES = 256 * MiB
-/** A front is rebuilt in memory once it has this many records more than twice what the whole store needs. */
+/** A front drops its dead records once it holds twice as many records as the store has live, plus this many. */
 const TOLERATED_DEAD_RECORDS = 16_384
 /** After a failure, or a lack of room, writing runs rests this long. */
 const PAUSE_MS = 1000
@@ -59,7 +59,10 @@ export class KeyIndex {
   private readonly key: Key
   private readonly entry = new Entry()
   private coveredUpTo = LOG_START
-  /** All that the fronts lack lies before this. It is `covered`, unless some runs are private or not finished. */
+  /**
+   * The fronts have a record for every entry from this position on. It equals `covered`, except while a run is
+   * unfinished, or is one that only this process has.
+   */
   private frontsFrom = LOG_START
   private hasSpilled = false
   /** Set while the runs are damaged and the log could not be read either. Every call then tries again. */
@@ -218,7 +221,10 @@ export class KeyIndex {
     if (this.layers.frozen.length === 0) this.freeze({ upTo: undefined, keeps: (id, nth) => !isCovered(id, nth) })
   }
 
-  /** For a reader's view, which may outlast the files' names. A file that is gone is missed when it is needed. */
+  /**
+   * Opens all files now, since the owner may remove them while a reader's view still needs them. A file that is already
+   * gone causes an error only when it is read.
+   */
   openFiles(): void {
     for (const file of this.runs.allFiles()) file.tryToOpen()
   }
@@ -236,7 +242,10 @@ export class KeyIndex {
     for (; this.owedSteps >= 1; this.owedSteps--) if (!this.work()) this.owedSteps = 1
   }
 
-  /** Starts to give back the memory and the files of the records that have died. No commit may follow to see to it. */
+  /**
+   * Starts to give back the memory and the files of the records that have died. A commit would do that too, but none
+   * may come.
+   */
   afterSweep(): void {
     this.afterCommit(0)
     this.planMerge()

@@ -17,7 +17,10 @@ export class DeviceFile extends LabelledFile {
   readonly capacityBytes: number
   private zeroedBytes: number
   private clearedBytes: number
-  /** The kernel reports a failed sync once, and may have told one that only cleared the way. */
+  /**
+   * The kernel reports a failed sync only once. If a sync of zeros got that report, it is kept here for the log's next
+   * sync.
+   */
   private failure: Error | undefined
 
   constructor(

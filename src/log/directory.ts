@@ -57,7 +57,10 @@ export function notAStore(directory: string, reason: string, advice = 'Check the
 export const replaced = (directory: string): SegstoreError =>
   notAStore(directory, 'another has taken its place', 'Open it again.')
 
-/** Any of them may be new. One that we may not read is not ours, and so is not new. */
+/**
+ * Syncs each directory above this one, since any of them may have just been made. It stops at one that this process may
+ * not open, which it cannot have made.
+ */
 export async function syncAncestors(disk: Disk, directory: string): Promise<void> {
   for (let path = directory; path !== dirname(path);) {
     path = dirname(path)

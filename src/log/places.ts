@@ -46,7 +46,7 @@ export function openShardFile(
   }
 }
 
-/** As saved, but that devices may have swapped their names at a boot. */
+/** Where each shard is now. That is where the checkpoint says, unless devices have swapped their names at a boot. */
 export function currentPlaces(disk: Disk, state: Omit<Placed, 'epoch'>): PlacesByShard {
   const devices = state.places?.filter(({ isDevice }) => isDevice) ?? []
   return placesByShard(state.places).map((saved, shard) => {

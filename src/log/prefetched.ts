@@ -12,7 +12,10 @@ export class Prefetched {
   private readonly stretches = new Map<number, { fromBytes: number; toBytes: number; summaries: Summary[] }>()
   private readonly values = new Map<string, Buffer>()
 
-  /** A store so large frees its segments in large batches, and so seldom. */
+  /**
+   * Reading ahead stops here. A store with this many summaries frees its segments in large batches, and so rarely
+   * overtakes a reader.
+   */
   get isFull(): boolean {
     return this.bytes > MOST_BYTES
   }

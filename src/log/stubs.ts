@@ -17,7 +17,8 @@ type Place = Pick<UsageRow, 'shard' | 'id'>
  * The summaries of archived segments, one small file each, so that opening needs no network.
  *
  * - A stub is durable before any checkpoint calls its segment archived.
- * - It is removed only after both checkpoints have stopped doing so. That is to it what the stamp is to a slot.
+ * - It is removed only after both checkpoints have stopped doing so. Its removal marks an archived segment as freed, as
+ *   a stamp in the header does for a slot.
  */
 export class Stubs {
   readonly path: string

@@ -37,7 +37,8 @@ export class Syncer {
     const { shards, commit, startedMs } = this.begin()
     try {
       for (const shard of this.running ? this.log.shards : shards) shard.file.syncNow()
-      // The kernel reports a failure once, and may have told the round that is running.
+      // The kernel reports a failed sync only once, and the round that is running may have got that report. So beside a
+      // round, this success proves nothing, and the shards count as unsynced.
       if (!this.running) this.finish(shards, commit, startedMs)
       else for (const shard of shards) shard.unsyncedBytes++
     } catch (error) {

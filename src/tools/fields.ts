@@ -44,7 +44,7 @@ export class Fields {
     return this.take(name, `one of ${choices.join(', ')}`, (value) => choices.includes(value as T)) as T
   }
 
-  /** What a field that is not understood holds would be lost without a word. */
+  /** Throws if the line has a field that nothing has read, since its content would otherwise be lost in silence. */
   refuseOthers(): void {
     const other = Object.keys(this.object).find((name) => !this.taken.has(name))
     if (other !== undefined) throw new WrongShape(`The field ${JSON.stringify(other.slice(0, 80))} is not expected.`)

@@ -3,7 +3,10 @@ import { type Binary, fromBinary, toBinary } from '../../keys/span.js'
 import type { Reader, Writer } from '../../store/engine.js'
 import type { Index } from './index.js'
 
-/** The terms of a key's present value. One that is damaged, or that the index cannot take, must stay replaceable. */
+/**
+ * The terms of a key's present value. A value that is damaged, or that the index cannot take, has none, so that it can
+ * still be overwritten or deleted.
+ */
 export function storedTerms(reader: Reader, index: Index, primaryKey: Binary): Binary[] {
   try {
     const value = reader.get(index.table, fromBinary(primaryKey))

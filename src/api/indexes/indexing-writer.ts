@@ -7,7 +7,10 @@ import { addEntry, removeEntry, storedTerms } from './entries.js'
 import type { Index } from './index.js'
 import { holdsUniqueEntries, uniqueMarkOf } from './uniqueness.js'
 
-/** By table, the tables of all its indexes that may exist; each with its index once this process has checked that. */
+/**
+ * For each table, the names of the tables that hold its indexes. Each name maps to the declared index once this process
+ * has checked the two against each other, and to undefined until then.
+ */
 export type KnownIndexes = Map<TableName, Map<TableName, Index | undefined>>
 
 /** A range with no more than this is cleared by deleting its keys, which leaves nothing to sweep. */

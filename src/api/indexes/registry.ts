@@ -4,14 +4,17 @@ import { agreesOnSample, buildPage, isComplete, isEmpty, startBuild } from './bu
 import { type Index, indexedTable, isIndexTable } from './index.js'
 import { IndexingWriter, type KnownIndexes } from './indexing-writer.js'
 
-/** How long a process does without an index that another has dropped, or they would undo each other's work for ever. */
+/**
+ * If another process drops an index, this one waits so long before it builds it again. Otherwise the two would undo
+ * each other's work for ever.
+ */
 const REST_MS = 60_000
 const MOST_BUILDS = 4
 
 /** One write's part in the building of an index. A batch that starts one may be dropped, and prepared again. */
 interface Build {
   wasStarted: boolean
-  /** Whether the index has been seen unfinished since, so that all of it is newly made. */
+  /** Whether this write started the build that is under way. Its result then needs no check against a sample. */
   isOwn: boolean
   drops: number
 }
@@ -56,7 +59,10 @@ export class IndexRegistry {
     return this.#known.size === 0 ? [] : [...tables].flatMap((table) => [...(this.#known.get(table)?.keys() ?? [])])
   }
 
-  /** If not, a write to the table may go straight to the engine. A client may always be about to learn of an index. */
+  /**
+   * Whether a write to the table may have to update an index. If not, it can go straight to the engine. For a client it
+   * is always true, since another process may just have made one.
+   */
   mayIndex(table: TableName): boolean {
     return this.knowsIndexOf(table) || this.engine.isClient === true
   }
@@ -94,7 +100,10 @@ export class IndexRegistry {
     return result
   }
 
-  /** An index that this process has not yet checked is checked only against what is committed. */
+  /**
+   * Whether the index is complete and can be trusted. One that this process did not build is first checked on a sample,
+   * which has to wait until all earlier writes are committed.
+   */
   #isReady(writer: Writer, index: Index, isOwnBuild: boolean): boolean {
     // An empty table's index is complete at once, and so comes and goes with the write that needs it.
     if (!writer.hasTable(index.storage) && isEmpty(writer, index.table)) {

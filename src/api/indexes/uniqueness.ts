@@ -8,7 +8,10 @@ import { indexTableOf, UNFINISHED } from './index.js'
 /** An empty table, which exists while `table` has a unique index. Release 1 takes it for an old index, and drops it. */
 export const uniqueMarkOf = (table: TableName): TableName => indexTableOf(table, 'unique')
 
-/** Release 1 left no mark, but only a unique index has entries with values: the primary keys, of which one may be ''. */
+/**
+ * Recognises a unique index that release 1 made, and so did not mark. Only a unique index has entries with values,
+ * which are the primary keys. Two entries are looked at, since one primary key may be empty.
+ */
 export function holdsUniqueEntries(writer: Writer, storage: TableName): boolean {
   return writer
     .keys(storage, { lower: Buffer.from(UNFINISHED), lowerExclusive: true }, 2)

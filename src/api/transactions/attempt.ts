@@ -80,7 +80,8 @@ export class Attempt implements WriteScope {
   }
 
   lease(index?: Index): Promise<Lease> {
-    // A scan of an index proves nothing at the commit unless the index has been kept up until then.
+    // The commit checks that the scanned range of the index is unchanged. That means something only if every write
+    // until then has updated the index, so the commit must require it.
     if (index) this.indexes.add(index)
     return this.read((writer) => {
       if (index && isComplete(writer, index)) this.#keepUp(index)
@@ -146,7 +147,10 @@ export class Attempt implements WriteScope {
     }
   }
 
-  /** A query passes over stale entries, such as those of a cleared range. The others go, or each would cost every query. */
+  /**
+   * Brings the index up to date with one of the transaction's own changes. The entries of a cleared range stay, since
+   * queries skip those that have no value. Other old entries are deleted, or every later query would pass them again.
+   */
   #updateEntries(index: Index, change: Change, { entryKeys }: QueriedIndex): void {
     const { batch } = this.#writer
     const key = change.binaryKey
@@ -159,7 +163,10 @@ export class Attempt implements WriteScope {
     entryKeys.set(key, added)
   }
 
-  /** Until the commit, keys may share a term of a unique index, so one must not take another's entry. */
+  /**
+   * A unique index is checked only at the commit, so until then two keys may have the same term. The second gets an
+   * entry of its own beside the first's, and does not replace it.
+   */
   #entryKey(index: Index, term: Binary, primaryKey: Binary): Buffer {
     const entryKey = index.entryKey(term, primaryKey)
     const isItsOwn = !index.unique || this.#writer.get(index.storage, entryKey)?.equals(index.entryValue(primaryKey))

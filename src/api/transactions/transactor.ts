@@ -43,7 +43,8 @@ export class Transactor {
         endClaim?.()
         this.#turns.end(turn)
       }
-      // A conflict in one's own turn comes from plain writes, which take no turns in this process: wait for a lull.
+      // A conflict during this transaction's own turn must come from plain writes, which take no turns. Sleep a little,
+      // in the hope that they pause.
       if (turn) await sleep(Math.random() * attempts)
       turn = { conditions: attempt.conditions, lengthMs: TURN_SLACK_MS + (quickestMs < Infinity ? 2 * quickestMs : 0) }
       if (attempts < MAX_ATTEMPTS) await this.#turns.take(turn)

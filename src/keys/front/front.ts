@@ -5,7 +5,7 @@ import { Order } from './order.js'
 import { RecordTable } from './record-table.js'
 import { NO_REF, type Records, type Ref } from './records.js'
 
-/** A ref in a list that may be twice as long as it need be, and the room to sort it. */
+/** Memory for keeping one record in order: its place in a list that may be half empty, and room to sort that. */
 const ORDER_BYTES_PER_RECORD = 10
 
 /**

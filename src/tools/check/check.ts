@@ -78,7 +78,10 @@ class Check {
     return !this.findings.remedies.has('salvage') && !this.findings.remedies.has('fetch')
   }
 
-  /** What a stub hides cannot be judged until it is back, and a salvage does the work of all the others. */
+  /**
+   * A restore, a fetch or a salvage is advised alone. What lies behind a damaged stub cannot be judged until it has
+   * been fetched, and a salvage makes the other remedies needless.
+   */
   private get remedies(): Remedy[] {
     const { remedies } = this.findings
     const alone = (['restore', 'fetch', 'salvage'] as const).find((remedy) => remedies.has(remedy))
@@ -205,7 +208,8 @@ class Check {
     })
     if (!salvage) return unknown
     try {
-      // All else that has been found is then only the difference between two times.
+      // With checkpoints from an earlier time, the other findings only show how the log has changed since, and are
+      // dropped.
       if (salvage.hasStaleCheckpoints && !hasOwner) {
         this.findings = new Findings()
         this.findings.add({ kind: 'file', message: STALE_CHECKPOINTS, remedy: 'salvage' })

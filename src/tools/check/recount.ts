@@ -82,7 +82,10 @@ function byDeadBits({ log, liveness }: Keyspace, { keyspace: saved }: Checkpoint
   return (segment, entry) => liveness.counts(segment, entry)
 }
 
-/** Without all the bits, the log does not say how far the owner had come with what dies by itself. */
+/**
+ * For a checkpoint without all of the dead bits. The log then does not say which expired or cleared entries the owner
+ * had already counted as dead.
+ */
 function* byRebuilding(keyspace: Keyspace, checkpoint: Checkpoint): Steps<Verdict> {
   const { liveness, catalog, expiry } = keyspace
   expiry.adopt(checkpoint)

@@ -85,7 +85,8 @@ function* slotsOf(file: DiskFile, geometry: Geometry, shard: number): Generator<
     const reader = new SegmentReader(slotSource(file, geometry, shard, slot, header.id))
     let { epoch } = header
     let timeMs = 0
-    // The end of the segment looks like damage. What is real damage shows when the rows are loaded.
+    // The segment's length is unknown, so its end cannot be told from damage, and damage is ignored here. Real damage
+    // is found later, when the rows are loaded.
     for (const summary of reader.summaries(0, geometry.segmentBytes, () => {})) {
       segment.extend(summary.end, summary)
       ;({ epoch, timeMs } = summary)

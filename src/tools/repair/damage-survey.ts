@@ -90,7 +90,10 @@ export class DamageSurvey {
     this.mayLackLaterWrites ||= broken > 0 || (checkpoint?.closed === false && this.hasLostAnEnd(checkpoint))
   }
 
-  /** The last commits may have been anywhere in it, and leave no gap behind. */
+  /**
+   * Whether a shard's file is empty or cut short. The last commits may have been in the lost part, and their loss would
+   * leave no gap in the commit numbers to show it.
+   */
   private hasLostAnEnd({ rows, geometry, epoch }: Checkpoint): boolean {
     const sizes = this.log.shards.map(({ file }) => file.sizeBytes())
     const isCutOff = ({ id, shard, slot }: UsageRow): boolean =>
@@ -114,7 +117,8 @@ export class DamageSurvey {
     for (const { offset, end, clock = segment.writtenAtClock, suspects } of gaps) {
       // Beyond the checkpoint, it is for `commits` to tell damage from a torn write.
       if (!checkpoint || offset < listedBytes) this.noteGap(segment, offset, end, clock)
-      // Damage up to where a head then ended may have gone on over the commits after it.
+      // This damage starts in what the checkpoint lists of a head, and runs to the end of the segment. So it may also
+      // have wiped out commits that were written after the checkpoint.
       if (this.openHeads.has(segment.id) && offset < listedBytes && end === segment.writtenBytes)
         this.mayLackLaterWrites = true
       this.suspect(suspects)
