@@ -2,9 +2,9 @@
 import { createHash } from 'node:crypto'
 import { existsSync, readFileSync, realpathSync, statSync } from 'node:fs'
 import { join } from 'node:path'
-import { hasCode, ioError } from '../errors.js'
+import { ioError } from '../errors.js'
 import type { Geometry } from '../format/store-state.js'
-import { type Disk, readBytes, writeFully } from '../io/disk.js'
+import { type Disk, readBytes, withFile, writeFully } from '../io/disk.js'
 import { realDisk } from '../io/real-disk.js'
 import { STUBS_DIRECTORY } from '../log/stubs.js'
 
@@ -23,19 +23,11 @@ export const familyOf = ({ salt, hashSeed }: Geometry): string => `${digest([sal
 /** Undefined if this directory has never used the archive. */
 export function findHolder({ disk, directory, geometry }: StorePlace): string | undefined {
   const path = seedPath(directory)
-  try {
-    const file = disk.open(path, 'read')
-    try {
-      const seed = readBytes(file, SEED_BYTES, 0)
-      if (seed.length < SEED_BYTES) return undefined
-      return familyOf(geometry) + digest([seed.toString('hex'), disk === realDisk && whereabouts(path)])
-    } finally {
-      file.close()
-    }
-  } catch (error) {
-    if (hasCode(error, 'ENOENT')) return undefined
-    throw ioError(error, `read ${JSON.stringify(path)}`)
-  }
+  return withFile(disk, path, (file) => {
+    const seed = readBytes(file, SEED_BYTES, 0)
+    if (seed.length < SEED_BYTES) return undefined
+    return familyOf(geometry) + digest([seed.toString('hex'), disk === realDisk && whereabouts(path)])
+  })
 }
 
 /** The name is durable before anything is uploaded under it. */

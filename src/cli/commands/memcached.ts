@@ -7,7 +7,7 @@ import { escapeText } from '../../terminal/escape.js'
 import { formatSize } from '../../terminal/units.js'
 import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG, sizeOption } from '../command.js'
 import { printResult } from '../output.js'
-import { occasionalWarner } from '../server-warnings.js'
+import { ENDPOINT_OPTIONS, occasionalWarner } from '../serving.js'
 import { noteForeignOutput } from '../users.js'
 import { ownStore } from '../writing.js'
 
@@ -17,9 +17,7 @@ export default defineCommand({
   builder: (yargs) =>
     yargs
       .positional('dir', DIRECTORY)
-      .option('socket', { type: 'string', requiresArg: true, describe: 'Listen on this Unix socket' })
-      .option('port', integerOption('--port', 'Listen on this TCP port; 0 takes a free one', { max: 65535 }))
-      .option('host', { type: 'string', requiresArg: true, describe: 'Address for --port (default: 127.0.0.1)' })
+      .options(ENDPOINT_OPTIONS)
       .option('max-bytes', sizeOption('--max-bytes', "Cap on the store's files, kept by evicting items; it is saved"))
       .option(
         'max-value-bytes',

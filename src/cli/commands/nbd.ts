@@ -10,10 +10,10 @@ import { type Device, diskBytesFor, MAX_DISK_BYTES } from '../../servers/nbd/dev
 import { serveNbd } from '../../servers/nbd/server.js'
 import { escapeText } from '../../terminal/escape.js'
 import { formatSize } from '../../terminal/units.js'
-import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG, sizeOption } from '../command.js'
+import { defineCommand, DIRECTORY, interruption, JSON_FLAG, sizeOption } from '../command.js'
 import { UsageError } from '../failure.js'
 import { printResult } from '../output.js'
-import { occasionalWarner } from '../server-warnings.js'
+import { ENDPOINT_OPTIONS, occasionalWarner } from '../serving.js'
 import { noteForeignOutput } from '../users.js'
 import { ownStore } from '../writing.js'
 
@@ -25,9 +25,7 @@ export default defineCommand({
       .positional('dir', DIRECTORY)
       .positional('file', { type: 'string', demandOption: true, describe: 'The path of the file in the store' })
       .option('size', sizeOption('--size', 'Size of the disk, rounded up to 512 bytes; it may grow, and never shrinks'))
-      .option('socket', { type: 'string', requiresArg: true, describe: 'Listen on this Unix socket' })
-      .option('port', integerOption('--port', 'Listen on this TCP port; 0 takes a free one', { max: 65535 }))
-      .option('host', { type: 'string', requiresArg: true, describe: 'Address for --port (default: 127.0.0.1)' })
+      .options(ENDPOINT_OPTIONS)
       .option('read-only', { type: 'boolean', default: false, describe: 'Serve the file as it is now, without a lock' })
       .option('json', JSON_FLAG)
       .example('$0 nbd data /disk.img --size 8GiB --socket nbd.sock', 'Serve a disk of 8 GiB'),
