@@ -54,7 +54,7 @@ export async function resize(volume: Volume, ino: number, size: number): Promise
     volume.changeContent(ino, (change) => setSize(change, loadInode(change.writer, ino), size))
   const finished = await set().catch(async (error: unknown) => {
     if (!hasCode(error, 'SEGSTORE_FULL')) throw error
-    // The new size is a put. The only room to be had for it is that of the blocks which it cuts off.
+    // Saving the new size is a put, which a full store refuses. So first free the blocks that are to be cut off.
     await freeBlocks(volume, ino, blocksFor(size), blocksFor(MAX_FILE_BYTES))
     return set()
   })

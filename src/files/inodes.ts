@@ -11,7 +11,7 @@ const UMASK = 0o022
 export interface Change {
   readonly writer: Writer
   readonly nowMs: number
-  /** The store takes only deletes. A change that frees space must then do without its puts. */
+  /** Set when the store is full, and takes only deletes. A change that frees space must then do without its puts. */
   readonly full: boolean
 }
 

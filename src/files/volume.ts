@@ -1,6 +1,7 @@
 // The tree of one open store: how it is read and changed, and which of its files are open.
 //
-// - All that must last is in tables. What is here only delays freeing, and a crash ends the reason for that.
+// - All that must survive a crash is in tables. The state in memory only keeps open files from being freed, and after a
+// crash none is open.
 // - An inode is freed only when it has no name, no holder, and no open under way that began while it had a name.
 // - Only the store's owner frees inodes. Its clients hold theirs there, and leave their orphans to it.
 // - What a crash left is freed while the store opens or, if it has clients, once they have had time to come back.

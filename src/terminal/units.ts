@@ -2,7 +2,10 @@
 import bytes from 'bytes'
 import { invalid } from '../errors.js'
 
-/** Digits, perhaps in groups of three. `0,125` is not among them: where it is written so, it is an eighth. */
+/**
+ * Digits, perhaps in groups of three. `0,125` does not match: whoever writes that uses a decimal comma, and means an
+ * eighth.
+ */
 const WHOLE = String.raw`(?:\d+|[1-9]\d{0,2}(?:[,_]\d{3})+)`
 const DECIMAL = String.raw`\d*\.?\d+`
 

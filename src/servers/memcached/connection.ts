@@ -171,7 +171,10 @@ export class Connection {
     if (this.keysServed === keys.length) this.finish(replies.end)
   }
 
-  /** Among other keys, it is a miss. An error there would end the reply in a way that clients do not expect. */
+  /**
+   * An item that cannot be read counts as a miss if other keys were asked for too. An error in the middle would end the
+   * reply in a way that clients do not expect.
+   */
   private failKey(request: Retrieval, error: unknown): undefined {
     const outcome = this.outcomeOf(error)
     if (request.keys.length > 1) this.answerKey(request, undefined)

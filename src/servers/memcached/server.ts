@@ -10,7 +10,10 @@ import { Flusher } from './flusher.js'
 import { Stats, type Limits } from './stats.js'
 
 export const DEFAULT_LIMITS: Limits = { maxValueBytes: 2 ** 20, maxConnections: 1024 }
-/** A value is held in memory whole, and Linux gives a process no more descriptors than this by default. */
+/**
+ * Values are bounded because each is held in memory whole. Connections are bounded by the most descriptors that Linux
+ * gives a process by default.
+ */
 export const LARGEST_LIMITS: Limits = { maxValueBytes: 128 * 2 ** 20, maxConnections: 2 ** 20 }
 const STALL_MS = 10_000
 
