@@ -80,6 +80,8 @@ export interface Joining {
   evicts?: boolean | undefined
   /** Of the store that the client has had open, if it has; unsigned. */
   salt?: number | undefined
+  /** How soon the client's writes must be synced. */
+  syncIntervalMs?: number | undefined
 }
 
 /** Why a proposal was not committed. */
@@ -210,7 +212,15 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   pin: [optional(whole)],
   attachDaemon: [whole],
   giveWay: [],
-  join: [shaped<Joining>({ version: whole, id: bytes, evicts: optional(flag), salt: optional(whole) })],
+  join: [
+    shaped<Joining>({
+      version: whole,
+      id: bytes,
+      evicts: optional(flag),
+      salt: optional(whole),
+      syncIntervalMs: optional(whole),
+    }),
+  ],
   stage: [bytes, whole],
   commit: [bytes, whole],
   claim: [whole, bytes, whole],

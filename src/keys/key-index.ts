@@ -222,11 +222,11 @@ export class KeyIndex {
   }
 
   /**
-   * Opens all files now, since the owner may remove them while a reader's view still needs them. A file that is already
-   * gone causes an error only when it is read.
+   * Opens all files now, since the owner may remove them while a reader's view still needs them. Returns whether all are
+   * still there. A file that is already gone causes an error only when it is read.
    */
-  openFiles(): void {
-    for (const file of this.runs.allFiles()) file.tryToOpen()
+  openFiles(): boolean {
+    return this.runs.allFiles().reduce((areOpen, file) => file.tryToOpen() && areOpen, true)
   }
 
   /** Freezes the front if that is due. A writer that outruns the background work does a share of it here. */

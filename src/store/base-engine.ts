@@ -10,7 +10,7 @@ import type { RangeEstimate, StoreStats, TableSize, View } from './engine.js'
 import type { Housekeeper } from './keyspace/housekeeper.js'
 import type { Keyspace } from './keyspace/keyspace.js'
 import { Fetching } from './read/fetches.js'
-import { Lookup } from './read/lookup.js'
+import { Lookup, type LookupOptions } from './read/lookup.js'
 import { type Bytes, ForwardingReader, type Location, type Reader, type TableName } from './read/reader.js'
 import type { Values } from './read/values.js'
 import { storeStats, tableSizes } from './statistics.js'
@@ -90,7 +90,7 @@ export abstract class BaseEngine extends ForwardingReader {
     return segment.pinnedBytes
   }
 
-  protected fix(marksReads = false): Fixed {
+  protected fix(noting: Omit<LookupOptions, 'asOfVersion'> = {}): Fixed {
     const { keyspace, housekeeper } = this
     const moment = keyspace.history.open(keyspace.version)
     const close = (): void => {
@@ -98,7 +98,7 @@ export abstract class BaseEngine extends ForwardingReader {
       if (!keyspace.history.hasViews) keyspace.catalog.forgetDropped()
       housekeeper.wake()
     }
-    return { lookup: new Lookup(keyspace, this.values, this.key, { asOfVersion: moment.version, marksReads }), close }
+    return { lookup: new Lookup(keyspace, this.values, this.key, { asOfVersion: moment.version, ...noting }), close }
   }
 
   /**

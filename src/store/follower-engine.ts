@@ -182,7 +182,7 @@ export class FollowerEngine extends BaseEngine implements Engine {
 
   private viewWith(pinning: Promise<(() => void) | undefined> | undefined): View {
     const { follower } = this
-    const fixed = this.fix()
+    const fixed = this.fix({ onRead: this.options.onRead })
     follower.keyspace.index.openFiles()
     const source = (): Reader => {
       this.checkOpen()

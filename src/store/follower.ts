@@ -1,5 +1,6 @@
 import { hasCode, ioError, type SegstoreError } from '../errors.js'
 import type { Checkpoint } from '../format/checkpoint.js'
+import { MiB } from '../format/limits.js'
 import type { SavedIndex } from '../format/saved-keyspace.js'
 import { parentOf } from '../format/store-state.js'
 import type { Disk } from '../io/disk.js'
@@ -17,6 +18,9 @@ import type { Keyspace, KeyspaceOptions } from './keyspace/keyspace.js'
 import { Sweeper } from './keyspace/sweeper.js'
 import { Replayer } from './recovery/replay.js'
 import { CHECKPOINTS_TO_CATCH_UP, readMovingTail, restore } from './recovery/restore.js'
+
+/** Past this, loading the owner's runs is quicker than replaying what they cover. */
+const MOST_REPLAYED_BYTES = 32 * MiB
 
 export interface FollowOptions extends Pick<KeyspaceOptions, 'indexBytes' | 'isBulk'> {
   /** Where to look for shards first. */
@@ -108,6 +112,7 @@ export class Follower {
     const { log } = this.keyspace
     if (!this.isWhole) return false
     if (checkpoint && checkpoint.geometry.salt !== log.geometry.salt) return false
+    if (checkpoint && this.isFarBehind(checkpoint)) return false
     const hasNewOwner = checkpoint !== undefined && checkpoint.epoch !== log.epoch
     if (hasNewOwner && !this.mayFollowInto(checkpoint.epoch)) return false
     if (checkpoint && !this.followShards(checkpoint, hasNewOwner)) return false
@@ -141,6 +146,13 @@ export class Follower {
       log.split({ old: shards[parentOf(geometry, index)], shard: log.openShard(index, 'read', place), geometry })
     }
     return true
+  }
+
+  /** Views do better with a follower that goes on, since they then follow the entries that are moved. */
+  private isFarBehind({ clock, keyspace: saved }: Checkpoint): boolean {
+    const { log, history } = this.keyspace
+    const isCovered = saved !== undefined && saved.index.covered.commit > log.lastCommit
+    return isCovered && clock - log.clock > MOST_REPLAYED_BYTES && !history.hasViews
   }
 
   private *replayAll(commits: readonly TailPart[][]): Steps<void> {
@@ -199,10 +211,15 @@ export class Follower {
     return true
   }
 
+  /** A view may outlast both this follower and the files' names, so it only ever rests on files that are open. */
   private adoptIndex(saved: SavedIndex): void {
+    const { index, history } = this.keyspace
+    const present = history.hasViews ? index.files.list() : undefined
+    if (present && saved.runs.some(({ files }) => files.some(({ id }) => !present.has(id)))) return
     const { nextSegmentId, heads } = saved.covered
     const ends = new Map(heads.map(({ id, entries }) => [id, entries]))
-    this.keyspace.index.adopt(saved, (id, ordinal) => id < nextSegmentId && ordinal < (ends.get(id) ?? Infinity))
+    index.adopt(saved, (id, ordinal) => id < nextSegmentId && ordinal < (ends.get(id) ?? Infinity))
+    if (history.hasViews) index.openFiles()
   }
 }
 

@@ -72,6 +72,11 @@ export class OwnerEngine extends BaseEngine implements Engine {
     return this.queue.claims
   }
 
+  /** From now on, commits are synced at least this soon. */
+  syncWithin(intervalMs: number): void {
+    this.destination.syncWithin(intervalMs)
+  }
+
   newBatch(): Batch {
     return this.queue.newBatch()
   }
@@ -196,7 +201,7 @@ export class OwnerEngine extends BaseEngine implements Engine {
     return this.calls.pinnedBytesOf(segment)
   }
 
-  private readonly fixCommitted = (): Fixed => this.fix(this.evicts)
+  private readonly fixCommitted = (): Fixed => this.fix({ marksReads: this.evicts })
 
   private async finish(earlierCalls: Promise<void>, endCleaning: () => Promise<void>): Promise<void> {
     const { checkpointer, syncer } = this.parts

@@ -133,12 +133,13 @@ export class RunFile {
     }
   }
 
-  tryToOpen(): void {
+  tryToOpen(): boolean {
     try {
       this.opened ??= this.files.open(this.id)
     } catch {
       // The first read of it meets the same error, and deals with it.
     }
+    return this.opened !== undefined
   }
 
   close(): void {

@@ -19,7 +19,7 @@ export class LogDestination implements Destination {
   constructor(
     private readonly parts: OwnerParts,
     private readonly room: Room,
-    private readonly syncIntervalMs: number,
+    private syncIntervalMs: number,
   ) {
     this.log = parts.log
   }
@@ -81,6 +81,13 @@ export class LogDestination implements Destination {
     if (waitingWrites > 1 || !syncer.isQuick) return syncer.sync()
     syncer.syncNow()
     return undefined
+  }
+
+  syncWithin(intervalMs: number): void {
+    if (intervalMs >= this.syncIntervalMs) return
+    this.syncIntervalMs = intervalMs
+    clearTimeout(this.syncTimer)
+    if (this.syncTimer) this.syncOnSchedule()
   }
 
   close(): void {
