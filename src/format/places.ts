@@ -68,6 +68,8 @@ export interface Label {
   generation: number
   /** Of the last checkpoint that is known to name this shard, and to be durable. 0 until one does. */
   epoch: number
+  /** Of that checkpoint, once both of its copies are saved. A directory with a lower one is out of date. */
+  savedGeneration: number
   /** On a device, what a file's size would be. */
   sizeBytes: number
   /** Of several sound copies, the one with the highest is the newest. */
@@ -98,9 +100,10 @@ export function decodeLabel(bytes: Buffer): Label | undefined {
   if (length < JSON_OFFSET || length > bytes.length || !verifies(bytes, 0, length - CHECKSUM_BYTES, 0)) return undefined
   try {
     const label = JSON.parse(bytes.toString('utf8', JSON_OFFSET, length)) as Label
-    const { store, home, shard, generation, epoch, sizeBytes, sequence } = label
+    const { store, home, shard, generation, epoch, savedGeneration, sizeBytes, sequence } = label
     const isNamed = typeof store === 'string' && typeof home === 'string'
-    return isNamed && [shard, generation, epoch, sizeBytes, sequence].every(isCount) ? label : undefined
+    const counts = [shard, generation, epoch, savedGeneration, sizeBytes, sequence]
+    return isNamed && counts.every(isCount) ? label : undefined
   } catch {
     return undefined
   }

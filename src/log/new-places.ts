@@ -78,7 +78,8 @@ export async function makeShard(
     }
     if (place) {
       const home = homeOf(claimant)
-      const label = { store: storeIdOf(geometry), shard, home, generation: 0, epoch: 0, sizeBytes: 0, sequence: 0 }
+      const counts = { generation: 0, epoch: 0, savedGeneration: 0, sizeBytes: 0, sequence: 0 }
+      const label = { store: storeIdOf(geometry), shard, home, ...counts }
       writeFully(file, Buffer.concat(Array<Buffer>(LABEL_COPIES).fill(encodeLabel(label))), LABELS_BYTES, 0)
     }
     await file.sync()

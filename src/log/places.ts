@@ -11,7 +11,7 @@ import { DeviceFile } from './device-file.js'
 import { notAStore, PLACES_NAME, shardPath } from './directory.js'
 import { LabelledFile, readLabel } from './labelled-file.js'
 
-type Placed = Pick<StoreState, 'geometry' | 'epoch' | 'places'>
+type Placed = Pick<StoreState, 'geometry' | 'generation' | 'epoch' | 'places'>
 
 export const storeIdOf = ({ salt, hashSeed }: Geometry): string => [salt, ...hashSeed].join()
 
@@ -47,7 +47,7 @@ export function openShardFile(
 }
 
 /** Where each shard is now. That is where the checkpoint says, unless devices have swapped their names at a boot. */
-export function currentPlaces(disk: Disk, state: Omit<Placed, 'epoch'>): PlacesByShard {
+export function currentPlaces(disk: Disk, state: Pick<Placed, 'geometry' | 'places'>): PlacesByShard {
   const devices = state.places?.filter(({ isDevice }) => isDevice) ?? []
   return placesByShard(state.places).map((saved, shard) => {
     const holdsIt = (device: Place): boolean => isLabelOf(labelAt(disk, shard, device), state, shard)
@@ -100,8 +100,9 @@ export function faultOf(
   }
   if (label.generation < place.generation)
     return fault('is from an older state of this store', 'Put the newer one back')
-  // A new owner may have opened the store since a reader took its checkpoint.
-  if (label.epoch > state.epoch && label.epoch > readCheckpoint(disk, directory).epoch) {
+  const isBehind = ({ epoch, generation }: Placed): boolean => label.epoch > epoch || label.savedGeneration > generation
+  // The owner may have saved another checkpoint since a reader took its own.
+  if (isBehind(state) && isBehind(readCheckpoint(disk, directory))) {
     return fault("is newer than the store's directory", 'Put the newer directory back')
   }
   return undefined

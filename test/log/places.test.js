@@ -96,6 +96,19 @@ t.test('a shard that was copied while the store was open is out of date once tha
   await bothRefuse(t, directory, 'SEGSTORE_CORRUPT', 'older state')
 })
 
+t.test('so is a directory that was copied while the store was open', async (t) => {
+  const { at, directory } = await spread()
+  const store = await open(directory)
+  copyTree(directory, at('old store'))
+  for (const value of ['second', 'third']) {
+    await store.batch(KEYS.map((key) => ({ type: 'put', key, value })))
+    await store.clean()
+  }
+  await store.close()
+  copyTree(at('old store'), directory)
+  await bothRefuse(t, directory, 'SEGSTORE_CORRUPT', 'Shard 0', 'newer than')
+})
+
 t.test("a copy of the store's directory is refused, and a move of it is not", async (t) => {
   const { at, directory } = await spread()
   for (const name of ['store', 'one', 'two']) copyTree(at(name), at(`${name} copy`))

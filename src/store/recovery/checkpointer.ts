@@ -242,7 +242,7 @@ export class Checkpointer {
     const { log } = this
     log.split(split)
     log.promisedBytes = 0
-    if (split.shard.place) split.shard.relabel({ epoch: log.epoch })
+    if (split.shard.place) split.shard.relabel({ epoch: log.epoch, savedGeneration: log.generation })
     await notePlaces(log.disk, log.directory, placesOf(log.shards))
   }
 
@@ -299,7 +299,7 @@ export class Checkpointer {
     await this.parts.files.save(encoded)
     log.counters.diskBytesWritten += 2 * encoded.length
     // From now on they refuse an older directory. This also puts the label in a second copy.
-    for (const shard of this.relabelled) shard.relabel({ epoch: log.epoch })
+    for (const shard of this.relabelled) shard.relabel({ epoch: log.epoch, savedGeneration: log.generation })
     this.relabelled.clear()
   }
 
