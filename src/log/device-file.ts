@@ -50,13 +50,13 @@ export class DeviceFile extends LabelledFile {
   /** Adds the bytes between two positions to the size. */
   extend(fromBytes: number, toBytes: number): void {
     if (toBytes > this.capacityBytes) throw Object.assign(new Error('the device is full'), { code: 'ENOSPC' })
-    const mustWait = toBytes > this.clearedBytes
     const start = Math.max(this.zeroedBytes, fromBytes)
     const aheadBytes = Math.min(this.capacityBytes, toBytes + Math.min(toBytes, MOST_AHEAD_BYTES))
-    const end = mustWait ? aheadBytes : Math.min(aheadBytes, start + 2 * (toBytes - fromBytes))
+    // The lead builds up a step at a time, so that no one call holds the event loop for all of it.
+    const end = Math.min(aheadBytes, start + 2 * (toBytes - fromBytes))
     writeZeros(this, end - start, start)
     this.zeroedBytes = Math.max(start, end)
-    if (mustWait) this.syncNow()
+    if (toBytes > this.clearedBytes) this.syncNow()
     this.relabel({ sizeBytes: toBytes })
   }
 

@@ -54,6 +54,17 @@ t.test("a device's size is its shard's cap: it is written many times over, fills
   t.ok(again.engine.stats().diskBytes < 14 * SEGMENT_BYTES)
 })
 
+t.test('a large shard that grows after an open zeroes only a little ahead', async (t) => {
+  const first = await open(withDevices(16 * MiB), { paths: [A] })
+  await fill(first, 600, 'x')
+  await first.close()
+  const store = await open(first.disk)
+  const zeroedBefore = store.engine.log.shards[0].device.zeroedBytes
+  await fill(store, 12, 'y', 600)
+  const zeroedBytes = store.engine.log.shards[0].device.zeroedBytes - zeroedBefore
+  t.ok(zeroedBytes > 0 && zeroedBytes <= 4 * SEGMENT_BYTES, `${zeroedBytes} bytes`)
+})
+
 t.test('a cache on a device evicts at its size', async (t) => {
   const store = await open(withDevices(), { paths: [A], cleaner: 'inline', evict: true })
   await fill(store, 1000, 'x')
