@@ -129,11 +129,15 @@ export class Space {
     return fileSlots <= this.capSlots && this.mayAskDisk(shard) && this.grow(shard, cleanSlots, fileSlots)
   }
 
-  /** Gives its first slots to a shard that is not in the log yet, from room that has been promised under the cap. */
-  furnish(shard: Shard, slots: number): boolean {
-    const isFurnished = this.grow(shard, slots, this.fileSlots + slots)
-    if (!isFurnished) this.refusals.delete(shard.volume)
-    return isFurnished
+  /**
+   * Gives its first slots to a shard that is not in the log yet, from room that has been promised under the cap.
+   * If it cannot, it returns the path whose disk is full.
+   */
+  furnish(shard: Shard, slots: number): string | undefined {
+    if (!this.reserveCheckpoints(this.fileSlots + slots)) return this.home.path
+    if (this.grow(shard, slots, this.fileSlots + slots)) return undefined
+    this.refusals.delete(shard.volume)
+    return shard.path
   }
 
   /** False if the disk is full. */

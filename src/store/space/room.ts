@@ -150,8 +150,9 @@ export class Room {
 
   private fullDisk(shard: Shard | undefined): [name: string, remedy: string] {
     if (shard?.device) return [`The device ${JSON.stringify(shard.path)}`, 'split its shard onto another']
-    const hasSeveral = shard && this.log.shards.some(({ place }) => place)
-    return [hasSeveral ? `The disk of ${JSON.stringify(shard.path)}` : 'The disk', 'free space on the disk']
+    // If no shard's disk is full, that of the checkpoints is.
+    const path = this.log.shards.some(({ place }) => place) && (shard?.path ?? this.log.directory)
+    return [path ? `The disk of ${JSON.stringify(path)}` : 'The disk', 'free space on the disk']
   }
 
   /** Lets the counts catch up with what has already died, for the ways that follow. */

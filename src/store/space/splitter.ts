@@ -139,8 +139,9 @@ export class Splitter {
       shard = log.openShard(index, 'write', place)
       await shard.labelled?.confirmLabel()
       this.checkRoomForHalf(old, shard)
-      if (!space.furnish(shard, firstSlots))
-        throw noRoom(`the disk of ${JSON.stringify(shard.path)} is full`, MAKE_ROOM)
+      const fullPath = space.furnish(shard, firstSlots)
+      const advice = fullPath === log.directory ? 'Free some space there, for the checkpoints.' : MAKE_ROOM
+      if (fullPath) throw noRoom(`the disk of ${JSON.stringify(fullPath)} is full`, advice)
       await shard.file.sync()
       isInCheckpoint = true
       await checkpointer.split({ old, shard, geometry: withSplit(log.geometry, old.index) })

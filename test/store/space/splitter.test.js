@@ -187,6 +187,15 @@ t.test('a disk with no byte left is relieved by a split onto another', async (t)
   t.ok(isWhole(store, [...keys, ...more.keys]))
 })
 
+t.test("if the full disk is that of the checkpoints, the errors name the store's directory", async (t) => {
+  const disk = new SimulatedDisk(seed, { mounts: { '/large': 99 * MiB } })
+  const store = await open(disk, { paths: ['/large'] })
+  disk.capacityBytes = disk.usedBytes
+  const named = `he disk of ${JSON.stringify(store.engine.log.directory)} is full`
+  t.match((await fillUp(store)).refusal.message, named)
+  await t.rejects(store.session.split({}), { ...FULL, message: named })
+})
+
 t.test("if the new shard's disk fills, the move waits, and both shards can still be cleaned", async (t) => {
   const disk = new SimulatedDisk(seed, { mounts: { '/second': 9 * MiB } })
   const store = await open(disk)
