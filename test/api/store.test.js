@@ -198,3 +198,21 @@ t.test("importing 'segstore' loads neither the adapters' peers nor yargs", async
   assert.equal(stdout, 'function function\n', stderr)
   t.end()
 })
+
+t.test('once the log has failed, not even the delete of a key that is not there succeeds', async (t) => {
+  const { store, disk } = await simulated(t)
+  await store.put('first', 'x')
+  disk.onStep = ({ action }) => (action === 'write' ? 'EIO' : undefined)
+  await t.rejects(store.put('doubtful', 'x'), { code: 'SEGSTORE_IO' })
+  disk.onStep = () => {}
+  await t.rejects(store.delete('doubtful'), { code: 'SEGSTORE_IO' })
+  await t.rejects(
+    store.update('doubtful', () => undefined),
+    { code: 'SEGSTORE_IO' },
+  )
+  await t.rejects(
+    store.transaction((transaction) => transaction.delete('doubtful')),
+    { code: 'SEGSTORE_IO' },
+  )
+  t.equal(String(await store.get('first')), 'x')
+})

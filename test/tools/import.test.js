@@ -72,12 +72,12 @@ t.test('an export that is cut short says so, and leaves no part of a file', asyn
   t.match(await failureOf(cut), { message: /no end mark/, report: { stored: 2 } })
 })
 
-t.test('files are refused beside an application before anything is stored', async (t) => {
+t.test('files are stored beside an application too', async (t) => {
   const directory = scratch()
   const store = await open(directory)
   t.teardown(() => store.close())
-  t.match(await failureOf(importLines(directory, chunked(richLines.join('\n')))), { line: 1, message: /holds files/ })
-  t.equal(store.stats().keys, 0)
+  t.same(await importLines(directory, chunked(richLines.join('\n'))), { stored: 16, replaced: 0 })
+  t.same(await contentsOf(directory), await contentsOf(rich))
 })
 
 t.test("users' own lines, however they were saved", async (t) => {

@@ -30,6 +30,7 @@ export class BatchWriter extends ForwardingReader implements Writer {
   delete(table: TableName, key: Bytes): boolean {
     const existed = this.locate(table, key) !== undefined
     if (existed) this.batch.delete(table, key)
+    else this.batch.omitsDelete = true
     return existed
   }
 

@@ -107,6 +107,8 @@ export class Batch {
   addsData = false
   /** Whether it clears a range, which format 1 cannot say. */
   clearsRange = false
+  /** Whether a delete was left out, because its key was not there. */
+  omitsDelete = false
 
   constructor(private readonly arena = new Arena()) {}
 

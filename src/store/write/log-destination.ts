@@ -25,8 +25,9 @@ export class LogDestination implements Destination {
   }
 
   admit(batch: Batch): void {
-    // A query makes a write to see that its index is there, and that must not stop reads.
-    if (this.log.failure && batch.changes.length > 0) throw this.log.failure
+    // A query makes a write to see that its index is there, and that must not stop reads. But a key that is not there
+    // may be in the write that failed, and come back with recovery.
+    if (this.log.failure && (batch.changes.length > 0 || batch.omitsDelete)) throw this.log.failure
     if (this.room.neverFits(batch)) throw this.room.refusal(batch)
   }
 
