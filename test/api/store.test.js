@@ -7,6 +7,8 @@ import { claimedCheckpointBytes } from '#src/format/checkpoint.js'
 import { checksum } from '#src/format/checksum.js'
 import { open } from '#src/index.js'
 import { runNode } from '../support/processes.js'
+import { SimulatedDisk } from '../support/simulated-disk.js'
+import { DIRECTORY, openStoreOn } from '../support/simulated-store.js'
 import { scratch } from '../support/scratch.js'
 import { KiB, MiB, numbered, putAll, refuses, simulated } from './stores.js'
 
@@ -200,7 +202,8 @@ t.test("importing 'segstore' loads neither the adapters' peers nor yargs", async
 })
 
 t.test('once the log has failed, not even the delete of a key that is not there succeeds', async (t) => {
-  const { store, disk } = await simulated(t)
+  const disk = new SimulatedDisk()
+  const store = await openStoreOn(disk, DIRECTORY)
   await store.put('first', 'x')
   disk.onStep = ({ action }) => (action === 'write' ? 'EIO' : undefined)
   await t.rejects(store.put('doubtful', 'x'), { code: 'SEGSTORE_IO' })
@@ -215,4 +218,5 @@ t.test('once the log has failed, not even the delete of a key that is not there 
     { code: 'SEGSTORE_IO' },
   )
   t.equal(String(await store.get('first')), 'x')
+  await t.rejects(store.close(), { code: 'SEGSTORE_IO' })
 })

@@ -99,7 +99,12 @@ export class Attempt implements WriteScope {
 
   delete({ name }: Definition, key: Bytes, sync: boolean): Promise<boolean> {
     const ownKey = owned(key)
-    return this.#write([], sync, (writer) => writer.delete(name, ownKey))
+    return this.#write([], sync, (writer) => {
+      const existed = writer.delete(name, ownKey)
+      // It is a write even so, which is synced if asked, and fails if the log has.
+      if (!existed) writer.batch.delete(name, ownKey)
+      return existed
+    })
   }
 
   edit<T>({ indexes }: Definition, _key: Bytes, prepare: (editor: Editor) => T, sync: boolean): Promise<T> {
