@@ -10,8 +10,12 @@ import type { Link } from './link.js'
 import type { Log } from './log.js'
 import type { RateLimit } from './rate-limit.js'
 import { waitFor } from './signals.js'
+import { VictimVerifier } from './verifier.js'
 
 const SMALL_MOVE_ENTRIES = 8
+/** A rate is kept between calls, so they must be short. */
+const LIMITED_MOVE_ENTRIES = 1024
+const STATS_INTERVAL_MS = 100
 
 /** What the daemon does with a store while it has a link to it. Each method returns early if the link ends. */
 export class Work {
@@ -31,14 +35,24 @@ export class Work {
   /** Cleans while there is need, and sleeps while there is none. */
   async watch(link: Link): Promise<void> {
     const { passesPerReport, timeoutMs } = this.flags
-    const cleaner = new Cleaner(link.calls, this.cleanerOptions(link))
+    // A daemon that owns the store has no other process to spare, and one that is held to a rate has no hurry.
+    const verifier = link.reader || this.rateLimit ? undefined : new VictimVerifier(this.directory, link.ended)
+    const cleaner = new Cleaner(link.calls, { ...this.cleanerOptions(link), verifier })
     const { segmentSize } = await link.calls.usage(0)
+    let observedAtMs = -Infinity
+    const observe = async (): Promise<number> => {
+      const stats = await link.stats()
+      observedAtMs = performance.now()
+      this.ledger.observe(stats)
+      return stats.userBytesWritten
+    }
     while (!link.ended.aborted) {
       let freed = await cleaner.pass('goal')
-      const stats = await link.stats()
-      this.ledger.observe(stats)
-      const isIdle = this.idleness.isIdle(stats.userBytesWritten, segmentSize)
-      if (freed === 0 && isIdle) freed = await cleaner.pass('idle')
+      // Writers may be waiting for the next pass.
+      if (freed === 0 || passesPerReport !== undefined || performance.now() - observedAtMs >= STATS_INTERVAL_MS) {
+        const isIdle = this.idleness.isIdle(await observe(), segmentSize)
+        if (freed === 0 && isIdle) freed = await cleaner.pass('idle')
+      }
       const passes = this.ledger.endPass()
       if (passesPerReport !== undefined && passes % passesPerReport === 0) this.ledger.report()
       if (freed > 0) continue
@@ -96,7 +110,7 @@ export class Work {
       onMove(bytes)
       await this.rateLimit?.pay(bytes, ended)
     }
-    const entriesPerMove = smallMoves ? SMALL_MOVE_ENTRIES : undefined
+    const entriesPerMove = smallMoves ? SMALL_MOVE_ENTRIES : this.rateLimit && LIMITED_MOVE_ENTRIES
     return { policy, segmentsPerPass, countLiveBytes, entriesPerMove, signal: ended, afterMove, onVictim, onError }
   }
 }

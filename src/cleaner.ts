@@ -42,7 +42,7 @@ export async function connect(directory: string): Promise<CleanerConnection> {
     entries: (shard, segment) => calls.entries(shard, segment),
     bmapv: (entries) => calls.bmapv(entries),
     markv: (entries, options) => calls.markv(entries, options),
-    markvSegment: (shard, segment, options) => calls.markvSegment(shard, segment, options),
+    markvSegments: (shard, segments, options) => calls.markvSegments(shard, segments, options),
     segclean: (shard, segment) => calls.segclean(shard, segment),
     seal: (shard, segment, retire) => calls.seal(shard, segment, retire),
     trim: (shard) => calls.trim(shard),

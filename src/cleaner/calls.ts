@@ -52,8 +52,13 @@ export interface MarkvOptions {
 }
 
 export interface SegmentMoveOptions extends MarkvOptions {
-  /** The most entries to move in this call. The owner has a bound of its own. */
+  /** Ends the call after one commit, of at most this many entries. Otherwise it ends after about 8 MiB. */
   mostEntries?: number
+  /**
+   * Ids of segments in which the caller has found every value sound, so that the owner need not look. Each value then
+   * keeps the checksum that it has: if the caller is wrong, the copy is as plainly damaged as the original.
+   */
+  verified?: readonly number[]
   /**
    * The move is for a split, and so not urgent. It leaves writers most of the time, and fails with SEGSTORE_FULL if an
    * entry's own shard has no room. Without this, such an entry stays in the shard that it is in.
@@ -63,8 +68,8 @@ export interface SegmentMoveOptions extends MarkvOptions {
 
 export interface SegmentMove {
   movedBytes: number
-  /** Whether every entry has been moved, has died, or has been found damaged. */
-  isDone: boolean
+  /** In this many of the first segments, every entry has been moved, has died, or has been found damaged. */
+  doneSegments: number
 }
 
 /** What a cleaner can ask. The owner answers these itself, or over its socket. */
@@ -83,8 +88,11 @@ export interface CleanerCalls {
    * Fails with SEGSTORE_FULL if there is no room until some segment is freed.
    */
   markv(entries: readonly SegmentEntry[], options?: MarkvOptions): Promise<number>
-  /** As `markv`, for the next of a segment's live entries, which the owner finds by their dead bits. Repeat it until done. */
-  markvSegment(shard: number, segment: SegmentInfo, options?: SegmentMoveOptions): Promise<SegmentMove>
+  /**
+   * As `markv`, for the live entries of these segments, which the owner finds by their dead bits. Like a short write, it
+   * may do only a part, and fails only if it could do nothing. Repeat it with the segments that are not done.
+   */
+  markvSegments(shard: number, segments: readonly SegmentInfo[], options?: SegmentMoveOptions): Promise<SegmentMove>
   /** Frees a segment, durably, or fails with SEGSTORE_BUSY. Calls made together share one checkpoint. */
   segclean(shard: number, segment: number): Promise<void>
   /** Ends writing to an active segment, so that it can be cleaned. `retire` keeps its slot out of use once freed. */

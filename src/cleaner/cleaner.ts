@@ -101,7 +101,9 @@ export class Cleaner {
   /** Returns the segments freed, as do the methods below. */
   cleanBatch(usage: ShardUsage, leastGain: LeastGain, score = this.score): Promise<number> {
     const victims = rankVictims(usage.segments, usage.segmentSize, score, leastGain)
-    return this.sweep(usage, firstBatch(victims, usage, this.options))
+    const batch = firstBatch(victims, usage, this.options)
+    this.options.verifier?.foresee(victims.slice(batch.length, 2 * batch.length + 1))
+    return this.sweep(usage, batch)
   }
 
   /** Moves a batch of the segments that lie beyond `slots` down, and cuts off the clean end of the file. */

@@ -2,7 +2,17 @@ import { hasCode, SegstoreError } from '../errors.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { CleanerCalls, SegmentMoveOptions } from './calls.js'
 
+const VICTIMS_PER_MOVE = 256
+
+/** Reads and verifies segments before they are moved, in a process that has time for it. */
+export interface Verifier {
+  /** These are likely to be the next victims. */
+  foresee(segments: readonly SegmentInfo[]): void
+  hasVerified(segment: SegmentInfo): boolean
+}
+
 export interface SweepOptions {
+  verifier?: Verifier
   /** The most entries in one markv call. */
   entriesPerMove?: number
   /** Stops the work between two calls. What has been emptied by then is still freed. */
@@ -22,15 +32,17 @@ export async function sweep(
   segmentSize: number,
   options: SweepOptions & SegmentMoveOptions,
 ): Promise<SegmentInfo[]> {
-  const emptied: SegmentInfo[] = []
-  for (const victim of victims) {
+  const emptied = victims.filter(({ liveEntries }) => liveEntries === 0)
+  const left = victims.filter(({ liveEntries }) => liveEntries > 0)
+  while (left.length > 0 && !options.signal?.aborted) {
     try {
-      if (victim.liveEntries === 0 || (await moveLiveEntries(calls, victim, options))) emptied.push(victim)
+      emptied.push(...left.splice(0, await moveSome(calls, left.slice(0, VICTIMS_PER_MOVE), options)))
     } catch (error) {
       // Freeing what has been emptied makes the room that the next batch needs.
       if (hasCode(error, 'SEGSTORE_FULL')) break
       if (!hasCode(error, 'SEGSTORE_CORRUPT', 'SEGSTORE_IO')) throw error
-      options.onError?.(error, victim)
+      const unreadable = left.shift()!
+      options.onError?.(error, unreadable)
     }
   }
   const outcomes = await Promise.all(emptied.map((victim) => free(calls, victim)))
@@ -50,18 +62,16 @@ async function reportDamage(calls: CleanerCalls, victims: SegmentInfo[], { onErr
   }
 }
 
-/** False if it was stopped. */
-async function moveLiveEntries(
+/** Returns how many of the first victims are done. */
+async function moveSome(
   calls: CleanerCalls,
-  victim: SegmentInfo,
-  { entriesPerMove: mostEntries, signal, afterMove, together, forSplit }: SweepOptions & SegmentMoveOptions,
-): Promise<boolean> {
-  while (!signal?.aborted) {
-    const { movedBytes, isDone } = await calls.markvSegment(victim.shard, victim, { together, mostEntries, forSplit })
-    await afterMove?.(movedBytes)
-    if (isDone) return true
-  }
-  return false
+  victims: SegmentInfo[],
+  { entriesPerMove: mostEntries, verifier, afterMove, together, forSplit }: SweepOptions & SegmentMoveOptions,
+): Promise<number> {
+  const verified = verifier && victims.filter((victim) => verifier.hasVerified(victim)).map(({ id }) => id)
+  const move = await calls.markvSegments(victims[0].shard, victims, { together, mostEntries, forSplit, verified })
+  await afterMove?.(move.movedBytes)
+  return move.doneSegments
 }
 
 /** False if the owner refuses: a snapshot has come to need the segment, or a damaged value is left in it. */

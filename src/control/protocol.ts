@@ -121,7 +121,7 @@ export interface OwnerCalls extends GuestCalls {
   entries(shard: number, segment: number): Promise<SegmentEntry[]>
   bmapv(entries: readonly SegmentEntry[]): Promise<(Address | null | undefined)[]>
   markv(entries: readonly SegmentEntry[], options?: MarkvOptions): Promise<number>
-  markvSegment(shard: number, segment: number, options?: SegmentMoveOptions): Promise<SegmentMove>
+  markvSegments(shard: number, segments: readonly number[], options?: SegmentMoveOptions): Promise<SegmentMove>
   /** Many at once, so that they share a checkpoint. Gives null for each that was freed. */
   segclean(segments: readonly { shard: number; segment: number }[]): Promise<(Failure | null)[]>
   seal(shard: number, segment: number, retire?: boolean): Promise<void>
@@ -189,11 +189,16 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   entries: [whole, whole],
   bmapv: [entries],
   markv: [entries, optional(shaped<MarkvOptions>({ together: optional(flag) }))],
-  markvSegment: [
+  markvSegments: [
     whole,
-    whole,
+    listOf(whole, MAX_ITEMS_PER_CALL),
     optional(
-      shaped<SegmentMoveOptions>({ together: optional(flag), mostEntries: optional(whole), forSplit: optional(flag) }),
+      shaped<SegmentMoveOptions>({
+        together: optional(flag),
+        mostEntries: optional(whole),
+        forSplit: optional(flag),
+        verified: optional(listOf(whole, MAX_ITEMS_PER_CALL)),
+      }),
     ),
   ],
   segclean: [listOf(shaped({ shard: whole, segment: whole }), MAX_ITEMS_PER_CALL)],

@@ -14,7 +14,7 @@ interface Freeing {
 /** The cleaner's calls, over the socket. Only `entries` is answered here, from the shard files. */
 export class RemoteCalls implements CleanerCalls {
   private freeing: Freeing | undefined
-  /** An owner of release 1 has no markvSegment. */
+  /** An owner of release 1 has no markvSegments. */
   private hasOldOwner = false
   private readonly summaries: Summaries
 
@@ -55,21 +55,30 @@ export class RemoteCalls implements CleanerCalls {
     return moved
   }
 
-  async markvSegment(shard: number, segment: SegmentInfo, options: SegmentMoveOptions = {}): Promise<SegmentMove> {
-    if (typeof segment?.id !== 'number') throw invalid('markvSegment takes a shard and a row of its usage table.')
+  async markvSegments(
+    shard: number,
+    segments: readonly SegmentInfo[],
+    options: SegmentMoveOptions = {},
+  ): Promise<SegmentMove> {
+    if (!Array.isArray(segments) || !segments.every((segment) => typeof segment?.id === 'number')) {
+      throw invalid('markvSegments takes a shard and a list of rows of its usage table.')
+    }
     try {
-      if (!this.hasOldOwner) return await this.client.call('markvSegment', shard, segment.id, options)
+      const ids = segments.slice(0, MAX_ITEMS_PER_CALL).map(({ id }) => id)
+      if (!this.hasOldOwner) return await this.client.call('markvSegments', shard, ids, options)
     } catch (error) {
       if (!hasCode(error, 'SEGSTORE_VERSION')) throw error
       this.hasOldOwner = true
     }
+    const [segment] = segments
+    if (!segment) return { movedBytes: 0, doneSegments: 0 }
     const entries = await this.entries(shard, segment)
     const addresses = await this.bmapv(entries)
     const live = entries.filter(
-      ({ offset }, at) => addresses[at]?.segment === segment.id && addresses[at].offset === offset,
+      ({ offset }, at) => addresses[at]?.segment === segment.id && addresses[at]!.offset === offset,
     )
-    const movedShare = live.length > 0 ? (await this.markv(live, options)) / live.length : 0
-    return { movedBytes: Math.round(movedShare * live.reduce((sum, { bytes }) => sum + bytes, 0)), isDone: true }
+    const movedShare = live.length > 0 ? (await this.markv(live, { together: options.together })) / live.length : 0
+    return { movedBytes: Math.round(movedShare * live.reduce((sum, { bytes }) => sum + bytes, 0)), doneSegments: 1 }
   }
 
   async segclean(shard: number, segment: number): Promise<void> {

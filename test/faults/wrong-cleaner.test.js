@@ -3,7 +3,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
 import { seeded, seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
-import { SimulatedStore } from '../support/simulated-store.js'
+import { SimulatedStore, writeFile } from '../support/simulated-store.js'
 
 const seed = seedFor(t)
 const create = (options) => SimulatedStore.open(new SimulatedDisk(seed), options)
@@ -77,3 +77,29 @@ t.test(
     )
   },
 )
+
+t.test('a cleaner that vouches for a damaged value cannot make it pass for data', async (t) => {
+  const store = await create({ cacheBytes: 0 })
+  for (const key of ['damaged', 'sound']) await store.put(key, 'some value')
+  const { path, valueAt } = store.placeOf('damaged')
+  writeFile(store.disk, path, Buffer.from('X'), valueAt + 6)
+  const victim = store.segmentOf('sound')
+  t.has(await store.calls.markvSegments(0, [victim], { verified: [victim.id] }), { doneSegments: 1 })
+  t.not(store.segmentOf('damaged').id, victim.id)
+  t.throws(() => store.get('damaged'), { code: 'SEGSTORE_CORRUPT' })
+  t.equal(store.get('sound'), 'some value')
+})
+
+t.test('markvSegments reports what it did before a failure, and the failure at the next call', async (t) => {
+  const store = await create()
+  const victims = []
+  for (const key of ['first', 'second']) {
+    await store.put(key, 'value')
+    await store.sealHeads()
+    victims.push(store.segmentOf(key))
+  }
+  const { path, summaryAt } = store.placeOf('second')
+  writeFile(store.disk, path, Buffer.alloc(8, 'X'), summaryAt)
+  t.has(await store.calls.markvSegments(0, victims), { doneSegments: 1 })
+  await t.rejects(store.calls.markvSegments(0, victims.slice(1)), { code: 'SEGSTORE_CORRUPT' })
+})

@@ -62,7 +62,12 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
     entries: async (shard, id) => (await calls.entries(shard, { id })).map(plainEntry),
     bmapv: (entries) => calls.bmapv(entries),
     markv: (entries, options) => calls.markv(entries, options),
-    markvSegment: (shard, id, options) => calls.markvSegment(shard, { id }, options),
+    markvSegments: (shard, ids, options) =>
+      calls.markvSegments(
+        shard,
+        ids.map((id) => ({ id })),
+        options,
+      ),
     segclean: (segments) =>
       Promise.all(segments.map(({ shard, segment }) => calls.segclean(shard, segment).then(() => null, toFailure))),
     seal: (shard, segment, retire) => calls.seal(shard, segment, retire),

@@ -1,4 +1,4 @@
-import type { Address, SegmentEntry, SegmentMove, SegmentMoveOptions } from '../../cleaner/calls.js'
+import type { Address, SegmentEntry, SegmentMoveOptions } from '../../cleaner/calls.js'
 import { SegstoreError } from '../../errors.js'
 import { subjectOf } from '../../format/bits.js'
 import { readInt32 } from '../../format/bytes.js'
@@ -31,6 +31,12 @@ const ENTRY_GROWTH_BYTES = 7
 const MAX_MOVES = 127
 const KEPT_PLANS = 4
 
+export interface MoveStep {
+  movedBytes: number
+  /** Whether nothing is left to do for the segment. */
+  isDone: boolean
+}
+
 /** The entries of a segment that were live when it was read, and how many of them have been dealt with. */
 interface Plan {
   readonly writtenBytes: number
@@ -43,7 +49,7 @@ interface Plan {
  *
  * - What it moves comes from its own index or the segment's own summaries, never from the caller.
  * - Each commit checks, copies and writes with no other write in between, so a move can never undo one.
- * - A value that fails its checksum stays where it is.
+ * - A value that fails its checksum stays where it is. Nothing that a caller says gives one a fresh checksum.
  */
 export class Mover {
   private readonly log: Log
@@ -95,7 +101,7 @@ export class Mover {
   }
 
   /** Moves the next of a segment's live entries. Their dead bits say which those are, so the index is not read. */
-  *moveFrom(segment: Segment, options: SegmentMoveOptions): Steps<SegmentMove> {
+  *moveFrom(segment: Segment, options: SegmentMoveOptions): Steps<MoveStep> {
     this.log.shards[segment.shard].seal(segment)
     const plan = yield* this.planFor(segment)
     const movedBytes = this.moveNext(plan, options).bytes
@@ -149,7 +155,7 @@ export class Mover {
   /** One commit. If it finds no room, the plan stays as it was. */
   private moveNext(
     plan: Omit<Plan, 'writtenBytes'>,
-    { together = false, mostEntries = Infinity, forSplit = false }: SegmentMoveOptions,
+    { together = false, mostEntries = Infinity, forSplit = false, verified = [] }: SegmentMoveOptions,
   ): { entries: number; bytes: number } {
     const { log, keyspace } = this
     const sources = new Set<Segment>()
@@ -174,7 +180,12 @@ export class Mover {
     const receivers = new Set<number>()
     const strays: DraftEntry[] = []
     const fill = (draft: Draft, mayLeave: boolean): void => {
-      this.draftMoves(draft, entries, together)
+      this.draftMoves(
+        draft,
+        entries,
+        together,
+        [...sources].every(({ id }) => verified.includes(id)),
+      )
       receivers.clear()
       if (log.geometry.firstShards) this.route(draft, mayLeave, receivers, strays)
       moved.bytes = 0
@@ -198,14 +209,14 @@ export class Mover {
     return moved
   }
 
-  private draftMoves(draft: Draft, entries: Entry[], together: boolean): void {
+  private draftMoves(draft: Draft, entries: Entry[], together: boolean, isVerified: boolean): void {
     const { key, found, keyspace, log } = this
     const places = this.readBodies(entries)
     this.placement.measure()
     for (let i = 0; i < entries.length; i++) {
       const original = entries[i]
       const isTombstone = this.movesAsTombstone(original)
-      const crc = isTombstone ? 0 : this.verifiedCrc(original, places[i])
+      const crc = isTombstone ? 0 : this.soundCrc(original, places[i], isVerified)
       if (crc === undefined) continue
       key.setFrom(original)
       const flags = isTombstone ? TOMBSTONE : original.flags
@@ -273,10 +284,11 @@ export class Mover {
   }
 
   /** Undefined if the value is damaged: it must not get a fresh checksum. */
-  private verifiedCrc(entry: Entry, at: number): number | undefined {
+  private soundCrc(entry: Entry, at: number, isVerified: boolean): number | undefined {
     const { log, buffer } = this
-    const crc = at < 0 ? undefined : checksum(buffer, at + CHECKSUM_BYTES, entry.valueBytes)
-    if (crc === (readInt32(buffer, at) ^ placeMask(log.geometry.salt, entry.segment, entry.offset))) return crc
+    const storedCrc = readInt32(buffer, at) ^ placeMask(log.geometry.salt, entry.segment, entry.offset)
+    const crc = at < 0 ? undefined : isVerified ? storedCrc : checksum(buffer, at + CHECKSUM_BYTES, entry.valueBytes)
+    if (crc === storedCrc) return crc
     // A marker is all in its summary. Its value is empty, and so cannot be wrong.
     if (entry.table === CATALOG_TABLE_ID && crc !== undefined) return crc
     if (entry.table === BITS_TABLE_ID && this.keyspace.liveness.abandonSavedBits(log.segments.get(subjectOf(entry))!))

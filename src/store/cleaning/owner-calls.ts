@@ -2,6 +2,7 @@ import type { Address, CleanerCalls, MarkvOptions, SegmentEntry, ShardUsage, Spa
 import type { SegmentMove, SegmentMoveOptions } from '../../cleaner/calls.js'
 import { tightSlots } from '../../cleaner/victims.js'
 import { appendOnlyError, closedError, invalid, SegstoreError } from '../../errors.js'
+import { MiB } from '../../format/limits.js'
 import { DamageError } from '../../format/segment-reader.js'
 import { entriesOf } from '../../format/summary.js'
 import type { SegmentInfo } from '../../format/usage.js'
@@ -15,10 +16,13 @@ import { spaceGoals } from '../space/goal.js'
 import type { Housekeeper } from '../keyspace/housekeeper.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
 import { clearTimeout, LONGEST_TIMER_MS, setTimeout, sleep } from '../../io/timers.js'
-import type { Mover } from './mover.js'
+import type { Mover, MoveStep } from './mover.js'
 import type { Pacer } from '../space/pacer.js'
 import type { Pin } from './pin.js'
 import { runInSlices, TurnBudget } from '../../io/turns.js'
+
+/** A cleaner can be stopped, and reports its progress, only between two calls. */
+const MOST_BYTES_PER_MOVE = 8 * MiB
 
 interface Parts {
   keyspace: Keyspace
@@ -101,17 +105,25 @@ export class OwnerCalls implements CleanerCalls {
     return this.work(this.parts.mover.moveEntries(entries, together))
   }
 
-  async markvSegment(
+  async markvSegments(
     shard: number,
-    { id }: Pick<SegmentInfo, 'id'>,
+    segments: readonly Pick<SegmentInfo, 'id'>[],
     options: SegmentMoveOptions = {},
   ): Promise<SegmentMove> {
     this.checkMayClean()
-    if (this.segmentAt(shard, id)?.tombstones) await this.parts.checkpointer.retireTombstones('if cheap')
-    const segment = this.segmentAt(shard, id)
-    const move = async (): Promise<SegmentMove | undefined> =>
-      segment && this.readingSummaries(segment, this.parts.mover.moveFrom(segment, options))
-    return (await (options.forSplit ? this.parts.pacer.unhurried(move) : move())) ?? { movedBytes: 0, isDone: true }
+    const move = { movedBytes: 0, doneSegments: 0 }
+    try {
+      while (move.doneSegments < segments.length && move.movedBytes < MOST_BYTES_PER_MOVE) {
+        const { movedBytes, isDone } = await this.moveFrom(shard, segments[move.doneSegments].id, options)
+        move.movedBytes += movedBytes
+        if (isDone) move.doneSegments++
+        if (options.mostEntries !== undefined) break
+      }
+    } catch (error) {
+      // The next call meets the cause again, if it lasts.
+      if (move.movedBytes === 0 && move.doneSegments === 0) throw error
+    }
+    return move
   }
 
   async segclean(shard: number, id: number): Promise<void> {
@@ -197,6 +209,16 @@ export class OwnerCalls implements CleanerCalls {
   stop(): void {
     this.isStopped = true
     for (const wake of [...this.sleepers]) wake()
+  }
+
+  /** One commit. */
+  private async moveFrom(shard: number, id: number, options: SegmentMoveOptions): Promise<MoveStep> {
+    this.checkMayClean()
+    if (this.segmentAt(shard, id)?.tombstones) await this.parts.checkpointer.retireTombstones('if cheap')
+    const segment = this.segmentAt(shard, id)
+    const move = async (): Promise<MoveStep | undefined> =>
+      segment && this.readingSummaries(segment, this.parts.mover.moveFrom(segment, options))
+    return (await (options.forSplit ? this.parts.pacer.unhurried(move) : move())) ?? { movedBytes: 0, isDone: true }
   }
 
   private currentGoals(): SpaceGoal[] {

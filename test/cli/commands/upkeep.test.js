@@ -78,11 +78,11 @@ t.test('Ctrl-C stops a cleaning, and loses nothing', async (t) => {
   const [contents, { deadBytes }] = [await contentsOf(directory), store.stats()]
   const child = startNode([TOOL, 'clean', directory])
   const { calls } = sessionOf(store).engine
-  calls.markvSegment = async (...args) => {
-    delete calls.markvSegment
+  calls.markvSegments = async (...args) => {
+    delete calls.markvSegments
     child.kill('SIGINT')
     await sleep(200)
-    return calls.markvSegment(...args)
+    return calls.markvSegments(...args)
   }
   t.match(await child.ended, { status: 1, stderr: /Interrupted/ })
   t.ok(store.stats().deadBytes > deadBytes / 4, 'it did not go on to the end')
