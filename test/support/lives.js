@@ -137,9 +137,17 @@ class Life {
     }
   }
 
-  step(details) {
-    const { disk, plan } = this
-    const step = { ...details, number: this.steps.length, recovering: !this.history, afterFault: this.faulted }
+  step({ action, path, position, length }) {
+    const { disk, plan, history, faulted } = this
+    const step = {
+      action,
+      path,
+      position,
+      length,
+      number: this.steps.length,
+      recovering: !history,
+      afterFault: faulted,
+    }
     this.steps.push(step)
     const name = () => `step ${step.number} (${step.action} ${step.path}${step.length ? ` @${step.position}` : ''})`
     const take = (kind, left) =>

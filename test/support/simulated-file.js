@@ -33,6 +33,8 @@ class Contents {
 
 export class SimulatedFile {
   #changeCount = 0
+  /** Counted when it is first asked for, and kept up by writes. */
+  #allocatedBytes
 
   constructor(cache = new Contents(), platter = cache.copy(), unsynced = []) {
     this.cache = cache
@@ -41,7 +43,7 @@ export class SimulatedFile {
   }
 
   get allocatedBytes() {
-    return this.cache.sectors.reduce((sum, sector) => sum + (sector ? SECTOR_BYTES : 0), 0)
+    return (this.#allocatedBytes ??= this.cache.sectors.reduce((sum, sector) => sum + (sector ? SECTOR_BYTES : 0), 0))
   }
 
   /** How much of a write fits, if holes may be filled with no more than `freeBytes`. */
@@ -74,18 +76,20 @@ export class SimulatedFile {
     span.set(bytes, position % SECTOR_BYTES)
     const sectors = []
     for (let i = 0; i < count; i++) {
+      if (!this.cache.sectors[first + i] && this.#allocatedBytes !== undefined) this.#allocatedBytes += SECTOR_BYTES
       sectors.push(new Uint8Array(span.buffer, span.byteOffset + i * SECTOR_BYTES, SECTOR_BYTES))
     }
     this.#change({ first, sectors, sizeBytes: Math.max(this.cache.sizeBytes, position + bytes.length) })
   }
 
   truncate(sizeBytes) {
+    this.#allocatedBytes = undefined
     this.#change({ sizeBytes })
   }
 
   #change(change) {
     this.cache.apply(change)
-    this.unsynced.push({ ...change, number: ++this.#changeCount })
+    this.unsynced.push({ number: ++this.#changeCount, ...change })
   }
 
   /** Returns the function that finishes the sync. It covers only the changes made before this call. */
@@ -107,6 +111,7 @@ export class SimulatedFile {
 
   /** Rot: the bit changes on the disk itself, with no write. */
   flipBit(position, bit) {
+    this.#allocatedBytes = undefined
     const index = Math.floor(position / SECTOR_BYTES)
     for (const { sectors } of [this.cache, this.platter]) {
       sectors[index] = Buffer.from(sectors[index] ?? ZEROS)
