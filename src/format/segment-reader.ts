@@ -14,6 +14,7 @@ import {
 
 const SMALL_WINDOW_BYTES = 2 * KiB
 const LARGE_WINDOW_BYTES = 128 * KiB
+const WINDOW_GROWTH = 8
 /** Between summaries this close together, reading the values too is cheaper than another call. */
 const DENSE_PARTIAL_BYTES = 12 * KiB
 
@@ -116,7 +117,9 @@ export class SegmentReader {
     if (summary.paddingBytes >= SECTOR_BYTES || summary.durableCommit < 0 || summary.parts === 0) return undefined
     summary.bytes = this.bytesAt(offset, summary.headerBytes + summary.entriesBytes)
     if (!summaryVerifies(summary, salt) || this.isFromEarlierLife(summary)) return undefined
-    this.windowBytes = summary.end - offset < DENSE_PARTIAL_BYTES ? LARGE_WINDOW_BYTES : SMALL_WINDOW_BYTES
+    // The window grows by steps, since a client that follows the log mostly finds only a few new summaries.
+    const grownBytes = Math.min(LARGE_WINDOW_BYTES, WINDOW_GROWTH * this.window.length)
+    this.windowBytes = summary.end - offset < DENSE_PARTIAL_BYTES ? grownBytes : SMALL_WINDOW_BYTES
     return summary
   }
 
