@@ -1,6 +1,7 @@
 import { once } from 'node:events'
 import { chmodSync, lchownSync, lstatSync, rmSync } from 'node:fs'
 import { createServer, type Server, type Socket } from 'node:net'
+import { SegstoreError } from '../errors.js'
 import { otherUserOf } from '../io/ownership.js'
 import { atExit } from '../io/exit.js'
 import { isNode, platform } from '../io/platform.js'
@@ -12,6 +13,11 @@ import { HEARTBEAT_MS } from './protocol.js'
 
 const trace = tracer('control')
 const MAX_CLIENTS = 256
+
+function refuse(): never {
+  const problem = `The store's owner has ${MAX_CLIENTS} connections, which is the limit.`
+  throw new SegstoreError('SEGSTORE_BUSY', `${problem} Close the store in some other process.`)
+}
 
 /** The owner's socket. Start and close it under the store's lock. It never keeps the process alive. */
 export class ControlServer {
@@ -28,7 +34,8 @@ export class ControlServer {
     private readonly address: SocketAddress,
     private readonly owner: Owner,
   ) {
-    this.server.maxConnections = MAX_CLIENTS
+    // Those past the limit are let in to be told of it.
+    this.server.maxConnections = 2 * MAX_CLIENTS
     this.server.on('error', (error) => trace('socket: %s', error.message))
     this.server.unref()
   }
@@ -105,7 +112,7 @@ export class ControlServer {
       socket.destroy()
       return
     }
-    const peer = new Peer(socket, this.owner)
+    const peer = new Peer(socket, this.peers.size < MAX_CLIENTS ? this.owner : { ...this.owner, answersFor: refuse })
     this.peers.add(peer)
     socket.on('close', () => this.peers.delete(peer))
   }

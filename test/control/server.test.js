@@ -73,6 +73,16 @@ t.test('a client that vanishes at any byte leaves nothing held', async (t) => {
   t.ok(await until(() => store.segments().every(({ pinnedBytes }) => pinnedBytes === 0)))
 })
 
+t.test('a connection past the limit is told so at once', async (t) => {
+  const crowded = scratch()
+  const [other, clients] = [await openUncleaned(crowded), []]
+  t.teardown(() => other.close())
+  while (clients.length < 256) clients.push(await ControlClient.connect(crowded))
+  await t.rejects(ControlClient.connect(crowded), { code: 'SEGSTORE_BUSY', message: /256 connections/ })
+  clients.pop().close()
+  await t.resolves(until(() => ControlClient.connect(crowded).catch(() => undefined)))
+})
+
 t.test('calls in flight are bounded, and our own client keeps within the bound', async (t) => {
   const waits = Array.from({ length: MAX_CALLS_IN_FLIGHT + 1 }, (_, n) => frame(2 + n, 'segwait', 1e6))
   const socket = dial()
