@@ -4,7 +4,7 @@
 import type { Address, MarkvOptions, SegmentEntry, SegmentMove, SegmentMoveOptions } from '../cleaner/calls.js'
 import type { ShardUsage, SpaceGoal } from '../cleaner/calls.js'
 import { invalid, messageOf, SegstoreError, type ErrorCode } from '../errors.js'
-import type { Settings } from '../format/store-state.js'
+import type { ExpiryStep, Settings } from '../format/store-state.js'
 import { ARCHIVE_ACTIONS, type ArchiveJob, type JobReport } from '../format/archive-settings.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { RawChange, StoreStats, TableName, TableSize } from '../store/engine.js'
@@ -104,6 +104,8 @@ export interface GuestCalls {
   keep(commit?: number, belowId?: number): Promise<void>
   /** Pairs of a segment and an ordinal. */
   noteReads(entries: readonly number[]): Promise<void>
+  /** Gives the owner's steps, once it has taken over the client's. */
+  exchangeExpiry(steps: readonly ExpiryStep[]): Promise<ExpiryStep[]>
   /** Keeps inodes from being freed. Says whether they all still exist. */
   holdFiles(inos: readonly number[]): Promise<boolean>
   releaseFile(ino: number): Promise<void>
@@ -232,6 +234,7 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   unclaim: [whole],
   keep: [optional(whole), optional(whole)],
   noteReads: [listOf(whole, MAX_ITEMS_PER_CALL)],
+  exchangeExpiry: [listOf(shaped<ExpiryStep>({ timeMs: whole, clock: whole }), MAX_ITEMS_PER_CALL)],
   holdFiles: [listOf(whole, MAX_ITEMS_PER_CALL)],
   releaseFile: [whole],
   adoptFile: [whole],

@@ -45,6 +45,13 @@ export class Expiry {
     for (const step of [...expirySteps, { timeMs, clock }]) this.addStep(step)
   }
 
+  /** Takes over another process's steps, and gives all. Two that saw the clock at other moments then judge alike. */
+  exchange(steps: readonly ExpiryStep[]): ExpiryStep[] {
+    this.nowMs()
+    for (const step of steps) this.addStep(step)
+    return this.steps
+  }
+
   private addStep(step: ExpiryStep): void {
     const covers = (a: ExpiryStep, b: ExpiryStep): boolean => a.timeMs >= b.timeMs && a.clock >= b.clock
     if (this.steps.some((other) => covers(other, step))) return
