@@ -82,9 +82,7 @@ export interface StoreState {
   nextSegmentId: number
   /** The state after this commit, or any later one, can be rebuilt from the log. Absent until a segment is freed. */
   lastFreedAtCommit?: number
-  /**
-   * Format 2: how far beyond `commit` a recovery has kept the log. What earlier epochs wrote counts only up to here.
-   */
+  /** Format 2: how far beyond `commit` a recovery has kept the log. Earlier epochs' writes count only up to here. */
   recovered?: { commit: number; nextSegmentId: number }
   /** The times that the clock had reached before it was set back. */
   expirySteps?: ExpiryStep[]
