@@ -91,10 +91,14 @@ async function secondLife() {
   assert.deepEqual(tool('check', STORE).problems, [])
   passed('check')
 
-  const store = await open(STORE, { mmap: true })
+  const owner = await open(STORE, { shared: true })
+  const store = await open(STORE, { shared: true, mmap: true })
   const written = Number(await store.get('written'))
   assert.ok(written >= Number(process.env.durable), `only ${written} writes are left`)
-  await store.clean()
+  await owner.clean()
+  // The client takes the devices over.
+  await owner.close()
+  await store.put('written', `${written}`)
   for (let n = written - KEYS; n < written; n++)
     assert.ok(valueOf(n).equals(await store.get(`k${n % KEYS}`)), `write ${n}`)
   assert.ok(readFileSync('/proc/self/maps', 'utf8').includes(device('first')), 'the device is mapped')
