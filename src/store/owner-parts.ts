@@ -27,6 +27,8 @@ import { Placement } from './write/placement.js'
 const MOST_UNCOVERED_AT_CLOSE = 2048
 /** An open store leaves a reader, or a recovery, no more than this share of its records, when it has time to see to it. */
 const MOST_UNCOVERED_SHARE = 1 / 8
+/** Clients wait for a recovery, so it must be short however large the store is. */
+const MOST_UNCOVERED_WITH_CLIENTS = 131_072
 
 /**
  * A store with less data, which has been written over several times, does without runs for four times as many keys:
@@ -147,8 +149,8 @@ export class OwnerParts {
     const isLean = liveBytes < LEAN_STORE_BYTES && counters.userBytesWritten > 3 * liveBytes
     const isSmall = records <= SMALL_STORE_RECORDS * (isLean ? 4 : 1)
     if (!index.files.isWritable || (isSmall && !index.hasRuns)) return
-    const most =
-      occasion === 'close' ? MOST_UNCOVERED_AT_CLOSE : Math.max(SMALL_STORE_RECORDS, records * MOST_UNCOVERED_SHARE)
+    const share = Math.min(records * MOST_UNCOVERED_SHARE, this.bulletin.isUp ? MOST_UNCOVERED_WITH_CLIENTS : Infinity)
+    const most = occasion === 'close' ? MOST_UNCOVERED_AT_CLOSE : Math.max(SMALL_STORE_RECORDS, share)
     if (this.log.entriesAfter(index.covered) > most) index.saveFront()
     index.planMerge()
     this.housekeeper.wake()
