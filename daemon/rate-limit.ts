@@ -1,9 +1,8 @@
+import { LONGEST_TIMER_MS } from '../src/io/timers.js'
 import { pause } from './signals.js'
 
 /** Credit kept from a pause, so that time spent reading and syncing is not added to the wait. */
 const MAX_CREDIT_MS = 100
-/** A longer timer would overflow, and fire at once. */
-const MAX_TIMER_MS = 2 ** 31 - 1
 
 /** Holds the bytes moved, in all stores together, to a rate. */
 export class RateLimit {
@@ -16,6 +15,6 @@ export class RateLimit {
     const nowMs = performance.now()
     this.paidUntilMs = Math.max(this.paidUntilMs, nowMs - MAX_CREDIT_MS) + (1000 * bytes) / this.bytesPerSecond
     if (this.paidUntilMs <= nowMs) return
-    await pause(Math.min(this.paidUntilMs - nowMs, MAX_TIMER_MS), signal)
+    await pause(Math.min(this.paidUntilMs - nowMs, LONGEST_TIMER_MS), signal)
   }
 }

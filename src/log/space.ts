@@ -12,8 +12,12 @@ import type { Shard } from './shard.js'
 export const CLEANER_SLOTS = 2
 /** Clean slots that puts may not take: the cleaner's, and one for deletes. */
 export const RESERVE_SLOTS = CLEANER_SLOTS + 1
-/** The reserve, a head for users and one for the cleaner, and a little data. */
-export const LEAST_SLOTS_PER_SHARD = RESERVE_SLOTS + 4
+/** The fewest heads that a shard works with: one for users, and one for the cleaner. */
+export const HEAD_SLOTS = 2
+/** The reserve, the heads, and a little data. */
+export const LEAST_SLOTS_PER_SHARD = RESERVE_SLOTS + HEAD_SLOTS + 2
+/** Cleaning cannot pack live data more tightly than this. */
+export const BEST_PACKING = 0.95
 
 /** The directory, the owner's and the daemon's small files, and the file system's own maps of the shards. */
 const SMALL_FILES_BYTES = 56 * KiB

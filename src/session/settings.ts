@@ -5,7 +5,14 @@ import { evenShardStarts, type Geometry, type Settings } from '../format/store-s
 import { NO_SLOT } from '../format/usage.js'
 import type { Disk } from '../io/disk.js'
 import { vetPlaces } from '../log/new-places.js'
-import { capForSlots, LEAST_SLOTS_PER_SHARD, RESERVE_SLOTS, slotsInCap } from '../log/space.js'
+import {
+  BEST_PACKING,
+  HEAD_SLOTS,
+  capForSlots,
+  LEAST_SLOTS_PER_SHARD,
+  RESERVE_SLOTS,
+  slotsInCap,
+} from '../log/space.js'
 import type { Keyspace } from '../store/keyspace/keyspace.js'
 import type { NewStore } from '../store/recovery/recovery.js'
 import { neededIndexBytes } from '../store/space/overheads.js'
@@ -18,9 +25,6 @@ const DEFAULT_SEGMENT_BYTES = 1 * MiB
 const WANTED_SLOTS_PER_SHARD = 32
 /** Even a shard with next to nothing live may come to use twelve. */
 const LEAST_SLOTS_TO_SPLIT = 16
-/** How full cleaning can make segments, with their summaries and the gaps at their ends. */
-const BEST_PACKING = 0.95
-const HEAD_SLOTS = 2
 
 const wholeBlocks = (bytes: number): number => bytes - (bytes % BLOCK_BYTES)
 

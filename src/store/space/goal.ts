@@ -4,7 +4,7 @@ import type { UsageRow } from '../../format/usage.js'
 import { RESERVE_SLOTS } from '../../log/space.js'
 
 /** Heads are partly unwritten, and are no garbage. */
-const HEAD_SLOTS = 6
+const USUAL_HEAD_SLOTS = 6
 const SMALL_SHARD_SLOTS = 16
 const MOST_EXCESS = 1.2
 
@@ -56,7 +56,7 @@ type Goal = Pick<SpaceGoal, 'goalSlots' | 'limitSlots' | 'batchSegments'>
 function goalByGarbage(liveSlots: number, maxGarbage: number, reserveSlots: number): Goal {
   const allowedSlots = Math.ceil(liveSlots / (1 - maxGarbage))
   const batchSegments = Math.max(3, Math.round((allowedSlots - liveSlots) / 10))
-  const roomySlots = allowedSlots + HEAD_SLOTS + batchSegments + reserveSlots
+  const roomySlots = allowedSlots + USUAL_HEAD_SLOTS + batchSegments + reserveSlots
   // In a small shard, those fixed costs would be most of the size.
   const limitSlots = Math.min(
     roomySlots,

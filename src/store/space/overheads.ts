@@ -1,5 +1,5 @@
 import { KiB } from '../../format/limits.js'
-import { capForSlots, localCapBytes, type Overheads, RESERVE_SLOTS } from '../../log/space.js'
+import { HEAD_SLOTS, capForSlots, localCapBytes, type Overheads, RESERVE_SLOTS } from '../../log/space.js'
 import { type Keyspace, SMALL_STORE_RECORDS } from '../keyspace/keyspace.js'
 
 /** Of a record in a run, beyond its key. */
@@ -10,7 +10,6 @@ const SPARE_BYTES = 256 * KiB
 /** The index takes more than it must only while the live data fills less of the slots than this. */
 const EASY_FILL = 0.8
 const FULL_FILL = 0.95
-const HEAD_SLOTS = 2
 
 /** What the index will take on disk once it has been merged, if it has runs. */
 export const neededIndexBytes = ({ index, records, keyBytes }: Keyspace): number =>

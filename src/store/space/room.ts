@@ -5,7 +5,7 @@ import { setImmediate, sleep } from '../../io/timers.js'
 import { runInSlices } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
 import type { Shard } from '../../log/shard.js'
-import { RESERVE_SLOTS, slotsInCap } from '../../log/space.js'
+import { HEAD_SLOTS, RESERVE_SLOTS, slotsInCap } from '../../log/space.js'
 import type { StoreStats } from '../engine.js'
 import type { Moment } from '../keyspace/history.js'
 import type { OwnerParts } from '../owner-parts.js'
@@ -18,7 +18,6 @@ const CROWDED_SHARE = 0.88
 const ROOMY_SHARE = 0.8
 /** Cleaning all but surely packs the live data this tightly. */
 const SURE_SHARE = 0.9
-const HEAD_SLOTS = 2
 const VIEW_PATIENCE_MS = 250
 const LEAST_GAIN_BYTES = 1024
 const MOST_IDLE_PASSES = 8

@@ -8,13 +8,17 @@ import type { Log } from '../../log/log.js'
 import { makeShard, type PlaceLocks, unmakeShard, vetPlace } from '../../log/new-places.js'
 import { checkPathsFit, isSamePath } from '../../log/places.js'
 import type { Shard } from '../../log/shard.js'
-import { bytesForShard, LEAST_SLOTS_PER_SHARD, RESERVE_SLOTS, type Space } from '../../log/space.js'
+import {
+  BEST_PACKING,
+  HEAD_SLOTS,
+  bytesForShard,
+  LEAST_SLOTS_PER_SHARD,
+  RESERVE_SLOTS,
+  type Space,
+} from '../../log/space.js'
 import type { Checkpointer } from '../recovery/checkpointer.js'
 import type { SplitReport, SplitRequest } from '../session.js'
 
-const HEAD_SLOTS = 2
-/** How full cleaning can make segments. */
-const BEST_PACKING = 0.95
 /** A split that nobody asked for, and that was refused, is not tried again sooner. */
 const RETRY_MS = 10_000
 
