@@ -1,12 +1,12 @@
 import { join } from 'node:path'
-import { SegstoreError } from '../errors.js'
+import { hasCode, SegstoreError } from '../errors.js'
 import {
   type Checkpoint,
   CHECKPOINT_FRAME_BYTES,
   claimedCheckpointBytes,
   decodeCheckpoint,
 } from '../format/checkpoint.js'
-import { MiB } from '../format/limits.js'
+import { MiB, SECTOR_BYTES } from '../format/limits.js'
 import { type Disk, type DiskFile, isZeros, readBytes, withFile, writeFully, writeZeros } from '../io/disk.js'
 import { CHECKPOINT_NAMES, notAStore, PLACES_NAME, surveyDirectory } from './directory.js'
 
@@ -114,6 +114,7 @@ export class CheckpointFiles {
   /** The newest copy may be only in the page cache. It must be on disk before the other is overwritten. */
   async confirm(newest: Buffer): Promise<void> {
     await writeDurably(this.files[1], newest)
+    for (const file of this.files) fillHoles(file)
   }
 
   async save(encoded: Buffer): Promise<void> {
@@ -129,6 +130,25 @@ export class CheckpointFiles {
 async function writeDurably(file: DiskFile, bytes: Buffer): Promise<void> {
   writeFully(file, bytes, bytes.length, 0)
   await file.sync()
+}
+
+/** A power cut can leave holes where a copy had just grown. It ends at the first for which the disk has no room. */
+function fillHoles(file: DiskFile): void {
+  const bytes = readBytes(file, file.sizeBytes(), 0)
+  for (let position = 0, stepBytes = bytes.length; position < bytes.length;) {
+    const part = bytes.subarray(position, position + stepBytes)
+    try {
+      writeFully(file, part, part.length, position)
+      position += part.length
+    } catch (error) {
+      if (!hasCode(error, 'ENOSPC', 'EDQUOT')) throw error
+      if (stepBytes <= SECTOR_BYTES) {
+        const isSpare = position >= claimedCheckpointBytes(bytes)
+        return isSpare && isZeros(part) ? file.truncate(position) : undefined
+      }
+      stepBytes = SECTOR_BYTES
+    }
+  }
 }
 
 function holdsData(file: DiskFile): boolean {

@@ -2,7 +2,7 @@
 import t from 'tap'
 import { seeded, seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
-import { shardFile, SimulatedStore } from '../support/simulated-store.js'
+import { DIRECTORY, shardFile, SimulatedStore } from '../support/simulated-store.js'
 
 const seed = seedFor(t)
 const { open } = SimulatedStore
@@ -115,4 +115,22 @@ t.test('a store opens on a full disk though a power cut left holes in its slots'
   await store.put('more', Buffer.alloc(3000, 1))
   await store.close()
   t.same((await open(disk)).keys(), ['kept', 'more', 'zeros'])
+})
+
+t.test('holes that a power cut left in the checkpoints are filled before anything else takes their room', async (t) => {
+  const first = await open(new SimulatedDisk(seed))
+  await first.close()
+  const disk = first.disk.afterKill()
+  for (const name of ['checkpoint-a', 'checkpoint-b']) {
+    const { cache, platter } = disk.file(`${DIRECTORY}/${name}`)
+    for (const { sectors } of [cache, platter]) {
+      for (const [at, sector] of sectors.entries()) if (sector?.every((byte) => byte === 0)) delete sectors[at]
+    }
+  }
+  const store = await open(disk)
+  for (let table = 0; table < 50; table++) await store.put('key', 'value', { table: `table ${table}` })
+  disk.capacityBytes = disk.usedBytes
+  await store.engine.parts.checkpointer.upgrade()
+  await store.close()
+  t.equal((await open(disk)).get('key', 'table 49'), 'value')
 })
