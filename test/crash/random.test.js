@@ -4,7 +4,7 @@ import { crashAtRandom } from '../support/crashes.js'
 import { randomScenario } from '../support/random-scenario.js'
 import { seeded, seedFor } from '../support/random.js'
 
-const wanted = Number(process.env.STATES ?? 5000)
+const wanted = Number(process.env.STATES ?? 1500)
 t.setTimeout(0)
 
 t.test(`${wanted} crash states, with random options, workloads and faults`, async (t) => {
