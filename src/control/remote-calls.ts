@@ -60,7 +60,7 @@ export class RemoteCalls implements CleanerCalls {
     segments: readonly SegmentInfo[],
     options: SegmentMoveOptions = {},
   ): Promise<SegmentMove> {
-    if (!Array.isArray(segments) || !segments.every((segment) => typeof segment?.id === 'number')) {
+    if (!areRows(segments)) {
       throw invalid('markvSegments takes a shard and a list of rows of its usage table.')
     }
     try {
@@ -75,7 +75,7 @@ export class RemoteCalls implements CleanerCalls {
     const entries = await this.entries(shard, segment)
     const addresses = await this.bmapv(entries)
     const live = entries.filter(
-      ({ offset }, at) => addresses[at]?.segment === segment.id && addresses[at]!.offset === offset,
+      ({ offset }, at) => addresses[at]?.segment === segment.id && addresses[at].offset === offset,
     )
     const movedShare = live.length > 0 ? (await this.markv(live, { together: options.together })) / live.length : 0
     return { movedBytes: Math.round(movedShare * live.reduce((sum, { bytes }) => sum + bytes, 0)), doneSegments: 1 }
@@ -107,6 +107,9 @@ export class RemoteCalls implements CleanerCalls {
     return { segments, outcomes }
   }
 }
+
+const areRows = (segments: readonly SegmentInfo[]): boolean =>
+  Array.isArray(segments) && segments.every((segment?: SegmentInfo) => typeof segment?.id === 'number')
 
 function* batches(entries: readonly SegmentEntry[]): Generator<SegmentEntry[]> {
   if (!Array.isArray(entries) || !entries.every(Boolean)) {

@@ -1,8 +1,13 @@
-import sortedBtree from 'sorted-btree'
+import sortedBtree, { type ISortedMap } from 'sorted-btree'
 import type { Binary, Span } from './span.js'
 
 /** A map in the order of its keys, whose `clone` takes constant time. */
-export type SortedMap<V> = sortedBtree.default<string, V>
+export interface SortedMap<V> extends ISortedMap<string, V> {
+  clone(): SortedMap<V>
+  keysArray(): string[]
+  getPairOrNextLower(key: string): [string, V] | undefined
+  entriesReversed(highestKey?: string, reusedArray?: undefined, skipHighest?: boolean): Iterable<[string, V]>
+}
 
 // The package is CommonJS, and loaders disagree on whether its default export comes wrapped.
 const BTree = sortedBtree.default ?? sortedBtree

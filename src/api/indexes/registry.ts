@@ -89,7 +89,7 @@ export class IndexRegistry {
       const at = indexes.findIndex(
         (index, nth) => !this.#isReady(writer, index, builds[nth].isOwn) && !this.#rests(writer, index, builds[nth]),
       )
-      building = indexes[at] as Index | undefined
+      building = indexes[at]
       if (building) return this.#buildSome(writer, building, builds[at]) as T
       const indexing = new IndexingWriter(writer, this.#known)
       const outcome = prepare(indexing, writer)
