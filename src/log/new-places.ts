@@ -74,7 +74,12 @@ export async function makeShard(
       if (place) await makeLockedDirectory(claimant, place.path, locks)
       if (!isLeftOver(claimant, path, place)) throw taken(dirname(path), `the file of a shard, ${JSON.stringify(path)}`)
       file = disk.open(path, 'create', directory)
-      file.truncate(0)
+      // Slots go durably before the label is touched: under a torn one, they would pass for another store's.
+      const emptyBytes = place ? LABELS_BYTES : 0
+      if (file.sizeBytes() > emptyBytes) {
+        file.truncate(emptyBytes)
+        await file.sync()
+      }
     }
     if (place) {
       const home = homeOf(claimant)

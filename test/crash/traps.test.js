@@ -25,6 +25,29 @@ t.test('a synced commit in one shard makes the earlier ones durable in all', asy
   t.same((await open(store.disk.afterLosing())).keys(), [left, right])
 })
 
+t.test('a creation in another directory can be cut short twice, the second time as it starts afresh', async (t) => {
+  const options = { paths: ['/one'] }
+  /** What a power cut leaves just before each sync that `opening` makes of the shard. */
+  async function cutsAtSyncs(disk, count) {
+    const left = []
+    disk.onStep = ({ action, path }) => {
+      if (action === 'synced' && path === '/one/shard-000')
+        left.push(
+          ...Array.from({ length: count }, () => disk.afterPowerCut()),
+          disk.afterLosing(() => false),
+        )
+    }
+    await open(disk, options)
+    return left
+  }
+  const withSlots = (await cutsAtSyncs(new SimulatedDisk(seed), 0)).find(
+    (disk) => disk.file('/one/shard-000').cache.sizeBytes > SEGMENT_BYTES,
+  )
+  const disks = (await cutsAtSyncs(withSlots, 100)).slice(0, 202)
+  for (const disk of disks) await (await open(disk, options)).close()
+  t.equal(disks.length, 202)
+})
+
 t.test('a commit that lacks its part in one shard is dropped whole', async (t) => {
   const store = await create({ shards: 2 })
   await store.engine.write((writer) => [0, 1].forEach((shard) => writer.put('', store.keyIn(shard, 'k'), 'half')))
