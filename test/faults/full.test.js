@@ -102,10 +102,7 @@ t.test('a store opens on a full disk though a power cut left holes in its slots'
   const disk = first.disk.afterLosing(() => false)
   await first.close()
   // The file's size reached the disk, and its zeros did not. Then someone else took their room.
-  const { cache, platter } = disk.file(shardFile(0))
-  for (const { sectors } of [cache, platter]) {
-    for (const [at, sector] of sectors.entries()) if (sector?.every((byte) => byte === 0)) delete sectors[at]
-  }
+  disk.file(shardFile(0)).turnZerosIntoHoles()
   disk.capacityBytes = disk.usedBytes
 
   const store = await open(disk, { cleaner: 'inline' })
@@ -121,12 +118,7 @@ t.test('holes that a power cut left in the checkpoints are filled before anythin
   const first = await open(new SimulatedDisk(seed))
   await first.close()
   const disk = first.disk.afterKill()
-  for (const name of ['checkpoint-a', 'checkpoint-b']) {
-    const { cache, platter } = disk.file(`${DIRECTORY}/${name}`)
-    for (const { sectors } of [cache, platter]) {
-      for (const [at, sector] of sectors.entries()) if (sector?.every((byte) => byte === 0)) delete sectors[at]
-    }
-  }
+  for (const name of ['checkpoint-a', 'checkpoint-b']) disk.file(`${DIRECTORY}/${name}`).turnZerosIntoHoles()
   const store = await open(disk)
   for (let table = 0; table < 50; table++) await store.put('key', 'value', { table: `table ${table}` })
   disk.capacityBytes = disk.usedBytes

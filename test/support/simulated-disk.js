@@ -1,6 +1,7 @@
 // The Disk interface in memory, with all the liberties that a real disk may take. A crash does not disturb the running
 // disk: `afterPowerCut()` and `afterKill()` return a new one, so a single run yields a crash at each of its steps.
 import assert from 'node:assert/strict'
+import { sep } from 'node:path'
 import { basename, dirname } from 'node:path/posix'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { seeded } from './random.js'
@@ -12,7 +13,7 @@ const START_MS = Date.UTC(2030, 0, 1)
 const systemError = (code, action, path) => Object.assign(new Error(`${code}: ${action} '${path}'`), { code })
 
 /** On Windows, the store's paths come with a drive and backslashes. */
-export const simulatedPath = (path) => path.replace(/^[A-Z]:/, '').replaceAll('\\', '/')
+export const simulatedPath = (path) => (sep === '/' ? path : path.replace(/^[A-Z]:/, '').replaceAll(sep, '/'))
 
 export class SimulatedDisk {
   /**

@@ -1,8 +1,13 @@
 // A file as a kernel and a disk hold it: `cache` is what reads see, `platter` is what has surely reached the disk, and
-// `unsynced` lists the changes between them. A sector is never changed in place, so copies of a file share sectors.
+// `unsynced` lists the changes between them. A sector is a Latin-1 string: copies of a file can share it, and it costs
+// far less to make and to collect than a Buffer.
 export const SECTOR_BYTES = 512
-const ZEROS = Buffer.alloc(SECTOR_BYTES)
+const ZEROS = '\0'.repeat(SECTOR_BYTES)
+const asBuffer = (bytes) => (Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length))
 const sectorsFor = (bytes) => Math.ceil(bytes / SECTOR_BYTES)
+
+const overlaid = (sector, text, at) =>
+  text.length === SECTOR_BYTES ? text : sector.slice(0, at) + text + sector.slice(at + text.length)
 
 /** Sectors and a size. A missing sector is a hole. */
 class Contents {
@@ -19,7 +24,7 @@ class Contents {
     const { sectors } = this
     sectors.length = sectorsFor(sizeBytes)
     const [last, usedBytes] = [sectors.at(-1), sizeBytes % SECTOR_BYTES]
-    if (last && usedBytes > 0) sectors[sectors.length - 1] = Buffer.from(last).fill(0, usedBytes)
+    if (last && usedBytes > 0) sectors[sectors.length - 1] = last.slice(0, usedBytes) + ZEROS.slice(usedBytes)
     this.sizeBytes = sizeBytes
   }
 
@@ -57,27 +62,27 @@ export class SimulatedFile {
 
   read(into, start, length, position) {
     const end = Math.min(position + length, this.cache.sizeBytes)
+    if (end <= position) return 0
+    const target = asBuffer(into).fill(0, start, start + end - position)
     for (let at = position; at < end;) {
       const sector = this.cache.sectors[Math.floor(at / SECTOR_BYTES)] ?? ZEROS
       const skip = at % SECTOR_BYTES
       const count = Math.min(SECTOR_BYTES - skip, end - at)
-      const part = count === SECTOR_BYTES ? sector : new Uint8Array(sector.buffer, sector.byteOffset + skip, count)
-      into.set(part, start + at - position)
+      if (sector !== ZEROS) target.latin1Write(skip > 0 ? sector.slice(skip) : sector, start + at - position, count)
       at += count
     }
-    return Math.max(0, end - position)
+    return end - position
   }
 
   write(bytes, position) {
     const first = Math.floor(position / SECTOR_BYTES)
-    const count = sectorsFor(position + bytes.length) - first
-    const span = Buffer.allocUnsafe(count * SECTOR_BYTES)
-    for (const edge of [0, count - 1]) span.set(this.cache.sectors[first + edge] ?? ZEROS, edge * SECTOR_BYTES)
-    span.set(bytes, position % SECTOR_BYTES)
+    const text = asBuffer(bytes).latin1Slice()
     const sectors = []
-    for (let i = 0; i < count; i++) {
-      if (!this.cache.sectors[first + i] && this.#allocatedBytes !== undefined) this.#allocatedBytes += SECTOR_BYTES
-      sectors.push(new Uint8Array(span.buffer, span.byteOffset + i * SECTOR_BYTES, SECTOR_BYTES))
+    for (let at = first * SECTOR_BYTES - position; at < text.length; at += SECTOR_BYTES) {
+      const old = this.cache.sectors[first + sectors.length]
+      if (!old && this.#allocatedBytes !== undefined) this.#allocatedBytes += SECTOR_BYTES
+      const sector = overlaid(old ?? ZEROS, text.slice(Math.max(0, at), at + SECTOR_BYTES), Math.max(0, -at))
+      sectors.push(sector === ZEROS ? ZEROS : sector)
     }
     this.#change({ first, sectors, sizeBytes: Math.max(this.cache.sizeBytes, position + bytes.length) })
   }
@@ -114,8 +119,15 @@ export class SimulatedFile {
     this.#allocatedBytes = undefined
     const index = Math.floor(position / SECTOR_BYTES)
     for (const { sectors } of [this.cache, this.platter]) {
-      sectors[index] = Buffer.from(sectors[index] ?? ZEROS)
-      sectors[index][position % SECTOR_BYTES] ^= 1 << bit
+      const [sector, at] = [sectors[index] ?? ZEROS, position % SECTOR_BYTES]
+      sectors[index] = overlaid(sector, String.fromCharCode(sector.charCodeAt(at) ^ (1 << bit)), at)
+    }
+  }
+
+  turnZerosIntoHoles() {
+    this.#allocatedBytes = undefined
+    for (const { sectors } of [this.cache, this.platter]) {
+      for (const [index, sector] of sectors.entries()) if (sector === ZEROS) delete sectors[index]
     }
   }
 
@@ -161,7 +173,7 @@ export class SimulatedFile {
 // What may become of one sector of an unsynced write.
 const keep = (old, written) => written
 const drop = (old) => old
-const garble = (old, written, random) => (Buffer.compare(old ?? ZEROS, written) === 0 ? old : garbage(random))
+const garble = (old, written, random) => ((old ?? ZEROS) === written ? old : garbage(random))
 const tear = (old, written, random) => random.pick([keep, drop, garble])(old, written, random)
 const nick = (old, written, random) => (random.chance(0.85) ? keep : tear)(old, written, random)
 
@@ -176,5 +188,7 @@ function landWrite(contents, { first, sectors }, fate, random) {
 }
 
 function garbage(random) {
-  return random.chance(0.2) ? Buffer.alloc(SECTOR_BYTES, random.pick([0, 0xff])) : random.bytes(SECTOR_BYTES)
+  return random.chance(0.2)
+    ? random.pick(['\0', '\xff']).repeat(SECTOR_BYTES)
+    : random.bytes(SECTOR_BYTES).latin1Slice()
 }
