@@ -65,7 +65,7 @@ async function run(name, script, ...args) {
   if (status !== 0) throw new Error(`${name} failed.`)
 }
 
-const showMap = () => run('segstore', 'dist/src/cli/main.js', 'map', directory)
+const showMap = () => run('segstore', 'dist/bin/segstore.js', 'map', directory)
 const original = (path) => readFileSync(join(source, path))
 const reversed = (path) => original(path).reverse()
 
@@ -84,7 +84,7 @@ async function demo() {
 
   const before = store.stats()
   await showMap()
-  await run('segstore-cleanerd', 'dist/daemon/main.js', '-D', '-q', directory)
+  await run('segstore-cleanerd', 'dist/bin/segstore-cleanerd.js', '-D', '-q', directory)
   await showMap()
   await store.close()
 

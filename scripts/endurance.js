@@ -40,7 +40,7 @@ await (await open(directory, OPTIONS)).close()
 
 const writer = new Actor('writer', [program('endurance/writer.js'), directory, JSON.stringify(OPTIONS), '20000'])
 const readers = [1, 2].map((n) => new Actor(`reader ${n}`, [program('endurance/reader.js'), directory, `${seed + n}`]))
-const daemon = new Actor('daemon', [program('../dist/daemon/main.js'), '--foreground', directory])
+const daemon = new Actor('daemon', [program('../dist/bin/segstore-cleanerd.js'), '--foreground', directory])
 const actors = [...readers, writer, daemon]
 const problems = []
 const rows = []
@@ -53,7 +53,7 @@ function diskBytes() {
 }
 
 function runTool(...args) {
-  const { status, stdout, stderr } = spawnSync(process.execPath, [program('../dist/src/cli/main.js'), ...args])
+  const { status, stdout, stderr } = spawnSync(process.execPath, [program('../dist/bin/segstore.js'), ...args])
   if (status !== 0) problems.push(`segstore ${args[0]} failed:\n${stdout}${stderr}`)
 }
 

@@ -1,4 +1,4 @@
-// Runs the node-tap files whose names end as asked, one to a core: node test/run.js [.interop.js | core]
+// Runs the node-tap files whose names end as asked, several at once: node test/run.js [.interop.js | core]
 // `npx tap` runs them too, but its loaders about double the time that they take.
 import { readdirSync } from 'node:fs'
 import { availableParallelism } from 'node:os'
@@ -41,7 +41,8 @@ async function runWaitingFiles() {
   }
 }
 
-await Promise.all(Array.from({ length: availableParallelism() }, runWaitingFiles))
+// One more than the cores, since tests also wait for timers and syncs.
+await Promise.all(Array.from({ length: availableParallelism() + 1 }, runWaitingFiles))
 for (const { file, output } of failed) console.log(`\n${file}\n${output}`)
 console.log(`${passed} passed, ${failed.length} failed`)
 process.exitCode = passed > 0 && failed.length === 0 ? 0 : 1

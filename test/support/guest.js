@@ -27,7 +27,7 @@ export async function buildGuest(work, program) {
     .trim()
     .split('\n')
     .slice(1)
-  for (const path of [inCheckout('package.json'), inCheckout('dist/src'), ...modules]) {
+  for (const path of [inCheckout('package.json'), inCheckout('dist'), ...modules]) {
     cpSync(path, join(root, 'segstore', relative(inCheckout(''), path)), { recursive: true })
   }
   cpSync(program, join(root, 'segstore/guest.mjs'))

@@ -4,8 +4,8 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 
 const built = (path) => fileURLToPath(new URL(`../../dist/${path}`, import.meta.url))
-export const TOOL = built('src/cli/main.js')
-export const DAEMON = built('daemon/main.js')
+export const TOOL = built('bin/segstore.js')
+export const DAEMON = built('bin/segstore-cleanerd.js')
 
 // Under `npx tap`, a hook puts tap's loaders into every child. They would slow it down and catch its signals.
 if (process.env.NODE_OPTIONS?.includes('processinfo')) (await import('process-on-spawn')).default.removeAllListeners()

@@ -11,7 +11,7 @@ const EXIT_TIMEOUT_MS = 5000
 
 function daemonProgram(): string {
   const manifest = resolveFromHere('segstore/package.json')
-  const program = join(dirname(manifest), 'dist/daemon/main.js')
+  const program = join(dirname(manifest), 'dist/bin/segstore-cleanerd.js')
   if (!existsSync(program)) throw new Error(`${program} is missing`)
   return program
 }

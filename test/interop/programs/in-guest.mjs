@@ -8,7 +8,7 @@ import { open } from 'segstore'
 const STORE = '/data/store'
 const KEYS = 3000
 const PER_COMMIT = 20
-const TOOL = 'dist/src/cli/main.js'
+const TOOL = 'dist/bin/segstore.js'
 const FILE = Buffer.alloc(3_000_000, 'through the kernel; ')
 
 const sh = (command) => execSync(command, { encoding: 'utf8', stdio: 'pipe' })

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto'
 import { readFileSync } from 'node:fs'
+import { resolveFromHere } from '../../../require.js'
 import { basename } from 'node:path'
 import type { PolicyName } from '../../../cleaner/policies.js'
 import type { SegmentInfo } from '../../../format/usage.js'
@@ -142,7 +143,7 @@ export function reportPage(overview: Overview, policy: PolicyName, madeAt: Date)
   const { directory, segments, segmentSize, shards, space, keys, commit } = overview
   const table = packTable(segments)
   const data: PageData = { segmentSize, victims: victims.map(({ id }) => id), table }
-  const script = readFileSync(new URL('browser.js', import.meta.url), 'utf8').replaceAll('\r\n', '\n')
+  const script = readFileSync(resolveFromHere('#src/tools/inspect/report/browser.js'), 'utf8').replaceAll('\r\n', '\n')
   const scriptHash = createHash('sha256').update(script).digest('base64')
   const streams = [...groupBy(segments.filter(holdsSegment), ({ stream }) => stream)].sort(([a], [b]) => a - b)
   const streamNumbers = streams.map(([stream]) => stream)
