@@ -4,7 +4,7 @@ import { TABLE_BYTES } from '../../format/run-block.js'
 import type { Steps } from '../../io/turns.js'
 import { type Bounds, Cursor, firstUnflagged, type IsLive } from '../cursor.js'
 import type { Records, Ref } from './records.js'
-import { sortRefs, STEP_REFS } from './sort.js'
+import { inSteps, sortRefs, STEP_REFS } from './sort.js'
 
 const PAGE_REFS = 32
 /** Each sorted list is more than this many times as long as the next, so there are few. */
@@ -66,9 +66,8 @@ export class Order {
     const { lists } = this
     while (this.unsortedCount > 0) {
       const count = this.unsortedCount
-      let refs: Int32Array = this.unsorted.slice(0, count)
+      let refs = yield* this.liveAmong(this.unsorted.subarray(0, count))
       yield* sortRefs(this.records, refs)
-      refs = yield* this.merge(NO_REFS, refs)
       let kept = lists.length
       while (kept > 0 && refs.length * GROWTH >= lists[kept - 1].refs.length)
         refs = yield* this.merge(lists[--kept].refs, refs)
@@ -77,6 +76,19 @@ export class Order {
       this.unsorted = this.unsorted.slice(count, this.unsortedCount)
       this.unsortedCount -= count
     }
+  }
+
+  /** Before they are sorted, while the records lie in the order of their refs. */
+  private *liveAmong(refs: Int32Array): Steps<Int32Array> {
+    const { records } = this
+    const live = new Int32Array(refs.length)
+    let count = 0
+    yield* inSteps(refs.length, (from, to) => {
+      for (let i = from; i < to; i++) {
+        if (this.isLive(records.segment(refs[i]), records.ordinal(refs[i]))) live[count++] = refs[i]
+      }
+    })
+    return live.subarray(0, count)
   }
 
   /** Leaves out the dead, so a list has one record of a key at most. */

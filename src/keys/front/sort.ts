@@ -1,91 +1,107 @@
-// Sorts records by key, in steps: a radix sort from the first byte, down to pieces that the engine sorts natively.
+// Sorts records by key, in steps. Reaching a record is a cache miss, so four bytes of each key are copied beside its ref
+// and sorted there: by radix, down to pieces that the engine sorts natively. Only ties go back for the next four.
 import type { Steps } from '../../io/turns.js'
 import type { Records } from './records.js'
 
 export const STEP_REFS = 2048
 /** Fewer than this are sorted by comparing. */
 const LEAST_PACKED_REFS = 24
+const WORD_BYTES = 4
+const MOST_DIGIT_BITS = 11
 
 /** Refs whose keys agree in their first `depthBytes`. */
 interface Piece {
   refs: Int32Array
   depthBytes: number
+  /** The next word of each key, if it has been fetched. */
+  words?: Int32Array
 }
 
 export function* sortRefs(records: Records, all: Int32Array): Steps<void> {
   const pieces: Piece[] = [{ refs: all, depthBytes: 0 }]
   let refsInStep = 0
   for (let piece = pieces.pop(); piece; piece = pieces.pop()) {
-    if (piece.refs.length > STEP_REFS) yield* splitByByte(records, piece, pieces)
-    else sortByWord(records, piece, pieces)
-    if ((refsInStep += piece.refs.length) < STEP_REFS) continue
+    const { refs, depthBytes } = piece
+    if (refs.length < LEAST_PACKED_REFS) sortByComparing(records, refs)
+    else {
+      const words = piece.words ?? (yield* fetchWords(records, piece))
+      if (!words) refs.sort(records.byKey)
+      else if (refs.length > STEP_REFS) yield* splitByDigit(refs, words, depthBytes, pieces)
+      else sortByWord(refs, words, depthBytes, pieces)
+    }
+    if ((refsInStep += refs.length) < STEP_REFS) continue
     refsInStep = 0
     yield
   }
 }
 
-function* inSteps(count: number, work: (from: number, to: number) => void): Steps<void> {
+export function* inSteps(count: number, work: (from: number, to: number) => void): Steps<void> {
   for (let from = 0; from < count; from += 4 * STEP_REFS) {
+    if (from > 0) yield
     work(from, Math.min(count, from + 4 * STEP_REFS))
-    yield
   }
 }
 
-/** Groups the refs by the first byte in which their keys differ. Keys that have ended by then are equal, and go first. */
-function* splitByByte(records: Records, { refs, depthBytes }: Piece, pieces: Piece[]): Steps<void> {
-  const [first, firstStart] = [records.keySource(refs[0]), records.keyStart(refs[0])]
-  let sharedBytes = records.keyBytes(refs[0])
+/** Undefined if all keys have ended, and so differ only in how many zeros they end with. */
+function* fetchWords(records: Records, { refs, depthBytes }: Piece): Steps<Int32Array | undefined> {
+  const words = new Int32Array(refs.length)
+  let longestBytes = 0
   yield* inSteps(refs.length, (from, to) => {
-    for (let i = from; i < to && sharedBytes > depthBytes; i++) {
-      const source = records.keySource(refs[i])
-      const start = records.keyStart(refs[i])
-      const most = Math.min(sharedBytes, records.keyBytes(refs[i]))
-      let at = depthBytes
-      while (at < most && source[start + at] === first[firstStart + at]) at++
-      sharedBytes = at
+    records.prefetch(refs, from, to - from)
+    for (let i = from; i < to; i++) {
+      const keyBytes = records.keyBytes(refs[i])
+      if (keyBytes > depthBytes)
+        words[i] = records.keySource(refs[i]).readInt32BE(records.keyStart(refs[i]) + depthBytes)
+      if (keyBytes > longestBytes) longestBytes = keyBytes
     }
   })
+  return longestBytes > depthBytes ? words : undefined
+}
 
-  const digits = new Uint16Array(refs.length)
-  const starts = new Int32Array(258)
+/** Groups the refs by the first few bits in which their words differ. */
+function* splitByDigit(refs: Int32Array, words: Int32Array, depthBytes: number, pieces: Piece[]): Steps<void> {
+  let differing = 0
+  yield* inSteps(refs.length, (from, to) => {
+    for (let i = from; i < to; i++) differing |= words[i] ^ words[0]
+  })
+  if (differing === 0) return void pieces.push({ refs, depthBytes: depthBytes + WORD_BYTES })
+
+  const digitBits = Math.min(MOST_DIGIT_BITS, Math.ceil(Math.log2((8 * refs.length) / STEP_REFS)))
+  const shift = Math.max(0, 32 - Math.clz32(differing) - digitBits)
+  const mask = (1 << digitBits) - 1
+  const starts = new Int32Array(mask + 2)
+  yield* inSteps(refs.length, (from, to) => {
+    for (let i = from; i < to; i++) starts[((words[i] >>> shift) & mask) + 1]++
+  })
+  const [unsorted, grouped] = [refs.slice(), new Int32Array(refs.length)]
+  for (let digit = 0; digit <= mask; digit++) {
+    const [start, end] = [starts[digit], (starts[digit + 1] += starts[digit])]
+    if (end - start > 1)
+      pieces.push({ refs: refs.subarray(start, end), depthBytes, words: grouped.subarray(start, end) })
+  }
   yield* inSteps(refs.length, (from, to) => {
     for (let i = from; i < to; i++) {
-      const hasByte = sharedBytes < records.keyBytes(refs[i])
-      digits[i] = hasByte ? 1 + records.keySource(refs[i])[records.keyStart(refs[i]) + sharedBytes] : 0
-      starts[digits[i] + 1]++
+      const at = starts[(words[i] >>> shift) & mask]++
+      refs[at] = unsorted[i]
+      grouped[at] = words[i]
     }
-  })
-  for (let digit = 0; digit < 257; digit++) {
-    starts[digit + 1] += starts[digit]
-    if (digit === 0 || starts[digit + 1] - starts[digit] < 2) continue
-    pieces.push({ refs: refs.subarray(starts[digit], starts[digit + 1]), depthBytes: sharedBytes + 1 })
-  }
-  const unsorted = refs.slice()
-  yield* inSteps(refs.length, (from, to) => {
-    for (let i = from; i < to; i++) refs[starts[digits[i]]++] = unsorted[i]
   })
 }
 
-// Four bytes of key above the ref make one 64-bit number.
+// A word above its ref makes one 64-bit number.
 const packed = new BigUint64Array(STEP_REFS)
-const halves = new Uint32Array(packed.buffer)
+const halves = new Int32Array(packed.buffer)
 
-function sortByWord(records: Records, { refs, depthBytes }: Piece, pieces: Piece[]): void {
-  if (refs.length < LEAST_PACKED_REFS) return sortByComparing(records, refs)
-  const wordAt = depthBytes & ~3
-  let haveAllEnded = true
+function sortByWord(refs: Int32Array, words: Int32Array, depthBytes: number, pieces: Piece[]): void {
   for (let i = 0; i < refs.length; i++) {
-    const hasWord = wordAt < records.keyBytes(refs[i])
     halves[2 * i] = refs[i]
-    halves[2 * i + 1] = hasWord ? records.keySource(refs[i]).readUInt32BE(records.keyStart(refs[i]) + wordAt) : 0
-    if (hasWord) haveAllEnded = false
+    halves[2 * i + 1] = words[i]
   }
-  if (haveAllEnded) return void refs.sort(records.byKey)
   packed.subarray(0, refs.length).sort()
   for (let start = 0, i = 0; i < refs.length; i++) {
     refs[i] = halves[2 * i]
     if (i + 1 < refs.length && halves[2 * i + 3] === halves[2 * i + 1]) continue
-    if (i > start) pieces.push({ refs: refs.subarray(start, i + 1), depthBytes: wordAt + 4 })
+    if (i > start) pieces.push({ refs: refs.subarray(start, i + 1), depthBytes: depthBytes + WORD_BYTES })
     start = i + 1
   }
 }
