@@ -8,7 +8,7 @@ import { KiB, MiB, SECTOR_BYTES } from '../../format/limits.js'
 import { MAX_SUMMARY_HEADER_BYTES } from '../../format/summary.js'
 import { BITS_TABLE_ID, CATALOG_TABLE_ID, FIRST_NAMED_TABLE_ID } from '../../format/tables.js'
 import { NO_SLOT } from '../../format/usage.js'
-import type { Steps } from '../../io/turns.js'
+import { SLICE_MS, type Steps } from '../../io/turns.js'
 import { Key } from '../../keys/key.js'
 import type { Log } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
@@ -22,6 +22,8 @@ import { type Placement, SURVIVORS } from '../write/placement.js'
 /** One commit of moves is at most this large, which bounds how long it holds the event loop. */
 const COMMIT_ENTRIES = 1024
 const COMMIT_BYTES = 1 * MiB
+/** Commits start this small, and grow while they are quick: code that has not been compiled yet is many times slower. */
+const LEAST_COMMIT_ENTRIES = 128
 /** Values this close together are read with one call. */
 const SHORT_GAP_BYTES = 4 * KiB
 /** Entries this large are read one at a time, so their order on disk shows in the speed of a scan. */
@@ -57,6 +59,7 @@ export class Mover {
   private readonly found = new Entry()
   private readonly plans = new Map<Segment, Plan>()
   private buffer: Buffer = Buffer.alloc(0)
+  private commitEntries = LEAST_COMMIT_ENTRIES
 
   constructor(
     private readonly keyspace: Keyspace,
@@ -158,12 +161,13 @@ export class Mover {
     { together = false, mostEntries = Infinity, forSplit = false, verified = [] }: SegmentMoveOptions,
   ): { entries: number; bytes: number } {
     const { log, keyspace } = this
+    const startedMs = log.disk.monotonicMs()
     const sources = new Set<Segment>()
     const entries: Entry[] = []
     let end = plan.done
     for (
       let bytes = 0;
-      end < plan.entries.length && entries.length < Math.min(mostEntries, COMMIT_ENTRIES) && bytes < COMMIT_BYTES;
+      end < plan.entries.length && entries.length < Math.min(mostEntries, this.commitEntries) && bytes < COMMIT_BYTES;
     ) {
       const entry = plan.entries[end++]
       const source = log.segments.get(entry.segment)
@@ -206,7 +210,14 @@ export class Mover {
     }
     for (const { segment } of strays) log.segments.get(segment)!.isMixed = true
     plan.done = end
+    this.sizeNextCommit(entries.length, log.disk.monotonicMs() - startedMs)
     return moved
+  }
+
+  private sizeNextCommit(entries: number, tookMs: number): void {
+    const fitting = Math.floor((entries * SLICE_MS) / Math.max(tookMs, SLICE_MS / 2))
+    if (tookMs > SLICE_MS || fitting > this.commitEntries)
+      this.commitEntries = Math.max(LEAST_COMMIT_ENTRIES, Math.min(COMMIT_ENTRIES, fitting))
   }
 
   private draftMoves(draft: Draft, entries: Entry[], together: boolean, isVerified: boolean): void {
