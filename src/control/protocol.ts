@@ -10,6 +10,7 @@ import type { SegmentInfo } from '../format/usage.js'
 import type { RawChange, StoreStats, TableName, TableSize } from '../store/engine.js'
 import type { SavedOptions, SplitRequest, SplitReport } from '../store/session.js'
 import { bytes, flag, listOf, oneOf, optional, record, shaped, text, whole, type Check, type Checks } from './checks.js'
+import type { PackedUsage } from './packed-usage.js'
 
 export type { RawChange }
 
@@ -117,6 +118,7 @@ export interface GuestCalls {
 
 export interface OwnerCalls extends GuestCalls {
   usage(shard: number): Promise<ShardUsage>
+  packedUsage(shard: number): Promise<PackedUsage>
   goals(): Promise<SpaceGoal[]>
   segwait(timeoutMs: number): Promise<{ timedOut: boolean }>
   /** For a segment that the client could not read by itself. */
@@ -186,6 +188,7 @@ const archiveJob = shaped<ArchiveJob>({
 
 const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = {
   usage: [whole],
+  packedUsage: [whole],
   goals: [],
   segwait: [whole],
   entries: [whole, whole],

@@ -3,6 +3,7 @@ import type { SegmentMove, SegmentMoveOptions } from '../cleaner/calls.js'
 import { hasCode, invalid } from '../errors.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { ControlClient } from './client.js'
+import { unpackUsage } from './packed-usage.js'
 import { fromFailure, MAX_ITEMS_PER_CALL, plainEntry, type Failure } from './protocol.js'
 import { Summaries } from './summaries.js'
 
@@ -14,7 +15,7 @@ interface Freeing {
 /** The cleaner's calls, over the socket. Only `entries` is answered here, from the shard files. */
 export class RemoteCalls implements CleanerCalls {
   private freeing: Freeing | undefined
-  /** An owner of release 1 has no markvSegments. */
+  /** An owner of release 1 has neither packedUsage nor markvSegments. */
   private hasOldOwner = false
   private readonly summaries: Summaries
 
@@ -22,8 +23,9 @@ export class RemoteCalls implements CleanerCalls {
     this.summaries = new Summaries(client.directory)
   }
 
-  usage(shard: number): Promise<ShardUsage> {
-    return this.client.call('usage', shard)
+  async usage(shard: number): Promise<ShardUsage> {
+    const packed = await this.unlessOwnerIsOld(() => this.client.call('packedUsage', shard))
+    return packed ? unpackUsage(packed) : this.client.call('usage', shard)
   }
 
   goals(): Promise<SpaceGoal[]> {
@@ -63,13 +65,9 @@ export class RemoteCalls implements CleanerCalls {
     if (!areRows(segments)) {
       throw invalid('markvSegments takes a shard and a list of rows of its usage table.')
     }
-    try {
-      const ids = segments.slice(0, MAX_ITEMS_PER_CALL).map(({ id }) => id)
-      if (!this.hasOldOwner) return await this.client.call('markvSegments', shard, ids, options)
-    } catch (error) {
-      if (!hasCode(error, 'SEGSTORE_VERSION')) throw error
-      this.hasOldOwner = true
-    }
+    const ids = segments.slice(0, MAX_ITEMS_PER_CALL).map(({ id }) => id)
+    const move = await this.unlessOwnerIsOld(() => this.client.call('markvSegments', shard, ids, options))
+    if (move) return move
     const [segment] = segments
     if (!segment) return { movedBytes: 0, doneSegments: 0 }
     const entries = await this.entries(shard, segment)
@@ -95,6 +93,16 @@ export class RemoteCalls implements CleanerCalls {
 
   trim(shard: number): Promise<void> {
     return this.client.call('trim', shard)
+  }
+
+  private async unlessOwnerIsOld<T>(call: () => Promise<T>): Promise<T | undefined> {
+    try {
+      if (!this.hasOldOwner) return await call()
+    } catch (error) {
+      if (!hasCode(error, 'SEGSTORE_VERSION')) throw error
+      this.hasOldOwner = true
+    }
+    return undefined
   }
 
   /** Calls made together travel together, so that they share one checkpoint. */

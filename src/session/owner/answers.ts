@@ -1,5 +1,6 @@
 import { checkKey, checkName } from '../../api/checks.js'
 import { applyRawChanges, dropRawTable } from '../../api/raw-writes.js'
+import { packUsage } from '../../control/packed-usage.js'
 import type { Client } from '../../control/peer.js'
 import {
   type Holder,
@@ -53,6 +54,7 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
     ...session.guests.answersFor(client),
 
     usage: (shard) => calls.usage(shard),
+    packedUsage: async (shard) => packUsage(await calls.usage(shard)),
     goals: () => calls.goals(),
     segwait: async (timeoutMs) => {
       const outcome = await calls.segwait(timeoutMs, client.gone)
