@@ -23,7 +23,8 @@ export function readBytes(source: Source, inode: Inode, into: Uint8Array, positi
   for (let done = 0; done < length;) {
     const start = (position + done) % BLOCK_BYTES
     const wanted = Math.min(BLOCK_BYTES - start, length - done)
-    const block = source.get(BLOCKS, blockKey(inode.content, Math.floor((position + done) / BLOCK_BYTES)))
+    const key = blockKey(inode.content, Math.floor((position + done) / BLOCK_BYTES))
+    const block = source.lend ? source.lend(BLOCKS, key) : source.get(BLOCKS, key)
     const copied = block === undefined || start >= block.length ? 0 : block.copy(into, done, start, start + wanted)
     if (copied < wanted) into.fill(0, done + copied, done + wanted)
     done += wanted

@@ -36,7 +36,7 @@ export const PERMISSION_BITS = 0o7777
 export type RawName = string
 
 /** Committed state, or a write in the making. */
-export type Source = Pick<Reader, 'get'>
+export type Source = Pick<Reader, 'get' | 'lend'>
 
 export interface Inode {
   readonly ino: number

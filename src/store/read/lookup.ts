@@ -38,13 +38,19 @@ export class Lookup implements Reader {
   }
 
   get(table: TableName, key: Bytes): Buffer | undefined {
-    const found = this.findIn(table, key)
+    const found = this.findToRead(table, key)
     if (!found) return undefined
-    const { liveness } = this.keyspace
-    if (this.marksReads && liveness.isLive(found.segment, found.ordinal)) liveness.setRead(found, true)
-    this.onRead?.(found)
     const stored = this.values.read(found.segment, found.offset, found.valueBytes)
     return found.flags & (CHUNKED | COMPRESSED) ? this.restore(found.table, found.version, found.flags, stored) : stored
+  }
+
+  lend(table: TableName, key: Bytes): Buffer | undefined {
+    const found = this.findToRead(table, key)
+    if (!found) return undefined
+    const stored = this.values.lend(found.segment, found.offset, found.valueBytes)
+    return found.flags & (CHUNKED | COMPRESSED)
+      ? this.restore(found.table, found.version, found.flags, Buffer.from(stored))
+      : stored
   }
 
   locate(table: TableName, key: Bytes): Location | undefined {
@@ -104,6 +110,15 @@ export class Lookup implements Reader {
         (entry.keyBytes + (isChunked ? decodeChunkedLength(values.read(segment, offset, valueBytes)) : valueBytes))
     }
     return { keys: Math.round(keys), bytes: Math.round(bytes) }
+  }
+
+  private findToRead(table: TableName, key: Bytes): Entry | undefined {
+    const found = this.findIn(table, key)
+    if (!found) return undefined
+    const { liveness } = this.keyspace
+    if (this.marksReads && liveness.isLive(found.segment, found.ordinal)) liveness.setRead(found, true)
+    this.onRead?.(found)
+    return found
   }
 
   private findIn(name: TableName, key: Bytes): Entry | undefined {

@@ -49,6 +49,16 @@ export class ReadAhead {
     return true
   }
 
+  /** Unverified, and good until the next call. Undefined unless the bytes have been read already. */
+  lend(segment: Segment, offset: number, length: number): Buffer | undefined {
+    const trail = this.trails[segment.id % TRAILS]
+    const start = offset - trail.start
+    if (trail.segment !== segment || start < 0 || start + length > trail.length) return undefined
+    trail.end = offset + length
+    trail.run++
+    return trail.bytes.subarray(start, start + length)
+  }
+
   clear(): void {
     this.trails = this.trails.map(() => new Trail())
   }

@@ -39,6 +39,8 @@ export interface Location extends KeyState {
 /** One state of the store. Expired keys are absent. Buffers handed out belong to the caller. */
 export interface Reader {
   get(table: TableName, key: Bytes): Buffer | undefined
+  /** As `get`, for a caller that copies the bytes at once: the next read may overwrite them. */
+  lend?(table: TableName, key: Bytes): Buffer | undefined
   /** As `get`, without reading the value. */
   locate(table: TableName, key: Bytes): Location | undefined
   /** Up to `limit` keys from the start of the span, for a bounded amount of work. */

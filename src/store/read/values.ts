@@ -47,6 +47,15 @@ export class Values {
     return value
   }
 
+  /** As `read`, but the buffer may be good only until the next read. */
+  lend(segmentId: number, offset: number, valueBytes: number): Buffer {
+    const segment = this.log.segments.get(segmentId)
+    const isLocal = segment && segment.slot !== NO_SLOT
+    const body = isLocal && this.readAhead.lend(segment, offset, CHECKSUM_BYTES + valueBytes)
+    const isSound = body && verifies(body, 0, valueBytes, placeMask(this.log.geometry.salt, segmentId, offset))
+    return isSound ? body.subarray(CHECKSUM_BYTES) : this.read(segmentId, offset, valueBytes)
+  }
+
   readUncached(segmentId: number, offset: number, valueBytes: number): Buffer {
     const body = allocate(CHECKSUM_BYTES + valueBytes)
     this.readBody(segmentId, offset, valueBytes, body, 0)

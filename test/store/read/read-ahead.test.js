@@ -1,5 +1,7 @@
 import t from 'tap'
-import { KiB, numbered, putAll, refuses, simulated } from '../../api/stores.js'
+import { files } from '#src/files/index.js'
+import { DIRECTORY, KiB, numbered, putAll, refuses, simulated } from '../../api/stores.js'
+import { noise } from '../../support/files.js'
 import { seeded, seedFor } from '../../support/random.js'
 
 const valueOf = (key) => Buffer.alloc(KiB, key)
@@ -42,4 +44,22 @@ t.test('a bad block ahead fails only its own key', async (t) => {
   )
   await refuses(() => store.getSync(keys[20]), 'IO')
   disk.onStep = () => undefined
+})
+
+t.test('a file is copied straight from what was read ahead, and each block is still verified', async (t) => {
+  const { store, disk } = await simulated(t, { cacheBytes: 0, segmentSize: 1024 * KiB })
+  const content = noise('file', 512 * KiB)
+  await files(store).writeFile('/file', content)
+  t.ok(content.equals(await files(store).readFile('/file')))
+
+  const shard = disk.file(`${DIRECTORY}/shard-000`)
+  const stored = Buffer.alloc(4096 * KiB)
+  shard.read(stored, 0, stored.length, 0)
+  shard.flipBit(stored.indexOf(content.subarray(300 * KiB, 301 * KiB)), 0)
+  const file = await files(store).open('/file')
+  const before = Buffer.alloc(300 * KiB)
+  await file.read(before, 0, before.length, 0)
+  t.ok(before.equals(content.subarray(0, before.length)))
+  await t.rejects(file.read(Buffer.alloc(KiB), 0, KiB, before.length), { message: /checksum|damaged/ })
+  await file.close()
 })
