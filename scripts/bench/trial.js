@@ -30,9 +30,10 @@ export async function runTrial({ storeName, size, wanted, root, seconds, steadyS
   if (only(['open', ...SYNCED]).length > 0) {
     Object.assign(figures, ...(await run('main', { phases: only(SYNCED), synced: true })))
   }
-  // The peers have no such option, and read as they always do.
+  // The peers have no such option, and read as they always do. Only the second pass counts, so that every store is
+  // as warm as in the rows without it.
   if (wanted.has('mapped')) {
-    const [{ get, scan }] = await run('main', { phases: ['get', 'scan'], mmap: true })
+    const [{ get, scan }] = await run('main', { phases: ['get', 'scan', 'get', 'scan'], mmap: true })
     Object.assign(figures, { 'mapped-get': get, 'mapped-scan': scan })
   }
   for (const copies of [1, 2]) {
