@@ -3,6 +3,7 @@ import assert from 'node:assert/strict'
 import t from 'tap'
 import { Entry } from '#src/format/entry.js'
 import { runSteps } from '#src/io/turns.js'
+import { Records } from '#src/keys/front/records.js'
 import { KeyIndex } from '#src/keys/key-index.js'
 import { Key } from '#src/keys/key.js'
 import { RunFiles } from '#src/keys/runs/run-files.js'
@@ -140,6 +141,36 @@ t.test('so does one that spills and merges, within its budget', async (t) => {
   t.ok(bench.index.save().saved.runs.length <= 14)
   bench.index.close()
   t.equal(bench.disk.openFiles, 0)
+})
+
+t.test('one page of a scan compares only so many bytes, however long the keys that it has to sort', async (t) => {
+  const { compare } = Records.prototype
+  let comparedBytes = 0
+  Records.prototype.compare = function (ref, source, start, length) {
+    comparedBytes += Math.min(this.keyBytes(ref), length)
+    return compare.call(this, ref, source, start, length)
+  }
+  t.teardown(() => (Records.prototype.compare = compare))
+
+  const kinds = {
+    'a few keys to each long prefix': (n) => Buffer.from(`${n % 100}`.padEnd(4000, '/') + random.below(2 ** 30)),
+    'keys that differ only in how many zeros they end with': () => Buffer.alloc(random.below(4000)),
+  }
+  for (const [kind, keyOf] of Object.entries(kinds)) {
+    const bench = new Bench(2 ** 28)
+    let mostBytes = 0
+    // The second round is merged with the first.
+    for (let round = 0; round < 2; round++) {
+      for (let n = 0; n < 2000; n++) bench.put(1, keyOf(n))
+      for (let rows = []; rows.length === 0;) {
+        comparedBytes = 0
+        rows = bench.index.scan(1, Span.of({}), 0, 1, (entry) => entry.version).rows
+        mostBytes = Math.max(mostBytes, comparedBytes)
+      }
+    }
+    t.ok(mostBytes < 2 ** 23, kind, { mostBytes })
+    bench.checkScan(1, Span.of({}))
+  }
 })
 
 t.test('a changed byte anywhere in a run gives a warning, and no wrong answer', async (t) => {

@@ -4,7 +4,7 @@ import { TABLE_BYTES } from '../../format/run-block.js'
 import type { Steps } from '../../io/turns.js'
 import { type Bounds, Cursor, firstUnflagged, type IsLive } from '../cursor.js'
 import type { Records, Ref } from './records.js'
-import { inSteps, sortRefs, STEP_REFS } from './sort.js'
+import { inSteps, sortRefs, STEP_REFS, weightOf } from './sort.js'
 
 const PAGE_REFS = 32
 /** Each sorted list is more than this many times as long as the next, so there are few. */
@@ -96,14 +96,16 @@ export class Order {
     const { records } = this
     const merged = new Int32Array(a.length + b.length)
     let count = 0
-    for (let i = 0, j = 0; i + j < merged.length;) {
+    for (let i = 0, j = 0, refsInStep = 0; i + j < merged.length;) {
       if ((i + j) % PAGE_REFS === 0) {
         records.prefetch(a, i, Math.min(PAGE_REFS, a.length - i))
         records.prefetch(b, j, Math.min(PAGE_REFS, b.length - j))
       }
       const ref = j === b.length || (i < a.length && records.byKey(a[i], b[j]) <= 0) ? a[i++] : b[j++]
       if (this.isLive(records.segment(ref), records.ordinal(ref))) merged[count++] = ref
-      if ((i + j) % STEP_REFS === 0) yield
+      if ((refsInStep += weightOf(records, ref)) < STEP_REFS) continue
+      refsInStep = 0
+      yield
     }
     return merged.subarray(0, count)
   }

@@ -1,13 +1,18 @@
 // Sorts records by key, in steps. Reaching a record is a cache miss, so four bytes of each key are copied beside its ref
 // and sorted there: by radix, down to pieces that the engine sorts natively. Only ties go back for the next four.
 import type { Steps } from '../../io/turns.js'
-import type { Records } from './records.js'
+import type { Records, Ref } from './records.js'
 
 export const STEP_REFS = 2048
 /** Fewer than this are sorted by comparing. */
 const LEAST_PACKED_REFS = 24
 const WORD_BYTES = 4
 const MOST_DIGIT_BITS = 11
+const COMPARED_BYTES_PER_REF = 32
+
+/** What comparing a record's key counts for in a step, in refs. A long key may have to be compared to its end. */
+export const weightOf = (records: Records, ref: Ref): number =>
+  1 + Math.floor(records.keyBytes(ref) / COMPARED_BYTES_PER_REF)
 
 /** Refs whose keys agree in their first `depthBytes`. */
 interface Piece {
@@ -22,14 +27,15 @@ export function* sortRefs(records: Records, all: Int32Array): Steps<void> {
   let refsInStep = 0
   for (let piece = pieces.pop(); piece; piece = pieces.pop()) {
     const { refs, depthBytes } = piece
-    if (refs.length < LEAST_PACKED_REFS) sortByComparing(records, refs)
+    if (refs.length < LEAST_PACKED_REFS) refsInStep += sortByComparing(records, refs)
     else {
+      refsInStep += refs.length
       const words = piece.words ?? (yield* fetchWords(records, piece))
-      if (!words) refs.sort(records.byKey)
+      if (!words) refs.sort((a, b) => records.keyBytes(a) - records.keyBytes(b))
       else if (refs.length > STEP_REFS) yield* splitByDigit(refs, words, depthBytes, pieces)
       else sortByWord(refs, words, depthBytes, pieces)
     }
-    if ((refsInStep += refs.length) < STEP_REFS) continue
+    if (refsInStep < STEP_REFS) continue
     refsInStep = 0
     yield
   }
@@ -106,11 +112,15 @@ function sortByWord(refs: Int32Array, words: Int32Array, depthBytes: number, pie
   }
 }
 
-function sortByComparing(records: Records, refs: Int32Array): void {
+/** Returns the weight of what it has compared. */
+function sortByComparing(records: Records, refs: Int32Array): number {
+  let weight = 0
   for (let i = 1; i < refs.length; i++) {
     const ref = refs[i]
     let at = i
     for (; at > 0 && records.byKey(refs[at - 1], ref) > 0; at--) refs[at] = refs[at - 1]
     refs[at] = ref
+    weight += (1 + i - at) * weightOf(records, ref)
   }
+  return weight
 }
