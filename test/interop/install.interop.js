@@ -83,8 +83,9 @@ t.test('the tarball holds only what users need', async (t) => {
     existsSync(inCheckout(path.replace('commonjs', 'src').replace(/^dist\/(.*?)(\.d\.ts|\.js)$/, '$1.ts')))
   const isForUsers = (path) =>
     /^((dist\/commonjs\/)?package\.json|[A-Z]+\.md|LICENSE|docs\/.*|daemon\/.*\.(8|service))$/.test(path)
+  const isProgram = (path) => Object.values(manifest.bin).includes(path)
   t.same(
-    paths.filter((path) => !isBuilt(path) && !isForUsers(path)),
+    paths.filter((path) => !isBuilt(path) && !isProgram(path) && !isForUsers(path)),
     [],
   )
   await t.resolves(tool('publint', '--strict', tarball), 'publint')
