@@ -126,10 +126,12 @@ export class Keyspace {
     this.vacate(original, copy)
   }
 
-  /** Ends a live value. */
+  /** Ends a live value. If a read fails, nothing has changed: once the value is dead, nothing leads to its chunks. */
   kill(entry: Entry): void {
-    this.killAlone(entry)
-    if (entry.flags & CHUNKED) this.forEachChunk(entry, false, (chunk) => this.killAlone(chunk))
+    if (!(entry.flags & CHUNKED)) return this.killAlone(entry)
+    const parts = [entry]
+    this.forEachChunk(entry, false, (chunk) => parts.push(chunk.copy()))
+    for (const part of parts) this.killAlone(part)
   }
 
   /** An expired value goes on hiding its key's older ones, as a tombstone does, if there may be any that need it. */

@@ -2,6 +2,8 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { MiB, numbered, putAll, simulated } from '../../api/stores.js'
+import { checkUsage } from '../../support/recount.js'
+import { TINY_INDEX_BYTES } from '../../support/simulated-store.js'
 import { recordsVisited } from '../../support/work.js'
 
 const ENDINGS = {
@@ -29,6 +31,28 @@ for (const [ending, end] of Object.entries(ENDINGS)) {
       t.ok(store.stats()[figure] < before / 4, `${store.stats()[figure]} of ${before}`)
     })
   }
+
+  t.test(`a large value that is ${ending} leaves no chunk behind, whichever read of the sweep fails`, async (t) => {
+    let failures = 0
+    for (let soundReads = 0; failures === soundReads; soundReads++) {
+      const opened = await simulated(t, { cleaner: 'external', indexBytes: TINY_INDEX_BYTES })
+      await opened.store.put('k', Buffer.alloc(MiB / 2), { ttl: 1000 })
+      await backgroundDone(opened.store)
+      const store = await opened.reopen()
+      const { parts } = sessionOf(store).engine
+      const sweeping = t.capture(parts.sweeper, 'sweepSome', () => false)
+      await end(store, opened.disk)
+      sweeping.restore()
+
+      let reads = 0
+      opened.disk.onStep = ({ action }) => (action === 'read' && reads++ >= soundReads ? 'EIO' : undefined)
+      parts.housekeeper.sweepBriefly()
+      opened.disk.onStep = () => undefined
+      if (reads > soundReads) failures++
+      checkUsage(sessionOf(store))
+    }
+    t.ok(failures > 1, `${failures} reads were failed in turn`)
+  })
 
   t.test(`keys that are ${ending} are not copied for a snapshot beyond a bound`, async (t) => {
     const { store, disk } = await simulated(t)
