@@ -8,6 +8,8 @@ import { open } from 'segstore'
 const STORE = '/data/store'
 const KEYS = 3000
 const PER_COMMIT = 20
+/** Never overwritten, so the split has to move them. A quick writer may replace all of the others first. */
+const COLD_KEYS = Array.from({ length: 1500 }, (_, n) => `cold ${n}`)
 const TOOL = 'dist/bin/segstore.js'
 const FILE = Buffer.alloc(3_000_000, 'through the kernel; ')
 
@@ -65,6 +67,7 @@ async function firstLife() {
   const store = await open(STORE)
   await refusal(device('first'), /is in use/)
   assert.throws(() => sh(`wipefs --all ${device('second')}`), /busy/)
+  await store.batch(COLD_KEYS.map((key) => ({ type: 'put', key, value: valueOf(key) })))
   let written = 0
   while (written < KEYS) written = await commit(store, written)
   const reader = await open(STORE, { readOnly: true })
@@ -101,6 +104,7 @@ async function secondLife() {
   await store.put('written', `${written}`)
   for (let n = written - KEYS; n < written; n++)
     assert.ok(valueOf(n).equals(await store.get(`k${n % KEYS}`)), `write ${n}`)
+  for (const key of COLD_KEYS) assert.ok(valueOf(key).equals(await store.get(key)), key)
   assert.ok(readFileSync('/proc/self/maps', 'utf8').includes(device('first')), 'the device is mapped')
   await store.close()
   const { layout } = tool('info', STORE)
