@@ -11,6 +11,17 @@ t.jobs = 4
 const wasteful = await wastefulStore()
 const pidIn = (directory) => Number(readFileSync(join(directory, 'cleanerd.pid'), 'utf8'))
 
+/** A running daemon may make a file meanwhile, and the retries of rmSync do not list the directory again. */
+function tryToRemove(directory) {
+  try {
+    rmSync(directory, { recursive: true })
+    return true
+  } catch (error) {
+    if (error.code !== 'ENOTEMPTY') throw error
+    return false
+  }
+}
+
 t.test('it holds a store that no one has, gives way, and follows the application', async (t) => {
   const directory = copyOf(wasteful)
   const daemon = startDaemon(t, directory)
@@ -129,7 +140,7 @@ t.test('it looks after several stores, and outlives the removal of one', async (
   const [doomed, other] = [copyOf(wasteful), copyOf(wasteful)]
   const daemon = startDaemon(t, doomed, other)
   for (const directory of [doomed, other]) await untilStatus(directory, ({ goals }) => goals[0].backlog === 0)
-  rmSync(doomed, { recursive: true, maxRetries: 5 })
+  await until(() => tryToRemove(doomed))
   t.equal((await daemon.logged('error')).store, doomed)
   const store = await openUncleaned(doomed)
   t.teardown(() => store.close())
