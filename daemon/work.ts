@@ -10,7 +10,6 @@ import type { Link } from './link.js'
 import type { Log } from './log.js'
 import type { RateLimit } from './rate-limit.js'
 import { waitFor } from './signals.js'
-import { VictimVerifier } from './verifier.js'
 
 const SMALL_MOVE_ENTRIES = 8
 /** A rate is kept between calls, so they must be short. */
@@ -35,9 +34,7 @@ export class Work {
   /** Cleans while there is need, and sleeps while there is none. */
   async watch(link: Link): Promise<void> {
     const { passesPerReport, timeoutMs } = this.flags
-    // A daemon that owns the store has no other process to spare, and one that is held to a rate has no hurry.
-    const verifier = link.reader || this.rateLimit ? undefined : new VictimVerifier(this.directory, link.ended)
-    const cleaner = new Cleaner(link.calls, { ...this.cleanerOptions(link), verifier })
+    const cleaner = new Cleaner(link.calls, this.cleanerOptions(link))
     const { segmentSize } = await link.calls.usage(0)
     let observedAtMs = -Infinity
     const observe = async (): Promise<number> => {

@@ -55,11 +55,6 @@ export interface SegmentMoveOptions extends MarkvOptions {
   /** Ends the call after one commit, of at most this many entries. Otherwise it ends after about 8 MiB. */
   mostEntries?: number
   /**
-   * Ids of segments in which the caller has found every value sound, so that the owner need not look. Each value then
-   * keeps the checksum that it has: if the caller is wrong, the copy is as plainly damaged as the original.
-   */
-  verified?: readonly number[]
-  /**
    * The move is for a split, and so not urgent. It leaves writers most of the time, and fails with SEGSTORE_FULL if an
    * entry's own shard has no room. Without this, such an entry stays in the shard that it is in.
    */

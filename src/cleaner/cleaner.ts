@@ -101,9 +101,7 @@ export class Cleaner {
   /** Returns the segments freed, as do the methods below. */
   cleanBatch(usage: ShardUsage, leastGain: LeastGain, score = this.score): Promise<number> {
     const victims = rankVictims(usage.segments, usage.segmentSize, score, leastGain)
-    const batch = firstBatch(victims, usage, this.options)
-    this.options.verifier?.foresee(victims.slice(batch.length, 2 * batch.length + 1))
-    return this.sweep(usage, batch)
+    return this.sweep(usage, firstBatch(victims, usage, this.options))
   }
 
   /** Moves a batch of the segments that lie beyond `slots` down, and cuts off the clean end of the file. */

@@ -4,15 +4,7 @@ import type { CleanerCalls, SegmentMoveOptions } from './calls.js'
 
 const VICTIMS_PER_MOVE = 256
 
-/** Reads and verifies segments before they are moved, in a process that has time for it. */
-export interface Verifier {
-  /** These are likely to be the next victims. */
-  foresee(segments: readonly SegmentInfo[]): void
-  hasVerified(segment: SegmentInfo): boolean
-}
-
 export interface SweepOptions {
-  verifier?: Verifier
   /** The most entries in one markv call. */
   entriesPerMove?: number
   /** Stops the work between two calls. What has been emptied by then is still freed. */
@@ -66,10 +58,9 @@ async function reportDamage(calls: CleanerCalls, victims: SegmentInfo[], { onErr
 async function moveSome(
   calls: CleanerCalls,
   victims: SegmentInfo[],
-  { entriesPerMove: mostEntries, verifier, afterMove, together, forSplit }: SweepOptions & SegmentMoveOptions,
+  { entriesPerMove: mostEntries, afterMove, together, forSplit }: SweepOptions & SegmentMoveOptions,
 ): Promise<number> {
-  const verified = verifier && victims.filter((victim) => verifier.hasVerified(victim)).map(({ id }) => id)
-  const move = await calls.markvSegments(victims[0].shard, victims, { together, mostEntries, forSplit, verified })
+  const move = await calls.markvSegments(victims[0].shard, victims, { together, mostEntries, forSplit })
   await afterMove?.(move.movedBytes)
   return move.doneSegments
 }

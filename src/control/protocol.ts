@@ -202,7 +202,6 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
         together: optional(flag),
         mostEntries: optional(whole),
         forSplit: optional(flag),
-        verified: optional(listOf(whole, MAX_ITEMS_PER_CALL)),
       }),
     ),
   ],

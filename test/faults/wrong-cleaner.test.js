@@ -78,16 +78,20 @@ t.test(
   },
 )
 
-t.test('a cleaner that vouches for a damaged value cannot make it pass for data', async (t) => {
+t.test('a damaged value is not copied, whatever a cleaner claims, so later commits survive a kill', async (t) => {
   const store = await create({ cacheBytes: 0 })
-  for (const key of ['damaged', 'sound']) await store.put(key, 'some value')
+  for (const key of ['damaged', 'sound']) await store.put(key, 'some value', { sync: true })
+  await store.put('last', 'marks the others as durable', { sync: true })
   const { path, valueAt } = store.placeOf('damaged')
   writeFile(store.disk, path, Buffer.from('X'), valueAt + 6)
   const victim = store.segmentOf('sound')
   t.has(await store.calls.markvSegments(0, [victim], { verified: [victim.id] }), { doneSegments: 1 })
-  t.not(store.segmentOf('damaged').id, victim.id)
-  t.throws(() => store.get('damaged'), { code: 'SEGSTORE_CORRUPT' })
-  t.equal(store.get('sound'), 'some value')
+  t.equal(store.segmentOf('damaged').id, victim.id)
+  await store.put('later', 'kept')
+  for (const each of [store, await SimulatedStore.openUnchecked(store.disk.afterKill())]) {
+    t.throws(() => each.get('damaged'), { code: 'SEGSTORE_CORRUPT' })
+    t.same([each.get('sound'), each.get('later')], ['some value', 'kept'])
+  }
 })
 
 t.test('markvSegments reports what it did before a failure, and the failure at the next call', async (t) => {

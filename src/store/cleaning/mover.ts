@@ -51,7 +51,8 @@ interface Plan {
  *
  * - What it moves comes from its own index or the segment's own summaries, never from the caller.
  * - Each commit checks, copies and writes with no other write in between, so a move can never undo one.
- * - A value that fails its checksum stays where it is. Nothing that a caller says gives one a fresh checksum.
+ * - A value that fails its checksum stays where it is. Only the owner can tell, on the bytes that it copies: recovery
+ *   would take a damaged copy for a torn write, and drop every later commit.
  */
 export class Mover {
   private readonly log: Log
@@ -158,7 +159,7 @@ export class Mover {
   /** One commit. If it finds no room, the plan stays as it was. */
   private moveNext(
     plan: Omit<Plan, 'writtenBytes'>,
-    { together = false, mostEntries = Infinity, forSplit = false, verified = [] }: SegmentMoveOptions,
+    { together = false, mostEntries = Infinity, forSplit = false }: SegmentMoveOptions,
   ): { entries: number; bytes: number } {
     const { log, keyspace } = this
     const startedMs = log.disk.monotonicMs()
@@ -184,12 +185,7 @@ export class Mover {
     const receivers = new Set<number>()
     const strays: DraftEntry[] = []
     const fill = (draft: Draft, mayLeave: boolean): void => {
-      this.draftMoves(
-        draft,
-        entries,
-        together,
-        [...sources].every(({ id }) => verified.includes(id)),
-      )
+      this.draftMoves(draft, entries, together)
       receivers.clear()
       if (log.geometry.firstShards) this.route(draft, mayLeave, receivers, strays)
       moved.bytes = 0
@@ -220,14 +216,14 @@ export class Mover {
       this.commitEntries = Math.max(LEAST_COMMIT_ENTRIES, Math.min(COMMIT_ENTRIES, fitting))
   }
 
-  private draftMoves(draft: Draft, entries: Entry[], together: boolean, isVerified: boolean): void {
+  private draftMoves(draft: Draft, entries: Entry[], together: boolean): void {
     const { key, found, keyspace, log } = this
     const places = this.readBodies(entries)
     this.placement.measure()
     for (let i = 0; i < entries.length; i++) {
       const original = entries[i]
       const isTombstone = this.movesAsTombstone(original)
-      const crc = isTombstone ? 0 : this.soundCrc(original, places[i], isVerified)
+      const crc = isTombstone ? 0 : this.verifiedCrc(original, places[i])
       if (crc === undefined) continue
       key.setFrom(original)
       const flags = isTombstone ? TOMBSTONE : original.flags
@@ -295,10 +291,10 @@ export class Mover {
   }
 
   /** Undefined if the value is damaged: it must not get a fresh checksum. */
-  private soundCrc(entry: Entry, at: number, isVerified: boolean): number | undefined {
+  private verifiedCrc(entry: Entry, at: number): number | undefined {
     const { log, buffer } = this
     const storedCrc = readInt32(buffer, at) ^ placeMask(log.geometry.salt, entry.segment, entry.offset)
-    const crc = at < 0 ? undefined : isVerified ? storedCrc : checksum(buffer, at + CHECKSUM_BYTES, entry.valueBytes)
+    const crc = at < 0 ? undefined : checksum(buffer, at + CHECKSUM_BYTES, entry.valueBytes)
     if (crc === storedCrc) return crc
     // A marker is all in its summary. Its value is empty, and so cannot be wrong.
     if (entry.table === CATALOG_TABLE_ID && crc !== undefined) return crc
