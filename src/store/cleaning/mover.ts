@@ -8,6 +8,7 @@ import { KiB, MiB, SECTOR_BYTES } from '../../format/limits.js'
 import { MAX_SUMMARY_HEADER_BYTES } from '../../format/summary.js'
 import { BITS_TABLE_ID, CATALOG_TABLE_ID, FIRST_NAMED_TABLE_ID } from '../../format/tables.js'
 import { NO_SLOT } from '../../format/usage.js'
+import { sortInSteps } from '../../io/sort-in-steps.js'
 import { SLICE_MS, type Steps } from '../../io/turns.js'
 import { Key } from '../../keys/key.js'
 import type { Log } from '../../log/log.js'
@@ -149,8 +150,8 @@ export class Mover {
     // Another cleaner may free the segment between two steps.
     while (segment.liveEntries > 0 && !steps.next().done) yield
     // This puts the blocks of a file back in order.
-    blocks.sort((a, b) => a.table - b.table || a.key.compare(b.key))
-    const plan = { writtenBytes, entries: small.concat(blocks), done: 0 }
+    const ordered = yield* sortInSteps(blocks, (a, b) => a.table - b.table || a.key.compare(b.key))
+    const plan = { writtenBytes, entries: small.concat(ordered), done: 0 }
     if (this.plans.size === KEPT_PLANS) this.plans.delete(this.plans.keys().next().value!)
     this.plans.set(segment, plan)
     return plan

@@ -1,6 +1,7 @@
 import { CHUNKED, type Entry } from '../../format/entry.js'
 import { CATALOG_TABLE_ID, isChunkTable } from '../../format/tables.js'
 import { NO_SLOT } from '../../format/usage.js'
+import { sortInSteps } from '../../io/sort-in-steps.js'
 import type { Steps } from '../../io/turns.js'
 import type { Segment } from '../../log/segment.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
@@ -140,12 +141,12 @@ export class Eviction {
   /** Returns the bytes that died, or undefined if there is no room for more tombstones. */
   private *evictFrom(segment: Segment, bounds: EvictionBounds, wantedBytes: number): Steps<number | undefined> {
     const { log, liveness, catalog } = this.keyspace
-    const victims: Entry[] = []
+    const candidates: Entry[] = []
     yield* this.forEachEvictable(segment, (entry) => {
       const isWithin = entry.version > bounds.afterVersion && entry.version <= bounds.upToVersion
-      if (isWithin && !isChunkTable(entry.table)) victims.push(entry.copy())
+      if (isWithin && !isChunkTable(entry.table)) candidates.push(entry.copy())
     })
-    victims.sort((a, b) => a.version - b.version)
+    const victims = yield* sortInSteps(candidates, (a, b) => a.version - b.version)
     let freedBytes = 0
     for (let next = 0, mostKeys = COMMIT_KEYS; next < victims.length && freedBytes < wantedBytes; yield) {
       const batch = new Batch()
