@@ -1,31 +1,27 @@
 // Reads a file through a memory map, which spares each read its system call. Node has no mmap, so it comes from koffi.
 //
 // Touching a page beyond the end of the file ends the process. So only the process that alone changes a file's size
-// maps it, every read is checked against that size, and no view of the map leaves this module.
+// maps it, and every read is checked against that size.
+//
+// Reads use memcpy, not a typed array over the map: V8 would count that as memory, and collect all garbage at once.
 import { invalid, messageOf } from '../errors.js'
 import { requireFromHere } from '../require.js'
 
-/** Each window is one typed array, and takes only address space. */
+/** A window takes only address space. */
 const WINDOW_BYTES = 2 ** 30
 const PROT_READ = 1
 const MAP_SHARED = 1
 const MAP_FAILED = -1
 
-type Address = number | bigint
-
 interface Koffi {
-  load(path: null): { func(declaration: string): (...parameters: Address[]) => Address }
-  view(pointer: bigint, length: number): ArrayBuffer
+  load(path: null): { func(declaration: string): (...parameters: (number | Uint8Array)[]) => number | bigint }
 }
 
 interface Calls {
-  map(descriptor: number, position: number): Window | undefined
-  unmap(window: Window): void
-}
-
-interface Window {
-  readonly address: Address
-  readonly memory: ArrayBuffer
+  /** Gives the window's address, or null if the system refuses. */
+  map(descriptor: number, position: number): number | null
+  unmap(address: number): void
+  copy(into: Uint8Array, address: number, length: number): void
 }
 
 let calls: Calls | undefined
@@ -48,16 +44,18 @@ function loadCalls(): Calls {
   const munmap = libc.func('int munmap(intptr_t at, size_t length)')
   return {
     map(descriptor, position) {
-      const address = mmap(0, WINDOW_BYTES, PROT_READ, MAP_SHARED, descriptor, position)
-      return Number(address) === MAP_FAILED ? undefined : { address, memory: koffi.view(BigInt(address), WINDOW_BYTES) }
+      const address = Number(mmap(0, WINDOW_BYTES, PROT_READ, MAP_SHARED, descriptor, position))
+      return address === MAP_FAILED ? null : address
     },
-    unmap: ({ address }) => void munmap(address, WINDOW_BYTES),
+    unmap: (address) => void munmap(address, WINDOW_BYTES),
+    copy: libc.func('void memcpy(void *into, intptr_t from, size_t length)'),
   }
 }
 
 export class Mapping {
-  /** Null where the system has refused a map. */
-  private readonly windows: (Window | null | undefined)[] = []
+  private readonly calls = prepareMapping()
+  /** The address of each window, or null where the system has refused a map. */
+  private readonly windows: (number | null | undefined)[] = []
   /** The file is at least this long. */
   private knownBytes = 0
 
@@ -68,15 +66,17 @@ export class Mapping {
 
   /** Returns false if the bytes have to be read in the ordinary way. */
   read(into: Uint8Array, start: number, length: number, position: number): boolean {
+    // Nothing else keeps memcpy within the buffer and the file.
+    if (!(start >= 0 && length > 0 && position >= 0 && start + length <= into.length)) return false
     if (position + length > this.knownBytes && position + length > (this.knownBytes = this.sizeBytes())) return false
     const number = Math.floor(position / WINDOW_BYTES)
     const offset = position - number * WINDOW_BYTES
     if (this.windows[number] === undefined) {
-      this.windows[number] = prepareMapping().map(this.descriptor, number * WINDOW_BYTES) ?? null
+      this.windows[number] = this.calls.map(this.descriptor, number * WINDOW_BYTES)
     }
     const window = this.windows[number]
     if (!window || offset + length > WINDOW_BYTES) return false
-    into.set(new Uint8Array(window.memory, offset, length), start)
+    this.calls.copy(start === 0 ? into : into.subarray(start), window + offset, length)
     return true
   }
 
@@ -86,6 +86,6 @@ export class Mapping {
   }
 
   close(): void {
-    for (const window of this.windows.splice(0)) if (window) prepareMapping().unmap(window)
+    for (const window of this.windows.splice(0)) if (window) this.calls.unmap(window)
   }
 }

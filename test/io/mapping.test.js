@@ -2,7 +2,7 @@ import { closeSync, openSync, readFileSync, statSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { open } from 'segstore'
-import { prepareMapping } from '#src/io/mapping.js'
+import { Mapping, prepareMapping } from '#src/io/mapping.js'
 import { apply, put, remove, SEGMENT, valueOf } from '../support/filling.js'
 import { runNode } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
@@ -58,6 +58,25 @@ t.test('shards elsewhere are mapped too, and read the same while a split shrinks
   t.ok(sizeBytes() < 0.8 * bytesBefore)
   if (process.platform !== 'linux') return
   for (const path of [first, second]) t.match(readFileSync('/proc/self/maps', 'utf8'), join(path, 'shard-00'))
+})
+
+t.test('maps do not count as memory, which would force full garbage collections', { skip }, async (t) => {
+  const store = await open(scratch(), { mmap: true, segmentSize: SEGMENT, shards: 8 })
+  t.teardown(() => store.close())
+  await apply(store, COUNT, put)
+  const bytesBefore = process.memoryUsage().external
+  t.ok(holds(store))
+  t.ok(process.memoryUsage().external - bytesBefore < 2 ** 26)
+})
+
+t.test('a read that does not fit its buffer copies nothing', { skip }, async (t) => {
+  const descriptor = openSync(import.meta.filename, 'r')
+  const mapping = new Mapping(descriptor, () => statSync(import.meta.filename).size)
+  t.teardown(() => (mapping.close(), closeSync(descriptor)))
+  const memory = Buffer.alloc(12, '.')
+  const into = memory.subarray(0, 8)
+  t.same([mapping.read(into, 2, 7, 0), mapping.read(into, -1, 1, 0), mapping.read(into, 2, 6, 0)], [false, false, true])
+  t.equal(String(memory), '..import....')
 })
 
 t.test('a mapped value is verified', { skip }, async (t) => {
