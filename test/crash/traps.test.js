@@ -48,6 +48,21 @@ t.test('a creation in another directory can be cut short twice, the second time 
   t.equal(disks.length, 202)
 })
 
+t.test('a creation that was killed before its checkpoint was durable makes no shard until it is', async (t) => {
+  const options = { paths: ['/one'] }
+  const disk = new SimulatedDisk(seed)
+  let killed
+  disk.onStep = ({ action, path }) => {
+    if (action === 'sync' && path.endsWith('checkpoint-a')) killed ??= disk.afterKill()
+  }
+  await open(disk, options)
+  const cuts = []
+  killed.onStep = ({ action }) => void (action !== 'read' && cuts.push(killed.afterLosing()))
+  await open(killed, options)
+  t.ok(cuts.length > 10)
+  for (const cut of cuts) await (await open(cut, options)).close()
+})
+
 t.test('a commit that lacks its part in one shard is dropped whole', async (t) => {
   const store = await create({ shards: 2 })
   await store.engine.write((writer) => [0, 1].forEach((shard) => writer.put('', store.keyIn(shard, 'k'), 'half')))

@@ -97,8 +97,7 @@ export async function recover(
   let opened: { close(): void } | undefined
   try {
     // 1. Load the checkpoint's state, and replay the whole commits after it.
-    if (isNew) await disk.syncDirectory(directory)
-    if (isNew) await syncAncestors(disk, directory)
+    if (isNew) await confirmCreation(disk, directory, found)
     const placed = await takePlaces(disk, directory, found.checkpoint, options.paths, locks)
     const { keyspace, checkpoint, tail } = await runInSlices(
       disk,
@@ -142,4 +141,19 @@ export async function recover(
     locks.keep([])
     throw ioError(error, 'open the store')
   }
+}
+
+/**
+ * A creation that was killed may have left its checkpoint only in the page cache. A shard must not outlive that in a power
+ * cut, or it would pass for another store's.
+ */
+async function confirmCreation(disk: Disk, directory: string, found: SoundCopy): Promise<void> {
+  const files = new CheckpointFiles(disk, directory, found.name)
+  try {
+    await files.confirm(found.bytes)
+  } finally {
+    files.close()
+  }
+  await disk.syncDirectory(directory)
+  await syncAncestors(disk, directory)
 }
