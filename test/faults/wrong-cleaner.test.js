@@ -94,6 +94,20 @@ t.test('a damaged value is not copied, whatever a cleaner claims, so later commi
   }
 })
 
+t.test('entries that die after a move has begun are passed over in steps', async (t) => {
+  const store = await create({ segmentSize: 2 ** 21 })
+  const keys = Array.from({ length: 20_000 }, (_, n) => `k${n}`)
+  await Promise.all([...keys, 'last'].map((key) => store.put(key, 'value')))
+  const victim = store.segmentOf('last')
+  const step = () => store.calls.markvSegments(0, [victim], { mostEntries: 1 })
+  await step()
+  await Promise.all(keys.map((key) => store.delete(key)))
+  t.same(await step(), { movedBytes: 0, doneSegments: 0 })
+  t.has(await step(), { doneSegments: 1 })
+  t.not(store.segmentOf('last').id, victim.id)
+  t.equal(store.get('last'), 'value')
+})
+
 t.test('markvSegments reports what it did before a failure, and the failure at the next call', async (t) => {
   const store = await create()
   const victims = []

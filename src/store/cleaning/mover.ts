@@ -33,6 +33,8 @@ const SORTED_FROM_BYTES = 1 * KiB
 const ENTRY_GROWTH_BYTES = 7
 const MAX_MOVES = 127
 const KEPT_PLANS = 4
+/** One step looks at no more of a plan's entries than this, though all of them may have died. */
+const STEP_ENTRIES = 16_384
 
 export interface MoveStep {
   movedBytes: number
@@ -91,7 +93,7 @@ export class Mover {
     for (const [count, each] of wanted.entries()) {
       if (this.isLiveWithoutRecord(each) && !bySegment.has(each.segment)) {
         const plan = yield* this.planFor(this.log.segments.get(each.segment)!)
-        bySegment.set(each.segment, new Map(plan.entries.map((entry) => [entry.offset, entry])))
+        bySegment.set(each.segment, yield* byOffset(plan.entries))
       }
       const entry = bySegment.get(each.segment)?.get(each.offset) ?? this.recordOf(each)?.copy()
       const isAsSaid = entry?.segment === each.segment && entry.offset === each.offset && entry.version === each.version
@@ -167,9 +169,10 @@ export class Mover {
     const sources = new Set<Segment>()
     const entries: Entry[] = []
     let end = plan.done
+    const lastEnd = Math.min(plan.entries.length, plan.done + STEP_ENTRIES)
     for (
       let bytes = 0;
-      end < plan.entries.length && entries.length < Math.min(mostEntries, this.commitEntries) && bytes < COMMIT_BYTES;
+      end < lastEnd && entries.length < Math.min(mostEntries, this.commitEntries) && bytes < COMMIT_BYTES;
     ) {
       const entry = plan.entries[end++]
       const source = log.segments.get(entry.segment)
@@ -319,4 +322,10 @@ export class Mover {
       return neededBytes <= headRoomBytes + shard.cleanSlots * segmentBytes
     })
   }
+}
+
+function* byOffset(entries: readonly Entry[]): Steps<Map<number, Entry>> {
+  const found = new Map<number, Entry>()
+  for (const entry of entries) if (found.set(entry.offset, entry).size % STEP_ENTRIES === 0) yield
+  return found
 }
