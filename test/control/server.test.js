@@ -5,6 +5,7 @@ import { connect } from 'node:net'
 import { join } from 'node:path'
 import fc from 'fast-check'
 import t from 'tap'
+import { sessionOf } from '#src/api/store.js'
 import { ControlClient } from '#src/control/client.js'
 import { encodeFrame, FrameReader } from '#src/control/frames.js'
 import { MAX_CALLS_IN_FLIGHT, PROTOCOL } from '#src/control/protocol.js'
@@ -71,6 +72,20 @@ t.test('a client that vanishes at any byte leaves nothing held', async (t) => {
   }
   await untilStatus(directory, ({ daemonPid }) => daemonPid === undefined)
   t.ok(await until(() => store.segments().every(({ pinnedBytes }) => pinnedBytes === 0)))
+})
+
+t.test('a daemon that was awake when garbage came is woken once it sleeps', async (t) => {
+  const wasteful = await wastefulStore()
+  const other = await openUncleaned(wasteful)
+  const client = await ControlClient.connect(wasteful)
+  t.teardown(() => (client.close(), other.close()))
+  const { calls } = sessionOf(other).engine
+  const looks = t.capture(calls, 'goals', calls.goals)
+  await client.call('attachDaemon', process.pid)
+  let count = 0
+  await until(() => (count += looks().length) >= 2)
+  t.same(await client.call('segwait', 20_000), { timedOut: false })
+  t.same(await client.call('segwait', 1500), { timedOut: true }, 'the same garbage wakes it only once')
 })
 
 t.test('a connection past the limit is told so at once', async (t) => {

@@ -91,6 +91,8 @@ export class Listener implements Owner, Attendance {
     const look = async (): Promise<void> => {
       const needs = (await calls.goals()).map(slotsToReclaim)
       const now = needs.some(Boolean) ? `${needs.join()} ${this.session.engine.stats().pinnedBytes} ${log.clock}` : ''
+      // A daemon that is awake may have read its goals already. It would miss the call, and then sleep.
+      if (!calls.hasSleepers) return
       if (now !== '' && now !== before) calls.wake()
       before = now
     }

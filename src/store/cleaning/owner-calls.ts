@@ -185,10 +185,15 @@ export class OwnerCalls implements CleanerCalls {
     return segment.pinnedBytes
   }
 
+  /** Whether a cleaner is waiting in `segwait`. */
+  get hasSleepers(): boolean {
+    return this.sleepers.size > 0
+  }
+
   /** A segment has been filled, or a writer needs room. */
   wake(): void {
     this.repace()
-    if (this.sleepers.size > 0) this.parts.pacer.cleanerWoke()
+    if (this.hasSleepers) this.parts.pacer.cleanerWoke()
     for (const wake of [...this.sleepers]) wake()
   }
 
