@@ -74,6 +74,32 @@ t.test('a reader that is overtaken at any read of opening misses no moved entry 
   t.same([...seen], ['filler,moved: moved'])
 })
 
+t.test('a file that grows at any read of opening is not taken for a damaged one', async (t) => {
+  const owner = await open(new SimulatedDisk(seed), { shards: 2 })
+  const [growing, other] = [owner.keyIn(0, 'growing'), owner.keyIn(1, 'other')]
+  await owner.put(other, 'old')
+  const before = owner.disk.afterKill()
+  for (let i = 0; i < 60; i++) await owner.put(growing, Buffer.alloc(7000, i), { sync: true })
+  await owner.put(other, 'new')
+  const sizeOn = (disk) => disk.file('/data/store/shard-000').cache.sizeBytes
+  t.ok(sizeOn(owner.disk) > sizeOn(before))
+
+  const seen = new Set()
+  for (let grownAt = 0, isLate = false; !isLate; grownAt++) {
+    const disk = before.afterKill()
+    let reads = 0
+    disk.onStep = () => {
+      if (reads++ !== grownAt) return
+      for (const name of ['shard-000', 'shard-001'])
+        disk.file(`/data/store/${name}`).cache = owner.disk.file(`/data/store/${name}`).cache
+    }
+    const reader = await SimulatedStore.openUnchecked(disk, READER)
+    isLate = reads <= grownAt
+    seen.add(reader.get(other))
+  }
+  t.same([...seen].sort(), ['new', 'old'])
+})
+
 t.test('a refresh that fails at any read is made good by the next', async (t) => {
   const seen = new Set()
   for (let failing = 0, reads = 1; reads >= failing; failing++) {

@@ -106,10 +106,11 @@ function readReadersTail(log: Log, checkpoint: Checkpoint, first: Checkpoint): T
   return { ...tail, damage: undefined }
 }
 
-/** As `readTail`, beside an owner: a gap may be a commit that was written just behind our scan. */
+/** As `readTail`, beside an owner: a gap may be a commit that was written just behind our scan, or into a new slot. */
 export function readMovingTail(log: Log, pastDamage: boolean, recovered?: Checkpoint['recovered']): Tail {
   const first = readTail(log, pastDamage, recovered)
   if (!first.damage) return first
+  for (const shard of log.shards) shard.measure()
   const second = readTail(log, pastDamage, recovered)
   return second.commits.length === first.commits.length ? second : { ...second, damage: undefined }
 }
