@@ -23,6 +23,8 @@ const CORE = [
   'session/reach',
 ].map((name) => `${name}.test.js`)
 const wanted = process.argv[2] ?? '.test.js'
+/** node-tap's own timeout cannot end a file whose event loop is stuck, or one that hangs as it exits. */
+const killAfterSeconds = wanted === 'core' ? TIMEOUT_SECONDS + 30 : 3600
 const root = fileURLToPath(new URL('.', import.meta.url))
 const names = wanted === 'core' ? CORE : readdirSync(root, { recursive: true }).filter((name) => name.endsWith(wanted))
 const waiting = names.map((name) => relative('.', join(root, name))).sort()
@@ -32,12 +34,16 @@ let passed = 0
 async function runWaitingFiles() {
   for (let file = waiting.shift(); file; file = waiting.shift()) {
     const startMs = performance.now()
-    const { status, stdout, stderr } = await runNode([file], { env: { TAP_TIMEOUT: `${TIMEOUT_SECONDS}` } })
+    const { status, signal, stdout, stderr } = await runNode([file], {
+      env: { TAP_TIMEOUT: `${TIMEOUT_SECONDS}` },
+      timeout: killAfterSeconds * 1000,
+      killSignal: 'SIGKILL',
+    })
     console.log(
       `${status === 0 ? 'ok    ' : 'FAILED'} ${file} (${((performance.now() - startMs) / 1000).toFixed(1)} s)`,
     )
     if (status === 0) passed++
-    else failed.push({ file, output: stdout + stderr })
+    else failed.push({ file, output: `${stdout}${stderr}ended with ${signal ?? status}` })
   }
 }
 

@@ -22,15 +22,18 @@ const project = await projectWith([
 Object.assign(plainEnv, { DENO_NO_UPDATE_CHECK: '1', DO_NOT_TRACK: '1' })
 const wine = { WINEDEBUG: '-all', WINEPREFIX: scratch() }
 
+/** A run that hangs is killed before this file times out, so that the failure shows what it had printed. */
+const WINE_LIMIT = { timeout: 10 * 60_000, killSignal: 'SIGKILL' }
+
 /** Under Wine, Node's standard streams must be files: a pipe of the host gives EBADF. */
 async function underWine(args, { cwd, env }) {
   const log = scratch()
   const descriptor = openSync(log, 'w')
-  const options = { cwd, env: { ...wine, ...env }, stdio: ['ignore', descriptor, descriptor] }
-  const { status } = await startProgram('wine', args, options).ended
+  const options = { cwd, env: { ...wine, ...env }, stdio: ['ignore', descriptor, descriptor], ...WINE_LIMIT }
+  const { status, signal } = await startProgram('wine', args, options).ended
   closeSync(descriptor)
   if (status === 0) return readFileSync(log, 'utf8')
-  throw new Error(`wine ${args.join(' ')} ended with ${status}:\n${readFileSync(log, 'utf8')}`)
+  throw new Error(`wine ${args.join(' ')} ended with ${signal ?? status}:\n${readFileSync(log, 'utf8')}`)
 }
 
 const native =
