@@ -37,25 +37,25 @@ export class Work {
     const cleaner = new Cleaner(link.calls, this.cleanerOptions(link))
     const { segmentSize } = await link.calls.usage(0)
     let observedAtMs = -Infinity
-    const observe = async (): Promise<number> => {
-      const stats = await link.stats()
-      observedAtMs = performance.now()
-      this.ledger.observe(stats)
-      return stats.userBytesWritten
-    }
+    let isIdle = false
     while (!link.ended.aborted) {
       let freed = await cleaner.pass('goal')
-      // Writers may be waiting for the next pass.
-      if (freed === 0 || passesPerReport !== undefined || performance.now() - observedAtMs >= STATS_INTERVAL_MS) {
-        const isIdle = this.idleness.isIdle(await observe(), segmentSize)
-        if (freed === 0 && isIdle) freed = await cleaner.pass('idle')
+      // Every filled segment starts a pass, and the owner reads its whole usage table to answer `stats`.
+      const isObserving =
+        isIdle || passesPerReport !== undefined || performance.now() - observedAtMs >= STATS_INTERVAL_MS
+      if (isObserving) {
+        const [stats] = await Promise.all([link.stats(), this.noteAppendOnly(link)])
+        observedAtMs = performance.now()
+        this.ledger.observe(stats)
+        isIdle = this.idleness.isIdle(stats.userBytesWritten, segmentSize)
       }
+      if (freed === 0 && isIdle) freed = await cleaner.pass('idle')
       const passes = this.ledger.endPass()
       if (passesPerReport !== undefined && passes % passesPerReport === 0) this.ledger.report()
       if (freed > 0) continue
-      await this.noteAppendOnly(link)
       if (!link.mayStay) return
-      await waitFor(link.calls.segwait(timeoutMs), link.ended)
+      // Idleness counts from the last write that has been seen, so a long sleep must follow a fresh look.
+      await waitFor(link.calls.segwait(isObserving ? timeoutMs : Math.min(timeoutMs, STATS_INTERVAL_MS)), link.ended)
     }
   }
 
