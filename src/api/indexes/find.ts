@@ -1,3 +1,5 @@
+import { sortInSteps } from '../../io/sort-in-steps.js'
+import type { Steps } from '../../io/turns.js'
 import { type Binary, Span, toBinary } from '../../keys/span.js'
 import type { Reader } from '../../store/engine.js'
 import { Cursor, PAGE_ROWS } from '../cursor.js'
@@ -36,8 +38,10 @@ interface Match {
  */
 class TableSearch<T> implements Pages<T> {
   readonly #cursor: Cursor<Match>
-  /** Once the pass is over, sorted so that the next one is last. */
-  readonly #matches: Match[] = []
+  /** Once they are sorted, the next one is last. */
+  #matches: Match[] = []
+  /** Set from the end of the pass until the matches are sorted. */
+  #sorting: Steps<Match[]> | undefined
 
   constructor(
     private readonly source: Reader,
@@ -57,6 +61,7 @@ class TableSearch<T> implements Pages<T> {
 
   page(): T[] {
     if (!this.#cursor.isDone) return this.#search()
+    if (this.#sorting) return this.#sortSome(this.#sorting)
     const { key } = this.#matches[this.#matches.length - 1]
     const value = this.source.get(this.index.table, key)
     this.#matches.pop()
@@ -65,7 +70,16 @@ class TableSearch<T> implements Pages<T> {
 
   #search(): [] {
     this.#matches.push(...this.#cursor.page(PAGE_ROWS))
-    if (this.#cursor.isDone) this.#matches.sort((a, b) => this.span.compare(b.position, a.position))
+    if (this.#cursor.isDone)
+      this.#sorting = sortInSteps(this.#matches, (a, b) => this.span.compare(b.position, a.position))
+    return []
+  }
+
+  #sortSome(sorting: Steps<Match[]>): [] {
+    const step = sorting.next()
+    if (!step.done) return []
+    this.#matches = step.value
+    this.#sorting = undefined
     return []
   }
 }

@@ -3,6 +3,7 @@ import t from 'tap'
 import { isIndexTable } from '#src/api/raw-writes.js'
 import { sessionOf } from '#src/api/store.js'
 import { open } from '#src/index.js'
+import { Span } from '#src/keys/span.js'
 import { runTool } from '../../support/processes.js'
 import { scratch } from '../../support/scratch.js'
 import { keysOf, KiB, MiB, numbered, putAll, refuses, simulated } from '../stores.js'
@@ -194,4 +195,34 @@ t.test('a store that evicts refuses indexes, and leaves those that it finds righ
   t.equal(kept.length, 20)
   t.strictSame(await keysOf(users.find('age', 1)), kept)
   await t.resolves(users.put('heir', { email: keys[100] }))
+})
+
+t.test('a reader that has no index sorts many matches over several turns of the event loop', async (t) => {
+  const directory = scratch()
+  const keys = numbered(20_000)
+  const ageOf = (key) => (Number(key.slice(1)) * 7919) % keys.length
+  const owner = await open(directory)
+  await putAll(plainOf(owner), keys, (key) => ({ age: ageOf(key) }))
+  await owner.close()
+  const reader = await open(directory, { readOnly: true })
+  t.teardown(() => reader.close())
+
+  const turnsThatCompared = new Set()
+  let turn = 0
+  const { compare } = Span.prototype
+  let ticking = setImmediate(function tick() {
+    turn++
+    ticking = setImmediate(tick)
+  })
+  Span.prototype.compare = function (a, b) {
+    turnsThatCompared.add(turn)
+    return compare.call(this, a, b)
+  }
+  const found = await keysOf(usersOf(reader).find('age', { gte: 0 })).finally(() => {
+    Span.prototype.compare = compare
+    clearImmediate(ticking)
+  })
+
+  t.equal(found.join(), keys.toSorted((a, b) => ageOf(a) - ageOf(b)).join())
+  t.ok(turnsThatCompared.size > 1)
 })
