@@ -1,9 +1,11 @@
-import { KiB } from '../format/limits.js'
+import { KiB, MiB } from '../format/limits.js'
 import type { Log } from './log.js'
 import type { Shard } from './shard.js'
 
 const QUICK_SYNC_MS = 1
 const QUICK_SYNC_BYTES = 128 * KiB
+/** Below this, a sync spends most of its time on other things than the bytes. */
+const LEAST_SYNC_AHEAD_BYTES = 1 * MiB
 
 /** Syncs the shards, one round at a time. Requests made during a round share the next one. */
 export class Syncer {
@@ -26,6 +28,11 @@ export class Syncer {
       return this.sync()
     }
     return (this.queued ??= this.running.then(next, next))
+  }
+
+  /** Gives an idle disk its share of a sync that will be needed soon. A failure is kept by the log, as any other is. */
+  syncAhead(): void {
+    if (!this.running && this.unsyncedBytes() >= LEAST_SYNC_AHEAD_BYTES) this.sync().catch(() => {})
   }
 
   /** Whether a sync is likely to end before a thread could report it. */

@@ -80,6 +80,8 @@ export class Committer {
         throw log.fail(error, 'write to the log')
       }
       this.keyspace.index.afterCommit(draft.count)
+      // Freeing the victims will wait for a sync of the whole log, so the disk works on that while the rest is moved.
+      if (request.purpose === 'move') this.syncer.syncAhead()
       return true
     } finally {
       draft.end()
