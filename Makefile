@@ -29,7 +29,7 @@ surface: build
 # Crash states on the simulated disk, as in: make soak STATES=1000000 SEED=7
 STATES = 100000
 soak: build
-	STATES=$(STATES) node --max-semi-space-size=64 test/crash/random.test.js
+	node scripts/soak.js $(STATES) $(SEED)
 
 # Real processes, killed at random, as in: make endurance MINUTES=30
 MINUTES = 30
