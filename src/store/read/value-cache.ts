@@ -1,8 +1,10 @@
 import { mix } from '../../format/checksum.js'
-import { GiB } from '../../format/limits.js'
+import { GiB, MiB } from '../../format/limits.js'
 
 /** Places in a ring are 31-bit numbers, so a larger cache is made of several rings. */
 const MAX_RING_BYTES = 1 * GiB
+/** V8 answers a large allocation with a full collection, which a program that reads little should not have to wait for. */
+const FIRST_RING_BYTES = 1 * MiB
 const WAYS = 4
 const ITEM_BYTES = 16
 /** One item for this many bytes of cache. */
@@ -44,7 +46,9 @@ export class ValueCache {
  * is ever invalidated.
  */
 class Ring {
-  readonly bytes: Buffer
+  /** Only the start of the ring, until `claim` needs more. */
+  bytes: Buffer
+  private readonly ringBytes: number
   /** Items of (segment, offset, position), in sets of four that share a cache line. */
   private readonly addresses: Int32Array
   private readonly positions: Float64Array
@@ -62,7 +66,8 @@ class Ring {
     this.positions = new Float64Array(items)
     this.missed = new Int32Array(1 + Math.floor(capacityBytes / BYTES_PER_MISS))
     this.setMask = sets - 1
-    this.bytes = Buffer.allocUnsafeSlow(Math.max(0, capacityBytes - items.byteLength))
+    this.ringBytes = Math.max(0, capacityBytes - items.byteLength)
+    this.bytes = Buffer.allocUnsafeSlow(Math.min(this.ringBytes, FIRST_RING_BYTES))
   }
 
   /** Where in the ring the bytes are, or -1. */
@@ -71,10 +76,8 @@ class Ring {
     for (let item = first; item < first + WAYS; item++) {
       if (this.addresses[4 * item] !== segment || this.addresses[4 * item + 1] !== offset) continue
       const behindBytes = this.position - this.positions[2 * item + 1]
-      if (behindBytes > this.bytes.length) continue
-      return (
-        (behindBytes <= this.ringAt ? this.ringAt - behindBytes : this.ringAt - behindBytes + this.bytes.length) | 0
-      )
+      if (behindBytes > this.ringBytes) continue
+      return (behindBytes <= this.ringAt ? this.ringAt - behindBytes : this.ringAt - behindBytes + this.ringBytes) | 0
     }
     return -1
   }
@@ -91,13 +94,14 @@ class Ring {
 
   /** Where in the ring to read this many bytes to, or -1 if they are too many. */
   claim(length: number): number {
-    if (length > this.bytes.length * LARGEST_SHARE) return -1
-    if (this.ringAt + length > this.bytes.length) {
-      this.position += this.bytes.length - this.ringAt
+    if (length > this.ringBytes * LARGEST_SHARE) return -1
+    if (this.ringAt + length > this.ringBytes) {
+      this.position += this.ringBytes - this.ringAt
       this.ringAt = 0
     }
     this.position += length
     this.ringAt += length
+    if (this.ringAt > this.bytes.length) this.growToFullSize()
     return this.ringAt - length
   }
 
@@ -117,6 +121,12 @@ class Ring {
     const { addresses } = this
     for (let at = 0; at < addresses.length; at += 4)
       if (addresses[at] !== 0 && segments.has(addresses[at])) addresses[at] = 0
+  }
+
+  private growToFullSize(): void {
+    const start = this.bytes
+    this.bytes = Buffer.allocUnsafeSlow(this.ringBytes)
+    this.bytes.set(start)
   }
 
   private firstItem(segment: number, offset: number): number {
