@@ -21,12 +21,15 @@ export interface CheckpointCopy {
 }
 
 export function readCheckpointCopies(disk: Disk, directory: string): CheckpointCopy[] {
+  let previous: CheckpointCopy | undefined
   return CHECKPOINT_NAMES.map((name) => {
     const bytes = withFile(disk, join(directory, name), (file) => {
       const claimedBytes = claimedCheckpointBytes(readBytes(file, CHECKPOINT_FRAME_BYTES, 0))
       return readBytes(file, Math.min(claimedBytes, file.sizeBytes()), 0)
     })
-    return { name, bytes: bytes ?? Buffer.alloc(0), checkpoint: bytes && decodeCheckpoint(bytes) }
+    // The copies differ only during a save, and decoding is much of the time that opening a large store takes.
+    const checkpoint = bytes && (previous?.bytes.equals(bytes) ? previous.checkpoint : decodeCheckpoint(bytes))
+    return (previous = { name, bytes: bytes ?? Buffer.alloc(0), checkpoint })
   })
 }
 
