@@ -70,7 +70,7 @@ function goalByGarbage(liveSlots: number, maxGarbage: number, reserveSlots: numb
 function goalByCap(liveSlots: number, spareSlots: number, reserveSlots: number, counters?: Counters): Goal {
   const limitSlots = Math.max(reserveSlots + 1, Math.floor(liveSlots + spareSlots + 1e-6))
   // Where cleaning copies little, its checkpoints are most of the cost, and larger batches need fewer.
-  const movedShare = counters?.segmentsCleaned ? counters.movedBytes / counters.userBytesWritten : 1
+  const movedShare = counters?.segmentsCleaned ? counters.movedBytes / Math.max(1, counters.userBytesWritten) : 1
   const growth = Math.min(3, Math.max(1, 0.8 / Math.sqrt(movedShare)))
   const batchSegments = Math.max(2, Math.round((growth * spareSlots) / 24))
   const bandSlots = Math.max(1, Math.min(Math.max(3, batchSegments - 2), Math.floor((spareSlots - reserveSlots) / 4)))
