@@ -25,6 +25,8 @@ export const DEFAULT_THRESHOLD = 0.1
 const USUAL_GAP_SHARE = 1 / 4
 
 const MOST_BATCHES_AT_ONCE = 8
+/** Empty segments need no room to move, so a batch may take more of them than it wants. But one turn frees them all. */
+const MOST_EMPTIES_AT_ONCE = 512
 
 export function gainAbove(threshold: number): LeastGain {
   return { withDeadEntries: threshold, allLive: Math.max(threshold, GAIN_FOR_PUT.allLive) }
@@ -78,13 +80,14 @@ export function firstBatch<T extends SegmentInfo>(
   const wanted = segmentsPerPass ?? goal.batchSegments + Math.max(0, excessSlots)
   const roomSlots = Math.max(Math.max(goal.limitSlots, goal.fileSlots) - goal.usedSlots - 1, excessSlots / 2)
   const mostBytes = Math.min(roomSlots, countLiveBytes ? wanted : Infinity) * segmentSize
+  const most = Math.min(segments.length, Math.max(wanted, MOST_EMPTIES_AT_ONCE))
   let empties = 0
-  while (segments[empties]?.liveEntries === 0) empties++
+  while (empties < most && segments[empties].liveEntries === 0) empties++
   // Freeing these is progress enough, and by the next pass the others may have emptied too.
   if (segmentsPerPass === undefined && empties >= wanted / 2) return segments.slice(0, empties)
 
   let count = 0
-  for (let liveBytes = 0; count < segments.length && (countLiveBytes || count < wanted); count++) {
+  for (let liveBytes = 0; count < most && (countLiveBytes || count < wanted); count++) {
     liveBytes += segments[count].liveBytes
     if (count > 0 && segments[count].liveBytes > 0 && liveBytes > mostBytes) break
   }

@@ -40,6 +40,8 @@ export class OwnerCalls implements CleanerCalls {
   private readonly sleepers = new Set<() => void>()
   private readonly pins = new Set<Pin>()
   private lastGoals: SpaceGoal[] = []
+  /** How many segments had been freed when that last changed the pace. */
+  private pacedAtFreed = 0
   private takesPins = true
   private isStopped = false
   private readonly budget: TurnBudget
@@ -134,9 +136,7 @@ export class OwnerCalls implements CleanerCalls {
     const obstacle = segment.freeing ? undefined : this.obstacleToFreeing(segment)
     if (obstacle) throw new SegstoreError('SEGSTORE_BUSY', `Segment ${id} cannot be freed: ${obstacle}.`)
     await this.parts.pacer.during(() => this.parts.checkpointer.free(segment))
-    this.repace()
-    this.parts.pacer.relieve()
-    this.parts.onFreed()
+    this.afterFreeing()
   }
 
   async seal(shard: number, id: number, retire = false): Promise<void> {
@@ -229,6 +229,16 @@ export class OwnerCalls implements CleanerCalls {
   private currentGoals(): SpaceGoal[] {
     const { capSlots, reserveSlots } = this.parts.space
     return spaceGoals(this.log, capSlots, (segment) => this.pinnedBytesOf(segment) > 0, reserveSlots)
+  }
+
+  /** The calls that shared a checkpoint all come here in one turn. Only the first of them looks at every slot. */
+  private afterFreeing(): void {
+    const { checkpointer, pacer, onFreed } = this.parts
+    if (this.pacedAtFreed === checkpointer.segmentsFreed) return
+    this.pacedAtFreed = checkpointer.segmentsFreed
+    this.repace()
+    pacer.relieve()
+    onFreed()
   }
 
   private repace(): void {
