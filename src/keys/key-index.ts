@@ -97,8 +97,9 @@ export class KeyIndex {
     return this.runs.runs.length > 0
   }
 
-  get hasTooManyRuns(): boolean {
-    return this.runs.runs.length >= MOST_RUNS
+  /** A busy writer keeps near MOST_RUNS. Twice as many pile up only if one process after another ends before it merges. */
+  get isFarBehind(): boolean {
+    return this.runs.runs.length >= 2 * MOST_RUNS
   }
 
   get memoryBytes(): number {
@@ -238,7 +239,7 @@ export class KeyIndex {
       if (front.records.count > 2 * this.log.liveRecords() + TOLERATED_DEAD_RECORDS) this.compactFront()
       else if (front.bytes >= limitBytes) this.saveFront()
     } else this.owedSteps += (entries / STEP_RECORDS) * 10 * Math.min(2, front.bytes / this.frontLimitBytes)
-    if (this.hasTooManyRuns) this.owedSteps += (entries / STEP_RECORDS) * 6
+    if (this.runs.runs.length >= MOST_RUNS) this.owedSteps += (entries / STEP_RECORDS) * 6
     for (; this.owedSteps >= 1; this.owedSteps--) if (!this.work()) this.owedSteps = 1
   }
 

@@ -120,8 +120,9 @@ export class OwnerParts {
     this.housekeeper.wake()
     if (wasClosed) return
     if (hasWaitingClients) return void (this.log.format > 1 && this.checkpointer.save().catch(() => {}))
-    // This one may end as abruptly, before any background work has been done.
-    await this.finishIndex(() => this.keyspace.index.hasTooManyRuns)
+    // This one may end as abruptly, before any background work has been done. But a merge may take in much of the index,
+    // so one crash alone must not make the open wait for it.
+    await this.finishIndex(() => this.keyspace.index.isFarBehind)
     if (this.log.format > 1) await this.checkpointer.save()
   }
 

@@ -3,9 +3,12 @@ import assert from 'node:assert/strict'
 import t from 'tap'
 import { encodeCheckpoint } from '#src/format/checkpoint.js'
 import { runSteps } from '#src/io/turns.js'
+import { Compactor } from '#src/keys/compactor.js'
 import { Records } from '#src/keys/front/records.js'
+import { MOST_RUNS } from '#src/keys/runs/merge-policy.js'
 import { Span } from '#src/keys/span.js'
 import { readCheckpoint, readCheckpointCopies } from '#src/log/checkpoint-files.js'
+import { Housekeeper } from '#src/store/keyspace/housekeeper.js'
 import { numbered } from '../api/stores.js'
 import { seedFor } from '../support/random.js'
 import { entriesOnDisk } from '../support/recount.js'
@@ -323,6 +326,23 @@ t.test('short-lived programs leave few runs, and those that never close leave li
   })
   const { log, keyspace } = (await openLarge(disk, { readOnly: true })).engine
   t.ok(log.entriesAfter(keyspace.index.covered) < 65_000, `${log.entriesAfter(keyspace.index.covered)} entries`)
+})
+
+t.test('an open after a kill waits for merges only if many runs have piled up', async (t) => {
+  t.capture(Housekeeper.prototype, 'wake')
+  async function runsAfterOpening(count) {
+    const planning = t.capture(Compactor.prototype, 'plan')
+    const store = await create({ indexBytes: undefined })
+    await inTurn(count, (i) => putAll(store, [`key${i}`], 'value').then(() => settle(store)))
+    const disk = store.disk.afterKill()
+    await store.close()
+    planning.restore()
+    const reopened = await open(disk, { indexBytes: undefined })
+    t.equal(reopened.keys().length, count)
+    return readCheckpoint(disk, DIRECTORY).keyspace.index.runs.length
+  }
+  t.equal(await runsAfterOpening(MOST_RUNS + 2), MOST_RUNS + 2)
+  t.ok((await runsAfterOpening(2 * MOST_RUNS)) < 2 * MOST_RUNS)
 })
 
 t.test('runs that the checkpoint does not name are not believed', async (t) => {
