@@ -4,6 +4,7 @@ import { NO_SLOT } from '../../format/usage.js'
 import { setImmediate, sleep } from '../../io/timers.js'
 import { runInSlices } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
+import type { Segment } from '../../log/segment.js'
 import type { Shard } from '../../log/shard.js'
 import { HEAD_SLOTS, RESERVE_SLOTS, slotsInCap } from '../../log/space.js'
 import type { StoreStats } from '../engine.js'
@@ -93,6 +94,11 @@ export class Room {
     const sureBytes = SURE_SHARE * (this.usableBytes - this.pinnedBytes + log.shards.length * log.geometry.segmentBytes)
     if (eviction && countsOnEviction) return sureBytes - eviction.keptBytes
     return sureBytes - Math.min(log.liveBytes, log.settings.archive?.localBytes ?? Infinity)
+  }
+
+  /** A pinned segment keeps its whole slot, so its unwritten end is out of reach as well as its dead entries. */
+  bytesLostToPin({ slot, liveBytes }: Segment): number {
+    return slot === NO_SLOT ? 0 : this.log.geometry.segmentBytes - liveBytes
   }
 
   /** Keeps cleaning cheap. Entries above `upToVersion`, the newest write's, are spared. */
@@ -216,8 +222,8 @@ export class Room {
   /** What cleaning cannot get back while the views that are open stay so. */
   private get pinnedBytes(): number {
     let bytes = 0
-    for (const { pinnedBytes, liveBytes, writtenBytes, slot } of this.log.segments.values()) {
-      if (pinnedBytes > 0 && slot !== NO_SLOT) bytes += writtenBytes - liveBytes
+    for (const segment of this.log.segments.values()) {
+      if (segment.pinnedBytes > 0) bytes += this.bytesLostToPin(segment)
     }
     return bytes
   }

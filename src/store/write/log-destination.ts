@@ -69,7 +69,7 @@ export class LogDestination implements Destination {
   garbageBytes(id: number | 'any'): number {
     const segments = id === 'any' ? [...this.log.segments.values()] : [this.log.segments.get(id)!]
     const atRisk = segments.filter(({ liveEntries, pinnedBytes }) => liveEntries > 0 && pinnedBytes === 0)
-    return atRisk.reduce((sum, { writtenBytes, liveBytes }) => sum + writtenBytes - liveBytes, 0)
+    return atRisk.reduce((sum, segment) => sum + this.room.bytesLostToPin(segment), 0)
   }
 
   pace(waitingBytes: number): Promise<void> | undefined {

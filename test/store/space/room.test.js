@@ -88,3 +88,18 @@ t.test('a program of short runs gets back the room of the tables that it drops',
   await again.close()
   t.ok(disk.usedBytes < bytesBefore / 2, `${disk.usedBytes} of ${bytesBefore} bytes`)
 })
+
+t.test('getSync shows no put that is refused because a snapshot pins segments that are mostly unwritten', async (t) => {
+  const { store } = await simulated(t, { maxBytes: 2 * MiB })
+  const { calls } = sessionOf(store).engine
+  const snapshots = []
+  for (let n = 0, outcome = 'ok'; outcome === 'ok'; n++) {
+    snapshots.push(store.snapshot())
+    const putting = outcomeOf(store.put('key', `${n}`))
+    const isShown = store.getSync('key')?.toString() === `${n}`
+    outcome = await putting
+    t.equal(isShown, outcome === 'ok', `put ${n}: ${outcome}`)
+    for (const { state, shard, id } of store.segments()) if (state === 'active') await calls.seal(shard, id)
+  }
+  for (const snapshot of snapshots) snapshot.close()
+})
