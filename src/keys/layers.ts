@@ -2,7 +2,7 @@ import { copyBytes } from '../format/bytes.js'
 import { Entry, EXPIRES } from '../format/entry.js'
 import { MAX_STORED_KEY_BYTES } from '../format/limits.js'
 import { TABLE_BYTES } from '../format/run-block.js'
-import type { LogPosition } from '../format/saved-keyspace.js'
+import { LOG_START, type LogPosition } from '../format/saved-keyspace.js'
 import { type Bounds, boundsOf, type IsLive, MergedCursor } from './cursor.js'
 import { setExpiryKey } from './expiry-order.js'
 import { Front } from './front/front.js'
@@ -24,7 +24,7 @@ const MOST_CACHE_BYTES = 0.9 * MAX_RECORDS_BYTES
 export type PickRow<T> = (entry: Entry) => T | undefined
 
 /** A front that takes no more records, and is on its way into a run. */
-export interface Frozen {
+interface Frozen {
   readonly front: Front
   /** With this front in a run, the runs cover the log up to here. Undefined in the middle of loading. */
   readonly upTo: LogPosition | undefined
@@ -42,6 +42,15 @@ export class Layers {
   front: Front
   /** Oldest first. */
   frozen: Frozen[] = []
+  /** The runs have a record for every live entry before this position. */
+  covered = LOG_START
+  /**
+   * The fronts have a record for every entry from this position on. It equals `covered`, except while a run is
+   * unfinished, or is one that only this process has.
+   */
+  frontsFrom = LOG_START
+  /** Set while the runs are damaged and the log could not be read either. Every call then tries again. */
+  lacksRuns = false
   private cache: RecordTable | undefined
   private cacheBudgetBytes = 0
   private misses = 0
@@ -125,6 +134,12 @@ export class Layers {
       const load = (at: number): number => (entry.keyBytes = run.loadAt(first + at, blocks, entry) - TABLE_BYTES)
       spread(run.rankOf(bounds.upper, blocks) - first, load)
     }
+  }
+
+  freeze(how: Omit<Frozen, 'front'>): void {
+    this.frozen.push({ front: this.front, ...how })
+    this.front = new Front(this.isLive)
+    this.shareMemory()
   }
 
   /** Offers the records of a front that is now in a run as the cache, so that its keys stay as quick as they were. */

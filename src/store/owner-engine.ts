@@ -171,11 +171,12 @@ export class OwnerEngine extends BaseEngine implements Engine {
 
   /** Finishes writing the index, as far as closing would. */
   async saveIndex(onProgress?: () => void): Promise<void> {
-    const { parts, keyspace } = this
+    const { parts } = this
+    const { upkeep } = this.keyspace.index
     const hasWritten = this.log.lastCommit > this.commitAtOpen
     await parts.finishIndex(() => false, onProgress)
     parts.saveIndexIfBehind('close')
-    await parts.finishIndex(() => hasWritten && keyspace.index.backlogRecords <= MOST_MERGED_AT_CLOSE, onProgress)
+    await parts.finishIndex(() => hasWritten && upkeep.backlogRecords <= MOST_MERGED_AT_CLOSE, onProgress)
   }
 
   /**

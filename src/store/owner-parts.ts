@@ -81,7 +81,7 @@ export class OwnerParts {
     const housekeeper = new Housekeeper(
       keyspace,
       sweeper,
-      () => index.wantsCheckpoint && checkpointer.save().catch(() => {}),
+      () => index.upkeep.wantsCheckpoint && checkpointer.save().catch(() => {}),
     )
     const mover = new Mover(keyspace, values, committer, placement)
     const pacer = new Pacer(log.disk)
@@ -122,18 +122,18 @@ export class OwnerParts {
     if (hasWaitingClients) return void (this.log.format > 1 && this.checkpointer.save().catch(() => {}))
     // This one may end as abruptly, before any background work has been done. But a merge may take in much of the index,
     // so one crash alone must not make the open wait for it.
-    await this.finishIndex(() => this.keyspace.index.isFarBehind)
+    await this.finishIndex(() => this.keyspace.index.upkeep.isFarBehind)
     if (this.log.format > 1) await this.checkpointer.save()
   }
 
   /** Writes the frozen fronts as runs, and goes on with merges for as long as `merges` says. */
   async finishIndex(merges: () => boolean, onProgress?: () => void): Promise<void> {
-    const { index } = this.keyspace
+    const { upkeep } = this.keyspace.index
     const work = function* (): Steps<void> {
-      while ((index.isSavingFront || merges()) && index.work()) yield
+      while ((upkeep.isSavingFront || merges()) && upkeep.work()) yield
     }
-    index.resumeWork()
-    index.planMerge()
+    upkeep.resumeWork()
+    upkeep.planMerge()
     await runInSlices(this.log.disk, work(), onProgress)
   }
 
@@ -152,8 +152,8 @@ export class OwnerParts {
     if (!index.files.isWritable || (isSmall && !index.hasRuns)) return
     const share = Math.min(records * MOST_UNCOVERED_SHARE, this.bulletin.isUp ? MOST_UNCOVERED_WITH_CLIENTS : Infinity)
     const most = occasion === 'close' ? MOST_UNCOVERED_AT_CLOSE : Math.max(SMALL_STORE_RECORDS, share)
-    if (this.log.entriesAfter(index.covered) > most) index.saveFront()
-    index.planMerge()
+    if (this.log.entriesAfter(index.covered) > most) index.upkeep.saveFront()
+    index.upkeep.planMerge()
     this.housekeeper.wake()
   }
 

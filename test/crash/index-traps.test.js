@@ -39,7 +39,7 @@ const contentOf = (store) => store.keys().map((key) => `${key}=${store.get(key)}
 
 /** Ends the index's work, and names its runs in a checkpoint. */
 async function settle({ engine: { parts, keyspace } }) {
-  keyspace.index.saveFront()
+  keyspace.index.upkeep.saveFront()
   await parts.finishIndex(() => true)
   await parts.checkpointer.save()
 }
@@ -198,7 +198,7 @@ t.test(
     while ((await outcomeOf(store.put(`new${added}`, 'x'.repeat(2000), { table: 'new' }))) === 'ok') added++
     await deleteAll(store, keys.slice(0, 100))
     await store.engine.sync()
-    t.ok(added > 0 && store.engine.keyspace.index.isSavingFront, 'changes wait in memory')
+    t.ok(added > 0 && store.engine.keyspace.index.upkeep.isSavingFront, 'changes wait in memory')
     const disks = await cutsDuring(store.disk, () => store.session.clean({}), 1)
     t.ok(store.engine.stats().segmentsCleaned > 0)
     const look = (after) => [after.keys().length, after.keys('new').length]

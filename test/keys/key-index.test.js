@@ -42,9 +42,9 @@ class Bench {
   }
 
   reopen() {
-    while (this.index.work());
-    this.index.saveFront()
-    while (this.index.work());
+    while (this.index.upkeep.work());
+    this.index.upkeep.saveFront()
+    while (this.index.upkeep.work());
     const { saved, release } = this.index.save()
     release()
     this.index.close()
@@ -81,7 +81,7 @@ class Bench {
     assert.equal(this.index.put(this.key, entry, replaced) ? replaced.version : undefined, expected)
     this.delete(table, bytes)
     this.live.set(`${table}/${toBinary(bytes)}`, entry)
-    this.index.afterCommit(1)
+    this.index.upkeep.afterCommit(1)
   }
 
   checkGet(table, bytes) {
@@ -113,7 +113,7 @@ class Bench {
       if (random.chance(0.3)) this.checkGet(table, bytes)
       else if (random.chance(0.25)) this.delete(table, bytes)
       else this.put(table, bytes)
-      if (random.chance(0.05)) this.index.work()
+      if (random.chance(0.05)) this.index.upkeep.work()
       if (!random.chance(0.002)) continue
       const [start, end] = [toBinary(someKey()), random.chance(0.3) ? undefined : toBinary(someKey())]
       this.checkScan(table, new Span(start, end, random.chance(0.5)))

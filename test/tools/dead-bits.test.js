@@ -32,7 +32,7 @@ function storeAfter(kill, { isKept = false, hasRuns = false } = {}) {
     await sealHeads(store)
     await parts.housekeeper.swept()
     await parts.checkpointer.save()
-    if (hasRuns) for (keyspace.index.saveFront(); keyspace.index.work(););
+    if (hasRuns) for (keyspace.index.upkeep.saveFront(); keyspace.index.upkeep.work(););
     for (const row of store.segments())
       if (row.id > 1 && row.liveEntries === 0 && !isKept) await calls.segclean(0, row.id)
   }
@@ -109,7 +109,7 @@ t.test('with all lost it is an error, and repair lists the keys in doubt', async
   const kill = async (store) => {
     const { index } = sessionOf(store).engine.keyspace
     // The run then keeps the records of the deleted keys.
-    for (index.saveFront(); index.work(););
+    for (index.upkeep.saveFront(); index.upkeep.work(););
     await store.put('elsewhere', VALUE)
     await sealHeads(store)
     await deleteTen(store)

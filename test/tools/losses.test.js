@@ -54,8 +54,8 @@ t.test('the index saves the keys of damaged summaries, and the dead bits keep de
     await writeKeys(store.table('users'), 200, 350)
     await writeKeys(store, 0, 1000, VALUE)
     const { index } = sessionOf(store).engine.keyspace
-    while (index.work());
-    for (index.saveFront(); index.work(););
+    while (index.upkeep.work());
+    for (index.upkeep.saveFront(); index.upkeep.work(););
   }
   const sound = await makeInFormat(2, fill, { hasRuns: true })
   const expected = await contentsOf(sound)

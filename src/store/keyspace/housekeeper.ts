@@ -28,7 +28,7 @@ export class Housekeeper {
   wake(): void {
     const { index, history } = this.keyspace
     if (this.isAwake || this.isStopped) return
-    if (!index.hasWork && !history.hasWork && !this.sweeper.hasWork) return
+    if (!index.upkeep.hasWork && !history.hasWork && !this.sweeper.hasWork) return
     this.isAwake = true
     setImmediate(this.runSlice)
   }
@@ -64,7 +64,7 @@ export class Housekeeper {
     let [isSweeping, isWriting] = [!this.isStopped, !this.isStopped]
     for (let steps = 0; (isSweeping || isWriting) && (steps === 0 || this.disk.monotonicMs() < untilMs); steps++) {
       isSweeping &&= history.releaseSome() || this.attempt(() => this.sweeper.sweepSome()) === true
-      isWriting = index.work()
+      isWriting = index.upkeep.work()
     }
     if (!isSweeping) for (const resolve of this.sweepWaiters.splice(0)) resolve()
     this.isAwake = isSweeping || isWriting

@@ -6,7 +6,8 @@ import type { LogPosition } from '../../format/saved-keyspace.js'
 import { CATALOG_TABLE_ID, chunkTableOf, encodeChunkKey, BITS_TABLE_ID } from '../../format/tables.js'
 import type { Steps } from '../../io/turns.js'
 import { EXPIRY_KEY_BYTES } from '../../keys/expiry-order.js'
-import { type IndexedLog, KeyIndex } from '../../keys/key-index.js'
+import type { IndexedLog } from '../../keys/indexed-log.js'
+import { KeyIndex } from '../../keys/key-index.js'
 import { Key } from '../../keys/key.js'
 import { RunFiles } from '../../keys/runs/run-files.js'
 import type { Log } from '../../log/log.js'
@@ -163,7 +164,7 @@ export class Keyspace {
   /** To be called now and then while the index is being filled from the log. */
   *spillIfFull(): Steps<void> {
     yield* this.index.spillIfFull()
-    if (!this.isBulk || !this.index.isSavingFront || this.index.hasWork) return
+    if (!this.isBulk || !this.index.upkeep.isSavingFront || this.index.upkeep.hasWork) return
     const problem = `The temporary directory ${JSON.stringify(tmpdir())} is full, or cannot be written to.`
     const advice = 'Sorting the keys there takes about twice their size, and 30 bytes each. Make room, or set TMPDIR.'
     throw new SegstoreError('SEGSTORE_FULL', `${problem} ${advice}`)

@@ -35,7 +35,7 @@ export class Sweeper {
   /** Returns false if there was nothing to do. */
   sweepSome(): boolean {
     if (this.waitsForViews || !(this.clearSome() || this.expireSome())) return false
-    if (!this.clearing && !this.expiring) this.keyspace.index.afterSweep()
+    if (!this.clearing && !this.expiring) this.keyspace.index.upkeep.afterSweep()
     return true
   }
 

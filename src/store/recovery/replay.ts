@@ -50,7 +50,7 @@ export class Replayer {
       if (isMove) log.counters.movedBytes += entry.bytes
     }
     if (!isMove && entries[0]?.table === BITS_TABLE_ID && !this.isSkippingBits) keyspace.liveness.retireTombstones()
-    keyspace.index.afterCommit(entries.length)
+    keyspace.index.upkeep.afterCommit(entries.length)
     keyspace.expiry.observe(parts[0].summary.timeMs)
   }
 

@@ -79,7 +79,7 @@ export class Committer {
       } catch (error) {
         throw log.fail(error, 'write to the log')
       }
-      this.keyspace.index.afterCommit(draft.count)
+      this.keyspace.index.upkeep.afterCommit(draft.count)
       // Freeing the victims will wait for a sync of the whole log, so the disk works on that while the rest is moved.
       if (request.purpose === 'move') this.syncer.syncAhead()
       return true

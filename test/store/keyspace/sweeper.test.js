@@ -15,7 +15,7 @@ const ENDINGS = {
 async function backgroundDone(store) {
   const { engine } = sessionOf(store)
   await engine.swept()
-  while (engine.keyspace.index.hasWork) await nextTurn()
+  while (engine.keyspace.index.upkeep.hasWork) await nextTurn()
   await engine.parts.checkpointer.settled()
 }
 

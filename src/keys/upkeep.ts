@@ -1,0 +1,200 @@
+import { messageOf } from '../errors.js'
+import { Entry } from '../format/entry.js'
+import { MiB } from '../format/limits.js'
+import type { Steps } from '../io/turns.js'
+import { tracer } from '../trace.js'
+import { Compactor, STEP_RECORDS } from './compactor.js'
+import type { IsLive } from './cursor.js'
+import { EXPIRY_TABLE_ID } from './expiry-order.js'
+import type { Front } from './front/front.js'
+import type { IndexedLog } from './indexed-log.js'
+import { Key } from './key.js'
+import type { Layers } from './layers.js'
+import { MOST_RUNS } from './runs/merge-policy.js'
+import type { RunFiles } from './runs/run-files.js'
+import type { RunSet } from './runs/run-set.js'
+
+const trace = tracer('index')
+
+/** Of the index's budget. While one front is frozen, the next grows to half its size. */
+const FRONT_SHARE = 0.3
+const MOST_FRONT_BYTES = 256 * MiB
+/** A front drops its dead records once it holds twice as many records as the store has live, plus this many. */
+const TOLERATED_DEAD_RECORDS = 16_384
+/** After a failure, or a lack of room, writing runs rests this long. */
+const PAUSE_MS = 1000
+
+/** Decides when a front becomes a run and when runs are merged, and does that work a step at a time. */
+export class Upkeep {
+  private readonly runs: RunSet
+  private readonly files: RunFiles
+  private readonly compactor: Compactor
+  private readonly frontLimitBytes: number
+  private readonly key: Key
+  private readonly entry = new Entry()
+  private emptying: Steps<boolean> | undefined
+  /** A merge may make the room, and then goes first. */
+  private frontLacksRoom = false
+  private pausedUntilMs = 0
+  private owedSteps = 0
+  /** Whether the runs have changed enough to be worth a checkpoint. */
+  wantsCheckpoint = false
+
+  constructor(
+    private readonly log: IndexedLog,
+    private readonly layers: Layers,
+    budgetBytes: number,
+    /** Given the error of a step. It throws unless it has removed the cause. */
+    private readonly mend: (error: unknown) => void,
+  ) {
+    const { hashSeed } = log.geometry
+    this.runs = layers.runs
+    this.files = layers.runs.files
+    this.compactor = new Compactor(this.runs, log.isLive, () => log.liveRecords(), hashSeed)
+    this.frontLimitBytes = Math.min(FRONT_SHARE * budgetBytes, MOST_FRONT_BYTES)
+    this.key = new Key(hashSeed)
+  }
+
+  /** A busy writer keeps near MOST_RUNS. Twice as many pile up only if one process after another ends before it merges. */
+  get isFarBehind(): boolean {
+    return this.runs.runs.length >= 2 * MOST_RUNS
+  }
+
+  /** Whether the front has reached its limit, and no other is being written. */
+  get isFrontDue(): boolean {
+    return this.layers.front.bytes >= this.frontLimitBytes && this.layers.frozen.length === 0
+  }
+
+  /** Freezes the front if that is due. A writer that outruns the background work does a share of it here. */
+  afterCommit(entries: number): void {
+    const { front, frozen } = this.layers
+    if (frozen.length === 0) {
+      // A reader leaves the owner time to write the run, which then serves both.
+      const limitBytes = this.frontLimitBytes * (this.files.isWritable ? 1 : 1.5)
+      if (front.records.count > 2 * this.log.liveRecords() + TOLERATED_DEAD_RECORDS) this.compactFront()
+      else if (front.bytes >= limitBytes) this.saveFront()
+    } else this.owedSteps += (entries / STEP_RECORDS) * 10 * Math.min(2, front.bytes / this.frontLimitBytes)
+    if (this.runs.runs.length >= MOST_RUNS) this.owedSteps += (entries / STEP_RECORDS) * 6
+    for (; this.owedSteps >= 1; this.owedSteps--) if (!this.work()) this.owedSteps = 1
+  }
+
+  /**
+   * Starts to give back the memory and the files of the records that have died. A commit would do that too, but none
+   * may come.
+   */
+  afterSweep(): void {
+    this.afterCommit(0)
+    this.planMerge()
+  }
+
+  /** Starts to write the front as a run, unless another is being written. */
+  saveFront(): void {
+    if (this.layers.frozen.length === 0) this.layers.freeze({ upTo: this.log.position() })
+  }
+
+  /** Starts a merge, if the runs call for one. */
+  planMerge(): void {
+    if (this.runs.runs.length > 0 && !this.isPaused) this.compactor.plan()
+  }
+
+  get hasWork(): boolean {
+    return (this.layers.frozen.length > 0 || this.compactor.isMerging) && !this.isPaused && !this.layers.lacksRuns
+  }
+
+  /** The records that must yet be written for all work to end. */
+  get backlogRecords(): number {
+    return this.layers.frozen.reduce((sum, { front }) => sum + front.records.count, this.compactor.mergingRecords)
+  }
+
+  get isSavingFront(): boolean {
+    return this.layers.frozen.length > 0
+  }
+
+  /** Does one short step of writing runs. Returns false if there was nothing to do. It never throws. */
+  work(): boolean {
+    if (!this.hasWork) return false
+    try {
+      const isFrontFirst = this.layers.frozen.length > 0 && !(this.frontLacksRoom && this.compactor.isMerging)
+      if (!(isFrontFirst ? this.emptySome() : this.mergeSome())) this.pause('there is no room')
+    } catch (error) {
+      this.stopWork()
+      try {
+        this.mend(error)
+      } catch (failure) {
+        this.pause(messageOf(failure))
+      }
+    }
+    return true
+  }
+
+  /** Work that had paused is tried again at once. */
+  resumeWork(): void {
+    this.pausedUntilMs = 0
+  }
+
+  stopMerging(): void {
+    this.compactor.stopMerging()
+  }
+
+  stopWork(): void {
+    this.emptying?.return(false)
+    this.emptying = undefined
+    this.compactor.stopMerging()
+  }
+
+  private get isPaused(): boolean {
+    return this.pausedUntilMs > 0 && this.log.monotonicMs() < this.pausedUntilMs
+  }
+
+  private pause(reason: string): void {
+    trace('writing runs has paused: %s', reason)
+    this.pausedUntilMs = this.log.monotonicMs() + PAUSE_MS
+    this.wantsCheckpoint ||= this.runs.obsoleteBytes > 0
+  }
+
+  private compactFront(): void {
+    this.layers.freeze({ upTo: undefined, keeps: () => true })
+  }
+
+  /** Returns false if there is no room. */
+  private emptySome(): boolean {
+    const [{ front, upTo, keeps }] = this.layers.frozen
+    this.emptying ??= keeps ? this.thaw(front, keeps) : this.compactor.flush(front, this.log.position().commit)
+    const step = this.emptying.next()
+    if (!step.done) return true
+    this.emptying = undefined
+    this.frontLacksRoom = !step.value
+    if (step.value) this.layers.frozen.shift()
+    if (step.value && !keeps) this.layers.keepAsCache(front)
+    if (step.value && upTo) {
+      if (upTo.commit > this.layers.frontsFrom.commit) this.layers.frontsFrom = upTo
+      if (this.files.isWritable) this.layers.covered = upTo
+      this.wantsCheckpoint = this.files.isWritable
+    }
+    this.compactor.plan()
+    return step.value
+  }
+
+  private mergeSome(): boolean {
+    const hadRoom = this.compactor.mergeSome()
+    const isDone = !this.compactor.isMerging
+    if (isDone) this.layers.dropCache()
+    if (this.files.isWritable) this.wantsCheckpoint ||= isDone || 8 * this.runs.obsoleteBytes > this.files.diskBytes
+    return hadRoom
+  }
+
+  /** Moves the records that are still wanted into the present front. */
+  private *thaw(frozen: Front, keeps: IsLive): Steps<boolean> {
+    const { key, entry } = this
+    const replaced = new Entry()
+    for (const refs of [...frozen.orders.values()].flatMap((order) => order.pieces())) {
+      for (let at = 0; at < refs.length; at++) {
+        if (at % (4 * STEP_RECORDS) === 0) yield
+        if (!frozen.isLiveAt(refs[at]) || !keeps(frozen.records.load(refs[at], entry).segment, entry.ordinal)) continue
+        if (entry.table === EXPIRY_TABLE_ID) this.layers.front.append(key.setFrom(entry, 0), entry)
+        else this.layers.front.put(key.setFrom(entry), entry, replaced)
+      }
+    }
+    return true
+  }
+}
