@@ -14,7 +14,6 @@ import type { Page, Span } from './span.js'
 
 /** One call of `scan` looks at no more records than this, live or dead. */
 const SCAN_RECORDS = 4096
-const SORT_STEPS_PER_SCAN = 8
 const SAMPLES_PER_SOURCE = 48
 const MISSES_BETWEEN_MEASURING = 1024
 /** A ref cannot name more records, nor a Map hold many more blocks. */
@@ -95,9 +94,7 @@ export class Layers {
     const rows: T[] = []
     if (span.isEmpty) return { rows, rest: undefined }
     const orders = this.fronts().flatMap((front) => front.orders.get(table) ?? [])
-    for (let steps = 0; !orders.every((order) => order.sortSome()); steps++) {
-      if (steps === SORT_STEPS_PER_SCAN) return { rows, rest: span }
-    }
+    if (!orders.every((order) => order.sortForScan())) return { rows, rest: span }
 
     const bounds = boundsOf(table, span)
     const merged = new MergedCursor([

@@ -173,6 +173,22 @@ t.test('one page of a scan compares only so many bytes, however long the keys th
   }
 })
 
+t.test('a scan does not wait for good behind a writer that adds more than one of its calls can sort', async (t) => {
+  for (const [keyBytes, keysPerRound] of [
+    [8, 20_000],
+    [2000, 1000],
+  ]) {
+    const bench = new Bench(2 ** 29)
+    let rounds = 0
+    for (let rows = []; rows.length === 0 && rounds < 8; rounds++) {
+      for (let n = 0; n < keysPerRound; n++) bench.put(1, Buffer.concat([Buffer.alloc(keyBytes - 8), random.bytes(8)]))
+      rows = bench.index.scan(1, Span.of({}), 0, 1, (entry) => entry.version).rows
+    }
+    t.ok(rounds > 1 && rounds < 8, `keys of ${keyBytes} bytes: ${rounds} rounds`)
+    bench.checkScan(1, Span.of({}))
+  }
+})
+
 t.test('a changed byte anywhere in a run gives a warning, and no wrong answer', async (t) => {
   const warnings = t.capture(process, 'emitWarning')
   for (let round = 0; round < 8; round++) {

@@ -9,6 +9,9 @@ import { inSteps, sortRefs, STEP_REFS, weightOf } from './sort.js'
 const PAGE_REFS = 32
 /** Each sorted list is more than this many times as long as the next, so there are few. */
 const GROWTH = 4
+const STEPS_PER_SCAN = 9
+/** Sorting a record and merging it into the lists handles it fewer times than this. */
+const HANDLINGS_PER_REF = 32
 const NO_REFS = new Int32Array(0)
 
 interface SortedList {
@@ -22,6 +25,9 @@ export class Order {
   private unsortedCount = 0
   private readonly lists: SortedList[] = []
   private sorting: Steps<void> | undefined
+  /** While a scan waits, writers sort what they add. Or a busy one would keep it waiting for good. */
+  private isAwaited = false
+  private owedSteps = 0
 
   constructor(
     private readonly table: number,
@@ -30,6 +36,8 @@ export class Order {
   ) {}
 
   add(ref: Ref): void {
+    if (this.isAwaited) this.owedSteps += (HANDLINGS_PER_REF * weightOf(this.records, ref)) / STEP_REFS
+    for (; this.owedSteps >= 1; this.owedSteps--) this.sortSome()
     if (this.unsortedCount === this.unsorted.length) {
       const larger = new Int32Array(Math.max(4, 2 * this.unsortedCount))
       larger.set(this.unsorted)
@@ -43,6 +51,13 @@ export class Order {
     if (this.unsortedCount > 0) this.sorting ??= this.sort()
     if (this.sorting?.next().done) this.sorting = undefined
     return !this.sorting
+  }
+
+  /** As `sortSome`, with as many steps as one call of a scan may take. */
+  sortForScan(): boolean {
+    this.isAwaited = true
+    for (let steps = 0; this.isAwaited && steps < STEPS_PER_SCAN; steps++) this.isAwaited = !this.sortSome()
+    return !this.isAwaited
   }
 
   /** All must be sorted. The cursors last until more is sorted in. */
