@@ -116,7 +116,7 @@ export class KeyIndex {
     const named = saved?.runs.flatMap(({ files }) => files) ?? []
     const present = named.length > 0 ? this.files.list() : undefined
     const missing = named.find(({ id }) => !present?.has(id))
-    if (missing) this.report(new IndexDamage(JSON.stringify(this.files.nameOf(missing.id))))
+    if (missing) this.report(this.files.noteDamage(missing.id))
     else if (saved) {
       this.runs.adopt(saved.runs)
       this.layers.covered = this.layers.frontsFrom = saved.covered
@@ -131,9 +131,7 @@ export class KeyIndex {
     const present = this.files.list()
     const damage: string[] = []
     for (const file of this.runs.allFiles()) {
-      const found = present.has(file.id)
-        ? file.findDamage()
-        : new IndexDamage(JSON.stringify(this.files.nameOf(file.id)))
+      const found = present.has(file.id) ? file.findDamage() : this.files.noteDamage(file.id)
       if (found) this.log.checkNotOvertaken()
       if (found) damage.push(found.message)
       yield
@@ -164,6 +162,8 @@ export class KeyIndex {
   adopt({ runs, covered }: SavedIndex, isCovered: IsLive): void {
     const { layers } = this
     if (covered.commit < layers.covered.commit) return
+    // The owner keeps a damaged file until it reads the damage itself.
+    if (runs.some(({ files }) => files.some(({ id }) => this.files.damaged.has(id)))) return
     const isRedundant = ({ privateUpToCommit = Infinity }): boolean => privateUpToCommit <= covered.commit
     if (this.runs.runs.some(isRedundant)) this.upkeep.stopMerging()
     this.runs.replace(this.runs.runs.filter(isRedundant), [])
@@ -245,6 +245,9 @@ export class KeyIndex {
   private *reload(upTo: LogPosition): Steps<void> {
     for (const steps = this.log.liveEntries(upTo, (entry) => this.add(entry)); !steps.next().done;) {
       yield* this.spillIfFull()
+      // A front that is still frozen has found no room, and the damaged runs are of no more use.
+      if (!this.upkeep.isSavingFront || !this.runs.removeObsolete()) continue
+      for (this.upkeep.resumeWork(); this.upkeep.work();) yield
     }
     this.hasSpilled = true
     this.endLoading(upTo)

@@ -166,6 +166,6 @@ export class RunFile {
       throw ioError(error, `read ${JSON.stringify(this.files.nameOf(this.id))}`)
     }
     if (count === length && verifies(into, 0, length - CHECKSUM_BYTES, placeMask(this.salt, this.id, offset))) return
-    throw new IndexDamage(`Offset ${offset} of ${JSON.stringify(this.files.nameOf(this.id))}`)
+    throw this.files.noteDamage(this.id, offset)
   }
 }

@@ -29,6 +29,8 @@ export class RunFiles {
   /** Of the files in the directory, those that wait to be removed included. */
   diskBytes = 0
   readonly path: string
+  /** The ids of the files that this process has found missing or damaged. */
+  readonly damaged = new Set<number>()
   private readonly sizes = new Map<number, number>()
   private readonly unsynced = new Set<number>()
 
@@ -58,6 +60,16 @@ export class RunFiles {
     return join(this.path, `run-${id.toString(16).padStart(8, '0')}`)
   }
 
+  noteDamage(id: number, offset?: number): IndexDamage {
+    this.damaged.add(id)
+    const name = JSON.stringify(this.nameOf(id))
+    return new IndexDamage(offset === undefined ? name : `Offset ${offset} of ${name}`)
+  }
+
+  isSynced(id: number): boolean {
+    return !this.unsynced.has(id)
+  }
+
   /** The ids of the files that are there. */
   list(): Set<number> {
     try {
@@ -73,7 +85,7 @@ export class RunFiles {
     try {
       return this.disk.open(this.nameOf(id), 'read')
     } catch (error) {
-      if (hasCode(error, 'ENOENT', 'ENOTDIR')) throw new IndexDamage(JSON.stringify(this.nameOf(id)))
+      if (hasCode(error, 'ENOENT', 'ENOTDIR')) throw this.noteDamage(id)
       throw ioError(error, `open ${JSON.stringify(this.nameOf(id))}`)
     }
   }
@@ -104,7 +116,12 @@ export class RunFiles {
       await file.sync()
       this.unsynced.delete(id)
     }
-    await this.disk.syncDirectory(this.path)
+    try {
+      await this.disk.syncDirectory(this.path)
+    } catch (error) {
+      // Someone has removed the index. The open files still serve this process, and the next one rebuilds them.
+      if (!hasCode(error, 'ENOENT')) throw error
+    }
     await this.disk.syncDirectory(this.storeDirectory)
   }
 

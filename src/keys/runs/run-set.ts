@@ -98,6 +98,19 @@ export class RunSet {
     if (this.files.isWritable) for (const id of this.files.list()) if (!this.named.has(id)) this.files.remove(id)
   }
 
+  /**
+   * Removes obsolete files although a checkpoint names them, but for those that one is yet to sync. After a crash, the
+   * index must then be rebuilt. Returns whether that made room.
+   */
+  removeObsolete(): boolean {
+    const { diskBytes } = this.files
+    for (const file of this.obsolete.splice(0)) {
+      if (this.files.isSynced(file.id)) this.remove(file)
+      else this.obsolete.push(file)
+    }
+    return this.files.diskBytes < diskBytes
+  }
+
   close(): void {
     for (const file of [...this.allFiles(), ...this.obsolete.splice(0)]) {
       this.blocks.forget(file)
