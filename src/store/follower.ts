@@ -8,7 +8,7 @@ import type { Steps } from '../io/turns.js'
 import type { Notice } from '../log/bulletin.js'
 import { checkpointStamp, readCheckpoint } from '../log/checkpoint-files.js'
 import { notAStore, replaced } from '../log/directory.js'
-import { Log } from '../log/log.js'
+import { Log, overtaken } from '../log/log.js'
 import { currentPlaces, faultOf, findShards, pathOfShard } from '../log/places.js'
 import { Segment } from '../log/segment.js'
 import type { Shard } from '../log/shard.js'
@@ -157,10 +157,14 @@ export class Follower {
 
   private *replayAll(commits: readonly TailPart[][]): Steps<void> {
     for (const parts of commits) {
-      this.isWhole = false
-      this.replayer.replay((this.lastParts = parts))
-      this.isWhole = true
-      yield
+      const steps = this.replayer.replay((this.lastParts = parts))
+      for (let isDone = false; !isDone; yield) {
+        this.isWhole = false
+        isDone = steps.next().done === true
+        // Views need a copy of all that the owner has swept. Past the limit on that, they keep this keyspace as it is.
+        if (!isDone && this.sweeper.waitsForViews) throw overtaken()
+        this.isWhole = true
+      }
     }
   }
 

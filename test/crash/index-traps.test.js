@@ -307,6 +307,41 @@ t.test('the first scan sorts the changed records in slices', async (t) => {
   t.ok(most < all / 2, `${most} of ${all} looks at a key in one turn`)
 })
 
+/** A reader that has yet to learn that the owner has cleared the large table, swept it, and saved the bits. */
+async function readerBehindClear({ takesView = false } = {}) {
+  const disk = largeDisk.afterKill()
+  const [{ engine }, reader] = [await openLarge(disk), await openLarge(disk, { readOnly: true })]
+  const view = takesView ? reader.engine.view() : undefined
+  await engine.write((writer) => writer.clear(''))
+  runSteps(engine.parts.sweeper.sweepAll())
+  await engine.parts.checkpointer.save()
+  let monotonicMs = disk.monotonicMs()
+  disk.monotonicMs = () => (monotonicMs += 5)
+  return { reader, view }
+}
+
+t.test("a reader learns in slices what the owner's sweeping has ended", async (t) => {
+  const { reader } = await readerBehindClear()
+  const { keyspace } = reader.engine
+  const most = await mostInOneTurn(() => -keyspace.records, reader.engine.refresh())
+  t.ok(most < MANY / 4, `${most} entries ended in one turn`)
+  t.ok(keyspace.records < MANY / 4 + 10)
+  t.same([reader.keys().length, reader.keys('queue').length], [0, MANY / 4])
+})
+
+t.test("a reader's view does not take a copy of all of that, past the limit on the memory of views", async (t) => {
+  const { reader, view } = await readerBehindClear({ takesView: true })
+  const { history } = reader.engine.keyspace
+  const otherBytes = 255 * 2 ** 20
+  history.memoryBytes += otherBytes
+  await reader.engine.refresh()
+  t.ok(history.memoryBytes - otherBytes < 4 * 2 ** 20, `${history.memoryBytes - otherBytes} bytes`)
+  t.same([reader.keys().length, reader.keys('queue').length], [0, MANY / 4])
+  const missing = await view.reading((old) => numbered(MANY).filter((key) => !old.get('', key)))
+  t.same(missing, [])
+  view.close()
+})
+
 t.test('short-lived programs leave few runs, and those that never close leave little to read', async (t) => {
   let disk = largeDisk.afterKill()
   const runs = () => readCheckpoint(disk, DIRECTORY).keyspace.index.runs.length

@@ -48,7 +48,7 @@ export class Sweeper {
     for (let steps = 0; steps < BRIEF_STEPS && this.sweepSome(); steps++);
   }
 
-  private get waitsForViews(): boolean {
+  get waitsForViews(): boolean {
     return this.keyspace.history.memoryBytes > MOST_HISTORY_BYTES
   }
 

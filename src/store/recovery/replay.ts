@@ -3,7 +3,7 @@ import { subjectOf } from '../../format/bits.js'
 import { Entry } from '../../format/entry.js'
 import { forEachEntry } from '../../format/summary.js'
 import { BITS_TABLE_ID } from '../../format/tables.js'
-import { runSteps } from '../../io/turns.js'
+import type { Steps } from '../../io/turns.js'
 import { Key } from '../../keys/key.js'
 import { admitCommit, type TailPart } from '../../log/tail.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
@@ -27,8 +27,11 @@ export class Replayer {
     this.key = new Key(keyspace.log.geometry.hashSeed)
   }
 
-  /** If this throws, the keyspace holds a part of the commit, and must not be used again. */
-  replay(parts: readonly TailPart[]): void {
+  /**
+   * If this throws, the keyspace holds a part of the commit, and must not be used again. It pauses only among the deaths
+   * that saved bits tell of. Those entries are cleared or expired, so no read can tell that the commit is half applied.
+   */
+  *replay(parts: readonly TailPart[]): Steps<void> {
     const { keyspace } = this
     const { log } = keyspace
     const isMove = parts[0].summary.moves > 0
@@ -42,16 +45,19 @@ export class Replayer {
     }
     // Parts lie in different heads. Versions give back the order in which their entries were written.
     if (parts.length > 1 && !isMove) entries.sort((a, b) => a.version - b.version)
+    const savesBits = !isMove && entries[0]?.table === BITS_TABLE_ID
+    const { timeMs } = parts[0].summary
+    if (savesBits) keyspace.expiry.observe(timeMs)
     for (const entry of entries) {
-      if (entry.table === BITS_TABLE_ID) this.replayBits(entry, isMove)
+      if (entry.table === BITS_TABLE_ID) yield* this.replayBits(entry, isMove)
       else if (isMove) this.replayMove(entry)
       else this.replayWrite(entry)
       if (log.geometry.firstShards && entry.table !== BITS_TABLE_ID) this.noteIfStray(entry)
       if (isMove) log.counters.movedBytes += entry.bytes
     }
-    if (!isMove && entries[0]?.table === BITS_TABLE_ID && !this.isSkippingBits) keyspace.liveness.retireTombstones()
+    if (savesBits && !this.isSkippingBits) keyspace.liveness.retireTombstones()
     keyspace.index.upkeep.afterCommit(entries.length)
-    keyspace.expiry.observe(parts[0].summary.timeMs)
+    if (!savesBits) keyspace.expiry.observe(timeMs)
   }
 
   private noteIfStray(entry: Entry): void {
@@ -84,7 +90,7 @@ export class Replayer {
   }
 
   /** Saved bits also tell of the deaths that no commit names, from the owner's sweeping. */
-  private replayBits(entry: Entry, isMove: boolean): void {
+  private *replayBits(entry: Entry, isMove: boolean): Steps<void> {
     const { keyspace } = this
     const { log, liveness } = keyspace
     const subject = log.segments.get(subjectOf(entry))
@@ -99,7 +105,7 @@ export class Replayer {
       const catchUp = (each: Entry): void => {
         if (saved.dead.has(each.ordinal) && !dead.has(each.ordinal)) keyspace.kill(each)
       }
-      if (!dead.hasAll(saved.dead)) runSteps(log.walk(subject, catchUp, { toBytes: saved.writtenBytes }))
+      if (!dead.hasAll(saved.dead)) yield* log.walk(subject, catchUp, { toBytes: saved.writtenBytes })
       subject.read = saved.read
       liveness.unsavedReads.delete(subject)
       if (saved.dead.hasAll(dead) && !liveness.damagedBits.has(subject.id)) liveness.unsaved.delete(subject)

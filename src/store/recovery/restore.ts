@@ -89,7 +89,10 @@ function* load(
   // Past a damaged summary, a rebuild numbers the entries otherwise than saved bits do.
   const replayer = new Replayer(keyspace, damage.length > 0 ? 'skipped' : 'optional')
   if (tail.damage) damage.push(tail.damage)
-  for (const parts of tail.commits) yield replayer.replay(parts)
+  for (const parts of tail.commits) {
+    yield* replayer.replay(parts)
+    yield
+  }
   return { damage, indexDamage }
 }
 
