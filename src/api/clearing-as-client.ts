@@ -37,7 +37,7 @@ export async function clearAsClient(
   } finally {
     before?.close()
   }
-  await engine.swept()
+  await engine.swept('ranges')
 }
 
 /** It only frees space, so it gives up if the view is overtaken, or the store is full or closed. */

@@ -46,7 +46,7 @@ export async function clearSelection(
     writer.goOnAfterCommit()
   }
   await IndexRegistry.of(engine).write([], prepare, { sync, footprint: [{ table }] })
-  if (marksRange) await engine.swept()
+  if (marksRange) await engine.swept('ranges')
 }
 
 /**

@@ -7,7 +7,7 @@ import type { Page, Span } from '../keys/span.js'
 import type { Log } from '../log/log.js'
 import type { Segment } from '../log/segment.js'
 import type { RangeEstimate, StoreStats, TableSize, View } from './engine.js'
-import type { Housekeeper } from './keyspace/housekeeper.js'
+import type { Housekeeper, Sweep } from './keyspace/housekeeper.js'
 import type { Keyspace } from './keyspace/keyspace.js'
 import { Fetching } from './read/fetches.js'
 import { Lookup, type LookupOptions } from './read/lookup.js'
@@ -62,8 +62,8 @@ export abstract class BaseEngine extends ForwardingReader {
     }
   }
 
-  async swept(): Promise<void> {
-    await this.housekeeper.swept()
+  async swept(what?: Sweep): Promise<void> {
+    await this.housekeeper.swept(what)
   }
 
   stats(): StoreStats {

@@ -4,6 +4,7 @@ import type { SegmentInfo } from '../format/usage.js'
 import type { Page, Span } from '../keys/span.js'
 import type { Batch, Change, Footprint, PutOptions } from './write/batch.js'
 import type { Conditions } from './write/conditions.js'
+import type { Sweep } from './keyspace/housekeeper.js'
 import type { Bytes, KeyRange, KeyState, Location, Reader, TableName } from './read/reader.js'
 
 export { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX } from './read/reader.js'
@@ -137,8 +138,8 @@ export interface Engine extends Reader {
   estimate(table: TableName, span: Span): Promise<RangeEstimate>
   /** Resolves once every earlier write would survive a power cut. */
   sync(): Promise<void>
-  /** Resolves once the counts of keys and bytes leave out the ranges that have been cleared. */
-  swept(): Promise<void>
+  /** Resolves once the counts of keys and bytes leave out the ranges that have been cleared, or all that has ended. */
+  swept(what?: Sweep): Promise<void>
   /** A read-only store catches up with the owner. */
   refresh(): Promise<void>
   nowMs(): number

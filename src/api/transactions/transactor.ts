@@ -72,7 +72,7 @@ export class Transactor {
     const heldBytes = changes.reduce((sum, { bytes }) => sum + bytes, 0)
     const options = { sync: sync || attempt.sync, footprint: changes, heldBytes }
     const isCommitted = await this.store.indexes.write([...attempt.indexes], prepare, options)
-    if (isCommitted && changes.some(({ span }) => span)) await this.store.engine.swept()
+    if (isCommitted && changes.some(({ span }) => span)) await this.store.engine.swept('ranges')
     return isCommitted
   }
 }

@@ -6,6 +6,7 @@ import type { Log } from '../../log/log.js'
 import { EngineView } from '../base-engine.js'
 import { Pin } from '../cleaning/pin.js'
 import type { Engine, RangeEstimate, StoreStats, TableSize, View, WriteOptions, Writer } from '../engine.js'
+import type { Sweep } from '../keyspace/housekeeper.js'
 import type { OwnerEngine } from '../owner-engine.js'
 import { type Bytes, ForwardingReader, type Location, type Reader, type TableName } from '../read/reader.js'
 import type { Batch } from '../write/batch.js'
@@ -151,10 +152,10 @@ export class SharedEngine extends ForwardingReader implements Engine {
       : this.client!.queue.inTurn(() => this.owner?.sync() ?? this.upstream.syncAll()))
   }
 
-  async swept(): Promise<void> {
+  async swept(what?: Sweep): Promise<void> {
     if (this.isClosing) return
     if (!this.owner) await this.reading(() => {})
-    await (this.owner ?? this.client!.replica.follower).swept()
+    await (this.owner ?? this.client!.replica.follower).swept(what)
   }
 
   /** Reads never need it, but it brings a client the owner's settings and counts. */

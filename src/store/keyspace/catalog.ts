@@ -43,6 +43,7 @@ export class Catalog {
   /** By table, oldest first. */
   readonly clears = new Map<number, Clear[]>()
   rangesCleared = 0
+  private rangesSwept = 0
   private readonly byId: (Table | undefined)[] = []
   /** Dropped tables that an open view may still read, oldest first. */
   private readonly dropped = new Map<TableName, Table[]>()
@@ -52,6 +53,10 @@ export class Catalog {
   constructor() {
     this.byName.set(DEFAULT_TABLE, (this.byId[DEFAULT_TABLE_ID >> 1] = new Table(DEFAULT_TABLE_ID, DEFAULT_TABLE)))
     this.byId[CATALOG_TABLE_ID >> 1] = new Table(CATALOG_TABLE_ID, '')
+  }
+
+  get hasUnsweptRanges(): boolean {
+    return this.rangesSwept < this.rangesCleared
   }
 
   /** The table that entries with this id belong to, chunks too. */
@@ -154,6 +159,7 @@ export class Catalog {
     const clears = this.clears.get(clear.tableId)!
     const at = clears.indexOf(clear)
     const ended = clear.range ? clears.splice(at, 1) : clears.splice(0, at + 1)
+    this.rangesSwept += ended.filter(({ range }) => range).length
     if (clears.length > 0) return ended
     this.clears.delete(clear.tableId)
     const table = this.owning(clear.tableId)

@@ -8,12 +8,15 @@ import { STEP_ENTRIES, type Sweeper } from './sweeper.js'
 
 const trace = tracer('housekeeper')
 
+/** The counts of keys are right once the ranges are swept. Freeing space also needs the tables and what has expired. */
+export type Sweep = 'ranges' | 'all'
+
 /** Does a keyspace's background work, a slice a turn: sweeping, letting go of old entries, and writing runs. */
 export class Housekeeper {
   private isAwake = false
   private isStopped = false
   private owedEntries = 0
-  private sweepWaiters: (() => void)[] = []
+  private readonly waiters: Record<Sweep, (() => void)[]> = { ranges: [], all: [] }
   private readonly disk: Disk
 
   constructor(
@@ -48,10 +51,10 @@ export class Housekeeper {
     }
   }
 
-  /** Resolves once all that has been cleared or has expired is counted as dead, as far as open views allow. */
-  async swept(): Promise<void> {
+  /** Resolves once what has been cleared or has expired is counted as dead, as far as open views allow. */
+  async swept(what: Sweep = 'all'): Promise<void> {
     this.wake()
-    if (this.isAwake) await new Promise<void>((resolve) => this.sweepWaiters.push(resolve))
+    if (this.isAwake) await new Promise<void>((resolve) => this.waiters[what].push(resolve))
   }
 
   stop(): void {
@@ -59,14 +62,15 @@ export class Housekeeper {
   }
 
   private readonly runSlice = (): void => {
-    const { index, history } = this.keyspace
+    const { catalog, index, history } = this.keyspace
     const untilMs = this.disk.monotonicMs() + SLICE_MS
     let [isSweeping, isWriting] = [!this.isStopped, !this.isStopped]
     for (let steps = 0; (isSweeping || isWriting) && (steps === 0 || this.disk.monotonicMs() < untilMs); steps++) {
       isSweeping &&= history.releaseSome() || this.attempt(() => this.sweeper.sweepSome()) === true
       isWriting = index.upkeep.work()
     }
-    if (!isSweeping) for (const resolve of this.sweepWaiters.splice(0)) resolve()
+    if (!isSweeping || !catalog.hasUnsweptRanges) for (const resolve of this.waiters.ranges.splice(0)) resolve()
+    if (!isSweeping) for (const resolve of this.waiters.all.splice(0)) resolve()
     this.isAwake = isSweeping || isWriting
     if (this.isAwake) setImmediate(this.runSlice)
     if (!this.isStopped) this.afterSlice()

@@ -18,7 +18,10 @@ const MOST_HISTORY_BYTES = 256 * MiB
 export class Sweeper {
   /** The keys of range markers whose work is done. They may die once that is in the log. */
   readonly spentMarkerKeys: Buffer[] = []
-  private clearing: { clear: Clear; rest: Span } | undefined
+  /** The clear at hand. The choice is made again when another range has been cleared. */
+  private clearing: { clear: Clear; ranges: number } | undefined
+  /** What is left of the clears that have been begun. */
+  private readonly rests = new WeakMap<Clear, Span>()
   private expiring: { rest: Span; upToMs: number; isLookingAhead: boolean } | undefined
   private sweptSteps: unknown
   /** Set while every clear waits for a view. That stays so until the oldest view closes, or a range is cleared. */
@@ -62,29 +65,35 @@ export class Sweeper {
   private clearSome(): boolean {
     const { index, catalog } = this.keyspace
     if (!this.mayClear) return false
-    this.clearing ??= this.nextClear()
-    if (!this.clearing) return false
-    const { clear, rest: span } = this.clearing
+    const ranges = catalog.rangesCleared
+    const clear = this.clearing?.ranges === ranges ? this.clearing.clear : this.nextClear()
+    this.clearing = clear && { clear, ranges }
+    if (!clear) return false
+    const span = this.rests.get(clear) ?? spanOf(clear)
     const pick = (entry: Entry): Entry | undefined => (entry.version < clear.version ? entry.copy() : undefined)
     const { rows, rest } = index.scan(clear.tableId, span, 0, STEP_ENTRIES, pick)
     for (const entry of rows) this.keyspace.kill(entry)
-    this.clearing = rest && { clear, rest }
-    if (!rest) for (const { range } of catalog.endClear(clear)) if (range) this.spentMarkerKeys.push(range.markerKey)
+    if (rest) this.rests.set(clear, rest)
+    else this.endClear(clear)
     return true
+  }
+
+  private endClear(clear: Clear): void {
+    this.clearing = undefined
+    for (const { range } of this.keyspace.catalog.endClear(clear)) if (range) this.spentMarkerKeys.push(range.markerKey)
   }
 
   /**
    * A whole table waits until the views that can still read it have closed, or they would need a copy of all its
-   * records. A range does not, since its table's count of keys is wrong until it has been swept.
+   * records. A range does not, since its table's count of keys is wrong until it has been swept. Its caller waits for
+   * that, so tables with a range go first.
    */
-  private nextClear(): { clear: Clear; rest: Span } | undefined {
+  private nextClear(): Clear | undefined {
     const { catalog, history } = this.keyspace
     for (const clears of catalog.clears.values()) {
       const whole = clears.findLast(({ range, version }) => !range && version <= history.oldestVersion)
-      const clear = whole ?? clears.find(({ range }) => range)
-      if (!clear) continue
-      const { start, end } = clear.range ?? {}
-      return { clear, rest: new Span(start && toBinary(start), end?.length ? toBinary(end) : undefined) }
+      const ranged = clears.find(({ range }) => range)
+      if (ranged || (whole && !catalog.hasUnsweptRanges)) return whole ?? ranged
     }
     this.stuckAt = { oldestVersion: history.oldestVersion, ranges: catalog.rangesCleared }
     return undefined
@@ -115,4 +124,8 @@ export class Sweeper {
     else this.expiring = { rest: rest ?? expiriesAfter(upToMs), upToMs, isLookingAhead: !rest }
     return true
   }
+}
+
+function spanOf({ range }: Clear): Span {
+  return new Span(range && toBinary(range.start), range?.end.length ? toBinary(range.end) : undefined)
 }

@@ -77,3 +77,22 @@ for (const [ending, end] of Object.entries(ENDINGS)) {
     t.match(store.stats(), { keys: ending === 'cleared' ? 0 : 1, viewMemoryBytes: 0 })
   })
 }
+
+t.test('clearing a range does not wait for the sweep of another table, which then goes on', async (t) => {
+  const { store, disk } = await simulated(t, { cleaner: 'external' })
+  const [large, small] = [store.table('large'), store.table('small')]
+  await putAll(large, numbered(30_000), () => 'x')
+  await putAll(small, [...numbered(5000), 'other'], () => 'x')
+  let monotonicMs = disk.monotonicMs()
+  disk.monotonicMs = () => (monotonicMs += 5)
+  const { keyspace } = sessionOf(store).engine
+  await store.dropTable('large')
+  while (keyspace.records > 34_000) await nextTurn()
+
+  await small.clear({ prefix: 'k' })
+  t.ok(keyspace.records > 15_000, `${keyspace.records} records are still to be swept`)
+  t.equal(store.stats().keys, 1)
+  await backgroundDone(store)
+  t.ok(keyspace.records < 10)
+  checkUsage(sessionOf(store))
+})
