@@ -5,7 +5,7 @@ import type { Page, Span } from '../keys/span.js'
 import type { Notice } from '../log/bulletin.js'
 import { type Log, overtaken } from '../log/log.js'
 import { BaseEngine, EngineView } from './base-engine.js'
-import type { Engine, View } from './engine.js'
+import type { Engine, StoreStats, View } from './engine.js'
 import { Follower, type FollowOptions } from './follower.js'
 import type { Housekeeper } from './keyspace/housekeeper.js'
 import type { Keyspace } from './keyspace/keyspace.js'
@@ -118,6 +118,12 @@ export class FollowerEngine extends BaseEngine implements Engine {
       release?.()
       throw error
     }
+  }
+
+  override stats(): StoreStats {
+    const stats = super.stats()
+    for (const { keyspace } of this.retired) stats.viewMemoryBytes += keyspace.history.memoryBytes
+    return stats
   }
 
   newBatch(): Batch {

@@ -339,7 +339,9 @@ t.test("a reader's view does not take a copy of all of that, past the limit on t
   t.same([reader.keys().length, reader.keys('queue').length], [0, MANY / 4])
   const missing = await view.reading((old) => numbered(MANY).filter((key) => !old.get('', key)))
   t.same(missing, [])
+  t.equal(reader.engine.stats().viewMemoryBytes, history.memoryBytes)
   view.close()
+  t.equal(reader.engine.stats().viewMemoryBytes, 0)
 })
 
 t.test('short-lived programs leave few runs, and those that never close leave little to read', async (t) => {
