@@ -24,12 +24,17 @@ class Bench {
   entries = []
   /** By table and key, the live entry. */
   live = new Map()
+  /** Segments whose dead bits fail to be read. */
+  unreadable = new Set()
 
   constructor(budgetBytes) {
     this.disk.makeDirectory('/store')
     const log = {
       geometry,
-      isLive: (segment, ordinal) => !this.entries[(segment - 1) * ENTRIES_PER_SEGMENT + ordinal].isDead,
+      isLive: (segment, ordinal) => {
+        if (this.unreadable.has(segment)) throw new Error('the dead bits could not be read')
+        return !this.entries[(segment - 1) * ENTRIES_PER_SEGMENT + ordinal].isDead
+      },
       liveRecords: () => this.live.size,
       position: () => ({ commit: this.entries.length, nextSegmentId: 0, heads: [] }),
       liveEntries: (upTo, visit) => this.liveEntries(upTo, visit),
@@ -188,6 +193,30 @@ t.test('a scan does not wait for good behind a writer that adds more than one of
     bench.checkScan(1, Span.of({}))
   }
 })
+
+const FAILED_SORTS = {
+  'a scan': (bench, t) => t.throws(() => bench.checkScan(1, Span.of({})), /could not be read/),
+  'writing a run': (bench) => {
+    for (bench.index.upkeep.saveFront(); bench.index.upkeep.work(););
+    bench.index.upkeep.resumeWork()
+  },
+  'a write beside a waiting scan': (bench) => {
+    for (let n = 0; n < 5000; n++) bench.put(1, Buffer.from(`later ${n}`))
+  },
+}
+for (const [sorter, sort] of Object.entries(FAILED_SORTS)) {
+  t.test(`no key is lost when the sorting for ${sorter} fails to read dead bits`, async (t) => {
+    const bench = new Bench(2 ** 28)
+    for (let n = 0; n < 20_000; n++) bench.put(1, random.bytes(8))
+    if (sorter.includes('waiting')) t.same(bench.index.scan(1, Span.of({}), 0, 1, () => true).rows, [])
+    for (let n = 0; n < 20; n++) bench.put(1, random.bytes(8))
+    bench.unreadable.add(bench.entries.at(-1).segment)
+    sort(bench, t)
+    bench.unreadable.clear()
+    while (bench.index.upkeep.work());
+    t.doesNotThrow(() => bench.checkScan(1, Span.of({})))
+  })
+}
 
 t.test('a changed byte anywhere in a run gives a warning, and no wrong answer', async (t) => {
   const warnings = t.capture(process, 'emitWarning')

@@ -36,8 +36,7 @@ export class Order {
   ) {}
 
   add(ref: Ref): void {
-    if (this.isAwaited) this.owedSteps += (HANDLINGS_PER_REF * weightOf(this.records, ref)) / STEP_REFS
-    for (; this.owedSteps >= 1; this.owedSteps--) this.sortSome()
+    if (this.isAwaited) this.sortShareOf(ref)
     if (this.unsortedCount === this.unsorted.length) {
       const larger = new Int32Array(Math.max(4, 2 * this.unsortedCount))
       larger.set(this.unsorted)
@@ -46,11 +45,11 @@ export class Order {
     this.unsorted[this.unsortedCount++] = ref
   }
 
-  /** Does one step of the sorting, if any is left. Returns whether all is sorted. */
+  /** Does one step of the sorting, if any is left. Returns whether all is sorted. After a failure, it starts again. */
   sortSome(): boolean {
     if (this.unsortedCount > 0) this.sorting ??= this.sort()
     if (this.sorting?.next().done) this.sorting = undefined
-    return !this.sorting
+    return this.unsortedCount === 0
   }
 
   /** As `sortSome`, with as many steps as one call of a scan may take. */
@@ -74,6 +73,16 @@ export class Order {
   /** Every record, in no order. */
   pieces(): Int32Array[] {
     return [...this.lists.map(({ refs }) => refs), this.unsorted.subarray(0, this.unsortedCount)]
+  }
+
+  private sortShareOf(ref: Ref): void {
+    this.owedSteps += (HANDLINGS_PER_REF * weightOf(this.records, ref)) / STEP_REFS
+    try {
+      for (; this.owedSteps >= 1; this.owedSteps--) this.sortSome()
+    } catch {
+      // Dead bits could not be read. A commit that is being applied must not fail, so that is left for the scan to meet.
+      this.isAwaited = false
+    }
   }
 
   /** Lists stay in place until what replaces them is whole, so `pieces` is right between any two steps. */
