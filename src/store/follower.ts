@@ -44,6 +44,8 @@ export class Follower {
   private readonly sweeper: Sweeper
   private readonly replayer: Replayer
   private stamp = ''
+  /** Set once it has left a commit of dead bits unfinished. It can still be read. */
+  private hasGivenUp = false
 
   static *load(disk: Disk, directory: string, options: FollowOptions, salt?: number): Steps<Follower> {
     const { indexBytes, isBulk, paths, onDamage, acrossOwners = false } = options
@@ -80,6 +82,7 @@ export class Follower {
    */
   *catchUp(notice?: Notice): Steps<boolean> {
     const { log } = this.keyspace
+    if (this.hasGivenUp) return false
     try {
       if (this.isWhole && notice?.epoch === log.epoch && notice.nextSegmentId === log.nextSegmentId) {
         yield* this.replayAll(readAnnounced(log, notice.commit))
@@ -161,9 +164,10 @@ export class Follower {
       for (let isDone = false; !isDone; yield) {
         this.isWhole = false
         isDone = steps.next().done === true
-        // Views need a copy of all that the owner has swept. Past the limit on that, they keep this keyspace as it is.
-        if (!isDone && this.sweeper.waitsForViews) throw overtaken()
         this.isWhole = true
+        // Views need a copy of all that the owner has swept. Past the limit on that, they keep this keyspace as it is.
+        this.hasGivenUp = !isDone && this.sweeper.waitsForViews
+        if (this.hasGivenUp) throw overtaken()
       }
     }
   }

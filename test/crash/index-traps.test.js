@@ -1,5 +1,6 @@
 // The ways in which an index on disk and dead bits can come to disagree with the log, each brought about on purpose.
 import assert from 'node:assert/strict'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
 import { encodeCheckpoint } from '#src/format/checkpoint.js'
 import { runSteps } from '#src/io/turns.js'
@@ -334,7 +335,13 @@ t.test("a reader's view does not take a copy of all of that, past the limit on t
   const { history } = reader.engine.keyspace
   const otherBytes = 255 * 2 ** 20
   history.memoryBytes += otherBytes
-  await reader.engine.refresh()
+  const refreshing = reader.engine.refresh()
+  while (reader.engine.keyspace.history === history) {
+    t.equal(reader.get('k00000', 'queue'), 'x')
+    t.equal(reader.engine.keyspace.history, history, 'a read does not have to finish loading the store anew')
+    await nextTurn()
+  }
+  await refreshing
   t.ok(history.memoryBytes - otherBytes < 4 * 2 ** 20, `${history.memoryBytes - otherBytes} bytes`)
   t.same([reader.keys().length, reader.keys('queue').length], [0, MANY / 4])
   const missing = await view.reading((old) => numbered(MANY).filter((key) => !old.get('', key)))
