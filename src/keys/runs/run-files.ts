@@ -23,7 +23,7 @@ export interface NewFile {
  * those, and keeps what it must write in temporary files that end with it.
  *
  * - A file is durable before a checkpoint names it.
- * - It is removed only when neither checkpoint names it.
+ * - It is removed only when neither checkpoint names it, unless a rebuild needs its room.
  */
 export class RunFiles {
   /** Of the files in the directory, those that wait to be removed included. */

@@ -9,7 +9,8 @@ import type { IsLive } from '../cursor.js'
 /**
  * The runs that an index has now, and the life of their files.
  *
- * - A file that no run has any more is removed at once, unless a checkpoint names it. It then waits for the next.
+ * - A file that no run has any more is removed at once, unless a checkpoint names it. It then waits for the next,
+ *   or for a rebuild that needs its room.
  * - If not all filters fit in memory, the smallest runs have theirs: the largest is the likeliest to hold a key anyway.
  */
 export class RunSet {

@@ -86,14 +86,15 @@ export class Sweeper {
   /**
    * A whole table waits until the views that can still read it have closed, or they would need a copy of all its
    * records. A range does not, since its table's count of keys is wrong until it has been swept. Its caller waits for
-   * that, so tables with a range go first.
+   * that, so ranges go first.
    */
   private nextClear(): Clear | undefined {
     const { catalog, history } = this.keyspace
     for (const clears of catalog.clears.values()) {
-      const whole = clears.findLast(({ range, version }) => !range && version <= history.oldestVersion)
-      const ranged = clears.find(({ range }) => range)
-      if (ranged || (whole && !catalog.hasUnsweptRanges)) return whole ?? ranged
+      const clear = catalog.hasUnsweptRanges
+        ? clears.find(({ range }) => range)
+        : clears.findLast(({ version }) => version <= history.oldestVersion)
+      if (clear) return clear
     }
     this.stuckAt = { oldestVersion: history.oldestVersion, ranges: catalog.rangesCleared }
     return undefined

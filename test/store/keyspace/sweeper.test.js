@@ -78,21 +78,29 @@ for (const [ending, end] of Object.entries(ENDINGS)) {
   })
 }
 
-t.test('clearing a range does not wait for the sweep of another table, which then goes on', async (t) => {
-  const { store, disk } = await simulated(t, { cleaner: 'external' })
-  const [large, small] = [store.table('large'), store.table('small')]
-  await putAll(large, numbered(30_000), () => 'x')
-  await putAll(small, [...numbered(5000), 'other'], () => 'x')
-  let monotonicMs = disk.monotonicMs()
-  disk.monotonicMs = () => (monotonicMs += 5)
-  const { keyspace } = sessionOf(store).engine
-  await store.dropTable('large')
-  while (keyspace.records > 34_000) await nextTurn()
+// A table that is made after a drop takes over the dropped one's id.
+for (const made of ['before', 'after']) {
+  t.test(
+    `clearing a range does not wait for the sweep of a dropped table, in a table made ${made} the drop`,
+    async (t) => {
+      const { store, disk } = await simulated(t, { cleaner: 'external' })
+      const [large, small] = [store.table('large'), store.table('small')]
+      const fillSmall = () => putAll(small, [...numbered(5000, 's'), 'other'], () => 'x')
+      await putAll(large, numbered(60_000), () => 'x')
+      if (made === 'before') await fillSmall()
+      let monotonicMs = disk.monotonicMs()
+      disk.monotonicMs = () => (monotonicMs += 5)
+      const { keyspace } = sessionOf(store).engine
+      await store.dropTable('large')
+      await nextTurn()
+      if (made === 'after') await fillSmall()
 
-  await small.clear({ prefix: 'k' })
-  t.ok(keyspace.records > 15_000, `${keyspace.records} records are still to be swept`)
-  t.equal(store.stats().keys, 1)
-  await backgroundDone(store)
-  t.ok(keyspace.records < 10)
-  checkUsage(sessionOf(store))
-})
+      await small.clear({ prefix: 's' })
+      t.ok(keyspace.records > 15_000, `${keyspace.records} records are still to be swept`)
+      t.equal(store.stats().keys, 1)
+      await backgroundDone(store)
+      t.ok(keyspace.records < 10, 'the other sweep goes on')
+      checkUsage(sessionOf(store))
+    },
+  )
+}
