@@ -5,10 +5,10 @@ import type { Steps } from '../io/turns.js'
 import { ALL_KEYS, type IsLive, MergedCursor } from './cursor.js'
 import type { Front } from './front/front.js'
 import { Key } from './key.js'
-import { chooseMerge } from './runs/merge-policy.js'
+import { bytesToMerge, chooseMerge, chooseSmallMerge } from './runs/merge-policy.js'
 import type { RunFile } from './runs/run-file.js'
 import type { RunSet } from './runs/run-set.js'
-import { RunWriter } from './runs/run-writer.js'
+import { type RoomLimit, RunWriter } from './runs/run-writer.js'
 import { Run } from './runs/run.js'
 
 export const STEP_RECORDS = 256
@@ -30,11 +30,13 @@ interface Merge {
  * Writes runs: from a frozen front, and from other runs. Both leave dead records out.
  *
  * A merge replaces its inputs file by file. Between any two steps the runs hold every live record, some perhaps twice,
- * so it can stop anywhere.
+ * so it can stop anywhere. Under a tight cap, a squeeze rewrites each file on its own, which needs less room.
  */
 export class Compactor {
   /** A stack: the last merge is the one at work, and those before it are larger ones that it has interrupted. */
   private readonly merges: Merge[] = []
+  /** The files that a squeeze has yet to rewrite. The oldest is last, and goes first. */
+  private toSqueeze: RunFile[] = []
   private readonly key: Key
   private readonly entry = new Entry()
 
@@ -54,12 +56,12 @@ export class Compactor {
   /** The records that the merges under way started with. */
   get mergingRecords(): number {
     const inputs = this.merges.flatMap(({ runs, file }): { records: number }[] => (file ? [file.info] : runs))
-    return inputs.reduce((sum, { records }) => sum + records, 0)
+    return [...inputs, ...this.toSqueeze.map(({ info }) => info)].reduce((sum, { records }) => sum + records, 0)
   }
 
   /** Adds a run with the front's live records. Returns false, having added nothing, if there is no room. */
   *flush(front: Front, upToCommit: number): Steps<boolean> {
-    const writer = this.newWriter()
+    const writer = this.newWriter('reserve')
     let run: Run | undefined
     try {
       for (const table of [...front.orders.keys()].sort((a, b) => a - b)) {
@@ -84,30 +86,58 @@ export class Compactor {
     const busy = this.merges.flatMap(({ runs }) => runs)
     const isOurs = (run: Run): boolean => this.runs.files.isWritable || run.privateUpToCommit !== undefined
     const free = this.runs.runs.filter((run) => isOurs(run) && !busy.includes(run))
-    const runs = chooseMerge(free, this.isMerging ? Infinity : this.liveRecords())
+    const due = chooseMerge(free, this.isMerging ? Infinity : this.liveRecords())
+    const fits = (runs: Run[]): boolean => this.hasRoomToMerge(runs)
+    const runs = due.length === 0 || fits(due) ? due : chooseSmallMerge(free, fits)
     if (runs.length > 0) this.merges.push({ runs, steps: this.merge(runs) })
-    for (const run of free) {
-      const file = this.isMerging ? undefined : run.files.find(({ isMuchSkipped }) => isMuchSkipped)
-      if (file) this.merges.push({ runs: [run], file, steps: this.rewrite(run, file) })
-    }
+    const skipped = this.isMerging ? undefined : free.flatMap(({ files }) => files).find((file) => file.isMuchSkipped)
+    if (skipped) this.startRewrite(skipped)
+    this.squeezeNext()
+  }
+
+  /** Starts to drop the dead records of every file, unless that is under way. Returns whether it did. */
+  squeeze(): boolean {
+    if (this.toSqueeze.length > 0) return false
+    this.toSqueeze = this.runs.allFiles()
+    this.squeezeNext()
+    return this.isMerging
   }
 
   /** Returns false if the merge has stopped for lack of room. */
   mergeSome(): boolean {
-    const step = this.merges[this.merges.length - 1].steps.next()
+    const { steps, file } = this.merges[this.merges.length - 1]
+    const step = steps.next()
     if (!step.done) return true
     this.merges.pop()
     if (step.value) this.plan()
+    else if (file) this.toSqueeze = []
+    else this.squeezeNext()
     return step.value
   }
 
   stopMerging(): void {
     for (const { steps } of this.merges.splice(0)) steps.return(false)
+    this.toSqueeze = []
+  }
+
+  private squeezeNext(): void {
+    while (!this.isMerging && this.toSqueeze.length > 0) this.startRewrite(this.toSqueeze.pop()!)
+  }
+
+  /** Does nothing if a merge has replaced the file. */
+  private startRewrite(file: RunFile): void {
+    const run = this.runs.runs.find(({ files }) => files.includes(file))
+    if (run) this.merges.push({ runs: [run], file, steps: this.rewrite(run, file) })
+  }
+
+  private hasRoomToMerge(runs: Run[]): boolean {
+    const { files, obsoleteBytes } = this.runs
+    return files.isOverCap || files.hasRoomFor(bytesToMerge(runs) + files.reserveBytes - obsoleteBytes)
   }
 
   /** Keeps `current` up to date, in place. */
   private *merge(current: Run[]): Steps<boolean> {
-    const writer = this.newWriter(this.runs.files.isOverCap)
+    const writer = this.newWriter(this.runs.files.isOverCap ? 'none' : 'reserve')
     const upToCommit = Math.max(...current.map((run) => run.privateUpToCommit ?? 0))
     const cursor = new MergedCursor(current.map((run) => run.mergeCursor(ALL_KEYS, this.isLive)))
     let written: Run | undefined
@@ -129,7 +159,7 @@ export class Compactor {
 
   /** Only this process knows which blocks are dead. Without this, each later one would scan them to find a queue's head. */
   private *rewrite(run: Run, file: RunFile): Steps<boolean> {
-    const writer = this.newWriter()
+    const writer = this.newWriter('cap')
     const cursor = new MergedCursor([new Run([file], run.lastKey).mergeCursor(ALL_KEYS, this.isLive)])
     let written: Run | undefined
     try {
@@ -165,10 +195,10 @@ export class Compactor {
     return false
   }
 
-  private newWriter(ignoresCap = false): RunWriter {
+  private newWriter(limit: RoomLimit): RunWriter {
     const wantedBytes = (this.liveRecords() * USUAL_RECORD_BYTES) / FILES_PER_INDEX
     const fileBytes = Math.min(MOST_FILE_BYTES, Math.max(LEAST_FILE_BYTES, wantedBytes))
-    return new RunWriter(this.runs.files, this.runs.salt, 8 * Math.floor(fileBytes / 8), ignoresCap)
+    return new RunWriter(this.runs.files, this.runs.salt, 8 * Math.floor(fileBytes / 8), limit)
   }
 
   private runOf({ run }: RunWriter, upToCommit: number): Run | undefined {

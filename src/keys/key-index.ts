@@ -184,11 +184,15 @@ export class KeyIndex {
 
   /** For a checkpoint: what it says of the index, and what to call before it is saved and after. */
   save(): { saved: SavedIndex; sync: () => Promise<void>; release: () => void } {
-    this.upkeep.wantsCheckpoint = false
-    return {
-      saved: { covered: this.layers.covered, runs: this.runs.runs.map(({ info }) => info) },
-      ...this.runs.name(),
+    const { runs, upkeep } = this
+    upkeep.wantsCheckpoint = false
+    const named = runs.name()
+    const release = (): void => {
+      const { obsoleteBytes } = runs
+      named.release()
+      if (runs.obsoleteBytes < obsoleteBytes) upkeep.resumeWork()
     }
+    return { saved: { covered: this.covered, runs: runs.runs.map(({ info }) => info) }, sync: named.sync, release }
   }
 
   close(): void {

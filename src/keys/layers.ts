@@ -71,6 +71,11 @@ export class Layers {
     return this.neededBytes + (this.cache?.bytes ?? 0) + this.runs.blocks.bytes
   }
 
+  /** Live and dead, in all fronts. */
+  get frontRecords(): number {
+    return this.fronts().reduce((sum, { records }) => sum + records.count, 0)
+  }
+
   getFromFront(key: Key, into: Entry): boolean {
     const ref = this.front.table.find(key)
     return ref !== NO_REF && this.isLive(this.front.records.load(ref, into).segment, into.ordinal)

@@ -1,6 +1,6 @@
 import { messageOf } from '../errors.js'
 import { Entry } from '../format/entry.js'
-import { MiB } from '../format/limits.js'
+import { KiB, MiB } from '../format/limits.js'
 import type { Steps } from '../io/turns.js'
 import { tracer } from '../trace.js'
 import { Compactor, STEP_RECORDS } from './compactor.js'
@@ -23,6 +23,10 @@ const MOST_FRONT_BYTES = 256 * MiB
 const TOLERATED_DEAD_RECORDS = 16_384
 /** After a failure, or a lack of room, writing runs rests this long. */
 const PAUSE_MS = 1000
+/** One step writes less than this and a file's directory and filter. */
+const MOST_STEP_BYTES = 256 * KiB
+/** A squeeze rewrites the whole index, so at least this share of it must be dead. */
+const LEAST_DEAD_SHARE = 1 / 32
 
 /** Decides when a front becomes a run and when runs are merged, and does that work a step at a time. */
 export class Upkeep {
@@ -33,10 +37,11 @@ export class Upkeep {
   private readonly key: Key
   private readonly entry = new Entry()
   private emptying: Steps<boolean> | undefined
-  /** A merge may make the room, and then goes first. */
   private frontLacksRoom = false
   private pausedUntilMs = 0
+  private mergesPausedUntilMs = 0
   private owedSteps = 0
+  private changesSinceSqueeze = Infinity
   /** Whether the runs have changed enough to be worth a checkpoint. */
   wantsCheckpoint = false
 
@@ -68,6 +73,8 @@ export class Upkeep {
   /** Freezes the front if that is due. A writer that outruns the background work does a share of it here. */
   afterCommit(entries: number): void {
     const { front, frozen } = this.layers
+    this.changesSinceSqueeze += entries
+    if (this.frontLacksRoom && !this.compactor.isMerging) this.squeezeIfDead(LEAST_DEAD_SHARE)
     if (frozen.length === 0) {
       // A reader leaves the owner time to write the run, which then serves both.
       const limitBytes = this.frontLimitBytes * (this.files.isWritable ? 1 : 1.5)
@@ -75,6 +82,8 @@ export class Upkeep {
       else if (front.bytes >= limitBytes) this.saveFront()
     } else this.owedSteps += (entries / STEP_RECORDS) * 10 * Math.min(2, front.bytes / this.frontLimitBytes)
     if (this.runs.runs.length >= MOST_RUNS) this.owedSteps += (entries / STEP_RECORDS) * 6
+    // At this pace the whole index is rewritten before half of the room is used up.
+    if (this.compactor.isMerging) this.owedSteps += ((entries / STEP_RECORDS) * 2) / this.roomShare
     for (; this.owedSteps >= 1; this.owedSteps--) if (!this.work()) this.owedSteps = 1
   }
 
@@ -83,6 +92,7 @@ export class Upkeep {
    * may come.
    */
   afterSweep(): void {
+    this.changesSinceSqueeze = Infinity
     this.afterCommit(0)
     this.planMerge()
   }
@@ -94,7 +104,9 @@ export class Upkeep {
 
   /** Starts a merge, if the runs call for one. */
   planMerge(): void {
-    if (this.runs.runs.length > 0 && !this.isPaused) this.compactor.plan()
+    if (this.runs.runs.length === 0 || this.isPaused) return
+    if (!this.isBefore(this.mergesPausedUntilMs)) this.compactor.plan()
+    this.squeezeIfDead(this.roomShare)
   }
 
   get hasWork(): boolean {
@@ -110,12 +122,20 @@ export class Upkeep {
     return this.layers.frozen.length > 0
   }
 
+  /** Whether the fronts have used up their memory, and room to write one is on its way. Writers should then wait. */
+  get holdsUpWriters(): boolean {
+    const { frozen, front } = this.layers
+    if (frozen.length === 0 || frozen[0].front.bytes + front.bytes < 1.5 * this.frontLimitBytes) return false
+    return this.hasWork ? !this.isFrontFirst : this.needsObsoleteRoom
+  }
+
   /** Does one short step of writing runs. Returns false if there was nothing to do. It never throws. */
   work(): boolean {
     if (!this.hasWork) return false
     try {
-      const isFrontFirst = this.layers.frozen.length > 0 && !(this.frontLacksRoom && this.compactor.isMerging)
-      if (!(isFrontFirst ? this.emptySome() : this.mergeSome())) this.pause('there is no room')
+      if (this.needsObsoleteRoom) this.pause('a checkpoint must first let go of files')
+      else if (this.isFrontFirst) this.emptySome()
+      else this.mergeSome()
     } catch (error) {
       this.stopWork()
       try {
@@ -129,7 +149,7 @@ export class Upkeep {
 
   /** Work that had paused is tried again at once. */
   resumeWork(): void {
-    this.pausedUntilMs = 0
+    this.pausedUntilMs = this.mergesPausedUntilMs = 0
   }
 
   stopMerging(): void {
@@ -143,7 +163,42 @@ export class Upkeep {
   }
 
   private get isPaused(): boolean {
-    return this.pausedUntilMs > 0 && this.log.monotonicMs() < this.pausedUntilMs
+    return this.isBefore(this.pausedUntilMs)
+  }
+
+  private isBefore(timeMs: number): boolean {
+    return timeMs > 0 && this.log.monotonicMs() < timeMs
+  }
+
+  /** The room that the cap leaves for more runs, as a share of the present ones. Never below LEAST_DEAD_SHARE. */
+  private get roomShare(): number {
+    const { roomBytes, reserveBytes, diskBytes } = this.files
+    const { obsoleteBytes } = this.runs
+    return Math.max(LEAST_DEAD_SHARE, (roomBytes + obsoleteBytes - reserveBytes) / (1 + diskBytes - obsoleteBytes))
+  }
+
+  /** A merge goes first if the front needs the room that it makes. Only the cap can tell in advance when there is enough. */
+  private get isFrontFirst(): boolean {
+    const frozen = this.layers.frozen.at(0)
+    if (!frozen || this.emptying || !this.compactor.isMerging) return frozen !== undefined
+    const { roomBytes, reserveBytes, diskBytes } = this.files
+    if (roomBytes === Infinity || frozen.keeps) return !this.frontLacksRoom
+    const runBytes = (frozen.front.records.count * diskBytes) / this.runs.records
+    return roomBytes > (this.frontLacksRoom ? 2 : 1) * runBytes + 2 * reserveBytes + MOST_STEP_BYTES
+  }
+
+  /** Work that runs out of room must start again, so it waits if room is on its way. */
+  private get needsObsoleteRoom(): boolean {
+    return this.runs.obsoleteBytes > 0 && !this.files.hasRoomFor(MOST_STEP_BYTES + 1.25 * this.files.reserveBytes)
+  }
+
+  /** How many records of the runs are dead is not known. Neither of the two counts here can be less. */
+  private squeezeIfDead(share: number): void {
+    const { records } = this.runs
+    const surplusRecords = records + this.layers.frontRecords - this.log.liveRecords()
+    const isDue = this.files.isWritable && Math.min(surplusRecords, this.changesSinceSqueeze) > share * records
+    if (!isDue || !this.compactor.squeeze()) return
+    this.changesSinceSqueeze = this.pausedUntilMs = 0
   }
 
   private pause(reason: string): void {
@@ -156,31 +211,40 @@ export class Upkeep {
     this.layers.freeze({ upTo: undefined, keeps: () => true })
   }
 
-  /** Returns false if there is no room. */
-  private emptySome(): boolean {
+  private emptySome(): void {
     const [{ front, upTo, keeps }] = this.layers.frozen
     this.emptying ??= keeps ? this.thaw(front, keeps) : this.compactor.flush(front, this.log.position().commit)
     const step = this.emptying.next()
-    if (!step.done) return true
+    if (!step.done) return
     this.emptying = undefined
     this.frontLacksRoom = !step.value
-    if (step.value) this.layers.frozen.shift()
-    if (step.value && !keeps) this.layers.keepAsCache(front)
-    if (step.value && upTo) {
+    if (this.frontLacksRoom) return this.makeRoom()
+    this.layers.frozen.shift()
+    if (!keeps) this.layers.keepAsCache(front)
+    if (upTo) {
       if (upTo.commit > this.layers.frontsFrom.commit) this.layers.frontsFrom = upTo
       if (this.files.isWritable) this.layers.covered = upTo
       this.wantsCheckpoint = this.files.isWritable
     }
-    this.compactor.plan()
-    return step.value
+    this.planMerge()
   }
 
-  private mergeSome(): boolean {
-    const hadRoom = this.compactor.mergeSome()
-    const isDone = !this.compactor.isMerging
+  private makeRoom(): void {
+    this.planMerge()
+    this.squeezeIfDead(LEAST_DEAD_SHARE)
+    if (!this.compactor.isMerging) this.pause('there is no room')
+  }
+
+  private mergeSome(): void {
+    const { compactor, files, runs } = this
+    if (!compactor.mergeSome()) {
+      trace('a merge has found no room')
+      this.mergesPausedUntilMs = this.log.monotonicMs() + PAUSE_MS
+    }
+    const isDone = !compactor.isMerging
     if (isDone) this.layers.dropCache()
-    if (this.files.isWritable) this.wantsCheckpoint ||= isDone || 8 * this.runs.obsoleteBytes > this.files.diskBytes
-    return hadRoom
+    const toleratedBytes = Math.min(files.diskBytes / 8, files.roomBytes / 4)
+    if (files.isWritable) this.wantsCheckpoint ||= isDone || runs.obsoleteBytes > Math.max(0, toleratedBytes)
   }
 
   /** Moves the records that are still wanted into the present front. */

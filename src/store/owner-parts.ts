@@ -78,11 +78,10 @@ export class OwnerParts {
     const bitsSaver = new BitsSaver(keyspace, sweeper, committer, placement)
     const checkpointer = new Checkpointer({ keyspace, files, syncer, space, bitsSaver, mayUpgrade })
     // A failed checkpoint is kept by the log, and the next write reports it.
-    const housekeeper = new Housekeeper(
-      keyspace,
-      sweeper,
-      () => index.upkeep.wantsCheckpoint && checkpointer.save().catch(() => {}),
-    )
+    // Writing runs may be waiting for the room of the files that the checkpoint lets go of.
+    const saveRuns = (): Promise<void> => checkpointer.save().then(() => housekeeper.wake())
+    const afterSlice = (): unknown => index.upkeep.wantsCheckpoint && saveRuns().catch(() => {})
+    const housekeeper: Housekeeper = new Housekeeper(keyspace, sweeper, afterSlice)
     const mover = new Mover(keyspace, values, committer, placement)
     const pacer = new Pacer(log.disk)
     this.log = log

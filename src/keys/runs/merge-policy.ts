@@ -11,6 +11,19 @@ const TOLERATED_DEAD_RECORDS = 2048
 
 const recordsIn = (runs: readonly Run[]): number => runs.reduce((sum, { records }) => sum + records, 0)
 
+/** The most by which a merge makes the index grow: it holds a file of each run twice, and ends a file of its own first. */
+export function bytesToMerge(runs: readonly Run[]): number {
+  const largest = runs.map(({ files }) => files.reduce((most, { info }) => Math.max(most, info.sizeBytes), 0))
+  return largest.reduce((sum, bytes) => sum + bytes, Math.max(0, ...largest))
+}
+
+/** For when the merge that is due has no room: as many of the smallest runs as have, if there are too many runs. */
+export function chooseSmallMerge(runs: readonly Run[], fits: (runs: Run[]) => boolean): Run[] {
+  const smallest = runs.length > MOST_RUNS ? runs.toSorted((a, b) => a.records - b.records).slice(0, TIER_RUNS) : []
+  while (smallest.length > 1 && !fits(smallest)) smallest.pop()
+  return smallest.length > 1 ? smallest : []
+}
+
 /** The runs to merge next. None, if the runs are fine as they are. */
 export function chooseMerge(runs: readonly Run[], liveRecords: number): Run[] {
   if (recordsIn(runs) > MOST_RECORDS_PER_LIVE * liveRecords + TOLERATED_DEAD_RECORDS) return [...runs]

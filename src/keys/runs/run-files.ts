@@ -28,6 +28,10 @@ export interface NewFile {
 export class RunFiles {
   /** Of the files in the directory, those that wait to be removed included. */
   diskBytes = 0
+  /** Room under the cap that is kept for writing the largest file again, since only that is sure to shrink the index. */
+  reserveBytes = 0
+  /** How many files this process has removed. */
+  removals = 0
   readonly path: string
   /** The ids of the files that this process has found missing or damaged. */
   readonly damaged = new Set<number>()
@@ -47,8 +51,13 @@ export class RunFiles {
     return this.allowedBytes !== undefined
   }
 
+  /** What the cap leaves, the reserve included. */
+  get roomBytes(): number {
+    return this.allowedBytes ? this.allowedBytes() - this.diskBytes : Infinity
+  }
+
   hasRoomFor(bytes: number): boolean {
-    return !this.allowedBytes || this.diskBytes + bytes <= this.allowedBytes()
+    return bytes <= this.roomBytes
   }
 
   /** As after the cap has been lowered. A merge may then go further beyond it, since nothing else shrinks the index. */
@@ -106,6 +115,7 @@ export class RunFiles {
   count(id: number, sizeBytes: number): void {
     this.diskBytes += allocatedBytes(sizeBytes) - allocatedBytes(this.sizes.get(id))
     this.sizes.set(id, sizeBytes)
+    this.reserveBytes = Math.max(this.reserveBytes, reserveFor(sizeBytes))
   }
 
   /** Makes those of these files durable that are not yet. */
@@ -133,11 +143,15 @@ export class RunFiles {
       if (!hasCode(error, 'ENOENT')) return false
     }
     this.diskBytes -= allocatedBytes(this.sizes.get(id))
+    this.removals++
     this.sizes.delete(id)
     this.unsynced.delete(id)
+    this.reserveBytes = [...this.sizes.values()].reduce((most, bytes) => Math.max(most, reserveFor(bytes)), 0)
     return true
   }
 }
+
+const reserveFor = (sizeBytes: number): number => sizeBytes + 4 * 4096
 
 /** Whole blocks of the file system, and one more for the file's share of its maps and of the directory. */
 const allocatedBytes = (sizeBytes: number | undefined): number =>

@@ -26,6 +26,11 @@ export class RunSet {
     private readonly filterBudgetBytes: number,
   ) {}
 
+  /** Live and dead. */
+  get records(): number {
+    return this.runs.reduce((sum, { records }) => sum + records, 0)
+  }
+
   get memoryBytes(): number {
     return this.allFiles().reduce((sum, file) => sum + file.memoryBytes, 0)
   }

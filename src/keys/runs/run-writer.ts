@@ -16,6 +16,9 @@ const STEP_HASHES = 16_384
 /** Records are never this small, so a file's hashes fit in what is set aside for them. */
 const LEAST_RECORD_BYTES = 8
 
+/** Where a writer must stop: short of the reserve, at the cap, or nowhere. */
+export type RoomLimit = 'reserve' | 'cap' | 'none'
+
 /** Writes records, given in the order of their keys, as the files of one run. */
 export class RunWriter {
   /** Set once the cap or the disk has refused a write. Nothing more is written. */
@@ -38,7 +41,7 @@ export class RunWriter {
     private readonly files: RunFiles,
     private readonly salt: number,
     private readonly fileBytes: number,
-    private readonly ignoresCap = false,
+    private readonly limit: RoomLimit,
   ) {
     this.hashes = new Int32Array(fileBytes / LEAST_RECORD_BYTES)
   }
@@ -151,7 +154,8 @@ export class RunWriter {
 
   private withRoom(bytes: number, write: () => unknown): void {
     // A file takes up to two blocks of the file system more than its bytes.
-    this.isOutOfRoom ||= !this.ignoresCap && !this.files.hasRoomFor(bytes + 8 * KiB)
+    const neededBytes = bytes + 8 * KiB + (this.limit === 'reserve' ? this.files.reserveBytes : 0)
+    this.isOutOfRoom ||= this.limit !== 'none' && !this.files.hasRoomFor(neededBytes)
     try {
       if (!this.isOutOfRoom) write()
     } catch (error) {

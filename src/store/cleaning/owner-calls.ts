@@ -13,6 +13,7 @@ import type { Shard } from '../../log/shard.js'
 import type { Space } from '../../log/space.js'
 import type { Checkpointer } from '../recovery/checkpointer.js'
 import { spaceGoals } from '../space/goal.js'
+import { roomForIndex } from '../space/index-room.js'
 import type { Housekeeper } from '../keyspace/housekeeper.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
 import { clearTimeout, LONGEST_TIMER_MS, setTimeout, sleep } from '../../io/timers.js'
@@ -277,7 +278,7 @@ export class OwnerCalls implements CleanerCalls {
   private work<T>(steps: Steps<T>): Promise<T> {
     const { pacer, housekeeper } = this.parts
     return pacer.during(async () => {
-      await this.budget.overdue()
+      await (roomForIndex(this.parts) ?? this.budget.overdue())
       this.checkOpen()
       return runInSlices(this.log.disk, steps, () => this.checkOpen()).finally(() => housekeeper.wake())
     })

@@ -13,8 +13,8 @@ export type Sweep = 'ranges' | 'all'
 
 /** Does a keyspace's background work, a slice a turn: sweeping, letting go of old entries, and writing runs. */
 export class Housekeeper {
+  isStopped = false
   private isAwake = false
-  private isStopped = false
   private owedEntries = 0
   private readonly waiters: Record<Sweep, (() => void)[]> = { ranges: [], all: [] }
   private readonly disk: Disk
@@ -31,7 +31,7 @@ export class Housekeeper {
   wake(): void {
     const { index, history } = this.keyspace
     if (this.isAwake || this.isStopped) return
-    if (!index.upkeep.hasWork && !history.hasWork && !this.sweeper.hasWork) return
+    if (!index.upkeep.hasWork && !index.upkeep.wantsCheckpoint && !history.hasWork && !this.sweeper.hasWork) return
     this.isAwake = true
     setImmediate(this.runSlice)
   }

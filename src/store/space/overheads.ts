@@ -1,5 +1,12 @@
 import { KiB } from '../../format/limits.js'
-import { HEAD_SLOTS, capForSlots, localCapBytes, type Overheads, RESERVE_SLOTS } from '../../log/space.js'
+import {
+  bytesBesideShards,
+  HEAD_SLOTS,
+  capForSlots,
+  localCapBytes,
+  type Overheads,
+  RESERVE_SLOTS,
+} from '../../log/space.js'
 import { type Keyspace, SMALL_STORE_RECORDS } from '../keyspace/keyspace.js'
 
 /** Of a record in a run, beyond its key. */
@@ -33,7 +40,10 @@ export class KeyspaceOverheads implements Overheads {
       ROOMY_FACTOR * leastBytes + Math.min(leastBytes, SPARE_BYTES),
       this.leftBytesAt(EASY_FILL),
     )
-    return Math.max(this.keyspace.index.files.diskBytes, leastBytes - this.forgivenBytes, leastBytes && easyBytes)
+    // The shards must not grow into the index's reserve, but need not shrink to make it.
+    const { diskBytes, reserveBytes } = this.keyspace.index.files
+    const heldBytes = leastBytes && Math.min(diskBytes + reserveBytes, bytesBesideShards(this.keyspace.log))
+    return Math.max(diskBytes, heldBytes, leastBytes - this.forgivenBytes, leastBytes && easyBytes)
   }
 
   get bitsSlots(): number {

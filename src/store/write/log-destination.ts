@@ -2,6 +2,7 @@ import { ioError, type SegstoreError } from '../../errors.js'
 import { clearTimeout, setImmediate, setTimeout } from '../../io/timers.js'
 import type { Log } from '../../log/log.js'
 import type { OwnerParts } from '../owner-parts.js'
+import { roomForIndex } from '../space/index-room.js'
 import { purposeOf, type Room, type UserPurpose } from '../space/room.js'
 import type { Batch } from './batch.js'
 import type { Destination } from './queue.js'
@@ -74,7 +75,7 @@ export class LogDestination implements Destination {
 
   pace(waitingBytes: number): Promise<void> | undefined {
     const { pacer, calls } = this.parts
-    return pacer.delay(() => calls.wouldPassLimit(waitingBytes))
+    return roomForIndex(this.parts) ?? pacer.delay(() => calls.wouldPassLimit(waitingBytes))
   }
 
   sync(waitingWrites: number): Promise<void> | undefined {
