@@ -105,12 +105,10 @@ export class Compactor {
 
   /** Returns false if the merge has stopped for lack of room. */
   mergeSome(): boolean {
-    const { steps, file } = this.merges[this.merges.length - 1]
-    const step = steps.next()
+    const step = this.merges[this.merges.length - 1].steps.next()
     if (!step.done) return true
     this.merges.pop()
     if (step.value) this.plan()
-    else if (file) this.toSqueeze = []
     else this.squeezeNext()
     return step.value
   }

@@ -37,11 +37,13 @@ export class Upkeep {
   private readonly key: Key
   private readonly entry = new Entry()
   private emptying: Steps<boolean> | undefined
-  private frontLacksRoom = false
+  /** Set while the front has found no room: how many files had been removed by then. */
+  private refusedAtRemovals: number | undefined
   private pausedUntilMs = 0
   private mergesPausedUntilMs = 0
   private owedSteps = 0
   private changesSinceSqueeze = Infinity
+  private lastLiveRecords = 0
   /** Whether the runs have changed enough to be worth a checkpoint. */
   wantsCheckpoint = false
 
@@ -73,12 +75,14 @@ export class Upkeep {
   /** Freezes the front if that is due. A writer that outruns the background work does a share of it here. */
   afterCommit(entries: number): void {
     const { front, frozen } = this.layers
-    this.changesSinceSqueeze += entries
+    const liveRecords = this.log.liveRecords()
+    this.changesSinceSqueeze += Math.max(entries, this.lastLiveRecords - liveRecords)
+    this.lastLiveRecords = liveRecords
     if (this.frontLacksRoom && !this.compactor.isMerging) this.squeezeIfDead(LEAST_DEAD_SHARE)
     if (frozen.length === 0) {
       // A reader leaves the owner time to write the run, which then serves both.
       const limitBytes = this.frontLimitBytes * (this.files.isWritable ? 1 : 1.5)
-      if (front.records.count > 2 * this.log.liveRecords() + TOLERATED_DEAD_RECORDS) this.compactFront()
+      if (front.records.count > 2 * liveRecords + TOLERATED_DEAD_RECORDS) this.compactFront()
       else if (front.bytes >= limitBytes) this.saveFront()
     } else this.owedSteps += (entries / STEP_RECORDS) * 10 * Math.min(2, front.bytes / this.frontLimitBytes)
     if (this.runs.runs.length >= MOST_RUNS) this.owedSteps += (entries / STEP_RECORDS) * 6
@@ -92,7 +96,6 @@ export class Upkeep {
    * may come.
    */
   afterSweep(): void {
-    this.changesSinceSqueeze = Infinity
     this.afterCommit(0)
     this.planMerge()
   }
@@ -162,6 +165,10 @@ export class Upkeep {
     this.compactor.stopMerging()
   }
 
+  private get frontLacksRoom(): boolean {
+    return this.refusedAtRemovals !== undefined
+  }
+
   private get isPaused(): boolean {
     return this.isBefore(this.pausedUntilMs)
   }
@@ -177,19 +184,21 @@ export class Upkeep {
     return Math.max(LEAST_DEAD_SHARE, (roomBytes + obsoleteBytes - reserveBytes) / (1 + diskBytes - obsoleteBytes))
   }
 
-  /** A merge goes first if the front needs the room that it makes. Only the cap can tell in advance when there is enough. */
+  /** A merge goes first if the front needs the room that it makes. A disk may be full however much the cap leaves. */
   private get isFrontFirst(): boolean {
     const frozen = this.layers.frozen.at(0)
     if (!frozen || this.emptying || !this.compactor.isMerging) return frozen !== undefined
-    const { roomBytes, reserveBytes, diskBytes } = this.files
-    if (roomBytes === Infinity || frozen.keeps) return !this.frontLacksRoom
+    const { roomBytes, reserveBytes, diskBytes, removals } = this.files
+    if (this.refusedAtRemovals === removals) return false
+    if (roomBytes === Infinity || frozen.keeps) return true
     const runBytes = (frozen.front.records.count * diskBytes) / this.runs.records
     return roomBytes > (this.frontLacksRoom ? 2 : 1) * runBytes + 2 * reserveBytes + MOST_STEP_BYTES
   }
 
   /** Work that runs out of room must start again, so it waits if room is on its way. */
   private get needsObsoleteRoom(): boolean {
-    return this.runs.obsoleteBytes > 0 && !this.files.hasRoomFor(MOST_STEP_BYTES + 1.25 * this.files.reserveBytes)
+    const { files, runs } = this
+    return runs.obsoleteBytes > 0 && !files.isOverCap && !files.hasRoomFor(MOST_STEP_BYTES + 1.25 * files.reserveBytes)
   }
 
   /** How many records of the runs are dead is not known. Neither of the two counts here can be less. */
@@ -217,8 +226,8 @@ export class Upkeep {
     const step = this.emptying.next()
     if (!step.done) return
     this.emptying = undefined
-    this.frontLacksRoom = !step.value
-    if (this.frontLacksRoom) return this.makeRoom()
+    this.refusedAtRemovals = step.value ? undefined : this.files.removals
+    if (!step.value) return this.makeRoom()
     this.layers.frozen.shift()
     if (!keeps) this.layers.keepAsCache(front)
     if (upTo) {
@@ -238,8 +247,8 @@ export class Upkeep {
   private mergeSome(): void {
     const { compactor, files, runs } = this
     if (!compactor.mergeSome()) {
-      trace('a merge has found no room')
       this.mergesPausedUntilMs = this.log.monotonicMs() + PAUSE_MS
+      if (this.frontLacksRoom && !compactor.isMerging) this.pause('there is no room to merge either')
     }
     const isDone = !compactor.isMerging
     if (isDone) this.layers.dropCache()

@@ -1,10 +1,11 @@
 // Under a cap that leaves the index little more than it needs, overwrites must not push it into memory.
 import { createHash } from 'node:crypto'
 import t from 'tap'
+import { Compactor } from '#src/keys/compactor.js'
 import { seeded, seedFor } from '../../support/random.js'
 import { SimulatedDisk } from '../../support/simulated-disk.js'
 import { SimulatedStore } from '../../support/simulated-store.js'
-import { inTurn, times } from '../../support/work.js'
+import { callsOf, inTurn, times } from '../../support/work.js'
 
 const [KiB, MiB] = [2 ** 10, 2 ** 20]
 const KEYS = 70_000
@@ -13,16 +14,25 @@ const seed = seedFor(t)
 const random = seeded(seed)
 const keys = times(KEYS, (n) => createHash('md5').update(`${n}`).digest())
 
+const batchOf = (n, count = BATCH_KEYS) => keys.slice(n * count, (n + 1) * count)
+
 const warnings = []
 process.emitWarning = (message) => warnings.push(message)
 
-t.test('overwrites in a nearly full store keep within indexBytes and maxBytes', async (t) => {
-  const options = { indexBytes: 512 * KiB, maxBytes: 5.25 * MiB, cleaner: 'inline' }
+const TIGHT = { indexBytes: 512 * KiB, maxBytes: 5.25 * MiB, cleaner: 'inline' }
+
+async function filled(options) {
   const disk = new SimulatedDisk(seed)
   const store = await SimulatedStore.openUnchecked(disk, options)
-  const putAll = (some, value) => store.engine.write((writer) => some.forEach((key) => writer.put('', key, value)))
-  await inTurn(KEYS / BATCH_KEYS, (n) => putAll(keys.slice(n * BATCH_KEYS, (n + 1) * BATCH_KEYS), 'first'))
+  const writeEach = (some, write) => store.engine.write((writer) => some.forEach((key) => write(writer, key)))
+  const putAll = (some, value) => writeEach(some, (writer, key) => writer.put('', key, value))
+  const deleteAll = (some) => writeEach(some, (writer, key) => writer.delete('', key))
+  await inTurn(KEYS / BATCH_KEYS, (n) => putAll(batchOf(n), 'first'))
+  return { disk, store, putAll, deleteAll }
+}
 
+t.test('overwrites in a nearly full store keep within indexBytes and maxBytes', async (t) => {
+  const { disk, store, putAll } = await filled(TIGHT)
   const { index } = store.engine.keyspace
   const squeezes = t.capture(index.upkeep.compactor, 'squeeze', index.upkeep.compactor.squeeze)
   const cuts = []
@@ -37,16 +47,40 @@ t.test('overwrites in a nearly full store keep within indexBytes and maxBytes', 
   const someKeys = () => times(BATCH_KEYS, () => random.pick(keys))
   await inTurn(80, () => putAll(someKeys(), 'later'))
   disk.onStep = () => undefined
-  t.ok(mostMemoryBytes < 2 * options.indexBytes, `${mostMemoryBytes} bytes of memory`)
-  t.ok(mostDiskBytes <= options.maxBytes, `${mostDiskBytes} bytes on disk`)
+  t.ok(mostMemoryBytes < 2 * TIGHT.indexBytes, `${mostMemoryBytes} bytes of memory`)
+  t.ok(mostDiskBytes <= TIGHT.maxBytes, `${mostDiskBytes} bytes on disk`)
   t.ok(squeezes().length > 0 && cuts.length > 0)
   await store.close()
 
   for (const each of [disk, ...cuts]) {
-    const after = await SimulatedStore.open(each, { ...options, cleaner: 'external' })
+    const after = await SimulatedStore.open(each, { ...TIGHT, cleaner: 'external' })
     t.equal(after.keys().length, KEYS)
-    t.ok(after.engine.keyspace.index.memoryBytes < 2 * options.indexBytes)
+    t.ok(after.engine.keyspace.index.memoryBytes < 2 * TIGHT.indexBytes)
     await after.close()
   }
   t.same(warnings, [])
+})
+
+t.test('on a disk that fills up long before the cap, deletes let the index shrink, and the store closes', async (t) => {
+  const { disk, store, deleteAll } = await filled({ ...TIGHT, maxBytes: 2 ** 30 })
+  const { index } = store.engine.keyspace
+  const bytesBefore = index.files.diskBytes
+  disk.capacityBytes = disk.usedBytes
+  const flushes = await callsOf(Compactor, 'flush', () => inTurn(300, (n) => deleteAll(batchOf(n, 100))))
+  t.ok(flushes < 500, `${flushes} attempts to write a front`)
+  t.ok(index.files.diskBytes < bytesBefore)
+  if (t.passing()) await t.resolves(store.close())
+  else store.engine.parts.close()
+})
+
+t.test('files that the system will not remove do not make every write wait for a checkpoint', async (t) => {
+  const { disk, store, putAll, deleteAll } = await filled(TIGHT)
+  disk.onStep = ({ action }) => (action === 'remove' ? 'EBUSY' : undefined)
+  await inTurn(40, (n) => putAll(batchOf(n), 'later'))
+  const { log, keyspace } = store.engine
+  t.ok(keyspace.index.upkeep.isSavingFront, 'changes wait in memory')
+  const { generation } = log
+  await inTurn(50, (n) => deleteAll([keys[n]]))
+  t.ok(log.generation - generation < 10, `${log.generation - generation} checkpoints`)
+  await store.close()
 })
