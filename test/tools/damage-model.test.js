@@ -65,7 +65,7 @@ class Workload {
   }
 }
 
-/** Gives the store's directory, an earlier backup of it, and its states from the last checkpoint on. */
+/** Gives the store's directory, an earlier backup of it with its state, and its states from the last checkpoint on. */
 async function makeWornStore(random, { format, hasRuns, isKilled, isArchived }, prefix) {
   const directory = scratch()
   const disk = { ...realDisk, randomBytes: seeded(random.below(2 ** 30)).bytes }
@@ -82,14 +82,14 @@ async function makeWornStore(random, { format, hasRuns, isKilled, isArchived }, 
   if (format > 1) await sessionOf(work.store).engine.parts.checkpointer.upgrade()
   for (let step = 0; step < 60; step++) await work.step(true)
   await work.store.close()
-  const backup = cloneOf(directory)
+  const [backup, backupState] = [cloneOf(directory), new Map(work.model)]
   work.store = await openIt()
   for (let step = 0; step < 90; step++) await work.step(true)
   if (isArchived) await sessionOf(work.store).runArchiveJob({ action: 'push', all: true })
   for (let step = 0; step < 10; step++) await work.step(false)
   await work.store.close()
   const states = [new Map(work.model)]
-  if (!isKilled) return { directory, backup, states }
+  if (!isKilled) return { directory, backup, backupState, states }
   work.store = await openIt()
   for (let step = 0; step < 8; step++) {
     await work.step(false)
@@ -98,7 +98,7 @@ async function makeWornStore(random, { format, hasRuns, isKilled, isArchived }, 
   }
   const killed = cloneOf(directory)
   await work.store.close()
-  return { directory: killed, backup, states }
+  return { directory: killed, backup, backupState, states }
 }
 
 function damagesFor(random, directory, backup) {
@@ -225,8 +225,12 @@ for (let number = 0; number < STORES; number++) {
         const hasCheckpoints = !outcome.repair?.notes.some((note) => /Only a checkpoint knows/.test(note))
         // Damage to the last commits before a kill cannot be told from a torn write.
         const states = names.some((name) => /stretch|shard/.test(name)) ? worn.states : worn.states.slice(-1)
+        // Old checkpoints, without the part of a shard that would show them to be old, are just a damaged backup.
+        const mayBeBackup = names.includes('stale checkpoints') && names.some((name) => /^a shard/.test(name))
         const verdicts = await Promise.allSettled(
-          states.map(async (state) => judge(state, contents, outcome, { ...kind, hasCheckpoints })),
+          [...(mayBeBackup ? [worn.backupState] : []), ...states].map(async (state) =>
+            judge(state, contents, outcome, { ...kind, hasCheckpoints }),
+          ),
         )
         const { value } = verdicts.findLast(({ status }) => status === 'fulfilled') ?? {}
         if (!value) throw verdicts.at(-1).reason
