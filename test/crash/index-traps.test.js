@@ -372,6 +372,23 @@ t.test('short-lived programs leave few runs, and those that never close leave li
   t.ok(log.entriesAfter(keyspace.index.covered) < 65_000, `${log.entriesAfter(keyspace.index.covered)} entries`)
 })
 
+t.test('writers get only so far ahead of a slow checkpoint, so that recovery has few keys to look up', async (t) => {
+  const store = await openLarge(largeDisk.afterKill())
+  const { files } = store.engine.parts.checkpointer.parts
+  const { save } = files
+  let [endSaving, written] = [undefined, 0]
+  const mayEnd = new Promise((resolve) => (endSaving = resolve))
+  files.save = (encoded) => mayEnd.then(() => save.call(files, encoded))
+  const keys = numbered(2000)
+  const writing = inTurn(60, () => putAll(store, keys, 'y').then(() => (written += keys.length)))
+  await inTurn(500, () => nextTurn())
+  t.ok(written > 49_152 && written < 90_000, `${written} overwrites before the checkpoint is saved`)
+  endSaving()
+  await writing
+  t.equal(written, 120_000)
+  await store.close()
+})
+
 t.test('an open after a kill waits for merges only if many runs have piled up', async (t) => {
   t.capture(Housekeeper.prototype, 'wake')
   async function runsAfterOpening(count) {

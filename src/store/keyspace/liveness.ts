@@ -40,9 +40,15 @@ export class Liveness {
   readonly damagedBits = new Map<number, BitsPlace>()
   /** Set once bits that were needed could not be read. Only a rebuild can work them out. */
   hasLostBits = false
+  private savedKills = 0
   private readonly withTombstones = new Set<Segment>()
 
   constructor(private readonly log: Log) {}
+
+  /** As `unsavedKills`, but since the store was opened. */
+  get kills(): number {
+    return this.savedKills + this.unsavedKills
+  }
 
   /** About what saving the dead bits would write. */
   get unsavedBytes(): number {
@@ -106,6 +112,7 @@ export class Liveness {
 
   /** Call when a commit has saved every segment's dead bits. */
   retireTombstones(): void {
+    this.savedKills += this.unsavedKills
     this.unsavedKills = 0
     for (const segment of this.withTombstones) this.dropTombstones(segment)
   }

@@ -23,8 +23,10 @@ const LEAST_BYTES_BETWEEN = 64 * MiB
 const LEAST_BYTES_PER_CHECKPOINT_BYTE = 200
 const LEAST_BYTES_PER_BITS_BYTE = 16
 /** Recovery looks in the runs for each entry that has died since the checkpoint. This many take half a second. */
-const MOST_KILLS_BETWEEN = 65_536
-/** In a store of over 30 million keys they are more, or its dead bits would be most of what it writes. */
+const MOST_KILLS_BETWEEN = 49_152
+/** Until a checkpoint is durable, recovery starts from the one before. So writers may get only this far ahead of it. */
+const MOST_KILLS_WHILE_SAVING = 32_768
+/** In a store of over 25 million keys they are more, or its dead bits would be most of what it writes. */
 const MOST_BITS_BYTES_PER_KILL = 64
 /** Bits are saved for the tombstones' sake once those take this many times their room. */
 const TOMBSTONE_BYTES_PER_BITS_BYTE = 4
@@ -75,8 +77,9 @@ export class Checkpointer {
   private waiting: Round | undefined
   private last: Promise<void> = Promise.resolve()
   private bytesWrittenAtSave: number
-  /** Not 0 only if the bits found no room. */
   private killsAtSave = 0
+  /** Set while a checkpoint is on its way to the disk. */
+  private saving: { changes: number; done: Promise<void> } | undefined
   /** Shards whose labels name a checkpoint that is not saved yet. */
   private readonly relabelled = new Set<Shard>()
 
@@ -86,11 +89,25 @@ export class Checkpointer {
     this.bytesWrittenAtSave = this.log.counters.diskBytesWritten
   }
 
-  get isDue(): boolean {
+  /** Call after each commit of a user's. */
+  afterCommit(changes: number): void {
+    if (this.saving) this.saving.changes += changes
+    if (this.isDue) this.save().catch(() => {})
+  }
+
+  /** What writers should wait for, if anything. The deaths of a sweep are no reason: recovery does not look those up. */
+  delay(): Promise<void> | undefined {
+    const { saving, keyspace } = this
+    if (!saving || !keyspace.index.hasRuns) return undefined
+    const kills = Math.min(saving.changes, keyspace.liveness.kills - this.killsAtSave)
+    return kills > MOST_KILLS_WHILE_SAVING ? saving.done : undefined
+  }
+
+  private get isDue(): boolean {
     if (this.waiting) return false
     const { log, keyspace } = this
     const { liveness } = keyspace
-    const kills = liveness.unsavedKills - this.killsAtSave
+    const kills = liveness.kills - this.killsAtSave
     if (kills > MOST_KILLS_BETWEEN && keyspace.index.hasRuns)
       return kills * MOST_BITS_BYTES_PER_KILL > liveness.unsavedBytes
     const writtenBytes = log.counters.diskBytesWritten - this.bytesWrittenAtSave
@@ -293,14 +310,20 @@ export class Checkpointer {
     const { log } = this
     this.savedAtMs = log.disk.monotonicMs()
     this.bytesWrittenAtSave = log.counters.diskBytesWritten
-    this.killsAtSave = this.keyspace.liveness.unsavedKills
-    await this.parts.syncer.sync()
-    await syncIndex?.()
-    await this.parts.files.save(encoded)
+    this.killsAtSave = this.keyspace.liveness.kills
+    const saved = this.saveAfterSyncs(encoded, syncIndex).finally(() => (this.saving = undefined))
+    this.saving = { changes: 0, done: saved.catch(() => {}) }
+    await saved
     log.counters.diskBytesWritten += 2 * encoded.length
     // From now on they refuse an older directory. This also puts the label in a second copy.
     for (const shard of this.relabelled) shard.relabel({ epoch: log.epoch, savedGeneration: log.generation })
     this.relabelled.clear()
+  }
+
+  private async saveAfterSyncs(encoded: Buffer, syncIndex?: () => Promise<void>): Promise<void> {
+    await this.parts.syncer.sync()
+    await syncIndex?.()
+    await this.parts.files.save(encoded)
   }
 
   private note(freed = new Set<Segment>(), leaving = new Set<Segment>(), closed = false): Checkpoint {

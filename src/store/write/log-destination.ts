@@ -42,10 +42,11 @@ export class LogDestination implements Destination {
     if (!parts.commitBatches(batches, purpose, mayPack)) return false
     // What this commit made dead may be room for the next.
     this.exhausted = undefined
-    parts.housekeeper.keepUpWith(batches.reduce((sum, { changes }) => sum + changes.length, 0))
+    const changeCount = batches.reduce((sum, { changes }) => sum + changes.length, 0)
+    parts.housekeeper.keepUpWith(changeCount)
     parts.pacer.charge(startedMs)
     this.syncTimer ??= setTimeout(() => this.syncOnSchedule(), this.syncIntervalMs).unref()
-    if (parts.checkpointer.isDue) parts.checkpointer.save().catch(() => {})
+    parts.checkpointer.afterCommit(changeCount)
     if (log.nextSegmentId > nextSegmentId) this.segmentOpened(clock)
     return true
   }
@@ -74,8 +75,8 @@ export class LogDestination implements Destination {
   }
 
   pace(waitingBytes: number): Promise<void> | undefined {
-    const { pacer, calls } = this.parts
-    return roomForIndex(this.parts) ?? pacer.delay(() => calls.wouldPassLimit(waitingBytes))
+    const { pacer, calls, checkpointer } = this.parts
+    return roomForIndex(this.parts) ?? checkpointer.delay() ?? pacer.delay(() => calls.wouldPassLimit(waitingBytes))
   }
 
   sync(waitingWrites: number): Promise<void> | undefined {
