@@ -372,21 +372,41 @@ t.test('short-lived programs leave few runs, and those that never close leave li
   t.ok(log.entriesAfter(keyspace.index.covered) < 65_000, `${log.entriesAfter(keyspace.index.covered)} entries`)
 })
 
-t.test('writers get only so far ahead of a slow checkpoint, so that recovery has few keys to look up', async (t) => {
+/** Makes 120,000 overwrites, or as many as it can while one step of a checkpoint is held up. */
+async function overwriteDuring(stepOf) {
   const store = await openLarge(largeDisk.afterKill())
-  const { files } = store.engine.parts.checkpointer.parts
-  const { save } = files
-  let [endSaving, written] = [undefined, 0]
-  const mayEnd = new Promise((resolve) => (endSaving = resolve))
-  files.save = (encoded) => mayEnd.then(() => save.call(files, encoded))
+  const [owner, name] = stepOf(store.engine)
+  const step = owner[name].bind(owner)
+  const trial = { store, written: 0 }
+  const mayGoOn = new Promise((goOn, fail) => Object.assign(trial, { goOn, fail }))
+  owner[name] = (...given) => mayGoOn.then(() => step(...given))
   const keys = numbered(2000)
-  const writing = inTurn(60, () => putAll(store, keys, 'y').then(() => (written += keys.length)))
+  trial.writing = inTurn(60, () => putAll(store, keys, 'y').then(() => (trial.written += keys.length)))
   await inTurn(500, () => nextTurn())
-  t.ok(written > 49_152 && written < 90_000, `${written} overwrites before the checkpoint is saved`)
-  endSaving()
-  await writing
-  t.equal(written, 120_000)
-  await store.close()
+  return trial
+}
+
+const savingFiles = ({ parts }) => [parts.checkpointer.parts.files, 'save']
+const lastStep = ({ log }) => [log.stubs, 'remove']
+
+t.test('writers get only so far ahead of a slow checkpoint, so that recovery has few keys to look up', async (t) => {
+  for (const stepOf of [savingFiles, lastStep]) {
+    const trial = await overwriteDuring(stepOf)
+    t.ok(trial.written > 49_152 && trial.written < 90_000, `${trial.written} overwrites during ${stepOf.name}`)
+    trial.goOn()
+    await trial.writing
+    t.equal(trial.written, 120_000)
+    await trial.store.close()
+  }
+})
+
+t.test('writes that wait for a checkpoint are refused if it fails', async (t) => {
+  const trial = await overwriteDuring(savingFiles)
+  const { written, store } = trial
+  trial.fail(Object.assign(new Error('EIO'), { code: 'EIO' }))
+  await t.rejects(trial.writing, { code: 'SEGSTORE_IO' })
+  t.equal(trial.written, written)
+  await t.rejects(store.close(), { code: 'SEGSTORE_IO' })
 })
 
 t.test('an open after a kill waits for merges only if many runs have piled up', async (t) => {

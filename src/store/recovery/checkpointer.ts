@@ -78,7 +78,7 @@ export class Checkpointer {
   private last: Promise<void> = Promise.resolve()
   private bytesWrittenAtSave: number
   private killsAtSave = 0
-  /** Set while a checkpoint is on its way to the disk. */
+  /** Set for the whole of a round, since the next checkpoint must wait for its end. */
   private saving: { changes: number; done: Promise<void> } | undefined
   /** Shards whose labels name a checkpoint that is not saved yet. */
   private readonly relabelled = new Set<Shard>()
@@ -202,7 +202,7 @@ export class Checkpointer {
   private nextRound(): Round {
     if (this.waiting) return this.waiting
     // Waiting a turn lets the calls that arrive together share the round.
-    const done = this.last.then(nextTurn).then(() => this.run(round))
+    const done = this.last.then(nextTurn).then(() => this.run(round).finally(() => (this.saving = undefined)))
     const round: Round = { freed: [], archived: [], closed: false, upgrades: false, done }
     this.last = done.catch(() => {})
     return (this.waiting = round)
@@ -213,6 +213,7 @@ export class Checkpointer {
     const { freed, split } = round
     this.waiting = undefined
     if (log.failure) throw log.failure
+    this.saving = { changes: 0, done: round.done.catch(() => {}) }
     const leaving = round.archived.filter((segment) => !segment.freeing)
     const vacated = [...freed, ...leaving].filter(({ slot }) => slot !== NO_SLOT)
     try {
@@ -311,19 +312,13 @@ export class Checkpointer {
     this.savedAtMs = log.disk.monotonicMs()
     this.bytesWrittenAtSave = log.counters.diskBytesWritten
     this.killsAtSave = this.keyspace.liveness.kills
-    const saved = this.saveAfterSyncs(encoded, syncIndex).finally(() => (this.saving = undefined))
-    this.saving = { changes: 0, done: saved.catch(() => {}) }
-    await saved
+    await this.parts.syncer.sync()
+    await syncIndex?.()
+    await this.parts.files.save(encoded)
     log.counters.diskBytesWritten += 2 * encoded.length
     // From now on they refuse an older directory. This also puts the label in a second copy.
     for (const shard of this.relabelled) shard.relabel({ epoch: log.epoch, savedGeneration: log.generation })
     this.relabelled.clear()
-  }
-
-  private async saveAfterSyncs(encoded: Buffer, syncIndex?: () => Promise<void>): Promise<void> {
-    await this.parts.syncer.sync()
-    await syncIndex?.()
-    await this.parts.files.save(encoded)
   }
 
   private note(freed = new Set<Segment>(), leaving = new Set<Segment>(), closed = false): Checkpoint {
