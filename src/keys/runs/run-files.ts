@@ -37,6 +37,8 @@ export class RunFiles {
   readonly damaged = new Set<number>()
   private readonly sizes = new Map<number, number>()
   private readonly unsynced = new Set<number>()
+  /** Files that the system would not remove. Each checkpoint tries again, but nothing counts on their room. */
+  private readonly lingering = new Set<number>()
 
   constructor(
     private readonly disk: Disk,
@@ -103,7 +105,7 @@ export class RunFiles {
   create(): NewFile {
     let id: number
     do id = this.disk.randomBytes(4).readUInt32LE() >>> 1
-    while (this.sizes.has(id))
+    while (this.sizes.has(id) || this.lingering.has(id))
     if (!this.isWritable) return { id, file: this.disk.openTemporary() }
     this.disk.makeDirectory(this.path)
     const file = this.disk.open(this.nameOf(id), 'create')
@@ -135,19 +137,23 @@ export class RunFiles {
     await this.disk.syncDirectory(this.storeDirectory)
   }
 
-  /** False if it must be tried again later: Windows may refuse while a reader has the file open. */
-  remove(id: number): boolean {
+  /** The file may linger: Windows may refuse while a reader has it open. */
+  remove(id: number): void {
     try {
       if (this.isWritable) this.disk.remove(this.nameOf(id))
     } catch (error) {
-      if (!hasCode(error, 'ENOENT')) return false
+      if (!hasCode(error, 'ENOENT')) return void this.lingering.add(id)
     }
+    this.lingering.delete(id)
     this.diskBytes -= allocatedBytes(this.sizes.get(id))
     this.removals++
     this.sizes.delete(id)
     this.unsynced.delete(id)
     this.reserveBytes = [...this.sizes.values()].reduce((most, bytes) => Math.max(most, reserveFor(bytes)), 0)
-    return true
+  }
+
+  removeLingering(): void {
+    for (const id of this.lingering) this.remove(id)
   }
 }
 

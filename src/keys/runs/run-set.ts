@@ -19,8 +19,6 @@ export class RunSet {
   readonly blocks = new BlockCache()
   private named = new Set<number>()
   private obsolete: RunFile[] = []
-  /** Files that the system would not remove. Each checkpoint tries again, but nothing counts on their room. */
-  private readonly lingering: RunFile[] = []
 
   constructor(
     readonly files: RunFiles,
@@ -93,7 +91,7 @@ export class RunSet {
     for (const id of ids) this.named.add(id)
     const release = (): void => {
       this.named = ids
-      for (const file of this.lingering.splice(0)) this.remove(file)
+      this.files.removeLingering()
       for (const file of this.obsolete.splice(0)) {
         if (ids.has(file.id)) this.obsolete.push(file)
         else this.remove(file)
@@ -121,7 +119,8 @@ export class RunSet {
   }
 
   close(): void {
-    for (const file of [...this.allFiles(), ...this.obsolete.splice(0), ...this.lingering.splice(0)]) {
+    this.files.removeLingering()
+    for (const file of [...this.allFiles(), ...this.obsolete.splice(0)]) {
       this.blocks.forget(file)
       file.close()
       if (!this.named.has(file.id)) this.files.remove(file.id)
@@ -131,6 +130,6 @@ export class RunSet {
 
   private remove(file: RunFile): void {
     file.close()
-    if (!this.files.remove(file.id)) this.lingering.push(file)
+    this.files.remove(file.id)
   }
 }

@@ -84,3 +84,26 @@ t.test('files that the system will not remove do not make every write wait for a
   t.ok(log.generation - generation < 10, `${log.generation - generation} checkpoints`)
   await store.close()
 })
+
+t.test('an unfinished file that the system would not remove goes with a later checkpoint', async (t) => {
+  const { disk, store, putAll } = await filled({ ...TIGHT, maxBytes: 2 ** 30 })
+  const { keyspace, parts } = store.engine
+  const { upkeep, files, runs } = keyspace.index
+  const strays = () => files.list().size - runs.allFiles().length
+  await store.engine.saveIndex()
+  await parts.checkpointer.save()
+  await putAll(batchOf(0), 'later')
+
+  disk.capacityBytes = disk.usedBytes + 8 * KiB
+  disk.onStep = ({ action }) => (action === 'remove' ? 'EBUSY' : undefined)
+  upkeep.saveFront()
+  while (upkeep.work());
+  t.ok(strays() > 0)
+
+  disk.capacityBytes = Infinity
+  disk.onStep = () => undefined
+  await store.engine.saveIndex()
+  await parts.checkpointer.save()
+  t.equal(strays(), 0)
+  await store.close()
+})
