@@ -12,6 +12,8 @@ export interface Place {
 }
 
 export interface ShardPlace extends Place {
+  /** As in the shard's label. */
+  id: number
   /**
    * The generation of the first checkpoint after the shard's last write. A shard whose label has a lower one is an old
    * copy.
@@ -21,7 +23,7 @@ export interface ShardPlace extends Place {
 
 /** As a checkpoint has it, with each path once. */
 export interface SavedPlace extends Place {
-  shards: [shard: number, generation: number][]
+  shards: [shard: number, generation: number, id?: number][]
 }
 
 /** Undefined for a shard in the store's directory. */
@@ -30,7 +32,7 @@ export type PlacesByShard = (ShardPlace | undefined)[]
 export function placesByShard(saved: readonly SavedPlace[] = []): PlacesByShard {
   const places: PlacesByShard = []
   for (const { path, isDevice, shards } of saved) {
-    for (const [shard, generation] of shards) places[shard] = { path, isDevice, generation }
+    for (const [shard, generation, id = 0] of shards) places[shard] = { path, isDevice, generation, id }
   }
   return places
 }
@@ -40,9 +42,9 @@ export function savedPlaces(places: PlacesByShard): SavedPlace[] | undefined {
   const byPath = new Map<string, SavedPlace>()
   places.forEach((place, shard) => {
     if (!place) return
-    const { path, isDevice, generation } = place
+    const { path, isDevice, generation, id } = place
     if (!byPath.has(path)) byPath.set(path, { path, isDevice, shards: [] })
-    byPath.get(path)!.shards.push([shard, generation])
+    byPath.get(path)!.shards.push([shard, generation, id])
   })
   return byPath.size > 0 ? [...byPath.values()] : undefined
 }
@@ -50,8 +52,8 @@ export function savedPlaces(places: PlacesByShard): SavedPlace[] | undefined {
 const isCount = (value: unknown): boolean => Number.isSafeInteger(value) && (value as number) >= 0
 
 export function areSavedPlaces(parsed: unknown, shardCount: number): parsed is SavedPlace[] {
-  const isShard = (pair: unknown): boolean =>
-    Array.isArray(pair) && isCount(pair[0]) && pair[0] < shardCount && isCount(pair[1])
+  const isShard = (counts: unknown): boolean =>
+    Array.isArray(counts) && counts.length >= 2 && counts.every(isCount) && counts[0] < shardCount
   const isPlace = (place?: Partial<SavedPlace> | null): boolean =>
     typeof place?.path === 'string' && Array.isArray(place.shards) && place.shards.every(isShard)
   return Array.isArray(parsed) && parsed.every(isPlace)
@@ -62,6 +64,8 @@ export interface Label {
   /** Names the store by its salt and hash seed. */
   store: string
   shard: number
+  /** Drawn at random when the shard is made. It tells the shard from what an earlier try at making it has left. */
+  id: number
   /** The real path of the store's directory. */
   home: string
   /** Of the last checkpoint that was begun after a write to this shard. */
@@ -99,10 +103,10 @@ export function decodeLabel(bytes: Buffer): Label | undefined {
   const length = bytes.readUInt32LE(LENGTH_OFFSET)
   if (length < JSON_OFFSET || length > bytes.length || !verifies(bytes, 0, length - CHECKSUM_BYTES, 0)) return undefined
   try {
-    const label = JSON.parse(bytes.toString('utf8', JSON_OFFSET, length)) as Label
-    const { store, home, shard, generation, epoch, savedGeneration, sizeBytes, sequence } = label
+    const label = { id: 0, ...JSON.parse(bytes.toString('utf8', JSON_OFFSET, length)) } as Label
+    const { store, home, shard, id, generation, epoch, savedGeneration, sizeBytes, sequence } = label
     const isNamed = typeof store === 'string' && typeof home === 'string'
-    const counts = [shard, generation, epoch, savedGeneration, sizeBytes, sequence]
+    const counts = [shard, id, generation, epoch, savedGeneration, sizeBytes, sequence]
     return isNamed && counts.every(isCount) ? label : undefined
   } catch {
     return undefined

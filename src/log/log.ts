@@ -2,7 +2,7 @@ import { messageOf, SegstoreError } from '../errors.js'
 import type { Checkpoint } from '../format/checkpoint.js'
 import { CHECKSUM_BYTES, placeMask, verifies } from '../format/checksum.js'
 import { Entry } from '../format/entry.js'
-import type { Place } from '../format/places.js'
+import type { ShardPlace } from '../format/places.js'
 import type { LogPosition } from '../format/saved-keyspace.js'
 import { type DamageError, SegmentReader } from '../format/segment-reader.js'
 import { forEachEntry, type Summary } from '../format/summary.js'
@@ -115,11 +115,11 @@ export class Log {
   }
 
   /** Does not add it to the log. */
-  openShard(index: number, mode: 'read' | 'write' | 'create', place: Place | undefined): Shard {
+  openShard(index: number, mode: 'read' | 'write' | 'create', place: ShardPlace | undefined): Shard {
     const { disk, directory } = this
     const path = pathOfShard(directory, index, place)
     const volume = disk.describe(place?.path ?? directory)?.volume ?? path
-    const whereabouts = { path, volume, place: place && { generation: 0, ...place } }
+    const whereabouts = { path, volume, place: place && { ...place } }
     const countWritten = (bytes: number): void => void (this.counters.diskBytesWritten += bytes)
     const file = openShardFile(disk, directory, index, mode, place)
     return new Shard(index, file, whereabouts, this.geometry.segmentBytes, countWritten)

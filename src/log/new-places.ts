@@ -2,7 +2,7 @@
 import { dirname, isAbsolute, sep } from 'node:path'
 import { hasCode, invalid, ioError, SegstoreError } from '../errors.js'
 import { decodeSegmentHeader, SEGMENT_HEADER_BYTES } from '../format/segment-header.js'
-import { encodeLabel, type Label, LABEL_COPIES, LABELS_BYTES, type Place } from '../format/places.js'
+import { encodeLabel, type Label, LABEL_COPIES, LABELS_BYTES, type Place, type ShardPlace } from '../format/places.js'
 import type { Geometry } from '../format/store-state.js'
 import { type Disk, type DiskFile, type Lock, readBytes, withFile, writeFully, writeZeros } from '../io/disk.js'
 import { platform } from '../io/platform.js'
@@ -64,9 +64,10 @@ export async function makeShard(
   shard: number,
   place: Place | undefined,
   locks: PlaceLocks,
-): Promise<void> {
+): Promise<ShardPlace | undefined> {
   const { disk, directory, geometry } = claimant
   const path = pathOfShard(directory, shard, place)
+  const made = place && { ...place, id: disk.randomBytes(4).readUInt32LE(), generation: 0 }
   let file: DiskFile | undefined
   try {
     if (place?.isDevice) file = openVacantDevice(claimant, path)
@@ -81,14 +82,15 @@ export async function makeShard(
         await file.sync()
       }
     }
-    if (place) {
+    if (made) {
       const home = homeOf(claimant)
       const counts = { generation: 0, epoch: 0, savedGeneration: 0, sizeBytes: 0, sequence: 0 }
-      const label = { store: storeIdOf(geometry), shard, home, ...counts }
+      const label = { store: storeIdOf(geometry), shard, id: made.id, home, ...counts }
       writeFully(file, Buffer.concat(Array<Buffer>(LABEL_COPIES).fill(encodeLabel(label))), LABELS_BYTES, 0)
     }
     await file.sync()
     if (!place?.isDevice) await disk.syncDirectory(dirname(path))
+    return made
   } catch (error) {
     throw ioError(error, `make ${JSON.stringify(path)}`)
   } finally {

@@ -11,6 +11,9 @@ import { DeviceFile } from './device-file.js'
 import { notAStore, PLACES_NAME, shardPath } from './directory.js'
 import { LabelledFile, readLabel } from './labelled-file.js'
 
+/** The paths, and for each shard at most one place's JSON around them. */
+const MOST_NOTED_BYTES = MAX_PATHS_BYTES + MAX_SHARDS * 64
+
 type Placed = Pick<StoreState, 'geometry' | 'generation' | 'epoch' | 'places'>
 
 export const storeIdOf = ({ salt, hashSeed }: Geometry): string => [salt, ...hashSeed].join()
@@ -50,7 +53,7 @@ export function openShardFile(
 export function currentPlaces(disk: Disk, state: Pick<Placed, 'geometry' | 'places'>): PlacesByShard {
   const devices = state.places?.filter(({ isDevice }) => isDevice) ?? []
   return placesByShard(state.places).map((saved, shard) => {
-    const holdsIt = (device: Place): boolean => isLabelOf(labelAt(disk, shard, device), state, shard)
+    const holdsIt = (device: Place): boolean => isLabelOf(labelAt(disk, shard, device), state, shard, saved!)
     return saved?.isDevice ? { ...saved, path: ([saved, ...devices].find(holdsIt) ?? saved).path } : saved
   })
 }
@@ -63,7 +66,7 @@ export function findShards<T extends Placed>(disk: Disk, directory: string, stat
     const candidates = others.map(({ path }) => ({ ...saved!, path }))
     const place = candidates.find((each) => !faultOf(disk, directory, state, shard, each))
     if (place) return place
-    const isShard = (each: Place): boolean => isLabelOf(labelAt(disk, shard, each), state, shard)
+    const isShard = (each: Place): boolean => isLabelOf(labelAt(disk, shard, each), state, shard, saved!)
     throw faultOf(disk, directory, state, shard, candidates.find(isShard) ?? saved!)!
   })
   const unused = given.find(({ path }) => !found.some((place) => place && isSamePath(disk, place.path, path)))
@@ -94,6 +97,8 @@ export function faultOf(
   if (!label) return fault(disk.describe(path) ? 'has no label that can be read' : 'is missing', findIt)
   if (label.store !== storeIdOf(state.geometry)) return fault('belongs to another store', findIt)
   if (label.shard !== shard) return fault(`is labelled as shard ${label.shard}`, findIt)
+  if (label.id !== place.id)
+    return fault('is not the one in use, but was left by a split or creation that was cut short', findIt)
   if (!isHome(disk, directory, label.home) && isUsedFrom(disk, label, path)) {
     const reason = `it is a copy of ${JSON.stringify(label.home)}, whose shard ${shard} is at ${JSON.stringify(path)}`
     return notAStore(directory, reason, 'Make a whole copy with "segstore copy".')
@@ -132,7 +137,7 @@ export function labelAt(disk: Disk, shard: number, place: Place): Label | undefi
 /** Copies the places into a file of their own, which only a repair needs. A full disk may have no room for it. */
 export async function notePlaces(disk: Disk, directory: string, places: SavedPlace[] | undefined): Promise<void> {
   if (!places) return
-  const timeless = places.map((place) => ({ ...place, shards: place.shards.map(([shard]) => [shard, 0]) }))
+  const timeless = places.map((place) => ({ ...place, shards: place.shards.map(([shard, , id]) => [shard, 0, id]) }))
   const text = Buffer.from(`${JSON.stringify(timeless)}\n`)
   let file: DiskFile | undefined
   try {
@@ -151,7 +156,7 @@ export async function notePlaces(disk: Disk, directory: string, places: SavedPla
 
 /** For a store that has lost its checkpoints. */
 export function readNotedPlaces(disk: Disk, directory: string): SavedPlace[] | undefined {
-  const text = withFile(disk, join(directory, PLACES_NAME), (file) => readBytes(file, 4 * MAX_PATHS_BYTES, 0))
+  const text = withFile(disk, join(directory, PLACES_NAME), (file) => readBytes(file, MOST_NOTED_BYTES, 0))
   try {
     const parsed: unknown = JSON.parse(String(text))
     return areSavedPlaces(parsed, MAX_SHARDS) ? parsed : undefined
@@ -160,8 +165,12 @@ export function readNotedPlaces(disk: Disk, directory: string): SavedPlace[] | u
   }
 }
 
-const isLabelOf = (label: Label | undefined, { geometry }: Pick<Placed, 'geometry'>, shard: number): boolean =>
-  label?.store === storeIdOf(geometry) && label.shard === shard
+const isLabelOf = (
+  label: Label | undefined,
+  { geometry }: Pick<Placed, 'geometry'>,
+  shard: number,
+  { id }: ShardPlace,
+): boolean => label?.store === storeIdOf(geometry) && label.shard === shard && label.id === id
 
 /** Whether the directory that a label names still has a store with this very shard. If not, that store has been moved. */
 function isUsedFrom(disk: Disk, { home, store, shard }: Label, path: string): boolean {

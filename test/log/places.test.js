@@ -2,8 +2,10 @@
 import { cpSync, existsSync, mkdirSync, readdirSync, renameSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
+import { MAX_SHARDS } from '#src/format/limits.js'
 import { open } from '#src/index.js'
 import { realDisk } from '#src/io/real-disk.js'
+import { checkPathsFit, notePlaces, readNotedPlaces } from '#src/log/places.js'
 import { openSession } from '#src/session/open-session.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { copyStore } from '#src/tools/copy.js'
@@ -195,4 +197,14 @@ t.test('copy gathers the shards, and so does a repair of a store that has lost i
   for (const name of ['one', 'two']) rmSync(at(name), { recursive: true })
   t.equal(await valuesIn(at('copy'), { shards: 2 }), 'first')
   t.equal(await valuesIn(at('repaired')), 'first')
+})
+
+t.test('the note for a repair is read back whole with every shard in a place of its own', async (t) => {
+  const directory = scratch()
+  mkdirSync(directory, { recursive: true })
+  const placeOf = (shard) => ({ path: `/disk${shard}`, isDevice: false, shards: [[shard, 0, 2 ** 32 - 1]] })
+  const places = Array.from({ length: MAX_SHARDS }, (_, shard) => placeOf(shard))
+  checkPathsFit(places.map(({ path }) => path))
+  await notePlaces(realDisk, directory, places)
+  t.same(readNotedPlaces(realDisk, directory), places)
 })

@@ -54,7 +54,7 @@ export async function create(
     clock: 0,
     nextSegmentId: 1,
   }
-  const places = savedPlaces(given.map((place) => place && { ...place, generation: 0 }))
+  const places = savedPlaces(given.map((place) => place && { ...place, generation: 0, id: 0 }))
   const checkpoint: Checkpoint = {
     requires: places ? [DEAD_BITS] : [],
     ...position,

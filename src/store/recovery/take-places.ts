@@ -1,6 +1,6 @@
 import { hasCode } from '../../errors.js'
 import type { Checkpoint } from '../../format/checkpoint.js'
-import { placesByShard, savedPlaces } from '../../format/places.js'
+import { type PlacesByShard, placesByShard, savedPlaces } from '../../format/places.js'
 import type { Disk } from '../../io/disk.js'
 import { sleep } from '../../io/timers.js'
 import { makeShard, type PlaceLocks, vetPlaces } from '../../log/new-places.js'
@@ -39,8 +39,9 @@ async function makePlaces(
 ): Promise<Checkpoint> {
   const claimant = { disk, directory, geometry: saved.geometry }
   const places = paths ? vetPlaces(claimant, paths, saved.geometry.shardStarts.length) : placesByShard(saved.places)
-  for (const [shard, place] of places.entries()) if (place) await makeShard(claimant, shard, place, locks)
-  return { ...saved, places: savedPlaces(places.map((place) => place && { ...place, generation: 0 })) }
+  const made: PlacesByShard = []
+  for (const [shard, place] of places.entries()) made[shard] = place && (await makeShard(claimant, shard, place, locks))
+  return { ...saved, places: savedPlaces(made) }
 }
 
 async function waitForDevice(disk: Disk, path: string): Promise<void> {

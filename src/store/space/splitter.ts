@@ -139,8 +139,7 @@ export class Splitter {
     let isInCheckpoint = false
     try {
       await this.makeRoomUnderCap(bytesForShard(log.geometry, firstSlots, place))
-      await makeShard(log, index, place, locks)
-      shard = log.openShard(index, 'write', place)
+      shard = log.openShard(index, 'write', await makeShard(log, index, place, locks))
       await shard.labelled?.confirmLabel()
       this.checkRoomForHalf(old, shard)
       const fullPath = space.furnish(shard, firstSlots)
