@@ -12,7 +12,7 @@ export interface Place {
 }
 
 export interface ShardPlace extends Place {
-  /** As in the shard's label. */
+  /** As in the shard's label. 0 if it is not known. */
   id: number
   /**
    * The generation of the first checkpoint after the shard's last write. A shard whose label has a lower one is an old

@@ -97,8 +97,7 @@ export function faultOf(
   if (!label) return fault(disk.describe(path) ? 'has no label that can be read' : 'is missing', findIt)
   if (label.store !== storeIdOf(state.geometry)) return fault('belongs to another store', findIt)
   if (label.shard !== shard) return fault(`is labelled as shard ${label.shard}`, findIt)
-  if (label.id !== place.id)
-    return fault('is not the one in use, but was left by a split or creation that was cut short', findIt)
+  if (!hasIdOf(label, place)) return fault(originOf(label), findIt)
   if (!isHome(disk, directory, label.home) && isUsedFrom(disk, label, path)) {
     const reason = `it is a copy of ${JSON.stringify(label.home)}, whose shard ${shard} is at ${JSON.stringify(path)}`
     return notAStore(directory, reason, 'Make a whole copy with "segstore copy".')
@@ -143,6 +142,9 @@ export async function notePlaces(disk: Disk, directory: string, places: SavedPla
   try {
     file = disk.open(join(directory, PLACES_NAME), 'create')
     if (readBytes(file, text.length + 1, 0).equals(text)) return
+    // Growing it with spaces first means that a full disk leaves the old note whole.
+    const spaces = Buffer.alloc(Math.max(0, text.length - file.sizeBytes()), ' ')
+    writeFully(file, spaces, spaces.length, file.sizeBytes())
     writeFully(file, text, text.length, 0)
     file.truncate(text.length)
     await file.sync()
@@ -169,8 +171,16 @@ const isLabelOf = (
   label: Label | undefined,
   { geometry }: Pick<Placed, 'geometry'>,
   shard: number,
-  { id }: ShardPlace,
-): boolean => label?.store === storeIdOf(geometry) && label.shard === shard && label.id === id
+  place: ShardPlace,
+): boolean => label?.store === storeIdOf(geometry) && label.shard === shard && hasIdOf(label, place)
+
+export const hasIdOf = (label: Label, { id }: ShardPlace): boolean => id === 0 || label.id === id
+
+/** Of a shard with the wrong id. */
+export const originOf = ({ epoch }: Label): string =>
+  epoch === 0
+    ? 'is not the one in use, but was left by a split or creation that was cut short'
+    : 'belongs to another copy of this store'
 
 /** Whether the directory that a label names still has a store with this very shard. If not, that store has been moved. */
 function isUsedFrom(disk: Disk, { home, store, shard }: Label, path: string): boolean {

@@ -3,14 +3,18 @@ import { cpSync, existsSync, mkdirSync, readdirSync, renameSync, rmSync, writeFi
 import { join } from 'node:path'
 import t from 'tap'
 import { MAX_SHARDS } from '#src/format/limits.js'
+import { encodeLabel } from '#src/format/places.js'
 import { open } from '#src/index.js'
+import { withFile } from '#src/io/disk.js'
 import { realDisk } from '#src/io/real-disk.js'
+import { readLabel } from '#src/log/labelled-file.js'
 import { checkPathsFit, notePlaces, readNotedPlaces } from '#src/log/places.js'
 import { openSession } from '#src/session/open-session.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { copyStore } from '#src/tools/copy.js'
 import { repairStore } from '#src/tools/repair/repair.js'
 import { scratch } from '../support/scratch.js'
+import { SimulatedDisk } from '../support/simulated-disk.js'
 import { flipAt } from '../tools/stores.js'
 
 const KEYS = Array.from({ length: 100 }, (_, at) => `k${at}`)
@@ -207,4 +211,63 @@ t.test('the note for a repair is read back whole with every shard in a place of 
   checkPathsFit(places.map(({ path }) => path))
   await notePlaces(realDisk, directory, places)
   t.same(readNotedPlaces(realDisk, directory), places)
+})
+
+const loseCheckpoints = (directory) => ['a', 'b'].forEach((name) => rmSync(join(directory, `checkpoint-${name}`)))
+
+t.test('a repair does not promise that nothing is lost when another file stands in for a shard', async (t) => {
+  const root = scratch()
+  const at = (...names) => join(root, ...names)
+  await write(at('store'), 'first', { segmentSize: 65536 })
+  const store = await open(at('store'), { cleaner: 'external' })
+  await store.split({ path: at('two') })
+  // Any commit after this could be in the new shard alone, and its loss would leave no gap.
+  copyTree(at('two'), at('leftover'))
+  copyTree(at('store'), at('crashed'))
+  await store.close()
+  rmSync(at('store'), { recursive: true })
+  renameSync(at('crashed'), at('store'))
+  const path = at('leftover', 'shard-001')
+  const label = encodeLabel({ ...withFile(realDisk, path, readLabel).label, id: 1, epoch: 0, sequence: 99 })
+  writeFileSync(path, label, { flag: 'r+' })
+  copyTree(at('leftover'), at('two'))
+
+  const saysSo = ({ notes }) => notes.some((note) => /Shard 1.* was cut short/.test(note))
+  const report = await repairStore(at('store'), at('repaired'))
+  t.ok(saysSo(report))
+  t.equal(report.losses.keys.atMost, null)
+  loseCheckpoints(at('store'))
+  t.ok(saysSo(await repairStore(at('store'), at('repaired again'))), 'nor without the checkpoints')
+})
+
+t.test('a repair with no checkpoints says so if the note of places cannot be read either', async (t) => {
+  const root = scratch()
+  const directory = join(root, 'store')
+  await write(directory, 'value', { segmentSize: 65536, paths: [directory, join(root, 'two')] })
+  writeFileSync(join(directory, 'places'), '')
+  loseCheckpoints(directory)
+  const { notes } = await repairStore(directory, join(root, 'repaired'))
+  t.match(notes.join('\n'), /shards that live elsewhere cannot be found/)
+})
+
+t.test('a full disk leaves the note of places as it was', async (t) => {
+  const disk = new SimulatedDisk()
+  disk.makeDirectory('/store')
+  const placeOf = (shard) => ({ path: `/disk${shard}`, isDevice: false, shards: [[shard, 0, 1]] })
+  const places = Array.from({ length: 20 }, (_, shard) => placeOf(shard))
+  await notePlaces(disk, '/store', places.slice(0, 2))
+  disk.capacityBytes = disk.usedBytes
+  await notePlaces(disk, '/store', places)
+  t.same(readNotedPlaces(disk, '/store'), places.slice(0, 2))
+  disk.capacityBytes = Infinity
+  await notePlaces(disk, '/store', places)
+  t.same(readNotedPlaces(disk, '/store'), places)
+})
+
+t.test('a shard that is in use is not called a leftover, whatever its id', async (t) => {
+  const { at, directory } = await spread()
+  const path = at('two', 'shard-001')
+  const { label } = withFile(realDisk, path, readLabel)
+  writeFileSync(path, encodeLabel({ ...label, id: label.id + 1, sequence: 99 }), { flag: 'r+' })
+  await bothRefuse(t, directory, 'SEGSTORE_CORRUPT', 'Shard 1', 'another copy of this store')
 })

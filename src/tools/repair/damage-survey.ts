@@ -43,6 +43,7 @@ export class DamageSurvey {
     private readonly log: Log,
     /** Undefined if it is lost, or once it has turned out stale. */
     public checkpoint: Checkpoint | undefined,
+    private readonly hasWrongShard: boolean,
   ) {}
 
   get hasGaps(): boolean {
@@ -91,14 +92,14 @@ export class DamageSurvey {
   }
 
   /**
-   * Whether a shard's file is empty or cut short. The last commits may have been in the lost part, and their loss would
-   * leave no gap in the commit numbers to show it.
+   * Whether a shard's file is empty, cut short or the wrong one. The last commits may have been in the lost part, and
+   * their loss would leave no gap in the commit numbers to show it.
    */
   private hasLostAnEnd({ rows, geometry, epoch }: Checkpoint): boolean {
     const sizes = this.log.shards.map(({ file }) => file.sizeBytes())
     const isCutOff = ({ id, shard, slot }: UsageRow): boolean =>
       id !== 0 && (slot + 1) * geometry.segmentBytes > sizes[shard]
-    return epoch > 0 && (sizes.includes(0) || rows.some(isCutOff))
+    return epoch > 0 && (this.hasWrongShard || sizes.includes(0) || rows.some(isCutOff))
   }
 
   private *examine(segment: Segment, commits: Commits, expiry: Expiry): Steps<void> {

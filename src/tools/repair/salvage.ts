@@ -202,7 +202,7 @@ export class Salvage {
 
 function* load(keyspace: Keyspace, files: StoreFiles, onPhase: OnPhase): Steps<Findings> {
   const { log, catalog, expiry } = keyspace
-  const survey = new DamageSurvey(log, files.surveyed ? undefined : files.checkpoint)
+  const survey = new DamageSurvey(log, files.surveyed ? undefined : files.checkpoint, files.hasWrongShard)
   const summaries = new LostSummaries(log)
   const restored: RestoredTable[] = []
   expiry.adopt(files.checkpoint)
