@@ -3,7 +3,7 @@ import t from 'tap'
 import { readCheckpointCopies } from '#src/log/checkpoint-files.js'
 import { seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
-import { DIRECTORY, SimulatedStore, writeFile } from '../support/simulated-store.js'
+import { DIRECTORY, readFile, SimulatedStore, writeFile } from '../support/simulated-store.js'
 
 const seed = seedFor(t)
 const { open } = SimulatedStore
@@ -40,13 +40,6 @@ async function splitAgain(disk, path) {
   return cutAfterWrites(store)
 }
 
-function contentsOf(disk, path) {
-  const file = disk.file(path)
-  const bytes = Buffer.alloc(file.cache.sizeBytes)
-  file.read(bytes, 0, bytes.length, 0)
-  return bytes
-}
-
 async function checkKeys(t, { disk, keys }, options) {
   for (const readOnly of [true, false]) t.same((await open(disk, { ...options, readOnly })).keys(), keys)
 }
@@ -68,9 +61,9 @@ t.test('so is what a creation left, if it was tried again with the paths in anot
 
 t.test("what a split left is refused in the shard's own place, as under a disk that is not mounted", async (t) => {
   const killed = (await killedSplits('/two')).at(-1)
-  const leftover = contentsOf(killed, '/two/shard-001')
+  const leftover = readFile(killed, '/two/shard-001')
   const { disk, keys } = await splitAgain(killed, '/two')
-  const real = contentsOf(disk, '/two/shard-001')
+  const real = readFile(disk, '/two/shard-001')
   writeFile(disk, '/two/shard-001', leftover)
   for (const readOnly of [true, false]) {
     await t.rejects(open(disk, { readOnly }), { code: 'SEGSTORE_CORRUPT', message: /Shard 1.* was cut short\. Mount/ })
@@ -85,7 +78,7 @@ t.test('so is a device that a split left, when it gets the name of the one with 
   const first = new SimulatedDisk(seed)
   for (const path of ['/dev/a', '/dev/b']) first.attachDevice(path, 3 * MiB)
   const { disk, keys } = await splitAgain((await killedSplits('/dev/a', first, {})).at(-1), '/dev/b')
-  const [leftover, real] = [contentsOf(disk, '/dev/a'), contentsOf(disk, '/dev/b')]
+  const [leftover, real] = [readFile(disk, '/dev/a'), readFile(disk, '/dev/b')]
   disk.attachDevice('/dev/a', 3 * MiB, real)
   disk.attachDevice('/dev/b', 3 * MiB, leftover)
   await t.rejects(open(disk), { code: 'SEGSTORE_CORRUPT', message: /Shard 1, at "\/dev\/b".* was cut short/ })

@@ -5,7 +5,14 @@ import { realDisk } from '#src/io/real-disk.js'
 import { deviceBytes } from '#src/log/device-file.js'
 import { seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
-import { cutsDuring, failNext, openSessionOn, SEGMENT_BYTES, SimulatedStore } from '../support/simulated-store.js'
+import {
+  cutsDuring,
+  failNext,
+  openSessionOn,
+  readFile,
+  SEGMENT_BYTES,
+  SimulatedStore,
+} from '../support/simulated-store.js'
 
 t.options.skip ||= process.platform !== 'linux' && 'devices work only on Linux'
 const seed = seedFor(t)
@@ -18,12 +25,6 @@ function withDevices(sizeBytes = 3 * MiB, contents = undefined) {
   const disk = new SimulatedDisk(seed)
   for (const path of [A, B]) disk.attachDevice(path, sizeBytes, contents)
   return disk
-}
-
-function contentsOf(disk, path) {
-  const bytes = Buffer.alloc(disk.devices.get(path))
-  disk.file(path).read(bytes, 0, bytes.length, 0)
-  return bytes
 }
 
 async function fill(store, count, value, from = 0) {
@@ -84,7 +85,7 @@ t.test('a device that holds anything is refused and left as it is', async (t) =>
     contents.set(Buffer.from(bytes), position)
     const disk = withDevices(sizeBytes, contents)
     await t.rejects(open(disk, { paths: [A] }), { code: INVALID, message })
-    t.ok(contentsOf(disk, A).equals(contents) && !disk.describe('/data'))
+    t.ok(readFile(disk, A).equals(contents) && !disk.describe('/data'))
   }
 })
 
@@ -110,7 +111,7 @@ t.test('devices that have swapped their names are found, and a wiped one is not 
   await fill(store, 30, 'x')
   await store.close()
   const { disk } = store
-  const [first, second] = [contentsOf(disk, A), contentsOf(disk, B)]
+  const [first, second] = [readFile(disk, A), readFile(disk, B)]
   disk.attachDevice(A, 3 * MiB, second)
   disk.attachDevice(B, 3 * MiB, first)
   const again = await open(disk)
@@ -132,7 +133,7 @@ t.test('what a twin of the store left on a device never passes for data, wheneve
   const twin = base.disk.afterKill()
   await splitAndFill(twin, 'twin')
   const disk = base.disk.afterKill()
-  disk.attachDevice(A, 3 * MiB, contentsOf(twin, A).fill(0, 0, MiB))
+  disk.attachDevice(A, 3 * MiB, readFile(twin, A).fill(0, 0, MiB))
   const cuts = await splitAndFill(disk, 'ours', (work) => cutsDuring(disk, work, 1))
   let keys = 0
   for (const cut of cuts.filter((_, at) => at % 3 === 0)) {

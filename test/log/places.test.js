@@ -15,7 +15,7 @@ import { copyStore } from '#src/tools/copy.js'
 import { repairStore } from '#src/tools/repair/repair.js'
 import { scratch } from '../support/scratch.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
-import { flipAt } from '../tools/stores.js'
+import { flipAt, loseCheckpoints } from '../tools/stores.js'
 
 const KEYS = Array.from({ length: 100 }, (_, at) => `k${at}`)
 const copyTree = (from, to) => cpSync(from, to, { recursive: true, filter: (path) => !path.endsWith('.sock') })
@@ -195,7 +195,7 @@ t.test('copy gathers the shards, and so does a repair of a store that has lost i
   const { at, directory } = await spread()
   await (await open(directory).then((store) => store.split().then(() => store))).close()
   await copyStore(directory, at('copy'))
-  for (const name of ['a', 'b']) rmSync(join(directory, `checkpoint-${name}`))
+  loseCheckpoints(directory)
   await t.rejects(open(directory), { code: 'SEGSTORE_CORRUPT', message: /Both checkpoints/ })
   await repairStore(directory, at('repaired'))
   for (const name of ['one', 'two']) rmSync(at(name), { recursive: true })
@@ -212,8 +212,6 @@ t.test('the note for a repair is read back whole with every shard in a place of 
   await notePlaces(realDisk, directory, places)
   t.same(readNotedPlaces(realDisk, directory), places)
 })
-
-const loseCheckpoints = (directory) => ['a', 'b'].forEach((name) => rmSync(join(directory, `checkpoint-${name}`)))
 
 t.test('a repair does not promise that nothing is lost when another file stands in for a shard', async (t) => {
   const root = scratch()

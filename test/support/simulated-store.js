@@ -123,6 +123,13 @@ export async function cutsDuring(disk, work, cuts = 4) {
   return left
 }
 
+export function readFile(disk, path) {
+  const file = disk.file(path)
+  const bytes = Buffer.alloc(file.cache.sizeBytes)
+  file.read(bytes, 0, bytes.length, 0)
+  return bytes
+}
+
 /** Puts bytes into a file behind the store's back, durably. */
 export function writeFile(disk, path, bytes, position = 0) {
   const file = disk.open(path, 'create')

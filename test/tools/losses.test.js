@@ -14,11 +14,10 @@ import { repairStore } from '#src/tools/repair/repair.js'
 import { SubjectList } from '#src/tools/subject-list.js'
 import { scratch } from '../support/scratch.js'
 import { cloneOf, followAdvice, layoutOf, nameOf } from './operator.js'
-import { contentsOf, flip, makeInFormat, noise, openInFormat, wipe, writeKeys } from './stores.js'
+import { contentsOf, flip, loseCheckpoints, makeInFormat, noise, openInFormat, wipe, writeKeys } from './stores.js'
 
 const VALUE = 'v'.repeat(200)
 const exactly = (count) => ({ atLeast: count, atMost: count })
-const loseCheckpoints = (directory) => ['a', 'b'].forEach((copy) => rmSync(join(directory, `checkpoint-${copy}`)))
 const holdsMarker = ({ entries }) => entries.some(({ table }) => table === CATALOG_TABLE_ID)
 
 async function salvage(t, damaged) {

@@ -14,11 +14,20 @@ import { checkStore } from '#src/tools/check/check.js'
 import { repairStore } from '#src/tools/repair/repair.js'
 import { scratch } from '../support/scratch.js'
 import { cloneOf, nameOf } from './operator.js'
-import { contentsOf, fillRichly, fingerprint, flip, flipAt, makeStore, noise, overwrite } from './stores.js'
+import {
+  contentsOf,
+  fillRichly,
+  fingerprint,
+  flip,
+  flipAt,
+  loseCheckpoints,
+  makeStore,
+  noise,
+  overwrite,
+} from './stores.js'
 
 const CHECKPOINTS = ['checkpoint-a', 'checkpoint-b']
 const DAMAGE_ROUNDS = Number(process.env.ROUNDS ?? 9)
-const loseCheckpoints = (directory) => CHECKPOINTS.forEach((name) => rmSync(join(directory, name)))
 const namesIn = (list) => [...list].map(nameOf)
 
 /** Repairs, and checks what holds of every repair. */

@@ -1,6 +1,6 @@
 // Stores to move, check and damage.
 import { createHash } from 'node:crypto'
-import { closeSync, openSync, readdirSync, readFileSync, writeSync } from 'node:fs'
+import { closeSync, openSync, readdirSync, readFileSync, rmSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
 import { sessionOf } from '#src/api/store.js'
 import { files } from '#src/files/index.js'
@@ -141,3 +141,6 @@ export async function writeKeys(table, from, to, value, options) {
 
 /** Of a place as `layoutOf` gives it. */
 export const wipe = ({ path, position, length }) => overwrite(path, position, Buffer.alloc(length, 0x55))
+
+export const loseCheckpoints = (directory) =>
+  ['a', 'b'].forEach((copy) => rmSync(join(directory, `checkpoint-${copy}`)))
