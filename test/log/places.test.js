@@ -2,11 +2,14 @@
 import { cpSync, existsSync, mkdirSync, readdirSync, renameSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
+import { encodeCheckpoint } from '#src/format/checkpoint.js'
 import { MAX_SHARDS } from '#src/format/limits.js'
 import { encodeLabel } from '#src/format/places.js'
 import { open } from '#src/index.js'
 import { withFile } from '#src/io/disk.js'
 import { realDisk } from '#src/io/real-disk.js'
+import { readCheckpoint } from '#src/log/checkpoint-files.js'
+import { CHECKPOINT_NAMES } from '#src/log/directory.js'
 import { readLabel } from '#src/log/labelled-file.js'
 import { checkPathsFit, notePlaces, readNotedPlaces } from '#src/log/places.js'
 import { openSession } from '#src/session/open-session.js'
@@ -268,4 +271,17 @@ t.test('a shard that is in use is not called a leftover, whatever its id', async
   const { label } = withFile(realDisk, path, readLabel)
   writeFileSync(path, encodeLabel({ ...label, id: label.id + 1, sequence: 99 }), { flag: 'r+' })
   await bothRefuse(t, directory, 'SEGSTORE_CORRUPT', 'Shard 1', 'another copy of this store')
+})
+
+t.test('a checkpoint with no ids accepts its shards, whether or not their labels have one', async (t) => {
+  const { at, directory } = await spread()
+  const checkpoint = readCheckpoint(realDisk, directory)
+  const places = checkpoint.places.map((place) => ({ ...place, shards: place.shards.map((each) => each.slice(0, 2)) }))
+  for (const name of CHECKPOINT_NAMES) writeFileSync(join(directory, name), encodeCheckpoint({ ...checkpoint, places }))
+  const path = at('two', 'shard-001')
+  const label = encodeLabel({ ...withFile(realDisk, path, readLabel).label, id: undefined })
+  writeFileSync(path, Buffer.concat([label, label, label]), { flag: 'r+' })
+  t.equal(await valuesIn(directory, { readOnly: true }), 'first')
+  await write(directory, 'second')
+  t.equal(await valuesIn(directory), 'second')
 })
