@@ -1,6 +1,5 @@
-import { closeSync, existsSync, mkdtempSync, openSync, realpathSync, rmSync, symlinkSync } from 'node:fs'
+import { closeSync, existsSync, mkdtempSync, openSync, rmSync, symlinkSync } from 'node:fs'
 import { join, resolve } from 'node:path'
-import { hasCode } from '../errors.js'
 import { platform } from '../io/platform.js'
 
 const SOCKET_FILE = 'control.sock'
@@ -11,8 +10,11 @@ export interface SocketAddress {
   release(): void
 }
 
+/** Where sockets are named pipes, this is a file that names the pipe. */
+export const socketPath = (directory: string): string => resolve(directory, SOCKET_FILE)
+
 export function socketAddress(directory: string): SocketAddress {
-  const path = platform.hasNamedPipes ? pipeName(directory) : resolve(directory, SOCKET_FILE)
+  const path = socketPath(directory)
   if (Buffer.byteLength(path) <= platform.maxSocketPathBytes) return { path, release: () => {} }
   return hasDescriptorPaths() ? byDescriptor(directory) : byLink(directory)
 }
@@ -40,20 +42,4 @@ function byLink(directory: string): SocketAddress {
   const parent = mkdtempSync(join(process.getBuiltinModule('node:os').tmpdir(), 'segstore-'))
   symlinkSync(resolve(directory), join(parent, 'to'))
   return { path: join(parent, 'to', SOCKET_FILE), release: () => rmSync(parent, { recursive: true, force: true }) }
-}
-
-function pipeName(directory: string): string {
-  const digest = process.getBuiltinModule('node:crypto').createHash('sha256').update(finalPath(directory)).digest('hex')
-  return `\\\\.\\pipe\\segstore-${digest}`
-}
-
-/** One spelling for each directory, whatever letter case, short name, junction or drive letter led to it. */
-function finalPath(directory: string): string {
-  try {
-    return realpathSync.native(directory)
-  } catch (error) {
-    // The drivers of some RAM disks cannot name a directory.
-    if (hasCode(error, 'EISDIR')) return resolve(directory).toLowerCase()
-    throw error
-  }
 }

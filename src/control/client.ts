@@ -1,10 +1,9 @@
-import { once } from 'node:events'
-import { connect, type Socket } from 'node:net'
+import type { Socket } from 'node:net'
 import { resolve } from 'node:path'
 import { hasCode, ioError, SegstoreError } from '../errors.js'
 import { clearInterval, setInterval } from '../io/timers.js'
 import { tracer } from '../trace.js'
-import { socketAddress, type SocketAddress } from './address.js'
+import { dial } from './dial.js'
 import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
 import { checkReply, fromFailure, HEARTBEAT_MS, MAX_CALLS_IN_FLIGHT, PROTOCOL } from './protocol.js'
 import type { CallName, Greeting, OwnerCalls, Reply } from './protocol.js'
@@ -58,7 +57,7 @@ export class ControlClient {
   /** Resolves to undefined if no owner is listening. */
   static async connect(directory: string, options: ConnectOptions = {}): Promise<ControlClient | undefined> {
     const { timeoutMs = HELLO_TIMEOUT_MS, signal } = options
-    const socket = await (options.dial ?? dial)(directory)
+    const socket = await (options.dial ?? dial)(directory, timeoutMs, signal)
     if (!socket) return undefined
     const client = new ControlClient(resolve(directory), socket)
     const close = (): void => client.close()
@@ -184,21 +183,5 @@ export class ControlClient {
     this.pending.clear()
     this.unsent.length = 0
     if (!this.gone.aborted) this.socket.unref()
-  }
-}
-
-async function dial(directory: string): Promise<Socket | undefined> {
-  let address: SocketAddress | undefined
-  try {
-    address = socketAddress(directory)
-    const socket = connect({ path: address.path })
-    await once(socket, 'connect')
-    return socket
-  } catch (error) {
-    // EAGAIN: the owner has more connections waiting than it can take.
-    if (hasCode(error, 'ENOENT', 'ENOTDIR', 'ENOTSOCK', 'ECONNREFUSED', 'ECONNRESET', 'EAGAIN')) return undefined
-    throw ioError(error, `reach the owner of ${directory}`, 'Run this as the user that the store belongs to.')
-  } finally {
-    address?.release()
   }
 }

@@ -2,6 +2,8 @@ import { hasCode } from '../errors.js'
 import { platform } from './platform.js'
 
 const WAITS_MS = [1, 2, 5, 10, 20, 50, 100, 200]
+/** A sharing violation is EBUSY. Renaming over an open file, or opening one whose removal is pending, is denied. */
+const BUSY_CODES = ['EBUSY', 'EPERM', 'EACCES']
 
 /** On Windows, a virus scanner or an indexer keeps others from a file for a moment after it changes. */
 export function whenNotBusy<T>(call: () => T): T {
@@ -9,7 +11,7 @@ export function whenNotBusy<T>(call: () => T): T {
     try {
       return call()
     } catch (error) {
-      if (!hasCode(error, 'EBUSY')) throw error
+      if (!hasCode(error, ...BUSY_CODES)) throw error
       Atomics.wait(new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT)), 0, 0, waitMs)
     }
   }

@@ -1,8 +1,9 @@
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
-import { existsSync, statSync } from 'node:fs'
+import { existsSync, mkdirSync, renameSync, rmdirSync, statSync } from 'node:fs'
 import { connect } from 'node:net'
 import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import fc from 'fast-check'
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
@@ -46,6 +47,34 @@ t.test('the socket is private whatever the umask, works in a deep directory, and
   await waiting
   t.notOk(existsSync(join(deep, 'control.sock')))
   t.equal(await ControlClient.connect(deep), undefined)
+})
+
+/** Opens a store in which a directory stands where the socket belongs. */
+async function openWithoutSocket() {
+  const path = scratch()
+  mkdirSync(join(path, 'control.sock'), { recursive: true })
+  const [[warning], owner] = await Promise.all([once(process, 'warning'), openUncleaned(path)])
+  assert.match(warning.message, /has no control socket/)
+  return { path, owner, unblock: () => rmdirSync(join(path, 'control.sock')) }
+}
+
+t.test('an owner that could not listen tries again, while it is open and its directory is its own', async (t) => {
+  const [closed, moved, waiting] = [await openWithoutSocket(), await openWithoutSocket(), await openWithoutSocket()]
+  t.teardown(() => Promise.allSettled([moved.owner.close(), waiting.owner.close()]))
+  await closed.owner.close()
+  closed.unblock()
+  renameSync(moved.path, scratch())
+  mkdirSync(moved.path)
+  t.equal(await ControlClient.connect(waiting.path), undefined)
+  await sleep(300)
+  waiting.unblock()
+  const client = await until(() => ControlClient.connect(waiting.path))
+  t.equal(client.owner.pid, process.pid)
+  client.close()
+  t.same(
+    [closed, moved].filter(({ path }) => existsSync(join(path, 'control.sock'))),
+    [],
+  )
 })
 
 t.test('releases that share a version work together, and others are told which to upgrade', async (t) => {

@@ -9,6 +9,7 @@ const skip = process.platform !== 'linux' && 'the other systems take their own b
 async function runOn(name, { lockFlag = 0, heldCode }, body) {
   const source = `
     import fs from 'node:fs'
+    import net from 'node:net'
     import { syncBuiltinESMExports } from 'node:module'
     import { flockSync } from 'fs-ext'
     const directory = ${JSON.stringify(scratch())}
@@ -32,7 +33,7 @@ async function runOn(name, { lockFlag = 0, heldCode }, body) {
     Object.defineProperty(process, 'platform', { value: '${name}' })
     const { open } = await import('#src/index.js')
     const { realDisk } = await import('#src/io/real-disk.js')
-    const { socketAddress } = await import('#src/control/address.js')
+    const { ControlClient } = await import('#src/control/client.js')
     fs.mkdirSync(directory)
     const lockTwice = async () => [await realDisk.tryLock(directory), await realDisk.tryLock(directory)].map(Boolean)
     console.log(JSON.stringify(await (async () => { ${body} })()))`
@@ -79,15 +80,61 @@ t.test('Windows locks a file of its own, and never opens a directory', { skip },
   t.same(await runOn('win32', WINDOWS, body), [[true, false], ['/owner.lock']])
 })
 
-t.test('Windows has one pipe for each directory, however it is spelt', { skip }, async (t) => {
-  const body = `
-    fs.mkdirSync(directory + '/a'), fs.mkdirSync(directory + '/A'), fs.symlinkSync('a', directory + '/link')
-    return ['/a', '/link', '/A'].map((name) => socketAddress(directory + name).path)`
-  const [plain, linked, other] = await runOn('win32', WINDOWS, body)
-  t.match(plain, /^\\\\\.\\pipe\\segstore-[\da-f]{64}$/)
-  t.equal(linked, plain)
-  t.not(other, plain)
+/** Here, the name of a pipe makes a socket in the working directory. */
+const WITH_PIPES = `
+  process.chdir(directory)
+  const pipeFile = directory + '/store/control.sock'
+  const readPipe = () => fs.readFileSync(pipeFile, 'utf8').trim().split(' ')`
+
+t.test('on Windows each owner has a pipe and secrets of its own, which go with it', { skip }, async (t) => {
+  const body = `${WITH_PIPES}
+    const lives = []
+    while (lives.length < 2) {
+      const owner = await open('store', { shared: true })
+      const client = await open('store', { shared: true })
+      await client.put('lives', String(lives.length))
+      await client.close()
+      lives.push({ words: readPipe(), value: String(await owner.get('lives')) })
+      await owner.close()
+    }
+    return [lives, fs.existsSync(pipeFile), await ControlClient.connect('store')]`
+  const [lives, isLeft, client] = await runOn('win32', WINDOWS, body)
+  t.match(lives, [{ value: '0' }, { value: '1' }])
+  t.match(lives[0].words[0], /^\\\\\.\\pipe\\segstore-[\da-f]{32}$/)
+  t.equal(new Set(lives.flatMap(({ words }) => words)).size, 6)
+  t.same([isLeft, client], [false, null])
 })
+
+t.test('on Windows an owner says nothing to a client without the secret', { skip }, async (t) => {
+  const body = `${WITH_PIPES}
+    const owner = await open('store')
+    const [name, clientSecret, ownerSecret] = readPipe()
+    const answerTo = async (text) => (await net.connect(name).end(text).toArray()).join('')
+    return [await answerTo('0'.repeat(32)), await answerTo('0'), (await answerTo(clientSecret)) === ownerSecret]`
+  t.same(await runOn('win32', WINDOWS, body), ['', '', true])
+})
+
+t.test(
+  "on Windows another program on a dead owner's pipe gets no request, and keeps no one out",
+  { skip },
+  async (t) => {
+    const body = `${WITH_PIPES}
+    const dead = await open('store')
+    const [text, [name, clientSecret]] = [fs.readFileSync(pipeFile), readPipe()]
+    await dead.close()
+    fs.writeFileSync(pipeFile, text)
+    let [heard, echoes] = ['', false]
+    const listen = (socket) => socket.on('error', () => {}).on('data', (chunk) => (heard += chunk) && echoes && socket.write(chunk))
+    const other = net.createServer(listen).listen(name)
+    const silent = await ControlClient.connect('store', { timeoutMs: 50 })
+    echoes = true
+    const store = await open('store', { shared: true })
+    await store.put('key', 'value')
+    other.close()
+    return [silent, heard.replaceAll(clientSecret, ''), readPipe()[0] === name]`
+    t.same(await runOn('win32', WINDOWS, body), [null, '', false])
+  },
+)
 
 t.test('Windows waits for a program that has a file open, but not for ever', { skip }, async (t) => {
   const body = `

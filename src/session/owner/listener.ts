@@ -3,13 +3,14 @@ import type { Client, Owner } from '../../control/peer.js'
 import type { OwnerCalls, Role } from '../../control/protocol.js'
 import type { Listening, Sockets } from '../../control/sockets.js'
 import { messageOf } from '../../errors.js'
-import { clearInterval, setInterval } from '../../io/timers.js'
+import { clearInterval, setInterval, sleep } from '../../io/timers.js'
 import { type Answerable, answersFor, type Attendance } from './answers.js'
 import { pidSpace } from './holder.js'
 import type { InlineCleaner } from './inline-cleaner.js'
 import { type Joins, sharesOf } from './take-lock.js'
 
 const LOOK_INTERVAL_MS = 1000
+const LISTEN_RETRY = { firstMs: 20, longestMs: 2000 }
 
 const THIS_PROCESS: Client = { gone: new AbortController().signal, hold: () => {}, sendHeartbeats: () => {} }
 
@@ -20,7 +21,7 @@ export class Listener implements Owner, Attendance {
   readonly greeting: Owner['greeting']
   /** Aborted when another process asks for the lock. Only a daemon or a command heeds it. */
   readonly wanted = new AbortController()
-  isClosing = false
+  private readonly closing = new AbortController()
   private server: Listening | undefined
   private readonly daemons = new Set<{ pid: number }>()
 
@@ -37,6 +38,10 @@ export class Listener implements Owner, Attendance {
     return [...this.daemons].at(-1)?.pid
   }
 
+  get isClosing(): boolean {
+    return this.closing.signal.aborted
+  }
+
   get isOpen(): boolean {
     return this.server !== undefined
   }
@@ -48,13 +53,14 @@ export class Listener implements Owner, Attendance {
 
   /** A store works without its socket, and must: a full disk may have no room for one. */
   async open(sockets: Sockets): Promise<void> {
-    const { directory } = this.session
     try {
-      this.server = await sockets.listen(directory, this)
+      await this.listen(sockets)
     } catch (error) {
+      const problem = `The store in ${this.session.directory} has no control socket (${messageOf(error)}).`
       const loss =
-        'Until it is opened again, the daemon, commands that write and processes that share it cannot reach it.'
-      process.emitWarning(`The store in ${directory} has no control socket (${messageOf(error)}). ${loss}`)
+        'Until a later try succeeds, the daemon, commands that write and processes that share it cannot reach it.'
+      process.emitWarning(`${problem} ${loss}`)
+      this.keepTrying(sockets).catch(() => {})
     }
   }
 
@@ -76,12 +82,28 @@ export class Listener implements Owner, Attendance {
   }
 
   turnAwayNewClients(): void {
-    this.isClosing = true
+    this.closing.abort()
     this.server?.stopListening()
   }
 
   close(): void {
     this.server?.close()
+  }
+
+  private async listen(sockets: Sockets): Promise<void> {
+    this.server = await sockets.listen(this.session.directory, this, this.closing.signal)
+    if (this.isClosing) this.server.close()
+  }
+
+  private async keepTrying(sockets: Sockets): Promise<void> {
+    const identify = (): string | undefined => this.session.engine.log.disk.describe(this.session.directory)?.identity
+    const home = identify()
+    for (let waitMs = LISTEN_RETRY.firstMs; !this.server; waitMs = Math.min(2 * waitMs, LISTEN_RETRY.longestMs)) {
+      await sleep(waitMs, { ref: false, signal: this.closing.signal })
+      if (this.isClosing) return
+      // Listening replaces the socket that is there, and another store may have taken this one's path.
+      if (identify() === home) await this.listen(sockets).catch(() => {})
+    }
   }
 
   /** Keys expire, tables are cleared and snapshots close without filling a segment, so the daemon would sleep on. */
