@@ -91,6 +91,11 @@ export interface Conflict {
   indexes: TableName[]
 }
 
+/** The log failed while it wrote or synced a proposal, so only the next recovery can tell whether that is stored. */
+export interface Doubt {
+  unknown: Failure
+}
+
 /** The calls of a client that has the whole API. `join` comes first. */
 export interface GuestCalls {
   /** Gives the number of the client's last proposal that was committed, or 0. */
@@ -98,7 +103,7 @@ export interface GuestCalls {
   /** The start of a proposal that is too large for one frame. `offset` is where the bytes belong in it. */
   stage(bytes: Uint8Array, offset: number): Promise<void>
   /** On a conflict it resolves once the client has a claim on what the proposal read. */
-  commit(bytes: Uint8Array, offset: number): Promise<Conflict | null>
+  commit(bytes: Uint8Array, offset: number): Promise<Conflict | Doubt | null>
   claim(id: number, conditions: Uint8Array, lengthMs: number): Promise<void>
   unclaim(id: number): Promise<void>
   /** Moves the pin of the client's views, or with no commit lets go of it. */

@@ -30,6 +30,8 @@ export class SimulatedDisk {
   devices = new Map()
   /** What a sync adds to the monotonic clock. Under a millisecond, the store may sync on the event loop. */
   syncMs = 5
+  /** A promise that every sync off the event loop waits for. */
+  beforeSync = undefined
   ignoresSyncs = false
   readOnly = false
   openFiles = 0
@@ -293,6 +295,7 @@ export class SimulatedDisk {
   /** Syncs take different numbers of turns, so they finish in any order. */
   async #finishLater(path, finish) {
     for (let turns = 1 + this.#random.below(3); turns > 0; turns--) await nextTurn()
+    if (this.beforeSync) await this.beforeSync
     this.onStep({ action: 'synced', path })
     finish()
   }
