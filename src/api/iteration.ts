@@ -1,6 +1,6 @@
 import type { Reader } from '../store/engine.js'
 import type { Cursor } from './cursor.js'
-import type { Lease, ReadScope } from './scope.js'
+import { type Lease, noted, type ReadScope } from './scope.js'
 
 /** The results of a range or a query, read from a fixed view. Leaving a `for await` loop in any way closes it. */
 export interface Results<T> extends AsyncIterableIterator<T>, AsyncDisposable {
@@ -36,7 +36,15 @@ export class Iteration<T> implements Results<T> {
     abandoned.register(this, lease, this)
   }
 
-  async next(): Promise<IteratorResult<T>> {
+  next(): Promise<IteratorResult<T>> {
+    return noted(this.#scope, this.#next())
+  }
+
+  toArray(): Promise<T[]> {
+    return noted(this.#scope, this.#toArray())
+  }
+
+  async #next(): Promise<IteratorResult<T>> {
     while (this.#position === this.#items.length) {
       if (!this.#lease) return DONE
       await (this.#filling ??= this.#fill(this.#lease).finally(() => (this.#filling = undefined)))
@@ -51,9 +59,14 @@ export class Iteration<T> implements Results<T> {
     return DONE
   }
 
-  async toArray(): Promise<T[]> {
+  async #toArray(): Promise<T[]> {
     const all: T[] = []
-    for await (const item of this) all.push(item)
+    try {
+      for (let step = await this.#next(); !step.done; step = await this.#next()) all.push(step.value)
+    } catch (error) {
+      await this.return()
+      throw error
+    }
     return all
   }
 

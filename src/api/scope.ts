@@ -5,6 +5,7 @@ import type { Batch } from '../store/write/batch.js'
 import type { Definition, Definitions } from './definition.js'
 import type { Index } from './indexes/index.js'
 import type { Selection } from './ranges.js'
+import type { Calls } from './transactions/calls.js'
 
 /** What read-modify-writes need of the engine's Writer. */
 export type Editor = Pick<Writer, 'get' | 'state' | 'put' | 'delete'>
@@ -13,6 +14,9 @@ export type Editor = Pick<Writer, 'get' | 'state' | 'put' | 'delete'>
 export type Lease = Pick<View, 'reading' | 'close'>
 
 export interface ReadScope {
+  readonly kind: 'store' | 'snapshot' | 'transaction'
+  /** Where calls are noted, while a transaction runs. */
+  readonly calls?: Calls | undefined
   readonly engine: Engine
   readonly definitions: Definitions
   /** For synchronous reads. */
@@ -40,4 +44,9 @@ export interface WriteScope extends ReadScope {
 /** For a view that outlives the iteration, and is closed by its owner. */
 export function borrow(view: View): Lease {
   return { reading: (reads) => view.reading(reads), close() {} }
+}
+
+/** Tells a transaction of a read, so that it does not end while code that it started waits for the result. */
+export function noted<T>(scope: ReadScope, read: Promise<T>): Promise<T> {
+  return scope.calls?.read(read) ?? read
 }

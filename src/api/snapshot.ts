@@ -8,6 +8,7 @@ import { TableReader } from './table-reader.js'
 const abandoned = new FinalizationRegistry<View>((view) => view.close())
 
 class SnapshotScope implements ReadScope {
+  readonly kind = 'snapshot'
   readonly engine: Engine
   readonly definitions: Definitions
   #view: View | undefined

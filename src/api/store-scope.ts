@@ -14,6 +14,7 @@ import type { Editor, Lease, WriteScope } from './scope.js'
 
 /** Reads and writes of the store's present state. */
 export class StoreScope implements WriteScope {
+  readonly kind = 'store'
   readonly definitions: Definitions
   readonly indexes: IndexRegistry
   #isClosed = false

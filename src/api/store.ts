@@ -4,9 +4,11 @@ import { invalid } from '../errors.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { Session, SplitOptions, SplitReport } from '../store/session.js'
 import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX, type StoreStats, type TableSize } from '../store/engine.js'
+import { refuseInsideCall, scopeOfCaller, writeAsCaller } from './callers.js'
 import { checkFlag, checkFunction, checkName, checkOptions } from './checks.js'
 import { Definition, type TableOptions } from './definition.js'
 import { dropRawTable } from './raw-writes.js'
+import type { ReadScope } from './scope.js'
 import { Snapshot } from './snapshot.js'
 import { StoreScope } from './store-scope.js'
 import { syncOf, Table, type WriteOptions } from './table.js'
@@ -55,6 +57,7 @@ export class Store extends Table implements AsyncDisposable {
 
   /** The named tables and their sizes, in the order of their names. */
   tables(): TableSize[] {
+    refuseInsideCall(this.#scope.engine, 'tables')
     const isNamed = ({ name }: TableSize): boolean => name !== DEFAULT_TABLE && !name.startsWith(INTERNAL_TABLE_PREFIX)
     return this.#session.engine
       .tableSizes()
@@ -63,29 +66,36 @@ export class Store extends Table implements AsyncDisposable {
   }
 
   /** Removes a table and its indexes in one commit. Resolves to whether there was such a table. */
-  async dropTable(name: string, options?: WriteOptions): Promise<boolean> {
-    this.#scope.assertOpen()
-    if (checkName(name, "A table's name") === DEFAULT_TABLE) throw invalid('The default table stays. Use clear().')
-    return dropRawTable(this.#session.engine, name, syncOf(options))
+  dropTable(name: string, options?: WriteOptions): Promise<boolean> {
+    return writeAsCaller(this.#scope, 'dropTable', ({ engine }) => {
+      refuseInsideCall(engine, 'dropTable', 'Use clear() there.')
+      this.#scope.assertOpen()
+      if (checkName(name, "A table's name") === DEFAULT_TABLE) throw invalid('The default table stays. Use clear().')
+      return dropRawTable(engine, name, syncOf(options))
+    })
   }
 
   /**
    * Runs `body` as if nothing else used the store meanwhile, and commits its writes together; a throw undoes them.
-   * `body` runs again if what it read has changed.
+   * `body` runs again if what it read has changed. Calls that it makes on the store and its tables are part of it.
    */
-  async transaction<T>(body: (tx: Transaction) => T | Promise<T>, options?: WriteOptions): Promise<T> {
-    checkFunction(body, 'The body of a transaction')
-    return this.#transactor.run(body, syncOf(options))
+  transaction<T>(body: (tx: Transaction) => T | Promise<T>, options?: WriteOptions): Promise<T> {
+    return writeAsCaller(this.#scope, 'transaction', ({ engine }) => {
+      refuseInsideCall(engine, 'transaction', "Call the inner one's function directly: its calls join the outer one.")
+      checkFunction(body, 'The body of a transaction')
+      return this.#transactor.run(body, syncOf(options))
+    })
   }
 
   /** A fixed view of all tables. It keeps old versions from being cleaned, so close it. */
   snapshot(): Snapshot {
+    refuseInsideCall(this.#scope.engine, 'snapshot', 'Its reads see one moment already.')
     return new Snapshot(this.#scope)
   }
 
   /** Resolves once every earlier write would survive a power cut. */
-  async sync(): Promise<void> {
-    await this.#session.engine.sync()
+  sync(): Promise<void> {
+    return this.#outsideTransaction('sync', () => this.#session.engine.sync(), 'Give the transaction { sync: true }.')
   }
 
   /** A read-only store catches up with the owner. */
@@ -102,9 +112,11 @@ export class Store extends Table implements AsyncDisposable {
   }
 
   /** Divides a shard in two, durably. The cleaner then moves the entries, while reads and writes go on. */
-  async split(options: SplitOptions = {}): Promise<SplitReport> {
-    this.#scope.assertOpen()
-    return this.#session.split(checkSplitOptions(options))
+  split(options: SplitOptions = {}): Promise<SplitReport> {
+    return this.#outsideTransaction('split', () => {
+      this.#scope.assertOpen()
+      return this.#session.split(checkSplitOptions(options))
+    })
   }
 
   stats(): StoreStats {
@@ -118,12 +130,26 @@ export class Store extends Table implements AsyncDisposable {
 
   /** Finishes and syncs earlier writes, ends snapshots and iterators, and gives up the lock. */
   close(): Promise<void> {
-    this.#scope.close()
-    return (this.#closing ??= this.#session.close())
+    return this.#outsideTransaction('close', () => {
+      this.#scope.close()
+      return (this.#closing ??= this.#session.close())
+    })
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close()
+  }
+
+  /** Inside a transaction the call is refused, and counts as a write that failed. */
+  #outsideTransaction<T>(call: string, work: () => Promise<T>, advice?: string): Promise<T> {
+    const { calls, engine }: ReadScope = scopeOfCaller(this.#scope, call)
+    try {
+      refuseInsideCall(engine, call, advice)
+      return work()
+    } catch (error) {
+      const refused = Promise.reject(error as Error)
+      return calls?.write(refused) ?? refused
+    }
   }
 }
 

@@ -1,4 +1,5 @@
 import type { Bytes, Location, Reader } from '../store/engine.js'
+import { readerOfCaller, scopeOfCaller } from './callers.js'
 import { checkArray, checkKey, owned } from './checks.js'
 import { Cursor } from './cursor.js'
 import type { Definition } from './definition.js'
@@ -7,7 +8,7 @@ import { type IndexKey, selectTerms } from './indexes/terms.js'
 import { Iteration, type Pages, type Results } from './iteration.js'
 import { type Range, selectKeys } from './ranges.js'
 import { readMany } from './read-many.js'
-import type { ReadScope } from './scope.js'
+import { noted, type ReadScope } from './scope.js'
 
 /** The reading half of a table, with values of type V and keys handed out as K. */
 export class TableReader<V = Buffer, K = string> {
@@ -26,57 +27,74 @@ export class TableReader<V = Buffer, K = string> {
     return this.#table.name
   }
 
-  async get(key: Bytes): Promise<V | undefined> {
-    const ownKey = owned(checkKey(key))
-    return this.#scope.read((reader) => this.#get(reader, ownKey), this.name, ownKey)
+  get(key: Bytes): Promise<V | undefined> {
+    return this.#read('get', (scope) => {
+      const ownKey = owned(checkKey(key))
+      return scope.read((reader) => this.#get(reader, ownKey), this.name, ownKey)
+    })
   }
 
   /** As `get`, but a value that is only in the archive fails with SEGSTORE_ARCHIVED. */
   getSync(key: Bytes): V | undefined {
-    return this.#get(this.#scope.source, checkKey(key))
+    return this.#get(readerOfCaller(this.#scope), checkKey(key))
   }
 
   /** The values of these keys at one moment, in the same order. */
-  async getMany(keys: readonly Bytes[]): Promise<(V | undefined)[]> {
-    checkArray(keys, 'The keys of getMany')
-    const ownKeys = Array.from(keys, (key) => owned(checkKey(key)))
-    return readMany(this.#scope, this.name, ownKeys, (reader, key) => this.#get(reader, key))
+  getMany(keys: readonly Bytes[]): Promise<(V | undefined)[]> {
+    return this.#read('getMany', (scope) => {
+      checkArray(keys, 'The keys of getMany')
+      const ownKeys = Array.from(keys, (key) => owned(checkKey(key)))
+      return readMany(scope, this.name, ownKeys, (reader, key) => this.#get(reader, key))
+    })
   }
 
-  async has(key: Bytes): Promise<boolean> {
-    const ownKey = owned(checkKey(key))
-    return this.#scope.read((reader) => reader.locate(this.name, ownKey) !== undefined, this.name, ownKey)
+  has(key: Bytes): Promise<boolean> {
+    return this.#read('has', (scope) => {
+      const ownKey = owned(checkKey(key))
+      return scope.read((reader) => reader.locate(this.name, ownKey) !== undefined, this.name, ownKey)
+    })
   }
 
   /** Keys and values in the byte order of the keys, as they are at this call. */
   entries(range?: Range): Results<[K, V]> {
-    return this.#iterate(range, (row, cursor) => [this.#key(row.key), this.#value(cursor.read(row))])
+    return this.#iterate('entries', range, (row, cursor) => [this.#key(row.key), this.#value(cursor.read(row))])
   }
 
   keys(range?: Range): Results<K> {
-    return this.#iterate(range, (row) => this.#key(row.key))
+    return this.#iterate('keys', range, (row) => this.#key(row.key))
   }
 
   values(range?: Range): Results<V> {
-    return this.#iterate(range, (row, cursor) => this.#value(cursor.read(row)))
+    return this.#iterate('values', range, (row, cursor) => this.#value(cursor.read(row)))
   }
 
   /** The entries that have this key in an index, or one in this range: in the order of the index, then of their keys. */
   find(indexName: string, query: IndexKey | Range<IndexKey>): Results<[K, V]> {
+    const scope = scopeOfCaller(this.#scope, 'find')
     const index = this.#table.index(indexName)
     const { span, limit } = selectTerms(query)
     const start = (source: Reader): Pages<[K, V]> =>
       findPages(source, index, span, (key, value): [K, V] => [this.#key(key), value as V])
-    return new Iteration(this.#scope, this.#scope.lease(index), limit, start)
+    return new Iteration(scope, scope.lease(index), limit, start)
   }
 
-  #iterate<T>(range: Range | undefined, pick: (row: Location, cursor: Cursor<T>) => T): Results<T> {
+  #read<T>(call: string, read: (scope: ReadScope) => Promise<T>): Promise<T> {
+    const scope = scopeOfCaller(this.#scope, call)
+    try {
+      return noted(scope, read(scope))
+    } catch (error) {
+      return Promise.reject(error as Error)
+    }
+  }
+
+  #iterate<T>(call: string, range: Range | undefined, pick: (row: Location, cursor: Cursor<T>) => T): Results<T> {
+    const scope = scopeOfCaller(this.#scope, call)
     const { span, limit } = selectKeys(range)
     const start = (source: Reader): Cursor<T> => new Cursor(source, this.name, span, pick)
-    return new Iteration(this.#scope, this.#scope.lease(), limit, start)
+    return new Iteration(scope, scope.lease(), limit, start)
   }
 
-  #get(reader: Reader, key: Bytes): V | undefined {
+  #get(reader: Pick<Reader, 'get'>, key: Bytes): V | undefined {
     const bytes = reader.get(this.#table.name, key)
     return bytes === undefined ? undefined : this.#value(bytes)
   }

@@ -2,11 +2,13 @@ import { isPromise } from 'node:util/types'
 import { invalid } from '../errors.js'
 import type { Bytes } from '../store/engine.js'
 import type { Batch } from '../store/write/batch.js'
+import { writeAsCaller } from './callers.js'
 import { checkArray, checkFlag, checkFunction, checkKey, checkObject, checkOptions, expiryOf, owned } from './checks.js'
 import type { Definition } from './definition.js'
 import { type Range, selectKeys } from './ranges.js'
 import type { Editor, WriteScope } from './scope.js'
 import { TableReader } from './table-reader.js'
+import { callInside } from './user-functions.js'
 
 /** What may be written where V is read: tables of buffers take strings and any bytes. */
 export type Input<V> = [V] extends [Buffer] ? Bytes : V
@@ -20,6 +22,8 @@ export interface PutOptions extends WriteOptions {
   /** Milliseconds until the key expires. */
   ttl?: number | undefined
 }
+
+type Updater<V> = (old: V | undefined) => Input<V> | undefined
 
 type OtherTable = string | TableReader<unknown, unknown>
 
@@ -52,21 +56,35 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
 
   put(key: Bytes, value: Input<V>, options?: PutOptions): Promise<void> {
     const fill = (batch: Batch): void => put(batch, this.#table, key, value, this.#expiry(options?.ttl))
-    // An async method would double the promises of the commonest write.
-    try {
-      return this.#scope.change(this.#onlyThisTable, fill, syncOf(options, PUT_OPTIONS))
-    } catch (error) {
-      return Promise.reject(error as Error)
-    }
+    return writeAsCaller(this.#scope, 'put', (scope) =>
+      scope.change(this.#onlyThisTable, fill, syncOf(options, PUT_OPTIONS)),
+    )
   }
 
   /** Resolves to whether the key was there. */
-  async delete(key: Bytes, options?: WriteOptions): Promise<boolean> {
-    return this.#scope.delete(this.#table, checkKey(key), syncOf(options))
+  delete(key: Bytes, options?: WriteOptions): Promise<boolean> {
+    return writeAsCaller(this.#scope, 'delete', (scope) => scope.delete(this.#table, checkKey(key), syncOf(options)))
   }
 
   /** Applies all of the operations in order, or none. */
-  async batch(operations: readonly Operation<V>[], options?: WriteOptions): Promise<void> {
+  batch(operations: readonly Operation<V>[], options?: WriteOptions): Promise<void> {
+    return writeAsCaller(this.#scope, 'batch', (scope) => this.#batch(scope, operations, options))
+  }
+
+  /**
+   * Replaces a value with what `change` makes of it, in one step; undefined deletes. The key keeps its expiry unless
+   * `ttl` is given. Resolves to the new value.
+   */
+  update(key: Bytes, change: Updater<V>, options?: PutOptions): Promise<V | undefined> {
+    return writeAsCaller(this.#scope, 'update', (scope) => this.#update(scope, key, change, options))
+  }
+
+  /** Deletes every key, or those in a range, in one commit. */
+  clear(range?: Range, options?: WriteOptions): Promise<void> {
+    return writeAsCaller(this.#scope, 'clear', (scope) => scope.clear(this.#table, selectKeys(range), syncOf(options)))
+  }
+
+  #batch(scope: WriteScope, operations: readonly Operation<V>[], options?: WriteOptions): Promise<void> {
     checkArray(operations, 'A batch')
     const tables = new Map<OtherTable | undefined, Definition>([[undefined, this.#table]])
     for (const operation of operations) {
@@ -81,18 +99,10 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
         else put(batch, table, operation.key, operation.value, this.#expiry(operation.ttl))
       }
     }
-    await this.#scope.change([...tables.values()], fill, syncOf(options))
+    return scope.change([...tables.values()], fill, syncOf(options))
   }
 
-  /**
-   * Replaces a value with what `change` makes of it, in one step; undefined deletes. The key keeps its expiry unless
-   * `ttl` is given. Resolves to the new value.
-   */
-  async update(
-    key: Bytes,
-    change: (old: V | undefined) => Input<V> | undefined,
-    options?: PutOptions,
-  ): Promise<V | undefined> {
+  #update(scope: WriteScope, key: Bytes, change: Updater<V>, options?: PutOptions): Promise<V | undefined> {
     const sync = syncOf(options, PUT_OPTIONS)
     const ownKey = owned(checkKey(key))
     checkFunction(change, 'The second argument of update')
@@ -101,19 +111,14 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
     const prepare = (editor: Editor): V | undefined => {
       const state = editor.state(name, ownKey)
       const old = state && editor.get(name, ownKey)
-      const next = change(old && (values.decode(old) as V))
+      const next = callInside({ engine: scope.engine, reader: editor }, change, old && (values.decode(old) as V))
       if (isPromise(next)) throw asyncUpdate(next)
       if (next === undefined) return void editor.delete(name, ownKey)
       const bytes = values.encode(next)
       editor.put(name, ownKey, bytes, this.#table.putOptions(newExpiry ?? (old ? state.expiresAtMs : 0)))
       return values.decode(Buffer.from(bytes)) as V
     }
-    return this.#scope.edit(this.#table, ownKey, prepare, sync)
-  }
-
-  /** Deletes every key, or those in a range, in one commit. */
-  async clear(range?: Range, options?: WriteOptions): Promise<void> {
-    await this.#scope.clear(this.#table, selectKeys(range), syncOf(options))
+    return scope.edit(this.#table, ownKey, prepare, sync)
   }
 
   #expiry(ttl: number | undefined): number {

@@ -5,6 +5,7 @@
 // - An inode is freed only when it has no name, no holder, and no open under way that began while it had a name.
 // - Only the store's owner frees inodes. Its clients hold theirs there, and leave their orphans to it.
 // - What a crash left is freed while the store opens or, if it has clients, once they have had time to come back.
+import { refuseInsideCall } from '../api/callers.js'
 import { hasCode } from '../errors.js'
 import type { Engine, Reader, View, Writer } from '../store/engine.js'
 import { tracer } from '../trace.js'
@@ -14,6 +15,7 @@ import { numberKey, ORPHANS, ORPHANS_LISTED, SHRUNK, STATE } from './layout.js'
 import { areOrphansListed, findOrphans, freeStep, hasLeftovers, numbersIn, shrinkStep } from './orphans.js'
 
 const trace = tracer('files')
+const FILES = 'The files API'
 
 /** How a client's volume reaches the owner's. Each resolves to undefined if this process has become the owner. */
 export interface OwnersVolume {
@@ -51,10 +53,12 @@ export class Volume {
 
   /** Synchronous reads of one state. */
   readNow<T>(reads: (reader: Reader) => T): T {
+    refuseInsideCall(this.engine, FILES)
     return reads(this.engine.stateNow?.() ?? this.engine)
   }
 
   read<T>(reads: (reader: Reader) => T): Promise<T> {
+    refuseInsideCall(this.engine, FILES)
     return this.state.reading(reads)
   }
 
@@ -76,6 +80,7 @@ export class Volume {
 
   /** `prepare` may run more than once, so it must touch nothing but the change. */
   change<T>(prepare: (change: Change) => T, full = false): Promise<T> {
+    refuseInsideCall(this.engine, FILES)
     const nowMs = this.engine.nowMs()
     return this.engine.write((writer) => prepare({ writer, nowMs, full }))
   }
@@ -121,7 +126,7 @@ export class Volume {
 
   /** Whether an inode that has just come to be held was still there by then. */
   async exists(ino: number): Promise<boolean> {
-    return !this.freeing.has(ino) && this.read((reader) => findInode(reader, ino) !== undefined)
+    return !this.freeing.has(ino) && this.state.reading((reader) => findInode(reader, ino) !== undefined)
   }
 
   async release(ino: number): Promise<void> {

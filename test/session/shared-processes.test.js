@@ -73,9 +73,10 @@ t.test('a client that is stopped with a claim, a view and a file holds up nobody
     async function* endless() { yield Buffer.alloc(300_000); await new Promise(() => {}) }
     fs.writeFile('/half', endless())
     let attempts = 0
+    const conflict = require('node:async_hooks').AsyncResource.bind(() => store.put('hot', 'conflict'))
     await store.transaction(async (tx) => {
       await tx.get('hot')
-      if (++attempts === 1) await store.put('hot', 'conflict')
+      if (++attempts === 1) await conflict()
       else { require('node:fs').writeSync(1, 'ready'); process.kill(process.pid, 'SIGSTOP') }
       await tx.put('hot', 'client')
     })`

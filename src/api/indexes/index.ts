@@ -4,6 +4,7 @@ import { type Binary, fromBinary, toBinary } from '../../keys/span.js'
 import { INTERNAL_TABLE_PREFIX, type TableName } from '../../store/engine.js'
 import { checkFlag, checkFunction, checkName, checkOptions, describe } from '../checks.js'
 import type { Encoding } from '../encodings.js'
+import { callInside } from '../user-functions.js'
 import { type IndexKey, leadingTerm, termOf } from './terms.js'
 
 /** Gives a value's key in an index: one, several, or none (undefined or null). It must depend on the value alone. */
@@ -66,7 +67,7 @@ export class Index {
   /** The function is given the value as a read would return it, so that it yields the same terms ever after. */
   termsOf(bytes: Buffer): Binary[] {
     try {
-      const keys = [this.#keysOf(this.encoding.decode(bytes))].flat()
+      const keys = [callInside('index', this.#keysOf, this.encoding.decode(bytes))].flat()
       return [...new Set(keys.filter((key) => key !== undefined && key !== null).map(termOf))]
     } catch (cause) {
       const message = `${this.#title} cannot take a value: ${messageOf(cause)}`

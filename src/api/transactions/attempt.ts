@@ -13,6 +13,7 @@ import { storedTerms } from '../indexes/entries.js'
 import { type Index, isIndexTable } from '../indexes/index.js'
 import type { Selection } from '../ranges.js'
 import type { Editor, Lease, ReadScope, WriteScope } from '../scope.js'
+import { Calls } from './calls.js'
 
 /** An index that a transaction has queried, and so has to keep up for itself. */
 interface QueriedIndex {
@@ -24,6 +25,9 @@ interface QueriedIndex {
 
 /** One run of a transaction's body. It builds a batch over a view, and notes all that it reads as conditions. */
 export class Attempt implements WriteScope {
+  readonly kind = 'transaction'
+  /** Undefined once it has ended. */
+  calls: Calls | undefined = new Calls()
   readonly engine: Engine
   readonly definitions: Definitions
   readonly conditions = new Conditions()
@@ -37,7 +41,6 @@ export class Attempt implements WriteScope {
   readonly #queried = new Map<Index, QueriedIndex>()
   /** The last call, while calls wait behind one that needs an archived value. */
   #waiting: Promise<unknown> | undefined
-  #hasEnded = false
 
   constructor(
     private readonly store: ReadScope,
@@ -57,7 +60,7 @@ export class Attempt implements WriteScope {
 
   assertOpen(): void {
     this.store.assertOpen()
-    if (this.#hasEnded) throw closedError('This transaction has ended. Await all of its calls inside its function.')
+    if (!this.calls) throw closedError('This transaction has ended. Await all of its calls inside its function.')
   }
 
   read<T>(reads: (writer: BatchWriter) => T): Promise<T> {
@@ -119,11 +122,11 @@ export class Attempt implements WriteScope {
     })
   }
 
-  /** Calls that the body did not await, and that wait for the archive, still count. */
-  async end(): Promise<void> {
-    this.#hasEnded = true
-    if (this.#waiting) await this.#waiting
-    this.view.close()
+  /** A body that threw may have left calls that wait for the archive. They need the view until they are done. */
+  end(): void {
+    this.calls = undefined
+    if (this.#waiting) void this.#waiting.then(() => this.view.close())
+    else this.view.close()
   }
 
   /** Without the puts that later changes undid. The commit works out the changes to indexes for itself. */

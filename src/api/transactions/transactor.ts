@@ -5,6 +5,7 @@ import type { Writer } from '../../store/engine.js'
 import type { IndexingWriter } from '../indexes/indexing-writer.js'
 import type { StoreScope } from '../store-scope.js'
 import { Attempt } from './attempt.js'
+import { BodyRun } from './bodies.js'
 import { Transaction } from './transaction.js'
 import { type Turn, Turns } from './turns.js'
 
@@ -28,18 +29,22 @@ export class Transactor {
     for (let attempts = 1; attempts <= MAX_ATTEMPTS; attempts++) {
       let attempt: Attempt | undefined
       let endClaim: (() => void) | undefined
+      let isCommitted = false
+      const run = new BodyRun(this.store.engine)
       try {
         this.store.assertOpen()
         if (turn) endClaim = await this.store.engine.claim?.(turn.conditions, turn.lengthMs)
         attempt = new Attempt(this.store, await this.store.engine.pinnedView())
         const startMs = monotonicMs()
-        const result = await runBody(body, attempt)
+        const result = await run.start(attempt, () => runBody(body, attempt!, run))
         quickestMs = Math.min(quickestMs, monotonicMs() - startMs)
-        if (await this.#commit(attempt, turn, sync)) return result
+        isCommitted = await this.#commit(attempt, turn, sync)
+        if (isCommitted) return result
       } catch (error) {
         // A full store cleans away what a client's view needs, once that has been overwritten. That is a conflict too.
         if (!attempt || this.store.engine.readOnly || !isOvertaken(error)) throw error
       } finally {
+        if (attempt && !isCommitted) run.undo()
         endClaim?.()
         this.#turns.end(turn)
       }
@@ -52,7 +57,7 @@ export class Transactor {
     throw new SegstoreError(
       'SEGSTORE_BUSY',
       `A transaction was tried ${MAX_ATTEMPTS} times, and each time other writes changed what it had read. ` +
-        'Inside it, write through tx and not through the store; or make it shorter.',
+        'Make it shorter, or have it read less.',
     )
   }
 
@@ -77,10 +82,15 @@ export class Transactor {
   }
 }
 
-async function runBody<T>(body: (tx: Transaction) => T | Promise<T>, attempt: Attempt): Promise<T> {
+/** Calls that the body did not await are part of it, and so are those that their results lead to at once. */
+async function runBody<T>(body: (tx: Transaction) => T | Promise<T>, attempt: Attempt, run: BodyRun): Promise<T> {
+  const calls = attempt.calls!
   try {
-    return await body(new Transaction(attempt))
+    const result = await body(new Transaction(attempt))
+    await calls.finish()
+    return result
   } finally {
-    await attempt.end()
+    run.end()
+    attempt.end()
   }
 }

@@ -1,8 +1,12 @@
 import assert from 'node:assert/strict'
+import { AsyncResource } from 'node:async_hooks'
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { seeded, seedFor } from '../../support/random.js'
 import { deferred, keysOf, numbered, putAll, refuses, simulated } from '../stores.js'
+
+/** Makes a call as another part of the program would, though a body waits for it. */
+const outside = AsyncResource.bind((call) => call())
 
 async function withCounters(t, options) {
   const opened = await simulated(t, options)
@@ -24,7 +28,10 @@ t.test('a transaction reads its own writes, which others see only together', asy
     t.strictSame([await mine.delete('k00001'), await mine.delete('k00001')], [true, false])
     t.strictSame(await mine.values({ reverse: true }).toArray(), [99, 'back', -1])
     t.strictSame(await mine.values({ limit: 2 }).toArray(), [-1, 'back'])
-    t.strictSame([String(tx.getSync('note')), await store.has('note'), store.stats().keys], ['v', false, 100])
+    t.strictSame(
+      [String(tx.getSync('note')), await outside(() => store.has('note')), store.stats().keys],
+      ['v', false, 100],
+    )
     for await (const key of mine.keys()) await mine.put(`${key}+`, 0)
     return 'result'
   })
@@ -139,26 +146,26 @@ t.test('neither cleaning nor writes to other keys make it run again', async (t) 
   await store.transaction(async (tx) => {
     attempts++
     await tx.put('copy', String(await tx.table(counters).values({ prefix: 'n' }).toArray()))
-    for (let round = 0; round < 5; round++) await putAll(counters, numbered(100), () => 'x'.repeat(1000))
+    for (let round = 0; round < 5; round++) await outside(() => putAll(counters, numbered(100), () => 'x'.repeat(1000)))
     await store.clean()
   })
   t.equal(attempts, 1)
 })
 
-t.test('using the store or another transaction inside one does not hang', async (t) => {
+t.test('one that waits for other writes and transactions does not hang', async (t) => {
   const { store, counters, increment } = await withCounters(t)
   const outer = (key) =>
     store.transaction(async (tx) => {
       await increment(tx)
-      await store.put(key, 'v', { sync: true })
-      await Promise.all([1, 2].map(() => store.transaction((inner) => increment(inner, 'inner'))))
+      await outside(() => store.put(key, 'v', { sync: true }))
+      await Promise.all([1, 2].map(() => outside(() => store.transaction((inner) => increment(inner, 'inner')))))
     })
   await Promise.all(numbered(3).map(outer))
   t.equal(await counters.get('n'), 3)
 
-  const defeatsItself = (tx) => increment(tx, 'self').then(() => counters.put('self', 0))
-  await refuses(() => store.transaction(defeatsItself), 'BUSY', /through tx/)
-  await refuses(() => store.transaction((tx) => tx.put('k', 'v').then(() => store.close())), 'CLOSED')
+  const defeatsItself = (tx) => increment(tx, 'self').then(() => outside(() => counters.put('self', 0)))
+  await refuses(() => store.transaction(defeatsItself), 'BUSY', /32 times/)
+  await refuses(() => store.transaction((tx) => tx.put('k', 'v').then(() => outside(() => store.close()))), 'CLOSED')
 })
 
 t.test('indexes show its own writes, and are checked when it commits', async (t) => {
@@ -183,8 +190,8 @@ t.test('a query of an index conflicts with a write that was made while the index
     counts.push((await tx.table(users).find('id', 1).toArray()).length)
     await tx.put('count', String(counts.at(-1)))
     if (counts.length > 1) return
-    await store.dropTable('users')
-    await store.table('users').put('ada', '{"id":1}')
+    await outside(() => store.dropTable('users'))
+    await outside(() => store.table('users').put('ada', '{"id":1}'))
   })
   t.strictSame(counts, [0, 1])
 })
