@@ -10,6 +10,8 @@ export interface Checkpoint extends StoreState {
   rows: UsageRow[]
   /** Absent if some dead bits were not in the log. Opening then works everything out from the summaries. */
   keyspace?: SavedKeyspace
+  /** From the durable mark that follows the checkpoint in its file, if there is one. */
+  durableCommit?: number | undefined
 }
 
 // The frame is the same in every format version, so that any release can name a newer one.
@@ -38,7 +40,7 @@ export function checkpointCapacityBytes(rows: number, spareRows = SPARE_ROWS): n
 export function encodeCheckpoint({ rows, keyspace, ...state }: Checkpoint): Buffer {
   const bytes = Buffer.concat([
     Buffer.alloc(CHECKPOINT_FRAME_BYTES),
-    ...section(STATE_SECTION, Buffer.from(JSON.stringify(state))),
+    ...section(STATE_SECTION, Buffer.from(JSON.stringify({ ...state, durableCommit: undefined }))),
     ...section(USAGE_SECTION, encodeUsage(rows)),
     ...(keyspace ? section(KEYSPACE_SECTION, encodeSavedKeyspace(keyspace)) : []),
   ])

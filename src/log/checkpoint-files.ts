@@ -6,6 +6,7 @@ import {
   claimedCheckpointBytes,
   decodeCheckpoint,
 } from '../format/checkpoint.js'
+import { bytesWithMark, decodeMark, type DurableMark, encodeMark, markOffset } from '../format/durable-mark.js'
 import { MiB, SECTOR_BYTES } from '../format/limits.js'
 import { type Disk, type DiskFile, isZeros, readBytes, withFile, writeFully, writeZeros } from '../io/disk.js'
 import { CHECKPOINT_NAMES, notAStore, PLACES_NAME, surveyDirectory } from './directory.js'
@@ -23,14 +24,17 @@ export interface CheckpointCopy {
 export function readCheckpointCopies(disk: Disk, directory: string): CheckpointCopy[] {
   let previous: CheckpointCopy | undefined
   return CHECKPOINT_NAMES.map((name) => {
-    const bytes = withFile(disk, join(directory, name), (file) => {
-      const claimedBytes = claimedCheckpointBytes(readBytes(file, CHECKPOINT_FRAME_BYTES, 0))
-      return readBytes(file, Math.min(claimedBytes, file.sizeBytes()), 0)
-    })
+    const { bytes, mark } = withFile(disk, join(directory, name), readCopy) ?? { bytes: Buffer.alloc(0) }
     // The copies differ only during a save, and decoding is much of the time that opening a large store takes.
-    const checkpoint = bytes && (previous?.bytes.equals(bytes) ? previous.checkpoint : decodeCheckpoint(bytes))
-    return (previous = { name, bytes: bytes ?? Buffer.alloc(0), checkpoint })
+    const checkpoint = previous?.bytes.equals(bytes) ? previous.checkpoint : decodeCheckpoint(bytes)
+    return (previous = { name, bytes, checkpoint: checkpoint && { ...checkpoint, ...mark } })
   })
+}
+
+function readCopy(file: DiskFile): { bytes: Buffer; mark?: DurableMark | undefined } {
+  const claimedBytes = claimedCheckpointBytes(readBytes(file, CHECKPOINT_FRAME_BYTES, 0))
+  const bytes = readBytes(file, Math.min(bytesWithMark(claimedBytes), file.sizeBytes()), 0)
+  return { bytes: bytes.subarray(0, claimedBytes), mark: decodeMark(bytes.subarray(markOffset(claimedBytes)), bytes) }
 }
 
 /** The frames of both copies, which change with every checkpoint and cost little to read. */
@@ -41,13 +45,16 @@ export function checkpointStamp(disk: Disk, directory: string): string {
 
 export type SoundCopy = CheckpointCopy & { checkpoint: Checkpoint }
 
+const newestFirst = ({ checkpoint: a }: SoundCopy, { checkpoint: b }: SoundCopy): number =>
+  b.generation - a.generation || (b.durableCommit ?? 0) - (a.durableCommit ?? 0)
+
 /** The newer sound copy. Undefined if the directory holds no data: it is empty, or a creation was cut short. */
 export function findCheckpoint(disk: Disk, directory: string): SoundCopy | undefined {
   const contents = surveyDirectory(disk, directory)
   if (!contents) return undefined
   for (let attempt = 0; attempt < READ_ATTEMPTS; attempt++) {
     const sound = readCheckpointCopies(disk, directory).filter((copy): copy is SoundCopy => !!copy.checkpoint)
-    if (sound.length > 0) return sound.sort((a, b) => b.checkpoint.generation - a.checkpoint.generation)[0]
+    if (sound.length > 0) return sound.sort(newestFirst)[0]
   }
   // Shards are made only after the first checkpoint is durable, so any byte in one is data.
   if ([...contents.shards, PLACES_NAME].some((name) => withFile(disk, join(directory, name), holdsData))) {
@@ -71,12 +78,14 @@ export function readCheckpoint(disk: Disk, directory: string): Checkpoint {
 
 /**
  * The owner's two copies. Every save writes both, one after the other, so one is always sound and neither is ever
- * more than one save behind.
+ * more than one save behind. A durable mark goes only to the copy that is written first, so it never endangers the other.
  */
 export class CheckpointFiles {
   private readonly files: DiskFile[] = []
   capacityBytes = 0
   private savedStamp: string | undefined
+  /** What the first file holds, from the moment that a save has written it. */
+  private newest: Buffer | undefined
 
   constructor(
     private readonly disk: Disk,
@@ -121,8 +130,17 @@ export class CheckpointFiles {
   }
 
   async save(encoded: Buffer): Promise<void> {
+    this.newest = encoded
     for (const file of this.files) await writeDurably(file, encoded)
     this.savedStamp = encoded.toString('hex', 0, CHECKPOINT_FRAME_BYTES)
+  }
+
+  /** Gives the file, for the caller to sync. */
+  writeMark(mark: DurableMark): DiskFile {
+    const [newest, file] = [this.newest!, this.files[0]]
+    const bytes = encodeMark(mark, newest)
+    writeFully(file, bytes, bytes.length, markOffset(newest.length))
+    return file
   }
 
   close(): void {

@@ -94,7 +94,8 @@ export class Log {
     this.counters = { ...checkpoint.counters }
     this.generation = checkpoint.generation
     this.epoch = checkpoint.epoch
-    this.lastCommit = this.durableCommit = checkpoint.commit
+    this.lastCommit = checkpoint.commit
+    this.durableCommit = checkpoint.durableCommit ?? checkpoint.commit
     this.clock = checkpoint.clock
     this.nextSegmentId = checkpoint.nextSegmentId
     this.lastFreedAtCommit = checkpoint.lastFreedAtCommit

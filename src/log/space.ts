@@ -1,5 +1,6 @@
 import { hasCode, ioError } from '../errors.js'
 import { checkpointCapacityBytes } from '../format/checkpoint.js'
+import { bytesWithMark } from '../format/durable-mark.js'
 import { BLOCK_BYTES, KiB, roundUp } from '../format/limits.js'
 import { LABELS_BYTES, type Place } from '../format/places.js'
 import type { Geometry } from '../format/store-state.js'
@@ -151,9 +152,10 @@ export class Space {
     return checkpointCapacityBytes(rows, 0) <= this.checkpoints.capacityBytes
   }
 
-  /** Whether a checkpoint of this length has its room, or can be given it now. */
-  fitCheckpoint(lengthBytes: number): boolean {
+  /** Whether a checkpoint of this length and its mark have their room, or can be given it now. */
+  fitCheckpoint(checkpointBytes: number): boolean {
     const { log, checkpoints } = this
+    const lengthBytes = bytesWithMark(checkpointBytes)
     const hasRoom = lengthBytes <= checkpoints.capacityBytes
     const capacityBytes = Math.min(
       roundUp(1.25 * lengthBytes, BLOCK_BYTES),

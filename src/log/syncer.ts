@@ -15,7 +15,10 @@ export class Syncer {
   private queued: Promise<void> | undefined
   private recentSyncMs = QUICK_SYNC_MS
 
-  constructor(private readonly log: Log) {
+  constructor(
+    private readonly log: Log,
+    private readonly onDurable: () => void = () => {},
+  ) {
     this.coveredCommit = log.lastCommit
   }
 
@@ -80,6 +83,7 @@ export class Syncer {
   private finish(shards: Shard[], commit: number, startedMs: number): void {
     if (!shards.every(({ file }) => file.isLinked())) throw new Error("the store's files have been removed")
     this.log.durableCommit = Math.max(this.log.durableCommit, commit)
+    this.onDurable()
     if (shards.length > 0) this.recentSyncMs += (this.log.disk.monotonicMs() - startedMs - this.recentSyncMs) / 4
   }
 

@@ -19,12 +19,15 @@ export interface Tail {
   dropped: TailPart[]
   /** Every segment that could have been written to, whether or not the log knows it yet. */
   segments: Segment[]
-  /** The highest commit that any summary says was durable. */
+  /** The highest commit that any summary, or the checkpoint's mark, says was durable. */
   durableMark: number
   /** Set if the gap lies at or below the mark, and so is no tear. */
   damage: SegstoreError | undefined
 }
 
+type Place = DamageError['place']
+
+const MOST_PLACES_NAMED = 4
 const NOTHING_RECOVERED = { commit: 0, nextSegmentId: 0 }
 
 /**
@@ -42,7 +45,8 @@ export function readTail(log: Log, pastDamage: boolean, recovered = NOTHING_RECO
   const durableMark = Math.max(log.durableCommit, recovered.commit)
   const tail: Tail = { commits: [], dropped: [], segments: [], durableMark, damage: undefined }
   const partsByCommit = new Map<number, TailPart[]>()
-  let firstBreak: DamageError['place'] | undefined
+  let firstBreak: Place | undefined
+  const ends: Place[] = []
 
   const lookPast = (reader: SegmentReader, offset: number): void => {
     for (const summary of summariesBeyond(reader, offset)) {
@@ -80,6 +84,7 @@ export function readTail(log: Log, pastDamage: boolean, recovered = NOTHING_RECO
       end = summary.end
     }
     if (pastDamage) lookPast(reader, end)
+    ends.push({ shard: segment.shard, segment: segment.id, offset: end })
   }
 
   const valuesVerify = ({ segment, summary }: TailPart): boolean => log.readerFor(segment).valuesVerify(summary)
@@ -87,7 +92,7 @@ export function readTail(log: Log, pastDamage: boolean, recovered = NOTHING_RECO
     const parts = partsByCommit.get(commit) ?? []
     const whole = parts.length === parts[0]?.summary.parts
     const durable = commit <= tail.durableMark
-    if (durable && !whole) tail.damage ??= missingCommit(commit, firstBreak)
+    if (durable && !whole) tail.damage ??= missingCommit(commit, firstBreak, ends)
     if (!whole || (!durable && !parts.every(valuesVerify))) break
     tail.commits.push(parts.sort((a, b) => a.segment.id - b.segment.id))
     partsByCommit.delete(commit)
@@ -139,9 +144,12 @@ function* summariesBeyond(reader: SegmentReader, offset: number): Generator<Summ
   }
 }
 
-function missingCommit(commit: number, place: DamageError['place'] | undefined): SegstoreError {
+/** With no sound summary beyond the damage, it lies at one of the `ends` of the heads, or in a slot that seems clean. */
+function missingCommit(commit: number, place: Place | undefined, ends: Place[]): SegstoreError {
   if (place) return new DamageError(`Commit ${commit}, which was durable,`, place)
-  const problem = `Commit ${commit} was durable, but the summary of a part of it is missing or damaged.`
+  const named = ends.map(({ shard, segment, offset }) => `shard ${shard}, segment ${segment}, offset ${offset}`)
+  const where = named.length > 0 && named.length <= MOST_PLACES_NAMED ? ` (the log ends at ${named.join('; ')})` : ''
+  const problem = `Commit ${commit} was durable, but the summary of a part of it is missing or damaged${where}.`
   return new SegstoreError('SEGSTORE_CORRUPT', `${problem} Salvage the rest with "segstore repair DIR --to NEW".`)
 }
 

@@ -162,7 +162,7 @@ export class OwnerEngine extends BaseEngine implements Engine {
   /** For the end of the process, when nothing asynchronous will run again. */
   syncNow(): void {
     this.queue.flush(true)
-    if (this.log.durableCommit < this.log.lastCommit) this.parts.syncer.syncNow()
+    this.parts.syncAtExit()
   }
 
   async refresh(): Promise<void> {

@@ -1,3 +1,4 @@
+import { clearTimeout, setTimeout } from '../io/timers.js'
 import { runInSlices, type Steps } from '../io/turns.js'
 import { Bulletin } from '../log/bulletin.js'
 import { MiB } from '../format/limits.js'
@@ -36,8 +37,12 @@ const MOST_UNCOVERED_WITH_CLIENTS = 131_072
  */
 const LEAN_STORE_BYTES = 16 * MiB
 
+const IDLE_MS = 100
+
 export interface PartsOptions {
   cacheBytes: number
+  /** How long a store goes without a commit, once all are synced, before it saves a durable mark. */
+  idleMs?: number | undefined
   mmap?: boolean
   /** Whether this owner may take a store from format 1 to format 2. */
   mayUpgrade: boolean
@@ -60,18 +65,20 @@ export class OwnerParts {
   readonly splitter: Splitter
   private readonly drafter: Drafter
   private readonly mover: Mover
+  private readonly idleMs: number
+  private idleTimer: NodeJS.Timeout | undefined
 
   constructor(
     readonly keyspace: Keyspace,
     private readonly files: CheckpointFiles,
     private readonly locks: PlaceLocks,
-    { cacheBytes, mmap, mayUpgrade, loadFetcher }: PartsOptions,
+    { cacheBytes, mmap, mayUpgrade, loadFetcher, idleMs = IDLE_MS }: PartsOptions,
   ) {
     const { log, index } = keyspace
     const placement = new Placement(log)
     const sweeper = new Sweeper(keyspace)
     const space = new Space(log, files, new KeyspaceOverheads(keyspace, index.files.isWritable))
-    const syncer = new Syncer(log)
+    const syncer = new Syncer(log, () => this.markWhenIdle())
     const values = new Values(log, cacheBytes, () => loadFetcher(log), mmap)
     const bulletin = new Bulletin(log)
     const committer = new Committer(keyspace, space, syncer, bulletin)
@@ -85,6 +92,7 @@ export class OwnerParts {
     const mover = new Mover(keyspace, values, committer, placement)
     const pacer = new Pacer(log.disk)
     this.log = log
+    this.idleMs = idleMs
     this.space = space
     this.syncer = syncer
     this.bulletin = bulletin
@@ -156,8 +164,15 @@ export class OwnerParts {
     this.housekeeper.wake()
   }
 
+  /** For the end of the process, when nothing asynchronous will run again. */
+  syncAtExit(): void {
+    if (this.log.durableCommit < this.log.lastCommit) this.syncer.syncNow()
+    this.checkpointer.saveMarkNow()
+  }
+
   /** Closes the files, and lets go of the memory. */
   close(): void {
+    clearTimeout(this.idleTimer)
     this.calls.stop()
     this.housekeeper.stop()
     this.values.dropCache()
@@ -167,5 +182,17 @@ export class OwnerParts {
     this.keyspace.close()
     this.files.close()
     this.locks.keep([])
+  }
+
+  /** A busy writer needs no mark, since each of its commits vouches for those that were synced before it. */
+  private markWhenIdle(): void {
+    if (this.idleTimer || !this.checkpointer.needsMark) return
+    const { lastCommit } = this.log
+    const check = (): void => {
+      this.idleTimer = undefined
+      if (this.log.lastCommit === lastCommit) this.checkpointer.saveMark()
+      else this.markWhenIdle()
+    }
+    this.idleTimer = setTimeout(check, this.idleMs).unref()
   }
 }

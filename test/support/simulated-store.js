@@ -25,7 +25,8 @@ export const TINY_INDEX_BYTES = 4096
 /** With the product's own defaults. `indexBytes` may be less than a user may ask for. */
 export async function openSessionOn(disk, directory, { indexBytes, ...options } = {}, wiring = {}) {
   const checked = { ...checkOpenOptions(options), ...(indexBytes && { indexBytes }) }
-  return openChecked(directory, checked, { disk, connect: async () => simulatedBucket(disk), ...wiring })
+  const connect = async () => simulatedBucket(disk)
+  return openChecked(directory, checked, { disk, connect, idleMs: 3_600_000, ...wiring })
 }
 
 export const openStoreOn = async (...parameters) => new Store(await openSessionOn(...parameters))

@@ -50,6 +50,8 @@ export interface OwnerWiring {
   onProgress?: ((done: number, total: number) => void) | undefined
   /** Whether to work out the index, the dead bits and the usage table anew from the log. */
   rebuilds?: boolean | undefined
+  /** How long a store goes without a commit before it counts as idle. */
+  idleMs?: number | undefined
 }
 
 /** A store that is open for writing. It holds the lock from before the first write until after the last. */
@@ -299,6 +301,7 @@ function recoverParts(
     mayUpgrade,
     onProgress,
     rebuilds: wiring.rebuilds,
+    idleMs: wiring.idleMs,
     paths: options.paths,
     loadFetcher: (log) => loadFetcher(() => log, cacheBytes, connect),
     mayLowerCap: (saved) => (maxBytes ?? Infinity) < (saved.maxBytes ?? Infinity),

@@ -40,6 +40,12 @@ export class Expiry {
     return false
   }
 
+  /** What another process needs to judge as this one does now, whatever its own clock says. */
+  stepsUpToNow(): ExpiryStep[] {
+    const timeMs = Math.floor(this.nowMs())
+    return [...this.steps.filter((step) => step.timeMs > timeMs), { timeMs, clock: this.version() }]
+  }
+
   /** A checkpoint is itself a step. */
   adopt({ timeMs, clock, expirySteps = [] }: Pick<StoreState, 'timeMs' | 'clock' | 'expirySteps'>): void {
     for (const step of [...expirySteps, { timeMs, clock }]) this.addStep(step)

@@ -4,6 +4,7 @@ import { KiB, MiB } from '../../format/limits.js'
 import { type SavedPlace, savedPlaces } from '../../format/places.js'
 import { DEAD_BITS, type Settings, type TableSize } from '../../format/store-state.js'
 import { emptyRow, NO_SLOT, type UsageRow } from '../../format/usage.js'
+import type { DiskFile } from '../../io/disk.js'
 import { nextTurn } from '../../io/timers.js'
 import type { CheckpointFiles } from '../../log/checkpoint-files.js'
 import type { Log, Split } from '../../log/log.js'
@@ -77,6 +78,8 @@ export class Checkpointer {
   private waiting: Round | undefined
   private last: Promise<void> = Promise.resolve()
   private bytesWrittenAtSave: number
+  /** The checkpoint, or its durable mark, vouches for the commits up to this one. */
+  private vouchedCommit = 0
   private killsAtSave = 0
   /** Set for the whole of a round, since the next checkpoint must wait for its end. */
   private saving: { changes: number; done: Promise<void> } | undefined
@@ -176,6 +179,23 @@ export class Checkpointer {
     else this.parts.bitsSaver.save()
   }
 
+  /** Whether the last commits are synced, but damage to them would still pass for a torn tail. */
+  get needsMark(): boolean {
+    const { durableCommit, lastCommit } = this.log
+    return durableCommit === lastCommit && durableCommit > this.vouchedCommit
+  }
+
+  /** It takes its turn among the rounds: of two syncs of one file at a time, only one would learn of a failure. */
+  saveMark(): void {
+    const save = async (): Promise<void> => (this.needsMark ? this.writeMark()?.sync() : undefined)
+    this.last = this.last.then(save).catch((error: unknown) => void this.log.fail(error, 'save a checkpoint'))
+  }
+
+  /** For the end of the process, which no round outlives. */
+  saveMarkNow(): void {
+    this.writeMark()?.syncNow()
+  }
+
   /** Resolves when the rounds asked for so far have ended. */
   settled(): Promise<void> {
     return this.last
@@ -197,6 +217,13 @@ export class Checkpointer {
     } catch (error) {
       throw log.fail(error, 'save a checkpoint')
     }
+  }
+
+  private writeMark(): DiskFile | undefined {
+    const { durableCommit, failure } = this.log
+    if (failure || !this.areFilesOurs()) return undefined
+    this.vouchedCommit = durableCommit
+    return this.parts.files.writeMark({ durableCommit, expirySteps: this.keyspace.expiry.stepsUpToNow() })
   }
 
   private nextRound(): Round {
@@ -312,6 +339,7 @@ export class Checkpointer {
     this.savedAtMs = log.disk.monotonicMs()
     this.bytesWrittenAtSave = log.counters.diskBytesWritten
     this.killsAtSave = this.keyspace.liveness.kills
+    this.vouchedCommit = log.lastCommit
     await this.parts.syncer.sync()
     await syncIndex?.()
     await this.parts.files.save(encoded)

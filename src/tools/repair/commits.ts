@@ -9,12 +9,12 @@ interface Seen {
 /** Judges the commits after a checkpoint as recovery does, except that it goes on past damage. */
 export class Commits {
   private readonly seen = new Map<number, Seen>()
-  private durable: number
 
   /** Without a checkpoint, a commit that is not whole may simply have been cleaned, so none can be judged. */
-  constructor(private readonly checkpointed = Infinity) {
-    this.durable = checkpointed
-  }
+  constructor(
+    private readonly checkpointed = Infinity,
+    private durable = checkpointed,
+  ) {}
 
   note({ commit, parts, durableCommit }: Summary, isSound: boolean): void {
     this.durable = Math.max(this.durable, durableCommit)

@@ -73,7 +73,7 @@ export class DamageSurvey {
     if (!checkpoint) this.remarks.add(UNKNOWN_ENDS)
     if (checkpoint?.closed === false)
       this.openHeads = new Set(checkpoint.rows.filter(({ state }) => state === 'active').map(({ id }) => id))
-    const commits = new Commits(checkpoint?.commit)
+    const commits = new Commits(checkpoint?.commit, checkpoint?.durableCommit)
     const segments = rows.map((row) => log.add(new Segment(row)))
     for (const [at, segment] of segments.entries()) {
       yield* this.examine(segment, commits, expiry)

@@ -1,0 +1,130 @@
+// After an exit without close(), or once a store is idle, damage to the last commits is never taken for a torn tail.
+import { readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import t from 'tap'
+import { open } from '#src/index.js'
+import { readCheckpoint } from '#src/log/checkpoint-files.js'
+import { runNode, runTool, until } from '../support/processes.js'
+import { seeded, seedFor } from '../support/random.js'
+import { scratch } from '../support/scratch.js'
+import { SimulatedDisk } from '../support/simulated-disk.js'
+import { SimulatedMachine } from '../support/simulated-machine.js'
+import { cutsDuring, DIRECTORY, openStoreOn, SimulatedStore } from '../support/simulated-store.js'
+import { inTurn, outcomeOf } from '../support/work.js'
+
+const seed = seedFor(t)
+const IDLE_MS = 5
+const CORRUPT = { code: 'SEGSTORE_CORRUPT', message: /shard 0, segment \d+, offset \d+/ }
+const openIdling = (disk, options) => SimulatedStore.open(disk, options, { idleMs: IDLE_MS })
+const markOn = (disk) => readCheckpoint(disk, DIRECTORY).durableCommit
+const marked = ({ disk, engine }) => until(() => markOn(disk) === engine.log.lastCommit)
+
+function inProcess(directory, source) {
+  const opening = `import { open } from ${JSON.stringify(import.meta.resolve('#src/index.js'))}
+    const store = await open(${JSON.stringify(directory)})`
+  return runNode(['--input-type=module', '-e', `${opening}\n${source}`])
+}
+
+function damage(directory, text) {
+  const path = join(directory, 'shard-000')
+  const bytes = readFileSync(path)
+  bytes[bytes.indexOf(text)] ^= 1
+  writeFileSync(path, bytes)
+}
+
+function rotten(disk, path, position) {
+  const left = disk.afterKill()
+  left.file(path).flipBit(position, 0)
+  return left
+}
+
+for (const ending of ['', 'process.exit(0)', 'throw new Error()']) {
+  t.test(`after an exit by ${ending || 'running out of work'}, a damaged value fails only its own key`, async (t) => {
+    const directory = scratch()
+    await inProcess(directory, `await store.put('note', 'SPOILED'); await store.put('last', 'kept'); ${ending}`)
+    damage(directory, 'SPOILED')
+    t.equal((await runTool(['check', directory])).status, 1)
+    const store = await open(directory)
+    await t.rejects(store.get('note'), CORRUPT)
+    t.equal(String(await store.get('last')), 'kept')
+    await store.close()
+  })
+}
+
+t.test('after an exit, a damaged last summary fails open, and repair owns up to the loss', async (t) => {
+  const directory = scratch()
+  await inProcess(directory, `await store.put('first', 'x'); await store.put('SPOILED', 'x')`)
+  damage(directory, 'SPOILED')
+  for (const readOnly of [true, false]) await t.rejects(open(directory, { readOnly }), CORRUPT)
+  const { stdout, stderr } = await runTool(['repair', directory, '--to', join(scratch(), 'new')])
+  t.match(stdout + stderr, /1 durable commit/)
+})
+
+t.test('a key that had expired at an exit stays gone when the clock is set back', async (t) => {
+  const directory = scratch()
+  await inProcess(directory, `await store.put('session', 'x', { ttl: 3_600_000 }); await store.close()`)
+  await runNode([
+    '--input-type=module',
+    '-e',
+    `const now = Date.now; let aheadMs = 0; Date.now = () => now() + aheadMs
+     const { open } = await import(${JSON.stringify(import.meta.resolve('#src/index.js'))})
+     await open(${JSON.stringify(directory)}); aheadMs = 7_200_000`,
+  ])
+  for (const readOnly of [true, false, true]) {
+    const store = await open(directory, { readOnly })
+    t.equal(await store.get('session'), undefined)
+    await store.close()
+  }
+})
+
+for (const isFull of [false, true]) {
+  t.test(`an idle store${isFull ? ' on a full disk' : ''} marks its last commit, and comes to rest`, async (t) => {
+    const store = await openIdling(new SimulatedDisk(seed, isFull ? { capacityBytes: 600_000 } : {}))
+    let count = 0
+    while ((await outcomeOf(store.put(`k${count}`, 'x'.repeat(3000), { sync: true }))) === 'ok') {
+      if (++count > 3 && !isFull) break
+    }
+    await marked(store)
+    const { path, summaryAt, valueAt } = store.placeOf(`k${count - 1}`)
+    await t.rejects(SimulatedStore.open(rotten(store.disk, path, summaryAt + 12)), { code: 'SEGSTORE_CORRUPT' })
+    const reopened = await SimulatedStore.open(rotten(store.disk, path, valueAt + 12))
+    t.throws(() => reopened.get(`k${count - 1}`), CORRUPT)
+
+    await store.engine.parts.checkpointer.settled()
+    const steps = []
+    store.disk.onStep = (step) => void steps.push(step)
+    await sleep(20 * IDLE_MS)
+    t.same(steps, [])
+    await store.close()
+  })
+}
+
+t.test("a client's synced write is marked by its owner", async (t) => {
+  const disk = new SimulatedDisk(seed)
+  const machine = new SimulatedMachine(disk, seeded(seed))
+  const join = () => openStoreOn(disk, DIRECTORY, { shared: true }, { ...machine.spawn().wiring, idleMs: IDLE_MS })
+  const [owner, client] = [await join(), await join()]
+  await client.put('key', 'value', { sync: true })
+  t.ok(await until(() => markOn(disk) === owner.stats().commit))
+  await client.close()
+  await owner.close()
+})
+
+t.test('a busy writer writes no mark', async (t) => {
+  const store = await SimulatedStore.open(new SimulatedDisk(seed), {}, { idleMs: 50 })
+  let marks = 0
+  store.disk.onStep = ({ action, path }) => void (marks += action === 'sync' && /checkpoint/.test(path))
+  await inTurn(150, (i) => store.put('key', `${i}`, { sync: true }).then(() => sleep(1)))
+  t.ok(marks <= 1, `${marks} marks`)
+  await store.close()
+})
+
+t.test('a power cut while a mark is written loses nothing', async (t) => {
+  const store = await openIdling(new SimulatedDisk(seed))
+  await store.put('key', 'value', { sync: true })
+  for (const cut of await cutsDuring(store.disk, () => marked(store), 8)) {
+    t.equal((await SimulatedStore.open(cut)).get('key'), 'value')
+  }
+  await store.close()
+})
