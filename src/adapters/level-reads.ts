@@ -1,5 +1,7 @@
+import { isUtf8 } from 'node:buffer'
 import { AbstractIterator, AbstractKeyIterator, AbstractSnapshot, AbstractValueIterator } from 'abstract-level'
 import { Cursor } from '../api/cursor.js'
+import { invalid } from '../errors.js'
 import { pastKey, Span, toBinary } from '../keys/span.js'
 import { type Bytes, DEFAULT_TABLE, type Engine, type Location, type View } from '../store/engine.js'
 
@@ -22,8 +24,15 @@ export interface RangeOptions extends ReadOptions {
   values?: boolean
 }
 
-export const inFormat = (bytes: Buffer, format: string | undefined): Bytes =>
-  format === 'utf8' ? bytes.toString() : bytes
+/** Unlike a value, a key that is not UTF-8 must decode all the same: abstract-level's suite demands it. */
+const keyInFormat = (key: Buffer, format: string | undefined): Bytes => (format === 'utf8' ? key.toString() : key)
+
+export function valueInFormat(bytes: Buffer, format: string | undefined): Bytes {
+  if (format !== 'utf8') return bytes
+  const text = bytes.toString()
+  if (!text.includes('\ufffd') || isUtf8(bytes)) return text
+  throw invalid("A stored value is not UTF-8. Read it with valueEncoding: 'buffer'.")
+}
 
 /** In Level, `gte` and `lte` override `gt` and `lt`. */
 export function spanOf({ gt, gte, lt, lte, reverse }: RangeOptions): Span {
@@ -89,8 +98,8 @@ class Walk<T> {
     const { keyEncoding, valueEncoding } = this.options
     return new Cursor(this.#view, DEFAULT_TABLE, span, (row: Location, cursor: Cursor<T>) =>
       this.pick(
-        () => inFormat(row.key, keyEncoding),
-        () => inFormat(cursor.read(row), valueEncoding),
+        () => keyInFormat(row.key, keyEncoding),
+        () => valueInFormat(cursor.read(row), valueEncoding),
       ),
     )
   }

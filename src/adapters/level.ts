@@ -1,7 +1,7 @@
 import { resolve } from 'node:path'
 import type * as Abstract from 'abstract-level'
 import { AbstractLevel } from 'abstract-level'
-import { checkKey, MAX_KEY_BYTES, owned } from '../api/checks.js'
+import { MAX_KEY_BYTES, owned } from '../api/checks.js'
 import { clearKeysOf } from '../api/clearing.js'
 import { type ManyScope, readMany } from '../api/read-many.js'
 import { borrow } from '../api/scope.js'
@@ -11,8 +11,9 @@ import { hasCode, invalid, messageOf } from '../errors.js'
 import { open, openAmongCopies } from '../open.js'
 import type { OpenOptions } from '../session/options.js'
 import { type Bytes, DEFAULT_TABLE, type Engine, type Reader } from '../store/engine.js'
+import { directoryOf, syncIfOpen } from './given-store.js'
+import { guard } from './level-guards.js'
 import {
-  inFormat,
   LevelSnapshot,
   openEntries,
   openKeys,
@@ -20,6 +21,7 @@ import {
   type RangeOptions,
   type ReadOptions,
   spanOf,
+  valueInFormat,
 } from './level-reads.js'
 
 interface StoreOptions extends OpenOptions {
@@ -74,12 +76,15 @@ interface KeyOptions<K> {
 
 type LevelOperation = { type: 'put'; key: Bytes; value: Bytes } | { type: 'del'; key: Bytes }
 
-/** Level's other stores turn a lone surrogate into U+FFFD, where segstore's own API refuses it. */
-const lenient = (bytes: Bytes): Bytes => (typeof bytes === 'string' ? bytes.toWellFormed() : bytes)
-const keyOf = (key: Bytes): Bytes => owned(checkKey(lenient(key)))
+/** Another key cannot have been written, so to read it is a miss and to delete it does nothing. */
+function mayExist(key: Bytes): boolean {
+  if (typeof key === 'string' && !key.isWellFormed()) return false
+  return key.length <= MAX_KEY_BYTES / 3 || Buffer.byteLength(key) <= MAX_KEY_BYTES
+}
 
-/** A longer key cannot have been written, so to read it is a miss and to delete it does nothing. */
-const mayExist = (key: Bytes): boolean => key.length <= MAX_KEY_BYTES / 3 || Buffer.byteLength(key) <= MAX_KEY_BYTES
+function openOptionsOf(options: object | undefined): OpenOptions {
+  return Object.fromEntries(Object.entries(options ?? {}).filter(([name]) => Object.hasOwn(OPEN_OPTIONS, name)))
+}
 
 /** Reads the keys that may exist, and answers `miss` for the others. */
 function orMisses<T>(keys: Bytes[], miss: T, read: (keys: Bytes[]) => Promise<T[]>): Promise<T[]> {
@@ -90,11 +95,12 @@ function orMisses<T>(keys: Bytes[], miss: T, read: (keys: Bytes[]) => Promise<T[
   })
 }
 
-/** An abstract-level database on the default table of a store. */
+/** An abstract-level database on the default table of a store. A store that is given open is left open. */
 export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, K, V> {
   readonly location: string
   /** The store opens later, when the working directory may be another. */
   readonly #directory: string
+  readonly #given: Store | undefined
   // Set while the database is open, and abstract-level calls the methods below at no other time.
   #store!: Store
   #table!: Table
@@ -116,30 +122,29 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
       options: Abstract.AbstractBatchOptions<Key, Value> & SyncOptions,
     ) => Promise<void>)
 
-  constructor(location: string, options?: SegstoreLevelOptions<K, V>) {
-    if (typeof location !== 'string' || location === '') throw invalid('location must be the path of a directory.')
+  constructor(location: string | Store, options?: SegstoreLevelOptions<K, V>) {
+    const directory = directoryOf(location, openOptionsOf(options))
     super(MANIFEST, options)
-    this.location = location
-    this.#directory = resolve(location)
+    this.location = directory
+    this.#directory = resolve(directory)
+    this.#given = typeof location === 'string' ? undefined : location
+    guard(this)
   }
 
   /** @internal */
   async _open(options: Abstract.AbstractOpenOptions & StoreOptions): Promise<void> {
-    const ours: OpenOptions = Object.fromEntries(Object.entries(options).filter(([name]) => name in OPEN_OPTIONS))
-    if (options.errorIfExists && (await holdsStore(this.#directory))) {
+    if (options.errorIfExists && (this.#given || (await holdsStore(this.#directory)))) {
       throw invalid(`A store already exists in ${this.location}, and errorIfExists is set.`)
     }
-    this.#store = await openAmongCopies(this.#directory, ours).catch((cause: unknown) => {
-      if (!hasCode(cause, 'SEGSTORE_LOCKED')) throw cause
-      throw Object.assign(new Error(messageOf(cause), { cause }), { code: 'LEVEL_LOCKED' })
-    })
-    this.#table = this.#store.table(DEFAULT_TABLE, { compression: Boolean(options.compression) })
+    this.#store = this.#given ?? (await openForLevel(this.#directory, openOptionsOf(options)))
+    // Options would replace those that the application has declared for this table.
+    this.#table = this.#store.table(DEFAULT_TABLE, options.compression ? { compression: true } : undefined)
     this.#engine = sessionOf(this.#store).engine
   }
 
   /** @internal */
   _close(): Promise<void> {
-    return this.#store.close()
+    return this.#given ? syncIfOpen(this.#given) : this.#store.close()
   }
 
   /** @internal */
@@ -150,7 +155,7 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
   /** @internal */
   _getSync(key: Bytes, options: ReadOptions): Bytes | undefined {
     if (!mayExist(key)) return undefined
-    return get(options.snapshot?.view ?? this.#engine, checkKey(lenient(key)), options)
+    return get(options.snapshot?.view ?? this.#engine, key, options)
   }
 
   /** @internal */
@@ -173,20 +178,20 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
 
   /** @internal */
   _put(key: Bytes, value: Bytes, options: SyncOptions): Promise<void> {
-    return this.#table.put(lenient(key), lenient(value), { sync: Boolean(options.sync) })
+    return this.#table.put(key, value, { sync: Boolean(options.sync) })
   }
 
   /** @internal */
   async _del(key: Bytes, options: SyncOptions): Promise<void> {
-    if (mayExist(key)) await this.#table.delete(lenient(key), { sync: Boolean(options.sync) })
+    if (mayExist(key)) await this.#table.delete(key, { sync: Boolean(options.sync) })
   }
 
   /** @internal */
   _batch(operations: LevelOperation[], options: SyncOptions): Promise<void> {
     const effective = operations.filter(({ type, key }) => type === 'put' || mayExist(key))
     const ours = effective.map((operation): Operation => {
-      const key = lenient(operation.key)
-      return operation.type === 'put' ? { type: 'put', key, value: lenient(operation.value) } : { type: 'delete', key }
+      const { key } = operation
+      return operation.type === 'put' ? { type: 'put', key, value: operation.value } : { type: 'delete', key }
     })
     return this.#table.batch(ours, { sync: Boolean(options.sync) })
   }
@@ -196,8 +201,9 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
     const span = spanOf(options)
     const limit = options.limit === -1 ? Infinity : options.limit
     if (options.snapshot) return clearKeysOf(options.snapshot.view, this.#engine, DEFAULT_TABLE, { span, limit })
-    const { lower: gte, upper: lt, reverse } = span.toKeyRange()
-    return this.#table.clear({ gte, lt, reverse, limit })
+    const { lower, upper, reverse } = span.toKeyRange()
+    if (upper?.length === 0) return
+    return this.#table.clear({ ...(lower?.length && { gte: lower }), ...(upper && { lt: upper }), reverse, limit })
   }
 
   /** @internal */
@@ -246,13 +252,20 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
     const scope: ManyScope = view
       ? { engine, read: (reads) => view.reading(reads), lease: async () => borrow(view) }
       : { engine, read: (...call) => engine.reading(...call), lease: () => engine.pinnedView() }
-    return readMany(scope, DEFAULT_TABLE, keys.map(keyOf), read)
+    return readMany(scope, DEFAULT_TABLE, keys.map(owned), read)
   }
 }
 
 function get(reader: Reader, key: Bytes, options: ReadOptions): Bytes | undefined {
   const value = reader.get(DEFAULT_TABLE, key)
-  return value && inFormat(value, options.valueEncoding)
+  return value && valueInFormat(value, options.valueEncoding)
+}
+
+function openForLevel(directory: string, options: OpenOptions): Promise<Store> {
+  return openAmongCopies(directory, options).catch((cause: unknown) => {
+    if (!hasCode(cause, 'SEGSTORE_LOCKED')) throw cause
+    throw Object.assign(new Error(messageOf(cause), { cause }), { code: 'LEVEL_LOCKED' })
+  })
 }
 
 async function holdsStore(directory: string): Promise<boolean> {

@@ -106,3 +106,74 @@ t.test("clearing a snapshot's keys takes many turns, and keeps its place among t
   t.same(await db.keys().all(), ['k1500 new', 'k2900', 'k2998', 'k2999'])
   t.ok(db.store.stats().commit - commit > 5)
 })
+
+t.test('a slip in the options of clear deletes nothing, in a database or a sublevel', async (t) => {
+  const root = new SegstoreLevel(scratch())
+  t.teardown(() => root.close())
+  const slips = [
+    ...['gt', 'gte', 'lt', 'lte'].flatMap((bound) => [{ [bound]: undefined }, { [bound]: null }]),
+    ...[undefined, NaN, '1', 1.5, -2].map((limit) => ({ limit })),
+    { gte: undefined, keyEncoding: 'json' },
+    { gte: '', lt: '\xff' },
+    { prefix: 'a' },
+    { from: 'a' },
+    { gte: 'a', end: 'b' },
+    'a',
+    null,
+  ]
+  for (const db of [root, root.sublevel('outer').sublevel('inner')]) {
+    await db.batch(['a', 'z'].map((key) => ({ type: 'put', key, value: key })))
+    for (const slip of slips) await t.rejects(db.clear(slip), { code: 'SEGSTORE_INVALID' }, JSON.stringify(slip))
+    await db.clear({ lt: '' })
+    t.strictSame(await db.keys().all(), ['a', 'z'])
+    const undefinedIsLast = { name: 'ordered', format: 'utf8', encode: (key) => key ?? '~', decode: String }
+    await db.clear({ gt: 'a', lt: undefined, keyEncoding: undefinedIsLast })
+    t.strictSame(await db.keys().all(), ['a'])
+    await db.clear()
+  }
+})
+
+t.test('what an encoding would change is refused, going in or coming out', async (t) => {
+  const root = new SegstoreLevel(scratch())
+  t.teardown(() => root.close())
+  const [notText, refusal] = [Buffer.from([0xff]), { code: 'SEGSTORE_INVALID' }]
+  for (const db of [root.sublevel('sub'), root]) {
+    for (const [encoding, data] of [
+      ['utf8', '\ud800'],
+      ['utf8', { a: 1 }],
+      ['buffer', '\ud800'],
+      ['view', new ArrayBuffer(1)],
+      ['json', new Set([1])],
+      ['json', NaN],
+      ['hex', 'abc'],
+      ['base64', 'a*b'],
+    ]) {
+      await t.rejects(db.put('k', data, { valueEncoding: encoding }), refusal, encoding)
+      await t.rejects(db.batch([{ type: 'put', key: data, value: 'v', keyEncoding: encoding }]), refusal, encoding)
+    }
+    await db.put('\ufffd', '\ufffd')
+    await db.del('\ud800')
+    t.strictSame(await db.getMany(['\ud800', '\ufffd']), [undefined, '\ufffd'])
+    await db.put('bytes', notText, { valueEncoding: 'buffer' })
+    await t.rejects(db.get('bytes'), refusal)
+    await t.rejects(db.values().all(), refusal)
+  }
+  const ofSets = { name: 'json', format: 'utf8', encode: (set) => JSON.stringify([...set]), decode: JSON.parse }
+  const sets = root.sublevel('sets', { valueEncoding: ofSets })
+  await sets.put('k', new Set([1]))
+  t.strictSame(await sets.get('k'), [1], "a user's own encoding is left alone")
+})
+
+t.test('it takes an open store, and leaves it open', async (t) => {
+  const store = await open(scratch())
+  const db = new SegstoreLevel(store)
+  await db.put('a', 'from Level')
+  await db.close()
+  await store.put('b', 'from the store')
+  await db.open()
+  t.strictSame(await db.values().all(), ['from Level', 'from the store'])
+  t.throws(() => new SegstoreLevel(store, { maxBytes: 2 ** 30 }), /maxBytes would have no effect/)
+  await store.close()
+  await t.rejects(db.get('a'), { code: 'SEGSTORE_CLOSED' })
+  await t.resolves(db.close())
+})
