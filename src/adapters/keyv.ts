@@ -5,10 +5,13 @@ import { PAGE_ROWS } from '../api/cursor.js'
 import type { Store } from '../api/store.js'
 import type { Operation, Table } from '../api/table.js'
 import type { TableReader } from '../api/table-reader.js'
-import { closedError, invalid } from '../errors.js'
+import { closedError, messageOf } from '../errors.js'
 import { nextTurn } from '../io/timers.js'
 import type { OpenOptions } from '../session/options.js'
+import { directoryOf, syncIfOpen } from './given-store.js'
 import { entryOf, storedKey, storedTtl, storedValue, valueOf } from './keyv-entries.js'
+import { type Namespace, Namespaces, tableOf } from './keyv-namespaces.js'
+import { type Place, StaleEntries } from './keyv-stale.js'
 import { share, type Share } from './shared-stores.js'
 
 export interface KeyvSegstoreOptions extends OpenOptions {
@@ -16,33 +19,37 @@ export interface KeyvSegstoreOptions extends OpenOptions {
   compression?: boolean | undefined
 }
 
+type Read<T> = (table: TableReader<string>, key: string) => Promise<T>
+
 /**
- * A store for Keyv 5 and 6. Each namespace is a table, `keyv:NAMESPACE`. The store opens at the first call, and all adapters of
- * one directory in a process share it.
+ * A store for one Keyv, of version 5 or 6. Its namespace is a table, `keyv:NAMESPACE`. A directory's store opens at the
+ * first call, and is shared with its other adapters, in any process. A store that is given open is left open.
  */
 export class KeyvSegstore extends EventEmitter {
   /** Keyv 5 offers `iterator()` only for stores that claim a dialect on its fixed list, and uses it for nothing else. */
   readonly opts = { dialect: 'sqlite', url: '' }
-  readonly #location: string
-  readonly #openOptions: OpenOptions
+  readonly #join: () => Promise<Share>
   readonly #compression: boolean | undefined
-  /** Every namespace that this adapter has been given, the present one first. */
-  #namespaces: (string | undefined)[] = []
-  readonly #tables = new WeakMap<Store, Map<string | undefined, Table<string>>>()
-  #servesKeyv6 = false
+  readonly #namespaces = new Namespaces(() => this.listenerCount('error'))
+  readonly #tables = new WeakMap<Store, Map<string, Table<string>>>()
+  readonly #stale = new StaleEntries((place) => this.#delete(place))
   #share: Promise<Share> | undefined
   #disconnecting: Promise<void> | undefined
   #isDisconnected = false
+  #hasWarned = false
 
-  constructor(location: string, options: KeyvSegstoreOptions = {}) {
+  constructor(location: string | Store, options: KeyvSegstoreOptions = {}) {
     super()
-    if (typeof location !== 'string' || location === '') throw invalid('location must be the path of a directory.')
     checkObject(options, 'The options')
     const { compression, ...openOptions } = options
-    this.opts.url = location
+    this.opts.url = directoryOf(location, openOptions)
     // The store opens later, when the working directory may be another.
-    this.#location = resolve(location)
-    this.#openOptions = openOptions
+    const directory = resolve(this.opts.url)
+    const { shared = true, evict = false } = openOptions
+    this.#join =
+      typeof location === 'string'
+        ? () => share(directory, { ...openOptions, shared, evict })
+        : async () => ({ store: async () => location, leave: () => syncIfOpen(location) })
     this.#compression = compression
   }
 
@@ -50,83 +57,90 @@ export class KeyvSegstore extends EventEmitter {
    * @internal Only Keyv 6 asks, and nothing else tells it from Keyv 5. Given no answer, it passes a `ttl` as Keyv 5 does.
    */
   get capabilities(): undefined {
-    this.#servesKeyv6 = true
+    this.#namespaces.admitKeyv6()
     return undefined
   }
 
   get namespace(): string | undefined {
-    return this.#namespaces[0]
+    return this.#namespaces.present
   }
 
   set namespace(namespace: string | undefined) {
-    this.#namespaces = [namespace, ...this.#namespaces.filter((other) => other !== namespace)]
+    this.#namespaces.change(namespace)
   }
 
   async get<Value>(key: string): Promise<Value | undefined> {
     try {
-      return (await get(this.#tableOf(await this.store(), key), key)) as Value | undefined
+      const place = this.#placeOf(key)
+      const value = await get(this.#table(await this.store(), place.table), key)
+      return this.#stale.isHidden(place) ? undefined : (value as Value | undefined)
     } catch (error) {
       // Keyv 5 reports other failures, but takes this one for a miss without a word.
-      if (!this.#servesKeyv6 && this.listenerCount('error') > 0) this.emit('error', error)
+      if (!this.#namespaces.servesKeyv6 && this.listenerCount('error') > 0) this.emit('error', error)
       throw error
     }
   }
 
   async getMany<Value>(keys: string[]): Promise<(Value | undefined)[]> {
-    return (await this.#readEach(keys, get)) as (Value | undefined)[]
+    return (await this.#readEach(keys, get, undefined)) as (Value | undefined)[]
   }
 
   async has(key: string): Promise<boolean> {
-    return this.#tableOf(await this.store(), key).has(storedKey(key))
+    return (await this.hasMany([key]))[0]
   }
 
   async hasMany(keys: string[]): Promise<boolean[]> {
-    return this.#readEach(keys, (table, key) => table.has(storedKey(key)))
+    return this.#readEach(keys, (table, key) => table.has(storedKey(key)), false)
   }
 
+  /** If it is refused, the value that it was to replace is gone too. */
   async set(key: string, value: string, ttl?: number): Promise<void> {
-    const table = this.#tableOf(await this.store(), key)
-    await table.put(storedKey(key), storedValue(key, value) as string, { ttl: storedTtl(ttl) })
+    await this.setMany([{ key, value, ttl }])
   }
 
-  /** One atomic write. */
-  async setMany(entries: { key: string; value: string; ttl?: number }[]): Promise<void> {
-    const store = await this.store()
-    await store.batch(
-      entries.map(({ key, value, ttl }): Operation => ({
-        type: 'put',
-        table: this.#tableOf(store, key),
-        key: storedKey(key),
-        value: storedValue(key, value),
-        ttl: storedTtl(ttl),
-      })),
-    )
+  /** One atomic write. If it is refused, the values that it was to replace are gone too. */
+  async setMany(entries: { key: string; value: string; ttl?: number | undefined }[]): Promise<void> {
+    const places = entries.map(({ key }) => this.#placeOf(key))
+    const write = async (): Promise<void> => {
+      const store = await this.store()
+      await store.batch(
+        entries.map(({ key, value, ttl }, at): Operation => ({
+          type: 'put',
+          table: this.#table(store, places[at].table),
+          key: storedKey(key),
+          value: storedValue(key, value),
+          ttl: storedTtl(ttl),
+        })),
+      )
+    }
+    await this.#stale.follow(places, write())
     // Keyv's types want nothing back, but it hands this result to callers who are promised a boolean for each entry.
     return entries.map(() => true) as unknown as void
   }
 
   async delete(key: string): Promise<boolean> {
-    return this.#tableOf(await this.store(), key).delete(storedKey(key))
+    return this.#delete(this.#placeOf(key))
   }
 
   /** Resolves to whether all of the keys were there. Keyv 6 is told of each. */
   async deleteMany(keys: string[]): Promise<boolean> {
-    const store = await this.store()
-    const wereThere = await Promise.all(keys.map((key) => this.#tableOf(store, key).delete(storedKey(key))))
-    return this.#servesKeyv6 ? (wereThere as unknown as boolean) : wereThere.every(Boolean)
+    const wereThere = await Promise.all(keys.map((key) => this.#delete(this.#placeOf(key))))
+    return this.#namespaces.servesKeyv6 ? (wereThere as unknown as boolean) : wereThere.every(Boolean)
   }
 
   /** Empties the present namespace. */
   async clear(): Promise<void> {
-    const { namespace } = this
-    await this.#table(await this.store(), namespace).clear()
+    const table = tableOf(this.#namespaces.toClear())
+    await this.#table(await this.store(), table).clear()
   }
 
-  async *iterator(namespace = this.namespace): AsyncGenerator<[string, string], void> {
-    for await (const entry of this.#table(await this.store(), namespace).entries()) yield entryOf(entry)
+  /** Each Keyv 5 takes this once, just after it has set its namespace. That tells later who iterates. */
+  get iterator(): (namespace?: string) => AsyncGenerator<[string, string], void> {
+    const takenIn = this.namespace
+    return (namespace = this.namespace) => this.#entries(namespace, takenIn)
   }
 
-  /** Syncs, and closes the store unless another adapter uses it. */
+  /** Syncs, and closes the store unless another adapter uses it, or it was given open. */
   disconnect(): Promise<void> {
     return (this.#disconnecting ??= this.#leave())
   }
@@ -134,8 +148,11 @@ export class KeyvSegstore extends EventEmitter {
   /** The store underneath, for `stats()`, `clean()` and the rest. A failed open is tried again by the next call. */
   async store(): Promise<Store> {
     if (this.#isDisconnected) throw closedError('This Keyv store is disconnected. Make a new KeyvSegstore.')
-    this.#share ??= share(this.#location, this.#openOptions).catch((error: unknown) => {
+    this.#share ??= this.#join().catch((error: unknown) => {
       this.#share = undefined
+      // Keyv 5 drops an error that has no listener, and a cache that never opens would look merely empty.
+      if (!this.#hasWarned) process.emitWarning(`The Keyv store cannot be opened. ${messageOf(error)}`)
+      this.#hasWarned = true
       throw error
     })
     return (await this.#share).store()
@@ -144,45 +161,60 @@ export class KeyvSegstore extends EventEmitter {
   async #leave(): Promise<void> {
     // Keyv awaits its serializer before it calls `set`, so calls made before this one may be yet to arrive.
     await nextTurn()
+    await this.#stale.removeHidden()
     this.#isDisconnected = true
     const held = await this.#share?.catch(() => undefined)
     await nextTurn()
     await held?.leave()
   }
 
-  /** Many keys are read from a snapshot, a page at a time, so that the event loop turns. */
-  async #readEach<T>(keys: string[], read: (table: TableReader<string>, key: string) => Promise<T>): Promise<T[]> {
-    const store = await this.store()
-    const tables = keys.map((key) => this.#tableOf(store, key))
-    if (keys.length <= PAGE_ROWS) return Promise.all(keys.map((key, at) => read(tables[at], key)))
-    const snapshot = store.snapshot()
-    try {
-      const fixed = new Map([...new Set(tables)].map((table) => [table, snapshot.table(table)]))
-      const results: T[] = []
-      for (let start = 0; start < keys.length; start += PAGE_ROWS) {
-        const page = keys.slice(start, start + PAGE_ROWS)
-        results.push(...(await Promise.all(page.map((key, at) => read(fixed.get(tables[start + at])!, key)))))
-      }
-      return results
-    } finally {
-      snapshot.close()
+  async *#entries(namespace: Namespace, callersNamespace: Namespace): AsyncGenerator<[string, string], void> {
+    this.#namespaces.checkIterable(callersNamespace)
+    const table = tableOf(namespace)
+    for await (const stored of this.#table(await this.store(), table).entries()) {
+      const entry = entryOf(stored)
+      if (!this.#stale.isHidden({ table, key: entry[0] })) yield entry
     }
   }
 
-  /** Several Keyv 5 objects may share one adapter, and then only the key's prefix tells whose it is. */
-  #tableOf(store: Store, key: string): Table<string> {
-    if (this.#servesKeyv6) return this.#table(store, this.namespace)
-    const prefixed = this.#namespaces.find((namespace) => namespace && String(key).startsWith(`${namespace}:`))
-    return this.#table(store, prefixed ?? this.namespace)
+  async #delete({ table, key }: Place): Promise<boolean> {
+    return this.#table(await this.store(), table).delete(storedKey(key))
   }
 
-  #table(store: Store, namespace: string | undefined): Table<string> {
-    const tables = this.#tables.get(store) ?? new Map<string | undefined, Table<string>>()
-    const table =
-      tables.get(namespace) ??
-      store.table(`keyv:${namespace ?? ''}`, { encoding: 'utf8', compression: this.#compression })
-    this.#tables.set(store, tables.set(namespace, table))
+  async #readEach<T>(keys: string[], read: Read<T>, miss: T): Promise<T[]> {
+    const places = keys.map((key) => this.#placeOf(key))
+    const store = await this.store()
+    const tables = places.map(({ table }) => this.#table(store, table))
+    const results = await readAll(store, tables, keys, read)
+    return results.map((result, at) => (this.#stale.isHidden(places[at]) ? miss : result))
+  }
+
+  #placeOf(key: string): Place {
+    return { table: tableOf(this.#namespaces.ofKey(key)), key }
+  }
+
+  #table(store: Store, name: string): Table<string> {
+    const tables = this.#tables.get(store) ?? new Map<string, Table<string>>()
+    const table = tables.get(name) ?? store.table(name, { encoding: 'utf8', compression: this.#compression })
+    this.#tables.set(store, tables.set(name, table))
     return table
+  }
+}
+
+/** Many keys are read from a snapshot, a page at a time, so that the event loop turns. */
+async function readAll<T>(store: Store, tables: Table<string>[], keys: string[], read: Read<T>): Promise<T[]> {
+  if (keys.length <= PAGE_ROWS) return Promise.all(keys.map((key, at) => read(tables[at], key)))
+  const snapshot = store.snapshot()
+  try {
+    const fixed = new Map([...new Set(tables)].map((table) => [table, snapshot.table(table)]))
+    const results: T[] = []
+    for (let start = 0; start < keys.length; start += PAGE_ROWS) {
+      const page = keys.slice(start, start + PAGE_ROWS)
+      results.push(...(await Promise.all(page.map((key, at) => read(fixed.get(tables[start + at])!, key)))))
+    }
+    return results
+  } finally {
+    snapshot.close()
   }
 }
 

@@ -1,4 +1,4 @@
-// The stores that adapters have open. A store can have only one owner, so the adapters of one directory share it.
+// The stores that Keyv adapters have open. Those of one directory in a process share one, and so its cache and index.
 //
 // - The last user to leave closes the store, and a newcomer waits for that.
 // - Every call checks that the directory still holds the store that was opened, and else opens what is there now.
@@ -9,7 +9,7 @@ import type { Store } from '../api/store.js'
 import { invalid } from '../errors.js'
 import { sleep } from '../io/timers.js'
 import { CHECKPOINT_NAMES } from '../log/directory.js'
-import { openAmongCopies } from '../open.js'
+import { open } from '../open.js'
 import type { OpenOptions } from '../session/options.js'
 
 /** Lets an `rm -r` that is under way finish, or it would take files of the new store too. */
@@ -29,7 +29,7 @@ class SharedStore implements Share {
   closing: Promise<void> | undefined
   private opening: Promise<Store> | undefined
   /** The inode of a checkpoint, while the store is open. A `stat` of a shard would slow its next sync. */
-  private inode: number | undefined
+  private inode: bigint | undefined
   private readonly checkpointPath: string
 
   constructor(
@@ -57,7 +57,7 @@ class SharedStore implements Share {
   private async open(removed?: Promise<Store>): Promise<Store> {
     this.inode = undefined
     if (removed) await Promise.all([discard(await removed), sleep(REMOVAL_GRACE_MS)])
-    const store = await openAmongCopies(this.path, this.options).catch((error: unknown) => {
+    const store = await open(this.path, this.options).catch((error: unknown) => {
       this.opening = undefined
       throw error
     })
@@ -69,9 +69,9 @@ class SharedStore implements Share {
 /** A store whose files are gone fails to close, and there is nothing left to save. */
 const discard = async (store: Store | undefined): Promise<void> => store?.close().catch(() => {})
 
-function inodeAt(path: string): number | undefined {
+function inodeAt(path: string): bigint | undefined {
   try {
-    return statSync(path).ino
+    return statSync(path, { bigint: true }).ino
   } catch {
     return undefined
   }
@@ -106,6 +106,8 @@ function finalPath(path: string): string {
 function checkAgreement(path: string, inForce: OpenOptions, wanted: OpenOptions): void {
   for (const [name, value] of Object.entries(wanted)) {
     if (value === undefined || isDeepStrictEqual(value, inForce[name as keyof OpenOptions])) continue
-    throw invalid(`${path} is already open in this process with another ${name}. Give all its users the same options.`)
+    throw invalid(
+      `${path} is already open in this process with another ${name}. Give all its users the same options, or each a directory of its own.`,
+    )
   }
 }

@@ -39,19 +39,118 @@ t.test('batch calls answer for each key, and expiry frees keys unread', async (t
   await keyv.disconnect()
 })
 
-t.test('namespaces stay apart without key prefixes, and on one adapter', async (t) => {
+t.test('namespaces stay apart without key prefixes', async (t) => {
   const directory = scratch()
+  const both = ['a', 'b'].map((namespace) => keyvOn(new KeyvSegstore(directory), { namespace, useKeyPrefix: false }))
+  for (const keyv of both) await keyv.set('k', keyv.namespace)
+  await both[1].clear()
+  t.strictSame(await Promise.all(both.map((keyv) => keyv.get('k'))), ['a', undefined])
+  await Promise.all(both.map((keyv) => keyv.disconnect()))
+})
+
+t.test('a Keyv may change its namespace', async (t) => {
+  const keyv = keyvOn(
+    new KeyvSegstore(scratch()).on('error', () => {}),
+    { namespace: 'a' },
+  )
+  const setting = keyv.set('k', 'of a')
+  keyv.namespace = 'b'
+  await Promise.all([setting, keyv.clear()])
+  t.equal(await keyv.get('k'), undefined)
+  keyv.namespace = 'a'
+  t.equal(await keyv.get('k'), 'of a')
+  await keyv.disconnect()
+})
+
+t.test('namespaces on one adapter stay apart, and what could mix them is refused', async (t) => {
+  const warnings = t.capture(process, 'emitWarning')
+  const adapter = new KeyvSegstore(scratch())
+  const both = ['a', 'b'].map((namespace) => keyvOn(adapter, { namespace }))
+  const refusal = { code: 'SEGSTORE_INVALID', message: /a KeyvSegstore of its own/ }
+  for (const keyv of both) await keyv.set('k', keyv.namespace)
+  for (const keyv of both) await t.rejects(keyv.clear(), refusal)
+  t.equal(warnings().length, 2)
+  await t.rejects(both[0].iterator().next(), refusal)
+  for await (const entry of both[1].iterator()) t.strictSame(entry, ['k', 'b'])
+  for (const namespace of ['a:inner', '']) t.throws(() => keyvOn(adapter, { namespace }), refusal)
+  await t.rejects(keyvOn(adapter, { namespace: 'c', useKeyPrefix: false }).set('k', 'c'), refusal)
+  t.strictSame(await Promise.all(both.map((keyv) => keyv.get('k'))), ['a', 'b'])
+  await adapter.disconnect()
+})
+
+t.test('another process shares the cache unasked, and ends without disconnecting', async (t) => {
+  const directory = scratch()
+  const keyv = keyvOn(new KeyvSegstore(directory))
+  await keyv.set('ada', 'token')
+  const program = `import Keyv from 'keyv'
+    import { KeyvSegstore } from '#src/adapters/keyv.js'
+    const keyv = new Keyv({ store: new KeyvSegstore(${JSON.stringify(directory)}) })
+    console.log(await keyv.get('ada'), await keyv.delete('ada'))`
+  const worker = await runNode(['--input-type=module', '-e', program], { cwd: path('.') })
+  t.match(worker, { status: 0, stdout: 'token true\n' })
+  t.equal(await keyv.get('ada'), undefined)
+  await keyv.disconnect()
+})
+
+t.test('an adapter that did not ask for eviction does not join one that did, and says so once', async (t) => {
+  const directory = scratch()
+  const warnings = t.capture(process, 'emitWarning')
+  const pages = keyvOn(new KeyvSegstore(directory, { maxBytes: 4 * MiB, evict: true }), { namespace: 'pages' })
+  const settings = keyvOn(new KeyvSegstore(directory), { namespace: 'settings' })
+  await pages.set('home', '<p>')
+  await refuses(() => settings.set('licence', 'ABC'), 'INVALID', /another evict/)
+  t.match(warnings.args(), { length: 1, 0: [/cannot be opened.*another evict/] })
+  await Promise.all([settings.disconnect(), pages.disconnect()])
+})
+
+t.test('a refused write leaves no old value, and takes no later one with it', async (t) => {
+  const directory = scratch()
+  const keyv = new Keyv({ store: new KeyvSegstore(directory, { maxBytes: 2 * MiB, evict: true }) })
+  const [keys, huge] = [['a', 'b', 'c', 'd', 'e'], 'x'.repeat(4 * MiB)]
+  await keyv.setMany(keys.map((key) => ({ key, value: 'old' })))
+  t.equal(await keyv.set('a', huge), false)
+  const batch = Object.entries({ b: 'small', c: huge }).map(([key, value]) => ({ key, value }))
+  t.strictSame(await keyv.setMany(batch), [false, false])
+  t.strictSame(await Promise.all([keyv.set('d', huge), keyv.set('d', 'later')]), [false, true])
+  const other = keyvOn(new KeyvSegstore(directory, { evict: true }))
+  for (const each of [keyv, other])
+    t.strictSame(await each.get(keys), [undefined, undefined, undefined, 'later', 'old'])
+  await Promise.all([keyv.disconnect(), other.disconnect()])
+})
+
+t.test('an old value that could not be deleted is hidden, and deleted once the store takes writes', async (t) => {
+  t.capture(process, 'emitWarning')
+  const directory = scratch()
+  const before = keyvOn(new KeyvSegstore(directory))
+  await Promise.all([before.set('a', 'old'), before.set('b', 'old'), before.disconnect()])
+  const owner = await open(directory)
   const adapter = new KeyvSegstore(directory)
-  const bare = ['a', 'b'].map((namespace) => keyvOn(new KeyvSegstore(directory), { namespace, useKeyPrefix: false }))
-  const shared = ['c', 'd'].map((namespace) => keyvOn(adapter, { namespace }))
-  const all = [...bare, ...shared]
-  for (const keyv of all) await keyv.set('k', keyv.namespace)
-  await Promise.all([bare[1].clear(), shared[1].clear()])
-  t.strictSame(await Promise.all(all.map((keyv) => keyv.get('k'))), ['a', undefined, 'c', undefined])
-  await Promise.all(all.map((keyv) => keyv.disconnect()))
+  const keyv = keyvOn(adapter)
+  await refuses(() => keyv.set('a', 'new'), 'LOCKED')
+  await owner.close()
+  t.strictSame(
+    [await keyv.get('a'), await keyv.has('a'), await keyv.get(['a', 'b'])],
+    [undefined, false, [undefined, 'old']],
+  )
+  for await (const [key] of keyv.iterator()) t.equal(key, 'b')
+  await keyv.set('c', 'new')
+  t.strictSame(await (await adapter.store()).table('keyv:keyv').keys().toArray(), ['keyv:b', 'keyv:c'])
+  await keyv.disconnect()
+})
+
+t.test('it takes an open store, and leaves it open', async (t) => {
+  const store = await open(scratch())
+  const [first, second] = [1, 2].map(() => keyvOn(new KeyvSegstore(store, { compression: true })))
+  await Promise.all([first.set('a', 1), first.disconnect()])
+  t.strictSame([await second.get('a'), await store.table('keyv:keyv').has('keyv:a')], [1, true])
+  t.throws(() => new KeyvSegstore(store, { evict: true }), /evict would have no effect/)
+  t.throws(() => new KeyvSegstore(Promise.resolve(store)), /what open\(\) resolved to/)
+  await store.close()
+  await t.resolves(second.disconnect())
 })
 
 t.test('the last adapter to disconnect closes the store, after the calls made before', async (t) => {
+  t.capture(process, 'emitWarning')
   const directory = scratch()
   const [first, second] = [1, 2].map(() => keyvOn(new KeyvSegstore(directory)))
   await Promise.all([first.set('a', 1), second.set('b', 2), first.disconnect()])

@@ -144,33 +144,36 @@ t.test('an import hands the store to an application, and stores its keys and fil
   t.same([application.stats().keys, await files(application).readFile('/file', 'utf8')], [3000, 'content'])
 })
 
-t.test('two copies of the package share a store through the adapters, and no other process does', async (t) => {
-  const copy = scratch()
-  mkdirSync(copy)
-  for (const name of ['dist/src', 'package.json']) cpSync(inCheckout(name), join(copy, name), { recursive: true })
-  symlinkSync(inCheckout('node_modules'), join(copy, 'node_modules'), 'junction')
-  const load = (name) =>
-    Promise.all(
-      [inCheckout('.'), copy].map((root) => import(pathToFileURL(join(root, `dist/src/adapters/${name}.js`)))),
-    )
+t.test(
+  'two copies of the package share a store through the adapters, and Level keeps other processes out',
+  async (t) => {
+    const copy = scratch()
+    mkdirSync(copy)
+    for (const name of ['dist/src', 'package.json']) cpSync(inCheckout(name), join(copy, name), { recursive: true })
+    symlinkSync(inCheckout('node_modules'), join(copy, 'node_modules'), 'junction')
+    const load = (name) =>
+      Promise.all(
+        [inCheckout('.'), copy].map((root) => import(pathToFileURL(join(root, `dist/src/adapters/${name}.js`)))),
+      )
 
-  const [cacheAt, levelAt] = [scratch(), scratch()]
-  const caches = (await load('keyv')).map(({ KeyvSegstore }) => new KeyvSegstore(cacheAt))
-  await Promise.all(caches.map((cache, n) => cache.set(`k${n}`, `v${n}`)))
-  t.same([await caches[0].get('k1'), await caches[1].get('k0')], ['v1', 'v0'])
-  t.match((await runNode(['-e', sharing(cacheAt, '')])).stderr, 'SEGSTORE_LOCKED')
-  for (const cache of caches) {
-    await cache.set('last', 'word')
-    await cache.disconnect()
-  }
+    const [cacheAt, levelAt] = [scratch(), scratch()]
+    const caches = (await load('keyv')).map(({ KeyvSegstore }) => new KeyvSegstore(cacheAt))
+    await Promise.all(caches.map((cache, n) => cache.set(`k${n}`, `v${n}`)))
+    t.same([await caches[0].get('k1'), await caches[1].get('k0')], ['v1', 'v0'])
+    for (const cache of caches) {
+      await cache.set('last', 'word')
+      await cache.disconnect()
+    }
 
-  const levels = (await load('level')).map(({ SegstoreLevel }) => new SegstoreLevel(levelAt))
-  await Promise.all(levels.map((level, n) => level.put(`k${n}`, `v${n}`)))
-  for (const level of levels) {
-    t.same(await level.values().all(), ['v0', 'v1'])
-    await level.close()
-  }
-})
+    const levels = (await load('level')).map(({ SegstoreLevel }) => new SegstoreLevel(levelAt))
+    await Promise.all(levels.map((level, n) => level.put(`k${n}`, `v${n}`)))
+    t.match((await runNode(['-e', sharing(levelAt, '')])).stderr, 'SEGSTORE_LOCKED')
+    for (const level of levels) {
+      t.same(await level.values().all(), ['v0', 'v1'])
+      await level.close()
+    }
+  },
+)
 
 t.test("a pid of another container is not taken for this one's", async (t) => {
   const directory = scratch()

@@ -40,6 +40,19 @@ for (const namespace of [undefined, 'pages']) {
 assert.equal(await neighbour.get('a'), 'kept')
 await neighbour.disconnect()
 
+for (const namespaces of [
+  ['a', 'b'],
+  ['a', undefined],
+  [undefined, 'b'],
+]) {
+  const store = new KeyvSegstore('six').on('error', () => {})
+  const first = new Keyv6({ store, namespace: namespaces[0] })
+  first.namespace = 'renamed'
+  first.namespace = namespaces[0]
+  assert.throws(() => new Keyv6({ store, namespace: namespaces[1] }), /a KeyvSegstore of its own/)
+  assert.equal(store.namespace, namespaces[0])
+}
+
 const adapter = new KeyvSegstore('managed')
 const cache = createCache({ stores: [new Keyv5({ store: adapter })], ttl: 1e6 })
 assert.deepEqual([await cache.wrap(LONG, () => 'made'), await cache.wrap(LONG, () => 'again')], ['made', 'made'])
