@@ -46,7 +46,13 @@ export function invalid(message: string): SegstoreError {
 
 /** Whether `error` carries one of these codes, ours or the system's. */
 export function hasCode(error: unknown, ...codes: string[]): boolean {
-  return isError(error) && 'code' in error && codes.includes(error.code as string)
+  return isError(error) && codes.includes(codeOf(error))
+}
+
+/** Node has no name for a used-up quota, and gives only its errno. */
+function codeOf({ code = '', errno }: NodeJS.ErrnoException): string {
+  const isQuota = typeof errno === 'number' && -errno === process.getBuiltinModule('node:os').constants.errno.EDQUOT
+  return isQuota ? 'EDQUOT' : code
 }
 
 export function messageOf(error: unknown): string {
@@ -76,7 +82,7 @@ const ADVICE_BY_CAUSE: Record<string, string | undefined> = {
 export function ioError(error: unknown, doing: string, otherAdvice = 'Check the disk.'): SegstoreError {
   if (error instanceof SegstoreError) return error
   const code = hasCode(error, 'ENOSPC', 'EDQUOT') ? 'SEGSTORE_FULL' : 'SEGSTORE_IO'
-  const advice = ADVICE_BY_CAUSE[(error as { code?: string } | undefined)?.code ?? ''] ?? otherAdvice
+  const advice = ADVICE_BY_CAUSE[isError(error) ? codeOf(error) : ''] ?? otherAdvice
   return new SegstoreError(code, `Could not ${doing}: ${messageOf(error)}. ${advice}`, { cause: error })
 }
 

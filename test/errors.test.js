@@ -1,3 +1,4 @@
+import { constants } from 'node:os'
 import { runInNewContext } from 'node:vm'
 import t from 'tap'
 import { hasCode, ioError, messageOf, SegstoreError } from '#src/errors.js'
@@ -9,6 +10,17 @@ t.test("another realm's errors are recognised, and things that only look like er
     [true, 'no room', 'SEGSTORE_FULL'],
   )
   t.notOk(hasCode({ code: 'ENOSPC' }, 'ENOSPC'))
+})
+
+t.test('a used-up quota is a full disk, though Node has no name for it', async (t) => {
+  const unnamed = (errno) =>
+    Object.assign(new Error('write'), { code: `Unknown system error ${-errno}`, errno: -errno })
+  const [quota, other] = [constants.errno.EDQUOT, constants.errno.ESTALE].map(unnamed)
+  t.match(ioError(quota, 'write'), { code: 'SEGSTORE_FULL', message: /quota is used up/ })
+  t.same(
+    [hasCode(quota, 'EDQUOT'), hasCode(other, 'EDQUOT'), ioError(other, 'write').code],
+    [true, false, 'SEGSTORE_IO'],
+  )
 })
 
 t.test("another copy's SegstoreError is an instance of this one, but not of its subclasses", async (t) => {
