@@ -14,6 +14,7 @@ export const isDetached = process.env[MARK] === '1' && process.send !== undefine
 export function startDetached(): Promise<number> {
   const child = spawn(process.execPath, [...process.execArgv, ...process.argv.slice(1)], {
     detached: true,
+    windowsHide: true,
     env: { ...process.env, [MARK]: '1' },
     stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
   })

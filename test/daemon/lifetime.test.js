@@ -4,7 +4,7 @@ import t from 'tap'
 import { open } from 'segstore'
 import { assertThinned, copyOf, fill, openUncleaned, runDaemon, SEGMENT_BYTES } from '../support/daemon.js'
 import { startDaemon, thin, untilStatus, wastefulStore } from '../support/daemon.js'
-import { startNode, until } from '../support/processes.js'
+import { DAEMON, startNode, startProgram, until } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
 
 t.jobs = 4
@@ -180,4 +180,12 @@ t.test("cleaner: 'daemon' starts one, which ends with the store or with its proc
     t.equal((await application.ended).stderr, '')
     t.notOk(existsSync(join(directory, 'cleanerd.pid')))
   }
+})
+
+t.test('a limit on the size of files does not kill it', async (t) => {
+  const directory = copyOf(wasteful)
+  const limited = `ulimit -c 0; ulimit -f ${statSync(join(directory, 'shard-000')).size / 512}; exec "$@"`
+  const ending = await startProgram('sh', ['-c', limited, 'sh', process.execPath, DAEMON, '-q', directory]).ended
+  t.has(ending, { status: 0, signal: null })
+  await assertThinned(directory)
 })
