@@ -2,7 +2,7 @@ import { isUint8Array } from 'node:util/types'
 import { mayRead, mayWrite, toBytes, toInteger, toLength, toOptions, toPosition, wrongType } from './arguments.js'
 import { constants } from './constants.js'
 import { discard, readAt, readNow, resize, writeAt } from './content.js'
-import { call, fileError, Refusal } from './errors.js'
+import { call, fileError, Refusal, throwIfAborted } from './errors.js'
 import { type Run, runsOf } from './holes.js'
 import { loadInode } from './inodes.js'
 import type { Inode } from './layout.js'
@@ -130,12 +130,14 @@ export class FileHandle {
   }
 
   /** Reads from the handle's position to the end. */
-  readFile(options?: { encoding?: null } | null): Promise<Buffer>
-  readFile(options: { encoding: BufferEncoding } | BufferEncoding): Promise<string>
+  readFile(options?: { encoding?: null; signal?: AbortSignal } | null): Promise<Buffer>
+  readFile(options: { encoding: BufferEncoding; signal?: AbortSignal } | BufferEncoding): Promise<string>
   async readFile(options?: HandleFileOptions | BufferEncoding | null): Promise<Buffer | string> {
-    const { encoding } = toOptions(options)
+    const { encoding, signal } = toOptions(options)
+    throwIfAborted(signal)
     const readRest = async (): Promise<Buffer> => {
       const bytes = await readToEnd(this.#volume, this.#ino, this.#position)
+      throwIfAborted(signal)
       this.#advance(bytes.length)
       return bytes
     }

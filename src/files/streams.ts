@@ -26,7 +26,7 @@ export interface WriteStreamOptions extends StreamOptions {
   flush?: boolean
 }
 
-type Handle = Pick<FileHandle, 'read' | 'write' | 'sync' | 'close'>
+export type Handle = Pick<FileHandle, 'read' | 'write' | 'sync' | 'close'>
 type Span = [bytes: Buffer, offset: number, length: number, position: number]
 type Open = (path: fs.PathLike, flags: fs.OpenMode, mode: fs.Mode) => Promise<Handle>
 

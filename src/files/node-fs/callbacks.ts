@@ -2,7 +2,7 @@
 import { createReadStream, createWriteStream, type PathLike } from 'node:fs'
 import { toOptions } from '../arguments.js'
 import { callBack, withCallback, type Call, type Callback } from '../call-back.js'
-import type { OpenFile } from './open-file.js'
+import { OpenFile } from './open-file.js'
 import type { Tree } from './tree.js'
 
 /** Each call that takes a descriptor, with the handle's method and the fields of its result. */
@@ -61,10 +61,16 @@ export function callbacksOf(tree: Tree, promises: Record<string, Call<Promise<un
       fs: calls,
     }
   }
+  const handleIn = (options?: StreamOptions): OpenFile | undefined => {
+    const { fd } = toOptions(options)
+    return fd instanceof OpenFile ? fd : undefined
+  }
   return {
     ...calls,
-    createReadStream: (path: PathLike, options?: StreamOptions) => createReadStream(path, withCalls(options)),
-    createWriteStream: (path: PathLike, options?: StreamOptions) => createWriteStream(path, withCalls(options)),
+    createReadStream: (path: PathLike, options?: StreamOptions) =>
+      handleIn(options)?.createReadStream(toOptions(options)) ?? createReadStream(path, withCalls(options)),
+    createWriteStream: (path: PathLike, options?: StreamOptions) =>
+      handleIn(options)?.createWriteStream(toOptions(options)) ?? createWriteStream(path, withCalls(options)),
   }
 }
 

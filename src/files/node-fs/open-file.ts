@@ -7,9 +7,10 @@ import type { FileHandle } from '../handle.js'
 import { loadInode, saveInode } from '../inodes.js'
 import { S_IFMT, type Inode } from '../layout.js'
 import { toBigIntStats, type Stats } from '../stats.js'
-import { readStream, writeStream, type ReadStreamOptions, type WriteStreamOptions } from '../streams.js'
+import { type Handle, readStream, writeStream, type ReadStreamOptions, type WriteStreamOptions } from '../streams.js'
 import { readAll, writeAll } from '../vectors.js'
 import type { Volume } from '../volume.js'
+import { byteStream } from './byte-stream.js'
 
 type View = NodeJS.ArrayBufferView
 
@@ -26,6 +27,10 @@ export class OpenFile extends EventEmitter {
   readonly truncate: FileHandle['truncate']
   readonly sync: FileHandle['sync']
   readonly datasync: FileHandle['sync']
+  /** The streams that use the handle, each with a promise that resolves once it has let go. */
+  private readonly streams = new Map<ReadStream | WriteStream, Promise<void>>()
+  private hasWebStream = false
+  private closing: Promise<void> | undefined
 
   constructor(
     public fd: number,
@@ -71,11 +76,11 @@ export class OpenFile extends EventEmitter {
   }
 
   createReadStream(options?: ReadStreamOptions): ReadStream {
-    return readStream(async () => this, '', options)
+    return this.lend((handle) => readStream(async () => handle, '', options))
   }
 
   createWriteStream(options?: WriteStreamOptions): WriteStream {
-    return writeStream(async () => this, '', options)
+    return this.lend((handle) => writeStream(async () => handle, '', options))
   }
 
   readLines(options?: ReadStreamOptions): Interface {
@@ -83,19 +88,51 @@ export class OpenFile extends EventEmitter {
     return process.getBuiltinModule('node:readline').createInterface({ input, crlfDelay: Infinity })
   }
 
-  readableWebStream(): ReadableStream {
-    const input = this.createReadStream({ autoClose: false })
-    return process.getBuiltinModule('node:stream').Readable.toWeb(input) as ReadableStream
+  readableWebStream(options?: { autoClose?: boolean }): ReadableStream {
+    if (this.fd === CLOSED || this.hasWebStream) {
+      const message = `Invalid state: The FileHandle is ${this.fd === CLOSED ? 'closed' : 'locked'}`
+      throw Object.assign(new Error(message), { code: 'ERR_INVALID_STATE' })
+    }
+    this.hasWebStream = true
+    return byteStream(
+      async (into) => (this.fd === CLOSED ? 0 : (await this.read(into)).bytesRead),
+      async () => (options?.autoClose ? this.close() : undefined),
+    )
   }
 
+  /** Ends the handle's streams first, so that what a write stream has taken is written. */
   close(): Promise<void> {
-    if (this.fd !== CLOSED) this.emit('close')
-    this.fd = CLOSED
-    return this.handle.close()
+    if (this.fd !== CLOSED) {
+      this.fd = CLOSED
+      this.closing = this.streams.size === 0 ? this.handle.close() : this.endStreams().then(() => this.handle.close())
+      this.emit('close')
+    }
+    return this.closing!
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close()
+  }
+
+  private lend<T extends ReadStream | WriteStream>(makeStream: (handle: Handle) => T): T {
+    let letGo!: () => void
+    const close = (): Promise<void> => {
+      letGo()
+      this.streams.delete(stream)
+      return this.close()
+    }
+    const stream = makeStream({ read: this.read, write: this.write, sync: this.sync, close })
+    this.streams.set(stream, new Promise((resolve) => (letGo = resolve)))
+    return stream
+  }
+
+  private async endStreams(): Promise<void> {
+    for (const stream of this.streams.keys()) {
+      // One that has failed, and does not close by itself, would never let go.
+      process.getBuiltinModule('node:stream').finished(stream, () => stream.destroy())
+      stream.close()
+    }
+    await Promise.all(this.streams.values())
   }
 
   private edit(syscall: string, fields: (inode: Inode) => Partial<Inode>): Promise<void> {
