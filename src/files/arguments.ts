@@ -1,4 +1,5 @@
 // Takes arguments as node:fs does, and refuses them with its codes.
+import { isUtf8 } from 'node:buffer'
 import type { Mode, OpenMode, PathLike, TimeLike } from 'node:fs'
 import { fileURLToPath } from 'node:url'
 import { inspect } from 'node:util'
@@ -60,9 +61,17 @@ const isUrl = (path: unknown): path is URL =>
 export function toPath(path: PathLike, name = 'path'): RawName {
   const plain: unknown = isUrl(path) ? fileURLToPath(path.href) : path
   if (typeof plain !== 'string' && !isUint8Array(plain)) throw wrongType(name, 'a string, Buffer or URL', path)
+  // Every half of a surrogate pair would become U+FFFD, and so name the same file.
+  if (typeof plain === 'string' && /\p{Surrogate}/u.test(plain)) throw wrongValue(name, 'well-formed Unicode', path)
   const raw = Buffer.from(plain).toString('latin1')
   if (raw.includes('\0')) throw wrongValue(name, 'free of null bytes', path)
   return raw
+}
+
+/** Text such as 'false' would count as true. */
+export function toSwitch(name: string, value: unknown = false): boolean {
+  if (typeof value !== 'boolean') throw wrongType(name, 'a boolean', value)
+  return value
 }
 
 export function toFlags(flags: OpenMode): number {
@@ -103,7 +112,12 @@ export function toBytes(data: unknown, encoding?: BufferEncoding | null): Uint8A
 
 export type NameEncoding = BufferEncoding | 'buffer' | null
 
+/** Refuses to give as text a name that would then lead to another file, or to none. */
 export function encodeName(name: RawName, encoding?: NameEncoding): string | Buffer {
   const bytes = Buffer.from(name, 'latin1')
-  return encoding === 'buffer' ? bytes : bytes.toString(encoding ?? 'utf8')
+  if (encoding === 'buffer') return bytes
+  if (!/^utf-?8$/i.test(encoding || 'utf8') || isUtf8(bytes)) return bytes.toString(encoding || 'utf8')
+  const shown = name.replace(/[^ -~]/g, (byte) => `\\x${byte.charCodeAt(0).toString(16).padStart(2, '0')}`)
+  const message = `EILSEQ: the name '${shown}' is not UTF-8. Ask for its bytes, with encoding: 'buffer'.`
+  throw Object.assign(new Error(message), { code: 'EILSEQ' })
 }

@@ -3,7 +3,8 @@ import type { Mode, OpenMode, PathLike, ReadStream, TimeLike, WriteStream } from
 import { isUint8Array } from 'node:util/types'
 import { hasCode } from '../errors.js'
 import { encodeName, mayWrite, toFlags, toLength, toOptions, toPath, toPermissions, toTimeMs } from './arguments.js'
-import type { NameEncoding } from './arguments.js'
+import { type NameEncoding, toSwitch } from './arguments.js'
+import { toArgument } from './copying.js'
 import { list, makeWithParents, removeTree } from './directories.js'
 import { call, Refusal, throwIfAborted } from './errors.js'
 import { openHandle, type FileHandle } from './handle.js'
@@ -103,7 +104,7 @@ export class Files {
     return writeStream(this.open.bind(this), path, options)
   }
 
-  /** With `recursive`, returns the first directory that it made. */
+  /** With `recursive`, returns the first directory that it made: as bytes, if its path is not UTF-8. */
   async mkdir(
     path: PathLike,
     options?: { recursive?: boolean; mode?: Mode } | Mode | null,
@@ -118,7 +119,7 @@ export class Files {
       if (outcome instanceof Refusal) throw outcome
       return outcome
     })
-    return first && textOf(first)
+    return first && (toArgument(first) as string)
   }
 
   readdir(path: PathLike, options: ReaddirOptions & AsBytes & { withFileTypes: true }): Promise<Dirent<Buffer>[]>
@@ -186,7 +187,8 @@ export class Files {
     await this.#remove('rmdir', toPath(path))
   }
 
-  async rm(path: PathLike, { recursive, force }: { recursive?: boolean; force?: boolean } = {}): Promise<void> {
+  async rm(path: PathLike, options: { recursive?: boolean; force?: boolean } = {}): Promise<void> {
+    const [recursive, force] = [toSwitch('recursive', options.recursive), toSwitch('force', options.force)]
     const [volume, raw] = [this.#volume, toPath(path)]
     try {
       const unlinkFile = (change: Change): { orphan: number | undefined } | undefined =>

@@ -1,6 +1,7 @@
 import { posix } from 'node:path'
 import { encodeName, type NameEncoding } from './arguments.js'
-import { textOf, type Entry, type RawName } from './layout.js'
+import { toArgument } from './copying.js'
+import type { Entry, RawName } from './layout.js'
 import { Dirent } from './stats.js'
 
 export interface ReaddirOptions {
@@ -15,6 +16,7 @@ export function toListing(path: RawName, found: [RawName, Entry][], options: Rea
   return found.map(([below, { name, type }]) => {
     if (!withFileTypes) return encodeName(below + name, encoding)
     const parentPath = below === '' ? path : posix.join(path, below.slice(0, -1))
-    return new Dirent(encodeName(name, encoding), textOf(parentPath), type)
+    // As in node:fs, a path that could only be given as bytes comes back as bytes.
+    return new Dirent(encodeName(name, encoding), toArgument(parentPath) as string, type)
   })
 }

@@ -1,12 +1,13 @@
 // `copyFile` and `cp` within the tree. Each file arrives whole or not at all, and keeps its holes.
 import type { CopyOptions } from 'node:fs'
 import { posix } from 'node:path'
-import { toFlags, toInteger, toPath } from '../arguments.js'
+import { toFlags, toInteger } from '../arguments.js'
 import { readBytes, STEP_BYTES } from '../blocks.js'
 import { constants } from '../constants.js'
+import { toArgument } from '../copying.js'
 import { call, Refusal, unlessMissing } from '../errors.js'
 import type { Files } from '../files.js'
-import { isDirectory, PERMISSION_BITS, type RawName } from '../layout.js'
+import { isDirectory, PERMISSION_BITS, textOf, type RawName } from '../layout.js'
 import { storedPieces } from '../pieces.js'
 import type { Stats } from '../stats.js'
 import type { Volume } from '../volume.js'
@@ -46,8 +47,12 @@ const REASONS = {
   ERR_FS_EISDIR: 'Path is a directory, and `recursive` is not set',
 }
 
-function refused(code: keyof typeof REASONS, from: string, to: string): Error {
-  return Object.assign(new Error(`${REASONS[code]}: cp '${from}' -> '${to}'`), { code, syscall: 'cp', path: to })
+function refused(code: keyof typeof REASONS, from: RawName, to: RawName): Error {
+  return Object.assign(new Error(`${REASONS[code]}: cp '${textOf(from)}' -> '${textOf(to)}'`), {
+    code,
+    syscall: 'cp',
+    path: textOf(to),
+  })
 }
 
 export class TreeCopy {
@@ -58,10 +63,11 @@ export class TreeCopy {
   ) {}
 
   /** `isTop` is false for what lies inside a directory that is being copied. */
-  async copy(from: string, to: string, isTop = true): Promise<void> {
+  async copy(from: RawName, to: RawName, isTop = true): Promise<void> {
     const { files, options } = this
-    if (options.filter && !(await options.filter(from, to))) return
-    const look = (path: string): Promise<Stats> => (options.dereference ? files.stat(path) : files.lstat(path))
+    if (options.filter && !(await options.filter(textOf(from), textOf(to)))) return
+    const look = (path: RawName): Promise<Stats> =>
+      options.dereference ? files.stat(toArgument(path)) : files.lstat(toArgument(path))
     const [source, existing] = [await look(from), await unlessMissing(look(to))]
     if (source.ino === existing?.ino) throw refused('ERR_FS_CP_EINVAL', from, to)
     if (existing && source.isDirectory() !== existing.isDirectory()) {
@@ -69,37 +75,38 @@ export class TreeCopy {
     }
     if (source.isDirectory() && (await this.liesWithin(to, from))) throw refused('ERR_FS_CP_EINVAL', from, to)
     if (source.isDirectory() && !options.recursive) throw refused('ERR_FS_EISDIR', from, to)
-    if (isTop) await files.mkdir(posix.dirname(to), { recursive: true })
+    if (isTop) await files.mkdir(toArgument(posix.dirname(to)), { recursive: true })
     if (source.isDirectory()) await this.directory(from, to, source, existing)
     else if (source.isSymbolicLink()) await this.link(from, to, existing)
     else await this.file(from, to, source, existing)
   }
 
-  private async liesWithin(path: string, directory: string): Promise<boolean> {
-    const real = await unlessMissing(this.files.realpath(path))
+  private async liesWithin(path: RawName, directory: RawName): Promise<boolean> {
+    const real = await unlessMissing(this.files.realpath(toArgument(path), 'latin1'))
     if (real === undefined) return this.liesWithin(posix.dirname(path), directory)
-    return `${real}/`.startsWith(posix.join(await this.files.realpath(directory), '/'))
+    return `${real}/`.startsWith(posix.join(await this.files.realpath(toArgument(directory), 'latin1'), '/'))
   }
 
-  private async directory(from: string, to: string, source: Stats, existing?: Stats): Promise<void> {
-    if (!existing) await this.files.mkdir(to)
-    for (const name of await this.files.readdir(from))
+  private async directory(from: RawName, to: RawName, source: Stats, existing?: Stats): Promise<void> {
+    if (!existing) await this.files.mkdir(toArgument(to))
+    for (const name of await this.files.readdir(toArgument(from), 'latin1'))
       await this.copy(posix.join(from, name), posix.join(to, name), false)
-    if (!existing) await this.files.chmod(to, source.mode)
+    if (!existing) await this.files.chmod(toArgument(to), source.mode)
   }
 
-  private async link(from: string, to: string, existing?: Stats): Promise<void> {
-    const target = await this.files.readlink(from)
-    if (existing?.isSymbolicLink()) await this.files.unlink(to)
-    await this.files.symlink(this.options.verbatimSymlinks ? target : posix.resolve('/', from, '..', target), to)
+  private async link(from: RawName, to: RawName, existing?: Stats): Promise<void> {
+    const target = await this.files.readlink(toArgument(from), 'latin1')
+    if (existing?.isSymbolicLink()) await this.files.unlink(toArgument(to))
+    const kept = this.options.verbatimSymlinks ? target : posix.resolve('/', from, '..', target)
+    await this.files.symlink(toArgument(kept), toArgument(to))
   }
 
-  private async file(from: string, to: string, source: Stats, existing?: Stats): Promise<void> {
+  private async file(from: RawName, to: RawName, source: Stats, existing?: Stats): Promise<void> {
     const { force = true, errorOnExist, preserveTimestamps, mode } = this.options
     if (existing && !force && errorOnExist) throw refused('ERR_FS_CP_EEXIST', from, to)
     if (existing && !force) return
-    if (existing?.isSymbolicLink()) await this.files.unlink(to)
-    await copyFile(this.files, this.volume, toPath(from), toPath(to), existing ? 0 : mode)
-    if (preserveTimestamps) await this.files.utimes(to, source.atime, source.mtime)
+    if (existing?.isSymbolicLink()) await this.files.unlink(toArgument(to))
+    await copyFile(this.files, this.volume, from, to, existing ? 0 : mode)
+    if (preserveTimestamps) await this.files.utimes(toArgument(to), source.atime, source.mtime)
   }
 }

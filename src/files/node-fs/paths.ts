@@ -1,7 +1,8 @@
 import type { PathLike } from 'node:fs'
 import { platform } from '../../io/platform.js'
+import { toArgument } from '../copying.js'
 import { fromHostPath } from '../host-paths.js'
-import { textOf, type RawName } from '../layout.js'
+import type { RawName } from '../layout.js'
 
 /** On Windows, packages build their paths with node:path, which puts in backslashes and a drive. */
 export function rawPath(path: PathLike, name?: string): RawName {
@@ -12,4 +13,5 @@ export function rawPath(path: PathLike, name?: string): RawName {
 /** As `rawPath`, in a form that `Files` takes. */
 export const treePath = (path: PathLike, name?: string): Buffer => Buffer.from(rawPath(path, name), 'latin1')
 
-export const pathText = (path: PathLike, name?: string): string => textOf(rawPath(path, name))
+/** For the `path` of a `Dir`, which node:fs types as text and fills with bytes if it was given bytes. */
+export const pathText = (path: PathLike): string => toArgument(rawPath(path)) as string

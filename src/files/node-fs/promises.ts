@@ -1,6 +1,6 @@
 // The calls of node:fs/promises. Most are those of `Files`.
 import type { CopyOptions, Mode, OpenMode, PathLike, RmDirOptions, StatOptions } from 'node:fs'
-import { encodeName, toOptions, type NameEncoding } from '../arguments.js'
+import { encodeName, toOptions, toSwitch, type NameEncoding } from '../arguments.js'
 import { fileError, Refusal } from '../errors.js'
 import type { WriteFileOptions } from '../files.js'
 import { toBigIntStats, type Stats } from '../stats.js'
@@ -61,9 +61,9 @@ export function promisesOf(tree: Tree): Record<string, AsyncCall> {
     copyFile: async (from: PathLike, to: PathLike, mode?: number) =>
       copyFile(files, volume, rawPath(from, 'src'), rawPath(to, 'dest'), mode),
     cp: async (from: PathLike, to: PathLike, options?: CopyOptions) =>
-      new TreeCopy(files, volume, options ?? {}).copy(pathText(from, 'src'), pathText(to, 'dest')),
+      new TreeCopy(files, volume, options ?? {}).copy(rawPath(from, 'src'), rawPath(to, 'dest')),
     async rmdir(path: PathLike, options?: RmDirOptions) {
-      const isTree = options?.recursive && (await files.lstat(treePath(path))).isDirectory()
+      const isTree = toSwitch('recursive', options?.recursive) && (await files.lstat(treePath(path))).isDirectory()
       await (isTree ? files.rm(treePath(path), { recursive: true }) : files.rmdir(treePath(path)))
     },
     async opendir(path: PathLike, options?: { encoding?: BufferEncoding; recursive?: boolean }) {
@@ -76,8 +76,9 @@ export function promisesOf(tree: Tree): Record<string, AsyncCall> {
       const { encoding } = toOptions(options)
       const random = process.getBuiltinModule('node:crypto').randomBytes(32).toString('base64').replace(/\W/g, '')
       const path = rawPath(prefix, 'prefix') + random.slice(0, TEMPORARY_NAME_CHARACTERS)
+      const made = encodeName(path, encoding)
       await files.mkdir(Buffer.from(path, 'latin1'), 0o700)
-      return encodeName(path, encoding)
+      return made
     },
     // Owners are not kept.
     chown: async (path: PathLike) => files.access(treePath(path)),
