@@ -4,7 +4,8 @@ import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import lockfile from 'proper-lockfile'
 import { hasCode, ioError, messageOf, SegstoreError } from '../src/errors.js'
-import { handOverDirectories, openOrCreate, otherUserOf } from '../src/io/ownership.js'
+import { whenNotBusy } from '../src/io/busy.js'
+import { adoptDirectories, openOrCreate } from '../src/io/ownership.js'
 import type { Log } from './log.js'
 
 const LEASE_DIRECTORY = 'cleanerd.lease'
@@ -27,8 +28,8 @@ export async function takeLease(directory: string, log: Log, signal: AbortSignal
   try {
     unlock = await lockWhenStale(directory, log, () => loss.abort(), signal)
     const leasePath = join(directory, LEASE_DIRECTORY)
-    handOverDirectories(leasePath, leasePath, otherUserOf(directory))
-    rmSync(pidFile, { force: true })
+    adoptDirectories(leasePath, leasePath, directory)
+    removePid(pidFile)
     writePid(pidFile)
   } catch (error) {
     if (!hasCode(error, 'ENOSPC', 'EDQUOT')) {
@@ -40,12 +41,14 @@ export async function takeLease(directory: string, log: Log, signal: AbortSignal
   }
   const release = async (): Promise<void> => {
     if (loss.signal.aborted || !unlock) return
-    rmSync(pidFile, { force: true })
+    removePid(pidFile)
     await unlock()
   }
   // What cannot be removed goes stale.
   return { lost: loss.signal, release: () => release().catch(() => {}) }
 }
+
+const removePid = (path: string): void => whenNotBusy(() => rmSync(path, { force: true }))
 
 function writePid(path: string): void {
   const descriptor = openOrCreate(path, constants.O_WRONLY | constants.O_EXCL | constants.O_NOFOLLOW)

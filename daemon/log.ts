@@ -1,9 +1,19 @@
-import { closeSync, constants, fstatSync, ftruncateSync, openSync, readFileSync, writeFileSync } from 'node:fs'
+import {
+  closeSync,
+  constants,
+  fstatSync,
+  ftruncateSync,
+  openSync,
+  readFileSync,
+  writeFileSync,
+  writeSync,
+} from 'node:fs'
 import { join } from 'node:path'
 import { sentenceOf } from '../src/cli/failure.js'
 import { whoseFile } from '../src/cli/users.js'
 import { hasCode, messageOf, SegstoreError } from '../src/errors.js'
-import { openOrCreate, otherUserOf } from '../src/io/ownership.js'
+import { outputMode, PRIVATE_FILE } from '../src/io/modes.js'
+import { openOrCreate, openOrCreateFor, otherUserOf } from '../src/io/ownership.js'
 import { escapeControls, safeJson } from '../src/terminal/escape.js'
 import type { Flags } from './flags.js'
 
@@ -48,7 +58,7 @@ export class Log {
       else if (this.mayWriteInStore) appendBounded(join(this.directory, LOG_FILE), line)
     } catch (error) {
       // A full disk is when the cleaner is needed most, so it goes on. Whoever starts it hears of a log that is lost.
-      if (hasCode(error, 'ENOSPC', 'EDQUOT')) return
+      if (hasCode(error, 'ENOSPC', 'EDQUOT', 'EFBIG')) return
       const remedy = 'Remove that file, or give --log-file.'
       const complaint = ['Nothing will be logged:', `${messageOf(error)}.`, whoseFile(error), remedy]
         .filter(Boolean)
@@ -71,7 +81,9 @@ function print(stream: NodeJS.WriteStream, line: string): void {
 export function appendToLogFile(path: string, text: string, directories: readonly string[]): void {
   const [user, ...others] = directories.map(otherUserOf)
   const isOneUser = user && process.geteuid?.() === 0 && others.every((other) => other?.uid === user.uid)
-  const descriptor = isOneUser ? openOrCreate(path, O_WRONLY | O_APPEND, user) : openSync(path, 'a')
+  const descriptor = isOneUser
+    ? openOrCreateFor(path, O_WRONLY | O_APPEND, user, { fileMode: PRIVATE_FILE })
+    : openSync(path, 'a', outputMode(path, directories))
   try {
     writeFileSync(descriptor, text)
   } finally {
@@ -81,14 +93,17 @@ export function appendToLogFile(path: string, text: string, directories: readonl
 
 /** At the limit, keeps the newer half. It follows no link, as root must not write where the store's user points it. */
 function appendBounded(path: string, line: string): void {
-  const descriptor = openOrCreate(path, O_RDWR | O_APPEND | O_NOFOLLOW)
+  // Not O_APPEND: Windows does not truncate through such a descriptor.
+  const descriptor = openOrCreate(path, O_RDWR | O_NOFOLLOW)
   try {
-    if (fstatSync(descriptor).size + Buffer.byteLength(line) > MAX_STORE_LOG_BYTES) {
+    let [bytes, position] = [Buffer.from(line), fstatSync(descriptor).size]
+    if (position + bytes.length > MAX_STORE_LOG_BYTES) {
       const newer = readFileSync(descriptor).subarray(-MAX_STORE_LOG_BYTES / 2)
+      bytes = Buffer.concat([newer.subarray(newer.indexOf('\n') + 1), bytes])
+      position = 0
       ftruncateSync(descriptor)
-      writeFileSync(descriptor, newer.subarray(newer.indexOf('\n') + 1))
     }
-    writeFileSync(descriptor, line)
+    writeSync(descriptor, bytes, 0, bytes.length, position)
   } finally {
     closeSync(descriptor)
   }

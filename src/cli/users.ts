@@ -2,6 +2,7 @@
 import { existsSync, readFileSync, statSync } from 'node:fs'
 import { dirname, resolve } from 'node:path'
 import { hasCode } from '../errors.js'
+import { lookAt } from '../io/modes.js'
 import { otherUserOf } from '../io/ownership.js'
 import { warn } from './output.js'
 
@@ -19,7 +20,8 @@ export function userName(uid: number): string {
 /** Of the path, or else of the nearest directory above it that can be seen. */
 function nearestOwner(path: string): { path: string; uid: number } {
   const full = resolve(path)
-  return existsSync(full) ? { path: full, uid: statSync(full).uid } : nearestOwner(dirname(full))
+  const stats = lookAt(full)
+  return stats ? { path: full, uid: stats.uid } : nearestOwner(dirname(full))
 }
 
 /** If the error comes from a refused access to another user's file, says whose that is. */
@@ -57,6 +59,6 @@ export async function notingNewStore<T>(directory: string, work: () => Promise<T
   try {
     return await work()
   } finally {
-    if (uid > 0 && existsSync(directory)) sayHowToHandOver(directory, uid, ', and no other user can write to it.')
+    if (uid > 0 && existsSync(directory)) sayHowToHandOver(directory, uid, ', and no other user can open it.')
   }
 }

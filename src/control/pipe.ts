@@ -4,6 +4,7 @@
 import { readFileSync, rmSync, writeFileSync } from 'node:fs'
 import type { Socket } from 'node:net'
 import { whenNotBusy } from '../io/busy.js'
+import { PRIVATE_FILE } from '../io/modes.js'
 import { clearTimeout, setTimeout } from '../io/timers.js'
 
 const RANDOM_BYTES = 16
@@ -22,7 +23,7 @@ export function newPipe(): Pipe {
 
 /** Call it once the pipe is listened on, so that no one can take its name first. */
 export function writePipeFile(path: string, { name, clientSecret, ownerSecret }: Pipe): void {
-  whenNotBusy(() => writeFileSync(path, `${name} ${clientSecret} ${ownerSecret}\n`, { mode: 0o600 }))
+  whenNotBusy(() => writeFileSync(path, `${name} ${clientSecret} ${ownerSecret}\n`, { mode: PRIVATE_FILE }))
 }
 
 /** Undefined if the file is still being written, or names something other than a local pipe of ours. */

@@ -39,8 +39,8 @@ export interface Described {
 /** All that the store asks of the machine. Tests put a simulated disk behind it. */
 export interface Disk {
   /**
-   * `create` opens for writing, and makes the file if it is missing: for the user of `store`, by default the directory
-   * that it is in. `exclusive` opens a device for writing, or fails with EBUSY. No mode truncates.
+   * `create` opens for writing, and makes the file if it is missing: with the user and the modes of `store`, by default
+   * the store that it lies in. `exclusive` opens a device for writing, or fails with EBUSY. No mode truncates.
    */
   open(path: string, mode: 'read' | 'write' | 'create' | 'exclusive', store?: string): DiskFile
   /** Undefined if there is nothing at the path. */
@@ -51,8 +51,8 @@ export interface Disk {
   freeBytes(path: string): number
   list(directory: string): string[]
   /**
-   * Makes missing parents too. Returns the first directory it made, if any. A new store belongs to whoever makes it,
-   * and a directory inside a store, or for one, to that store's user.
+   * Makes missing parents too. Returns the first directory it made, if any. A new store is its maker's alone, and a
+   * directory inside a store, or for one, has that store's user and modes.
    */
   makeDirectory(path: string, purpose?: 'new store' | { store: string }): string | undefined
   remove(path: string): void

@@ -1,17 +1,16 @@
-// What is made inside a store belongs to the store's user, whoever makes it. Otherwise one command run as root would
-// lock the application out. Only what this process has just made is handed over, and through a descriptor: the store's
-// user can put a link under any name in the directory.
-import { closeSync, constants, fchownSync, mkdirSync, openSync, statSync } from 'node:fs'
+// What is made for a store belongs to the store's user and has the store's modes, whoever makes it. Otherwise one command
+// run as root would lock the application out. It starts private. Only what this process has just made is changed, and
+// through a descriptor: the store's user can put a link under any name in the directory.
+import { closeSync, constants, fchmodSync, fchownSync, fstatSync, mkdirSync, openSync } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
 import { hasCode, messageOf } from '../errors.js'
+import { type Access, accessOf, CHECKPOINTS, directoryModeOf, forAnotherGroup, lookAt } from './modes.js'
+import { PRIVATE_DIRECTORY, PRIVATE_FILE, storeAround } from './modes.js'
 
 const { O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_RDONLY } = constants
 const ROOT = 0
-/**
- * The files whose owner is taken for the store's user: every store has one, and the application must be able to write
- * it.
- */
-const WITNESSES = ['checkpoint-a', 'checkpoint-b']
+const SAME_USER = -1
+const SET_GROUP_ID = 0o2000
 
 export interface User {
   uid: number
@@ -25,7 +24,7 @@ export interface User {
 export function otherUserOf(directory: string): User | undefined {
   const self = process.geteuid?.()
   if (self === undefined) return undefined
-  const paths = [...WITNESSES.map((name) => join(directory, name)), ...(self === ROOT ? [directory] : [])]
+  const paths = [...CHECKPOINTS.map((name) => join(directory, name)), ...(self === ROOT ? [directory] : [])]
   const user = paths.map(userOf).find((each) => each !== undefined && each.uid !== ROOT)
   return user?.uid === self ? undefined : user
 }
@@ -37,43 +36,66 @@ export function isWithinUsersReach(directory: string, path: string): boolean {
 }
 
 function userOf(path: string): User | undefined {
-  try {
-    const { uid, gid } = statSync(path)
-    return { uid, gid }
-  } catch {
-    // Whatever is wrong with the path, the call that makes the file will say it better.
-    return undefined
-  }
+  const stats = lookAt(path)
+  return stats && { uid: stats.uid, gid: stats.gid }
 }
 
-/** Opens a file, and makes it for `user` if it is missing. Returns its descriptor. */
-export function openOrCreate(path: string, flags: number, user = otherUserOf(dirname(path))): number {
-  if (!user) return openSync(path, flags | O_CREAT)
+/** Opens a file, and makes it for `store` if it is missing. Returns its descriptor. */
+export function openOrCreate(path: string, flags: number, store = storeAround(path)): number {
+  return openOrCreateFor(path, flags, otherUserOf(store), accessOf(store, path))
+}
+
+/** Without a user, the file stays this process's. */
+export function openOrCreateFor(path: string, flags: number, user: User | undefined, access: Access): number {
+  if (isOwnAlone(user, access)) return openSync(path, flags | O_CREAT, PRIVATE_FILE)
+  let descriptor: number
   try {
-    const descriptor = openSync(path, flags | O_CREAT | O_EXCL)
-    handOver(descriptor, path, user)
-    return descriptor
+    descriptor = openSync(path, flags | O_CREAT | O_EXCL, PRIVATE_FILE)
   } catch (error) {
     if (!hasCode(error, 'EEXIST')) throw error
-    return openSync(path, flags)
+    // A link may lead to a file that is yet to be made, but not on another user's word.
+    return openSync(path, user ? flags : flags | O_CREAT, PRIVATE_FILE)
   }
+  adopt(descriptor, path, user, access)
+  return descriptor
 }
 
-/** Makes a directory and its missing parents, for the user of `store` or of their place. Returns the first made. */
+/** Makes a directory and its missing parents for this process's user alone. Returns the first made. */
+export function makePrivateDirectory(path: string): string | undefined {
+  return mkdirSync(path, { recursive: true, mode: PRIVATE_DIRECTORY })
+}
+
+/** Makes a directory and its missing parents, for `store` or else the store of their place. Returns the first made. */
 export function makeDirectoryInStore(path: string, store?: string): string | undefined {
-  const first = mkdirSync(path, { recursive: true })
-  if (first !== undefined) handOverDirectories(first, path, otherUserOf(store ?? dirname(first)))
+  const first = makePrivateDirectory(path)
+  if (first !== undefined) adoptDirectories(first, path, store ?? dirname(first))
   return first
 }
 
-/** Gives new directories to `user`: `last`, and those above it up to `first`. */
+/** Makes new directories the store's: `last`, and those above it up to `first`. */
+export function adoptDirectories(first: string, last: string, store: string): void {
+  const [user, access] = [otherUserOf(store), accessOf(store, last)]
+  eachDirectory(first, last, (descriptor, path) => adopt(descriptor, path, user, access))
+}
+
+/** Gives directories to `user`, and leaves their modes: `last`, and those above it up to `first`. */
 export function handOverDirectories(first: string, last: string, user: User | undefined): void {
-  for (let path = resolve(last); user && path.length >= resolve(first).length; path = dirname(path)) {
+  if (user) eachDirectory(first, last, (descriptor, path) => handOver(descriptor, path, user))
+}
+
+function eachDirectory(first: string, last: string, change: (descriptor: number, path: string) => void): void {
+  for (let path = resolve(last); hasUsers() && path.length >= resolve(first).length; path = dirname(path)) {
     const descriptor = openSync(path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW)
-    handOver(descriptor, path, user)
+    change(descriptor, path)
     closeSync(descriptor)
   }
 }
+
+/** On Windows, what is made takes the access list of its directory. */
+const hasUsers = (): boolean => process.geteuid !== undefined
+
+const isOwnAlone = (user: User | undefined, { fileMode }: Access): boolean =>
+  !hasUsers() || (!user && fileMode === PRIVATE_FILE)
 
 /**
  * Only root may give a file away, and not on every file system. The store still works if that fails, so it is only a
@@ -85,5 +107,23 @@ function handOver(descriptor: number, path: string, { uid, gid }: User): void {
   } catch (error) {
     const problem = `${JSON.stringify(path)} does not belong to the store's user (${messageOf(error)}).`
     process.emitWarning(`${problem} Give it to that user with "chown ${uid}:${gid}".`)
+  }
+}
+
+/** Where the group or the mode cannot be set, the file stays more private than the store. */
+function adopt(descriptor: number, path: string, user: User | undefined, { fileMode, gid }: Access): void {
+  if (user) handOver(descriptor, path, user)
+  const stats = fstatSync(descriptor)
+  const isInGroup = gid === undefined || stats.gid === gid || succeeds(() => fchownSync(descriptor, SAME_USER, gid))
+  const mode = isInGroup ? fileMode : forAnotherGroup(fileMode)
+  succeeds(() => fchmodSync(descriptor, stats.isFile() ? mode : directoryModeOf(mode) | (stats.mode & SET_GROUP_ID)))
+}
+
+function succeeds(change: () => void): boolean {
+  try {
+    change()
+    return true
+  } catch {
+    return false
   }
 }

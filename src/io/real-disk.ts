@@ -1,13 +1,15 @@
 import * as fs from 'node:fs'
 import { open } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
-import { dirname, join } from 'node:path'
+import { join } from 'node:path'
 import { hasCode, ioError } from '../errors.js'
 import { whenNotBusy } from './busy.js'
 import type { Described, Disk, DiskFile } from './disk.js'
+import { identityAt, isOpenAt, volumeAt } from './identity.js'
 import { tryLock } from './lock.js'
 import { Mapping } from './mapping.js'
-import { makeDirectoryInStore, openOrCreate, otherUserOf } from './ownership.js'
+import { PRIVATE_FILE } from './modes.js'
+import { makeDirectoryInStore, makePrivateDirectory, openOrCreate } from './ownership.js'
 import { platform } from './platform.js'
 import { monotonicMs } from './timers.js'
 
@@ -59,9 +61,7 @@ class RealFile implements DiskFile {
   }
 
   isAt(path: string): boolean {
-    const own = fs.fstatSync(this.descriptor, { bigint: true })
-    const named = fs.statSync(path, { bigint: true, throwIfNoEntry: false })
-    return named?.ino === own.ino && named.dev === own.dev
+    return isOpenAt(this.descriptor, path)
   }
 
   map(deviceBytes?: number): void {
@@ -99,8 +99,8 @@ async function syncDirectory(path: string): Promise<void> {
 
 function openTemporary(): DiskFile {
   const path = join(tmpdir(), `segstore-${realDisk.randomBytes(8).toString('hex')}`)
-  const file = new RealFile(fs.openSync(path, 'wx+', 0o600))
-  fs.unlinkSync(path)
+  const file = new RealFile(fs.openSync(path, 'wx+', PRIVATE_FILE))
+  realDisk.remove(path)
   return file
 }
 
@@ -111,7 +111,7 @@ function describe(path: string): Described | undefined {
     const device = `device ${stats.rdev}`
     if (stats.isBlockDevice()) return { kind: 'device', realPath, identity: device, volume: device }
     const kind = stats.isFile() ? 'file' : stats.isDirectory() ? 'directory' : 'other'
-    return { kind, realPath, identity: `${stats.dev} ${stats.ino || realPath}`, volume: `${stats.dev}` }
+    return { kind, realPath, identity: identityAt(path, stats)!, volume: `${volumeAt(path, stats)}` }
   } catch (error) {
     if (hasCode(error, 'ENOENT', 'ENOTDIR')) return undefined
     throw ioError(error, `look at ${JSON.stringify(path)}`)
@@ -125,18 +125,16 @@ function freeBytes(path: string): number {
 
 /** The machine itself. */
 export const realDisk: Disk = {
-  open: (path, mode, store = dirname(path)) =>
+  open: (path, mode, store) =>
     new RealFile(
-      whenNotBusy(() =>
-        mode === 'create' ? openOrCreate(path, O_RDWR, otherUserOf(store)) : fs.openSync(path, OPEN_FLAGS[mode]),
-      ),
+      whenNotBusy(() => (mode === 'create' ? openOrCreate(path, O_RDWR, store) : fs.openSync(path, OPEN_FLAGS[mode]))),
     ),
   describe,
   openTemporary,
   freeBytes,
   list: (directory) => fs.readdirSync(directory),
   makeDirectory: (path, purpose) =>
-    purpose === 'new store' ? fs.mkdirSync(path, { recursive: true }) : makeDirectoryInStore(path, purpose?.store),
+    purpose === 'new store' ? makePrivateDirectory(path) : makeDirectoryInStore(path, purpose?.store),
   remove: (path) => whenNotBusy(() => fs.unlinkSync(path)),
   syncDirectory,
   tryLock,

@@ -4,7 +4,9 @@ import { existsSync, mkdirSync, readdirSync, realpathSync, renameSync, rmdirSync
 import { basename, dirname, join, resolve, sep } from 'node:path'
 import { hasCode, invalid, ioError, SegstoreError } from '../errors.js'
 import type { Settings } from '../format/store-state.js'
-import { handOverDirectories, otherUserOf } from '../io/ownership.js'
+import { whenNotBusy } from '../io/busy.js'
+import { PRIVATE_DIRECTORY } from '../io/modes.js'
+import { handOverDirectories, makePrivateDirectory, otherUserOf } from '../io/ownership.js'
 import { realDisk } from '../io/real-disk.js'
 import { isLitter, surveyDirectory } from '../log/directory.js'
 import { openSession } from '../session/open-session.js'
@@ -60,7 +62,7 @@ export async function buildStore(plan: Plan, fill: (engine: Engine) => Promise<v
     await moveUp(workshop, directory)
     return notes
   } catch (error) {
-    rmSync(isNew ? directory : workshop, { recursive: true, force: true })
+    removeAll(isNew ? directory : workshop)
     throw error
   }
 }
@@ -76,18 +78,19 @@ async function removeKilledCopy(directory: string): Promise<void> {
   lock.release()
   // The workshop goes last, as it is the sign that the rest may go.
   const movedUp = readdirSync(directory).filter((name) => name !== WORKSHOP && !isLitter(name))
-  for (const name of [...movedUp, WORKSHOP]) rmSync(join(directory, name), { recursive: true })
+  for (const name of [...movedUp, WORKSHOP]) removeAll(join(directory, name))
 }
 
-/** A copy is as private as its original. Only root can also make it the same user's. */
+const removeAll = (path: string): void => whenNotBusy(() => rmSync(path, { recursive: true, force: true }))
+
+/** A copy is a new store, and so is private. Only root can make it the original's user's. */
 function makeWorkshop(original: string, directory: string): void {
   const user = process.geteuid?.() === 0 ? otherUserOf(original) : undefined
-  const firstParent = mkdirSync(dirname(directory), { recursive: true })
-  if (firstParent !== undefined) handOverDirectories(firstParent, dirname(directory), user)
-  if (!existsSync(directory)) mkdirSync(directory, { mode: statSync(original).mode | 0o700 })
+  const first = makePrivateDirectory(directory)
+  if (first !== undefined) handOverDirectories(first, directory, user)
   const place = realpathSync(directory)
   const workshop = join(place, WORKSHOP)
-  mkdirSync(workshop)
+  mkdirSync(workshop, PRIVATE_DIRECTORY)
   const isOpenToAll = (statSync(place).mode & 0o002) !== 0
   handOverDirectories(isOpenToAll ? workshop : place, workshop, user)
 }
@@ -122,10 +125,10 @@ async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine)
 async function moveUp(workshop: string, directory: string): Promise<void> {
   const { checkpoints } = surveyDirectory(realDisk, workshop)!
   for (const names of [readdirSync(workshop).filter((name) => !checkpoints.includes(name)), checkpoints]) {
-    for (const name of names) renameSync(join(workshop, name), join(directory, name))
+    for (const name of names) whenNotBusy(() => renameSync(join(workshop, name), join(directory, name)))
     await realDisk.syncDirectory(directory)
   }
-  rmdirSync(workshop)
+  whenNotBusy(() => rmdirSync(workshop))
   await realDisk.syncDirectory(directory)
 }
 

@@ -54,13 +54,14 @@ t.test("what stays root's is said to", needsRoot, async (t) => {
 t.test('a refused access names the two users', needsRoot, async (t) => {
   const directory = await makeStore()
   chmodSync(dirname(directory), 0o755)
-  chmodSync(join(directory, 'owner'), 0o600)
-  const sentence = asAnotherUser(() => {
+  const refusal = () => {
     try {
       return readFileSync(join(directory, 'owner'))
     } catch (error) {
       return whoseFile(ioError(error, 'read'))
     }
-  })
-  t.match(sentence, `owner" belongs to user root, and this is user ${APP.uid}.`)
+  }
+  t.match(asAnotherUser(refusal), `${directory}" belongs to user root, and this is user ${APP.uid}.`)
+  chmodSync(directory, 0o755)
+  t.match(asAnotherUser(refusal), `owner" belongs to user root, and this is user ${APP.uid}.`)
 })

@@ -1,6 +1,7 @@
 import { existsSync, realpathSync, writeFileSync } from 'node:fs'
 import { dirname, resolve } from 'node:path'
 import { ioError } from '../../errors.js'
+import { outputMode } from '../../io/modes.js'
 import { reportPage } from '../../tools/inspect/report/page.js'
 import { escapeText } from '../../terminal/escape.js'
 import { formatSize } from '../../terminal/units.js'
@@ -45,7 +46,7 @@ export default defineCommand({
       const output = resolve(args.output)
       checkOutside(overview.directory, output)
       try {
-        writeFileSync(output, page)
+        writeFileSync(output, page, { mode: outputMode(output, [overview.directory]) })
       } catch (error) {
         throw ioError(error, 'write the report', 'Name a file in a directory that you can write to.')
       }
