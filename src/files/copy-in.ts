@@ -1,8 +1,9 @@
 // Copies a file or a tree of the machine into the store. Each file arrives whole or not at all.
-import { closeSync, lstatSync, openSync, readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs'
+import { closeSync, lstatSync, openSync, readdirSync, readFileSync, readlinkSync } from 'node:fs'
 import { open } from 'node:fs/promises'
 import { posix } from 'node:path'
 import { hasCode } from '../errors.js'
+import { identityAt } from '../io/identity.js'
 import { toFlags, toPath } from './arguments.js'
 import { STEP_BYTES } from './blocks.js'
 import { toArgument, copyAll, destinationOf, timesOf, typeOf } from './copying.js'
@@ -32,12 +33,12 @@ export interface Survey {
 /** Lists what is to be copied. The store's own directory is left out, or the copy would feed on itself. */
 export function survey(sourcePath: string, storeDirectory: string): Survey {
   const source = fromHostPath(sourcePath)
-  const store = statSync(storeDirectory, { throwIfNoEntry: false })
+  const store = identityAt(storeDirectory)
   const found: Survey = { source, plan: [], skipped: [], unreadable: [] }
   const visit = (below: RawName): void => {
     const path = toArgument(source + below)
-    const { mode, size, blocks, atimeMs, mtimeMs, ino, dev } = lstatSync(path)
-    if (ino === store?.ino && dev === store.dev) return
+    const { mode, size, blocks, atimeMs, mtimeMs } = lstatSync(path)
+    if (store !== undefined && typeOf({ mode }) === S_IFDIR && identityAt(path) === store) return
     if (![S_IFREG, S_IFDIR, S_IFLNK].includes(typeOf({ mode }))) return void found.skipped.push(textOf(source + below))
     if (typeOf({ mode }) === S_IFREG) closeSync(openSync(path, 'r'))
     const names = typeOf({ mode }) === S_IFDIR ? readdirSync(path, 'latin1').sort() : []

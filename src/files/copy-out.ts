@@ -7,6 +7,9 @@ import * as host from 'node:fs'
 import { open } from 'node:fs/promises'
 import { posix } from 'node:path'
 import { SegstoreError } from '../errors.js'
+import { whenNotBusy } from '../io/busy.js'
+import { PRIVATE_DIRECTORY, PRIVATE_FILE } from '../io/modes.js'
+import { platform } from '../io/platform.js'
 import { toPath } from './arguments.js'
 import { toArgument, copyAll, destinationOf, timesOf } from './copying.js'
 import type { Copier, CopyOptions, CopyReport, Item, Path } from './copying.js'
@@ -69,7 +72,10 @@ function copierFrom(volume: Volume): Copier<StoredItem> {
   return {
     directory(_, to) {
       written.claim(to)
-      if (!host.lstatSync(to, { throwIfNoEntry: false })?.isDirectory()) host.mkdirSync(to, 0o700)
+      const old = host.lstatSync(to, { throwIfNoEntry: false })
+      if (!old?.isDirectory()) host.mkdirSync(to, PRIVATE_DIRECTORY)
+      // An earlier copy may have left it read-only. It gets its mode again once it is filled.
+      else if (~old.mode & PRIVATE_DIRECTORY) host.chmodSync(to, old.mode | PRIVATE_DIRECTORY)
     },
     symlink: (item, to) =>
       replace(to, written, (draft) => {
@@ -94,7 +100,9 @@ async function replace(path: Path, written: WrittenPaths, make: (draft: Path) =>
   const draft = toArgument(`${posix.dirname(toPath(path))}/.segstore-${randomUUID()}`)
   try {
     await make(draft)
-    host.renameSync(draft, path)
+    // Windows does not replace a file that is read-only.
+    if (platform.hasDosPaths && old?.isFile() && ~old.mode & PRIVATE_FILE) host.chmodSync(path, PRIVATE_FILE)
+    whenNotBusy(() => host.renameSync(draft, path))
   } catch (error) {
     host.rmSync(draft, { force: true })
     throw error
@@ -103,7 +111,7 @@ async function replace(path: Path, written: WrittenPaths, make: (draft: Path) =>
 
 /** Holes are skipped, so a sparse file stays sparse and costs only its blocks. */
 async function writeOut(volume: Volume, inode: Inode, path: Path, reached: (at: number) => void): Promise<void> {
-  const file = await open(path, 'wx', 0o600)
+  const file = await open(path, 'wx', PRIVATE_FILE)
   try {
     await file.truncate(inode.size)
     for await (const { position, bytes } of storedPieces(volume, inode)) {

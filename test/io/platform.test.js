@@ -144,3 +144,83 @@ t.test('Windows waits for a program that has a file open, but not for ever', { s
     })`
   t.same(await runOn('win32', WINDOWS, body), [0, 'EBUSY'])
 })
+
+t.test('Windows may give stat and fstat different volumes', { skip }, async (t) => {
+  const body = `
+    process.chdir(directory)
+    const [{ statSync }, volume] = [fs, String(fs.statSync('.').dev)]
+    const seen = []
+    for (const dev of [0n, 2n ** 40n]) {
+      fs.statSync = (path, options) => {
+        const stats = statSync(path, options)
+        return stats && options?.bigint ? Object.assign(stats, { dev }) : stats
+      }
+      syncBuiltinESMExports()
+      await (await open('store')).close()
+      const file = realDisk.open('store/owner', 'read')
+      seen.push(file.isAt('store/owner'), file.isAt('store/shard-000'))
+      if (dev === 0n) seen.push(realDisk.describe('store').volume === volume)
+    }
+    return seen`
+  t.same(await runOn('win32', WINDOWS, body), [true, false, true, true, false])
+})
+
+t.test('files whose numbers differ only beyond 53 bits are told apart', { skip }, async (t) => {
+  const body = `
+    for (const name of ['/store', '/other']) fs.mkdirSync(directory + name)
+    for (const name of ['statSync', 'lstatSync']) {
+      const real = fs[name]
+      fs[name] = (path, options) => {
+        const ino = 2n ** 60n + BigInt(['store', 'other'].findIndex((end) => String(path).endsWith(end)))
+        return Object.assign(real(path, options), { ino: options?.bigint ? ino : Number(ino) })
+      }
+    }
+    syncBuiltinESMExports()
+    const { survey } = await import('#src/files/copy-in.js')
+    return survey(directory, directory + '/store').plan.map(({ below }) => below)`
+  t.same(await runOn('win32', WINDOWS, body), ['', '/other'])
+})
+
+t.test('Windows renames once a program has let go of the file', { skip }, async (t) => {
+  const body = `
+    process.chdir(directory)
+    const { copyStore } = await import('#src/tools/copy.js')
+    const { copyOut } = await import('#src/files/copy-out.js')
+    const { files } = await import('#src/files/index.js')
+    const { volumeOf } = await import('#src/files/volume.js')
+    const { sessionOf } = await import('#src/api/store.js')
+    const store = await open('store')
+    await files(store).writeFile('/file', 'text')
+    await store.close()
+    const [{ renameSync }, refused] = [fs, new Set()]
+    fs.renameSync = (from, to) => {
+      if (refused.has(from)) return renameSync(from, to)
+      refused.add(from)
+      throw refusal('EPERM')
+    }
+    syncBuiltinESMExports()
+    await copyStore('store', 'copy')
+    await copyOut(volumeOf(sessionOf(await open('copy')).engine), '/file', 'file', {})
+    return fs.readFileSync('file', 'utf8')`
+  t.equal(await runOn('win32', WINDOWS, body), 'text')
+})
+
+t.test("Windows trims the daemon's log, though it truncates no file that is open to append", { skip }, async (t) => {
+  const body = `
+    const { ftruncateSync } = fs
+    fs.ftruncateSync = (...args) => {
+      if (opened.at(-1)[1] & fs.constants.O_APPEND) throw refusal('EPERM')
+      ftruncateSync(...args)
+    }
+    syncBuiltinESMExports()
+    const { Log } = await import(new URL('../daemon/log.js', import.meta.resolve('#src/index.js')))
+    const log = Object.assign(new Log(directory, { debugLevel: 0 }), { mayWriteInStore: true })
+    for (let n = 0; n < 1000; n++) log.write('info', 'test', 'line ' + n)
+    return fs.readFileSync(directory + '/cleanerd.log', 'utf8').trim().split('\\n').map((line) => +line.split(' ').at(-1))`
+  const numbers = await runOn('win32', WINDOWS, body)
+  t.ok(numbers.length > 100 && numbers.length < 1000)
+  t.same(
+    numbers,
+    numbers.map((_, at) => 1000 - numbers.length + at),
+  )
+})
