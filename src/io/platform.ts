@@ -1,7 +1,8 @@
 // What differs between systems and runtimes. No other file asks which one it runs on. docs/platforms.md has the table.
 //
 // Syncing a file is the same everywhere: libuv makes fdatasync into F_FULLFSYNC on macOS, and into FlushFileBuffers on
-// Windows. It opens files on Windows so that others may read, write and delete them.
+// Windows. If F_FULLFSYNC fails for any reason, libuv tries F_BARRIERFSYNC and then fsync, which are weaker, and does not
+// tell us. It opens files on Windows so that others may read, write and delete them.
 
 export interface Platform {
   /** A flag of `open` that takes an exclusive lock, and the code with which it refuses a second one. */
