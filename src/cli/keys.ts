@@ -45,15 +45,8 @@ export interface KeyArguments {
 
 type RangeArguments = KeyArguments & { [Name in Bound]?: string } & { reverse?: boolean; limit?: number }
 
-/** Node puts U+FFFD in place of an argument's bytes that are not UTF-8, so different arguments would become one. */
-export function typedText(typed: string, remedy: string): Buffer {
-  if (typed.includes('\ufffd')) throw new UsageError(`"${typed}" is not valid UTF-8. ${remedy}`)
-  return Buffer.from(typed)
-}
-
 export function parseKey(typed: string, { hex, base64, escaped }: KeyArguments): Buffer {
-  const text = (): Buffer => typedText(typed, 'Give it with --hex.')
-  const key = hex ? decodeHex(typed) : base64 ? decodeBase64(typed) : escaped ? unescapeText(text().toString()) : text()
+  const key = hex ? decodeHex(typed) : base64 ? decodeBase64(typed) : escaped ? unescapeText(typed) : Buffer.from(typed)
   if (!key) {
     const form = hex ? 'hex: write two digits for each byte' : base64 ? 'base64' : 'escaped: write a backslash as two'
     throw new UsageError(`"${typed}" is not ${form}.`)
@@ -73,7 +66,13 @@ export function formatKey(key: Buffer, { hex, base64 }: KeyArguments): string {
 
 export const typedBounds = (args: RangeArguments): string[] => BOUNDS.flatMap((name) => args[name] ?? [])
 
+/** `0x$PREFIX` is not an empty word if the variable is not set, and yet it would take in every key. */
+export function checkBound(name: Bound, key: Buffer): void {
+  if (key.length === 0) throw new UsageError(`--${name} has no bytes. Is a variable not set?`)
+}
+
 export function parseRange(args: RangeArguments, parseBound = (typed: string) => parseKey(typed, args)): Selection {
   const bounds = BOUNDS.flatMap((name) => (args[name] === undefined ? [] : [[name, parseBound(args[name])] as const]))
+  for (const [name, key] of bounds) checkBound(name, key)
   return selectKeys({ ...Object.fromEntries(bounds), reverse: args.reverse, limit: args.limit })
 }

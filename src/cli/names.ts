@@ -1,6 +1,6 @@
 // The tool prints names with escapes, and segstore's own tables in parentheses. To be passed back, such a name has two
-// readings: as it is typed, and as it was printed. The first counts if the store has it, and else the second, if it
-// has that.
+// readings: as it is typed, and as it was printed. For a command that reads, the first counts if the store has it, and
+// else the second, if it has that. A command that writes never takes the second: run twice, it would change two things.
 import { checkName } from '../api/checks.js'
 import { realDisk } from '../io/real-disk.js'
 import { findCheckpoint } from '../log/checkpoint-files.js'
@@ -8,6 +8,7 @@ import { openSession } from '../session/open-session.js'
 import { DEFAULT_TABLE, type Engine, INTERNAL_TABLE_PREFIX, type Reader, type TableName } from '../store/engine.js'
 import { unescapeText } from '../terminal/escape.js'
 import { tableLabel } from '../tools/inspect/table-label.js'
+import { UsageError } from './failure.js'
 import { type KeyArguments, parseKey } from './keys.js'
 
 /** Looks at the keys and tables as they are now, without a lock, and past any damage. */
@@ -20,9 +21,9 @@ const mayBeLabel = (typed: string): boolean => typed.includes('\\') || /^\(.*\)$
 
 export function tableIn(tables: readonly TableName[], typed: string = DEFAULT_TABLE): TableName {
   if (tables.includes(typed)) return typed
-  const unescaped = unescapeText(typed)?.toString()
+  const unescaped = unescapeText(typed)
   const printed = mayBeLabel(typed)
-    ? tables.find((name) => tableLabel(name) === typed || name === unescaped)
+    ? tables.find((name) => tableLabel(name) === typed || unescaped?.equals(Buffer.from(name)))
     : undefined
   return printed ?? checkName(typed, "A table's name")
 }
@@ -31,6 +32,15 @@ export function tableIn(tables: readonly TableName[], typed: string = DEFAULT_TA
 export async function tableAt(directory: string, typed: string = DEFAULT_TABLE): Promise<TableName> {
   const mustLook = mayBeLabel(typed) && findCheckpoint(realDisk, directory) !== undefined
   return tableIn(mustLook ? await peek(directory, (engine) => engine.tableNames()) : [DEFAULT_TABLE], typed)
+}
+
+/** Throws unless `table`, which `tableIn` gave, is the one that was typed, or one that no user named. */
+export function tableToChange(table: TableName, typed: string = DEFAULT_TABLE): TableName {
+  if (table === typed || table === DEFAULT_TABLE || table.startsWith(INTERNAL_TABLE_PREFIX)) return table
+  throw new UsageError(
+    `There is no table named "${typed}", only one that is printed so. Give that name without escapes, ` +
+      `as $'${typed}' does in bash.`,
+  )
 }
 
 /** The tables of files and indexes hang together, and a memcached item has a header. */
@@ -43,6 +53,11 @@ export function refuseOwnTable(table: TableName): TableName {
 /** The second reading of a key, if it has one. */
 export function asPrinted(typed: string, { hex, base64, escaped }: KeyArguments): Buffer | undefined {
   return hex || base64 || escaped || !typed.includes('\\') ? undefined : unescapeText(typed)
+}
+
+/** Whether the store lacks the key as it is typed, and has one that is printed so. */
+export function isOnlyPrinted(reader: Reader, table: TableName, typed: string, args: KeyArguments): boolean {
+  return asPrinted(typed, args)?.equals(keyIn(reader, table, typed, args)) ?? false
 }
 
 export function keyIn(reader: Reader, table: TableName, typed: string, args: KeyArguments): Buffer {

@@ -50,14 +50,16 @@ export function* escapeInPieces(bytes: Buffer): Generator<string> {
   }
 }
 
-/** The bytes that `escapeText` prints so. Undefined if a backslash starts no escape. */
+/** The bytes that `escapeText` prints so. Undefined if a backslash starts no escape, or a surrogate has no partner. */
 export function unescapeText(text: string): Buffer | undefined {
-  const parts = text.split(/(\\(?:[\\nrt]|x[\da-fA-F]{2}|u[\da-fA-F]{4}))/)
-  const isEscape = (at: number): boolean => at % 2 === 1
-  if (parts.some((part, at) => !isEscape(at) && part.includes('\\'))) return undefined
-  const bytesOf = (escape: string): Buffer =>
-    escape[1] === 'x' ? Buffer.from(escape.slice(2), 'hex') : Buffer.from(JSON.parse(`"${escape}"`) as string)
-  return Buffer.concat(parts.map((part, at) => (isEscape(at) ? bytesOf(part) : Buffer.from(part))))
+  const parts = text.split(/(\\[\\nrt]|\\x[\da-fA-F]{2}|(?:\\u[\da-fA-F]{4})+)/)
+  const bytes = parts.map((part, at) => {
+    if (at % 2 === 0) return part.includes('\\') ? undefined : Buffer.from(part)
+    if (part[1] === 'x') return Buffer.from(part.slice(2), 'hex')
+    const chars = JSON.parse(`"${part}"`) as string
+    return chars.isWellFormed() ? Buffer.from(chars) : undefined
+  })
+  return bytes.every((each) => each !== undefined) ? Buffer.concat(bytes) : undefined
 }
 
 /** JSON that is safe to show: JSON.stringify leaves DEL, the C1 controls and the bidirectional marks as they are. */

@@ -8,7 +8,7 @@ import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
 import { UsageError } from '../failure.js'
 import { noSuchTable, tablePhrase, whereKeyIs, whyNoKeys } from '../hints.js'
 import { KEY, KEY_OPTIONS, type KeyArguments, parseKey, parseRange, RANGE_OPTIONS, typedBounds } from '../keys.js'
-import { asPrinted, boundIn, keyIn, peek, refuseOwnTable, tableAt } from '../names.js'
+import { asPrinted, boundIn, isOnlyPrinted, peek, refuseOwnTable, tableAt, tableToChange } from '../names.js'
 import { printResult, warn } from '../output.js'
 import { attend } from '../waiting.js'
 
@@ -36,6 +36,17 @@ function whyNone(engine: Engine, table: TableName, keys: Buffer[], args: KeyArgu
   return `There is no such key in ${tablePhrase(table)}. ${whereKeyIs(engine, table, keys[0])}`.trimEnd()
 }
 
+/** `list` would take such a bound for another, and so show other keys than this command would delete. */
+function checkEscapes(engine: Engine, table: TableName, keys: string[], bounds: string[], args: KeyArguments): void {
+  const bound = bounds.find((typed) => !boundIn(engine, [table], typed, args).equals(parseKey(typed, args)))
+  if (bound !== undefined) {
+    throw new UsageError(`No key starts with "${bound}" as it is typed, but one is listed so. For that, add --escaped.`)
+  }
+  for (const typed of keys.filter((each) => isOnlyPrinted(engine, table, each, args))) {
+    warn(`There is no key "${typed}" as it is typed. To delete the key that is listed so, add --escaped.`)
+  }
+}
+
 export default defineCommand({
   command: 'delete <dir> [keys..]',
   describe: 'Delete keys, or a range of keys, durably',
@@ -57,17 +68,13 @@ export default defineCommand({
     if ([typedKeys.length > 0, bounds.length > 0, args.all].filter(Boolean).length !== 1) {
       throw new UsageError('Give keys, a range such as --prefix, or --all: one of the three.')
     }
-    const table = await tableAt(dir, args.table)
+    const table = tableToChange(await tableAt(dir, args.table), args.table)
     if (!holdsUserKeys(table)) refuseOwnTable(table)
-    const { keys, span } = [...typedKeys, ...bounds].some((typed) => asPrinted(typed, args))
-      ? await peek(dir, (engine) => ({
-          keys: typedKeys.map((typed) => keyIn(engine, table, typed, args)),
-          ...parseRange(args, (typed) => boundIn(engine, [table], typed, args)),
-        }))
-      : { keys: typedKeys.map((typed) => parseKey(typed, args)), ...parseRange(args) }
-    // As when a shell variable is not set.
-    if (bounds.length > 0 && span.isEverything)
-      throw new UsageError('That range is every key. If you mean it, use --all.')
+    const keys = typedKeys.map((typed) => parseKey(typed, args))
+    const { span } = parseRange(args)
+    if ([...typedKeys, ...bounds].some((typed) => asPrinted(typed, args))) {
+      await peek(dir, (engine) => checkEscapes(engine, table, typedKeys, bounds, args))
+    }
 
     const deleted = await (keys.length > 0 ? deleteKeys(dir, table, keys) : deleteAllIn(dir, table, span.toKeyRange()))
     await printResult(args.json, { deleted }, () => [`Deleted ${counted(deleted, 'key')}.`])

@@ -5,7 +5,7 @@ import { counted, formatSize } from '../../terminal/units.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
 import { UsageError } from '../failure.js'
 import { noSuchTable, tablePhrase } from '../hints.js'
-import { peek, refuseOwnTable, tableIn } from '../names.js'
+import { peek, refuseOwnTable, tableIn, tableToChange } from '../names.js'
 import { printResult } from '../output.js'
 import { attend } from '../waiting.js'
 
@@ -19,19 +19,21 @@ async function confirms(question: string): Promise<boolean> {
 }
 
 export default defineCommand({
-  command: 'drop <dir> [table]',
+  command: 'drop <dir> [name]',
   describe: 'Remove a table, with its keys and indexes',
   builder: (yargs) =>
     yargs
       .positional('dir', DIRECTORY)
-      .positional('table', { type: 'string', describe: 'Its name, which may also be given as --table' })
+      .positional('name', { type: 'string', describe: "The table's" })
+      .option('table', { type: 'string', requiresArg: true, conflicts: 'name', describe: 'The name, as an option' })
       .options({ yes: { alias: 'y', type: 'boolean', describe: 'Do not ask at a terminal' }, json: JSON_FLAG })
       .example('$0 drop data sessions', 'Remove the table "sessions"'),
-  async handler({ dir, table: typed, yes, json }) {
+  async handler({ dir, yes, json, ...args }) {
+    const typed = args.name ?? args.table
     if (typed === undefined) throw new UsageError('Name the table to drop. "segstore list DIR --tables" lists them.')
     // The store is not held while the question waits for its answer.
     const { name, keys, liveBytes } = await peek(dir, (engine) => {
-      const table = refuseOwnTable(tableIn(engine.tableNames(), typed))
+      const table = refuseOwnTable(tableToChange(tableIn(engine.tableNames(), typed), typed))
       if (table === DEFAULT_TABLE)
         throw new UsageError('The default table stays. Empty it with "segstore delete DIR --all".')
       const size = engine.tableSizes().find((each) => each.name === table)

@@ -11,7 +11,7 @@ import { sumOfUsages, type TableUsage, type Usage } from '../../tools/du/usage.j
 import { defineCommand, DIRECTORY, integerOption, JSON_FLAG } from '../command.js'
 import { UsageError } from '../failure.js'
 import { noSuchTable, whatElse } from '../hints.js'
-import { formatKey, KEY_OPTIONS, type KeyArguments, parseKey } from '../keys.js'
+import { checkBound, formatKey, KEY_OPTIONS, type KeyArguments, parseKey } from '../keys.js'
 import { reportDamage } from '../looking.js'
 import { boundIn, tableIn } from '../names.js'
 import { printResult, warn } from '../output.js'
@@ -89,6 +89,7 @@ export default defineCommand({
         const only = args.table === undefined ? undefined : tableIn(reader.tableNames(), args.table)
         if (only !== undefined && !reader.tableNames().includes(only)) throw noSuchTable(engine, only)
         const prefix = boundIn(reader, only === undefined ? reader.tableNames() : [only], args.prefix ?? '', args)
+        if (args.prefix !== undefined) checkBound('prefix', prefix)
         const progress = startProgress('Reading', 'segments')
         const watching = { onDamage, onProgress: (done: number, total: number) => progress.update(done, total) }
         const grouping = { table: only, prefix, separators, depth }

@@ -7,8 +7,8 @@ import { parseDuration } from '../../terminal/units.js'
 import { sideEffects } from '../../tools/side-effects.js'
 import { defineCommand, DIRECTORY, JSON_FLAG, parsedOption } from '../command.js'
 import { openInput } from '../input.js'
-import { FORCE_FLAG, KEY, KEY_OPTIONS, parseKey, typedText } from '../keys.js'
-import { asPrinted, peek, refuseOwnTable, tableAt } from '../names.js'
+import { FORCE_FLAG, KEY, KEY_OPTIONS, parseKey } from '../keys.js'
+import { asPrinted, isOnlyPrinted, peek, refuseOwnTable, tableAt, tableToChange } from '../names.js'
 import { printResult, warn } from '../output.js'
 import { attend } from '../waiting.js'
 
@@ -27,7 +27,7 @@ async function readStandardInput(): Promise<Buffer> {
 /** A dash is a fair value too, so it stands for standard input only if something comes from there. */
 async function valueOf(typed: string | undefined): Promise<Buffer> {
   if (typed === undefined) return readStandardInput()
-  const text = typedText(typed, 'Give it on standard input.')
+  const text = Buffer.from(typed)
   if (typed !== '-' || process.argv.includes('--')) return text
   const piped = fstatSync(0).isCharacterDevice() ? undefined : await readStandardInput()
   if (piped?.length) return piped
@@ -56,11 +56,9 @@ export default defineCommand({
       .example('$0 put data logo --table images < logo.png', 'Store the bytes of a file'),
   async handler(args) {
     const key = parseKey(args.key, args)
-    const table = refuseOwnTable(await tableAt(args.dir, args.table))
+    const table = refuseOwnTable(tableToChange(await tableAt(args.dir, args.table), args.table))
     const value = await valueOf(args.value)
-    // A guess must not overwrite anything, so here the key is always taken as it is typed.
-    const printed = asPrinted(args.key, args)
-    if (printed && (await peek(args.dir, (engine) => engine.locate(table, printed) && !engine.locate(table, key)))) {
+    if (asPrinted(args.key, args) && (await peek(args.dir, (engine) => isOnlyPrinted(engine, table, args.key, args)))) {
       warn(
         `This makes a new key with a backslash in it. To replace the key that is listed as "${args.key}", add --escaped.`,
       )

@@ -1,8 +1,8 @@
 // What `fs ls` and `fs stat` tell of a file.
-import { isUtf8 } from 'node:buffer'
 import type { Files } from '../../../files/files.js'
 import { PERMISSION_BITS } from '../../../files/layout.js'
 import type { Stats } from '../../../files/stats.js'
+import { type BytesField, bytesField } from '../../../tools/bytes.js'
 
 export interface Facts {
   type: 'file' | 'directory' | 'symlink'
@@ -16,27 +16,16 @@ export async function factsOf(fs: Files, path: Buffer | string): Promise<Facts> 
   return { type: stats.isDirectory() ? 'directory' : 'file', stats }
 }
 
-type NameFields<Field extends string> = Partial<Record<Field | `${Field}Base64`, string>>
-
-interface JsonFacts extends NameFields<'target'> {
+interface JsonFacts extends BytesField<'target'> {
   type: Facts['type']
   size: number
   mode: number
   mtime: Date
 }
 
-/** JSON cannot hold a name that is not UTF-8, so such a one comes in base64 as well. */
-export function nameField<Field extends string>(field: Field, name: Buffer | undefined): NameFields<Field> {
-  const fields: NameFields<Field> = {}
-  if (name === undefined) return fields
-  fields[field] = name.toString()
-  if (!isUtf8(name)) fields[`${field}Base64`] = name.toString('base64')
-  return fields
-}
-
 export function jsonOf({ type, stats, target }: Facts): JsonFacts {
   const { size, mode, mtime } = stats
-  return { type, size, mode: mode & PERMISSION_BITS, mtime, ...nameField('target', target) }
+  return { type, size, mode: mode & PERMISSION_BITS, mtime, ...(target && bytesField('target', target)) }
 }
 
 /** As in `drwxr-xr-x`. */

@@ -1,9 +1,10 @@
 import { escapeText } from '../../../terminal/escape.js'
 import { alignCells } from '../../../terminal/table.js'
+import { bytesField } from '../../../tools/bytes.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../../command.js'
 import { whatElse } from '../../hints.js'
 import { printJson, printLines, warn } from '../../output.js'
-import { factsOf, jsonOf, modeLetters, nameField, timeText, type Facts } from './facts.js'
+import { factsOf, jsonOf, modeLetters, timeText, type Facts } from './facts.js'
 import { pathIn, reading } from './shared.js'
 
 export default defineCommand({
@@ -30,7 +31,7 @@ export default defineCommand({
       const prefix = Buffer.concat(isDirectory ? [path, Buffer.from('/')] : [])
       const rows: [Buffer, Facts][] = []
       for (const name of names) rows.push([name, await factsOf(fs, Buffer.concat([prefix, name]))])
-      if (json) return printJson(rows.map(([name, facts]) => ({ ...nameField('name', name), ...jsonOf(facts) })))
+      if (json) return printJson(rows.map(([name, facts]) => ({ ...bytesField('name', name), ...jsonOf(facts) })))
       return printLines(alignCells(rows.map(cellsOf), [false, true]))
     }),
 })

@@ -8,14 +8,14 @@ import { defineCommand, DIRECTORY, JSON_FLAG } from '../../command.js'
 import { EXIT_FAILED, UsageError } from '../../failure.js'
 import { isPipe, openInput } from '../../input.js'
 import { printResult, warn } from '../../output.js'
-import { describeCopy, pathArgument, pathIn, withProgress, writing } from './shared.js'
+import { describeCopy, ESCAPED_FLAG, pathArgument, pathToChange, withProgress, writing } from './shared.js'
 
 type Result = CopyReport & { skipped: string[] }
 
-async function putTree(dir: string, source: string, target: string): Promise<Result> {
+async function putTree(dir: string, source: string, target: string, escaped?: boolean): Promise<Result> {
   const found = survey(source, dir)
   const report = await writing(dir, { createIfMissing: true }, async (fs, volume) => {
-    const path = await pathIn(fs, target)
+    const path = await pathToChange(fs, target, escaped)
     return withProgress((options) => copyIn(volume, found, path, options))
   })
   for (const path of found.skipped) warn(`Skipped ${path}: a store holds no devices, pipes or sockets.`)
@@ -24,11 +24,11 @@ async function putTree(dir: string, source: string, target: string): Promise<Res
   return { ...report, skipped: [...found.skipped, ...found.unreadable] }
 }
 
-async function putPiped(dir: string, source: string, target: string): Promise<Result> {
+async function putPiped(dir: string, source: string, target: string, escaped?: boolean): Promise<Result> {
   const { stream, sizeBytes } = await openInput(source)
   const report = { files: 0, directories: 0, symlinks: 0, bytes: 0 }
   await writing(dir, { createIfMissing: true }, async (fs) => {
-    const path = await pathIn(fs, target)
+    const path = await pathToChange(fs, target, escaped)
     if (target.endsWith('/') || (await unlessMissing(fs.stat(path)))?.isDirectory()) {
       throw new UsageError(`What is piped in has no name, and ${target} is a directory. Give the file's whole path.`)
     }
@@ -57,11 +57,12 @@ export default defineCommand({
       .positional('dir', DIRECTORY)
       .positional('source', pathArgument('A file or directory of this machine, a pipe, or - for standard input'))
       .positional('target', pathArgument('The path of the copy in the store, or a directory there to copy into'))
+      .option('escaped', ESCAPED_FLAG)
       .option('json', JSON_FLAG)
       .example('$0 fs put data photos /photos', 'Copy a tree with its modes, times and links')
       .example('pg_dump app | $0 fs put data - /app.sql', 'Store what a program prints'),
-  async handler({ dir, source, target, json }) {
-    const result = await (isPipe(source) ? putPiped : putTree)(dir, source, target)
+  async handler({ dir, source, target, escaped, json }) {
+    const result = await (isPipe(source) ? putPiped : putTree)(dir, source, target, escaped)
     if (result.skipped.length > 0) process.exitCode = EXIT_FAILED
     await printResult(json, result, describeCopy)
   },

@@ -6,7 +6,7 @@ import type { Engine } from '../../../store/engine.js'
 import { unescapeText } from '../../../terminal/escape.js'
 import { startProgress } from '../../../terminal/progress.js'
 import { counted, formatSize } from '../../../terminal/units.js'
-import { reportFailure } from '../../failure.js'
+import { reportFailure, UsageError } from '../../failure.js'
 import { write } from '../../output.js'
 import { attend } from '../../waiting.js'
 import { joinStore } from '../../writing.js'
@@ -15,6 +15,11 @@ type Work<T> = (fs: Files, volume: Volume, engine: Engine) => Promise<T>
 
 export const pathArgument = (describe: string) => ({ type: 'string', demandOption: true, describe }) as const
 export const PATHS = { ...pathArgument('Paths in the store'), array: true } as const
+
+export const ESCAPED_FLAG = {
+  type: 'boolean',
+  describe: 'Paths in the store are written as they are printed, with \\n and \\xff',
+} as const
 
 /** Looks at the tree as it is now, without a lock. */
 export async function reading<T>(directory: string, work: Work<T>): Promise<T> {
@@ -53,10 +58,21 @@ export async function pathIn(fs: Files, typed: string): Promise<string | Buffer>
   return path
 }
 
+/** The path for a command that writes, which never chooses between the two readings. */
+export async function pathToChange(fs: Files, typed: string, escaped?: boolean): Promise<string | Buffer> {
+  if (escaped) {
+    const path = unescapeText(typed)
+    if (path) return path
+    throw new UsageError(`"${typed}" is not escaped: write a backslash as two.`)
+  }
+  if (Buffer.from(await pathIn(fs, typed)).equals(Buffer.from(typed))) return typed
+  throw new UsageError(`"${typed}" has a name that exists only as "fs ls" prints it. For that one, add --escaped.`)
+}
+
 /** Changes each path. As with rm and mkdir, one that fails does not keep the others from their turn. */
 export function changeEach(
   fs: Files,
-  typedPaths: string[],
+  { paths: typedPaths, escaped }: { paths: string[]; escaped?: boolean },
   change: (path: string | Buffer) => Promise<unknown>,
 ): Promise<void> {
   let done = 0
@@ -64,7 +80,7 @@ export function changeEach(
     `${done} of ${counted(typedPaths.length, 'path')} had their turn; run it again for the rest.`
   return attend({ soFar }, async () => {
     for (const typed of typedPaths) {
-      await change(await pathIn(fs, typed)).catch(reportFailure)
+      await pathToChange(fs, typed, escaped).then(change).catch(reportFailure)
       done++
     }
   })

@@ -4,6 +4,7 @@ import { PERMISSION_BITS } from '../../../files/layout.js'
 import { escapeText } from '../../../terminal/escape.js'
 import { alignCells } from '../../../terminal/table.js'
 import { counted, formatSize } from '../../../terminal/units.js'
+import { bytesField } from '../../../tools/bytes.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../../command.js'
 import { printResult } from '../../output.js'
 import { factsOf, jsonOf, modeLetters, timeText } from './facts.js'
@@ -24,20 +25,23 @@ export default defineCommand({
       const facts = await factsOf(fs, meant)
       const { ino, size, mode, atime, mtime, ctime, birthtime } = facts.stats
       const placement = await volume.read((reader) => placementOf(reader, loadInode(reader, ino).content))
-      await printResult(json, { path, ino, ...jsonOf(facts), atime, ctime, birthtime, ...placement }, () =>
-        alignCells([
-          ['path', escapeText(meant)],
-          ['type', facts.target ? `symlink to ${escapeText(facts.target)}` : facts.type],
-          ['inode', `${ino}`],
-          ['mode', `${(mode & PERMISSION_BITS).toString(8).padStart(4, '0')} (${modeLetters(facts)})`],
-          ['size', `${size} (${formatSize(size)})`],
-          ['stored', `${formatSize(placement.storedBytes)} in ${counted(placement.blocks, 'block')}`],
-          ['extents', `${placement.extents}`],
-          ['accessed', timeText(atime)],
-          ['modified', timeText(mtime)],
-          ['changed', timeText(ctime)],
-          ['created', timeText(birthtime)],
-        ]),
+      await printResult(
+        json,
+        { ...bytesField('path', Buffer.from(meant)), ino, ...jsonOf(facts), atime, ctime, birthtime, ...placement },
+        () =>
+          alignCells([
+            ['path', escapeText(meant)],
+            ['type', facts.target ? `symlink to ${escapeText(facts.target)}` : facts.type],
+            ['inode', `${ino}`],
+            ['mode', `${(mode & PERMISSION_BITS).toString(8).padStart(4, '0')} (${modeLetters(facts)})`],
+            ['size', `${size} (${formatSize(size)})`],
+            ['stored', `${formatSize(placement.storedBytes)} in ${counted(placement.blocks, 'block')}`],
+            ['extents', `${placement.extents}`],
+            ['accessed', timeText(atime)],
+            ['modified', timeText(mtime)],
+            ['changed', timeText(ctime)],
+            ['created', timeText(birthtime)],
+          ]),
       )
     }),
 })
