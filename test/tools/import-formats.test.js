@@ -1,4 +1,4 @@
-// JSON and CSV as people, Windows and spreadsheets save them, and the files of other programs.
+// Input that arrives in pieces of any size, and the files of other programs. test/cli/commands/import.test.js has the tables.
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { gzipSync } from 'node:zlib'
@@ -42,9 +42,8 @@ t.test('JSON in any layout keeps its digits and its strings', async (t) => {
     'objects over several lines': spread.join('\n'),
     'objects on one line': records.join(' '),
     'lines, then several': `${records[0]}\n${spread[1]}`,
-    'CRLF and a byte-order mark': `\ufeff[\r\n${spread.join(',\n').replaceAll('\n', '\r\n')}]\r\n\x1a`,
+    'CRLF and a byte-order mark': `\ufeff[\r\n${spread.join(',\n').replaceAll('\n', '\r\n')}]\r\n`,
     'UTF-16': Buffer.from(`\ufeff[${records.join(',')}]`, 'utf16le'),
-    'a Markdown fence': `\`\`\`json\n[${records.join(',')}]\n\`\`\`\n`,
     gzip: gzipSync(`[${records.join(',')}]`),
   }
   for (const [name, input] of Object.entries(forms)) {
@@ -67,6 +66,8 @@ t.test('broken JSON stops at the line where its record starts', async (t) => {
     ['[\n{"id":1},\n{"id":2,\n"a":}\n]', 3, /"}" is not expected in line 4/],
     ['[\n{"id":1},\n{"id":2', 3, /ends in the middle/],
     ['[\n{"id":1},\n7,\n]', 3, /a number, not an object/],
+    ['{"id":1}\n\n12', 3, /a number, not an object/],
+    ['{"id":1}\n\n"ab', 3, /not JSON/],
     ['[\n{"id":1},\n]', 3, /comma before it/],
   ]
   for (const [input, line, message] of cases) {
@@ -76,54 +77,35 @@ t.test('broken JSON stops at the line where its record starts', async (t) => {
   }
 })
 
-t.test('a table, however it was saved, gives the same text', async (t) => {
-  const expected = {
-    '007': '{"name":"Zoë, \\"Z\\"","id":"007","note":"two\\nlines"}',
-    '1e3': '{"name":"Bob","id":"1e3","note":""}',
+t.test('line ends and characters may be cut anywhere, and a bad byte is blamed on its own line', async (t) => {
+  for (const end of ['\n', '\r\n', '\r']) {
+    const text = ['id,n', '1,"ë', '🙂"', '2,'].join(end)
+    const inputs = [
+      Buffer.concat([Buffer.from(text), Buffer.of(0xff)]),
+      Buffer.from(`\ufeff${text}\ud800${end}`, 'utf16le'),
+      Buffer.from(`\ufeff${text}\ud800${end}`, 'utf16le').swap16(),
+    ]
+    for (const input of inputs) {
+      for (const chunkBytes of [1, 65536]) {
+        const { values, ...stop } = await imported(input, {}, chunkBytes)
+        t.strictSame(values, { 1: JSON.stringify({ id: '1', n: `ë${end}🙂` }) })
+        t.match(stop, { line: 4, message: /not valid UTF-(8|16)/ })
+      }
+    }
   }
-  const rows = [
-    ['name', 'id', 'note'],
-    ['"Zoë, ""Z"""', '007', '"two\nlines"'],
-    ['Bob', '1e3', ''],
-  ]
-  const table = (delimiter, lines = rows) => lines.map((row) => `${row.join(delimiter)}\n`).join('')
-  const forms = {
-    commas: table(','),
-    semicolons: table(';'),
-    tabs: table('\t'),
-    bars: table('|'),
-    'spaces after the commas': table(', '),
-    'CRLF and a byte-order mark': `\ufeff${table(';').replaceAll('\n', '\r\n')}`,
-    CR: table(',').replaceAll('\n', '\r'),
-    "Excel's Unicode text": Buffer.from(`\ufeff${table('\t').replaceAll('\n', '\r\n')}`, 'utf16le'),
-    'a stated delimiter': `sep=;\n${table(';')}`,
-    'empty rows': `\n;;\n${table(';', [rows[0], [], rows[1], ['', '', ''], rows[2]])}\n\x1a`,
-    'empty columns': table(
-      ',',
-      rows.map((row) => ['', ...row, '']),
-    ),
-    'a short last row': table(',').slice(0, -2),
-    'joined files': table(',', [rows[0], rows[1], rows[0], rows[2]]),
-    'a Markdown fence': `\`\`\`csv\n${table(',')}\`\`\`\n`,
-  }
-  for (const [name, input] of Object.entries(forms))
-    t.strictSame(await imported(input), { values: expected, notes: '', line: undefined, message: undefined }, name)
-  for (const title of ['People, by id;;\n\n', 'ID\n', '[2025] People\n']) {
-    t.match(
-      await imported(title + table(';'), { name: 'people.csv' }),
-      { values: expected, notes: /1 line above the header/ },
-      title,
-    )
-  }
-  t.same((await imported(Buffer.from(table(','), 'latin1'), { encoding: 'windows-1252' })).values, expected)
 })
 
-t.test('odd tables lose no cell', async (t) => {
-  t.strictSame((await imported('id\n007\nid\n')).values, { '007': '{"id":"007"}', id: '{"id":"id"}' })
-  t.strictSame((await imported('id\ta\ta\t\n1\t5" disk\t\t3\n')).values, {
-    1: '{"id":"1","a":"5\\" disk","a 2":"","column 4":"3"}',
+t.test('a named encoding is exact, and a byte-order mark overrules it', async (t) => {
+  const cases = [
+    [Buffer.from('id\n\x80\x93', 'latin1'), 'windows-1252'],
+    [Buffer.from('id\n€“', 'utf16le'), 'utf-16le'],
+    ['\ufeffid\n€“', 'windows-1252'],
+  ]
+  for (const [input, encoding] of cases) t.same(Object.keys((await imported(input, { encoding })).values), ['€“'])
+  t.match(await imported(Buffer.from('id\n\x82', 'latin1'), { encoding: 'shift_jis' }), {
+    line: 2,
+    message: /SHIFT_JIS/,
   })
-  t.match(await imported('id,n\n1,2\nTotal,2\n'), { values: { Total: /2/ }, notes: /"Total".*delete that key/ })
 })
 
 t.test('a key field is found whatever its case and spaces', async (t) => {
@@ -136,6 +118,8 @@ t.test('a key field is found whatever its case and spaces', async (t) => {
 t.test('a bad row is named, and those before it are stored', async (t) => {
   const cases = [
     [',b', /column "id" is empty/],
+    ['2', /1 cell, and the header has 2.*--ragged/],
+    ['2,b,', /3 cells, and the header has 2.*--ragged/],
     ['2,b,c', /3 cells, and the header has 2/],
     ['2,"b', /quote.*not closed/],
     ['2,"b\n3,5" disk', /quote.*not closed/],
@@ -146,7 +130,8 @@ t.test('a bad row is named, and those before it are stored', async (t) => {
     t.match(result, { line: 4, message })
     t.same(Object.keys(result.values), ['1'])
   }
-  t.match(await imported('a;b\n1;id\n2;3\n'), { message: /no column "id", only "a", "b"/ })
+  t.match(await imported('a;b\n1;id\n2;3\n'), { message: /Line 2 names the column.*--header-line/ })
+  t.match(await imported('a;b\n2;3\n'), { message: /no column "id", only "a", "b"/ })
   t.match(await imported('a;b\n1;2\n', { keyField: undefined }), { message: /--key.*"a", "b"/ })
 })
 

@@ -6,6 +6,7 @@ import { open } from '#src/index.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { exportRecords } from '#src/tools/export.js'
 import { importLines } from '#src/tools/import/import.js'
+import { SeenKeys } from '#src/tools/import/seen-keys.js'
 import { withSource } from '#src/tools/source.js'
 import { scratch } from '../support/scratch.js'
 import { contentsOf, fillRichly, makeStore, noise } from './stores.js'
@@ -42,6 +43,23 @@ t.test('an export comes back exactly, into a new store and over itself', async (
     t.same(await exported(directory), richLines, 'with its holes and compression')
     t.same((await checkStore(directory)).problems, [])
   }
+})
+
+t.test('of two exports that are joined, the first of each key and file can be kept', async (t) => {
+  const other = await makeStore((store) => files(store).writeFile('/link', 'not a link'))
+  const input = [...richLines, ...(await exported(other))].join('\n')
+  t.match(await failureOf(importLines(scratch(), chunked(input))), { message: /path "\/link" comes twice/ })
+  const directory = scratch()
+  await importLines(directory, chunked(`${input}\n${richLines.join('\n')}`), { duplicates: 'first' })
+  t.same(await contentsOf(directory), await contentsOf(rich))
+})
+
+t.test('every key is remembered with its line, and apart from those of other tables', async (t) => {
+  const seen = new SeenKeys()
+  const lines = Array.from({ length: 20_000 }, (_, at) => at + 1)
+  const addAll = (table) => lines.map((line) => seen.add(table, Buffer.from(`${line}`), line) ?? 0).join()
+  for (const table of ['', '1']) t.equal(addAll(table), lines.map(() => 0).join())
+  t.equal(addAll(''), lines.join())
 })
 
 t.test('files join those that are there, and an index learns of imported keys', async (t) => {
@@ -91,11 +109,9 @@ t.test("users' own lines, however they were saved", async (t) => {
     'joined files with marks': lines.map((line) => `\ufeff${line}\n`).join(''),
     CRLF: text.replaceAll('\n', '\r\n'),
     CR: text.replaceAll('\n', '\r'),
-    'blank lines and spaces': `\n \n ${lines.join('\t\n\n')}\n\n\x1a`,
+    'blank lines and spaces': `\n \n ${lines.join('\t\n\n')}\n\n`,
     'UTF-16LE': utf16(`\ufeff${text}`),
     'UTF-16BE': utf16(`\ufeff${text}`).swap16(),
-    'UTF-16LE without a mark': utf16(text),
-    'UTF-16BE without a mark': utf16(text).swap16(),
     gzip: gzipSync(text),
     'two gzip members': Buffer.concat(lines.map((line) => gzipSync(`${line}\n`))),
     'gzip of UTF-16 with CRLF': gzipSync(utf16(`\ufeff${text.replaceAll('\n', '\r\n')}`)),
@@ -110,7 +126,7 @@ t.test("users' own lines, however they were saved", async (t) => {
 t.test('a named encoding, a nested field, a table and repeated keys', async (t) => {
   const directory = await makeStore()
   const input = Buffer.from('{"a":{"b":"\x80\xe9"},"n":1}\n{"a":{"b":"\x80\xe9"},"n":2}', 'latin1')
-  const options = { keyField: 'a.b', table: 't', encoding: 'windows-1252' }
+  const options = { keyField: 'a.b', table: 't', encoding: 'windows-1252', duplicates: 'last' }
   t.same(await importLines(directory, chunked(input), options), { stored: 2, replaced: 1 })
   t.same(await contentsOf(directory), { [latin1('t:€é')]: latin1('{"a":{"b":"€é"},"n":2}') })
 })
@@ -125,6 +141,7 @@ t.test('a bad line is named, and those before it are stored', async (t) => {
     ['{"id": null}', /"id" is null/],
     ['{"id": "\\ud800"}', /lone surrogate/],
     [`{"id": "${'k'.repeat(4097)}"}`, /over the limit of 4096/],
+    ['{"id": "1"}', /key "1" comes twice, first in line 1/],
     ['[[3]]', /an array, not an object/],
   ].map((row) => ['{"id":1}', { keyField: 'id' }, ...row])
   const exports = [
@@ -134,6 +151,8 @@ t.test('a bad line is named, and those before it are stored', async (t) => {
     ['{"key": "k", "valueBase64": "a*b="}', /not base64/],
     ['{"key": "k", "value": "\\ud800"}', /surrogate/],
     ['{"table": "\\u0000files.inodes", "key": "k", "value": ""}', /segstore's own/],
+    ['{"keyBase64": "MQ==", "value": ""}', /comes twice/],
+    ['{"key": "k", "value": "", "expiresAtMs": 9007199254740993}', /must be a whole number/],
     ['{"segstore": "export", "version": 2}', /Upgrade/],
     ['{"type": "data", "offset": 0, "data": ""}', /belongs to no file/],
   ].map((row) => ['{"key":"1","value":""}', {}, ...row])
@@ -152,7 +171,8 @@ t.test('input that is wrong from its start makes no store, and an empty one does
   await refuses('PK\x03\x04....', /zip archive/)
   await refuses(Buffer.from('fffe00007b000000', 'hex'), /UTF-32/)
   await refuses(richLines[0], /without --key/)
-  await refuses(utf16('{"id":1}').subarray(0, -1), /middle of a UTF-16/)
+  await refuses(utf16('\ufeff{"id":1}').subarray(0, -1), /not valid UTF-16LE/)
+  await refuses(utf16('{"id":1}'), /--encoding utf-16le/)
   t.notOk(existsSync(directory))
   t.same(await importLines(directory, chunked('')), { stored: 0, replaced: 0 })
   t.same(await contentsOf(directory), {})

@@ -3,11 +3,11 @@ import { addAbortSignal } from 'node:stream'
 import { startProgress } from '../../terminal/progress.js'
 import { counted, formatCount } from '../../terminal/units.js'
 import { refuseDirectory } from '../../tools/import/foreign.js'
-import { FORMATS, importLines, type ImportReport, ImportStopped } from '../../tools/import/import.js'
-import { defineCommand, DIRECTORY, JSON_FLAG, parsedOption } from '../command.js'
+import { DUPLICATES, FORMATS, importLines, type ImportReport, ImportStopped } from '../../tools/import/import.js'
+import { defineCommand, DIRECTORY, integerOption, JSON_FLAG, parsedOption } from '../command.js'
 import { openInput } from '../input.js'
 import { FORCE_FLAG, KEY_OPTIONS } from '../keys.js'
-import { refuseOwnTable, tableAt } from '../names.js'
+import { refuseOwnTable, tableAt, tableToChange } from '../names.js'
 import { printJson, printResult, warn } from '../output.js'
 import { notingNewStore } from '../users.js'
 import { attend } from '../waiting.js'
@@ -19,6 +19,19 @@ function parseEncoding(typed: string): string {
     throw new Error(`"${typed}" is not a known encoding. Try windows-1252, shift_jis or gbk.`)
   }
 }
+
+function parseDelimiter(typed: string): string {
+  if (/["\r\n]/.test(typed)) throw new Error('It may not hold a quote or a line break.')
+  return typed === 'tab' || typed === '\\t' ? '\t' : typed
+}
+
+const CSV_OPTIONS = {
+  delimiter: parsedOption('--delimiter', 'CSV: what parts the cells; "tab" is a tab', parseDelimiter),
+  'header-line': integerOption('--header-line', 'CSV: the line of the header', { min: 1, max: 100_000 }),
+  quotes: { type: 'boolean', describe: 'CSV: quotes enclose cells. With --no-quotes they are plain text' },
+  ragged: { type: 'boolean', describe: 'CSV: rows may lack empty cells at their ends, or have more' },
+  'single-header': { type: 'boolean', describe: 'CSV: a row that reads like a header is a record too' },
+} as const
 
 function describe({ stored, replaced }: ImportReport): string[] {
   const note = replaced === 0 ? '' : ` ${formatCount(replaced)} replaced the value of a key that was there already.`
@@ -39,17 +52,19 @@ export default defineCommand({
           describe: 'Store each record as JSON, under the key in this field or column',
         },
         format: { choices: FORMATS, requiresArg: true, describe: 'If the first character misleads; csv covers TSV' },
+        duplicates: { choices: DUPLICATES, requiresArg: true, describe: 'Which record to keep if a key comes twice' },
+        ...CSV_OPTIONS,
         table: KEY_OPTIONS.table,
         compress: { type: 'boolean', describe: 'Deflate the values for which that pays' },
-        encoding: parsedOption('--encoding', 'Of a file that is neither UTF-8 nor UTF-16', parseEncoding),
+        encoding: parsedOption('--encoding', 'Of a file that is not UTF-8, and has no byte-order mark', parseEncoding),
         force: FORCE_FLAG,
         json: JSON_FLAG,
       })
       .example('$0 import data data.jsonl.gz', 'Restore an export')
       .example('$0 import data users.jsonl --key id --table users', 'Store each user under its id')
       .example('$0 import data products.csv --key SKU', 'Store each row of a spreadsheet'),
-  async handler({ dir, file, key, table: typedTable, format, compress, encoding, force, json }) {
-    const table = refuseOwnTable(await tableAt(dir, typedTable))
+  async handler({ dir, file, key, table: typedTable, json, ...given }) {
+    const table = refuseOwnTable(tableToChange(await tableAt(dir, typedTable), typedTable))
     if (file !== '-' && existsSync(file) && statSync(file).isDirectory()) refuseDirectory(file)
     const { stream, sizeBytes } = await openInput(file)
     const progress = startProgress('Importing')
@@ -66,16 +81,7 @@ export default defineCommand({
     }
     try {
       const notes: string[] = []
-      const options = {
-        keyField: key,
-        name: file,
-        table,
-        format,
-        compress,
-        encoding,
-        force,
-        onNote: notes.push.bind(notes),
-      }
+      const options = { ...given, keyField: key, name: file, table, onNote: notes.push.bind(notes) }
       const job = { dir, stopsItself: true, ifInterrupted: 'The first records may be stored. Run it again.' }
       const report = await notingNewStore(dir, () =>
         attend(job, (signal) => importLines(dir, chunks(signal), options)).finally(() => progress.stop()),

@@ -1,77 +1,118 @@
-// Finds the header of a table among its first lines, and with it the delimiter: both are where the key's column is.
-import { parse } from 'csv-parse/sync'
-import { CsvError } from 'csv-parse'
-import { namesLike, onlyNameLike, quotedNames } from './documents.js'
+// The header is the first row that names the key's column, and the delimiter is what stands beside that name.
+import { OpenQuote, type Row, rowsOf } from './csv-rows.js'
+import { namesLike, quotedNames } from './documents.js'
 
 const DELIMITERS = [',', ';', '\t', '|']
 
+export interface HeaderOptions {
+  keyField?: string
+  delimiter?: string
+  quotes?: boolean
+  /** Counted from 1. */
+  headerLine?: number
+}
+
 export interface Header {
-  delimiter: string
-  /** There are spaces after the delimiters, which are then no part of the cells. */
-  isPadded: boolean
-  /** How many lines come before it. */
+  delimiters: string[]
   linesAbove: number
-  /** As they are written, without spaces around them. */
+}
+
+interface Candidate {
+  delimiter: string
+  linesAbove: number
+  cells: string[]
+  /** The cells that are not empty. */
   names: string[]
-  keyColumn: number
+  /** The row before it, read with the same delimiter. */
+  previous: Candidate | undefined
 }
 
-type Row = Omit<Header, 'keyColumn'>
+/** Excel reads the delimiter from such a first line. */
+export const statedDelimiter = (line = ''): string | undefined => /^"?sep=(.)"?[\r\n]/i.exec(line)?.[1]
 
-/** As spreadsheets read it: a quote inside a cell is text, and rows may differ in length. */
-export const DIALECT = { record_delimiter: '\n', relax_quotes: true, relax_column_count: true }
+/** After a space, or the byte-order mark of a joined file, a name still has its quotes. */
+export const bareName = (cell: string): string =>
+  cell
+    .trim()
+    .replace(/^"(.*)"$/s, '$1')
+    .trim()
 
-export const linesIn = (cells: readonly string[]): number =>
-  cells.reduce((sum, cell) => sum + (cell.includes('\n') ? cell.split('\n').length - 1 : 0), 1)
-
-const widthOf = ({ names }: Row): number => names.filter(Boolean).length
-
-export function findHeader(lines: readonly string[], keyField: string | undefined): Header {
-  // Excel reads the delimiter from such a first line.
-  const stated = /^"?sep=(.)"?\n/i.exec(lines.at(0) ?? '')?.[1]
-  const tables = (stated ? [stated] : DELIMITERS).map((delimiter) => rowsOf(lines, delimiter).slice(stated ? 1 : 0))
-  const widest = (rows: Row[]): Row | undefined =>
-    rows.toSorted((a, b) => widthOf(b) - widthOf(a) || a.linesAbove - b.linesAbove).at(0)
-  const columns = quotedNames(widest(tables.flat())?.names.filter(Boolean) ?? [])
-  if (keyField === undefined) {
-    throw new Error(`It is not JSON. If it is CSV, say with --key which column holds the key: ${columns}.`)
-  }
-  const header = widest(tables.flatMap((rows) => headerAmong(rows, keyField) ?? []))
-  if (!header)
-    throw new Error(`It is not JSON, and read as CSV it has no column ${JSON.stringify(keyField)}, only ${columns}.`)
-  const key = onlyNameLike(header.names, keyField)!
-  if (header.names.indexOf(key) !== header.names.lastIndexOf(key)) {
-    throw new Error(`Two columns are named ${JSON.stringify(key)}. Rename the one that is not the key.`)
-  }
-  return { ...header, keyColumn: header.names.indexOf(key) }
-}
-
-/**
- * A title is narrower than the header, or stands apart. So a row that follows one as wide as itself is data, even if a
- * cell of it reads like the key's name; and a lone cell is the header only of a table with one column.
- */
-function headerAmong(rows: readonly Row[], keyField: string): Row | undefined {
-  const named = rows.filter(
-    (row, at) => namesLike(row.names, keyField).length > 0 && (at === 0 || widthOf(rows[at - 1]) < widthOf(row)),
+/** `lines` are the first of the input. */
+export async function findHeader(lines: readonly string[], options: HeaderOptions): Promise<Header> {
+  const { keyField, headerLine } = options
+  const stated = statedDelimiter(lines.at(0))
+  const given = options.delimiter ?? stated
+  const skipped = headerLine ? headerLine - 1 : stated ? 1 : 0
+  const tables = await Promise.all(
+    (given ? [given] : DELIMITERS).map((delimiter) => candidatesIn(lines, skipped, delimiter, options.quotes)),
   )
-  return named.find((row) => widthOf(row) > 1) ?? named.at(0)
+  const rows = tables
+    .flatMap((table) => (headerLine ? table.slice(0, 1) : table))
+    .sort((a, b) => a.linesAbove - b.linesAbove)
+  const named = rows.filter(({ names }) => keyField !== undefined && namesLike(names, keyField).length > 0)
+  const header = named.find(({ cells }) => cells.length > 1) ?? named.at(0)
+  if (!header) throw noHeader(rows, keyField)
+  if (header.cells.length > 1 && named.some((row) => row !== header && row.linesAbove === header.linesAbove)) {
+    throw new Error(`Line ${header.linesAbove + 1} is a header with more than one delimiter. Choose with --delimiter.`)
+  }
+  if (hasTableAbove(header, named)) {
+    throw new Error(
+      `Line ${header.linesAbove + 1} names the column ${JSON.stringify(keyField)}, but what is above it reads as ` +
+        `rows, not as a title. Say which line is the header, as in --header-line ${header.linesAbove + 1}.`,
+    )
+  }
+  return { delimiters: spellingsOf(header), linesAbove: header.linesAbove }
 }
 
-function rowsOf(lines: readonly string[], delimiter: string): Row[] {
-  const rows: Row[] = []
-  let linesAbove = 0
-  const addRow = (cells: string[]): null => {
-    const isPadded = cells.length > 1 && cells.slice(1).every((cell) => cell.startsWith(' '))
-    const names = cells.map((cell) => (isPadded ? cell.trim().replace(/^"(.*)"$/s, '$1') : cell).trim())
-    rows.push({ delimiter, isPadded, linesAbove, names })
-    linesAbove += linesIn(cells)
-    return null
+async function candidatesIn(
+  lines: readonly string[],
+  linesAbove: number,
+  delimiter: string,
+  quotes?: boolean,
+): Promise<Candidate[]> {
+  const rows: Candidate[] = []
+  const add = ({ cells, lines }: Row): void => {
+    rows.push({ delimiter, linesAbove, cells, names: cells.map(bareName).filter(Boolean), previous: rows.at(-1) })
+    linesAbove += lines.length
   }
   try {
-    parse(lines.join(''), { ...DIALECT, delimiter, on_record: addRow })
+    for await (const row of rowsOf(lines.slice(linesAbove), { delimiters: [delimiter], quotes })) add(row)
   } catch (error) {
     // The lines may end inside a quoted cell.
-    if (!(error instanceof CsvError)) throw error
+    if (!(error instanceof OpenQuote)) throw error
   }
   return rows
+}
+
+function noHeader(rows: Candidate[], keyField: string | undefined): Error {
+  const widest = rows.toSorted((a, b) => b.names.length - a.names.length).at(0)
+  if (!widest) return new Error('It is not JSON, and read as CSV it has no header. Is a quote not closed?')
+  const columns = quotedNames(widest.names)
+  if (keyField === undefined) {
+    return new Error(`It is not JSON. If it is CSV, say with --key which column holds the key: ${columns}.`)
+  }
+  return new Error(
+    `It is not JSON, and read as CSV it has no column ${JSON.stringify(keyField)}, only ${columns}. ` +
+      'Check --key, or give --delimiter or --header-line.',
+  )
+}
+
+/** A line of a title is narrower than the header, or else a single one with an empty row below it. */
+function hasTableAbove(header: Candidate, named: readonly Candidate[]): boolean {
+  for (let row = header; row.previous; row = row.previous) {
+    const above = row.previous
+    const isWide = (each?: Candidate): boolean => (each?.names.length ?? 0) >= header.names.length
+    if (isWide(above) && row.names.length > 0) return true
+    // The key's name alone, with more below it, is the header of a single column.
+    if (named.includes(above) && row !== header && row.names.length > 0) return true
+  }
+  return false
+}
+
+/** A space that the header has beside every delimiter is a part of the delimiter. No other space is taken off a cell. */
+function spellingsOf({ cells, delimiter }: Candidate): string[] {
+  const hasSpaceAfter = cells.length > 1 && cells.slice(1).every((cell) => cell.startsWith(' '))
+  if (!hasSpaceAfter) return [delimiter]
+  const hasSpaceBefore = cells.slice(0, -1).every((cell) => cell.endsWith(' '))
+  return [...(hasSpaceBefore ? [` ${delimiter} `] : []), `${delimiter} `, delimiter]
 }

@@ -33,7 +33,7 @@ export function outsideStrings(json: string, rewrite: (between: string) => strin
   }
 }
 
-const loosely = (name: string): string => name.normalize().replace(/\s/g, '').toLowerCase()
+export const loosely = (name: string): string => name.normalize().replace(/\s/g, '').toLowerCase()
 
 /** Of `names`, the one that is `wanted`; or else those that differ from it only in case or spaces. */
 export function namesLike(names: readonly string[], wanted: string): string[] {

@@ -57,7 +57,9 @@ export function refuseBySignature(head: Buffer): void {
 export function notText(name = ''): Error {
   if (/(?:\.ldb|\.sst|\b\d{6}\.log|\bMANIFEST-\d+)$/.test(name)) return new Error(`The input is a part of ${LEVEL}`)
   const advice = `If it is another database's file: ${DUMP.replace('W', 'w')} To store it whole, use "segstore fs put".`
-  return new Error(`The input is binary data, not JSON or CSV. ${advice}`)
+  return new Error(
+    `The input is binary data, not JSON or CSV. If it is UTF-16, add --encoding utf-16le or utf-16be. ${advice}`,
+  )
 }
 
 export function refuseDirectory(path: string): never {

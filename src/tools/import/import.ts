@@ -1,23 +1,34 @@
 import type { RawChange } from '../../control/protocol.js'
 import { hasCode, messageOf, SegstoreError } from '../../errors.js'
 import { MAX_VALUE_BYTES } from '../../format/limits.js'
-import { DEFAULT_TABLE, type TableName } from '../../store/engine.js'
+import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX, type TableName } from '../../store/engine.js'
+import { escapeText } from '../../terminal/escape.js'
+import { counted } from '../../terminal/units.js'
 import { Batches } from '../batches.js'
 import { WrongShape } from '../fields.js'
 import { type ExportRecord, parseRecord, type Put } from '../records.js'
+import type { CsvOptions } from './csv.js'
 import { type Document, type DocumentReader, keyOf } from './documents.js'
-import { openInput } from './input.js'
+import { openText } from './input.js'
+import { piecesOf } from './lines.js'
+import { peek } from './peek.js'
+import { SeenKeys } from './seen-keys.js'
 import { Target } from './target.js'
-import { Text } from './text.js'
-import { TreeImport } from './tree.js'
+import { passOver, TreeImport } from './tree.js'
 
 export const FORMATS = ['json', 'csv'] as const
+export const DUPLICATES = ['first', 'last'] as const
 
-export interface ImportOptions {
+/** Paths are kept apart from keys under this name, which no imported table can have. */
+const PATHS = `${INTERNAL_TABLE_PREFIX}files.paths`
+
+export interface ImportOptions extends CsvOptions {
   /** The records are the user's own: each is stored as JSON, under the key in this field. */
   keyField?: string
   /** By default, JSON is what starts with a brace or a bracket. */
   format?: (typeof FORMATS)[number]
+  /** Which record to keep of those that have one key. By default, the second stops the import. */
+  duplicates?: (typeof DUPLICATES)[number]
   /** The file's, which may tell what it is. */
   name?: string
   /** Gets a sentence on each thing that the user did not ask for. */
@@ -34,7 +45,7 @@ export interface ImportOptions {
 export interface ImportReport {
   /** Keys, files, directories and links. */
   stored: number
-  /** Of those, keys that had a value: from before, or from an earlier line. */
+  /** Of those, keys that had a value: from before, or, where the last duplicate is kept, from an earlier line. */
   replaced: number
 }
 
@@ -57,46 +68,54 @@ export async function importLines(
 ): Promise<ImportReport> {
   const target = new Target(directory, options.force)
   try {
-    return await new Import(new Text(await openInput(chunks, options.name), options.encoding), target, options).run()
+    const pieces = piecesOf(await openText(chunks, options.name, options.encoding))
+    const { head, all } = await peek(pieces, (piece) => piece.trim() !== '')
+    const first = head.at(-1)?.trimStart().at(0)
+    return await new Import(await readerOf(all, first, options), first === undefined, target, options).run()
   } finally {
     await target.close()
   }
 }
 
+/** `first` is the first character that is not white space. */
 async function readerOf(
-  text: Text,
-  { format, keyField, name = '' }: ImportOptions,
-): Promise<DocumentReader | undefined> {
-  const first = await text.firstCharacter()
-  if (first === undefined) return undefined
+  pieces: AsyncIterable<string>,
+  first: string | undefined,
+  options: ImportOptions,
+): Promise<DocumentReader> {
+  const { format, name = '' } = options
   const isNamedJson = /\.(nd)?jsonl?(\.gz)?$/i.test(name)
   // The title above a table may start with a bracket.
   const startsAsJson = first === '{' || (first === '[' && !/\.[ct]sv(\.gz)?$/i.test(name))
-  if (format ? format === 'json' : startsAsJson || isNamedJson) return new (await import('./json.js')).JsonReader(text)
-  return new (await import('./csv.js')).CsvReader(text, keyField)
+  const isJson = first === undefined || (format ? format === 'json' : startsAsJson || isNamedJson)
+  return isJson
+    ? new (await import('./json.js')).JsonReader(pieces)
+    : new (await import('./csv.js')).CsvReader(pieces, options)
 }
 
 class Import {
   private readonly report: ImportReport = { stored: 0, replaced: 0 }
   private readonly batches = new Batches((changes) => this.commit(changes))
-  private reader: DocumentReader | undefined
-  private documents: AsyncIterator<Document, void> | undefined
+  private readonly documents: AsyncIterator<Document, void>
+  private readonly seen = new SeenKeys()
+  private duplicatesLeftOut = 0
   private tree: TreeImport | undefined
   /** The first line of the keys that wait in the batch. */
   private waitingLine: number | undefined
   private awaitsEnd = false
 
   constructor(
-    private readonly text: Text,
+    private readonly reader: DocumentReader,
+    private readonly isEmpty: boolean,
     private readonly target: Target,
     private readonly options: ImportOptions,
-  ) {}
+  ) {
+    this.documents = reader.documents()
+  }
 
   async run(): Promise<ImportReport> {
     try {
       try {
-        this.reader = await readerOf(this.text, this.options)
-        this.documents = this.reader?.documents()
         await this.storeAll()
       } finally {
         await this.batches.flush()
@@ -112,16 +131,18 @@ class Import {
   }
 
   private get line(): number {
-    return (this.reader ?? this.text).line
+    return this.reader.line
   }
 
   private async notes(): Promise<string[]> {
     const { stored, replaced } = this.report
-    const emptiness = this.reader
-      ? 'The input holds no records.'
-      : 'The input is empty. If a program wrote it, that may have failed.'
+    const emptiness = this.isEmpty
+      ? 'The input is empty. If a program wrote it, that may have failed.'
+      : 'The input holds no records.'
+    const leftOut = `Left out ${counted(this.duplicatesLeftOut, 'record')} whose key had come before.`
     return [
-      ...(this.reader?.notes ?? []),
+      ...this.reader.notes,
+      ...(this.duplicatesLeftOut > 0 ? [leftOut] : []),
       ...(stored === 0 ? [emptiness] : await this.target.sideEffects(stored - replaced)),
     ]
   }
@@ -135,12 +156,25 @@ class Import {
         this.refuseOpenExport()
         this.awaitsEnd = true
         if (record.files) await this.openTree()
-      } else {
+      } else if (record.type === 'directory' || this.isKept(PATHS, record.path)) {
         await (await this.openTree()).add(record, () => this.next())
         this.report.stored++
-      }
+      } else await passOver(record, () => this.next())
     }
     this.refuseOpenExport()
+  }
+
+  private isKept(table: TableName, key: Uint8Array): boolean {
+    const { duplicates } = this.options
+    const earlierLine = duplicates === 'last' ? undefined : this.seen.add(table, key, this.line)
+    if (earlierLine === undefined) return true
+    if (duplicates === undefined) {
+      const what = `${table === PATHS ? 'path' : 'key'} "${escapeText(key)}"`
+      const advice = 'Say which to keep: --duplicates first or --duplicates last.'
+      throw new Error(`The ${what} comes twice, first in line ${earlierLine}. ${advice}`)
+    }
+    this.duplicatesLeftOut++
+    return false
   }
 
   private refuseOpenExport(): void {
@@ -153,7 +187,7 @@ class Import {
   }
 
   private async next(): Promise<ExportRecord | undefined> {
-    const document = (await this.documents?.next())?.value
+    const document = (await this.documents.next()).value
     return document ? this.parse(document) : undefined
   }
 
@@ -176,6 +210,7 @@ class Import {
   private async put(record: Put): Promise<void> {
     if (record.value.length > MAX_VALUE_BYTES) throw new Error('The value is over the limit of 256 MiB.')
     const table = record.table === DEFAULT_TABLE ? (this.options.table ?? DEFAULT_TABLE) : record.table
+    if (!this.isKept(table, record.key)) return
     const compress = record.compress || this.options.compress
     // Only a delete tells whether the key was there. It writes nothing for a key that was not.
     await this.batches.add({ type: 'delete', table, key: record.key }, { ...record, table, compress })

@@ -1,70 +1,60 @@
-// Unpacks what a user hands over, and tells its encoding from its first bytes.
+// Unpacks what a user hands over, and decodes it.
+import { isUtf8 } from 'node:buffer'
 import { pipeline, Readable } from 'node:stream'
 import { createGunzip } from 'node:zlib'
 import { notText, refuseBySignature } from './foreign.js'
+import { peek } from './peek.js'
 
 type Chunks = AsyncIterable<Buffer>
 
-export interface Input {
-  chunks: Chunks
-  /** Undefined if the bytes do not say. */
-  encoding: 'utf-8' | 'utf-16le' | 'utf-16be' | undefined
-}
-
-/** Text is known by its first bytes, so a slow pipe is not waited for. Anything else may have its signature later. */
-const TEXT_HEAD_BYTES = 16
+/** Enough for every signature. */
 const HEAD_BYTES = 512
-/** A stray control character does not make text binary. Of random bytes, one in ten is one. */
-const MOST_CONTROL_SHARE = 0.04
 const GZIP = '1f8b'
-const WHITE_SPACE_AND_END_OF_FILE = [0x09, 0x0a, 0x0b, 0x0c, 0x0d, 0x1a]
+const BYTE_ORDER_MARKS = { efbbbf: 'utf-8', fffe: 'utf-16le', feff: 'utf-16be' }
 
-/** ESC shifts between the character sets of ISO-2022-JP. */
-const isControl = (code: number): boolean => code < 0x20 && code !== 0x1b && !WHITE_SPACE_AND_END_OF_FILE.includes(code)
-
-/** `name` is the file's, if it has one. */
-export async function openInput(given: Chunks, name?: string): Promise<Input> {
-  let { head, chunks } = await peek(given)
-  if (head.toString('hex', 0, 2) === GZIP) ({ head, chunks } = await peek(gunzip(chunks)))
+/** `name` is the file's, if it has one. A byte-order mark overrules `named`, the encoding that the user gave. */
+export async function openText(given: Chunks, name?: string, named = 'utf-8'): Promise<AsyncIterable<string>> {
+  let [head, chunks] = await headOf(given)
+  if (head.toString('hex').startsWith(GZIP)) [head, chunks] = await headOf(gunzip(chunks))
   refuseBySignature(head)
-  const encoding = encodingOf(head)
-  const codes = encoding?.startsWith('utf-16')
-    ? [...new TextDecoder(encoding).decode(head)].map((char) => char.charCodeAt(0))
-    : [...head]
-  if (isBinary(codes)) throw notText(name)
-  return { chunks, encoding }
+  const encoding =
+    Object.entries(BYTE_ORDER_MARKS).find(([mark]) => head.toString('hex').startsWith(mark))?.[1] ?? named
+  if (encoding === 'utf-8' && isBinary(head)) throw notText(name)
+  return decode(chunks, encoding)
 }
 
-/** JSON that turns to binary after its first line is read up to there, and the fault is named with its line. */
-function isBinary(codes: number[]): boolean {
-  const firstLineEnd = codes.findIndex((code) => code === 0x0a || code === 0x0d)
-  const isJson = '{['.includes(String.fromCharCode(codes[0])) && firstLineEnd > 0
-  const judged = isJson ? codes.slice(0, firstLineEnd) : codes
-  return judged.filter(isControl).length > judged.length * MOST_CONTROL_SHARE
+/** A cell may hold a NUL, so that byte marks binary data only if no line of sound text comes before it. */
+function isBinary(head: Buffer): boolean {
+  const beforeNul = head.subarray(0, head.indexOf(0))
+  return head.includes(0) && !(isUtf8(beforeNul) && /[\r\n]/.test(beforeNul.toString()))
 }
 
-function encodingOf(head: Buffer): Input['encoding'] {
-  const start = head.toString('hex', 0, 3)
-  // JSON starts with ASCII, as most CSV does, so even without a byte-order mark one of two bytes of UTF-16 is zero.
-  if (/^(fffe|(?!00)..00)/.test(start)) return 'utf-16le'
-  if (/^(feff|00(?!00)..)/.test(start)) return 'utf-16be'
-  return start === 'efbbbf' ? 'utf-8' : undefined
+async function headOf(chunks: Chunks): Promise<[Buffer, Chunks]> {
+  let bytes = 0
+  const { head, all } = await peek(chunks, (chunk) => (bytes += chunk.length) >= HEAD_BYTES)
+  return [Buffer.concat(head).subarray(0, HEAD_BYTES), all]
 }
 
-/** Gives the first bytes, and all of the chunks again. */
-async function peek(given: Chunks): Promise<{ head: Buffer; chunks: Chunks }> {
-  const iterator = given[Symbol.asyncIterator]()
-  let first = Buffer.alloc(0)
-  while (first.length < (first.some(isControl) ? HEAD_BYTES : TEXT_HEAD_BYTES)) {
-    const next = await iterator.next()
-    if (next.done) break
-    first = Buffer.concat([first, next.value])
+/** Gives all the text that comes before a bad byte, so that the right line is blamed, and then fails. */
+async function* decode(chunks: Chunks, encoding: string): AsyncGenerator<string> {
+  // A decoder that fails forgets its place, so `scout` tries each chunk first.
+  const [scout, decoder] = [0, 1].map(() => new TextDecoder(encoding, { fatal: true }))
+  const textOf = (by: typeof decoder, bytes?: Uint8Array): string | undefined => {
+    try {
+      return by.decode(bytes, { stream: bytes !== undefined })
+    } catch {
+      return undefined
+    }
   }
-  async function* chunks(): AsyncGenerator<Buffer> {
-    yield first
-    yield* { [Symbol.asyncIterator]: () => iterator }
+  const refuse = (): never => {
+    const advice = encoding === 'utf-8' ? ' If it is text, name its encoding, as in --encoding windows-1252.' : ''
+    throw new Error(`It is not valid ${encoding.toUpperCase()}.${advice}`)
   }
-  return { head: first.subarray(0, HEAD_BYTES), chunks: chunks() }
+  for await (const chunk of chunks) {
+    const parts = textOf(scout, chunk) === undefined ? Array.from(chunk, (byte) => Uint8Array.of(byte)) : [chunk]
+    for (const part of parts) yield textOf(decoder, part) ?? refuse()
+  }
+  yield textOf(decoder) ?? refuse()
 }
 
 async function* gunzip(chunks: Chunks): AsyncGenerator<Buffer> {

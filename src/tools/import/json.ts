@@ -3,7 +3,7 @@
 import { JSONParser, TokenType } from '@streamparser/json'
 import { messageOf } from '../../errors.js'
 import { type Document, type DocumentReader, isObject, type JsonObject, outsideStrings } from './documents.js'
-import { checkLength, type Text } from './text.js'
+import { checkLength, endsLine } from './lines.js'
 
 const STRING_BUFFER_BYTES = 64 * 1024
 const OPENING = [TokenType.LEFT_BRACE, TokenType.LEFT_BRACKET]
@@ -21,34 +21,44 @@ export class JsonReader implements DocumentReader {
   private depth = 0
   /** 1 inside an array of records, and else 0. */
   private recordDepth = 0
+  private currentLine = 1
   private recordLine: number | undefined
   private isRecordWhole = false
   /** All that has been read since the last record. */
   private pending = ''
 
-  constructor(private readonly text: Text) {
+  constructor(private readonly pieces: AsyncIterable<string>) {
     this.parser.onValue = () => {}
     this.parser.onToken = ({ token }) => this.follow(token)
   }
 
   get line(): number {
-    return this.recordLine ?? this.text.line
+    return this.recordLine ?? this.currentLine
   }
 
   async *documents(): AsyncGenerator<Document, void> {
-    for (let first = await this.text.firstCharacter(); first !== undefined; first = await this.text.firstCharacter()) {
+    /** The start of a line that may be one whole object. */
+    let gathered = ''
+    for await (const piece of this.pieces) {
       // An array may be one line of any length, so it is never gathered.
-      let piece = (await (first === '[' ? this.text.nextPiece() : this.text.nextLine()))?.trimStart()
-      const object = first === '{' ? wholeObject(piece!.trimEnd()) : undefined
-      if (object) yield { text: piece!.trimEnd(), object }
-      else {
-        for (; piece !== undefined; piece = await this.text.nextPiece()) {
-          yield* this.parse(piece)
-          if (this.depth === 0 && piece.endsWith('\n')) break
-        }
-        if (this.depth > 0) throw new Error('It is not JSON: the input ends in the middle of it.')
-      }
+      if (this.depth > 0) yield* this.parse(piece)
+      else if (gathered === '' && piece.trimStart().startsWith('[')) yield* this.parse(piece.trimStart())
+      else gathered = checkLength(gathered === '' ? piece.trimStart() : gathered + piece)
+      if (!endsLine(piece)) continue
+      yield* this.parseLine(gathered)
+      gathered = ''
+      this.currentLine++
     }
+    yield* this.parseLine(gathered)
+    // This ends a last word that has no line break after it.
+    if (this.depth === 0) this.write('\n')
+    if (this.depth > 0) throw new Error('It is not JSON: the input ends in the middle of it.')
+  }
+
+  private parseLine(line: string): Iterable<Document> {
+    const text = line.trimEnd()
+    const object = wholeObject(text)
+    return object ? [{ text, object }] : this.parse(line)
   }
 
   /** A record ends with a brace, so the parser gets the text up to one brace at a time. */
@@ -74,7 +84,7 @@ export class JsonReader implements DocumentReader {
     } catch (cause) {
       if (cause instanceof NotAnObject) throw cause
       const unexpected = /^Unexpected [^"]*("(?:\\.|[^])*?")/.exec(messageOf(cause))?.[1] ?? 'something'
-      const where = this.text.line === this.line ? '' : ` in line ${this.text.line}`
+      const where = this.currentLine === this.line ? '' : ` in line ${this.currentLine}`
       throw new Error(
         `It is not JSON: ${unexpected.slice(0, 40)} is not expected${where || ' there'}.${HINTS[unexpected[1]] ?? ''}`,
         { cause },
@@ -85,7 +95,7 @@ export class JsonReader implements DocumentReader {
   private follow(token: TokenType): void {
     if (token === TokenType.LEFT_BRACKET && this.depth === 0) this.recordDepth = 1
     else if (this.depth === this.recordDepth) {
-      if (token === TokenType.LEFT_BRACE) this.recordLine = this.text.line
+      if (token === TokenType.LEFT_BRACE) this.recordLine = this.currentLine
       else if (token === TokenType.RIGHT_BRACKET) this.recordDepth = 0
       else if (token in KINDS) throw new NotAnObject(`It is ${KINDS[token]}, not an object.`)
     }
@@ -98,6 +108,7 @@ export class JsonReader implements DocumentReader {
 /** By the character that was not expected. */
 const HINTS: Record<string, string> = {
   '/': ' JSON has no comments.',
+  '`': ' Remove the Markdown fence around it.',
   N: ' JSON has no NaN or None: write null.',
   I: ' JSON has no Infinity: write null.',
   "'": ' JSON has only double quotes.',

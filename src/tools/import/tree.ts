@@ -1,3 +1,5 @@
+import { Readable } from 'node:stream'
+import { finished } from 'node:stream/promises'
 import { toFlags, toPath } from '../../files/arguments.js'
 import { STEP_BYTES } from '../../files/blocks.js'
 import { call, unlessMissing } from '../../files/errors.js'
@@ -7,6 +9,7 @@ import { S_IFMT } from '../../files/layout.js'
 import type { Volume } from '../../files/volume.js'
 import { resolve } from '../../files/walk.js'
 import { type Piece, replaceFile } from '../../files/whole-file.js'
+import { escapeText } from '../../terminal/escape.js'
 import type { ExportRecord, TreeNode } from '../records.js'
 
 type Next = () => Promise<ExportRecord | undefined>
@@ -52,6 +55,11 @@ export class TreeImport {
   }
 }
 
+/** Reads past the data of a file that is not stored. */
+export async function passOver(node: TreeNode, next: Next): Promise<void> {
+  await finished(Readable.from(piecesOf(node, next)).resume())
+}
+
 /** A small file without holes is written in one commit. */
 async function contentOf(node: TreeNode, next: Next): Promise<Buffer | AsyncIterable<Piece>> {
   if (node.size > STEP_BYTES || node.dataBytes !== node.size) return piecesOf(node, next)
@@ -61,7 +69,7 @@ async function contentOf(node: TreeNode, next: Next): Promise<Buffer | AsyncIter
 }
 
 async function* piecesOf({ path, size, dataBytes }: TreeNode, next: Next): AsyncGenerator<Piece> {
-  const name = JSON.stringify(path.toString())
+  const name = `"${escapeText(path)}"`
   for (let left = dataBytes, end = 0; left > 0;) {
     const data = await next()
     if (data?.type !== 'data') throw new Error(`${left} bytes of the file ${name} are missing.`)
