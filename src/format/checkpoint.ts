@@ -2,10 +2,12 @@ import { SegstoreError } from '../errors.js'
 import { CHECKSUM_BYTES, checksum, verifies } from './checksum.js'
 import { BLOCK_BYTES, FORMAT_VERSION, KiB, MAX_SEGMENT_ID, MAX_STREAMS, roundUp } from './limits.js'
 import { decodeSavedKeyspace, encodeSavedKeyspace, type SavedKeyspace } from './saved-keyspace.js'
-import { DEAD_BITS, formatOf, isStoreState, type StoreState } from './store-state.js'
+import { isStoreState, type StoreState } from './store-state.js'
 import { decodeUsage, encodeUsage, MAX_ROW_BYTES, NO_SLOT, type UsageRow } from './usage.js'
 
 export interface Checkpoint extends StoreState {
+  /** The version in the frame that it was read from. Encoding always gives the newest. */
+  format: number
   /** Every slot that is not clean, and every archived segment. */
   rows: UsageRow[]
   /** Absent if some dead bits were not in the log. Opening then works everything out from the summaries. */
@@ -30,7 +32,8 @@ const FIRST_SKIPPABLE_SECTION = 0x8000
 
 const MAX_STATE_BYTES = 11 * KiB
 const SPARE_ROWS = 18
-const KNOWN_FEATURES: readonly string[] = [DEAD_BITS]
+/** Format 2 names this feature, which later formats take for granted. */
+const KNOWN_FEATURES: readonly string[] = ['dead-bits']
 
 /** The spare rows let a store whose own disk is full start a shard on another. */
 export function checkpointCapacityBytes(rows: number, spareRows = SPARE_ROWS): number {
@@ -40,12 +43,12 @@ export function checkpointCapacityBytes(rows: number, spareRows = SPARE_ROWS): n
 export function encodeCheckpoint({ rows, keyspace, ...state }: Checkpoint): Buffer {
   const bytes = Buffer.concat([
     Buffer.alloc(CHECKPOINT_FRAME_BYTES),
-    ...section(STATE_SECTION, Buffer.from(JSON.stringify({ ...state, durableCommit: undefined }))),
+    ...section(STATE_SECTION, Buffer.from(JSON.stringify({ ...state, format: undefined, durableCommit: undefined }))),
     ...section(USAGE_SECTION, encodeUsage(rows)),
     ...(keyspace ? section(KEYSPACE_SECTION, encodeSavedKeyspace(keyspace)) : []),
   ])
   MAGIC.copy(bytes, MAGIC_OFFSET)
-  bytes.writeUInt32LE(formatOf(state), VERSION_OFFSET)
+  bytes.writeUInt32LE(FORMAT_VERSION, VERSION_OFFSET)
   bytes.writeUInt32LE(bytes.length, LENGTH_OFFSET)
   bytes.writeInt32LE(checksum(bytes, CHECKSUM_BYTES, bytes.length - CHECKSUM_BYTES))
   return bytes
@@ -62,8 +65,8 @@ export function decodeCheckpoint(bytes: Buffer): Checkpoint | undefined {
   const length = claimedCheckpointBytes(bytes)
   if (length < CHECKPOINT_FRAME_BYTES || length > bytes.length) return undefined
   if (!verifies(bytes, 0, length - CHECKSUM_BYTES, 0)) return undefined
-  const version = bytes.readUInt32LE(VERSION_OFFSET)
-  if (version < 1 || version > FORMAT_VERSION) throw tooNew(`format version ${version}`)
+  const format = bytes.readUInt32LE(VERSION_OFFSET)
+  if (format < 1 || format > FORMAT_VERSION) throw tooNew(`format version ${format}`)
 
   const sections = decodeSections(bytes.subarray(CHECKPOINT_FRAME_BYTES, length))
   const state = parseState(sections?.get(STATE_SECTION))
@@ -72,7 +75,7 @@ export function decodeCheckpoint(bytes: Buffer): Checkpoint | undefined {
   if (!state || !rows?.every((row) => fitsState(row, state))) return undefined
   const saved = sections?.get(KEYSPACE_SECTION)
   const keyspace = saved && decodeSavedKeyspace(saved)
-  return keyspace ? { ...state, rows, keyspace } : { ...state, rows }
+  return { ...state, format, rows, ...(keyspace && { keyspace }) }
 }
 
 function section(type: number, body: Buffer): Buffer[] {

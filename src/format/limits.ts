@@ -2,8 +2,8 @@ export const KiB = 1024
 export const MiB = 1024 * KiB
 export const GiB = 1024 * MiB
 
-/** The newest format. A store stays in format 1 until it needs what format 2 adds. */
-export const FORMAT_VERSION = 2
+/** The only format that is written. Each earlier one is a subset of it, and is read as it is. */
+export const FORMAT_VERSION = 3
 
 /** The unit in which a disk may tear a write. */
 export const SECTOR_BYTES = 512

@@ -1,4 +1,4 @@
-// What a checkpoint of format 2 says of the keys, so that opening need not read the summaries.
+// What a checkpoint says of the keys, so that opening need not read the summaries.
 import { ByteReader, ByteWriter } from './bytes.js'
 
 /** Where the entry lies that holds a segment's dead bits. */

@@ -19,9 +19,12 @@ export interface SegmentHeader {
   salt: number
 }
 
-export function encodeSegmentHeader(header: SegmentHeader, into: Buffer = Buffer.alloc(SEGMENT_HEADER_BYTES)): Buffer {
+export function encodeSegmentHeader(
+  header: Omit<SegmentHeader, 'format'>,
+  into: Buffer = Buffer.alloc(SEGMENT_HEADER_BYTES),
+): Buffer {
   into.writeUInt32LE(MAGIC, 4)
-  into.writeUInt16LE(header.format, 8)
+  into.writeUInt16LE(FORMAT_VERSION, 8)
   into.writeUInt16LE(header.shard, 10)
   into.writeUInt32LE(header.id, 12)
   into.writeUInt32LE(header.epoch, 16)

@@ -58,17 +58,10 @@ export interface ExpiryStep {
   clock: number
 }
 
-/** In `requires`: tombstones may be gone, and only the dead bits say what they deleted. This makes a store format 2. */
-export const DEAD_BITS = 'dead-bits'
-
-export const formatOf = ({ requires }: Pick<StoreState, 'requires'>): number => (requires.length > 0 ? 2 : 1)
-
 /** All that a checkpoint holds besides the usage table. */
 export interface StoreState {
   /** Features that a reader must know. It refuses the store, by name, if it does not. */
   requires: string[]
-  /** Format 1: the store was made, or its application last ran, with a release that knows format 2. Release 1 drops it. */
-  upgradable?: boolean
   /** Counts checkpoints: of two sound copies, the higher is the newer. */
   generation: number
   /** Counts the times that an owner has opened the store. */
@@ -82,7 +75,7 @@ export interface StoreState {
   nextSegmentId: number
   /** The state after this commit, or any later one, can be rebuilt from the log. Absent until a segment is freed. */
   lastFreedAtCommit?: number
-  /** Format 2: how far beyond `commit` a recovery has kept the log. Earlier epochs' writes count only up to here. */
+  /** How far beyond `commit` a recovery has kept the log. Earlier epochs' writes count only up to here. */
   recovered?: { commit: number; nextSegmentId: number }
   /** The times that the clock had reached before it was set back. */
   expirySteps?: ExpiryStep[]
@@ -91,7 +84,7 @@ export interface StoreState {
   /** The usage table still counts some entries that a clear or a drop has hidden. */
   hasUnsweptClears?: boolean
   geometry: Geometry
-  /** Format 2: the shards that are not in the store's directory. */
+  /** The shards that are not in the store's directory. */
   places?: SavedPlace[]
   settings: Settings
   counters: Counters

@@ -4,7 +4,7 @@ import { KiB, MAX_ENTRY_VALUE_BYTES } from './limits.js'
 export const DEFAULT_TABLE_ID = 0
 /** Holds a marker for each table. An entry counts only if its table has a marker, with a lower version. */
 export const CATALOG_TABLE_ID = 2
-/** Format 2: each segment's dead bits. No marker is ever split into chunks, so this odd id is free. */
+/** Each segment's dead bits. No marker is ever split into chunks, so this odd id is free. */
 export const BITS_TABLE_ID = 3
 export const FIRST_NAMED_TABLE_ID = 4
 
@@ -25,7 +25,7 @@ export function decodeMarkerKey(key: Buffer): TableMarker {
   return { id: (key[0] << 8) | key[1], name: key.toString('utf8', 2) }
 }
 
-/** Format 2: a catalog entry that hides the older entries of a table from `start` up to, and without, `end`. */
+/** A catalog entry that hides the older entries of a table from `start` up to, and without, `end`. */
 export interface RangeMarker {
   id: number
   start: Buffer

@@ -7,7 +7,7 @@ import type { LogPosition } from '../format/saved-keyspace.js'
 import { type DamageError, SegmentReader } from '../format/segment-reader.js'
 import { forEachEntry, type Summary } from '../format/summary.js'
 import type { Steps } from '../io/turns.js'
-import { type Counters, formatOf, type Geometry, HASH_PREFIXES, type Settings } from '../format/store-state.js'
+import { type Counters, type Geometry, HASH_PREFIXES, type Settings } from '../format/store-state.js'
 import { type ShardRange, shardRanges, shareOfRange } from '../format/store-state.js'
 import { emptyRow, NO_SLOT, type SegmentInfo, segmentInfo, type UsageRow } from '../format/usage.js'
 import type { Disk } from '../io/disk.js'
@@ -51,8 +51,6 @@ export class Log {
   readonly stubs: Stubs
   settings: Settings
   counters: Counters
-  /** The features in use. One is added only once both checkpoints name it. */
-  requires: string[]
   generation: number
   epoch: number
   lastCommit: number
@@ -89,7 +87,6 @@ export class Log {
       this.close()
       throw error
     }
-    this.requires = checkpoint.requires
     this.settings = checkpoint.settings
     this.counters = { ...checkpoint.counters }
     this.generation = checkpoint.generation
@@ -109,10 +106,6 @@ export class Log {
   /** In the shards: archived segments are left out. */
   get liveBytes(): number {
     return this.shards.reduce((sum, shard) => sum + shard.liveBytes, 0)
-  }
-
-  get format(): number {
-    return formatOf(this)
   }
 
   /** Does not add it to the log. */

@@ -40,7 +40,7 @@ export function mendTail(log: Log, tail: Tail): void {
 /** Once this is durable, what the slot held no longer counts as a copy of anything, and a repair passes it over. */
 export function stampFreed(log: Log, shard: Shard, slot: number): void {
   const { salt, segmentBytes } = log.geometry
-  const header = { format: log.format, id: FREED, epoch: log.epoch, shard: shard.index, stream: 0, segmentBytes, salt }
+  const header = { id: FREED, epoch: log.epoch, shard: shard.index, stream: 0, segmentBytes, salt }
   shard.write(slot, 0, encodeSegmentHeader(header))
 }
 

@@ -191,7 +191,7 @@ export class Follower {
     const { log, liveness } = keyspace
     keyspace.expiry.adopt(checkpoint)
     const freed = leftSlot.filter(({ id }) => id === 0 || !rows.has(id))
-    // In format 1, the log does not say what the owner has swept.
+    // If the dead bits found no room, the log does not say what the owner has swept.
     const holdsValues = (segment: Segment): boolean => segment.liveEntries > (segment.tombstones?.size ?? 0)
     const hasFreedValues = (): boolean => freed.some(holdsValues)
     for (const segment of freed) liveness.releaseSavedBits(segment)
@@ -211,7 +211,6 @@ export class Follower {
       if (segment.slot !== row.slot) log.relocate(segment, row.slot)
       segment.state = row.state
     }
-    log.requires = checkpoint.requires
     log.settings = checkpoint.settings
     log.generation = checkpoint.generation
     log.counters.segmentsCleaned = checkpoint.counters.segmentsCleaned

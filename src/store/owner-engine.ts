@@ -175,7 +175,7 @@ export class OwnerEngine extends BaseEngine implements Engine {
     const { upkeep } = this.keyspace.index
     const hasWritten = this.log.lastCommit > this.commitAtOpen
     await parts.finishIndex(() => false, onProgress)
-    parts.saveIndexIfBehind('close')
+    parts.saveIndexIfBehind()
     await parts.finishIndex(() => hasWritten && upkeep.backlogRecords <= MOST_MERGED_AT_CLOSE, onProgress)
   }
 

@@ -1,16 +1,16 @@
 import { clearTimeout, setTimeout } from '../io/timers.js'
 import { runInSlices, type Steps } from '../io/turns.js'
 import { Bulletin } from '../log/bulletin.js'
-import { MiB } from '../format/limits.js'
 import type { CheckpointFiles } from '../log/checkpoint-files.js'
 import type { Log } from '../log/log.js'
 import type { PlaceLocks } from '../log/new-places.js'
 import { Space } from '../log/space.js'
 import { Syncer } from '../log/syncer.js'
+import { Copier } from './cleaning/copier.js'
 import { Mover } from './cleaning/mover.js'
 import { OwnerCalls } from './cleaning/owner-calls.js'
 import { Housekeeper } from './keyspace/housekeeper.js'
-import { type Keyspace, SMALL_STORE_RECORDS } from './keyspace/keyspace.js'
+import { type Keyspace, MOST_UNCOVERED_ENTRIES } from './keyspace/keyspace.js'
 import { Sweeper } from './keyspace/sweeper.js'
 import type { Fetcher } from './read/fetches.js'
 import { Values } from './read/values.js'
@@ -24,19 +24,6 @@ import { Committer } from './write/committer.js'
 import { Drafter } from './write/drafter.js'
 import { Placement } from './write/placement.js'
 
-/** The next open reads the summaries of the entries that no run covers. Closing leaves it no more than this many. */
-const MOST_UNCOVERED_AT_CLOSE = 2048
-/** An open store leaves a reader, or a recovery, no more than this share of its records, when it has time to see to it. */
-const MOST_UNCOVERED_SHARE = 1 / 8
-/** Clients wait for a recovery, so it must be short however large the store is. */
-const MOST_UNCOVERED_WITH_CLIENTS = 131_072
-
-/**
- * A store with less data, which has been written over several times, does without runs for four times as many keys:
- * they would add much to its size, and soon be out of date.
- */
-const LEAN_STORE_BYTES = 16 * MiB
-
 const IDLE_MS = 100
 
 export interface PartsOptions {
@@ -44,8 +31,6 @@ export interface PartsOptions {
   /** How long a store goes without a commit, once all are synced, before it saves a durable mark. */
   idleMs?: number | undefined
   mmap?: boolean
-  /** Whether this owner may take a store from format 1 to format 2. */
-  mayUpgrade: boolean
   loadFetcher: (log: Log) => Promise<Fetcher>
 }
 
@@ -72,24 +57,24 @@ export class OwnerParts {
     readonly keyspace: Keyspace,
     private readonly files: CheckpointFiles,
     private readonly locks: PlaceLocks,
-    { cacheBytes, mmap, mayUpgrade, loadFetcher, idleMs = IDLE_MS }: PartsOptions,
+    { cacheBytes, mmap, loadFetcher, idleMs = IDLE_MS }: PartsOptions,
   ) {
     const { log, index } = keyspace
     const placement = new Placement(log)
     const sweeper = new Sweeper(keyspace)
-    const space = new Space(log, files, new KeyspaceOverheads(keyspace, index.files.isWritable))
+    const space = new Space(log, files, new KeyspaceOverheads(keyspace))
     const syncer = new Syncer(log, () => this.markWhenIdle())
     const values = new Values(log, cacheBytes, () => loadFetcher(log), mmap)
     const bulletin = new Bulletin(log)
     const committer = new Committer(keyspace, space, syncer, bulletin)
     const bitsSaver = new BitsSaver(keyspace, sweeper, committer, placement)
-    const checkpointer = new Checkpointer({ keyspace, files, syncer, space, bitsSaver, mayUpgrade })
+    const checkpointer = new Checkpointer({ keyspace, files, syncer, space, bitsSaver })
     // A failed checkpoint is kept by the log, and the next write reports it.
     // Writing runs may be waiting for the room of the files that the checkpoint lets go of.
     const saveRuns = (): Promise<void> => checkpointer.save().then(() => housekeeper.wake())
     const afterSlice = (): unknown => index.upkeep.wantsCheckpoint && saveRuns().catch(() => {})
     const housekeeper: Housekeeper = new Housekeeper(keyspace, sweeper, afterSlice)
-    const mover = new Mover(keyspace, values, committer, placement)
+    const mover = new Mover(keyspace, new Copier(keyspace, values, placement), committer)
     const pacer = new Pacer(log.disk)
     this.log = log
     this.idleMs = idleMs
@@ -123,14 +108,14 @@ export class OwnerParts {
 
   /** Does at open what the last owner has left undone, so that the next open is quick however this one ends. */
   async catchUp(wasClosed: boolean, hasWaitingClients = false): Promise<void> {
-    this.saveIndexIfBehind('idle')
+    this.saveIndexIfBehind()
     this.housekeeper.wake()
     if (wasClosed) return
-    if (hasWaitingClients) return void (this.log.format > 1 && this.checkpointer.save().catch(() => {}))
+    if (hasWaitingClients) return void this.checkpointer.save().catch(() => {})
     // This one may end as abruptly, before any background work has been done. But a merge may take in much of the index,
     // so one crash alone must not make the open wait for it.
     await this.finishIndex(() => this.keyspace.index.upkeep.isFarBehind)
-    if (this.log.format > 1) await this.checkpointer.save()
+    await this.checkpointer.save()
   }
 
   /** Writes the frozen fronts as runs, and goes on with merges for as long as `merges` says. */
@@ -146,20 +131,13 @@ export class OwnerParts {
 
   /** While there are clients, one of them may have to recover the store at any moment, and should do so quickly. */
   shortenRecovery(): void {
-    if (!this.bulletin.isUp) return
-    this.saveIndexIfBehind('idle')
+    if (this.bulletin.isUp) this.saveIndexIfBehind()
   }
 
   /** Starts to write the front as a run, if that would spare the next open much reading. */
-  saveIndexIfBehind(occasion: 'idle' | 'close'): void {
-    const { index, records } = this.keyspace
-    const { liveBytes, counters } = this.log
-    const isLean = liveBytes < LEAN_STORE_BYTES && counters.userBytesWritten > 3 * liveBytes
-    const isSmall = records <= SMALL_STORE_RECORDS * (isLean ? 4 : 1)
-    if (!index.files.isWritable || (isSmall && !index.hasRuns)) return
-    const share = Math.min(records * MOST_UNCOVERED_SHARE, this.bulletin.isUp ? MOST_UNCOVERED_WITH_CLIENTS : Infinity)
-    const most = occasion === 'close' ? MOST_UNCOVERED_AT_CLOSE : Math.max(SMALL_STORE_RECORDS, share)
-    if (this.log.entriesAfter(index.covered) > most) index.upkeep.saveFront()
+  saveIndexIfBehind(): void {
+    const { index } = this.keyspace
+    if (this.log.entriesAfter(index.covered) > MOST_UNCOVERED_ENTRIES) index.upkeep.saveFront()
     index.upkeep.planMerge()
     this.housekeeper.wake()
   }

@@ -28,12 +28,12 @@ export async function copyStore(original: string, directory: string, options: Co
   const copy = async (source: Source, engine: FollowerEngine): Promise<CopyReport> => {
     const commit = options.at ?? engine.log.lastCommit
     const totalEntries = engine.tableSizes().reduce((sum, { keys }) => sum + keys, 0)
-    const { geometry, settings, format } = engine.log
+    const { geometry, settings } = engine.log
     const { shards = geometry.shardStarts.length, segmentSize = geometry.segmentBytes } = options
     const valueOf = (_: TableName, location: Location): Promise<Buffer> => source.value(location).catch(refuseDamage)
     let keys = 0
     const firstShards = options.shards === undefined ? geometry.firstShards : undefined
-    const plan = { original, directory, shards, firstShards, segmentSize, settings, format }
+    const plan = { original, directory, shards, firstShards, segmentSize, settings }
     const notes = await buildStore(plan, async (to) => {
       keys = await copyTables(source, source.reader.tableNames(), to, { ...options, totalEntries, valueOf })
     })

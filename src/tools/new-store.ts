@@ -25,8 +25,6 @@ export interface Plan {
   segmentSize: number
   /** The original's. Its archive is not taken over: two stores must not share one. */
   settings: Settings
-  /** The original's. What opens the original must open the copy too. */
-  format: number
 }
 
 /** Refuses a place that is taken. Call it before long work. */
@@ -100,7 +98,7 @@ async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine)
   const { maxBytes, maxGarbage, maxShardBytes, appendOnly, archive, evicts } = plan.settings
   const notes = archive ? ['The new store holds all of its data itself, and has no archive.'] : []
   const options = { shards, segmentSize, maxGarbage, cacheBytes: 0, indexBytes: TOOL_INDEX_BYTES }
-  const session = await openSession(workshop, options, { role: 'tool', mayUpgrade: plan.format > 1 })
+  const session = await openSession(workshop, options, { role: 'tool' })
   try {
     const { log } = session.engine as OwnerEngine
     if (firstShards) log.geometry = { ...log.geometry, firstShards }

@@ -1,4 +1,4 @@
-import { formatOf } from '../format/store-state.js'
+import { FORMAT_VERSION } from '../format/limits.js'
 import { realDisk } from '../io/real-disk.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
 import { openSession } from '../session/open-session.js'
@@ -11,19 +11,15 @@ export interface UpgradeReport {
   indexDiskBytes: number
 }
 
-/** Does now what an application's `open` would do once the store needs it. It may be stopped at any point. */
+/** Any writable open migrates a store, and closing finishes its index. It may be stopped at any point. */
 export async function upgradeStore(
   directory: string,
   onProgress?: (done: number, total: number) => void,
 ): Promise<UpgradeReport> {
-  const formatBefore = formatOf(readCheckpoint(realDisk, directory))
+  const formatBefore = readCheckpoint(realDisk, directory).format
   const options = { createIfMissing: false, cacheBytes: 0, indexBytes: TOOL_INDEX_BYTES }
-  const session = await openSession(directory, options, { role: 'tool', mayUpgrade: true, onProgress })
-  const { parts, keyspace, log } = session.engine as OwnerEngine
-  try {
-    await parts.checkpointer.upgrade()
-  } finally {
-    await session.close()
-  }
-  return { formatBefore, format: log.format, indexDiskBytes: keyspace.index.files.diskBytes }
+  const session = await openSession(directory, options, { role: 'tool', onProgress })
+  const { keyspace } = session.engine as OwnerEngine
+  await session.close()
+  return { formatBefore, format: FORMAT_VERSION, indexDiskBytes: keyspace.index.files.diskBytes }
 }

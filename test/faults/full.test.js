@@ -122,7 +122,7 @@ t.test('holes that a power cut left in the checkpoints are filled before anythin
   const store = await open(disk)
   for (let table = 0; table < 50; table++) await store.put('key', 'value', { table: `table ${table}` })
   disk.capacityBytes = disk.usedBytes
-  await store.engine.parts.checkpointer.upgrade()
+  await store.engine.parts.checkpointer.save()
   await store.close()
   t.equal((await open(disk)).get('key', 'table 49'), 'value')
 })

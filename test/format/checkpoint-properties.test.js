@@ -33,6 +33,7 @@ const rows = (shards) =>
 
 const checkpoints = fc.constantFrom(1, 3, MAX_SHARDS).chain((shards) =>
   record({
+    format: fc.constant(3),
     requires: fc.constant([]),
     generation: count,
     epoch: count,
@@ -125,9 +126,8 @@ property(
   [checkpoints, fc.nat(), fc.jsonValue()],
   (checkpoint, which, value) => {
     const fields = Object.keys(checkpoint).filter((field) => field !== 'rows')
-    // The encoder looks at `requires` itself, so the value takes its place only in the JSON.
     const field = fields[which % fields.length]
-    const bytes = encodeCheckpoint({ ...checkpoint, [field]: Object.assign([], { toJSON: () => value }) })
+    const bytes = encodeCheckpoint({ ...checkpoint, [field]: value })
     const decoded = orNamedError(() => decodeCheckpoint(bytes), 'SEGSTORE_VERSION')
     if (decoded) assert.ok(Number.isSafeInteger(decoded.commit) && decoded.geometry.segmentBytes === MAX_SEGMENT_BYTES)
   },

@@ -6,11 +6,9 @@ import t from 'tap'
 import { open } from 'segstore'
 import { files } from 'segstore/files'
 import { sessionOf } from '#src/api/store.js'
-import { formatOf } from '#src/format/store-state.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { readCheckpoint } from '#src/log/checkpoint-files.js'
 import { readItem } from '#src/servers/memcached/items.js'
-import { withStore } from '#src/session/client/reach.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { filesOf, keysUpTo, locationAt, valueFor } from '../support/archives.js'
 import { mockS3 } from '../support/mock-s3.js'
@@ -49,6 +47,8 @@ async function checkContents(t, store) {
   t.same([flags, String(data)], [7, 'cached'])
 }
 
+const formatIn = (directory) => readCheckpoint(realDisk, directory).format
+
 const warnings = []
 process.emitWarning = (message) => warnings.push(message)
 
@@ -66,8 +66,9 @@ async function copyOf(t, format) {
 for (const format of [1, 2])
   t.test(`a store of format ${format} opens whole, and can be written and cleaned`, async (t) => {
     const { directory, options } = await copyOf(t, format)
+    t.equal(formatIn(directory), format)
     const store = await open(directory, options)
-    t.same([sessionOf(store).engine.log.format, store.stats().indexDiskBytes > 0], [format, format > 1])
+    t.same([formatIn(directory), store.stats().indexDiskBytes > 0], [3, format > 1])
     const states = new Set(store.segments().map(({ state }) => state))
     t.same([...states].sort(), ['active', 'archived', 'clean', 'dirty', 'retired'])
     t.match(sessionOf(store).settings(), { maxBytes: 2 ** 26, maxGarbage: 0.3 })
@@ -92,16 +93,19 @@ t.test('a store of format 2 opens whole without its index', async (t) => {
   t.match(warnings.splice(0), [/rebuilt from the log/])
 })
 
-t.test('"segstore upgrade" takes what release 1 wrote to format 2, and other commands leave it as it is', async (t) => {
-  const { directory, options } = await copyOf(t, 1)
-  const formatNow = () => formatOf(readCheckpoint(realDisk, directory))
-  await withStore(directory, (tool) => tool.call('configure', { archive: options.archive }))
-  t.equal((await runTool(['clean', directory])).status, 0)
-  t.equal(formatNow(), 1)
-  const { stdout } = await runTool(['upgrade', directory, '--json'])
-  t.match(JSON.parse(stdout), { formatBefore: 1, format: 2 })
-  const store = await open(directory, options)
-  await checkContents(t, store)
-  await store.close()
-  t.equal(formatNow(), 2)
-})
+for (const format of [1, 2])
+  t.test(`looking leaves a store in format ${format}, and "segstore upgrade" migrates it`, async (t) => {
+    const { directory, options } = await copyOf(t, format)
+    const contents = () => filesOf(directory).map((path) => [path, readFileSync(path, 'latin1')])
+    const before = JSON.stringify(contents())
+    await (await open(directory, { readOnly: true })).close()
+    t.equal(JSON.parse((await runTool(['info', directory, '--json'])).stdout).format, format)
+    t.ok(JSON.stringify(contents()) === before)
+
+    const { stdout } = await runTool(['upgrade', directory, '--json'])
+    t.match(JSON.parse(stdout), { formatBefore: format, format: 3 })
+    t.equal(formatIn(directory), 3)
+    const store = await open(directory, options)
+    await checkContents(t, store)
+    await store.close()
+  })

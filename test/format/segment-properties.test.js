@@ -58,7 +58,7 @@ const segments = fc
 function encodeSegment(segment) {
   const { id, salt } = segment
   const bytes = Buffer.alloc(SEGMENT_BYTES)
-  encodeSegmentHeader({ format: 2, id, salt, epoch: 0, shard: 0, stream: 0, segmentBytes: SEGMENT_BYTES }, bytes)
+  encodeSegmentHeader({ id, salt, epoch: 0, shard: 0, stream: 0, segmentBytes: SEGMENT_BYTES }, bytes)
   let end = SEGMENT_HEADER_BYTES
   for (const partial of segment.partials) end = encodePartial(segment, partial, bytes, end)
   return { ...segment, bytes: bytes.subarray(0, end) }

@@ -1,24 +1,33 @@
-// From format 1 to format 2: whole after a cut at any step, and never behind the back of release 1.
+// From format 1 to the newest: whole after a cut at any step.
 import assert from 'node:assert/strict'
 import t from 'tap'
-import { formatOf } from '#src/format/store-state.js'
-import { Span } from '#src/keys/span.js'
-import { readCheckpoint } from '#src/log/checkpoint-files.js'
+import { checksum } from '#src/format/checksum.js'
+import { readCheckpoint, readCheckpointCopies } from '#src/log/checkpoint-files.js'
 import { numbered } from '../api/stores.js'
 import { readAll } from '../support/key-value-scenario.js'
 import { seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
-import { cutsDuring, DIRECTORY, SimulatedStore, TINY_INDEX_BYTES } from '../support/simulated-store.js'
+import { cutsDuring, DIRECTORY, saveNoDeadBits, SimulatedStore } from '../support/simulated-store.js'
+import { TINY_INDEX_BYTES, writeFile } from '../support/simulated-store.js'
 
 const seed = seedFor(t)
 const { open } = SimulatedStore
 const TINY = { indexBytes: TINY_INDEX_BYTES }
 const ARCHIVE = { url: 's3://simulated', endpoint: 'http://127.0.0.1:9', localBytes: 0 }
-const formatOn = (disk) => formatOf(readCheckpoint(disk, DIRECTORY))
+const formatOn = (disk) => readCheckpoint(disk, DIRECTORY).format
 
-/** As release 1 leaves it: in format 1, and not marked as upgradable. */
+function labelAsFormat1(disk) {
+  for (const { name, bytes } of readCheckpointCopies(disk, DIRECTORY)) {
+    bytes.writeUInt32LE(1, 12)
+    bytes.writeInt32LE(checksum(bytes, 4, bytes.length - 4))
+    writeFile(disk, `${DIRECTORY}/${name}`, bytes)
+  }
+}
+
+/** As release 1 leaves it. */
 async function oldStore({ archive, isKilled }) {
-  const store = await open(new SimulatedDisk(seed), { shards: 2, archive }, { mayUpgrade: false })
+  const store = await open(new SimulatedDisk(seed), { shards: 2, archive })
+  saveNoDeadBits(store)
   const keys = numbered(40)
   await Promise.all(keys.map((key) => store.put(key, Buffer.alloc(2000, key))))
   await Promise.all([
@@ -38,16 +47,13 @@ async function oldStore({ archive, isKilled }) {
   assert.equal(store.engine.log.archived.size > 0, archive !== undefined)
   if (!isKilled) await store.close()
   const disk = store.disk.afterKill()
-  assert.deepEqual([formatOn(disk), readCheckpoint(disk, DIRECTORY).upgradable], [1, undefined])
+  labelAsFormat1(disk)
+  assert.deepEqual([formatOn(disk), readCheckpoint(disk, DIRECTORY).keyspace], [1, undefined])
   return { disk, content }
 }
 
 /** What `segstore upgrade` does. */
-async function upgrade(disk) {
-  const store = await SimulatedStore.openUnchecked(disk, TINY, { role: 'tool', mayUpgrade: true })
-  await store.engine.parts.checkpointer.upgrade()
-  await store.close()
-}
+const upgrade = async (disk) => (await SimulatedStore.openUnchecked(disk, TINY, { role: 'tool' })).close()
 
 for (const archive of [undefined, ARCHIVE]) {
   for (const isKilled of [false, true]) {
@@ -66,7 +72,7 @@ for (const archive of [undefined, ARCHIVE]) {
             const after = await open(cut, { readOnly: count % 3 === 2, ...(count % 4 === 0 && TINY) })
             assert.deepEqual(await readAll(after), old.content)
           }
-          t.same([[...formats], formatOn(disk)], [[1, 2], 2])
+          t.same([[...formats], formatOn(disk)], [[1, 3], 3])
           t.equal(
             readCheckpoint(disk, DIRECTORY).keyspace.index.runs.length > 0,
             !isFull,
@@ -80,41 +86,5 @@ for (const archive of [undefined, ARCHIVE]) {
         },
       )
     }
-
-    t.test(`neither the tool nor the daemon upgrades ${kind}`, async (t) => {
-      const disk = old.disk.afterKill()
-      for (const role of ['tool', 'daemon']) {
-        const store = await open(disk, TINY, { role })
-        await store.put('new', 'value')
-        await store.delete('new')
-        await store.sealHeads()
-        await store.session.clean({})
-        const clearRange = store.engine.write((writer) => writer.clear('', new Span('a', 'z')))
-        await t.rejects(clearRange, { code: 'SEGSTORE_INVALID', message: /segstore upgrade/ })
-        await store.close()
-        const { keyspace, upgradable } = readCheckpoint(disk, DIRECTORY)
-        t.same(
-          [formatOn(disk), keyspace, upgradable, disk.list(DIRECTORY).includes('index')],
-          [1, undefined, undefined, false],
-        )
-      }
-      t.same(await readAll(await open(disk)), old.content)
-    })
   }
 }
-
-t.test(
-  'an application upgrades a store only once format 2 gains it something, and the tool may then too',
-  async (t) => {
-    const { disk, content } = await oldStore({})
-    const application = await open(disk)
-    await application.put('k00039', content.get('/k00039'))
-    await application.close()
-    t.equal(formatOn(disk), 1)
-    const tool = await open(disk, {}, { role: 'tool' })
-    await tool.session.clean({})
-    await tool.close()
-    t.equal(formatOn(disk), 2)
-    t.same(await readAll(await open(disk)), content)
-  },
-)

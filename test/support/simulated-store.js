@@ -33,6 +33,11 @@ export const openStoreOn = async (...parameters) => new Store(await openSessionO
 
 export const openOn = (disk, options, wiring) => openSessionOn(disk, DIRECTORY, { ...BASE_OPTIONS, ...options }, wiring)
 
+/** From now on the owner saves no dead bits, so it leaves what format 1 has: tombstones, and no keyspace in a checkpoint. */
+export function saveNoDeadBits({ engine }) {
+  engine.parts.checkpointer.parts.bitsSaver.save = () => false
+}
+
 export const shardFile = (shard) => simulatedPath(shardPath(DIRECTORY, shard))
 
 export class SimulatedStore {

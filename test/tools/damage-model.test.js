@@ -10,7 +10,7 @@ import { archivedAt, locationAt } from '../support/archives.js'
 import { mockS3 } from '../support/mock-s3.js'
 import { seeded, seedFor } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
-import { openStoreOn } from '../support/simulated-store.js'
+import { openStoreOn, saveNoDeadBits } from '../support/simulated-store.js'
 import { cloneOf, followAdvice, layoutOf, nameOf } from './operator.js'
 import { contentsOf, overwrite } from './stores.js'
 
@@ -71,15 +71,13 @@ async function makeWornStore(random, { format, hasRuns, isKilled, isArchived }, 
   const disk = { ...realDisk, randomBytes: seeded(random.below(2 ** 30)).bytes }
   const archive = isArchived && archivedAt(s3, { prefix, localBytes: 8 << 20 })
   const options = { segmentSize: SEGMENT_BYTES, shards: 1 + random.below(2), cleaner: 'external', ...archive }
-  const openIt = () =>
-    openStoreOn(
-      disk,
-      directory,
-      { ...options, indexBytes: hasRuns ? 40_000 : undefined },
-      { mayUpgrade: format > 1, connect: undefined },
-    )
+  const openIt = async () => {
+    const indexBytes = hasRuns ? 40_000 : undefined
+    const store = await openStoreOn(disk, directory, { ...options, indexBytes }, { connect: undefined })
+    if (format === 1) saveNoDeadBits(sessionOf(store))
+    return store
+  }
   const work = new Workload(await openIt(), random, format)
-  if (format > 1) await sessionOf(work.store).engine.parts.checkpointer.upgrade()
   for (let step = 0; step < 60; step++) await work.step(true)
   await work.store.close()
   const [backup, backupState] = [cloneOf(directory), new Map(work.model)]

@@ -152,7 +152,7 @@ t.test('bits that were saved after the last checkpoint are not needed', async (t
   const directory = await makeInFormat(2, (store) => writeKeys(store, 0, 300, VALUE))
   const store = await openInFormat(directory, 2)
   await deleteTen(store)
-  await sessionOf(store).engine.parts.checkpointer.retireTombstones('now')
+  sessionOf(store).engine.parts.checkpointer.retireTombstones('now')
   for (const key of ['vouches', 'for them']) await store.put(key, VALUE, { sync: true })
   const killed = cloneOf(directory)
   await store.close()

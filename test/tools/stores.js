@@ -7,7 +7,7 @@ import { files } from '#src/files/index.js'
 import { open } from '#src/index.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { scratch } from '../support/scratch.js'
-import { openStoreOn } from '../support/simulated-store.js'
+import { openStoreOn, saveNoDeadBits } from '../support/simulated-store.js'
 
 /** Bytes that do not compress, and depend on the label alone. */
 export const noise = (label, length) => createHash('shake256', { outputLength: length }).update(label).digest()
@@ -115,11 +115,11 @@ export function churn(store, keys = 100) {
   }
 }
 
-/** A store of either format, and with `hasRuns` an index on disk however few its keys. Nothing is cleaned by itself. */
+/** A store with what a format holds, and with `hasRuns` an index on disk however few its keys. Nothing is cleaned by itself. */
 export async function openInFormat(directory, format, { hasRuns, ...more } = {}) {
   const options = { segmentSize: 65536, cleaner: 'external', indexBytes: hasRuns ? 40_000 : undefined, ...more }
-  const store = await openStoreOn(realDisk, directory, options, { mayUpgrade: format > 1, connect: undefined })
-  if (format > 1) await sessionOf(store).engine.parts.checkpointer.upgrade()
+  const store = await openStoreOn(realDisk, directory, options, { connect: undefined })
+  if (format === 1) saveNoDeadBits(sessionOf(store))
   return store
 }
 

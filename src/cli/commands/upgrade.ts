@@ -14,7 +14,7 @@ export default defineCommand({
       .options({ json: JSON_FLAG })
       .example(
         '$0 upgrade data',
-        "Spare the application's next start the work. Release 1 can no longer open the store",
+        "Spare the application's next start the work. Earlier releases then refuse the store",
       ),
   async handler({ dir, json }) {
     const progress = startProgress('Upgrading', 'steps')

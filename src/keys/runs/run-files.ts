@@ -19,7 +19,7 @@ export interface NewFile {
 }
 
 /**
- * The files of the index. An owner of format 2 keeps them in the store's `index` directory. Any other process reads
+ * The files of the index. An owner keeps them in the store's `index` directory. Any other process reads
  * those, and keeps what it must write in temporary files that end with it.
  *
  * - A file is durable before a checkpoint names it.

@@ -44,8 +44,6 @@ export interface OwnerWiring {
   expectsClients?: boolean | undefined
   /** The object store, if not S3. */
   connect?: Connect | undefined
-  /** Whether the store may be taken from format 1 to format 2. By default, only if no program of release 1 uses it. */
-  mayUpgrade?: boolean | undefined
   /** Counts segments, if all of their summaries have to be read. */
   onProgress?: ((done: number, total: number) => void) | undefined
   /** Whether to work out the index, the dead bits and the usage table anew from the log. */
@@ -234,7 +232,7 @@ export class OwnerSession implements Answerable {
       const hasEvicted = await this.engine.room.evictIfCrowded()
       if (!hasEvicted && space.fileSlots - space.capSlots >= before) return
       before = space.fileSlots - space.capSlots
-      if (hasEvicted) await checkpointer.retireTombstones('now')
+      if (hasEvicted) checkpointer.retireTombstones('now')
       await this.parts.finishIndex(() => true)
       await checkpointer.save()
       await this.cleanLocally()
@@ -289,16 +287,13 @@ function recoverParts(
   options: CheckedOptions,
   wiring: OwnerWiring,
 ): Promise<OwnerParts> {
-  const { disk, role, connect, onProgress } = wiring
-  const { epoch, upgradable = epoch === 0 } = found.checkpoint
-  const { mayUpgrade = role === 'application' || upgradable } = wiring
+  const { disk, connect, onProgress } = wiring
   const { cacheBytes, indexBytes, mmap, maxBytes } = options
   checkGeometry(found.checkpoint.geometry, options)
   return recover(disk, directory, found, {
     cacheBytes,
     indexBytes,
     mmap,
-    mayUpgrade,
     onProgress,
     rebuilds: wiring.rebuilds,
     idleMs: wiring.idleMs,

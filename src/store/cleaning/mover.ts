@@ -1,32 +1,24 @@
 import type { Address, SegmentEntry, SegmentMoveOptions } from '../../cleaner/calls.js'
 import { SegstoreError } from '../../errors.js'
-import { subjectOf } from '../../format/bits.js'
-import { readInt32 } from '../../format/bytes.js'
-import { CHECKSUM_BYTES, checksum, placeMask } from '../../format/checksum.js'
-import { Entry, TOMBSTONE } from '../../format/entry.js'
-import { KiB, MiB, SECTOR_BYTES } from '../../format/limits.js'
+import { Entry } from '../../format/entry.js'
+import { KiB, SECTOR_BYTES } from '../../format/limits.js'
 import { MAX_SUMMARY_HEADER_BYTES } from '../../format/summary.js'
-import { BITS_TABLE_ID, CATALOG_TABLE_ID, FIRST_NAMED_TABLE_ID } from '../../format/tables.js'
-import { NO_SLOT } from '../../format/usage.js'
+import { BITS_TABLE_ID, FIRST_NAMED_TABLE_ID } from '../../format/tables.js'
 import { sortInSteps } from '../../io/sort-in-steps.js'
 import { SLICE_MS, type Steps } from '../../io/turns.js'
 import { Key } from '../../keys/key.js'
 import type { Log } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
-import type { Values } from '../read/values.js'
 import { roomiestHead } from '../write/commit-plan.js'
 import type { Committer } from '../write/committer.js'
 import { ANY_SHARD, type Draft, type DraftEntry } from '../write/draft.js'
-import { type Placement, SURVIVORS } from '../write/placement.js'
+import { COMMIT_BYTES, type Copier } from './copier.js'
 
-/** One commit of moves is at most this large, which bounds how long it holds the event loop. */
+/** One commit moves at most this many entries, which bounds how long it holds the event loop. */
 const COMMIT_ENTRIES = 1024
-const COMMIT_BYTES = 1 * MiB
 /** Commits start this small, and grow while they are quick: code that has not been compiled yet is many times slower. */
 const LEAST_COMMIT_ENTRIES = 128
-/** Values this close together are read with one call. */
-const SHORT_GAP_BYTES = 4 * KiB
 /** Entries this large are read one at a time, so their order on disk shows in the speed of a scan. */
 const SORTED_FROM_BYTES = 1 * KiB
 /** A moved entry's version may take this many more bytes than it did. */
@@ -42,6 +34,11 @@ export interface MoveStep {
   isDone: boolean
 }
 
+interface Moved {
+  entries: number
+  bytes: number
+}
+
 /** The entries of a segment that were live when it was read, and how many of them have been dealt with. */
 interface Plan {
   readonly writtenBytes: number
@@ -53,23 +50,19 @@ interface Plan {
  * The owner's side of bmapv and markv.
  *
  * - What it moves comes from its own index or the segment's own summaries, never from the caller.
- * - Each commit checks, copies and writes with no other write in between, so a move can never undo one.
- * - A value that fails its checksum stays where it is. Only the owner can tell, on the bytes that it copies: recovery
- *   would take a damaged copy for a torn write, and drop every later commit.
+ * - Each commit checks, copies and writes with no other write in between, so a move can never undo a write.
  */
 export class Mover {
   private readonly log: Log
   private readonly key: Key
   private readonly found = new Entry()
   private readonly plans = new Map<Segment, Plan>()
-  private buffer: Buffer = Buffer.alloc(0)
   private commitEntries = LEAST_COMMIT_ENTRIES
 
   constructor(
     private readonly keyspace: Keyspace,
-    private readonly values: Values,
+    private readonly copier: Copier,
     private readonly committer: Committer,
-    private readonly placement: Placement,
   ) {
     this.log = keyspace.log
     this.key = new Key(this.log.geometry.hashSeed)
@@ -119,7 +112,7 @@ export class Mover {
 
   release(): void {
     this.plans.clear()
-    this.buffer = Buffer.alloc(0)
+    this.copier.release()
   }
 
   /** Tombstones and dead bits are not in the index. */
@@ -160,57 +153,66 @@ export class Mover {
   }
 
   /** One commit. If it finds no room, the plan stays as it was. */
-  private moveNext(
-    plan: Omit<Plan, 'writtenBytes'>,
-    { together = false, mostEntries = Infinity, forSplit = false }: SegmentMoveOptions,
-  ): { entries: number; bytes: number } {
-    const { log, keyspace } = this
-    const startedMs = log.disk.monotonicMs()
-    const sources = new Set<Segment>()
+  private moveNext(plan: Omit<Plan, 'writtenBytes'>, options: SegmentMoveOptions): Moved {
+    const { disk } = this.log
+    const startedMs = disk.monotonicMs()
+    const { entries, end } = this.nextEntries(plan, Math.min(options.mostEntries ?? Infinity, this.commitEntries))
+    // A shard can always be cleaned within its own reserve, however full the others are.
+    const mayStay = this.log.geometry.firstShards && !options.forSplit
+    const moved = this.commit(entries, options, 'own') ?? (mayStay && this.commit(entries, options, 'same'))
+    if (!moved) {
+      const advice = 'Free a segment with segclean first.'
+      throw new SegstoreError('SEGSTORE_FULL', `There is no room to move these entries. ${advice}`)
+    }
+    plan.done = end
+    this.sizeNextCommit(entries.length, disk.monotonicMs() - startedMs)
+    return moved
+  }
+
+  /** The plan's next entries that are still live, and where in the plan they end. */
+  private nextEntries(plan: Omit<Plan, 'writtenBytes'>, mostEntries: number): { entries: Entry[]; end: number } {
     const entries: Entry[] = []
-    let end = plan.done
     const lastEnd = Math.min(plan.entries.length, plan.done + STEP_ENTRIES)
-    for (
-      let bytes = 0;
-      end < lastEnd && entries.length < Math.min(mostEntries, this.commitEntries) && bytes < COMMIT_BYTES;
-    ) {
+    let end = plan.done
+    for (let bytes = 0; end < lastEnd && entries.length < mostEntries && bytes < COMMIT_BYTES;) {
       const entry = plan.entries[end++]
-      const source = log.segments.get(entry.segment)
-      if (!source || source.freeing || !keyspace.liveness.counts(source, entry)) continue
-      // A move cannot wait for the network: whoever cleans an archived segment downloads it first.
-      if (source.slot === NO_SLOT && !source.downloaded && !this.movesAsTombstone(entry)) continue
-      // Recovery tells a copy from its original by which segment was written to last.
-      log.shards[source.shard].seal(source)
-      sources.add(source)
+      const source = this.log.segments.get(entry.segment)
+      if (!source || source.freeing || !this.keyspace.liveness.counts(source, entry)) continue
+      if (!this.copier.isAtHand(entry)) continue
       entries.push(entry)
       bytes += entry.bytes
     }
-    const moved = { entries: 0, bytes: 0 }
+    return { entries, end }
+  }
+
+  /** After a split, a copy goes to its key's own shard, or stays in the same one. Undefined if there is no room. */
+  private commit(entries: Entry[], { together = false }: SegmentMoveOptions, to: 'own' | 'same'): Moved | undefined {
+    const { log } = this
+    const sources = [...new Set(entries.map(({ segment }) => segment))].map((id) => log.segments.get(id)!)
+    // Recovery tells a copy from its original by which segment was written to last.
+    for (const source of sources) log.shards[source.shard].seal(source)
+    const moved: Moved = { entries: 0, bytes: 0 }
     const receivers = new Set<number>()
-    const strays: DraftEntry[] = []
-    const fill = (draft: Draft, mayLeave: boolean): void => {
-      this.draftMoves(draft, entries, together)
-      receivers.clear()
-      if (log.geometry.firstShards) this.route(draft, mayLeave, receivers, strays)
-      moved.bytes = 0
-      moved.entries = draft.count
-      for (let i = 0; i < draft.count; i++)
-        moved.bytes += draft.entries[i].original!.headerBytes + draft.entries[i].bytes - draft.entries[i].headerBytes
+    const misplaced: DraftEntry[] = []
+    const route = (copy: DraftEntry): void => {
+      const { shard } = log.segments.get(copy.original!.segment)!
+      const own = copy.shard === ANY_SHARD ? log.shardOfHash(copy.hash) : copy.shard
+      if (own === shard) return
+      if (to === 'own') receivers.add(own)
+      else misplaced.push(Object.assign(copy, { shard }))
     }
-    const moves = Math.min(MAX_MOVES, 1 + Math.max(0, ...Array.from(sources, (source) => source.moves)))
-    const mayPack = (): boolean => this.canEmpty([...sources])
-    const commit = (mayLeave: boolean): boolean =>
-      this.committer.commit({ purpose: 'move', moves, receivers, fill: (draft) => fill(draft, mayLeave), mayPack })
-    // A shard can always be cleaned within its own reserve, however full the others are.
-    if (!commit(true) && (forSplit || receivers.size === 0 || !commit(false))) {
-      throw new SegstoreError(
-        'SEGSTORE_FULL',
-        'There is no room to move these entries. Free a segment with segclean first.',
-      )
+    const fill = (draft: Draft): void => {
+      this.copier.draftCopies(draft, entries, together)
+      for (; moved.entries < draft.count; moved.entries++) {
+        const copy = draft.entries[moved.entries]
+        moved.bytes += copy.original!.headerBytes + copy.bytes - copy.headerBytes
+        if (log.geometry.firstShards) route(copy)
+      }
     }
-    for (const { segment } of strays) log.segments.get(segment)!.isMixed = true
-    plan.done = end
-    this.sizeNextCommit(entries.length, log.disk.monotonicMs() - startedMs)
+    const moves = Math.min(MAX_MOVES, 1 + Math.max(0, ...sources.map((source) => source.moves)))
+    const mayPack = (): boolean => this.canEmpty(sources)
+    if (!this.committer.commit({ purpose: 'move', moves, receivers, fill, mayPack })) return undefined
+    for (const { segment } of misplaced) log.segments.get(segment)!.isMixed = true
     return moved
   }
 
@@ -218,95 +220,6 @@ export class Mover {
     const fitting = Math.floor((entries * SLICE_MS) / Math.max(tookMs, SLICE_MS / 2))
     if (tookMs > SLICE_MS || fitting > this.commitEntries)
       this.commitEntries = Math.max(LEAST_COMMIT_ENTRIES, Math.min(COMMIT_ENTRIES, fitting))
-  }
-
-  private draftMoves(draft: Draft, entries: Entry[], together: boolean): void {
-    const { key, found, keyspace, log } = this
-    const places = this.readBodies(entries)
-    this.placement.measure()
-    for (let i = 0; i < entries.length; i++) {
-      const original = entries[i]
-      const isTombstone = this.movesAsTombstone(original)
-      const crc = isTombstone ? 0 : this.verifiedCrc(original, places[i])
-      if (crc === undefined) continue
-      key.setFrom(original)
-      const flags = isTombstone ? TOMBSTONE : original.flags
-      const copy = draft.add(key, original.keySource, original.keyStart, flags, original.version)
-      copy.original = original
-      if (isTombstone) continue
-      copy.expiresAtMs = original.expiresAtMs
-      copy.setValue(this.buffer, places[i] + CHECKSUM_BYTES, original.valueBytes, crc)
-      if (original.table === BITS_TABLE_ID) copy.shard = log.segments.get(subjectOf(original))!.shard
-    }
-    draft.visitPrefetched(keyspace.index, (copy) => {
-      if (!copy.isTombstone && keyspace.index.getStaged(key.setFrom(copy, copy.hash), found)) copy.heat = found.heat
-      copy.stream = together ? SURVIVORS : this.placement.streamOfMove(copy)
-    })
-  }
-
-  /** Finds the copies that belong to another shard than their originals are in. Unless they may leave, they are strays. */
-  private route(draft: Draft, mayLeave: boolean, receivers: Set<number>, strays: DraftEntry[]): void {
-    const { log } = this
-    for (const copy of draft.entries.slice(0, draft.count)) {
-      const { shard } = log.segments.get(copy.original!.segment)!
-      const own = copy.shard === ANY_SHARD ? log.shardOfHash(copy.hash) : copy.shard
-      if (own === shard) continue
-      if (mayLeave) receivers.add(own)
-      else strays.push(Object.assign(copy, { shard }))
-    }
-  }
-
-  /** An expired value moves as the tombstone that it acts as. */
-  private movesAsTombstone({ segment, offset }: Entry): boolean {
-    return this.keyspace.liveness.isTombstone(this.log.segments.get(segment)!, offset)
-  }
-
-  /** Gives where in the buffer each body lies, or -1 if it has none or the file ends before it. */
-  private readBodies(entries: Entry[]): number[] {
-    const places: number[] = []
-    const neededBytes = entries.reduce((sum, { bodyBytes }) => sum + bodyBytes, 0)
-    if (this.buffer.length < neededBytes + COMMIT_BYTES)
-      this.buffer = Buffer.allocUnsafeSlow(Math.max(2 * COMMIT_BYTES, neededBytes) + COMMIT_BYTES)
-    let spareBytes = this.buffer.length - neededBytes
-    for (let first = 0, at = 0; first < entries.length;) {
-      const { segment, offset: start } = entries[first]
-      let [next, end] = [first, start]
-      for (; next < entries.length; next++) {
-        const entry = entries[next]
-        if (this.movesAsTombstone(entry)) {
-          if (next > first) continue
-          next++
-          break
-        }
-        const gapBytes = entry.offset - end
-        if (entry.segment !== segment || gapBytes < 0 || gapBytes > Math.min(SHORT_GAP_BYTES, spareBytes)) break
-        spareBytes -= gapBytes
-        end = entry.offset + entry.bodyBytes
-      }
-      const count =
-        end > start ? this.values.readRange(this.log.segments.get(segment)!, start, end - start, this.buffer, at) : 0
-      for (; first < next; first++) {
-        const { offset, bodyBytes } = entries[first]
-        places.push(offset + bodyBytes <= start + count ? at + offset - start : -1)
-      }
-      at += end - start
-    }
-    return places
-  }
-
-  /** Undefined if the value is damaged: it must not get a fresh checksum. */
-  private verifiedCrc(entry: Entry, at: number): number | undefined {
-    const { log, buffer } = this
-    const storedCrc = readInt32(buffer, at) ^ placeMask(log.geometry.salt, entry.segment, entry.offset)
-    const crc = at < 0 ? undefined : checksum(buffer, at + CHECKSUM_BYTES, entry.valueBytes)
-    if (crc === storedCrc) return crc
-    // A marker is all in its summary. Its value is empty, and so cannot be wrong.
-    if (entry.table === CATALOG_TABLE_ID && crc !== undefined) return crc
-    if (entry.table === BITS_TABLE_ID && this.keyspace.liveness.abandonSavedBits(log.segments.get(subjectOf(entry))!))
-      return undefined
-    const source = log.segments.get(entry.segment)!
-    if (source.slot !== NO_SLOT) source.state = 'damaged'
-    return undefined
   }
 
   /** The last room goes only to segments that it can hold whole. Some segment can thus always be finished and freed. */

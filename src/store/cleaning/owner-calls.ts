@@ -56,7 +56,7 @@ export class OwnerCalls implements CleanerCalls {
     this.shardAt(shard)
     // What is about to be marked dead is not worth moving.
     await this.parts.pacer.during(() => this.parts.housekeeper.swept())
-    await this.parts.checkpointer.retireTombstones('if many')
+    this.parts.checkpointer.retireTombstones('if many')
     const found = this.shardAt(shard)
     const goal = this.currentGoals()[shard]
     const segments = this.log.usage(found, this.pinnedBytesOf)
@@ -66,7 +66,7 @@ export class OwnerCalls implements CleanerCalls {
   async goals(): Promise<SpaceGoal[]> {
     this.checkOpen()
     this.parts.housekeeper.sweepBriefly()
-    await this.parts.checkpointer.retireTombstones('if many')
+    this.parts.checkpointer.retireTombstones('if many')
     return this.currentGoals()
   }
 
@@ -220,7 +220,7 @@ export class OwnerCalls implements CleanerCalls {
   /** One commit. */
   private async moveFrom(shard: number, id: number, options: SegmentMoveOptions): Promise<MoveStep> {
     this.checkMayClean()
-    if (this.segmentAt(shard, id)?.tombstones) await this.parts.checkpointer.retireTombstones('if cheap')
+    if (this.segmentAt(shard, id)?.tombstones) this.parts.checkpointer.retireTombstones('if cheap')
     const segment = this.segmentAt(shard, id)
     const move = async (): Promise<MoveStep | undefined> =>
       segment && this.readingSummaries(segment, this.parts.mover.moveFrom(segment, options))

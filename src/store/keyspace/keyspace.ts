@@ -16,8 +16,8 @@ import { Expiry } from './expiry.js'
 import { History } from './history.js'
 import { Liveness } from './liveness.js'
 
-/** Reading the summaries of this many entries is about as quick as opening runs, so a smaller store has none. */
-export const SMALL_STORE_RECORDS = 32_768
+/** Opening reads the summaries of the entries that no run covers. Up to this many, that is about as quick as a run. */
+export const MOST_UNCOVERED_ENTRIES = 32_768
 
 /** As a version to read as of: the present. */
 export const NOW = Number.MAX_VALUE

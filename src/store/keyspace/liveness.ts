@@ -25,7 +25,7 @@ class AllDead extends Bitmap {
  *
  * - A value is live until its dead bit is set. A bit is never cleared.
  * - A tombstone, or an expired value, has its bit set at once. But it hides older values whose own bits may be only in
- *   memory, so it stays live until the next time that all bits are saved in the log. In format 1 they never are.
+ *   memory, so it stays live until the next time that all bits are saved in the log.
  * - An entry that holds a segment's bits is live until newer ones are saved, or that segment is freed.
  */
 export class Liveness {

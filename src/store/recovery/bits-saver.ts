@@ -24,7 +24,7 @@ export class BitsSaver {
     this.key = new Key(keyspace.log.geometry.hashSeed)
   }
 
-  /** The store must be in format 2. Returns false if there is no room. */
+  /** Returns false if there is no room. */
   save(): boolean {
     if (!this.commitBits()) return false
     // A range marker is to its range what a tombstone is to its key. Its own death is then one more bit to save.

@@ -5,8 +5,7 @@
 // 2. Of each key's values whose bits are clear, keep the newest. The saved runs supply those of damaged summaries.
 // 3. Let tombstones delete those. One that deletes nothing is dead.
 // 4. Drop the chunks whose value is dead.
-// 5. If anything was damaged, find the segments in which deleted or replaced values may be back (evidence.ts).
-import { subjectOf } from '../../format/bits.js'
+// 5. If anything was damaged, find the segments in which deleted or replaced values may be back (inquest.ts).
 import type { Checkpoint } from '../../format/checkpoint.js'
 import { CHUNKED, Entry, EXPIRES } from '../../format/entry.js'
 import type { DamageError } from '../../format/segment-reader.js'
@@ -20,12 +19,8 @@ import { Span } from '../../keys/span.js'
 import type { Segment } from '../../log/segment.js'
 import { Catalog } from '../keyspace/catalog.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
-import { addressOf, lostBits } from '../keyspace/liveness.js'
-import { Evidence } from './evidence.js'
+import { Inquest, type Rebuilt } from './inquest.js'
 import { loadCatalog } from './resume.js'
-import { SavedRuns } from './saved-runs.js'
-
-const LOST_BITS_ADVICE = 'Run "segstore repair DIR --to NEW", which lists the keys that may have been deleted.'
 
 export interface RebuildOptions {
   /** The one that the log's rows come from. Without it, nothing makes up for damage. */
@@ -39,21 +34,15 @@ export interface RebuildOptions {
   afterCatalog?: () => void
 }
 
-export interface Rebuilt {
-  /** Segments in which values may be back that a write in a damaged summary had deleted or replaced. */
-  unproven: Set<number>
-  /** Those of them whose dead bits are lost, so that any of their values may be one that was deleted. */
-  withLostBits: Set<number>
-  /** At most this many entries that were live at the checkpoint are gone without a trace. */
-  unseenEntries: number
-}
-
 export function* rebuild(keyspace: Keyspace, options: RebuildOptions = {}): Steps<Rebuilt> {
-  const runs = new SavedRuns(keyspace.log, options.checkpoint?.keyspace?.index)
+  // A segment is sealed before anything is moved out of it, so this order puts each original before its copy.
+  const segments = [...keyspace.log.segments.values()].sort((a, b) => a.lastCommit - b.lastCommit)
+  const inquest = new Inquest(keyspace, options.checkpoint, segments)
   try {
-    return yield* new Rebuilder(keyspace, runs, options).run()
+    yield* new Rebuilder(keyspace, segments, inquest, options).run()
+    return inquest.conclude(options.onDamage)
   } finally {
-    runs.close()
+    inquest.close()
   }
 }
 
@@ -62,35 +51,30 @@ const isUsers = ({ table }: Entry): boolean => table !== CATALOG_TABLE_ID && tab
 class Rebuilder {
   private readonly key: Key
   private readonly previous = new Entry()
-  /** A segment is sealed before anything is moved out of it, so this order puts each original before its copy. */
-  private readonly segments: Segment[]
-  private readonly evidence: Map<number, Evidence>
   private readonly markers: Entry[] = []
   /** Range markers whose work is done. They still show what it was. */
   private readonly spentRanges = new Catalog()
   private readonly withTombstones = new Set<Segment>()
   private readonly chunkedByVersion = new Map<number, Entry>()
   private readonly chunkTables = new Set<number>()
-  private hasGaps = false
-  private hasLaterCommits = false
   private segmentsRead = 0
 
   constructor(
     private readonly keyspace: Keyspace,
-    private readonly runs: SavedRuns,
+    private readonly segments: Segment[],
+    private readonly inquest: Inquest,
     private readonly options: RebuildOptions,
   ) {
     this.key = new Key(keyspace.log.geometry.hashSeed)
-    this.segments = [...keyspace.log.segments.values()].sort((a, b) => a.lastCommit - b.lastCommit)
-    this.evidence = new Map(this.segments.map((segment) => [segment.id, new Evidence(segment)]))
   }
 
-  *run(): Steps<Rebuilt> {
-    const { keyspace, segments, runs } = this
-    const { index, liveness } = keyspace
+  *run(): Steps<void> {
+    const { keyspace, segments, inquest } = this
+    const { index } = keyspace
     keyspace.isRebuilding = true
     for (const segment of segments) yield* this.survey(segment)
-    const lacksBits = yield* this.loadBits()
+    yield* inquest.loadBits()
+    const { lacksBits } = inquest
     // If this fails, a repair will need the saved runs.
     if (!lacksBits) index.resume(undefined)
 
@@ -114,78 +98,38 @@ class Rebuilder {
     yield* this.settleChunks()
     index.endLoading()
     keyspace.isRebuilding = false
-
-    const rebuilt = this.judge()
-    for (const { segment, saved } of this.evidence.values()) if (saved) liveness.setBitsAddress(segment, saved.address)
-    if (lacksBits) for (const id of runs.fileIds) index.files.remove(id)
-    return rebuilt
   }
 
   private *survey(segment: Segment): Steps<void> {
-    const { keyspace, options, runs } = this
-    const { checkpoint } = options
-    const evidence = this.evidence.get(segment.id)!
-    const { gaps } = evidence
+    const { keyspace, options, inquest } = this
     keyspace.log.count(segment, -segment.liveEntries, -segment.liveBytes)
     segment.entries = 0
-    const note = (entry: Entry, { offset, commit }: Summary): void => {
-      const isLater = commit > (checkpoint?.commit ?? Infinity)
+    const note = (entry: Entry, summary: Summary): void => {
       segment.entries++
-      if (gaps.length > 0) gaps[gaps.length - 1].end = Math.min(gaps[gaps.length - 1].end, offset)
-      if (isLater) this.hasLaterCommits = true
-      else evidence.soundEntries++
-      if (!isLater && !runs.covers(entry)) evidence.soundUncovered++
-      // An expired value acts as a tombstone. A checkpoint that has the keyspace was saved just after the last one died.
-      const mayCountTombstones = checkpoint && !checkpoint.keyspace
-      if (mayCountTombstones && (entry.isTombstone || keyspace.expiry.hasExpired(entry, checkpoint.timeMs)))
-        evidence.perhapsCounted++
+      inquest.noteEntry(entry, summary)
       if (entry.version > keyspace.version) keyspace.version = entry.version
       if (entry.table === CATALOG_TABLE_ID) this.markers.push(entry.copy())
-      else if (entry.table === BITS_TABLE_ID) {
-        this.evidence.get(subjectOf(entry))?.bitsVersions.push({ ...addressOf(entry), version: entry.version, isLater })
-      } else if (entry.isTombstone) this.withTombstones.add(segment)
+      else if (entry.isTombstone) this.withTombstones.add(segment)
     }
     const onDamage = (damage: DamageError): void => {
-      gaps.push({ start: damage.place.offset, end: Infinity })
-      this.hasGaps = true
+      inquest.noteGap(segment, damage)
       options.onDamage!(damage)
     }
     yield* this.walk(segment, note, options.onDamage && onDamage)
   }
 
-  /** Returns whether some could not be used. */
-  private *loadBits(): Steps<boolean> {
-    const { checkpoint } = this.options
-    // The checkpoint knows the newest, whose own summary may be damaged.
-    for (const { id, address } of checkpoint?.keyspace?.bits ?? []) {
-      this.evidence.get(id)?.bitsVersions.push({ ...address, version: Infinity, isLater: false })
-    }
-    let lacksBits = false
-    for (const evidence of this.evidence.values()) {
-      yield* evidence.loadBits(this.keyspace, this.runs)
-      const holder = evidence.neededBits && this.evidence.get(evidence.neededBits.segment)
-      if (holder) holder.perhapsCounted++
-      lacksBits ||= evidence.needsWitness
-      yield
-    }
-    return lacksBits
-  }
-
-  /** Admits the entries of damaged summaries that the saved runs name. They are numbered after the sound ones. */
+  /** Admits entries of damaged summaries. They are numbered after the sound ones. */
   private *rescue(isWanted: (entry: Entry) => boolean): Steps<void> {
-    if (!this.hasGaps) return
     const { keyspace, previous } = this
-    const hasGaps = (id: number): boolean => (this.evidence.get(id)?.gaps.length ?? 0) > 0
     const admit = (entry: Entry): void => {
-      const evidence = this.evidence.get(entry.segment)!
-      if (!isWanted(entry) || !evidence.hides(entry) || evidence.saved?.bits.dead.has(entry.ordinal)) return
+      if (!isWanted(entry)) return
       const hasTwin = keyspace.index.stage(this.key.setFrom(entry), previous) && previous.version === entry.version
       if (hasTwin && previous.segment === entry.segment) return
-      entry.ordinal = evidence.segment.entries++
+      entry.ordinal = keyspace.log.segments.get(entry.segment)!.entries++
       keyspace.version = Math.max(keyspace.version, entry.version)
       this.admitValue(entry)
     }
-    for (const steps = this.runs.records(hasGaps, admit); !steps.next().done; yield) yield* keyspace.spillIfFull()
+    for (const steps = this.inquest.entriesInGaps(admit); !steps.next().done; yield) yield* keyspace.spillIfFull()
   }
 
   private admitMarker(marker: Entry): void {
@@ -199,17 +143,20 @@ class Rebuilder {
     if (!liveness.isLive(entry.segment, entry.ordinal)) return
     const table = keyspace.catalog.owning(entry.table)
     if (!table || entry.version <= table.floorVersion) {
-      return this.drop(entry, this.options.checkpoint?.hasUnsweptClears || (!table && this.hasGaps))
+      this.inquest.noteHidden(entry, table !== undefined)
+      return this.drop(entry)
     }
     if (this.spentRanges.hiddenAt(entry) < Infinity) return this.drop(entry)
     const hasRival = keyspace.index.stage(key.setFrom(entry), previous)
     if (hasRival && previous.version > entry.version) return this.drop(entry)
     if (hasRival && previous.version === entry.version) {
       // Of the cleaner's copy and its original, a salvage keeps a sound one.
-      if (this.options.onDamage && this.isDamaged(entry)) return this.drop(entry, true)
+      if (this.options.onDamage && this.isDamaged(entry)) {
+        this.inquest.notePerhapsCounted(entry.segment)
+        return this.drop(entry)
+      }
       const source = log.segments.get(previous.segment)!
-      if (source.lastCommit >= log.segments.get(entry.segment)!.lastCommit)
-        this.evidence.get(source.id)!.perhapsCounted++
+      if (source.lastCommit >= log.segments.get(entry.segment)!.lastCommit) this.inquest.notePerhapsCounted(source.id)
       // The cleaner sealed the original's segment before it copied from it, though no checkpoint may say so yet.
       log.shards[source.shard].seal(source)
     }
@@ -218,10 +165,8 @@ class Rebuilder {
     if (isChunkTable(entry.table)) this.chunkTables.add(entry.table)
   }
 
-  private drop({ segment, ordinal }: Entry, isPerhapsCounted = false): void {
-    const evidence = this.evidence.get(segment)!
-    this.keyspace.liveness.markDead(evidence.segment, ordinal)
-    if (isPerhapsCounted) evidence.perhapsCounted++
+  private drop({ segment, ordinal }: Entry): void {
+    this.keyspace.liveness.markDead(this.keyspace.log.segments.get(segment)!, ordinal)
   }
 
   private isDamaged({ segment, offset, valueBytes }: Entry): boolean {
@@ -239,12 +184,11 @@ class Rebuilder {
 
   private admitTombstone(entry: Entry): void {
     const { keyspace, key, previous } = this
-    const { log, liveness } = keyspace
+    const { liveness } = keyspace
     if (keyspace.index.stage(key.setFrom(entry), previous) && previous.version <= entry.version) {
       keyspace.kill(previous)
       liveness.addTombstone(entry)
-    } else if (liveness.isLive(entry.segment, entry.ordinal))
-      liveness.markDead(log.segments.get(entry.segment)!, entry.ordinal)
+    } else if (liveness.isLive(entry.segment, entry.ordinal)) this.drop(entry)
   }
 
   private *settleChunks(): Steps<void> {
@@ -264,40 +208,17 @@ class Rebuilder {
     }
     // The chunks of an expired value may be cleaned before the value itself. Their absence then shows that it had
     // expired, whatever the clock says now, unless damage may have taken them.
-    for (const parent of this.hasGaps ? [] : chunkedByVersion.values()) {
+    for (const parent of this.inquest.hasGaps ? [] : chunkedByVersion.values()) {
       if (!(parent.flags & EXPIRES) || !isLive(parent)) continue
       if ((chunkCounts.get(parent.version) ?? 0) < this.chunksOf(parent)) keyspace.expire(parent)
       yield
     }
-    const dropIfStray = (chunk: Entry, version: number): void => {
+    const dropIfOrphaned = (chunk: Entry, version: number): void => {
       if (isLive(chunkedByVersion.get(version))) return
       keyspace.kill(chunk)
-      if (this.hasGaps && !chunkedByVersion.has(version)) this.evidence.get(chunk.segment)!.perhapsCounted++
+      if (this.inquest.hasGaps && !chunkedByVersion.has(version)) this.inquest.notePerhapsCounted(chunk.segment)
     }
-    for (const table of this.chunkTables) yield* forEachChunk(table, dropIfStray)
-  }
-
-  /** Bits that are lost, and that nothing makes up for, are damage. */
-  private judge(): Rebuilt {
-    const { runs } = this
-    const { checkpoint, onDamage } = this.options
-    const rebuilt: Rebuilt = { unproven: new Set(), withLostBits: new Set(), unseenEntries: 0 }
-    for (const evidence of this.evidence.values()) rebuilt.unseenEntries += evidence.unseenEntries(runs)
-    // What such a marker hides is neither marked dead nor taken off the counts.
-    const mayLackClear = checkpoint?.hasUnsweptClears && rebuilt.unseenEntries > 0
-    for (const evidence of this.evidence.values()) {
-      const { segment, needsWitness } = evidence
-      const isProvenByBits = !needsWitness && (!this.hasGaps || checkpoint?.keyspace)
-      const isProvenByCount = checkpoint && !this.hasLaterCommits && evidence.isProvenByCount(runs)
-      if (!mayLackClear && (isProvenByBits || isProvenByCount)) continue
-      rebuilt.unproven.add(segment.id)
-      if (needsWitness) rebuilt.withLostBits.add(segment.id)
-      if (!evidence.lostBits) continue
-      const damage = lostBits(segment, evidence.lostBits, LOST_BITS_ADVICE)
-      if (!onDamage) throw damage
-      onDamage(damage)
-    }
-    return rebuilt
+    for (const table of this.chunkTables) yield* forEachChunk(table, dropIfOrphaned)
   }
 
   /** 0 for a value that cannot be read, which then fails its own key. */

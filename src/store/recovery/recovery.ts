@@ -1,7 +1,8 @@
 import { ioError } from '../../errors.js'
 import { type Checkpoint, encodeCheckpoint } from '../../format/checkpoint.js'
+import { FORMAT_VERSION } from '../../format/limits.js'
 import { type Place, savedPlaces } from '../../format/places.js'
-import { DEAD_BITS, evenShardStarts, type Settings } from '../../format/store-state.js'
+import { evenShardStarts, type Settings } from '../../format/store-state.js'
 import type { Disk } from '../../io/disk.js'
 import { CheckpointFiles, type SoundCopy } from '../../log/checkpoint-files.js'
 import { syncAncestors } from '../../log/directory.js'
@@ -56,7 +57,8 @@ export async function create(
   }
   const places = savedPlaces(given.map((place) => place && { ...place, generation: 0, id: 0 }))
   const checkpoint: Checkpoint = {
-    requires: places ? [DEAD_BITS] : [],
+    format: FORMAT_VERSION,
+    requires: [],
     ...position,
     geometry,
     places,
@@ -89,10 +91,9 @@ export async function recover(
 ): Promise<OwnerParts> {
   const isNew = found.checkpoint.epoch === 0
   const crashed = !found.checkpoint.closed
-  const { indexBytes, mayUpgrade, onProgress, rebuilds } = options
+  const { indexBytes, onProgress, rebuilds } = options
   const openLog = (checkpoint: Checkpoint): Log => new Log(disk, directory, checkpoint, isNew ? 'create' : 'write')
-  const keyspaceOptions = (log: Log): KeyspaceOptions =>
-    mayUpgrade || log.format > 1 ? { indexBytes, indexDiskBytes: () => bytesBesideShards(log) } : { indexBytes }
+  const keyspaceOptions = (log: Log): KeyspaceOptions => ({ indexBytes, indexDiskBytes: () => bytesBesideShards(log) })
   const locks = new PlaceLocks(disk)
   let opened: { close(): void } | undefined
   try {
@@ -128,7 +129,7 @@ export async function recover(
     }
     await disk.syncDirectory(directory)
 
-    // 3. Sync, and save a new epoch. Only then may anything be appended.
+    // 3. Sync, and save a new epoch, which also migrates an older format. Only then may anything be appended.
     await checkpointer.saveEpoch(checkpoint)
     if (crashed) stampCleanSlots(log)
     await removeStaleStubs(log)

@@ -136,8 +136,7 @@ function* prefetch(log: Log, { keyspace }: Checkpoint, prefetched: Prefetched): 
       prefetched.addSummaries(id, fromBytes, writtenBytes, (from) =>
         log.readerFor(segment).summaries(from, writtenBytes),
       )
-      if (!keyspace && log.format > 1)
-        yield* log.walk(segment, (entry) => entry.table === BITS_TABLE_ID && fetchBits(entry))
+      if (!keyspace) yield* log.walk(segment, (entry) => entry.table === BITS_TABLE_ID && fetchBits(entry))
     } catch (error) {
       if (!(error instanceof DamageError)) throw error
       if (log.wasFreed(segment)) throw overtaken()

@@ -7,7 +7,7 @@ import {
   type Overheads,
   RESERVE_SLOTS,
 } from '../../log/space.js'
-import { type Keyspace, SMALL_STORE_RECORDS } from '../keyspace/keyspace.js'
+import { type Keyspace, MOST_UNCOVERED_ENTRIES } from '../keyspace/keyspace.js'
 
 /** Of a record in a run, beyond its key. */
 const RECORD_BYTES = 14
@@ -27,10 +27,7 @@ export class KeyspaceOverheads implements Overheads {
   /** A store that was filled without room for an index, as by release 1, is not made to find it. */
   private readonly forgivenBytes: number
 
-  constructor(
-    private readonly keyspace: Keyspace,
-    private readonly writesIndex: boolean,
-  ) {
+  constructor(private readonly keyspace: Keyspace) {
     this.forgivenBytes = Math.max(0, this.leastBytes - this.leftBytesAt(FULL_FILL))
   }
 
@@ -55,8 +52,8 @@ export class KeyspaceOverheads implements Overheads {
   /** Just above the size of a small store it rises from nothing, so that the cap does not fall all at once. */
   private get leastBytes(): number {
     const { records, keyBytes } = this.keyspace
-    const share = Math.min(1, Math.max(0, records / SMALL_STORE_RECORDS - 1))
-    return this.writesIndex ? share * (keyBytes + records * RECORD_BYTES) : 0
+    const share = Math.min(1, Math.max(0, records / MOST_UNCOVERED_ENTRIES - 1))
+    return share * (keyBytes + records * RECORD_BYTES)
   }
 
   /** What the cap leaves if the live data fills this share of its slots. */

@@ -164,7 +164,7 @@ export class Room {
   private async settle(): Promise<false> {
     await this.settled()
     await this.parts.housekeeper.swept()
-    await this.parts.checkpointer.retireTombstones('now')
+    this.parts.checkpointer.retireTombstones('now')
     return false
   }
 

@@ -59,7 +59,7 @@ export class Splitter {
   async splitOversized(): Promise<void> {
     const { log, stopping } = this
     if (log.settings.maxShardBytes === undefined || log.disk.monotonicMs() < this.notBeforeMs) return
-    if (stopping.signal.aborted || !this.parts.checkpointer.mayUseFormat2 || !this.oversized()) return
+    if (stopping.signal.aborted || !this.oversized()) return
     this.notBeforeMs = Infinity
     try {
       await this.inTurn(async () => {
@@ -163,7 +163,6 @@ export class Splitter {
   private checkMaySplit(shard: Shard): void {
     const { log } = this
     if (log.failure) throw log.failure
-    this.parts.checkpointer.checkMayUseFormat2()
     if (log.shards.length === MAX_SHARDS) {
       const advice = 'Make a store with fewer by "segstore copy DIR NEW --shards N".'
       throw invalid(`The store has ${MAX_SHARDS} shards, and cannot have more. ${advice}`)

@@ -105,8 +105,6 @@ export class Batch {
   bytes = 0
   /** Whether it puts a value, and so may not use the room that is kept for deletes. */
   addsData = false
-  /** Whether it clears a range, which format 1 cannot say. */
-  clearsRange = false
   /** Whether a delete was left out, because its key was not there. */
   omitsDelete = false
 
@@ -160,7 +158,6 @@ export class Batch {
     this.changes.push(change)
     this.bytes += change.bytes
     this.addsData ||= change.type === 'put' && !change.servesRemoval
-    this.clearsRange ||= change.span !== undefined
   }
 
   private changeOf(type: Change['type'], table: TableName, key: Bytes, valueBytes: number): Change {

@@ -153,8 +153,8 @@ export class Committer {
       const buffer = this.bufferOf(SEGMENT_HEADER_BYTES + plannedBytes(part))
       const start = head ? 0 : SEGMENT_HEADER_BYTES
       if (!head) {
-        const { format, epoch } = log
-        encodeSegmentHeader({ format, id: segment.id, epoch, shard: shard.index, stream, segmentBytes, salt }, buffer)
+        const { epoch } = log
+        encodeSegmentHeader({ id: segment.id, epoch, shard: shard.index, stream, segmentBytes, salt }, buffer)
       }
       const length = encodePart(part, segment, header, salt, buffer, start)
       shard.append(segment, part.offset - start, buffer, length)

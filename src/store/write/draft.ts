@@ -8,7 +8,7 @@ import type { Change } from './batch.js'
 const KEPT_ENTRIES = 4096
 /** The shard that owns the entry's key. */
 export const ANY_SHARD = -1
-/** Release 1 needs a free version between any two, for an eviction. */
+/** In format 1, an eviction's tombstone may have the version after the clock. No write may share it. */
 const LEAST_TICK = 2
 const NO_BYTES: Uint8Array = Buffer.alloc(0)
 

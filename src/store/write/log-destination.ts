@@ -34,7 +34,6 @@ export class LogDestination implements Destination {
 
   commit(batches: readonly Batch[]): boolean {
     const { log, parts } = this
-    if (log.format === 1 && batches.some(({ clearsRange }) => clearsRange)) return false
     const { clock, nextSegmentId } = log
     const startedMs = log.disk.monotonicMs()
     const purpose = purposeOf({ addsData: batches.some(({ addsData }) => addsData) })
@@ -52,7 +51,6 @@ export class LogDestination implements Destination {
   }
 
   remedy(batch: Batch): Promise<void> | SegstoreError {
-    if (this.log.format === 1 && batch.clearsRange) return this.parts.checkpointer.upgrade()
     return this.isExhausted(purposeOf(batch)) ? (this.exhausted?.fault ?? this.refusal(batch)) : this.makeRoom(batch)
   }
 
@@ -123,7 +121,7 @@ export class LogDestination implements Destination {
     this.syncTimer = undefined
     syncer.sync().catch(() => {})
     if (this.log.disk.monotonicMs() - checkpointer.savedAtMs < CHECKPOINT_INTERVAL_MS) return
-    this.parts.saveIndexIfBehind('idle')
+    this.parts.saveIndexIfBehind()
     checkpointer.save().catch(() => {})
   }
 }

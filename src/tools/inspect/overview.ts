@@ -4,7 +4,7 @@ import { ANSWER_TIMEOUT_MS, ControlClient } from '../../control/client.js'
 import type { Holder } from '../../control/protocol.js'
 import { SegstoreError } from '../../errors.js'
 import type { Checkpoint } from '../../format/checkpoint.js'
-import { type Counters, formatOf, type Settings, type TableSize } from '../../format/store-state.js'
+import { type Counters, type Settings, type TableSize } from '../../format/store-state.js'
 import { emptyRow, NO_SLOT, type SegmentInfo, segmentInfo } from '../../format/usage.js'
 import { realDisk } from '../../io/real-disk.js'
 import { INDEX_DIRECTORY } from '../../keys/runs/run-files.js'
@@ -88,7 +88,7 @@ export async function readOverview(directory: string, options: OverviewOptions =
     segments,
     tables: figures.tables.toSorted((a, b) => b.liveBytes - a.liveBytes),
     space,
-    format: formatOf(checkpoint),
+    format: checkpoint.format,
     checkpoint: surveyed ? null : { generation, commit, timeMs, closed },
     problems:
       damaged > 0 && figures.problems.length === 0

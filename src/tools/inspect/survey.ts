@@ -3,7 +3,7 @@ import { BLOCK_BYTES, MiB } from '../../format/limits.js'
 import { placesByShard } from '../../format/places.js'
 import { decodeSegmentHeader, FREED, type SegmentHeader } from '../../format/segment-header.js'
 import { SegmentReader } from '../../format/segment-reader.js'
-import { DEAD_BITS, evenShardStarts, type Geometry } from '../../format/store-state.js'
+import { evenShardStarts, type Geometry } from '../../format/store-state.js'
 import { emptyRow, type UsageRow } from '../../format/usage.js'
 import { type Disk, type DiskFile, readBytes } from '../../io/disk.js'
 import { surveyDirectory } from '../../log/directory.js'
@@ -46,7 +46,8 @@ export function surveyCheckpoint(disk: Disk, directory: string): Checkpoint | un
   const lastCommit = highest(({ row }) => row.lastCommit)
   const newest = slots.find(({ row }) => row.lastCommit === lastCommit)
   return {
-    requires: highest(({ format }) => format) > 1 ? [DEAD_BITS] : [],
+    format: highest(({ format }) => format),
+    requires: [],
     generation: 0,
     epoch: highest(({ epoch }) => epoch),
     closed: true,

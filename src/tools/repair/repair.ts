@@ -99,8 +99,8 @@ async function copySound(
   const names = tables.map(({ name }) => name).filter(classOf)
   const hooks = { totalEntries: sumOf(tables, 'keys') + sumOf(tables, 'records'), valueOf, signal }
   const { shardStarts, firstShards, segmentBytes: segmentSize } = log.geometry
-  const { directory: original, settings, format } = log
-  const plan = { original, directory, shards: shardStarts.length, firstShards, segmentSize, settings, format }
+  const { directory: original, settings } = log
+  const plan = { original, directory, shards: shardStarts.length, firstShards, segmentSize, settings }
   let keys = 0
   const settingNotes = await buildStore(plan, async (engine) => {
     keys = await copyTables(source, names, engine, { ...hooks, onProgress: onPhase('Salvaging', 'entries') })

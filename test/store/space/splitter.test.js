@@ -7,7 +7,7 @@ import { Key } from '#src/keys/key.js'
 import { seedFor } from '../../support/random.js'
 import { checkUsage, entriesOnDisk } from '../../support/recount.js'
 import { SimulatedDisk } from '../../support/simulated-disk.js'
-import { DIRECTORY, SEGMENT_BYTES, shardFile, SimulatedStore } from '../../support/simulated-store.js'
+import { DIRECTORY, SEGMENT_BYTES, SimulatedStore } from '../../support/simulated-store.js'
 
 const seed = seedFor(t)
 const { open } = SimulatedStore
@@ -165,7 +165,7 @@ for (const [limit, settings, options] of [
   t.test(`at a full ${limit} it is refused, and nothing changes`, async (t) => {
     const store = await open(new SimulatedDisk(seed, settings), options)
     await fillUp(store)
-    const state = () => [store.disk.list(DIRECTORY), slotsOf(store), store.engine.log.geometry, store.engine.log.format]
+    const state = () => [store.disk.list(DIRECTORY), slotsOf(store), store.engine.log.geometry]
     const before = state()
     await t.rejects(store.session.split({}), { ...FULL, message: /Nothing was split/ })
     t.same(state(), before)
@@ -232,9 +232,6 @@ t.test('limits and wrong arguments', async (t) => {
 
   const most = await open(new SimulatedDisk(seed), { shards: 256 })
   await t.rejects(most.session.split({}), { code: 'SEGSTORE_INVALID', message: /256 shards/ })
-  const old = await open(new SimulatedDisk(seed), {}, { mayUpgrade: false })
-  await t.rejects(old.session.split({}), { code: 'SEGSTORE_INVALID', message: /segstore upgrade/ })
-  t.throws(() => old.disk.file(shardFile(1)), { code: 'ENOENT' })
 })
 
 t.test('closing waits for a split that was called before it', async (t) => {
