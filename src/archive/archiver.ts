@@ -1,6 +1,6 @@
 import type { SweepOptions } from '../cleaner/sweep.js'
 import { invalid } from '../errors.js'
-import { type ArchiveJob, type JobReport, noArchive } from '../format/archive-settings.js'
+import { type ArchiveJob, type JobReport, noArchive, withService } from '../format/archive-settings.js'
 import type { ArchiveSettings } from '../format/store-state.js'
 import type { Log } from '../log/log.js'
 import type { OwnerParts } from '../store/owner-parts.js'
@@ -125,7 +125,8 @@ export class Archiver {
       const settings = log.settings.archive
       if (!settings) throw noArchive()
       if (this.site?.settings !== settings) {
-        const site = new Site(parts, await this.connect(settings, signal), await ensureHolder(log), signal)
+        const located = withService(settings)
+        const site = new Site(parts, located, await this.connect(located, signal), await ensureHolder(log), signal)
         this.site = { settings, site }
       }
       return job(this.site.site)

@@ -1,7 +1,7 @@
 import { rmSync } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
 import { invalid, ioError, SegstoreError } from '../errors.js'
-import { type ArchiveLocation, checkArchiveLocation } from '../format/archive-settings.js'
+import { type ArchiveLocation, checkArchiveLocation, withService } from '../format/archive-settings.js'
 import { type Checkpoint, encodeCheckpoint } from '../format/checkpoint.js'
 import { encodeStub } from '../format/stub.js'
 import { type DiskFile, writeFully, writeZeros } from '../io/disk.js'
@@ -23,7 +23,7 @@ const UNFINISHED = 'restore-unfinished'
 
 /** Rebuilds a store as of its last backup. Every object is read and verified; what was archived stays archived. */
 export async function restore(given: ArchiveLocation, path: string, holder?: string): Promise<BackupInfo> {
-  const location = checkArchiveLocation(given)
+  const location = withService(checkArchiveLocation(given))
   const directory = resolve(path)
   checkVacant(directory)
   const bucket = await connectToS3(location)

@@ -1,9 +1,14 @@
+import { SegstoreError } from '../errors.js'
+import type { ArchiveSettings } from '../format/store-state.js'
 import type { ArchivedObject } from '../format/stub.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { Log } from '../log/log.js'
 import type { OwnerParts } from '../store/owner-parts.js'
 import { type Bucket, sha256Of } from './bucket.js'
 import { objectName, originOf, uploaderOf, writeClaim } from './layout.js'
+
+/** A bucket that has none of this many objects is the wrong one, and has not merely lost some. */
+const SAMPLED_OBJECTS = 8
 
 /** An open store and its place in a bucket: what every job of the archiver works on. */
 export class Site {
@@ -14,6 +19,8 @@ export class Site {
 
   constructor(
     readonly parts: OwnerParts,
+    /** With the service named in full. */
+    readonly settings: ArchiveSettings,
     readonly bucket: Bucket,
     readonly holder: string,
     /** Ends a job between two steps. */
@@ -42,9 +49,11 @@ export class Site {
   async claim(): Promise<void> {
     const borrowed = this.borrowedNames()
     if (this.claimed === borrowed.join()) return
+    if (this.claimed === undefined) await this.checkIsHome()
     await writeClaim(this.bucket, this.holder, { ...originOf(this.log.directory), borrowed })
     // A key that may write but not read must fail before any data depends on it.
     await this.bucket.get(`holders/${this.holder}`)
+    await this.saveService()
     this.claimed = borrowed.join()
   }
 
@@ -59,5 +68,25 @@ export class Site {
   count(segment: Buffer): void {
     this.tally.segments++
     this.tally.bytes += segment.length
+  }
+
+  /** An endpoint may change, since a service may move. But a store's segments must never lie in two services. */
+  private async checkIsHome(): Promise<void> {
+    const sample = this.objectNames().slice(-SAMPLED_OBJECTS)
+    if (sample.length === 0) return
+    for (const name of sample) if ((await this.bucket.list(name)).length > 0) return
+    const { url, endpoint } = this.settings
+    const problem = `The store's archived segments are missing from ${url}${endpoint ? ` at ${endpoint}` : ''}, so nothing is sent there.`
+    throw new SegstoreError(
+      'SEGSTORE_CORRUPT',
+      `${problem} Name their service with "segstore archive attach --endpoint".`,
+    )
+  }
+
+  /** Settings on disk may lack the endpoint or the region. Those that have just proved right are then saved. */
+  private async saveService(): Promise<void> {
+    const { settings } = this.log
+    if (settings.archive?.endpoint && settings.archive.region) return
+    await this.parts.checkpointer.saveSettings({ ...settings, archive: this.settings })
   }
 }

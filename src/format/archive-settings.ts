@@ -31,6 +31,8 @@ const MAX_TEXT_BYTES = 512
 /** In an endpoint, it stands for the bucket's name, which then goes in the host's name and not in the path. */
 const BUCKET_MARK = '{bucket}'
 export const VIRTUAL_HOST_EXAMPLE = `https://${BUCKET_MARK}.s3.example.com`
+/** The endpoint that stands for AWS itself, whose address follows from the region. */
+export const AWS = 'aws'
 const CREDENTIALS_ADVICE = 'Credentials come from AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.'
 
 // No message here repeats what it refuses, since that may hold a secret.
@@ -47,9 +49,10 @@ export function parseArchiveUrl(url: unknown): { bucket: string; prefix: string 
 }
 
 export function checkEndpoint(endpoint: unknown, name = "The archive's endpoint"): string {
+  if (endpoint === AWS) return AWS
   const url = isText(endpoint) && URL.canParse(endpoint) ? new URL(endpoint) : undefined
   if (!url || !/^https?:$/.test(url.protocol) || url.search || url.hash) {
-    throw invalid(`${name} must look like https://s3.example.com or http://127.0.0.1:9000.`)
+    throw invalid(`${name} must look like https://s3.example.com or http://127.0.0.1:9000, or be ${AWS}.`)
   }
   if (url.username || url.password) throw invalid(`${name} must not hold a user or password. ${CREDENTIALS_ADVICE}`)
   if (/[{}]/.test(url.host.replace(BUCKET_MARK, '')) || /%7Bbucket%7D/i.test(url.pathname)) {
@@ -97,6 +100,22 @@ export function checkArchiveSettings(settings: ArchiveSettings): ArchiveSettings
     )
   }
   return { ...location, localBytes: Math.floor(localBytes) }
+}
+
+/** Names the service in full. What `location` leaves out comes from the AWS variables, and then from AWS's defaults. */
+export function withService<T extends ArchiveLocation>(location: T, env = process.env): T {
+  const fromEnv = (check: (value: string, name: string) => string, ...names: string[]): string | undefined => {
+    const name = names.find((each) => env[each]?.trim())
+    return name && check(env[name]!.trim(), name)
+  }
+  const endpoint = location.endpoint ?? fromEnv(checkEndpoint, 'AWS_ENDPOINT_URL_S3', 'AWS_ENDPOINT_URL') ?? AWS
+  const region = location.region ?? fromEnv(checkRegion, 'AWS_REGION', 'AWS_DEFAULT_REGION') ?? 'us-east-1'
+  return { ...location, ...checkArchiveLocation({ url: location.url, endpoint, region }) }
+}
+
+/** What to save for checked settings. What they leave out stays as it is, so only a first archive asks the environment. */
+export function changedArchive(saved: ArchiveSettings | null, given: ArchiveSettings): ArchiveSettings {
+  return saved ? { ...saved, ...given } : withService(given)
 }
 
 export function noArchive(): SegstoreError {

@@ -3,7 +3,7 @@ import type { Archiver } from '../archive/archiver.js'
 import type { Bucket, Connect } from '../archive/bucket.js'
 import type { Keeper } from '../archive/keeper.js'
 import type { Tidied } from '../control/protocol.js'
-import { noArchive } from '../format/archive-settings.js'
+import { changedArchive, noArchive } from '../format/archive-settings.js'
 import type { ArchiveSettings } from '../format/store-state.js'
 import type { Log } from '../log/log.js'
 import type { OwnerParts } from '../store/owner-parts.js'
@@ -14,18 +14,20 @@ export type { Connect }
 const connectLazily: Connect = async (location, signal) =>
   (await import('../archive/s3/connect.js')).connectToS3(location, signal)
 
-/** What reads archived values for a log. `given` takes the place of the saved settings. */
+/** What reads archived values for a log. `given` overrides the saved settings. */
 export async function loadFetcher(
   log: () => Log,
   cacheBytes: number,
   connect = connectLazily,
   given?: ArchiveSettings | null,
 ): Promise<Fetcher> {
-  let current: { settings: ArchiveSettings; bucket: Promise<Bucket> } | undefined
+  let current: { saved: ArchiveSettings | null; bucket: Promise<Bucket> } | undefined
   const bucket = (): Promise<Bucket> => {
-    const settings = given ?? log().settings.archive
+    const saved = log().settings.archive
+    if (current?.saved === saved) return current.bucket
+    const settings = given ? changedArchive(saved, given) : saved
     if (!settings) throw noArchive()
-    if (current?.settings !== settings) current = { settings, bucket: connect(settings) }
+    current = { saved, bucket: connect(settings) }
     return current.bucket
   }
   return new (await import('../archive/fetcher.js')).RangeFetcher(log, bucket, cacheBytes)

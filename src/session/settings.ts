@@ -1,5 +1,6 @@
 // From checked options to what is saved with a store, given what it already is.
 import { invalid } from '../errors.js'
+import { changedArchive } from '../format/archive-settings.js'
 import { BLOCK_BYTES, MiB, MIN_SEGMENT_BYTES } from '../format/limits.js'
 import { evenShardStarts, type Geometry, type Settings } from '../format/store-state.js'
 import { NO_SLOT } from '../format/usage.js'
@@ -98,7 +99,9 @@ function keptBytesByShard({ log, catalog }: Keyspace, { evict, isCache }: Checke
 }
 
 function merged(saved: Settings, changes: SavedOptions): Settings {
-  const { maxGarbage = saved.maxGarbage, appendOnly = saved.appendOnly, archive = saved.archive } = changes
+  const { maxGarbage = saved.maxGarbage, appendOnly = saved.appendOnly } = changes
+  const archive =
+    changes.archive === undefined ? saved.archive : changes.archive && changedArchive(saved.archive, changes.archive)
   const { maxBytes = saved.maxBytes, maxShardBytes = saved.maxShardBytes } = changes
   const cap = maxBytes === null || maxBytes === Infinity ? null : Math.floor(maxBytes)
   const shardLimit = maxShardBytes && maxShardBytes < Infinity ? { maxShardBytes: Math.floor(maxShardBytes) } : {}

@@ -1,11 +1,5 @@
 import { SegstoreError } from '../../errors.js'
-import {
-  type ArchiveLocation,
-  bucketUrlAt,
-  checkEndpoint,
-  checkRegion,
-  parseArchiveUrl,
-} from '../../format/archive-settings.js'
+import { type ArchiveLocation, AWS, bucketUrlAt, parseArchiveUrl, withService } from '../../format/archive-settings.js'
 
 export interface Address {
   /** The bucket's own URL, without a final slash. */
@@ -23,16 +17,15 @@ export interface Credentials {
 
 type Environment = Record<string, string | undefined>
 
-/** What the location leaves out comes from the AWS variables, and then from AWS's defaults. */
 export function addressOf(location: ArchiveLocation, env: Environment = process.env): Address {
-  const fromEnv = (check: (value: string, name: string) => string, ...names: string[]): string | undefined => {
-    const name = names.find((each) => env[each]?.trim())
-    return name && check(env[name]!.trim(), name)
-  }
   const { bucket, prefix } = parseArchiveUrl(location.url)
-  const region = location.region ?? fromEnv(checkRegion, 'AWS_REGION', 'AWS_DEFAULT_REGION') ?? 'us-east-1'
-  const endpoint = location.endpoint ?? fromEnv(checkEndpoint, 'AWS_ENDPOINT_URL_S3', 'AWS_ENDPOINT_URL')
-  return { baseUrl: endpoint ? bucketUrlAt(endpoint, bucket) : urlAtAws(bucket, region), bucket, prefix, region }
+  const { endpoint, region } = withService(location, env) as Required<ArchiveLocation>
+  return {
+    baseUrl: endpoint === AWS ? urlAtAws(bucket, region) : bucketUrlAt(endpoint, bucket),
+    bucket,
+    prefix,
+    region,
+  }
 }
 
 /** Only the environment is asked, anew for each request, so that a program can renew a token there. */

@@ -1,6 +1,6 @@
 import { resolve } from 'node:path'
 import type { Argv } from 'yargs'
-import type { ArchiveJob } from '../../format/archive-settings.js'
+import { type ArchiveJob, changedArchive, checkArchiveSettings } from '../../format/archive-settings.js'
 import { MAX_SEGMENT_ID } from '../../format/limits.js'
 import { realDisk } from '../../io/real-disk.js'
 import { readCheckpoint } from '../../log/checkpoint-files.js'
@@ -18,7 +18,7 @@ const SERVICE = {
   endpoint: {
     type: 'string',
     requiresArg: true,
-    describe: 'The URL of a service other than AWS; https://{bucket}.HOST puts the bucket in the host name',
+    describe: "The service's URL, or aws; https://{bucket}.HOST puts the bucket in the host name",
   },
   region: { type: 'string', requiresArg: true, describe: "The bucket's region" },
 } as const
@@ -68,7 +68,9 @@ const attach = defineCommand({
       .example('$0 archive attach data s3://bucket/data --local-bytes 10GiB', 'Keep 10 GiB here, and the rest in S3'),
   handler: async ({ dir, json, url, endpoint, region, localBytes }) => {
     const { withStore } = await import('../../session/client/reach.js')
-    const change = { archive: { url, endpoint, region, localBytes } }
+    const given = checkArchiveSettings({ url, endpoint, region, localBytes })
+    // The environment that counts is this command's, and not that of an application that has the store open.
+    const change = { archive: changedArchive(readCheckpoint(realDisk, dir).settings.archive, given) }
     await attend({ dir, usesArchive: true, ifInterrupted: 'Run it again.' }, () =>
       withStore(dir, (store) => store.configure(change), { cleaner: 'external' }),
     )
