@@ -3,16 +3,17 @@ import globals from 'globals'
 import typescript from 'typescript-eslint'
 
 // Each directory of src/ and those it may import. A directory names only earlier ones, so there is no cycle.
-const core = ['io', 'format', 'keys', 'log', 'cleaner', 'store']
+const core = ['io', 'format', 'encodings', 'keys', 'log', 'cleaner', 'store']
 const embedded = [...core, 'control', 'archive', 'api', 'files', 'session']
 const mayImport = {
   io: [],
   terminal: [],
   format: [],
+  encodings: ['io', 'format'],
   keys: ['io', 'format'],
   log: ['io', 'format'],
   cleaner: ['io', 'format'],
-  store: ['io', 'format', 'keys', 'log', 'cleaner'],
+  store: ['io', 'format', 'encodings', 'keys', 'log', 'cleaner'],
   control: core,
   archive: core,
   api: core,

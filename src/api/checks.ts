@@ -1,29 +1,13 @@
-import { isPromise, isUint8Array } from 'node:util/types'
+import { checkBytes, describe } from '../encodings/encoding.js'
 import { invalid, SegstoreError } from '../errors.js'
 import type { Bytes } from '../store/engine.js'
+
+export { checkBytes, describe }
 
 export const MAX_KEY_BYTES = 4096
 const MAX_NAME_BYTES = 255
 /** A UTF-16 code unit takes at most three bytes of UTF-8, so strings this short need no counting. */
 const SURELY_SHORT_KEY = MAX_KEY_BYTES / 3
-
-/** Names a wrong argument for a message, without quoting text that may be long or private. */
-export function describe(value: unknown): string {
-  if (value === null || ['undefined', 'number', 'boolean'].includes(typeof value)) return String(value)
-  if (Array.isArray(value)) return 'an array'
-  if (isPromise(value)) return 'a promise'
-  return typeof value === 'object' ? 'an object' : `a ${typeof value}`
-}
-
-export function checkBytes(bytes: unknown, what: string): Bytes {
-  if (typeof bytes === 'string') {
-    // UTF-8 would turn every lone surrogate into the same character, and different keys into one.
-    if (bytes.isWellFormed()) return bytes
-    throw invalid(`${what} has a lone surrogate, which UTF-8 cannot hold. Pass bytes, or use toWellFormed().`)
-  }
-  if (bytes instanceof Uint8Array || isUint8Array(bytes)) return bytes
-  throw invalid(`${what} must be a string or a Uint8Array, not ${describe(bytes)}.`)
-}
 
 export function checkKey(input: unknown, what = 'A key'): Bytes {
   const key = checkBytes(input, what)

@@ -1,8 +1,10 @@
+import type { Encoding } from '../encodings/encoding.js'
+import { KEY_ENCODINGS, type KeyEncoding } from '../encodings/keys.js'
+import { VALUE_ENCODINGS } from '../encodings/values.js'
 import { invalid } from '../errors.js'
 import type { PutOptions, TableName } from '../store/engine.js'
 import type { Change } from '../store/write/batch.js'
 import { checkChoice, checkFlag, checkName, checkObject, checkOptions, describe } from './checks.js'
-import { type Encoding, ENCODINGS } from './encodings.js'
 import { Index, type IndexDeclaration } from './indexes/index.js'
 
 export interface TableOptions<V = unknown> {
@@ -22,7 +24,7 @@ const COMPRESSED: PutOptions = { compress: true }
 export class Definition {
   readonly name: TableName
   readonly values: Encoding
-  readonly keys: Encoding
+  readonly keys: KeyEncoding
   readonly indexes: readonly Index[]
   readonly #compress: boolean
 
@@ -30,8 +32,8 @@ export class Definition {
     this.name = checkName(name, "A table's name")
     checkOptions(options, TABLE_OPTIONS, "A table's options")
     const { encoding = 'buffer', keyEncoding = 'utf8', indexes = {} } = options
-    this.values = ENCODINGS[checkChoice(encoding, ['buffer', 'utf8', 'json'], 'encoding')]
-    this.keys = ENCODINGS[checkChoice(keyEncoding, ['utf8', 'buffer'], 'keyEncoding')]
+    this.values = VALUE_ENCODINGS[checkChoice(encoding, ['buffer', 'utf8', 'json'], 'encoding')]
+    this.keys = KEY_ENCODINGS[checkChoice(keyEncoding, ['utf8', 'buffer'], 'keyEncoding')]
     this.#compress = checkFlag(options.compression, 'compression')
     checkObject(indexes, 'indexes')
     this.indexes = Object.entries(indexes).map(([index, declared]) => new Index(name, this.values, index, declared))

@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto'
+import { type Encoding, textOf } from '../../encodings/encoding.js'
 import { hasCode, invalid, messageOf, SegstoreError } from '../../errors.js'
 import { type Binary, fromBinary, toBinary } from '../../keys/span.js'
 import { INTERNAL_TABLE_PREFIX, type TableName } from '../../store/engine.js'
 import { checkFlag, checkFunction, checkName, checkOptions, describe } from '../checks.js'
-import type { Encoding } from '../encodings.js'
 import { callInside } from '../user-functions.js'
 import { type IndexKey, leadingTerm, termOf } from './terms.js'
 
@@ -90,7 +90,7 @@ export class Index {
   }
 
   duplicate(primaryKey: Binary, holder: Binary): SegstoreError {
-    const [first, second] = [holder, primaryKey].map((key) => JSON.stringify(fromBinary(key).toString()))
+    const [first, second] = [holder, primaryKey].map((key) => quoted(fromBinary(key)))
     return invalid(
       `${this.#title} is unique, but ${first} and ${second} have the same key in it. Change or delete one.`,
     )
@@ -105,4 +105,9 @@ export class Index {
   get #title(): string {
     return `Index ${JSON.stringify(this.name)} of table ${JSON.stringify(this.table)}`
   }
+}
+
+function quoted(key: Buffer): string {
+  const text = textOf(key)
+  return text === undefined ? `0x${key.toString('hex')}` : JSON.stringify(text)
 }

@@ -8,6 +8,8 @@ import type { Counters } from './stats.js'
 
 /** Twenty digits, and the spaces that the protocol allows after them. */
 const MAX_NUMBER_BYTES = 64
+/** `trim` would also take the byte 0xa0 for a space. */
+const PADDING = /^[ \t-\r]+|[ \t-\r]+$/g
 
 const STORED: Outcome = { status: 'stored', cas: 0 }
 const NOT_FOUND: Outcome = { status: 'not found' }
@@ -152,7 +154,8 @@ function count(writer: ItemWriter, { kind, amount, initial, cas }: Count): Outco
   const item = writer.read()
   if (!item) return initial ? save(initial.value, 0, expiryOf(initial.exptime, writer.nowMs)) : NOT_FOUND
   if (!hasCas(item, cas)) return EXISTS
-  const old = item.data.length > MAX_NUMBER_BYTES ? undefined : parseUint64(item.data.toString('latin1').trim())
+  const old =
+    item.data.length > MAX_NUMBER_BYTES ? undefined : parseUint64(item.data.toString('latin1').replace(PADDING, ''))
   if (old === undefined) return { status: 'not a number' }
   const value = kind === 'incr' ? (old + amount) & MAX_UINT64 : old > amount ? old - amount : 0n
   return save(value, item.flags, item.expiresAtMs)

@@ -129,8 +129,8 @@ function describe(device: Device, data: Buffer): Reply[] {
 
 /** A URI drops the slash that starts a path, so the name is known with it and without. */
 function isNameOf(device: Device, name: Buffer): boolean {
-  const bare = (path: string): string => path.replace(/^\/+/, '')
-  return name.length === 0 || bare(name.toString()) === bare(device.name)
+  const bare = (path: Buffer): string => path.toString('latin1').replace(/^\/+/, '')
+  return name.length === 0 || bare(name) === bare(Buffer.from(device.name))
 }
 
 function sizeAndFlags({ sizeBytes, readOnly }: Device): Buffer {

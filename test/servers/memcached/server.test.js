@@ -44,7 +44,7 @@ t.test('incr wraps at 64 bits and decr stops at zero', async (t) => {
   t.match(await client.retrieve('get n'), [{ data: '0', flags: 7 }])
   wait(10)
   t.equal(await client.get('n'), undefined, 'the expiry was kept')
-  for (const data of ['', 'ten', '-1', '1.5', '18446744073709551616']) {
+  for (const data of ['', 'ten', '-1', '1.5', '1\xa0', '18446744073709551616']) {
     await client.store('set', 'n', data)
     t.match(await client.ask('incr n 1'), /^CLIENT_ERROR cannot increment/, `"${data}"`)
   }

@@ -16,11 +16,15 @@ const { be, naming, NbdClient, READ, WRITE, FLUSH, TRIM, WRITE_ZEROES } = nbd
 const [EPERM, EINVAL, ENOSPC] = [1, 22, 28]
 const SIZE = 64 * MiB + 512
 
-async function serve(t, fs, { readOnly = false, sizeBytes = SIZE, fileBytes = sizeBytes, budget } = {}) {
+async function serve(
+  t,
+  fs,
+  { readOnly = false, sizeBytes = SIZE, fileBytes = sizeBytes, budget, name = '/disk' } = {},
+) {
   const file = await fs.open('/disk', 'w+')
   await file.truncate(fileBytes)
   const [socket, errors] = [scratch(), []]
-  const device = { name: '/disk', file, sizeBytes, readOnly, onError: (error) => errors.push(error.code) }
+  const device = { name, file, sizeBytes, readOnly, onError: (error) => errors.push(error.code) }
   const server = await serveNbd(device, { socket }, budget)
   t.teardown(() => server.close())
   return { socket, server, errors, file }
@@ -30,6 +34,13 @@ async function served(t, options, device) {
   const opened = await openFiles(t, options)
   return { ...opened, ...(await serve(t, opened.fs, device)) }
 }
+
+t.test('a name that is not UTF-8 is not taken for another', async (t) => {
+  const { socket } = await served(t, undefined, { name: '/\ufffd\ufffd\ufffd' })
+  const client = await NbdClient.greeted(socket)
+  const request = Buffer.from(naming('xyz')).fill(0xff, 4, 7)
+  t.match(await client.option(nbd.INFO, request), [{ type: 2 ** 31 + 6 }])
+})
 
 t.test('options are answered, and a bad one does not end the handshake', async (t) => {
   const { socket } = await served(t)

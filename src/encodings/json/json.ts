@@ -1,0 +1,34 @@
+import { invalid, messageOf, SegstoreError } from '../../errors.js'
+import { type Encoding, formatPath, SHOWN_CHARACTERS, unreadableValue } from '../encoding.js'
+import { utf8 } from '../plain.js'
+import { findLoss, type Loss } from './losses.js'
+import { findRoundedInteger } from './numbers.js'
+
+export const json: Encoding = {
+  name: 'json',
+  encode(value) {
+    let loss: Loss | undefined
+    try {
+      loss = findLoss(value)
+      if (!loss) return JSON.stringify(value)
+    } catch (cause) {
+      throw new SegstoreError('SEGSTORE_INVALID', `JSON cannot hold this value: ${messageOf(cause)}`, { cause })
+    }
+    throw invalid(
+      `JSON cannot hold ${loss.what}, at ${formatPath(loss.path)}. ` +
+        'Store plain data, or give a class a toJSON method.',
+    )
+  },
+  decode(bytes) {
+    const text = utf8.decode(bytes)
+    let value: unknown
+    try {
+      value = JSON.parse(text)
+    } catch (cause) {
+      throw unreadableValue('is not JSON', "'buffer' or 'utf8'", { cause })
+    }
+    const rounded = findRoundedInteger(text, value)?.slice(0, SHOWN_CHARACTERS)
+    if (rounded === undefined) return value
+    throw unreadableValue(`has the number ${rounded}, which JavaScript would round`, "'utf8'")
+  },
+}
