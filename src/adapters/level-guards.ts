@@ -2,7 +2,7 @@
 // "undefined", and a Set is "{}". So these checks go in front of its public methods, on a database and each sublevel.
 import { AbstractLevel } from 'abstract-level'
 import { checkBytes, checkObject, checkOptions, describe } from '../api/checks.js'
-import { ENCODINGS } from '../api/encodings.js'
+import { json } from '../encodings/json/json.js'
 import { invalid } from '../errors.js'
 
 type Encode = (data: unknown) => unknown
@@ -53,7 +53,7 @@ const exactDigits = (name: string, digits: RegExp) => (encode: Encode) => (data:
 /** Each gives the same bytes as Level's encoding of that name, or refuses. An iterator's bound may be undefined. */
 const EXACT: Record<string, ((encode: Encode) => Encode) | undefined> = {
   utf8: exactText,
-  json: () => (data) => (data === undefined ? data : ENCODINGS.json.encode(data)),
+  json: () => (data) => (data === undefined ? data : json.encode(data)),
   buffer: exactBytes,
   'view+buffer': exactBytes,
   hex: exactDigits('hex', HEX),

@@ -1,15 +1,16 @@
+import { tagOf } from '../encodings/encoding.js'
 import { invalid } from '../errors.js'
 import { type Binary, pastKey, Span, toBinary } from '../keys/span.js'
 import type { Bytes } from '../store/engine.js'
-import { checkBytes, checkFlag, checkOptions, describe } from './checks.js'
+import { checkBytes, checkFlag, checkObject, checkOptions, describe } from './checks.js'
 
-/** Every bound that is given applies. */
+/** Every bound that is given applies. A bound that is there but undefined is refused, as is an empty prefix. */
 export interface Range<Bound = Bytes> {
-  gt?: Bound | undefined
-  gte?: Bound | undefined
-  lt?: Bound | undefined
-  lte?: Bound | undefined
-  prefix?: Bytes | undefined
+  gt?: Bound
+  gte?: Bound
+  lt?: Bound
+  lte?: Bound
+  prefix?: Bytes
   reverse?: boolean | undefined
   /** The most results. */
   limit?: number | undefined
@@ -20,7 +21,36 @@ export interface Selection {
   readonly limit: number
 }
 
-const RANGE_OPTIONS = ['gt', 'gte', 'lt', 'lte', 'prefix', 'reverse', 'limit']
+const BOUNDS = ['gt', 'gte', 'lt', 'lte', 'prefix'] as const
+const RANGE_OPTIONS = [...BOUNDS, 'reverse', 'limit']
+
+const isEmpty = (bound: unknown): boolean => (bound as { length?: number } | undefined)?.length === 0
+
+/** Whether a range says nothing at all, as `{}` from a parsed request does. */
+export const isBlank = (range: Range<unknown>): boolean =>
+  RANGE_OPTIONS.every((name) => range[name as keyof Range] === undefined)
+
+/** Refuses what would select more than its caller meant: a missing variable, or a promise that was not awaited. */
+export function refuseSlips(range: Range<unknown> = {}): void {
+  checkObject(range, 'A range')
+  if (tagOf(range) !== 'Object') throw invalid(`A range must be a plain object, not a ${tagOf(range)}.`)
+  for (const name of BOUNDS) if (name in range && range[name] === undefined) throw slip(name, 'undefined')
+  if (isEmpty(range.prefix)) throw slip('prefix', 'empty')
+}
+
+/** A range that deletes must also say something, and every part of it must count. */
+export function refuseSlipsOfClear(range: Range<unknown> | undefined): void {
+  refuseSlips(range)
+  if (range === undefined || isBlank(range)) {
+    throw invalid(`The range of clear is ${range ? 'empty' : 'undefined'}. To delete every key, call clear().`)
+  }
+  for (const name of ['gt', 'gte'] as const) if (isEmpty(range[name])) throw slip(name, 'empty')
+  if ('limit' in range && range.limit === undefined) throw slip('limit', 'undefined')
+}
+
+function slip(name: string, state: string): Error {
+  return invalid(`${name} is ${state}, so the range may hold more than was meant. For no ${name}, leave it out.`)
+}
 
 /** Checks all of a range but its bounds, and gives the selection that it would be without them. */
 export function unbounded(range: Range<unknown>): Selection {
@@ -34,7 +64,7 @@ export function unbounded(range: Range<unknown>): Selection {
 
 export function selectKeys(range: Range = {}): Selection {
   const all = unbounded(range)
-  const bound = (name: 'gt' | 'gte' | 'lt' | 'lte' | 'prefix'): Binary => toBinary(checkBytes(range[name], name))
+  const bound = (name: (typeof BOUNDS)[number]): Binary => toBinary(checkBytes(range[name], name))
   let { span } = all
   if (range.gt !== undefined) span = span.from(pastKey(bound('gt')))
   if (range.gte !== undefined) span = span.from(bound('gte'))

@@ -6,7 +6,7 @@ import type { Definition } from './definition.js'
 import { findPages } from './indexes/find.js'
 import { type IndexKey, selectTerms } from './indexes/terms.js'
 import { Iteration, type Pages, type Results } from './iteration.js'
-import { type Range, selectKeys } from './ranges.js'
+import { type Range, refuseSlips, selectKeys } from './ranges.js'
 import { readMany } from './read-many.js'
 import { noted, type ReadScope } from './scope.js'
 
@@ -89,6 +89,7 @@ export class TableReader<V = Buffer, K = string> {
 
   #iterate<T>(call: string, range: Range | undefined, pick: (row: Location, cursor: Cursor<T>) => T): Results<T> {
     const scope = scopeOfCaller(this.#scope, call)
+    refuseSlips(range)
     const { span, limit } = selectKeys(range)
     const start = (source: Reader): Cursor<T> => new Cursor(source, this.name, span, pick)
     return new Iteration(scope, scope.lease(), limit, start)

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util'
 import { isPromise } from 'node:util/types'
 import { invalid } from '../errors.js'
 import type { Bytes } from '../store/engine.js'
@@ -5,7 +6,7 @@ import type { Batch } from '../store/write/batch.js'
 import { writeAsCaller } from './callers.js'
 import { checkArray, checkFlag, checkFunction, checkKey, checkObject, checkOptions, expiryOf, owned } from './checks.js'
 import type { Definition } from './definition.js'
-import { type Range, selectKeys } from './ranges.js'
+import { type Range, refuseSlipsOfClear, selectKeys } from './ranges.js'
 import type { Editor, WriteScope } from './scope.js'
 import { TableReader } from './table-reader.js'
 import { callInside } from './user-functions.js'
@@ -28,9 +29,9 @@ type Updater<V> = (old: V | undefined) => Input<V> | undefined
 type OtherTable = string | TableReader<unknown, unknown>
 
 export type Operation<V = Buffer> =
-  | { type: 'put'; key: Bytes; value: Input<V>; ttl?: number | undefined; table?: undefined }
+  | { type: 'put'; key: Bytes; value: Input<V>; ttl?: number | undefined; table?: never }
   | { type: 'put'; key: Bytes; value: unknown; ttl?: number | undefined; table: OtherTable }
-  | { type: 'delete'; key: Bytes; table?: OtherTable | undefined }
+  | { type: 'delete'; key: Bytes; table?: OtherTable }
 
 const WRITE_OPTIONS = ['sync']
 const PUT_OPTIONS = ['sync', 'ttl']
@@ -81,7 +82,13 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
 
   /** Deletes every key, or those in a range, in one commit. */
   clear(range?: Range, options?: WriteOptions): Promise<void> {
-    return writeAsCaller(this.#scope, 'clear', (scope) => scope.clear(this.#table, selectKeys(range), syncOf(options)))
+    // Only `clear()` and `clear(undefined, options)` ask for every key.
+    const meansRange = range !== undefined || arguments.length === 1
+    return writeAsCaller(this.#scope, 'clear', (scope) => {
+      const selection = selectKeys(range)
+      if (meansRange) refuseSlipsOfClear(range)
+      return scope.clear(this.#table, selection, syncOf(options))
+    })
   }
 
   #batch(scope: WriteScope, operations: readonly Operation<V>[], options?: WriteOptions): Promise<void> {
@@ -111,8 +118,14 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
     const prepare = (editor: Editor): V | undefined => {
       const state = editor.state(name, ownKey)
       const old = state && editor.get(name, ownKey)
-      const next = callInside({ engine: scope.engine, reader: editor }, change, old && (values.decode(old) as V))
+      const argument = old && (values.decode(old) as V)
+      const next = callInside({ engine: scope.engine, reader: editor }, change, argument)
       if (isPromise(next)) throw asyncUpdate(next)
+      if (mayBeSlip(argument, next)) {
+        // The argument may be the very buffer that was read, so the value is read again.
+        const stored = editor.get(name, ownKey)
+        if (stored && !isDeepStrictEqual(argument, values.decode(stored))) throw forgottenReturn(next)
+      }
       if (next === undefined) return void editor.delete(name, ownKey)
       const bytes = values.encode(next)
       editor.put(name, ownKey, bytes, this.#table.putOptions(newExpiry ?? (old ? state.expiresAtMs : 0)))
@@ -135,6 +148,9 @@ function checkOperation(operation: Operation<unknown>): void {
     checkObject(operation, 'An operation')
     throw invalid("An operation's type must be 'put' or 'delete'.")
   }
+  if (operation.table === undefined && 'table' in operation) {
+    throw invalid("An operation's table is undefined. For the batch's own table, leave it out.")
+  }
   for (const field in operation) {
     if (field === 'type' || field === 'key' || field === 'value' || field === 'ttl' || field === 'table') continue
     throw invalid(`An operation may not have ${JSON.stringify(field)}. Use type, key, value, ttl, table.`)
@@ -145,4 +161,15 @@ function asyncUpdate(result: Promise<unknown>): Error {
   // Nobody will await it, and the refusal says all there is to say.
   result.catch(() => {})
   return invalid('The function of update must not be async. To await between a read and a write, use a transaction.')
+}
+
+/** Whether `result` is what `(user) => { user.visits++ }` or `(list) => list.push(item)` would give for `argument`. */
+function mayBeSlip(argument: unknown, result: unknown): boolean {
+  if (typeof argument !== 'object' || typeof result === 'object') return false
+  return !(Buffer.isBuffer(argument) && typeof result === 'string')
+}
+
+function forgottenReturn(result: unknown): Error {
+  const outcome = result === undefined ? 'nothing, which would delete' : `a ${typeof result}, which would replace`
+  return invalid(`The function of update changed its argument and returned ${outcome} it. Return the changed value.`)
 }

@@ -24,7 +24,7 @@ for (const index of ['rank', 'id']) {
       const visited = await recordsVisited(() =>
         store.transaction((tx) => inTurn(2 * count, (i) => pop(tx.table(table), i))),
       )
-      t.same(await table.find(index, {}).toArray(), [])
+      t.same(await table.find(index, { limit: Infinity }).toArray(), [])
       return visited
     })
   })

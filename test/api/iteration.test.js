@@ -20,7 +20,7 @@ t.test('ranges go by bytes, across shards', async (t) => {
     [{ gte: 'a', lte: 'b', reverse: true }, ['b', 'ab', 'a\0', 'a']],
     [{ gt: 'a', gte: '', lt: 'c', lte: 'ab' }, ['a\0', 'ab']],
     [{ prefix: 'a', gt: 'a', reverse: true, limit: 1 }, ['ab']],
-    [{ prefix: '', gt: undefined, limit: 2 }, ['', 'a']],
+    [{ gte: '', reverse: undefined, limit: 2 }, ['', 'a']],
     [{ lte: '' }, ['']],
     [{ lt: '' }, []],
     [{ gt: 'c', lt: 'a' }, []],

@@ -109,7 +109,7 @@ class Run {
   }
 
   range(bound) {
-    const range = { reverse: this.random.chance(0.5), limit: this.random.pick([undefined, undefined, 1, 5, 20]) }
+    const range = { reverse: this.random.chance(0.5), limit: this.random.pick([Infinity, Infinity, 1, 5, 20]) }
     for (const name of ['gt', 'gte', 'lt', 'lte']) if (this.random.chance(0.2)) range[name] = bound()
     if (bound !== this.rank && this.random.chance(0.2)) range.prefix = bound().slice(0, 1)
     return range
@@ -140,7 +140,7 @@ class Run {
     if (random.chance(0.02)) {
       const range = random.chance(0.3) ? undefined : this.range(this.key)
       for (const [key] of model.entries(name, range)) model.apply({ type: 'delete', table: name, key })
-      return table.clear(range)
+      return range ? table.clear(range) : table.clear()
     }
     if (random.chance(0.3)) {
       const operations = Array.from({ length: random.below(12) }, () => this.operation())

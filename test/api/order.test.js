@@ -73,7 +73,7 @@ class Run {
     gte: this.key(),
     lt: this.random.pick([this.key(), '~']),
     reverse: this.random.chance(0.5),
-    limit: this.random.pick([undefined, 3]),
+    limit: this.random.pick([Infinity, 3]),
   })
 
   value() {
@@ -205,11 +205,11 @@ class Run {
   clear() {
     const [table, range] = [
       this.name(),
-      this.random.chance(0.3) ? undefined : { ...this.range(), ...(this.evicts && { limit: undefined }) },
+      this.random.chance(0.3) ? undefined : { ...this.range(), ...(this.evicts && { limit: Infinity }) },
     ]
     this.write(
       `clear ${table}`,
-      () => this.table(table).clear(range),
+      () => (range ? this.table(table).clear(range) : this.table(table).clear()),
       (model) => {
         for (const [key] of model.entries(table, range)) model.apply({ type: 'delete', table, key })
       },

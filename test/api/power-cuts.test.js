@@ -24,7 +24,8 @@ function checkStoredIndexes({ engine }, userCount) {
 }
 
 async function checkQueries(users, keys) {
-  for (const index of Object.keys(INDEXES)) assert.deepEqual((await keysOf(users.find(index, {}))).sort(), keys, index)
+  for (const index of Object.keys(INDEXES))
+    assert.deepEqual((await keysOf(users.find(index, { limit: Infinity }))).sort(), keys, index)
 }
 
 /** Declares the indexes only if asked, so that a workload can also write behind their backs. */

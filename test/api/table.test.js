@@ -95,6 +95,30 @@ t.test('1,000 concurrent increments give 1,000', async (t) => {
   t.strictSame(await store.update('k', () => 'text'), Buffer.from('text'))
 })
 
+t.test('an update that changes its argument and returns nothing is refused', async (t) => {
+  const { store } = await simulated(t)
+  const users = store.table('users', { encoding: 'json' })
+  for (const [table, value, change] of [
+    [users, { visits: [0] }, (user) => void user.visits[0]++],
+    [users, {}, (user) => void (user.roles = new Set())],
+    [store, Buffer.of(1), (bytes) => void bytes[0]++],
+  ]) {
+    const putAndChange = async () => {
+      table.put('k', value)
+      await refuses(() => table.update('k', change), 'INVALID', /returned nothing/)
+      t.strictSame(await table.get('k'), value)
+    }
+    await putAndChange()
+    await store.transaction(putAndChange)
+    await refuses(() => table.update('k', change), 'INVALID', /returned nothing/)
+    await table.update('k', () => undefined)
+    t.equal(await table.has('k'), false)
+  }
+  await users.put('k', [1])
+  await refuses(() => users.update('k', (list) => list.push(2)), 'INVALID', /returned a number/)
+  t.equal(await users.update('k', (list) => list.length), 1)
+})
+
 t.test('an update that fails changes nothing', async (t) => {
   const { store } = await simulated(t)
   const table = store.table('t', { encoding: 'json' })
@@ -139,7 +163,7 @@ t.test('an expired key is gone from every read, count and index at once', async 
   disk.advance(1)
   t.strictSame([store.stats().keys, names(store)], [1, ['t:1']])
   t.strictSame([await table.get('k'), table.getSync('k'), await table.has('k')], [undefined, undefined, false])
-  t.strictSame(await table.find('value', {}).toArray(), [['renewed', 'r']])
+  t.strictSame(await table.find('value', { limit: Infinity }).toArray(), [['renewed', 'r']])
   t.equal(await table.delete('k'), false)
   await table.put('heir', 'v')
   await store.clean()

@@ -80,7 +80,7 @@ async function stateOn(disk) {
   const { lists, seats } = tablesOf(store)
   const seated = await seats.entries().toArray()
   assert.deepEqual(
-    await seats.find('seat', {}).toArray(),
+    await seats.find('seat', { limit: Infinity }).toArray(),
     seated.toSorted((a, b) => a[1] - b[1]),
   )
   assert.equal(new Set(seated.map(([, seat]) => seat)).size, seated.length, 'a seat is taken twice')

@@ -2,7 +2,7 @@ import { isDate, isUint8Array } from 'node:util/types'
 import { invalid } from '../../errors.js'
 import { type Binary, pastPrefix, Span, toBinary } from '../../keys/span.js'
 import { checkKey, describe } from '../checks.js'
-import { type Range, type Selection, unbounded } from '../ranges.js'
+import { isBlank, type Range, refuseSlips, type Selection, unbounded } from '../ranges.js'
 
 /** A date counts as its milliseconds, and a string as its UTF-8 bytes. */
 export type IndexKey = string | Uint8Array | number | Date | boolean
@@ -47,7 +47,10 @@ export function selectTerms(query: IndexKey | Range<IndexKey>): Selection {
   if (typeof query !== 'object' || query === null || isUint8Array(query) || isDate(query)) {
     return { span: new Span().withPrefix(termOf(query)), limit: Infinity }
   }
+  refuseSlips(query)
   const all = unbounded(query)
+  if (isBlank(query))
+    throw invalid('find needs an index key, or a range that is not empty. For all, give { limit: Infinity }.')
   let { span } = all
   for (const bound of ['gt', 'gte', 'lt', 'lte'] as const) {
     if (query[bound] === undefined) continue

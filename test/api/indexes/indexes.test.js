@@ -44,7 +44,7 @@ t.test('find goes by value or range, and follows writes', async (t) => {
   await store.dropTable('users')
   t.strictSame(indexTables(store), [])
   await users.put('dee', { age: 1 })
-  t.strictSame(await find('age', {}), ['dee'])
+  t.strictSame(await find('age', { limit: Infinity }), ['dee'])
   await refuses(() => users.find('name', 'x'), 'INVALID', /no index "name"/)
   for (const query of [undefined, null, NaN, ['a'], { from: 1 }])
     await refuses(() => users.find('age', query), 'INVALID')
@@ -61,7 +61,7 @@ t.test('index keys sort by type, then by value', async (t) => {
       .toArray()
       .then((found) => found.map(([, position]) => position))
   await putAll(table, numbered(sorted.length).reverse(), (_, i) => i)
-  t.strictSame(await positions({}), [...sorted.keys()])
+  t.strictSame(await positions({ limit: Infinity }), [...sorted.keys()])
   for (const [position, key] of sorted.entries()) assert.deepEqual(await positions(key), [position])
   t.strictSame(await positions(-0), [7])
   t.strictSame(await positions({ gte: 2 ** 53 }), [13, 14], 'no strings')
@@ -95,7 +95,7 @@ t.test('of concurrent claims to a unique key one wins, and one commit can swap k
   t.equal(claims.filter(({ status }) => status === 'fulfilled').length, 1)
   await users.put('other', { email: 'b' })
   await putAll(users, ['k00000', 'other'], (_, i) => ({ email: 'ba'[i] }))
-  t.strictSame(await keysOf(users.find('email', {})), ['other', 'k00000'])
+  t.strictSame(await keysOf(users.find('email', { limit: Infinity })), ['other', 'k00000'])
 })
 
 t.test('an index is built for existing data, once', async (t) => {

@@ -132,7 +132,7 @@ t.test('random transfers between accounts that come and go keep their sum, in ev
   const work = async () => {
     for (let round = 0; round < 40; round++) {
       await store.transaction(transfer)
-      await checkSum(random.chance(0.5) ? accounts.entries() : accounts.find('amount', {}))
+      await checkSum(random.chance(0.5) ? accounts.entries() : accounts.find('amount', { limit: Infinity }))
     }
   }
   await Promise.all(numbered(8).map(work))
@@ -175,11 +175,11 @@ t.test('indexes show its own writes, and are checked when it commits', async (t)
   await store.transaction(async (tx) => {
     await putAll(tx.table(users), ['a', 'b', 'd'], (_, i) => ({ id: [1, 0, -1][i] }))
     await tx.table(users).delete('c')
-    t.strictSame(await keysOf(tx.table(users).find('id', {})), ['d', 'b', 'a'])
+    t.strictSame(await keysOf(tx.table(users).find('id', { limit: Infinity })), ['d', 'b', 'a'])
   })
   const duplicate = (tx) => Promise.all([tx.put('k', 'v'), tx.table(users).put('e', { id: 1 })])
   await refuses(() => store.transaction(duplicate), 'INVALID', /unique/)
-  t.strictSame([await keysOf(users.find('id', {})), await store.has('k')], [['d', 'b', 'a'], false])
+  t.strictSame([await keysOf(users.find('id', { limit: Infinity })), await store.has('k')], [['d', 'b', 'a'], false])
 })
 
 t.test('a query of an index conflicts with a write that was made while the index was gone', async (t) => {
@@ -218,6 +218,6 @@ t.test('its iterators keep their moment, and its queries index each write once',
     t.strictSame(await keysOf(found), keys)
     t.equal((await mine.find('id', -1).toArray()).length, 601, 'a duplicate is refused only at the commit')
     await mine.clear({ lt: 'l' })
-    t.strictSame(await keysOf(mine.find('id', {})), ['stored'])
+    t.strictSame(await keysOf(mine.find('id', { limit: Infinity })), ['stored'])
   })
 })
