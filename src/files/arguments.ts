@@ -55,14 +55,16 @@ export function toPosition(position: unknown): number | undefined {
 }
 
 /** By its shape, as node:fs tells: a test environment may have a URL class of its own. */
+/** UTF-8 has no form for half a surrogate pair, and every such half would become U+FFFD. */
+const LONE_SURROGATE = /\p{Surrogate}/u
+
 const isUrl = (path: unknown): path is URL =>
   typeof path === 'object' && path !== null && 'href' in path && 'protocol' in path
 
 export function toPath(path: PathLike, name = 'path'): RawName {
   const plain: unknown = isUrl(path) ? fileURLToPath(path.href) : path
   if (typeof plain !== 'string' && !isUint8Array(plain)) throw wrongType(name, 'a string, Buffer or URL', path)
-  // Every half of a surrogate pair would become U+FFFD, and so name the same file.
-  if (typeof plain === 'string' && /\p{Surrogate}/u.test(plain)) throw wrongValue(name, 'well-formed Unicode', path)
+  if (typeof plain === 'string' && LONE_SURROGATE.test(plain)) throw wrongValue(name, 'well-formed Unicode', path)
   const raw = Buffer.from(plain).toString('latin1')
   if (raw.includes('\0')) throw wrongValue(name, 'free of null bytes', path)
   return raw
@@ -103,8 +105,20 @@ export function toOptions<T extends { encoding?: string | null }>(options: T | s
   return all
 }
 
+export const meansUtf8 = (encoding?: string | null): boolean => !encoding || /^utf-?8$/i.test(encoding)
+
+export function notUtf8(what: string, howToAsk: string): Error {
+  return Object.assign(new Error(`EILSEQ: ${what} is not UTF-8. Ask for its bytes, ${howToAsk}.`), { code: 'EILSEQ' })
+}
+
+function encodeText(text: string, encoding?: BufferEncoding | null): Buffer {
+  const at = meansUtf8(encoding) ? text.search(LONE_SURROGATE) : -1
+  if (at >= 0) throw wrongValue(`data[${at}]`, 'part of a whole surrogate pair', text[at])
+  return Buffer.from(text, encoding ?? 'utf8')
+}
+
 export function toBytes(data: unknown, encoding?: BufferEncoding | null): Uint8Array {
-  if (typeof data === 'string') return Buffer.from(data, encoding ?? 'utf8')
+  if (typeof data === 'string') return encodeText(data, encoding)
   if (isUint8Array(data)) return data
   if (ArrayBuffer.isView(data)) return new Uint8Array(data.buffer, data.byteOffset, data.byteLength)
   throw wrongType('data', 'a string, Buffer, TypedArray or DataView', data)
@@ -116,8 +130,7 @@ export type NameEncoding = BufferEncoding | 'buffer' | null
 export function encodeName(name: RawName, encoding?: NameEncoding): string | Buffer {
   const bytes = Buffer.from(name, 'latin1')
   if (encoding === 'buffer') return bytes
-  if (!/^utf-?8$/i.test(encoding || 'utf8') || isUtf8(bytes)) return bytes.toString(encoding || 'utf8')
+  if (!meansUtf8(encoding) || isUtf8(bytes)) return bytes.toString(encoding || 'utf8')
   const shown = name.replace(/[^ -~]/g, (byte) => `\\x${byte.charCodeAt(0).toString(16).padStart(2, '0')}`)
-  const message = `EILSEQ: the name '${shown}' is not UTF-8. Ask for its bytes, with encoding: 'buffer'.`
-  throw Object.assign(new Error(message), { code: 'EILSEQ' })
+  throw notUtf8(`the name '${shown}'`, "with encoding: 'buffer'")
 }

@@ -14,6 +14,7 @@ import { toListing, type ReaddirOptions } from './listing.js'
 import * as names from './names.js'
 import { Stats, type Dirent } from './stats.js'
 import { readStream, writeStream, type ReadStreamOptions, type WriteStreamOptions } from './streams.js'
+import { decodingExactly } from './text.js'
 import type { Volume } from './volume.js'
 import { realPath, resolve } from './walk.js'
 import { appendIfSmall, replaceFile, resizeIfSmall, toContent, type FileData, type Opening } from './whole-file.js'
@@ -97,7 +98,7 @@ export class Files {
   }
 
   createReadStream(path: PathLike, options?: ReadStreamOptions | BufferEncoding): ReadStream {
-    return readStream(this.open.bind(this), path, options)
+    return decodingExactly(readStream(this.open.bind(this), path, options))
   }
 
   createWriteStream(path: PathLike, options?: WriteStreamOptions | BufferEncoding): WriteStream {

@@ -8,6 +8,7 @@ import { loadInode } from './inodes.js'
 import type { Inode } from './layout.js'
 import { findToOpen } from './names.js'
 import { Stats } from './stats.js'
+import { decodeExactly } from './text.js'
 import type { Volume } from './volume.js'
 import { openOrCreate, readToEnd, toContent, type FileData, type Opening } from './whole-file.js'
 
@@ -135,14 +136,14 @@ export class FileHandle {
   async readFile(options?: HandleFileOptions | BufferEncoding | null): Promise<Buffer | string> {
     const { encoding, signal } = toOptions(options)
     throwIfAborted(signal)
-    const readRest = async (): Promise<Buffer> => {
+    const readRest = async (): Promise<Buffer | string> => {
       const bytes = await readToEnd(this.#volume, this.#ino, this.#position)
       throwIfAborted(signal)
+      const content = decodeExactly(bytes, encoding)
       this.#advance(bytes.length)
-      return bytes
+      return content
     }
-    const bytes = await this.#call('read', mayRead(this.#flags), () => this.#inLine(readRest))
-    return encoding && (encoding as string) !== 'buffer' ? bytes.toString(encoding) : bytes
+    return this.#call('read', mayRead(this.#flags), () => this.#inLine(readRest))
   }
 
   /** Writes at the handle's position. Unlike `writeFile` with a path, it replaces nothing beyond what it writes. */

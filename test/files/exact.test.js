@@ -1,4 +1,5 @@
 // A slip in a path deletes nothing, and a name comes back as it went in.
+import { text } from 'node:stream/consumers'
 import t from 'tap'
 import { files, nodeFs } from '#src/files/index.js'
 import { open } from '#src/index.js'
@@ -78,4 +79,33 @@ t.test('half a surrogate pair names no file', async (t) => {
   await t.rejects(own.rm('/\ud83d'), { code: 'ERR_INVALID_ARG_VALUE' })
   await t.rejects(own.writeFile('/\ude00', 'lost'), { code: 'ERR_INVALID_ARG_VALUE' })
   t.same([await own.readdir('/'), await own.readFile('/\ufffd', 'utf8')], [['dir', '\ufffd', '😀'], 'kept'])
+})
+
+t.test('nor is it written as text', async (t) => {
+  const { own } = await openTree(t)
+  for (const name of ['writeFile', 'appendFile']) {
+    await t.rejects(own[name]('/dir/file', '😀\ud83d'), { code: 'ERR_INVALID_ARG_VALUE', message: /data\[2\]/ })
+  }
+  t.equal(await own.readFile('/dir/file', 'utf8'), 'text')
+})
+
+t.test('content that is not UTF-8 is refused as text, but for packages', async (t) => {
+  const { own, fs } = await openTree(t)
+  for (const content of ['caf\xe9 au lait', 'cut short \xc3']) {
+    await own.writeFile('/file', bytes(content))
+    await t.rejects(own.readFile('/file', 'utf8'), { code: 'EILSEQ' })
+    await t.rejects(text(own.createReadStream('/file', 'utf-8')), { code: 'EILSEQ' })
+    const [handle, nodeHandle] = [await own.open('/file'), await fs.promises.open('/file')]
+    await t.rejects(handle.readFile('utf8'), { code: 'EILSEQ' })
+    t.equal(await handle.readFile('latin1'), content)
+    const asInNode = [
+      fs.promises.readFile('/file', 'utf8'),
+      nodeHandle.readFile('utf8'),
+      fs.readFileSync('/file', 'utf8'),
+    ]
+    t.same(await Promise.all(asInNode), Array(3).fill(bytes(content).toString()))
+    await Promise.all([handle.close(), nodeHandle.close()])
+  }
+  await own.writeFile('/file', 'é😀\ufffd')
+  t.equal(await text(own.createReadStream('/file', { encoding: 'utf8', highWaterMark: 1 })), 'é😀\ufffd')
 })

@@ -1,13 +1,14 @@
 import { EventEmitter } from 'node:events'
 import type { BigIntStats, Mode, ReadStream, StatOptions, TimeLike, WriteStream } from 'node:fs'
 import type { Interface } from 'node:readline'
-import { toPermissions, toTimeMs } from '../arguments.js'
+import { toPermissions, toTimeMs, toOptions } from '../arguments.js'
 import { call, Refusal } from '../errors.js'
-import type { FileHandle } from '../handle.js'
+import type { FileHandle, HandleFileOptions } from '../handle.js'
 import { loadInode, saveInode } from '../inodes.js'
 import { S_IFMT, type Inode } from '../layout.js'
 import { toBigIntStats, type Stats } from '../stats.js'
 import { type Handle, readStream, writeStream, type ReadStreamOptions, type WriteStreamOptions } from '../streams.js'
+import { decodeLeniently } from '../text.js'
 import { readAll, writeAll } from '../vectors.js'
 import type { Volume } from '../volume.js'
 import { byteStream } from './byte-stream.js'
@@ -20,7 +21,6 @@ const CLOSED = -1
 export class OpenFile extends EventEmitter {
   readonly read: FileHandle['read']
   readonly write: FileHandle['write']
-  readonly readFile: FileHandle['readFile']
   readonly writeFile: FileHandle['writeFile']
   /** As in node:fs, the flags that a handle was opened with decide where this writes. */
   readonly appendFile: FileHandle['writeFile']
@@ -40,10 +40,14 @@ export class OpenFile extends EventEmitter {
     super()
     this.read = handle.read.bind(handle)
     this.write = handle.write.bind(handle)
-    this.readFile = handle.readFile.bind(handle)
     this.appendFile = this.writeFile = handle.writeFile.bind(handle)
     this.truncate = handle.truncate.bind(handle)
     this.datasync = this.sync = handle.sync.bind(handle)
+  }
+
+  async readFile(options?: HandleFileOptions | BufferEncoding | null): Promise<Buffer | string> {
+    const { encoding, signal } = toOptions(options)
+    return decodeLeniently(await this.handle.readFile({ signal }), encoding)
   }
 
   async readv(buffers: View[], position?: number | null): Promise<{ bytesRead: number; buffers: View[] }> {

@@ -2,8 +2,9 @@
 import type { CopyOptions, Mode, OpenMode, PathLike, RmDirOptions, StatOptions } from 'node:fs'
 import { encodeName, toOptions, toSwitch, type NameEncoding } from '../arguments.js'
 import { fileError, Refusal } from '../errors.js'
-import type { WriteFileOptions } from '../files.js'
+import type { ReadFileOptions, WriteFileOptions } from '../files.js'
 import { toBigIntStats, type Stats } from '../stats.js'
+import { decodeLeniently } from '../text.js'
 import type { FileData } from '../whole-file.js'
 import type { Call } from '../call-back.js'
 import { copyFile, TreeCopy } from './copy.js'
@@ -52,8 +53,11 @@ export function promisesOf(tree: Tree): Record<string, AsyncCall> {
     lstat: stat('lstat'),
     writeFile: write('writeFile'),
     appendFile: write('appendFile'),
-    readFile: async (file: PathLike, options?: BufferEncoding) =>
-      tree.openFile(file, 'read')?.readFile(options!) ?? files.readFile(treePath(file), options!),
+    async readFile(file: PathLike, options?: ReadFileOptions | BufferEncoding) {
+      const [open, all] = [tree.openFile(file, 'read'), toOptions(options)]
+      if (open) return open.readFile(all)
+      return decodeLeniently(await files.readFile(treePath(file), { ...all, encoding: null }), all.encoding)
+    },
     open: async (path: PathLike, flags?: OpenMode, mode?: Mode) =>
       tree.register(await files.open(treePath(path), flags, mode)),
     rename: async (from: PathLike, to: PathLike) => files.rename(treePath(from, 'oldPath'), treePath(to, 'newPath')),

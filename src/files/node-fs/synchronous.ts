@@ -15,6 +15,7 @@ import { isSymlink, type Inode, type RawName } from '../layout.js'
 import { toListing, type ReaddirOptions } from '../listing.js'
 import { findToOpen } from '../names.js'
 import { Stats, type Dirent } from '../stats.js'
+import { decodeLeniently } from '../text.js'
 import { checkViews } from '../vectors.js'
 import { realPath, resolve } from '../walk.js'
 import { bufferForFile } from '../whole-file.js'
@@ -60,7 +61,7 @@ export function synchronousOf(tree: Tree): Record<string, Call> {
     const { encoding, flag } = toOptions(options)
     const given = tree.openFile(file, 'read')?.handle
     const content = given ? readRest(given) : readWhole(file as PathLike, toReadingFlags(flag))
-    return encoding && (encoding as string) !== 'buffer' ? content.toString(encoding) : content
+    return decodeLeniently(content, encoding)
   }
 
   function readRest(handle: FileHandle): Buffer {
