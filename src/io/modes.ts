@@ -5,6 +5,7 @@ import { basename, dirname, join, sep } from 'node:path'
 
 export const PRIVATE_FILE = 0o600
 export const PRIVATE_DIRECTORY = 0o700
+export const SET_GROUP_ID = 0o2000
 const [GROUP, OTHERS] = [0o070, 0o007]
 const [GROUP_SEARCH, OTHERS_SEARCH, OTHERS_READ] = [0o010, 0o001, 0o004]
 
@@ -69,4 +70,21 @@ export const directoryModeOf = (fileMode: number): number => fileMode | ((fileMo
 /** The mode for a new file that tells of `stores` and is no part of them, such as a report. The umask narrows it. */
 export function outputMode(path: string, stores: readonly string[]): number {
   return stores.every((store) => accessOf(store, path).fileMode & OTHERS_READ) ? 0o644 : PRIVATE_FILE
+}
+
+/**
+ * Calls `bind`, whose socket then admits no one who may not write `store`. A socket takes its mode from the umask alone,
+ * and a later chmod would leave a moment to connect in. The umask is the whole process's, so this is for commands only.
+ */
+export function bindPrivately(path: string, store: string | undefined, bind: () => void): void {
+  const { fileMode, gid } = store === undefined ? { fileMode: PRIVATE_FILE } : accessOf(store, path)
+  const parent = lookAt(dirname(path))
+  const socketGid = parent && parent.mode & SET_GROUP_ID ? parent.gid : process.getegid?.()
+  const umask = process.umask(GROUP | OTHERS)
+  try {
+    process.umask(umask | (~(socketGid === gid ? fileMode : forAnotherGroup(fileMode)) & (GROUP | OTHERS)))
+    bind()
+  } finally {
+    process.umask(umask)
+  }
 }

@@ -5,12 +5,11 @@ import { closeSync, constants, fchmodSync, fchownSync, fstatSync, mkdirSync, ope
 import { dirname, join, resolve } from 'node:path'
 import { hasCode, messageOf } from '../errors.js'
 import { type Access, accessOf, CHECKPOINTS, directoryModeOf, forAnotherGroup, lookAt } from './modes.js'
-import { PRIVATE_DIRECTORY, PRIVATE_FILE, storeAround } from './modes.js'
+import { PRIVATE_DIRECTORY, PRIVATE_FILE, SET_GROUP_ID, storeAround } from './modes.js'
 
 const { O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_RDONLY } = constants
 const ROOT = 0
 const SAME_USER = -1
-const SET_GROUP_ID = 0o2000
 
 export interface User {
   uid: number

@@ -3,6 +3,7 @@ import { lstatSync, rmSync } from 'node:fs'
 import { connect, type AddressInfo, type Server } from 'node:net'
 import { resolve } from 'node:path'
 import { hasCode, invalid, ioError, SegstoreError } from '../errors.js'
+import { bindPrivately } from '../io/modes.js'
 import { platform } from '../io/platform.js'
 
 /** A Unix socket, or a TCP port. Port 0 takes any free one. */
@@ -10,6 +11,8 @@ export interface Endpoint {
   readonly socket?: string
   readonly port?: number
   readonly host?: string
+  /** The directory of the store that is served. The socket is no more open than that store, or else private. */
+  readonly store?: string
 }
 
 const LOOPBACK = '127.0.0.1'
@@ -33,11 +36,14 @@ export function checkEndpoint({ socket, port, host }: Endpoint): void {
 /** Starts listening, on loopback unless a host is given. Returns the socket's absolute path, or `host:port`. */
 export async function listen(server: Server, endpoint: Endpoint): Promise<string> {
   checkEndpoint(endpoint)
-  const { socket, port, host = LOOPBACK } = endpoint
+  const { socket, port, host = LOOPBACK, store } = endpoint
   const place = socket ?? `${host}:${port}`
   try {
-    if (socket !== undefined) await removeIfStale(unambiguous(socket))
-    server.listen(socket === undefined ? { port, host } : { path: unambiguous(socket) })
+    if (socket === undefined) server.listen({ port, host })
+    else {
+      await removeIfStale(unambiguous(socket))
+      bindPrivately(socket, store, () => server.listen({ path: unambiguous(socket) }))
+    }
     await once(server, 'listening')
   } catch (error) {
     if (hasCode(error, 'EADDRINUSE')) throw inUse(place)

@@ -1,4 +1,5 @@
 import { chmodSync, chownSync, lstatSync, mkdirSync, readdirSync, renameSync, rmSync, symlinkSync } from 'node:fs'
+import { createServer } from 'node:net'
 import { dirname, join } from 'node:path'
 import t from 'tap'
 import { open } from '#src/index.js'
@@ -6,6 +7,7 @@ import { outputMode } from '#src/io/modes.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { INDEX_DIRECTORY } from '#src/keys/runs/run-files.js'
 import { STUBS_DIRECTORY } from '#src/log/stubs.js'
+import { listen } from '#src/servers/listen.js'
 import { runDaemon, untilStatus } from '../support/daemon.js'
 import { runTool } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
@@ -92,6 +94,20 @@ t.test('so is a store in a private home, also by way of a link', async (t) => {
   t.same(modesIn(join(home, 'store')), ['644', '755'])
   t.has(await runTool(['report', link, '--output', report]), { status: 0 })
   t.equal(modeOf(report), '600')
+})
+
+t.test("a server's socket is no more open than its store, or than the umask", async (t) => {
+  for (const [umask, fileMode, expected] of [
+    [0, 0o600, '700'],
+    [0, 0o660, '760'],
+    [0o077, 0o666, '700'],
+  ]) {
+    process.umask(umask)
+    const [server, socket] = [createServer(), scratch()]
+    await listen(server, { socket, store: await storeWith(fileMode, 0o777) })
+    t.same([modeOf(socket), process.umask(umask)], [expected, umask])
+    server.close()
+  }
 })
 
 t.test('a copy and a salvaged store are private, also in a directory that is not', async (t) => {

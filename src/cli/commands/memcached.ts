@@ -34,7 +34,7 @@ export default defineCommand({
       .option('json', JSON_FLAG)
       .example('$0 memcached cache --port 11211 --max-bytes 20GiB', 'Serve a cache of 20 GiB on loopback'),
   async handler({ dir, socket, port, host, maxBytes, cacheBytes, json, ...given }) {
-    const endpoint = { socket, port, host }
+    const endpoint = { socket, port, host, store: dir }
     checkEndpoint(endpoint)
     const { maxValueBytes = DEFAULT_LIMITS.maxValueBytes, maxConnections = DEFAULT_LIMITS.maxConnections } = given
     const stopped = once(interruption(), 'abort')

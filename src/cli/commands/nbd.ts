@@ -30,7 +30,7 @@ export default defineCommand({
       .option('json', JSON_FLAG)
       .example('$0 nbd data /disk.img --size 8GiB --socket nbd.sock', 'Serve a disk of 8 GiB'),
   async handler({ dir, file, size, socket, port, host, readOnly, json }) {
-    const endpoint = { socket, port, host }
+    const endpoint = { socket, port, host, store: dir }
     checkEndpoint(endpoint)
     if (size !== undefined && (size < 1 || size > MAX_DISK_BYTES)) {
       throw new UsageError(`--size must be from 1 to ${MAX_DISK_BYTES} bytes, which is just under 8 PiB.`)
