@@ -1,6 +1,7 @@
+import type { CustomEncoding } from '../encodings/custom.js'
 import type { Encoding } from '../encodings/encoding.js'
 import { KEY_ENCODINGS, type KeyEncoding } from '../encodings/keys.js'
-import { VALUE_ENCODINGS } from '../encodings/values.js'
+import { type EncodingName, encodingOf } from '../encodings/values.js'
 import { invalid } from '../errors.js'
 import type { PutOptions, TableName } from '../store/engine.js'
 import type { Change } from '../store/write/batch.js'
@@ -9,7 +10,7 @@ import { Index, type IndexDeclaration } from './indexes/index.js'
 
 export interface TableOptions<V = unknown> {
   /** How values are stored and read back. The default is 'buffer'. */
-  encoding?: 'buffer' | 'utf8' | 'json' | undefined
+  encoding?: EncodingName | CustomEncoding<V> | undefined
   /** How iterators hand keys out. The default is 'utf8'. */
   keyEncoding?: 'utf8' | 'buffer' | undefined
   /** Deflate the values for which that pays. */
@@ -32,7 +33,7 @@ export class Definition {
     this.name = checkName(name, "A table's name")
     checkOptions(options, TABLE_OPTIONS, "A table's options")
     const { encoding = 'buffer', keyEncoding = 'utf8', indexes = {} } = options
-    this.values = VALUE_ENCODINGS[checkChoice(encoding, ['buffer', 'utf8', 'json'], 'encoding')]
+    this.values = encodingOf(encoding)
     this.keys = KEY_ENCODINGS[checkChoice(keyEncoding, ['utf8', 'buffer'], 'keyEncoding')]
     this.#compress = checkFlag(options.compression, 'compression')
     checkObject(indexes, 'indexes')

@@ -60,7 +60,7 @@ export class Snapshot extends TableReader implements Disposable, AsyncDisposable
   /** A table as it was at the snapshot. */
   table<V, K>(table: TableReader<V, K>): TableReader<V, K>
   table<V = unknown, K = string>(name: string, options?: TableOptions<V>): TableReader<V, K>
-  table(table: string | object, options?: TableOptions<never>): TableReader<unknown, unknown> {
+  table(table: string | object, options?: object): TableReader<unknown, unknown> {
     this.#scope.assertOpen()
     return new TableReader(this.#scope, this.#scope.definitions.resolve(table, options))
   }

@@ -46,7 +46,7 @@ export class Store extends Table implements AsyncDisposable {
     name: string,
     options: TableOptions<V> & { encoding: 'json'; keyEncoding: 'buffer' },
   ): Table<V, Buffer>
-  table(name: string, options?: TableOptions<never>): Table<unknown, unknown> {
+  table(name: string, options?: object): Table<unknown, unknown> {
     this.#scope.assertOpen()
     const definition = this.#scope.definitions.define(name, options)
     if (options !== undefined) this.#scope.definitions.declare(definition)

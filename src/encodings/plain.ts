@@ -4,7 +4,7 @@ import { checkBytes, type Encoding, textOf, unreadableValue } from './encoding.j
 
 export const buffer: Encoding = {
   name: 'buffer',
-  encode: (value) => checkBytes(value, "A value, unless its table has encoding: 'json',"),
+  encode: (value) => checkBytes(value, "A value, unless its table has encoding: 'json' or 'structured',"),
   decode: (bytes) => bytes,
 }
 

@@ -17,7 +17,7 @@ export class Transaction extends Table {
   /** A table inside this transaction. */
   table<V, K>(table: TableReader<V, K>): Table<V, K>
   table<V = unknown, K = string>(name: string, options?: TableOptions<V>): Table<V, K>
-  table(table: string | object, options?: TableOptions<never>): Table<unknown, unknown> {
+  table(table: string | object, options?: object): Table<unknown, unknown> {
     this.#attempt.assertOpen()
     return new Table(this.#attempt, this.#attempt.definitions.resolve(table, options))
   }

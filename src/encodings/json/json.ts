@@ -16,7 +16,7 @@ export const json: Encoding = {
     }
     throw invalid(
       `JSON cannot hold ${loss.what}, at ${formatPath(loss.path)}. ` +
-        'Store plain data, or give a class a toJSON method.',
+        "Store plain data, give a class a toJSON method, or use encoding: 'structured'.",
     )
   },
   decode(bytes) {
