@@ -8,7 +8,7 @@ import { Pin } from '../store/cleaning/pin.js'
 import { missingObject, sha256Of } from './bucket.js'
 import { familyOf } from './holder.js'
 import { type Manifest, originOf, readManifest, writeManifest } from './layout.js'
-import { transferEach } from './limiter.js'
+import { transferEach } from './transfers.js'
 import { readSound } from './segment-bytes.js'
 import type { Site } from './site.js'
 

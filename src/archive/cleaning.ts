@@ -5,7 +5,7 @@ import type { SegmentInfo } from '../format/usage.js'
 import type { Segment } from '../log/segment.js'
 import { download } from './bucket.js'
 import { archivedVictims } from './choice.js'
-import { transferEach } from './limiter.js'
+import { transferEach } from './transfers.js'
 import { pushColdest } from './push.js'
 import type { Site } from './site.js'
 

@@ -1,15 +1,18 @@
+import { LRUCache } from 'lru-cache'
+import { KiB } from '../format/limits.js'
 import type { Log } from '../log/log.js'
 import type { Segment } from '../log/segment.js'
 import type { Fetcher, Wanted } from '../store/read/fetches.js'
-import { BLOCK_BYTES, BlockCache } from './block-cache.js'
 import { type Bucket, missingObject } from './bucket.js'
 
+const BLOCK_BYTES = 64 * KiB
 /** A read that follows on from a cached block is likely part of a scan. */
 const READ_AHEAD_BLOCKS = 8
 
 /** Gets archived values by ranged reads of whole blocks. The store verifies each value as it does a local one. */
 export class RangeFetcher implements Fetcher {
-  private readonly cache: BlockCache
+  /** Its blocks are not verified. */
+  private readonly cache: LRUCache<string, Buffer>
   private readonly arriving = new Map<string, Promise<Buffer>>()
 
   constructor(
@@ -17,7 +20,8 @@ export class RangeFetcher implements Fetcher {
     private readonly bucket: () => Promise<Bucket>,
     cacheBytes: number,
   ) {
-    this.cache = new BlockCache(cacheBytes)
+    // LRUCache refuses a size of 0, and no block fits in 1 either.
+    this.cache = new LRUCache({ maxSize: Math.max(1, cacheBytes), sizeCalculation: () => BLOCK_BYTES })
   }
 
   cached(wanted: Wanted): Buffer | undefined {

@@ -1,7 +1,7 @@
 import { invalid } from '../errors.js'
 import { familyOf } from './holder.js'
 import { listHolders, readClaim, readManifest, removeClaim, removeManifest, uploaderOf } from './layout.js'
-import { transferEach } from './limiter.js'
+import { transferEach } from './transfers.js'
 import type { Site } from './site.js'
 
 /**

@@ -2,7 +2,7 @@ import { ioError, SegstoreError } from '../errors.js'
 import type { Segment } from '../log/segment.js'
 import { RESERVE_SLOTS } from '../log/space.js'
 import { download } from './bucket.js'
-import { transferEach } from './limiter.js'
+import { transferEach } from './transfers.js'
 import { batchSegmentsOf } from './push.js'
 import type { Site } from './site.js'
 

@@ -14,7 +14,7 @@ import { type Bucket, download } from './bucket.js'
 import { connectToS3 } from './s3/connect.js'
 import { ensureHolder } from './holder.js'
 import { listHolders, type Manifest, originOf, readManifest, removeClaim, writeClaim } from './layout.js'
-import { transferEach } from './limiter.js'
+import { transferEach } from './transfers.js'
 import { stubExtents, summariesIn } from './segment-bytes.js'
 import { type BackupInfo, backupInfo } from './state.js'
 

@@ -13,7 +13,7 @@ import { type Bucket, download, sha256Of } from './bucket.js'
 import { connectToS3 } from './s3/connect.js'
 import { familyOf, findHolder, type StorePlace } from './holder.js'
 import { readClaim, uploaderOf } from './layout.js'
-import { transferEach } from './limiter.js'
+import { transferEach } from './transfers.js'
 import { stubExtents, summariesIn } from './segment-bytes.js'
 
 export interface Verification {

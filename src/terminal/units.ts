@@ -1,5 +1,6 @@
 // Sizes, durations, shares and counts: as people type them, and as the tool prints them. What it prints, it reads.
 import bytes from 'bytes'
+import toMs, { type StringValue } from 'ms'
 import { invalid } from '../errors.js'
 
 /**
@@ -27,26 +28,14 @@ export function parseSize(typed: string): number {
   throw invalid(`"${typed}" is too much. A size must be under 8 PiB.`)
 }
 
-const DAY_MS = 86_400_000
-/** `M` is left out: it may mean months. */
-const TIME_UNITS: [names: RegExp, unitMs: number][] = [
-  [/^(ms|msecs?|milliseconds?)$/i, 1],
-  [/^(s|secs?|seconds?)$/i, 1000],
-  [/^m$/, 60_000],
-  [/^(mins?|minutes?)$/i, 60_000],
-  [/^(h|hrs?|hours?)$/i, 3_600_000],
-  [/^(d|days?)$/i, DAY_MS],
-  [/^(w|weeks?)$/i, 7 * DAY_MS],
-  [/^(y|years?)$/i, 365 * DAY_MS],
-]
-
 /** Reads `90s`, `2h30m`, `1.5 h` or `9 days`, and gives milliseconds. A bare number counts in units of `bareMs`. */
 export function parseDuration(typed: string, bareMs: number): number {
   const text = typed.trim()
   if (new RegExp(`^${DECIMAL}$`).test(text)) return Number(text) * bareMs
   const parts = [...text.matchAll(new RegExp(`(${DECIMAL}) *([a-z]+) *`, 'giy'))]
-  const unitMsOf = (unit: string): number => TIME_UNITS.find(([names]) => names.test(unit))?.[1] ?? NaN
-  const totalMs = parts.reduce((sum, [, count, unit]) => sum + Number(count) * unitMsOf(unit), 0)
+  // `ms` reads one part. It would take M for minutes, where months may be meant.
+  const partsMs = parts.map(([part, , unit]) => (unit === 'M' ? NaN : toMs(part.trim() as StringValue)))
+  const totalMs = partsMs.reduce((sum, partMs) => sum + partMs, 0)
   if (totalMs >= 0 && text !== '' && parts.map(([part]) => part).join('') === text) return totalMs
   throw invalid(`"${typed}" is not a duration. Write it like 500ms, 90s, 2h30m or 7d.`)
 }

@@ -1,6 +1,6 @@
+import fastq from 'fastq'
 import { sleep } from '../../io/timers.js'
 import { tracer } from '../../trace.js'
-import { Limiter } from '../limiter.js'
 
 const trace = tracer('archive')
 
@@ -37,7 +37,7 @@ export class Transient extends Error {
  * timed, so a long transfer gets as many as a short one.
  */
 export class Retries {
-  private readonly limiter = new Limiter(MOST_REQUESTS)
+  private readonly queue = fastq.promise((request: () => Promise<unknown>) => request(), MOST_REQUESTS)
   /** The last request that ran out of attempts. */
   private defeat: Transient | undefined
 
@@ -49,11 +49,11 @@ export class Retries {
   run<T>(doing: string, attempt: () => Promise<T>): Promise<T> {
     const earlierDefeat = this.defeat
     // A request keeps its place while it pauses, so that a struggling service gets fewer.
-    return this.limiter.run(async () => {
+    return this.queue.push(async () => {
       // In an outage, those that waited in line share one failure, and do not each sit out their own.
       if (this.defeat && this.defeat !== earlierDefeat) throw this.defeat
       return this.repeat(doing, attempt)
-    })
+    }) as Promise<T>
   }
 
   private async repeat<T>(doing: string, attempt: () => Promise<T>): Promise<T> {

@@ -3,25 +3,6 @@ import { MiB } from '../format/limits.js'
 const MOST_TRANSFERS = 8
 const MOST_TRANSFER_BYTES = 64 * MiB
 
-/** Lets a fixed number of tasks run at a time, in the order in which they came. */
-export class Limiter {
-  private readonly waiting = new Set<() => void>()
-
-  constructor(private freePlaces: number) {}
-
-  async run<T>(task: () => Promise<T>): Promise<T> {
-    if (this.freePlaces > 0) this.freePlaces--
-    else await new Promise<void>((resolve) => this.waiting.add(resolve))
-    try {
-      return await task()
-    } finally {
-      const [next] = this.waiting
-      if (this.waiting.delete(next)) next()
-      else this.freePlaces++
-    }
-  }
-}
-
 /** Runs a few transfers at a time, in bounded memory. After a failure it starts no more, and lets the others end. */
 export async function transferEach<Item>(
   items: readonly Item[],
