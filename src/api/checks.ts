@@ -1,4 +1,5 @@
 import { checkBytes, describe } from '../encodings/encoding.js'
+import type { KeyEncoding } from '../encodings/keys.js'
 import { invalid, SegstoreError } from '../errors.js'
 import type { Bytes } from '../store/engine.js'
 
@@ -9,8 +10,13 @@ const MAX_NAME_BYTES = 255
 /** A UTF-16 code unit takes at most three bytes of UTF-8, so strings this short need no counting. */
 const SURELY_SHORT_KEY = MAX_KEY_BYTES / 3
 
-export function checkKey(input: unknown, what = 'A key'): Bytes {
-  const key = checkBytes(input, what)
+export const checkKey = (input: unknown, what = 'A key'): Bytes => checkKeyLength(checkBytes(input, what), what)
+
+/** The bytes of a key that a user gave for a table. */
+export const keyIn = (table: { readonly keys: KeyEncoding }, key: unknown): Bytes =>
+  checkKeyLength(table.keys.encode(key), 'A key')
+
+function checkKeyLength(key: Bytes, what: string): Bytes {
   if (key.length <= SURELY_SHORT_KEY || Buffer.byteLength(key) <= MAX_KEY_BYTES) return key
   throw new SegstoreError(
     'SEGSTORE_TOO_LARGE',

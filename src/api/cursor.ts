@@ -9,6 +9,8 @@ export const PAGE_BYTES = 1024 * 1024
 
 /** Walks a span of a fixed source, a page at a time. `pick` makes an item of a row, or skips it with undefined. */
 export class Cursor<T> {
+  /** For each item of the last page, the key of its row. */
+  pageKeys: Buffer[] = []
   #rest: Span | undefined
   #rows: Location[] = []
   #position = 0
@@ -45,11 +47,16 @@ export class Cursor<T> {
   page(limit: number, scanLimit = limit): T[] {
     if (this.#position === this.#rows.length) this.#scan(scanLimit)
     const items: T[] = []
+    this.pageKeys = []
     this.#pageBytes = 0
     try {
       while (this.#position < this.#rows.length && items.length < limit && this.#pageBytes < PAGE_BYTES) {
-        const item = this.pick(this.#rows[this.#position], this)
-        if (item !== undefined) items.push(item)
+        const row = this.#rows[this.#position]
+        const item = this.pick(row, this)
+        if (item !== undefined) {
+          items.push(item)
+          this.pageKeys.push(row.key)
+        }
         this.#position++
       }
     } catch (error) {

@@ -1,6 +1,6 @@
 import type { CustomEncoding } from '../encodings/custom.js'
 import type { Encoding } from '../encodings/encoding.js'
-import { KEY_ENCODINGS, type KeyEncoding } from '../encodings/keys.js'
+import { KEY_ENCODINGS, type KeyEncoding, type KeyEncodingName } from '../encodings/keys.js'
 import { type EncodingName, encodingOf } from '../encodings/values.js'
 import { invalid } from '../errors.js'
 import type { PutOptions, TableName } from '../store/engine.js'
@@ -11,8 +11,8 @@ import { Index, type IndexDeclaration } from './indexes/index.js'
 export interface TableOptions<V = unknown> {
   /** How values are stored and read back. The default is 'buffer'. */
   encoding?: EncodingName | CustomEncoding<V> | undefined
-  /** How iterators hand keys out. The default is 'utf8'. */
-  keyEncoding?: 'utf8' | 'buffer' | undefined
+  /** What keys are: strings or bytes, handed out as strings ('utf8', the default) or as buffers; or tuples. */
+  keyEncoding?: KeyEncodingName | undefined
   /** Deflate the values for which that pays. */
   compression?: boolean | undefined
   indexes?: Record<string, IndexDeclaration<V>> | undefined
@@ -34,7 +34,7 @@ export class Definition {
     checkOptions(options, TABLE_OPTIONS, "A table's options")
     const { encoding = 'buffer', keyEncoding = 'utf8', indexes = {} } = options
     this.values = encodingOf(encoding)
-    this.keys = KEY_ENCODINGS[checkChoice(keyEncoding, ['utf8', 'buffer'], 'keyEncoding')]
+    this.keys = KEY_ENCODINGS[checkChoice(keyEncoding, ['utf8', 'buffer', 'tuple'], 'keyEncoding')]
     this.#compress = checkFlag(options.compression, 'compression')
     checkObject(indexes, 'indexes')
     this.indexes = Object.entries(indexes).map(([index, declared]) => new Index(name, this.values, index, declared))

@@ -1,15 +1,18 @@
 import type { Reader } from '../store/engine.js'
 import type { Cursor } from './cursor.js'
+import type { Paging } from './paging.js'
 import { type Lease, noted, type ReadScope } from './scope.js'
 
 /** The results of a range or a query, read from a fixed view. Leaving a `for await` loop in any way closes it. */
 export interface Results<T> extends AsyncIterableIterator<T>, AsyncDisposable {
+  /** Pass it as `after` to go on behind the last result that was given, in any process. */
+  readonly cursor: string
   return(): Promise<IteratorResult<T>>
   /** All that is left. */
   toArray(): Promise<T[]>
 }
 
-export type Pages<T> = Pick<Cursor<T>, 'page' | 'isDone'>
+export type Pages<T> = Pick<Cursor<T>, 'page' | 'pageKeys' | 'isDone'>
 
 const DONE: IteratorResult<never> = Object.freeze({ done: true, value: undefined })
 
@@ -19,21 +22,29 @@ const abandoned = new FinalizationRegistry<Promise<Lease>>((lease) => void relea
 export class Iteration<T> implements Results<T> {
   readonly #scope: ReadScope
   readonly #start: (source: Reader) => Pages<T>
+  readonly #paging: Paging
   #lease: Promise<Lease> | undefined
   #pages: Pages<T> | undefined
   #remaining: number
   #items: T[] = []
+  #itemKeys: readonly Buffer[] = []
   #position = 0
+  #lastKey: Buffer | undefined
   #filling: Promise<void> | undefined
 
-  constructor(scope: ReadScope, lease: Promise<Lease>, limit: number, start: (source: Reader) => Pages<T>) {
+  constructor(scope: ReadScope, lease: Promise<Lease>, paging: Paging, start: (source: Reader) => Pages<T>) {
     this.#scope = scope
     this.#lease = lease
-    this.#remaining = limit
+    this.#paging = paging
+    this.#remaining = paging.limit
     this.#start = start
     // A failure belongs to the first call of next(), which may never come.
     lease.catch(() => {})
     abandoned.register(this, lease, this)
+  }
+
+  get cursor(): string {
+    return this.#paging.cursorAfter(this.#lastKey)
   }
 
   next(): Promise<IteratorResult<T>> {
@@ -50,6 +61,7 @@ export class Iteration<T> implements Results<T> {
       await (this.#filling ??= this.#fill(this.#lease).finally(() => (this.#filling = undefined)))
     }
     this.#scope.assertOpen()
+    this.#lastKey = this.#itemKeys[this.#position]
     return { done: false, value: this.#items[this.#position++] }
   }
 
@@ -61,9 +73,12 @@ export class Iteration<T> implements Results<T> {
 
   async #toArray(): Promise<T[]> {
     const all: T[] = []
+    const keyBefore = this.#lastKey
     try {
       for (let step = await this.#next(); !step.done; step = await this.#next()) all.push(step.value)
     } catch (error) {
+      // The caller gets none of `all`.
+      this.#lastKey = keyBefore
       await this.return()
       throw error
     }
@@ -83,6 +98,7 @@ export class Iteration<T> implements Results<T> {
       const items = await (await lease).reading((source) => this.#readPage(source))
       if (!this.#lease) return
       this.#items = items
+      this.#itemKeys = this.#pages?.pageKeys ?? []
       this.#position = 0
       this.#remaining -= items.length
       if (this.#remaining === 0 || this.#pages?.isDone) await this.#release()

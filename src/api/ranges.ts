@@ -1,20 +1,28 @@
 import { tagOf } from '../encodings/encoding.js'
+import { KEY_ENCODINGS } from '../encodings/keys.js'
 import { invalid } from '../errors.js'
 import { type Binary, pastKey, Span, toBinary } from '../keys/span.js'
 import type { Bytes } from '../store/engine.js'
-import { checkBytes, checkFlag, checkObject, checkOptions, describe } from './checks.js'
+import { checkFlag, checkObject, checkOptions, describe } from './checks.js'
 
 /** Every bound that is given applies. A bound that is there but undefined is refused, as is an empty prefix. */
-export interface Range<Bound = Bytes> {
+export interface Range<Bound = Bytes, Prefix = Bytes> {
   gt?: Bound
   gte?: Bound
   lt?: Bound
   lte?: Bound
-  prefix?: Bytes
+  prefix?: Prefix
   reverse?: boolean | undefined
   /** The most results. */
   limit?: number | undefined
 }
+
+export interface PageRange<Bound = Bytes, Prefix = Bytes> extends Range<Bound, Prefix> {
+  /** The `cursor` of an earlier iteration, to go on from. Undefined for the first page. */
+  after?: string | undefined
+}
+
+type AnyRange = Range<unknown, unknown>
 
 export interface Selection {
   readonly span: Span
@@ -22,16 +30,16 @@ export interface Selection {
 }
 
 const BOUNDS = ['gt', 'gte', 'lt', 'lte', 'prefix'] as const
-const RANGE_OPTIONS = [...BOUNDS, 'reverse', 'limit']
+const RANGE_OPTIONS = [...BOUNDS, 'reverse', 'limit', 'after']
 
 const isEmpty = (bound: unknown): boolean => (bound as { length?: number } | undefined)?.length === 0
 
 /** Whether a range says nothing at all, as `{}` from a parsed request does. */
-export const isBlank = (range: Range<unknown>): boolean =>
-  RANGE_OPTIONS.every((name) => range[name as keyof Range] === undefined)
+export const isBlank = (range: AnyRange): boolean =>
+  RANGE_OPTIONS.every((name) => name === 'after' || range[name as keyof Range] === undefined)
 
 /** Refuses what would select more than its caller meant: a missing variable, or a promise that was not awaited. */
-export function refuseSlips(range: Range<unknown> = {}): void {
+export function refuseSlips(range: AnyRange = {}): void {
   checkObject(range, 'A range')
   if (tagOf(range) !== 'Object') throw invalid(`A range must be a plain object, not a ${tagOf(range)}.`)
   for (const name of BOUNDS) if (name in range && range[name] === undefined) throw slip(name, 'undefined')
@@ -39,11 +47,12 @@ export function refuseSlips(range: Range<unknown> = {}): void {
 }
 
 /** A range that deletes must also say something, and every part of it must count. */
-export function refuseSlipsOfClear(range: Range<unknown> | undefined): void {
+export function refuseSlipsOfClear(range: AnyRange | undefined): void {
   refuseSlips(range)
   if (range === undefined || isBlank(range)) {
     throw invalid(`The range of clear is ${range ? 'empty' : 'undefined'}. To delete every key, call clear().`)
   }
+  if ('after' in range) throw invalid('The range of clear may not have "after". Give it a bound.')
   for (const name of ['gt', 'gte'] as const) if (isEmpty(range[name])) throw slip(name, 'empty')
   if ('limit' in range && range.limit === undefined) throw slip('limit', 'undefined')
 }
@@ -53,7 +62,7 @@ function slip(name: string, state: string): Error {
 }
 
 /** Checks all of a range but its bounds, and gives the selection that it would be without them. */
-export function unbounded(range: Range<unknown>): Selection {
+export function unbounded(range: AnyRange): Selection {
   checkOptions(range, RANGE_OPTIONS, 'A range')
   const { limit = Infinity } = range
   if (limit !== Infinity && !(Number.isInteger(limit) && limit >= 0)) {
@@ -62,9 +71,9 @@ export function unbounded(range: Range<unknown>): Selection {
   return { span: new Span('', undefined, checkFlag(range.reverse, 'reverse')), limit }
 }
 
-export function selectKeys(range: Range = {}): Selection {
+export function selectKeys(range: AnyRange = {}, keys = KEY_ENCODINGS.buffer): Selection {
   const all = unbounded(range)
-  const bound = (name: (typeof BOUNDS)[number]): Binary => toBinary(checkBytes(range[name], name))
+  const bound = (name: (typeof BOUNDS)[number]): Binary => toBinary(keys.encode(range[name], name))
   let { span } = all
   if (range.gt !== undefined) span = span.from(pastKey(bound('gt')))
   if (range.gte !== undefined) span = span.from(bound('gte'))

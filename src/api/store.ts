@@ -1,5 +1,8 @@
 import { resolve } from 'node:path'
 import type { CleanOptions, CleanReport } from '../cleaner/clean.js'
+import type { CustomEncoding } from '../encodings/custom.js'
+import type { KeyEncodingName } from '../encodings/keys.js'
+import type { Tuple } from '../encodings/tuple.js'
 import { invalid } from '../errors.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { Session, SplitOptions, SplitReport } from '../store/session.js'
@@ -15,7 +18,11 @@ import { syncOf, Table, type WriteOptions } from './table.js'
 import { Transactor } from './transactions/transactor.js'
 import type { Transaction } from './transactions/transaction.js'
 
-type Decoded<E> = E extends 'utf8' ? string : Buffer
+type Decoded<E> = E extends 'utf8' ? string : E extends 'tuple' ? Tuple : Buffer
+/** The options of a table whose encoding can hold any V. */
+type TypedOptions<V> = TableOptions<V> & { encoding: 'json' | 'structured' | CustomEncoding<V> }
+type PlainOptions<V> = TableOptions<V> &
+  (V extends string ? { encoding: 'utf8' } : V extends Buffer ? { encoding?: 'buffer' } : never)
 
 const sessions = new WeakMap<Store, Session>()
 
@@ -37,15 +44,16 @@ export class Store extends Table implements AsyncDisposable {
   }
 
   /** A named key space. It comes to exist with its first write. Its indexes start to be built now, if they must be. */
-  table<E extends 'buffer' | 'utf8' = 'buffer', KE extends 'buffer' | 'utf8' = 'utf8'>(
+  table<E extends 'buffer' | 'utf8' = 'buffer', KE extends KeyEncodingName = 'utf8'>(
     name: string,
     options?: TableOptions<Decoded<E>> & { encoding?: E; keyEncoding?: KE },
   ): Table<Decoded<E>, Decoded<KE>>
-  table<V = unknown>(name: string, options: TableOptions<V> & { encoding: 'json'; keyEncoding?: 'utf8' }): Table<V>
-  table<V = unknown>(
+  table<V = unknown>(name: string, options: TypedOptions<V> & { keyEncoding?: 'utf8' }): Table<V>
+  table<V = unknown>(name: string, options: TypedOptions<V> & { keyEncoding: 'buffer' }): Table<V, Buffer>
+  table<V = unknown, K extends Tuple = Tuple>(
     name: string,
-    options: TableOptions<V> & { encoding: 'json'; keyEncoding: 'buffer' },
-  ): Table<V, Buffer>
+    options: (TypedOptions<V> | PlainOptions<V>) & { keyEncoding: 'tuple' },
+  ): Table<V, K>
   table(name: string, options?: object): Table<unknown, unknown> {
     this.#scope.assertOpen()
     const definition = this.#scope.definitions.define(name, options)

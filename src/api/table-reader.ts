@@ -1,12 +1,15 @@
 import type { Bytes, Location, Reader } from '../store/engine.js'
 import { readerOfCaller, scopeOfCaller } from './callers.js'
-import { checkArray, checkKey, owned } from './checks.js'
+import { checkArray, keyIn, owned } from './checks.js'
+import { countKeys } from './count.js'
 import { Cursor } from './cursor.js'
 import type { Definition } from './definition.js'
 import { findPages } from './indexes/find.js'
 import { type IndexKey, selectTerms } from './indexes/terms.js'
 import { Iteration, type Pages, type Results } from './iteration.js'
-import { type Range, refuseSlips, selectKeys } from './ranges.js'
+import type { Key, PageRangeOf } from './key-types.js'
+import { Paging } from './paging.js'
+import { type PageRange, refuseSlips, selectKeys } from './ranges.js'
 import { readMany } from './read-many.js'
 import { noted, type ReadScope } from './scope.js'
 
@@ -27,55 +30,63 @@ export class TableReader<V = Buffer, K = string> {
     return this.#table.name
   }
 
-  get(key: Bytes): Promise<V | undefined> {
+  get(key: Key<K>): Promise<V | undefined> {
     return this.#read('get', (scope) => {
-      const ownKey = owned(checkKey(key))
+      const ownKey = owned(keyIn(this.#table, key))
       return scope.read((reader) => this.#get(reader, ownKey), this.name, ownKey)
     })
   }
 
   /** As `get`, but a value that is only in the archive fails with SEGSTORE_ARCHIVED. */
-  getSync(key: Bytes): V | undefined {
-    return this.#get(readerOfCaller(this.#scope), checkKey(key))
+  getSync(key: Key<K>): V | undefined {
+    return this.#get(readerOfCaller(this.#scope), keyIn(this.#table, key))
   }
 
   /** The values of these keys at one moment, in the same order. */
-  getMany(keys: readonly Bytes[]): Promise<(V | undefined)[]> {
+  getMany(keys: readonly Key<K>[]): Promise<(V | undefined)[]> {
     return this.#read('getMany', (scope) => {
       checkArray(keys, 'The keys of getMany')
-      const ownKeys = Array.from(keys, (key) => owned(checkKey(key)))
+      const ownKeys = Array.from(keys, (key) => owned(keyIn(this.#table, key)))
       return readMany(scope, this.name, ownKeys, (reader, key) => this.#get(reader, key))
     })
   }
 
-  has(key: Bytes): Promise<boolean> {
-    return this.#read('has', (scope) => {
-      const ownKey = owned(checkKey(key))
-      return scope.read((reader) => reader.locate(this.name, ownKey) !== undefined, this.name, ownKey)
-    })
+  has(key: Key<K>): Promise<boolean> {
+    return this.#locate('has', key, (location) => location !== undefined)
+  }
+
+  /** When a key expires, in milliseconds since 1970. Infinity if it never does, and undefined if it is not there. */
+  expiresAt(key: Key<K>): Promise<number | undefined> {
+    return this.#locate('expiresAt', key, (location) => location && (location.expiresAtMs || Infinity))
+  }
+
+  /** How many keys `keys(range)` would give. */
+  count(range?: PageRangeOf<K>): Promise<number> {
+    return this.#read('count', (scope) => countKeys(scope, this.name, this.#select(range)))
   }
 
   /** Keys and values in the byte order of the keys, as they are at this call. */
-  entries(range?: Range): Results<[K, V]> {
+  entries(range?: PageRangeOf<K>): Results<[K, V]> {
     return this.#iterate('entries', range, (row, cursor) => [this.#key(row.key), this.#value(cursor.read(row))])
   }
 
-  keys(range?: Range): Results<K> {
+  keys(range?: PageRangeOf<K>): Results<K> {
     return this.#iterate('keys', range, (row) => this.#key(row.key))
   }
 
-  values(range?: Range): Results<V> {
+  values(range?: PageRangeOf<K>): Results<V> {
     return this.#iterate('values', range, (row, cursor) => this.#value(cursor.read(row)))
   }
 
   /** The entries that have this key in an index, or one in this range: in the order of the index, then of their keys. */
-  find(indexName: string, query: IndexKey | Range<IndexKey>): Results<[K, V]> {
+  find(indexName: string, query: IndexKey | PageRange<IndexKey>): Results<[K, V]> {
     const scope = scopeOfCaller(this.#scope, 'find')
     const index = this.#table.index(indexName)
-    const { span, limit } = selectTerms(query)
+    const whole = selectTerms(query)
+    const paging = new Paging(index.storage, whole, (query as PageRange).after)
     const start = (source: Reader): Pages<[K, V]> =>
-      findPages(source, index, span, (key, value): [K, V] => [this.#key(key), value as V])
-    return new Iteration(scope, scope.lease(index), limit, start)
+      findPages(source, index, whole.span, paging.span, (key, value): [K, V] => [this.#key(key), value as V])
+    return new Iteration(scope, scope.lease(index), paging, start)
   }
 
   #read<T>(call: string, read: (scope: ReadScope) => Promise<T>): Promise<T> {
@@ -87,12 +98,27 @@ export class TableReader<V = Buffer, K = string> {
     }
   }
 
-  #iterate<T>(call: string, range: Range | undefined, pick: (row: Location, cursor: Cursor<T>) => T): Results<T> {
+  #locate<T>(call: string, key: Key<K>, pick: (location: Location | undefined) => T): Promise<T> {
+    return this.#read(call, (scope) => {
+      const ownKey = owned(keyIn(this.#table, key))
+      return scope.read((reader) => pick(reader.locate(this.name, ownKey)), this.name, ownKey)
+    })
+  }
+
+  #iterate<T>(
+    call: string,
+    range: PageRangeOf<K> | undefined,
+    pick: (row: Location, cursor: Cursor<T>) => T,
+  ): Results<T> {
     const scope = scopeOfCaller(this.#scope, call)
+    const paging = this.#select(range)
+    const start = (source: Reader): Cursor<T> => new Cursor(source, this.name, paging.span, pick)
+    return new Iteration(scope, scope.lease(), paging, start)
+  }
+
+  #select(range: PageRangeOf<K> | undefined): Paging {
     refuseSlips(range)
-    const { span, limit } = selectKeys(range)
-    const start = (source: Reader): Cursor<T> => new Cursor(source, this.name, span, pick)
-    return new Iteration(scope, scope.lease(), limit, start)
+    return new Paging(this.name, selectKeys(range, this.#table.keys), range?.after)
   }
 
   #get(reader: Pick<Reader, 'get'>, key: Bytes): V | undefined {

@@ -1,12 +1,14 @@
 import { isDeepStrictEqual } from 'node:util'
 import { isPromise } from 'node:util/types'
+import type { Tuple } from '../encodings/tuple.js'
 import { invalid } from '../errors.js'
 import type { Bytes } from '../store/engine.js'
 import type { Batch } from '../store/write/batch.js'
 import { writeAsCaller } from './callers.js'
-import { checkArray, checkFlag, checkFunction, checkKey, checkObject, checkOptions, expiryOf, owned } from './checks.js'
+import { checkArray, checkFlag, checkFunction, checkObject, checkOptions, expiryOf, keyIn, owned } from './checks.js'
 import type { Definition } from './definition.js'
-import { type Range, refuseSlipsOfClear, selectKeys } from './ranges.js'
+import type { Key, RangeOf } from './key-types.js'
+import { refuseSlipsOfClear, selectKeys } from './ranges.js'
 import type { Editor, WriteScope } from './scope.js'
 import { TableReader } from './table-reader.js'
 import { callInside } from './user-functions.js'
@@ -24,14 +26,22 @@ export interface PutOptions extends WriteOptions {
   ttl?: number | undefined
 }
 
+type Defined = NonNullable<unknown> | null
+
 type Updater<V> = (old: V | undefined) => Input<V> | undefined
 
 type OtherTable = string | TableReader<unknown, unknown>
 
-export type Operation<V = Buffer> =
-  | { type: 'put'; key: Bytes; value: Input<V>; ttl?: number | undefined; table?: never }
-  | { type: 'put'; key: Bytes; value: unknown; ttl?: number | undefined; table: OtherTable }
-  | { type: 'delete'; key: Bytes; table?: OtherTable }
+type Change<K, V> = { type: 'put'; key: K; value: V; ttl?: number | undefined } | { type: 'delete'; key: K }
+
+/** Without `table`, an operation is on the batch's own table, which has values V and keys K. */
+export type Operation<V = Buffer, K = string> =
+  (Change<Key<K>, Input<V>> & { table?: never }) | (Change<Bytes | Tuple, unknown> & { table: OtherTable })
+
+/** Holds an operation to the types of its table T, if that is an open table. */
+type OperationOn<T, V, K> = { table?: T } & (T extends TableReader<infer TV, infer TK>
+  ? Change<Key<TK>, Input<TV>>
+  : Operation<V, K>)
 
 const WRITE_OPTIONS = ['sync']
 const PUT_OPTIONS = ['sync', 'ttl']
@@ -55,7 +65,7 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
     this.#onlyThisTable = [table]
   }
 
-  put(key: Bytes, value: Input<V>, options?: PutOptions): Promise<void> {
+  put(key: Key<K>, value: Input<V>, options?: PutOptions): Promise<void> {
     const fill = (batch: Batch): void => put(batch, this.#table, key, value, this.#expiry(options?.ttl))
     return writeAsCaller(this.#scope, 'put', (scope) =>
       scope.change(this.#onlyThisTable, fill, syncOf(options, PUT_OPTIONS)),
@@ -63,12 +73,18 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
   }
 
   /** Resolves to whether the key was there. */
-  delete(key: Bytes, options?: WriteOptions): Promise<boolean> {
-    return writeAsCaller(this.#scope, 'delete', (scope) => scope.delete(this.#table, checkKey(key), syncOf(options)))
+  delete(key: Key<K>, options?: WriteOptions): Promise<boolean> {
+    return writeAsCaller(this.#scope, 'delete', (scope) =>
+      scope.delete(this.#table, keyIn(this.#table, key), syncOf(options)),
+    )
   }
 
   /** Applies all of the operations in order, or none. */
-  batch(operations: readonly Operation<V>[], options?: WriteOptions): Promise<void> {
+  batch<Tables extends readonly unknown[]>(
+    operations: readonly [...{ [At in keyof Tables]: OperationOn<Tables[At], V, K> }],
+    options?: WriteOptions,
+  ): Promise<void>
+  batch(operations: readonly Operation<V, K>[], options?: WriteOptions): Promise<void> {
     return writeAsCaller(this.#scope, 'batch', (scope) => this.#batch(scope, operations, options))
   }
 
@@ -76,22 +92,24 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
    * Replaces a value with what `change` makes of it, in one step; undefined deletes. The key keeps its expiry unless
    * `ttl` is given. Resolves to the new value.
    */
-  update(key: Bytes, change: Updater<V>, options?: PutOptions): Promise<V | undefined> {
+  update(key: Key<K>, change: (old: V | undefined) => Input<V> & Defined, options?: PutOptions): Promise<V>
+  update(key: Key<K>, change: Updater<V>, options?: PutOptions): Promise<V | undefined>
+  update(key: Key<K>, change: Updater<V>, options?: PutOptions): Promise<V | undefined> {
     return writeAsCaller(this.#scope, 'update', (scope) => this.#update(scope, key, change, options))
   }
 
   /** Deletes every key, or those in a range, in one commit. */
-  clear(range?: Range, options?: WriteOptions): Promise<void> {
+  clear(range?: RangeOf<K>, options?: WriteOptions): Promise<void> {
     // Only `clear()` and `clear(undefined, options)` ask for every key.
     const meansRange = range !== undefined || arguments.length === 1
     return writeAsCaller(this.#scope, 'clear', (scope) => {
-      const selection = selectKeys(range)
+      const selection = selectKeys(range, this.#table.keys)
       if (meansRange) refuseSlipsOfClear(range)
       return scope.clear(this.#table, selection, syncOf(options))
     })
   }
 
-  #batch(scope: WriteScope, operations: readonly Operation<V>[], options?: WriteOptions): Promise<void> {
+  #batch(scope: WriteScope, operations: readonly Operation<V, K>[], options?: WriteOptions): Promise<void> {
     checkArray(operations, 'A batch')
     const tables = new Map<OtherTable | undefined, Definition>([[undefined, this.#table]])
     for (const operation of operations) {
@@ -102,16 +120,16 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
     const fill = (batch: Batch): void => {
       for (const operation of operations) {
         const table = operation.table === undefined ? this.#table : tables.get(operation.table)!
-        if (operation.type === 'delete') batch.delete(table.name, checkKey(operation.key))
+        if (operation.type === 'delete') batch.delete(table.name, keyIn(table, operation.key))
         else put(batch, table, operation.key, operation.value, this.#expiry(operation.ttl))
       }
     }
     return scope.change([...tables.values()], fill, syncOf(options))
   }
 
-  #update(scope: WriteScope, key: Bytes, change: Updater<V>, options?: PutOptions): Promise<V | undefined> {
+  #update(scope: WriteScope, key: Key<K>, change: Updater<V>, options?: PutOptions): Promise<V | undefined> {
     const sync = syncOf(options, PUT_OPTIONS)
-    const ownKey = owned(checkKey(key))
+    const ownKey = owned(keyIn(this.#table, key))
     checkFunction(change, 'The second argument of update')
     const newExpiry = options?.ttl === undefined ? undefined : this.#expiry(options.ttl)
     const { name, values } = this.#table
@@ -140,10 +158,10 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
 }
 
 function put(batch: Batch, table: Definition, key: unknown, value: unknown, expiresAtMs: number): void {
-  batch.put(table.name, checkKey(key), table.values.encode(value), table.putOptions(expiresAtMs))
+  batch.put(table.name, keyIn(table, key), table.values.encode(value), table.putOptions(expiresAtMs))
 }
 
-function checkOperation(operation: Operation<unknown>): void {
+function checkOperation(operation: Operation<unknown, unknown>): void {
   if (operation?.type !== 'put' && operation?.type !== 'delete') {
     checkObject(operation, 'An operation')
     throw invalid("An operation's type must be 'put' or 'delete'.")

@@ -1,5 +1,6 @@
 import { invalid } from '../errors.js'
-import { checkBytes, type Encoding, SHOWN_CHARACTERS, textOf } from './encoding.js'
+import { checkBytes, describe, type Encoding, SHOWN_CHARACTERS, textOf } from './encoding.js'
+import { decodeTuple, encodeTuple } from './tuple.js'
 
 export interface KeyEncoding extends Encoding {
   /** `what` names the argument in a refusal. */
@@ -9,7 +10,8 @@ export interface KeyEncoding extends Encoding {
 const buffer: KeyEncoding = {
   name: 'buffer',
   encode: (key, what = 'A key') => checkBytes(key, what),
-  decode: (bytes) => bytes,
+  // An iteration keeps the bytes for its cursor, and the caller may change what it is given.
+  decode: (bytes) => Buffer.from(bytes),
 }
 
 const utf8: KeyEncoding = {
@@ -18,7 +20,16 @@ const utf8: KeyEncoding = {
   decode: (bytes) => textOf(bytes) ?? refuseKey(bytes, 'UTF-8'),
 }
 
-export const KEY_ENCODINGS = { utf8, buffer }
+const tuple: KeyEncoding = {
+  name: 'tuple',
+  encode(key, what = 'A key') {
+    if (Array.isArray(key)) return encodeTuple(key, what)
+    throw invalid(`${what} must be an array, not ${describe(key)}, in a table with keyEncoding: 'tuple'.`)
+  },
+  decode: (bytes) => decodeTuple(bytes) ?? refuseKey(bytes, 'a tuple'),
+}
+
+export const KEY_ENCODINGS = { utf8, buffer, tuple }
 
 export type KeyEncodingName = keyof typeof KEY_ENCODINGS
 

@@ -1,6 +1,6 @@
 import { sortInSteps } from '../../io/sort-in-steps.js'
 import type { Steps } from '../../io/turns.js'
-import { type Binary, Span, toBinary } from '../../keys/span.js'
+import { type Binary, fromBinary, Span, toBinary } from '../../keys/span.js'
 import type { Reader } from '../../store/engine.js'
 import { Cursor, PAGE_ROWS } from '../cursor.js'
 import type { Pages } from '../iteration.js'
@@ -9,10 +9,10 @@ import type { Index } from './index.js'
 
 type MakeItem<T> = (key: Buffer, value: unknown) => T
 
-/** The entries of a table that have a term in `span`, each once, at the first such term. */
-export function findPages<T>(source: Reader, index: Index, span: Span, makeItem: MakeItem<T>): Pages<T> {
-  if (!isComplete(source, index)) return new TableSearch(source, index, span, makeItem)
-  return new Cursor(source, index.storage, span, (row, cursor) => {
+/** The entries of a table that have a term in `span`, each once, at the first such term, if that is in `rest`. */
+export function findPages<T>(source: Reader, index: Index, span: Span, rest: Span, makeItem: MakeItem<T>): Pages<T> {
+  if (!isComplete(source, index)) return new TableSearch(source, index, span, rest, makeItem)
+  return new Cursor(source, index.storage, rest, (row, cursor) => {
     const { term, primaryKey } = index.parseEntry(row.key, () => source.read(row))
     const value = source.get(index.table, primaryKey)
     if (!value || firstTerm(index, cursor.weigh(value), span) !== term) return undefined
@@ -37,6 +37,7 @@ interface Match {
  * store, or in a view older than its declaration.
  */
 class TableSearch<T> implements Pages<T> {
+  pageKeys: Buffer[] = []
   readonly #cursor: Cursor<Match>
   /** Once they are sorted, the next one is last. */
   #matches: Match[] = []
@@ -47,11 +48,13 @@ class TableSearch<T> implements Pages<T> {
     private readonly source: Reader,
     private readonly index: Index,
     private readonly span: Span,
+    rest: Span,
     private readonly makeItem: MakeItem<T>,
   ) {
     this.#cursor = new Cursor(source, index.table, new Span(), (row, cursor) => {
       const term = firstTerm(index, cursor.read(row), span)
-      return term === undefined ? undefined : { position: term + toBinary(row.key), key: row.key }
+      const position = term && toBinary(index.entryKey(term, toBinary(row.key)))
+      return position && rest.includes(position) ? { position, key: row.key } : undefined
     })
   }
 
@@ -62,9 +65,10 @@ class TableSearch<T> implements Pages<T> {
   page(): T[] {
     if (!this.#cursor.isDone) return this.#search()
     if (this.#sorting) return this.#sortSome(this.#sorting)
-    const { key } = this.#matches[this.#matches.length - 1]
+    const { key, position } = this.#matches[this.#matches.length - 1]
     const value = this.source.get(this.index.table, key)
     this.#matches.pop()
+    this.pageKeys = [fromBinary(position)]
     return value ? [this.makeItem(key, this.index.encoding.decode(value))] : []
   }
 

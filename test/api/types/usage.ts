@@ -1,7 +1,7 @@
 // What a TypeScript user writes, compiled by types.test.js against the declarations that the package ships.
 import type { AbstractLevel } from 'abstract-level'
 import Keyv from 'keyv'
-import { open, SegstoreError, type Store, type Table, type TableReader } from 'segstore'
+import { open, type Operation, SegstoreError, type Store, type Table, type TableReader, type Tuple } from 'segstore'
 import { KeyvSegstore } from 'segstore/keyv'
 import { SegstoreLevel } from 'segstore/level'
 
@@ -22,7 +22,8 @@ await using store = await open('data', { shards: 2, policy: 'greedy' })
 is<Store>()(store)
 is<Buffer | undefined>()(await store.get('k'))
 is<(Buffer | undefined)[]>()(await store.getMany(['k', Uint8Array.of(1)]))
-is<Buffer | undefined>()(await store.update('k', (old) => `${old?.length}`))
+is<Buffer>()(await store.update('k', (old) => `${old?.length}`))
+is<Buffer | undefined>()(await store.update('k', (old) => old))
 await store.put(Uint8Array.of(1), 'text', { ttl: 1, sync: true })
 // @ts-expect-error a misspelt option
 await open('data', { shard: 2 })
@@ -55,6 +56,51 @@ await users.put('ada', { age: 36 })
 await users.update('ada', async (user) => user)
 // @ts-expect-error an object as an index key
 store.table<User>('users', { encoding: 'json', indexes: { whole: (user) => user } })
+
+type OrderKey = [customer: string, number: number]
+interface Order {
+  state: 'open' | 'paid'
+}
+const orders = store.table<Order, OrderKey>('orders', { encoding: 'structured', keyEncoding: 'tuple' })
+is<Table<Order, Tuple>>()(store.table<Order>('orders', { encoding: 'json', keyEncoding: 'tuple' }))
+is<Table<Buffer, Tuple>>()(store.table('blobs', { keyEncoding: 'tuple' }))
+is<Table<string, OrderKey>>()(store.table<string, OrderKey>('notes', { encoding: 'utf8', keyEncoding: 'tuple' }))
+is<Table<URL, string>>()(
+  store.table('links', {
+    encoding: { name: 'url', encode: (url: URL) => url.href, decode: (bytes) => new URL(String(bytes)) },
+  }),
+)
+is<Order | undefined>()(await orders.get(['ada', 1] as const))
+is<Order>()(await orders.update(['ada', 1], () => ({ state: 'paid' })))
+is<OrderKey[]>()(await orders.keys({ prefix: ['ada'], lt: ['ada', 9], after: orders.keys().cursor }).toArray())
+is<number>()(await orders.count({ gte: ['ada'] }))
+is<number | undefined>()(await orders.expiresAt(['ada', 1]))
+await store.transaction((tx) => tx.table(orders).clear({ prefix: ['ada'] }))
+await users.batch([
+  { type: 'put', table: orders, key: ['ada', 1], value: { state: 'open' } },
+  { type: 'delete', table: orders, key: ['ada', 2] },
+  { type: 'put', table: 'by name', key: ['ada'], value: 1 },
+  { type: 'put', table: store, key: 'k', value: 'text' },
+  { type: 'put', key: 'ada', value: { email: '', age: 36, tags: [] } },
+])
+declare const operations: Operation<Order, OrderKey>[]
+await orders.batch(operations)
+await orders.batch([...operations, { type: 'delete', table: users, key: 'ada' }])
+await store.batch(['a', 'b'].map((key) => ({ type: 'put', key, value: key })))
+await store.batch(['a', 'b'].map((key) => ({ type: 'delete', table: users, key })))
+export const applyAll = <V>(table: Table<V>, all: Operation<V>[]): Promise<void> => table.batch(all)
+// @ts-expect-error not an Order
+await store.batch([{ type: 'put', table: orders, key: ['ada', 1], value: 42 }])
+// @ts-expect-error not an Order, in the batch's own table
+await orders.batch([{ type: 'put', key: ['ada', 1], value: 42 }])
+// @ts-expect-error a string as a tuple
+await store.batch([{ type: 'delete', table: orders, key: 'ada' }])
+// @ts-expect-error half of a key
+await orders.get(['ada'])
+// @ts-expect-error the parts in another order
+orders.keys({ prefix: [1] })
+// @ts-expect-error a tuple as a string
+await users.get(['ada'])
 
 using snapshot = store.snapshot()
 is<TableReader<User, string>>()(snapshot.table(users))
