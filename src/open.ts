@@ -1,10 +1,27 @@
 import { Store } from './api/store.js'
-import { openSession } from './session/open-session.js'
-import type { OpenOptions } from './session/options.js'
+import { invalid } from './errors.js'
+import { MemoryDisk } from './io/memory-disk.js'
+import { openChecked, openSession } from './session/open-session.js'
+import { checkDirectory, checkOpenOptions, type OpenOptions } from './session/options.js'
+import type { Session } from './store/session.js'
 
-/** Opens the store in a directory, and creates it if there is none. */
+export const IN_MEMORY = ':memory:'
+
+/** Opens the store in a directory, and creates it if there is none. ':memory:' gives a fresh store with no files. */
 export async function open(directory: string, options?: OpenOptions): Promise<Store> {
-  return new Store(await openSession(directory, options))
+  return new Store(await (directory === IN_MEMORY ? openInMemory(options) : openSession(directory, options)))
+}
+
+/** Takes the options of a store on disk, so that a test can pass those of its application. */
+function openInMemory(options: OpenOptions | undefined): Promise<Session> {
+  const checked = checkOpenOptions(options)
+  if (checked.readOnly || !checked.createIfMissing) {
+    throw invalid(`A store in ${IN_MEMORY} is always new, so it takes neither readOnly nor createIfMissing: false.`)
+  }
+  if (checked.archive) throw invalid(`A store in ${IN_MEMORY} ends with its process, so it cannot have an archive.`)
+  const cleaner = checked.cleaner === 'daemon' ? 'inline' : checked.cleaner
+  const alone = { ...checked, cleaner, shared: false, mmap: false }
+  return openChecked(checkDirectory(IN_MEMORY), alone, { disk: new MemoryDisk() })
 }
 
 /**

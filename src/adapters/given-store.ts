@@ -1,10 +1,12 @@
 // An adapter takes a directory, or a store that the application has opened and will close.
 import { sessionOf, type Store } from '../api/store.js'
 import { hasCode, invalid } from '../errors.js'
+import { IN_MEMORY } from '../open.js'
 import type { OpenOptions } from '../session/options.js'
 
 /** The directory of a path or a store. With a store, `options` may ask for nothing that it does not already do. */
 export function directoryOf(location: string | Store, options: OpenOptions): string {
+  if (location === IN_MEMORY) throw invalid(`For a store in memory, pass what open('${IN_MEMORY}') resolves to.`)
   if (typeof location === 'string' && location !== '') return location
   if (typeof location !== 'object' || location === null) {
     throw invalid('location must be the path of a directory, or an open store.')
