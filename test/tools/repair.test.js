@@ -23,6 +23,7 @@ import {
   loseCheckpoints,
   makeStore,
   noise,
+  openInFormat,
   overwrite,
 } from './stores.js'
 
@@ -38,6 +39,14 @@ async function repair(t, directory) {
   t.same((await checkStore(to)).problems, [], 'the new store is sound')
   const lists = { lost: namesIn(lost), probablyLost: namesIn(probablyLost), doubtful: namesIn(mayBeOutOfDate) }
   return { ...lists, notes, contents: await contentsOf(to) }
+}
+
+async function storeWithoutDeadBits(fill) {
+  const directory = scratch()
+  const store = await openInFormat(directory, 1)
+  await fill(store)
+  await store.close()
+  return directory
 }
 
 async function fillAndClean(store) {
@@ -102,7 +111,7 @@ t.test('a damaged summary puts older keys in doubt, and what follows it is salva
     for (const key of ['after', 'last']) await store.put(key, 'value')
   }
   for (const hasCheckpoints of [true, false]) {
-    const directory = await makeStore(fill)
+    const directory = await storeWithoutDeadBits(fill)
     flip(directory, 'needle', 5)
     if (!hasCheckpoints) loseCheckpoints(directory)
     const { probablyLost, doubtful, contents } = await repair(t, directory)
@@ -111,16 +120,25 @@ t.test('a damaged summary puts older keys in doubt, and what follows it is salva
     t.notOk(doubtful.includes(':last'))
     t.same(contents, { ':changed': 'old', ':after': 'value', ':last': 'value' })
   }
+  const directory = await makeStore(fill)
+  flip(directory, 'needle', 5)
+  const { probablyLost, doubtful, contents } = await repair(t, directory)
+  t.same(
+    [probablyLost.sort(), doubtful, contents],
+    [[':changed', ':hidden', ':needld'], [], { ':after': 'value', ':last': 'value' }],
+    'dead bits tell that the older value was replaced',
+  )
 })
 
 t.test('a table outlives the summary that named it', async (t) => {
   const fill = async (store) => {
     for (const key of ['first', 'second']) await store.table('users').put(key, 'value')
   }
-  const [flipped, zeroed] = [await makeStore(fill), await makeStore(fill)]
+  const [flipped, counted, zeroed] = [await makeStore(fill), await makeStore(fill), await storeWithoutDeadBits(fill)]
   flip(flipped, 'first')
   t.same((await repair(t, flipped)).contents, { 'users:second': 'value' })
-  overwrite(join(zeroed, 'shard-000'), flip(zeroed, 'users') - 30, Buffer.alloc(35))
+  for (const each of [counted, zeroed]) overwrite(join(each, 'shard-000'), flip(each, 'users') - 30, Buffer.alloc(35))
+  t.same((await repair(t, counted)).contents, { 'users:second': 'value' }, "the checkpoint's counts name the table")
   const { contents, notes } = await repair(t, zeroed)
   t.same(contents, { 'unnamed-4:second': 'value' })
   t.match(notes.join(), /"unnamed-4" is lost/)
