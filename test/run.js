@@ -35,7 +35,7 @@ async function runWaitingFiles() {
   for (let file = waiting.shift(); file; file = waiting.shift()) {
     const startMs = performance.now()
     const { status, signal, stdout, stderr } = await runNode([file], {
-      env: { TAP_TIMEOUT: `${TIMEOUT_SECONDS}` },
+      env: { TAP_TIMEOUT: `${TIMEOUT_SECONDS}`, AWS_EC2_METADATA_DISABLED: 'true' },
       timeout: killAfterSeconds * 1000,
       killSignal: 'SIGKILL',
     })

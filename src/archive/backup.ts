@@ -4,13 +4,13 @@ import type { ArchivedObject } from '../format/stub.js'
 import type { UsageRow } from '../format/usage.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
 import type { Segment } from '../log/segment.js'
+import { missingObject, sha256Of } from '../remote/bucket.js'
 import { Pin } from '../store/cleaning/pin.js'
-import { missingObject, sha256Of } from './bucket.js'
 import { familyOf } from './holder.js'
 import { type Manifest, originOf, readManifest, writeManifest } from './layout.js'
-import { transferEach } from './transfers.js'
 import { readSound } from './segment-bytes.js'
 import type { Site } from './site.js'
+import { transferEach } from './transfers.js'
 
 /** Keeps each segment from the cleaner until the backup has it. */
 class BackupPin extends Pin {

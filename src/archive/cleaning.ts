@@ -3,11 +3,11 @@ import { hasCode, messageOf } from '../errors.js'
 import { MiB } from '../format/limits.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { Segment } from '../log/segment.js'
-import { download } from './bucket.js'
+import { download } from '../remote/bucket.js'
 import { archivedVictims } from './choice.js'
-import { transferEach } from './transfers.js'
 import { pushColdest } from './push.js'
 import type { Site } from './site.js'
+import { transferEach } from './transfers.js'
 
 const BATCH_SEGMENTS = 8
 const BATCH_BYTES = 32 * MiB

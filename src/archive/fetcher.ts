@@ -2,8 +2,8 @@ import { LRUCache } from 'lru-cache'
 import { KiB } from '../format/limits.js'
 import type { Log } from '../log/log.js'
 import type { Segment } from '../log/segment.js'
+import { type Bucket, missingObject } from '../remote/bucket.js'
 import type { Fetcher, Wanted } from '../store/read/fetches.js'
-import { type Bucket, missingObject } from './bucket.js'
 
 const BLOCK_BYTES = 64 * KiB
 /** A read that follows on from a cached block is likely part of a scan. */

@@ -7,7 +7,7 @@ import { hostname } from 'node:os'
 import { SegstoreError } from '../errors.js'
 import { type Checkpoint, decodeCheckpoint, encodeCheckpoint } from '../format/checkpoint.js'
 import type { ArchivedObject } from '../format/stub.js'
-import { type Bucket, damagedObject } from './bucket.js'
+import { type Bucket, damagedObject } from '../remote/bucket.js'
 
 const FORMAT = 1
 const HOLDER = /^[\da-f]{12}-[\da-f]{12}$/

@@ -1,8 +1,8 @@
 import { invalid } from '../errors.js'
 import { familyOf } from './holder.js'
 import { listHolders, readClaim, readManifest, removeClaim, removeManifest, uploaderOf } from './layout.js'
-import { transferEach } from './transfers.js'
 import type { Site } from './site.js'
+import { transferEach } from './transfers.js'
 
 /**
  * The one place where segments' objects are deleted, whether cleaning or a crash left them. An object goes only if

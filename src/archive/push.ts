@@ -7,9 +7,9 @@ import type { Log } from '../log/log.js'
 import type { Segment } from '../log/segment.js'
 import { RESERVE_SLOTS } from '../log/space.js'
 import { coldestFirst, isWellFilled } from './choice.js'
-import { transferEach } from './transfers.js'
 import { readSound, stubExtents } from './segment-bytes.js'
 import type { Site } from './site.js'
+import { transferEach } from './transfers.js'
 
 const LEAST_BATCH_SEGMENTS = 16
 const ROWS_PER_BATCH_SEGMENT = 256

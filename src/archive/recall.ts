@@ -1,10 +1,10 @@
 import { ioError, SegstoreError } from '../errors.js'
 import type { Segment } from '../log/segment.js'
 import { RESERVE_SLOTS } from '../log/space.js'
-import { download } from './bucket.js'
-import { transferEach } from './transfers.js'
+import { download } from '../remote/bucket.js'
 import { batchSegmentsOf } from './push.js'
 import type { Site } from './site.js'
+import { transferEach } from './transfers.js'
 
 /** Brings archived segments back into slots. Stub and object stay until a checkpoint has the slot. */
 export async function recall(site: Site, segments: readonly Segment[]): Promise<void> {

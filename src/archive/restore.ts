@@ -6,17 +6,17 @@ import { type Checkpoint, encodeCheckpoint } from '../format/checkpoint.js'
 import { encodeStub } from '../format/stub.js'
 import { type DiskFile, writeFully, writeZeros } from '../io/disk.js'
 import { realDisk as disk } from '../io/real-disk.js'
-import { CheckpointFiles } from '../log/checkpoint-files.js'
 import { platform } from '../io/platform.js'
+import { CheckpointFiles } from '../log/checkpoint-files.js'
 import { CHECKPOINT_NAMES, isLitter, shardPath, surveyDirectory } from '../log/directory.js'
 import { Stubs, STUBS_DIRECTORY } from '../log/stubs.js'
-import { type Bucket, download } from './bucket.js'
-import { connectToS3 } from './s3/connect.js'
+import { type Bucket, download } from '../remote/bucket.js'
+import { connect } from '../remote/connect.js'
 import { ensureHolder } from './holder.js'
 import { listHolders, type Manifest, originOf, readManifest, removeClaim, writeClaim } from './layout.js'
-import { transferEach } from './transfers.js'
 import { stubExtents, summariesIn } from './segment-bytes.js'
 import { type BackupInfo, backupInfo } from './state.js'
+import { transferEach } from './transfers.js'
 
 /** Marks a directory in which another restore may start over, unless a checkpoint has made it a store. */
 const UNFINISHED = 'restore-unfinished'
@@ -26,7 +26,7 @@ export async function restore(given: ArchiveLocation, path: string, holder?: str
   const location = withService(checkArchiveLocation(given))
   const directory = resolve(path)
   checkVacant(directory)
-  const bucket = await connectToS3(location)
+  const bucket = await connect(location)
   const { source, manifest } = await chooseBackup(bucket, holder)
   const { settings } = manifest.checkpoint
   const archive = { ...location, localBytes: settings.archive!.localBytes }

@@ -3,8 +3,8 @@ import type { ArchiveSettings } from '../format/store-state.js'
 import type { ArchivedObject } from '../format/stub.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { Log } from '../log/log.js'
+import { type Bucket, sha256Of } from '../remote/bucket.js'
 import type { OwnerParts } from '../store/owner-parts.js'
-import { type Bucket, sha256Of } from './bucket.js'
 import { objectName, originOf, uploaderOf, writeClaim } from './layout.js'
 
 /** A bucket that has none of this many objects is the wrong one, and has not merely lost some. */
@@ -86,7 +86,8 @@ export class Site {
   /** Settings on disk may lack the endpoint or the region. Those that have just proved right are then saved. */
   private async saveService(): Promise<void> {
     const { settings } = this.log
-    if (settings.archive?.endpoint && settings.archive.region) return
+    if (settings.archive?.endpoint === this.settings.endpoint && settings.archive?.region === this.settings.region)
+      return
     await this.parts.checkpointer.saveSettings({ ...settings, archive: this.settings })
   }
 }

@@ -1,6 +1,6 @@
 import type { Checkpoint } from '../format/checkpoint.js'
 import type { ArchiveSettings } from '../format/store-state.js'
-import type { Bucket } from './bucket.js'
+import type { Bucket } from '../remote/bucket.js'
 import { familyOf, findHolder, type StorePlace } from './holder.js'
 import { listHolders, type Manifest, type Origin, readClaim, readManifest } from './layout.js'
 

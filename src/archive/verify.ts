@@ -9,12 +9,12 @@ import type { UsageRow } from '../format/usage.js'
 import { realDisk as disk } from '../io/real-disk.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
 import { Stubs } from '../log/stubs.js'
-import { type Bucket, download, sha256Of } from './bucket.js'
-import { connectToS3 } from './s3/connect.js'
+import { type Bucket, download, sha256Of } from '../remote/bucket.js'
+import { connect } from '../remote/connect.js'
 import { familyOf, findHolder, type StorePlace } from './holder.js'
 import { readClaim, uploaderOf } from './layout.js'
-import { transferEach } from './transfers.js'
 import { stubExtents, summariesIn } from './segment-bytes.js'
+import { transferEach } from './transfers.js'
 
 export interface Verification {
   segments: number
@@ -32,7 +32,7 @@ export async function verify(directory: string, mend: boolean): Promise<Verifica
     readCheckpoint(disk, directory).rows.filter(({ state }) => state === 'archived')
   const { settings, geometry } = readCheckpoint(disk, directory)
   if (!settings.archive) throw noArchive()
-  const bucket = await connectToS3(settings.archive)
+  const bucket = await connect(settings.archive)
   const stubs = new Stubs(disk, directory, geometry)
   const place = { disk, directory, geometry }
   const report: Verification = { segments: 0, bytes: 0, mendedStubs: 0, damage: [] }

@@ -1,5 +1,5 @@
 import { resolve } from 'node:path'
-import { connectToS3 } from '../archive/s3/connect.js'
+import { connect } from '../remote/connect.js'
 import { type HolderInfo, holdersOf, type LocalState, localState } from '../archive/state.js'
 import { realDisk } from '../io/real-disk.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
@@ -21,7 +21,7 @@ export async function showArchive(path: string, json: boolean | undefined): Prom
   try {
     const { settings } = state
     if (settings)
-      state.holders = await attend({ usesArchive: true }, async () => holdersOf(await connectToS3(settings), place))
+      state.holders = await attend({ usesArchive: true }, async () => holdersOf(await connect(settings), place))
   } finally {
     await printResult(json, state, describe)
   }

@@ -1,3 +1,5 @@
+import { resolve } from 'node:path'
+import { fileURLToPath, pathToFileURL } from 'node:url'
 import { invalid, type SegstoreError } from '../errors.js'
 import type { ArchiveSettings } from './store-state.js'
 
@@ -33,15 +35,31 @@ const BUCKET_MARK = '{bucket}'
 export const VIRTUAL_HOST_EXAMPLE = `https://${BUCKET_MARK}.s3.example.com`
 /** The endpoint that stands for AWS itself, whose address follows from the region. */
 export const AWS = 'aws'
-const CREDENTIALS_ADVICE = 'Credentials come from AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.'
+const CREDENTIALS_ADVICE = 'Credentials come from AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, a profile or a role.'
 
 // No message here repeats what it refuses, since that may hold a secret.
+
+export const isDirectoryUrl = (url: unknown): boolean => typeof url === 'string' && /^file:/i.test(url)
+
+/** A URL parser would take `file:backup` for `/backup`, and drop what follows a `?` or a `#`. */
+function checkDirectoryUrl(url: string): string {
+  try {
+    const spelled = pathToFileURL(resolve(fileURLToPath(url))).href
+    if (/^file:\/[^?#]+$/i.test(url) && isText(url) && isText(spelled) && !spelled.endsWith('/')) return spelled
+  } catch {
+    // It is refused below.
+  }
+  throw invalid(
+    'A file: URL must hold the whole path of a directory, as in file:///mnt/backup. Write ? as %3F and # as %23.',
+  )
+}
 
 /** `prefix` is empty, or ends in a slash. */
 export function parseArchiveUrl(url: unknown): { bucket: string; prefix: string } {
   const match = isText(url) ? /^s3:\/\/([a-z\d][\w.-]*)(?:\/(.*?)\/?)?$/i.exec(url) : null
   const [, bucket, path = ''] = match ?? []
-  if (!bucket) throw invalid(`The archive's url must look like s3://bucket/prefix. ${CREDENTIALS_ADVICE}`)
+  if (!bucket)
+    throw invalid(`The archive's url must look like s3://bucket/prefix or file:///directory. ${CREDENTIALS_ADVICE}`)
   if (path !== '' && path.split('/').some((part) => /^\.{0,2}$/.test(part))) {
     throw invalid('No part of the archive\'s prefix may be empty, "." or "..". Write it like s3://bucket/a/b.')
   }
@@ -77,6 +95,10 @@ export function checkRegion(region: unknown, name = "The archive's region"): str
 
 /** Returns it in one spelling. */
 export function checkArchiveLocation({ url, endpoint, region }: ArchiveLocation): ArchiveLocation {
+  if (isDirectoryUrl(url)) {
+    if (endpoint === undefined && region === undefined) return { url: checkDirectoryUrl(url) }
+    throw invalid('A directory has no endpoint or region. Leave them out, or give an s3:// URL.')
+  }
   const { bucket, prefix } = parseArchiveUrl(url)
   if (endpoint !== undefined) bucketUrlAt(checkEndpoint(endpoint), bucket)
   return {
@@ -104,6 +126,7 @@ export function checkArchiveSettings(settings: ArchiveSettings): ArchiveSettings
 
 /** Names the service in full. What `location` leaves out comes from the AWS variables, and then from AWS's defaults. */
 export function withService<T extends ArchiveLocation>(location: T, env = process.env): T {
+  if (isDirectoryUrl(location.url)) return location
   const fromEnv = (check: (value: string, name: string) => string, ...names: string[]): string | undefined => {
     const name = names.find((each) => env[each]?.trim())
     return name && check(env[name]!.trim(), name)
@@ -115,7 +138,8 @@ export function withService<T extends ArchiveLocation>(location: T, env = proces
 
 /** What to save for checked settings. What they leave out stays as it is, so only a first archive asks the environment. */
 export function changedArchive(saved: ArchiveSettings | null, given: ArchiveSettings): ArchiveSettings {
-  return saved ? { ...saved, ...given } : withService(given)
+  const isSameKind = saved && isDirectoryUrl(saved.url) === isDirectoryUrl(given.url)
+  return isSameKind ? { ...saved, ...given } : withService(given)
 }
 
 export function noArchive(): SegstoreError {

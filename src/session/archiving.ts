@@ -1,6 +1,6 @@
 // Joins a store to its archive. Nothing of src/archive is loaded until a store that has one is opened or read.
 import type { Archiver } from '../archive/archiver.js'
-import type { Bucket, Connect } from '../archive/bucket.js'
+import type { Bucket, Connect } from '../remote/bucket.js'
 import type { Keeper } from '../archive/keeper.js'
 import type { Tidied } from '../control/protocol.js'
 import { changedArchive, noArchive } from '../format/archive-settings.js'
@@ -12,7 +12,7 @@ import type { Fetcher } from '../store/read/fetches.js'
 export type { Connect }
 
 const connectLazily: Connect = async (location, signal) =>
-  (await import('../archive/s3/connect.js')).connectToS3(location, signal)
+  (await import('../remote/connect.js')).connect(location, signal)
 
 /** What reads archived values for a log. `given` overrides the saved settings. */
 export async function loadFetcher(

@@ -187,7 +187,7 @@ t.test('the url is fixed while segments are archived', async (t) => {
 
 t.test('a store without an archive loads none of its code', async (t) => {
   const hook = `export function resolve(specifier, context, next) {
-    if (/\\/archive\\/|aws4fetch|xml/.test(specifier)) throw new Error('loaded ' + specifier)
+    if (/\\/(archive|remote)\\/|aws-sdk/.test(specifier)) throw new Error('loaded ' + specifier)
     return next(specifier, context)
   }`
   const program = (options) => `

@@ -7,11 +7,12 @@ import { fileURLToPath } from 'node:url'
 import { AwsClient } from 'aws4fetch'
 import t from 'tap'
 import { transferEach } from '#src/archive/transfers.js'
-import { S3Bucket } from '#src/archive/s3/s3-bucket.js'
+import { S3Bucket } from '#src/remote/s3/s3-bucket.js'
 import { files } from '#src/files/index.js'
 import { open } from '#src/index.js'
 import { archivedAt, archivedIn, archiveJson, fill, keysUpTo, KiB, locationAt } from '../support/archives.js'
 import { mismatches, objectsAt, runJob, sizeOf, valueFor } from '../support/archives.js'
+import { tryBucket } from '../support/bucket-contract.js'
 import { faultyProxy, PASSING_FAULTS } from '../support/faulty-proxy.js'
 import { BUCKET, CREDENTIALS, resolveToLoopback, useMadeUpCredentials } from '../support/mock-s3.js'
 import { runTool, startNode, startProgram, TOOL } from '../support/processes.js'
@@ -61,6 +62,8 @@ for (const service of Object.keys(COMPLAINTS)) {
 }
 
 function tryArchive(t, s3, complaints) {
+  t.test('it behaves as a bucket', (t) => tryBucket(t, () => new S3Bucket(locationAt(s3, 'contract'))))
+
   t.test('ten times localBytes: written, overwritten, cleaned, backed up, restored and read', async (t) => {
     const localBytes = 3072 * KiB
     const keys = keysUpTo(Math.ceil((10 * localBytes) / 4000))

@@ -14,7 +14,9 @@ const { devDependencies } = JSON.parse(readFileSync(inCheckout('package.json'), 
 const TOOLS = [
   ...['@rollup/plugin-commonjs@29', '@rollup/plugin-node-resolve@16', 'rollup@4', 'webpack@5', 'jest@30'],
   ...['cache-manager@7', 'isomorphic-git@1', 'keyv6@npm:keyv@6'],
-  ...['@types/node', 'esbuild', 'keyv', 'vitest'].map((name) => `${name}@${devDependencies[name]}`),
+  ...['@aws-sdk/client-s3', '@types/node', 'esbuild', 'keyv', 'vitest'].map(
+    (name) => `${name}@${devDependencies[name]}`,
+  ),
 ]
 // The addon that `npm ci` built here saves building another.
 const project = await projectWith([(await pack()).tarball, '--ignore-scripts', ...TOOLS])

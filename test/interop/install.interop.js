@@ -3,6 +3,7 @@ import { existsSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import t from 'tap'
+import { mockS3 } from '../support/mock-s3.js'
 import { inCheckout, pack, projectWith, succeed } from '../support/project.js'
 import { scratch } from '../support/scratch.js'
 
@@ -146,6 +147,20 @@ t.test('with no compiler', async (t) => {
   const project = await projectWith([tarball], NO_COMPILER)
   t.notOk(existsSync(project.path(ADDON)))
   await checkLibraryAndCommands(t, project)
+})
+
+t.test('without the client for S3, an s3:// URL says what to install', async (t) => {
+  const project = await projectWith([tarball, '--ignore-scripts'])
+  const restoring = project.command(
+    'segstore',
+    'archive',
+    'restore',
+    's3://b',
+    'new',
+    '--endpoint',
+    (await mockS3(t)).endpoint,
+  )
+  await t.rejects(restoring, { message: /npm install @aws-sdk.client-s3/ })
 })
 
 t.test('with install scripts turned off', async (t) => {

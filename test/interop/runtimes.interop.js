@@ -15,6 +15,7 @@ const project = await projectWith([
   (await pack()).tarball,
   '--ignore-scripts',
   '--omit=optional',
+  '@aws-sdk/client-s3',
   'keyv@5',
   'abstract-level@3',
 ])

@@ -6,7 +6,7 @@ import { readFileSync } from 'node:fs'
 import https from 'node:https'
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
-import { S3Bucket } from '#src/archive/s3/s3-bucket.js'
+import { S3Bucket } from '#src/remote/s3/s3-bucket.js'
 import { errorReply, useMadeUpCredentials } from '../support/mock-s3.js'
 import { scratch } from '../support/scratch.js'
 

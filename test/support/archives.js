@@ -3,14 +3,14 @@ import assert from 'node:assert/strict'
 import { createHash } from 'node:crypto'
 import { readdirSync, statSync } from 'node:fs'
 import { join } from 'node:path'
-import { S3Bucket } from '#src/archive/s3/s3-bucket.js'
+import { S3Bucket } from '#src/remote/s3/s3-bucket.js'
 import { withStore } from '#src/session/client/reach.js'
-import { BUCKET, CREDENTIALS, useMadeUpCredentials } from './mock-s3.js'
+import { BUCKET, CREDENTIALS, ISOLATION, useMadeUpCredentials } from './mock-s3.js'
 import { plainEnv, runTool } from './processes.js'
 
 useMadeUpCredentials()
 for (const name of Object.keys(plainEnv)) if (name.startsWith('AWS_')) delete plainEnv[name]
-Object.assign(plainEnv, CREDENTIALS)
+Object.assign(plainEnv, ISOLATION, CREDENTIALS)
 
 export const KiB = 1024
 export const LOCAL_BYTES = 512 * KiB

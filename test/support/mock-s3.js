@@ -2,16 +2,23 @@
 import { createHash } from 'node:crypto'
 import { once } from 'node:events'
 import http, { createServer } from 'node:http'
+import { devNull } from 'node:os'
 import { buffer } from 'node:stream/consumers'
 import { AwsV4Signer } from 'aws4fetch'
 
 export const BUCKET = 'shelf'
+/** The SDK must never ask a metadata service, or read the profiles of whoever runs the tests. */
+export const ISOLATION = {
+  AWS_EC2_METADATA_DISABLED: 'true',
+  AWS_CONFIG_FILE: devNull,
+  AWS_SHARED_CREDENTIALS_FILE: devNull,
+}
 export const CREDENTIALS = { AWS_ACCESS_KEY_ID: 'made-up-key', AWS_SECRET_ACCESS_KEY: 'made-up-secret' }
 
 /** Takes every real AWS setting out of this process and its children. */
 export function useMadeUpCredentials() {
   for (const name of Object.keys(process.env)) if (name.startsWith('AWS_')) delete process.env[name]
-  Object.assign(process.env, CREDENTIALS)
+  Object.assign(process.env, ISOLATION, CREDENTIALS)
 }
 
 /** Until the test ends, every host's name means loopback to this process's HTTP requests. Returns the names asked for. */
@@ -65,7 +72,7 @@ async function refusal({ method, url, headers, bucket, body }) {
     /Credential=(.*?)\/\d+\/(.*?)\/.*SignedHeaders=(.*), Signature=(.*)/.exec(headers.authorization) ?? []
   if (accessKeyId !== CREDENTIALS.AWS_ACCESS_KEY_ID) return errorReply(403, 'InvalidAccessKeyId')
   const signer = new AwsV4Signer({
-    ...{ method, url: url.href, accessKeyId, region, service: 's3', datetime: headers['x-amz-date'] },
+    ...{ method, url: url.href, accessKeyId, region, service: 's3', allHeaders: true, datetime: headers['x-amz-date'] },
     secretAccessKey: CREDENTIALS.AWS_SECRET_ACCESS_KEY,
     headers: Object.fromEntries(names.split(';').map((name) => [name, headers[name]])),
   })
@@ -79,6 +86,7 @@ async function refusal({ method, url, headers, bucket, body }) {
 
 function answer({ objects, pageKeys }, { method, url, headers, key, body }) {
   if (key === '') return listing(objects, url.searchParams, pageKeys)
+  if (headers['if-none-match'] === '*' && objects.has(key)) return errorReply(412, 'PreconditionFailed')
   if (method === 'PUT') return (objects.set(key, body), { status: 200, headers: { etag: `"${digest('md5', body)}"` } })
   if (method === 'DELETE') return (objects.delete(key), { status: 204 })
   const object = objects.get(key)
@@ -92,7 +100,8 @@ function answer({ objects, pageKeys }, { method, url, headers, key, body }) {
 }
 
 function listing(objects, query, pageKeys) {
-  const after = Buffer.from(query.get('continuation-token') ?? '', 'base64').toString()
+  const after =
+    Buffer.from(query.get('continuation-token') ?? '', 'base64').toString() || (query.get('start-after') ?? '')
   const keys = [...objects.keys()].filter((key) => key.startsWith(query.get('prefix')) && key > after).sort()
   const page = keys.slice(0, pageKeys)
   const isTruncated = keys.length > page.length

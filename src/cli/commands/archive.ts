@@ -13,7 +13,11 @@ import { printResult } from '../output.js'
 import { notingNewStore } from '../users.js'
 import { attend } from '../waiting.js'
 
-const URL_ARGUMENT = { type: 'string', demandOption: true, describe: 's3://bucket/prefix' } as const
+const URL_ARGUMENT = {
+  type: 'string',
+  demandOption: true,
+  describe: 's3://bucket/prefix or file:///directory',
+} as const
 const SERVICE = {
   endpoint: {
     type: 'string',

@@ -1,13 +1,17 @@
 import { createHash } from 'node:crypto'
+import { writeFileSync } from 'node:fs'
 import { buffer } from 'node:stream/consumers'
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
+import { GetObjectCommand } from '@aws-sdk/client-s3'
 import t from 'tap'
-import { addressOf, credentialsOf } from '#src/archive/s3/address.js'
-import { S3Bucket } from '#src/archive/s3/s3-bucket.js'
+import { credentialsInEnvironment, newClient } from '#src/remote/s3/client.js'
+import { DEFAULT_PATIENCE } from '#src/remote/s3/retries.js'
+import { S3Bucket } from '#src/remote/s3/s3-bucket.js'
 import { checkArchiveSettings } from '#src/format/archive-settings.js'
 import { locationAt, valueFor } from '../support/archives.js'
 import { faultyProxy, PASSING_FAULTS } from '../support/faulty-proxy.js'
 import { CREDENTIALS, errorReply, mockS3, resolveToLoopback, serve, useMadeUpCredentials } from '../support/mock-s3.js'
+import { scratch } from '../support/scratch.js'
 
 const BODY = valueFor('body')
 const bucketAt = (server, { prefix, signal, ...patience } = {}) =>
@@ -125,7 +129,8 @@ t.test('{bucket} in the endpoint makes the bucket a virtual host', async (t) => 
   await bucket.put('a', BODY)
   t.same([await bucket.list(''), await bucket.get('a')], [['a'], BODY])
   t.same([[...hosts], [...s3.objects.keys()]], [['shelf.s3.test'], ['store/a']])
-  t.equal(addressOf({ url: 's3://b' }, { AWS_ENDPOINT_URL: endpoint }).baseUrl, endpoint.replace('{bucket}', 'b'))
+  process.env.AWS_ENDPOINT_URL = endpoint
+  t.same(await new S3Bucket({ url: settings.url }).get('a'), BODY)
   t.throws(() => checkArchiveSettings({ ...settings, url: 's3://No_Host' }), { message: /lowercase/ })
 
   s3.override = () => errorReply(403, 'PathStyleDomainForbidden')
@@ -194,14 +199,58 @@ t.test('odd replies are never taken for data', async (t) => {
   await t.rejects(bucket.put('a', Buffer.from('other')), { message: /same bytes/ })
 })
 
-t.test('addresses and credentials are worked out from the settings and the environment', async (t) => {
-  const baseOf = (location, env = {}) => addressOf(location, env).baseUrl
-  const env = { AWS_ENDPOINT_URL: 'http://127.0.0.1:1/', AWS_REGION: 'eu-west-1' }
-  t.equal(baseOf({ url: 's3://b/p' }, env), 'http://127.0.0.1:1/b')
-  t.equal(baseOf({ url: 's3://b/p', endpoint: 'http://127.0.0.1:2' }, env), 'http://127.0.0.1:2/b')
-  t.equal(baseOf({ url: 's3://b', region: 'eu-west-1' }), 'https://b.s3.eu-west-1.amazonaws.com')
-  t.equal(baseOf({ url: 's3://b.c' }), 'https://s3.us-east-1.amazonaws.com/b.c')
-  t.match(credentialsOf({ ...CREDENTIALS, AWS_ACCESS_KEY_ID: 'key\r' }), { accessKeyId: /^key$/ })
+t.test("the environment's endpoint does not replace a given one, nor AWS", async (t) => {
+  const [s3, other] = [await mockS3(t), await mockS3(t)]
+  process.env.AWS_ENDPOINT_URL = process.env.AWS_ENDPOINT_URL_S3 = other.endpoint
+  await bucketAt(s3).put('a', BODY)
+  t.same([s3.objects.size, other.requests], [1, []])
+
+  const address = { endpoint: 'aws', region: 'eu-west-1', bucket: 'shelf' }
+  const client = newClient(address, credentialsInEnvironment(), DEFAULT_PATIENCE)
+  // This step ends the request before anything is sent.
+  client.middlewareStack.add(
+    () =>
+      ({ request }) =>
+        Promise.reject(new Error(request.hostname)),
+    { step: 'build' },
+  )
+  const command = new GetObjectCommand({ Bucket: 'shelf', Key: 'a' })
+  await t.rejects(client.send(command), { message: 'shelf.s3.eu-west-1.amazonaws.com' })
+})
+
+t.test('credentials come from the environment as it is now, or else from a profile', async (t) => {
+  const s3 = await mockS3(t)
+  const bucket = bucketAt(s3)
+  process.env.AWS_ACCESS_KEY_ID = 'made-up-other'
+  await t.rejects(bucket.put('a', BODY), { message: /does not know the access key/ })
+  process.env.AWS_ACCESS_KEY_ID = `${CREDENTIALS.AWS_ACCESS_KEY_ID}\r`
+  await bucket.put('a', BODY)
+
+  for (const name of Object.keys(CREDENTIALS)) delete process.env[name]
+  await t.rejects(bucket.get('a'), { code: 'SEGSTORE_IO', message: /no credentials.*AWS_PROFILE/ })
+  const lines = Object.entries(CREDENTIALS).map(([name, value]) => `${name.toLowerCase()} = ${value}`)
+  Object.assign(process.env, { AWS_SHARED_CREDENTIALS_FILE: scratch(), AWS_PROFILE: 'backups' })
+  writeFileSync(process.env.AWS_SHARED_CREDENTIALS_FILE, ['[backups]', ...lines].join('\n'))
+  t.same(await bucketAt(s3).get('a'), BODY)
+})
+
+t.test('no newer checksum is sent or asked for', async (t) => {
+  const [s3, names] = [await mockS3(t), []]
+  s3.override = ({ headers }) => void names.push(...Object.keys(headers))
+  await bucketAt(s3).put('a', BODY)
+  await bucketAt(s3).get('a')
+  t.match(names.join(), /content-md5/)
+  t.notMatch(names.join(), /checksum|trailer/)
+})
+
+t.test('a create whose reply is lost, or which meets another, is tried again', async (t) => {
+  const s3 = await mockS3(t)
+  const proxy = await faultyProxy(t, s3.endpoint)
+  const [faults, replies] = [['lose reply'], [errorReply(409, 'ConditionalRequestConflict')]]
+  proxy.faultFor = () => faults.shift()
+  t.equal(await bucketAt(proxy).create('a', BODY), true)
+  s3.override = () => replies.shift()
+  t.equal(await bucketAt(s3).create('a', Buffer.from('other')), false)
 })
 
 t.test('bad settings are refused without being repeated', async (t) => {

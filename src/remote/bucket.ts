@@ -13,15 +13,21 @@ export interface ByteRange {
   end: number
 }
 
-/** All that the archive asks of an object store. Names count from after the prefix. Failures are SEGSTORE_IO. */
+/** All that segstore asks of an object store. Names count from after the prefix. Failures are SEGSTORE_IO. */
 export interface Bucket {
   readonly url: string
   /** Undefined if there is no such object. */
   get(name: string, range?: ByteRange): Promise<Buffer | undefined>
   /** Resolves once the service is known to hold exactly these bytes. */
   put(name: string, body: Buffer): Promise<void>
-  /** Every name that starts so. */
-  list(start: string): Promise<string[]>
+  /**
+   * As `put`, but never replaces an object. Resolves to false if one with other bytes is there, so of several callers
+   * with different bytes only one gets true, and a repeated call gets the same answer.
+   */
+  create(name: string, body: Buffer): Promise<boolean>
+  /** In order, every name that starts so, and comes after `after`. */
+  list(start: string, after?: string): Promise<string[]>
+  /** A missing object is no error. */
   delete(name: string): Promise<void>
 }
 
