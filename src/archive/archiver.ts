@@ -8,13 +8,15 @@ import type { OwnerParts } from '../store/owner-parts.js'
 import { backup } from './backup.js'
 import { ArchiveCleaner } from './cleaning.js'
 import { ensureHolder } from './holder.js'
-import { forget, removeOrphans } from './orphans.js'
+import { forget, type Orphans, removeOrphans } from './orphans.js'
 import { batchSegmentsOf, excessSegments, push, pushColdest, usedSlotsOf } from './push.js'
 import { recall } from './recall.js'
 import { Site } from './site.js'
 
 /** Finding orphans lists the whole prefix, so in the background it waits until this share of the objects are. */
 const ORPHAN_SHARE = 1 / 64
+/** An open store looks at least this often, to delete what is due and to take the marks off what it needs. */
+const LOOK_INTERVAL_MS = 6 * 3_600_000
 
 /** The owner's side of the archive. Jobs run one at a time, so that no object is taken for an orphan in mid-upload. */
 export class Archiver {
@@ -28,12 +30,26 @@ export class Archiver {
    * unknown, and counts as infinite.
    */
   private orphans = Infinity
+  private lastLook: { atMs: number; objectsKept: number }
 
   constructor(
     private readonly parts: OwnerParts,
     private readonly connect: Connect,
   ) {
     this.log = parts.log
+    this.lastLook = { atMs: this.log.disk.monotonicMs(), objectsKept: 0 }
+  }
+
+  get isLookDue(): boolean {
+    return this.log.disk.monotonicMs() - this.lastLook.atMs > LOOK_INTERVAL_MS
+  }
+
+  get backupStep(): Promise<void> | undefined {
+    return this.site?.site.backupStep
+  }
+
+  lookForOrphans(): Promise<void> {
+    return this.withSite(async (site) => void (await this.removeOrphans(site)))
   }
 
   /** What the background does: keeps to `localBytes` and `maxGarbage`. */
@@ -41,7 +57,8 @@ export class Archiver {
     return this.withSite(async (site) => {
       await pushColdest(site)
       this.orphans += await this.cleaner.clean(site, this.log.settings.maxGarbage)
-      if (this.orphans > this.log.archived.size * ORPHAN_SHARE) await this.removeOrphans(site)
+      const objects = this.log.archived.size + this.lastLook.objectsKept
+      if (this.orphans > objects * ORPHAN_SHARE) await this.removeOrphans(site)
     })
   }
 
@@ -76,11 +93,11 @@ export class Archiver {
     return this.withSite(async (site) => {
       const before = { ...site.tally }
       await this.perform(site, job)
-      const objectsRemoved = await this.removeOrphans(site)
+      const orphans = await this.removeOrphans(site)
       if (job.detach && this.log.archived.size === 0)
         await this.parts.checkpointer.saveSettings({ ...this.log.settings, archive: null })
       const segments = site.tally.segments - before.segments
-      return { segments, bytes: site.tally.bytes - before.bytes, objectsRemoved }
+      return { segments, bytes: site.tally.bytes - before.bytes, ...orphans }
     })
   }
 
@@ -111,10 +128,11 @@ export class Archiver {
     while (segments.length > 0) await push(site, segments.splice(0, batchSegmentsOf(log)))
   }
 
-  private async removeOrphans(site: Site): Promise<number> {
-    const removed = await removeOrphans(site)
+  private async removeOrphans(site: Site): Promise<Orphans> {
+    const found = await removeOrphans(site)
     this.orphans = 0
-    return removed
+    this.lastLook = { atMs: this.log.disk.monotonicMs(), objectsKept: found.objectsKept }
+    return found
   }
 
   private withSite<T>(job: (site: Site) => Promise<T>): Promise<T> {

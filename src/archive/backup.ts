@@ -46,21 +46,32 @@ export async function backup(site: Site): Promise<void> {
     return old && present.has(old.name) && old.sha256 === (await sha256Of(bytes)) ? old : site.upload(row.id, bytes)
   }
 
+  let endStep = (): void => {}
+  const nextStep = (): void => {
+    endStep()
+    site.backupStep = new Promise((resolve) => (endStep = resolve))
+  }
   const pin = new BackupPin(log)
   const unpin = parts.calls.pin(pin)
+  nextStep()
   try {
     await parts.checkpointer.save()
     const checkpoint = readCheckpoint(log.disk, log.directory)
     const rows = checkpoint.rows.filter(({ id }) => id !== 0)
     pin.belowId = checkpoint.nextSegmentId
     const manifest: Manifest = { ...originOf(log.directory), checkpoint: closedAt(checkpoint, rows), objects: {} }
-    await transferEach(rows, log.geometry.segmentBytes, async (row) => {
+    // The cleaner gains most from the emptiest.
+    const emptiestFirst = rows.toSorted((one, other) => one.liveBytes - other.liveBytes)
+    await transferEach(emptiestFirst, log.geometry.segmentBytes, async (row) => {
       manifest.objects[row.id] = await objectFor(row)
       pin.saved.add(row.id)
+      nextStep()
     })
     await writeManifest(bucket, holder, manifest)
   } finally {
     unpin()
+    site.backupStep = undefined
+    endStep()
   }
 }
 

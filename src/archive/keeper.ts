@@ -33,6 +33,9 @@ export class Keeper {
 
   /** For a write that does not fit. In an outage, it is refused at once. */
   async makeRoom(): Promise<boolean> {
+    // Refused room here, the store would clean what a backup has yet to read. So the write waits, and looks again.
+    const { backupStep } = this.archiver
+    if (backupStep) return backupStep.then(() => true)
     let hasMadeRoom = false
     if (this.mayPush) await this.attempt(async () => void (hasMadeRoom = await this.archiver.makeRoom()))
     return hasMadeRoom
@@ -58,6 +61,7 @@ export class Keeper {
     for (;;) {
       await sleep(this.pauseMs || LOOK_INTERVAL_MS + log.archived.size / SEGMENTS_PER_MS, { signal, ref: false })
       if (signal.aborted || log.failure) return
+      if (log.settings.archive && this.archiver.isLookDue) await this.attempt(() => this.archiver.lookForOrphans())
       const isNews = log.lastCommit !== seen.commit || log.settings !== seen.settings
       const isDue = isNews || this.pauseMs > 0 || monotonicMs() - seen.atMs > IDLE_INTERVAL_MS
       if (!isDue || !log.settings.archive || !this.isOnDuty()) continue

@@ -3,6 +3,7 @@
 //   segments/HOLDER/ID-NONCE   a segment's bytes. No name is used twice, so a late delete cannot hit a new upload.
 //   holders/HOLDER             a claim: the holder is alive, and needs these objects of other holders
 //   backups/HOLDER             the manifest of its last backup
+//   unused/HOLDER/ID-NONCE.MS  a mark, which is empty: that segment's object has been an orphan since this time
 import { hostname } from 'node:os'
 import { SegstoreError } from '../errors.js'
 import { type Checkpoint, decodeCheckpoint, encodeCheckpoint } from '../format/checkpoint.js'
@@ -12,6 +13,7 @@ import { type Bucket, damagedObject } from '../remote/bucket.js'
 const FORMAT = 1
 const HOLDER = /^[\da-f]{12}-[\da-f]{12}$/
 const SEGMENT = /^segments\/([\da-f]{12}-[\da-f]{12})\/\d{1,10}-[\da-f]{16}$/
+const MARK = /^unused\/(.*)\.(\d{1,16})$/
 
 /** For people, who must tell holders apart. */
 export interface Origin {
@@ -29,6 +31,12 @@ export interface Manifest extends Origin {
   objects: Record<number, ArchivedObject>
 }
 
+export interface Mark {
+  name: string
+  object: string
+  timeMs: number
+}
+
 export const originOf = (directory: string): Origin => ({ host: hostname(), directory })
 export const objectName = (holder: string, id: number, nonce: Buffer): string =>
   `segments/${holder}/${id}-${nonce.toString('hex')}`
@@ -38,6 +46,19 @@ export const uploaderOf = (name: string): string | undefined => SEGMENT.exec(nam
 export async function listHolders(bucket: Bucket, kind: 'holders' | 'backups', family = ''): Promise<string[]> {
   const names = await bucket.list(`${kind}/${family}`)
   return names.map((name) => name.slice(kind.length + 1)).filter((holder) => HOLDER.test(holder))
+}
+
+/** Oldest first. */
+export async function listMarks(bucket: Bucket, family: string): Promise<Mark[]> {
+  const marks = (await bucket.list(`unused/${family}`)).flatMap((name) => {
+    const match = MARK.exec(name)
+    return match ? [{ name, object: `segments/${match[1]}`, timeMs: Number(match[2]) }] : []
+  })
+  return marks.sort((one, other) => one.timeMs - other.timeMs)
+}
+
+export function writeMark(bucket: Bucket, object: string, timeMs: number): Promise<void> {
+  return bucket.put(`${object.replace('segments/', 'unused/')}.${Math.floor(timeMs)}`, Buffer.alloc(0))
 }
 
 export function writeClaim(bucket: Bucket, holder: string, claim: Claim): Promise<void> {

@@ -29,7 +29,8 @@ export async function restore(given: ArchiveLocation, path: string, holder?: str
   const bucket = await connect(location)
   const { source, manifest } = await chooseBackup(bucket, holder)
   const { settings } = manifest.checkpoint
-  const archive = { ...location, localBytes: settings.archive!.localBytes }
+  const { localBytes, retention } = settings.archive!
+  const archive = { ...location, localBytes, retention }
   try {
     const firstMade = disk.makeDirectory(directory, 'new store')
     const lock = await disk.tryLock(directory)

@@ -15,6 +15,8 @@ export class Site {
   readonly log: Log
   /** Segments uploaded or recalled. */
   readonly tally = { segments: 0, bytes: 0 }
+  /** While a backup pins segments: resolves when it next lets go of any. */
+  backupStep: Promise<void> | undefined
   private claimed: string | undefined
 
   constructor(
@@ -55,6 +57,12 @@ export class Site {
     await this.bucket.get(`holders/${this.holder}`)
     await this.saveService()
     this.claimed = borrowed.join()
+  }
+
+  /** Another holder may have forgotten this one in error. */
+  async renewClaim(): Promise<void> {
+    if (this.claimed !== undefined && !(await this.bucket.get(`holders/${this.holder}`))) this.claimed = undefined
+    await this.claim()
   }
 
   async upload(id: number, bytes: Buffer): Promise<ArchivedObject> {

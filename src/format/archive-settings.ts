@@ -3,7 +3,7 @@ import { fileURLToPath, pathToFileURL } from 'node:url'
 import { invalid, type SegstoreError } from '../errors.js'
 import type { ArchiveSettings } from './store-state.js'
 
-export type ArchiveLocation = Omit<ArchiveSettings, 'localBytes'>
+export type ArchiveLocation = Omit<ArchiveSettings, 'localBytes' | 'retention'>
 
 export const ARCHIVE_ACTIONS = ['push', 'recall', 'backup', 'forget'] as const
 
@@ -25,9 +25,13 @@ export interface JobReport {
   segments: number
   bytes: number
   objectsRemoved: number
+  /** Unused, but not yet for `retention`. */
+  objectsKept: number
 }
 
-const NAMES = ['url', 'endpoint', 'region', 'localBytes']
+export const DEFAULT_RETENTION_MS = 7 * 86_400_000
+
+const NAMES = ['url', 'endpoint', 'region', 'localBytes', 'retention']
 /** The settings are saved in the checkpoint, whose room is fixed, and S3 takes keys of up to 1,024 bytes. */
 const MAX_TEXT_BYTES = 512
 /** In an endpoint, it stands for the bucket's name, which then goes in the host's name and not in the path. */
@@ -115,13 +119,16 @@ export function checkArchiveSettings(settings: ArchiveSettings): ArchiveSettings
     throw invalid(`${problem} ${CREDENTIALS_ADVICE}`)
   }
   const location = checkArchiveLocation(settings)
-  const { localBytes } = settings
-  if (typeof localBytes !== 'number' || !(localBytes >= 0 && localBytes <= Number.MAX_SAFE_INTEGER)) {
+  const { localBytes, retention } = settings
+  if (!isAmount(localBytes)) {
     throw invalid(
       "The archive's localBytes must be a number of bytes from 0 to 2^53 - 1: how much stays on the local disk.",
     )
   }
-  return { ...location, localBytes: Math.floor(localBytes) }
+  if (retention !== undefined && !isAmount(retention)) {
+    throw invalid("The archive's retention must be a number of milliseconds from 0 to 2^53 - 1.")
+  }
+  return { ...location, localBytes: Math.floor(localBytes), ...(retention !== undefined && { retention }) }
 }
 
 /** Names the service in full. What `location` leaves out comes from the AWS variables, and then from AWS's defaults. */
@@ -139,12 +146,16 @@ export function withService<T extends ArchiveLocation>(location: T, env = proces
 /** What to save for checked settings. What they leave out stays as it is, so only a first archive asks the environment. */
 export function changedArchive(saved: ArchiveSettings | null, given: ArchiveSettings): ArchiveSettings {
   const isSameKind = saved && isDirectoryUrl(saved.url) === isDirectoryUrl(given.url)
-  return isSameKind ? { ...saved, ...given } : withService(given)
+  if (isSameKind) return { ...saved, ...given }
+  return withService(saved?.retention === undefined ? given : { retention: saved.retention, ...given })
 }
 
 export function noArchive(): SegstoreError {
   return invalid('The store has no archive. Give it one with "segstore archive attach", or the option archive.')
 }
+
+const isAmount = (value: unknown): boolean =>
+  typeof value === 'number' && value >= 0 && value <= Number.MAX_SAFE_INTEGER
 
 function isText(value: unknown): value is string {
   return (

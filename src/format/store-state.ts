@@ -21,6 +21,8 @@ export interface ArchiveSettings {
   endpoint?: string
   region?: string
   localBytes: number
+  /** Milliseconds for which an unused object is kept, for the sake of copies of the store. 7 days by default. */
+  retention?: number
 }
 
 /** Saved with the store, so that a daemon that opens it alone keeps to them. */

@@ -87,7 +87,7 @@ const SAVED_RULES: Record<keyof SavedOptions, Rule> = {
     (v) => v === null || v === Infinity || isBetween(v, 1),
   ],
   appendOnly: FLAG,
-  archive: ['{ url, localBytes, endpoint?, region? }, or null', (v) => v === null || isObject(v)],
+  archive: ['{ url, localBytes, endpoint?, region?, retention? }, or null', (v) => v === null || isObject(v)],
 }
 
 const RULES: Record<keyof OpenOptions, Rule> = {

@@ -1,5 +1,6 @@
 import { cpSync, existsSync, mkdirSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { fileURLToPath, pathToFileURL } from 'node:url'
 import t from 'tap'
 import { restore } from '#src/archive/restore.js'
 import { open } from '#src/index.js'
@@ -12,6 +13,7 @@ import {
   mismatches,
   objectsAt,
   runJob,
+  valueFor,
 } from '../support/archives.js'
 import { errorReply, mockS3 } from '../support/mock-s3.js'
 import { scratch } from '../support/scratch.js'
@@ -196,4 +198,18 @@ t.test('restore overwrites nothing, and leaves no half of a store', async (t) =>
   await t.rejects(open(killed), { code: 'SEGSTORE_NOT_A_STORE', message: /restore-unfinished/ })
   await restore(locationAt(s3), killed)
   t.same(await mismatches(await opened(t, killed), model), [])
+})
+
+// Release 2 put three keys and pushed them, then overwrote the first, deleted the second, and made this backup.
+t.test('a backup that release 2 wrote restores, and the store goes on with its archive', async (t) => {
+  const [bucket, directory] = [scratch(), scratch()]
+  cpSync(fileURLToPath(new URL('../fixtures/format-2-backup', import.meta.url)), bucket, { recursive: true })
+  await restore({ url: pathToFileURL(bucket).href }, directory)
+  const store = await opened(t, directory)
+  const model = new Map([
+    [KEYS[0], valueFor(KEYS[0], 1)],
+    [KEYS[2], valueFor(KEYS[2])],
+  ])
+  t.same([await mismatches(store, model), archivedIn(store).length], [[], 1])
+  t.match(await runJob(directory, 'backup'), { objectsRemoved: 0 })
 })

@@ -6,7 +6,7 @@ import { keyValueScenario, put, readAll, remove, valueOf, write } from '../suppo
 import { seedFor } from '../support/random.js'
 
 const seed = seedFor(t)
-const archive = { url: 's3://simulated', endpoint: 'http://127.0.0.1:9', localBytes: 0 }
+const archive = { url: 's3://simulated', endpoint: 'http://127.0.0.1:9', localBytes: 0, retention: 0 }
 const KEYS = Array.from({ length: 16 }, (_, i) => `k${i}`)
 
 const job = ({ session, history }, action, more) => history.other(session.runArchiveJob({ action, ...more }))

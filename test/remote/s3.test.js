@@ -265,6 +265,7 @@ t.test('bad settings are refused without being repeated', async (t) => {
       endpoint,
     })),
     { localBytes: 2 ** 53 },
+    ...[-1, NaN, '7d', null].map((retention) => ({ retention })),
     { region: 'a/b' },
     { secretAccessKey: 'hidden' },
   ]) {

@@ -20,9 +20,9 @@ export function locationAt({ endpoint }, prefix = 'store') {
   return { url: `s3://${BUCKET}/${prefix}`, endpoint }
 }
 
-/** Options for `open`. Nothing happens in the background unless `cleaner` is changed. */
-export function archivedAt(server, { prefix, localBytes = LOCAL_BYTES, ...more } = {}) {
-  const archive = { ...locationAt(server, prefix), localBytes }
+/** Options for `open`. Nothing happens in the background unless `cleaner` is changed, and orphans go at once. */
+export function archivedAt(server, { prefix, localBytes = LOCAL_BYTES, retention = 0, ...more } = {}) {
+  const archive = { ...locationAt(server, prefix), localBytes, retention }
   return { segmentSize: 64 * KiB, cleaner: 'external', archive, ...more }
 }
 

@@ -1,13 +1,14 @@
 import { resolve } from 'node:path'
 import type { Argv } from 'yargs'
+import { invalid } from '../../errors.js'
 import { type ArchiveJob, changedArchive, checkArchiveSettings } from '../../format/archive-settings.js'
 import { MAX_SEGMENT_ID } from '../../format/limits.js'
 import { realDisk } from '../../io/real-disk.js'
 import { readCheckpoint } from '../../log/checkpoint-files.js'
 import { escapeControls, escapeText } from '../../terminal/escape.js'
-import { counted, formatSize } from '../../terminal/units.js'
+import { counted, formatSize, parseDuration } from '../../terminal/units.js'
 import { showArchive } from '../archive-state.js'
-import { defineCommand, DIRECTORY, integerOption, JSON_FLAG, sizeOption } from '../command.js'
+import { defineCommand, DIRECTORY, integerOption, JSON_FLAG, parsedOption, sizeOption } from '../command.js'
 import { EXIT_FAILED } from '../failure.js'
 import { printResult } from '../output.js'
 import { notingNewStore } from '../users.js'
@@ -27,6 +28,10 @@ const SERVICE = {
   region: { type: 'string', requiresArg: true, describe: "The bucket's region" },
 } as const
 const SEGMENT = integerOption('--segment', 'Only the segment with this id', { min: 1, max: MAX_SEGMENT_ID })
+const RETENTION = parsedOption('--retention', 'How long unused objects are kept for copies; 7d at first', (typed) => {
+  if (Number(typed) > 0) throw invalid(`"${typed}" needs a unit, as in 7d or 12h.`)
+  return parseDuration(typed, 1)
+})
 const DONE: Record<ArchiveJob['action'], string> = {
   push: 'Pushed',
   recall: 'Recalled',
@@ -46,9 +51,12 @@ async function runJob({ dir, json }: { dir: string; json?: boolean }, job: Archi
   const report = await attend({ dir, usesArchive: true, ifInterrupted: JOB_INTERRUPTED }, () =>
     withStore(dir, (store) => store.call('archive', job), { cleaner: 'external' }),
   )
-  await printResult(json, report, function* ({ segments, bytes, objectsRemoved }) {
+  await printResult(json, report, function* ({ segments, bytes, objectsRemoved, objectsKept }) {
     if (DONE[job.action]) yield `${DONE[job.action]} ${counted(segments, 'segment')}, ${formatSize(bytes)}.`
     if (objectsRemoved > 0 || !DONE[job.action]) yield `Removed ${counted(objectsRemoved, 'unused object')}.`
+    if (objectsKept === 0) return
+    const until = job.detach ? 'you delete them' : 'the retention has passed'
+    yield `Kept ${counted(objectsKept, 'unused object')} for copies of the store, until ${until}.`
   })
 }
 
@@ -68,11 +76,12 @@ const attach = defineCommand({
       .options({
         'local-bytes': { ...sizeOption('--local-bytes', 'How much stays on the local disk'), demandOption: true },
         ...SERVICE,
+        retention: RETENTION,
       })
       .example('$0 archive attach data s3://bucket/data --local-bytes 10GiB', 'Keep 10 GiB here, and the rest in S3'),
-  handler: async ({ dir, json, url, endpoint, region, localBytes }) => {
+  handler: async ({ dir, json, url, endpoint, region, localBytes, retention }) => {
     const { withStore } = await import('../../session/client/reach.js')
-    const given = checkArchiveSettings({ url, endpoint, region, localBytes })
+    const given = checkArchiveSettings({ url, endpoint, region, localBytes, retention })
     // The environment that counts is this command's, and not that of an application that has the store open.
     const change = { archive: changedArchive(readCheckpoint(realDisk, dir).settings.archive, given) }
     await attend({ dir, usesArchive: true, ifInterrupted: 'Run it again.' }, () =>
