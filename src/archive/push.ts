@@ -48,10 +48,9 @@ export async function pushColdest(site: Site, excess = () => excessSegments(site
 
 /** Stubs count towards `maxBytes`, so the shards must give up as much as they take. */
 async function fitUnderCap({ parts, log, signal }: Site): Promise<void> {
-  const { space } = parts
   const cleaner = new Cleaner(parts.calls, { signal })
   for (const { index } of log.settings.appendOnly ? [] : log.shards) {
-    while (space.fileSlots > space.capSlots) {
+    while (parts.ledger.excessSlots > 0) {
       const usage = await cleaner.usage(index)
       const slots = Math.max(usage.goal.limitSlots, tightSlots(usage.goal))
       if (usage.goal.fileSlots <= slots || (await cleaner.shrink(usage, slots)) === 0) break

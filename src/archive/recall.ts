@@ -30,7 +30,7 @@ export async function recall(site: Site, segments: readonly Segment[]): Promise<
 function place({ parts, log }: Site, segment: Segment, bytes: Buffer): void {
   const shard = log.shards[segment.shard]
   if (log.failure) throw log.failure
-  if (!parts.space.secure(shard, RESERVE_SLOTS + 1)) {
+  if (!parts.ledger.secure(shard, RESERVE_SLOTS + 1)) {
     const problem = `There is no room for the ${log.archived.size} segments that are still archived.`
     throw new SegstoreError('SEGSTORE_FULL', `${problem} Raise maxBytes, or free some space on the disk.`)
   }

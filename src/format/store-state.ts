@@ -85,6 +85,8 @@ export interface StoreState {
   hasLostBits?: boolean
   /** The usage table still counts some entries that a clear or a drop has hidden. */
   hasUnsweptClears?: boolean
+  /** Room that deletes have made, and that puts may take even in a full store. Only `close` saves it. */
+  creditBytes?: number
   geometry: Geometry
   /** The shards that are not in the store's directory. */
   places?: SavedPlace[]
@@ -140,7 +142,7 @@ export function isStoreState(parsed: unknown): parsed is StoreState {
     [counters.userBytesWritten, counters.diskBytesWritten, counters.movedBytes, counters.segmentsCleaned].every(
       isCount,
     ) &&
-    [state.lastFreedAtCommit ?? 0, ...Object.values(state.recovered ?? {})].every(isCount) &&
+    [state.lastFreedAtCommit ?? 0, state.creditBytes ?? 0, ...Object.values(state.recovered ?? {})].every(isCount) &&
     Array.isArray(expirySteps) &&
     expirySteps.every((step) => isCount(step?.timeMs) && isCount(step.clock)) &&
     isCount(segmentBytes / BLOCK_BYTES) &&

@@ -30,13 +30,13 @@ interface Merge {
  * Writes runs: from a frozen front, and from other runs. Both leave dead records out.
  *
  * A merge replaces its inputs file by file. Between any two steps the runs hold every live record, some perhaps twice,
- * so it can stop anywhere. Under a tight cap, a squeeze rewrites each file on its own, which needs less room.
+ * so it can stop anywhere. Where a merge has no room, `rewriteAll` drops dead records with room for just one file.
  */
 export class Compactor {
   /** A stack: the last merge is the one at work, and those before it are larger ones that it has interrupted. */
   private readonly merges: Merge[] = []
-  /** The files that a squeeze has yet to rewrite. The oldest is last, and goes first. */
-  private toSqueeze: RunFile[] = []
+  /** The files that `rewriteAll` has yet to rewrite. The oldest is last, and goes first. */
+  private toRewrite: RunFile[] = []
   private readonly key: Key
   private readonly entry = new Entry()
 
@@ -56,7 +56,7 @@ export class Compactor {
   /** The records that the merges under way started with. */
   get mergingRecords(): number {
     const inputs = this.merges.flatMap(({ runs, file }): { records: number }[] => (file ? [file.info] : runs))
-    return [...inputs, ...this.toSqueeze.map(({ info }) => info)].reduce((sum, { records }) => sum + records, 0)
+    return [...inputs, ...this.toRewrite.map(({ info }) => info)].reduce((sum, { records }) => sum + records, 0)
   }
 
   /** Adds a run with the front's live records. Returns false, having added nothing, if there is no room. */
@@ -92,14 +92,14 @@ export class Compactor {
     if (runs.length > 0) this.merges.push({ runs, steps: this.merge(runs) })
     const skipped = this.isMerging ? undefined : free.flatMap(({ files }) => files).find((file) => file.isMuchSkipped)
     if (skipped) this.startRewrite(skipped)
-    this.squeezeNext()
+    this.rewriteNext()
   }
 
   /** Starts to drop the dead records of every file, unless that is under way. Returns whether it did. */
-  squeeze(): boolean {
-    if (this.toSqueeze.length > 0) return false
-    this.toSqueeze = this.runs.allFiles()
-    this.squeezeNext()
+  rewriteAll(): boolean {
+    if (this.toRewrite.length > 0) return false
+    this.toRewrite = this.runs.allFiles()
+    this.rewriteNext()
     return this.isMerging
   }
 
@@ -109,17 +109,17 @@ export class Compactor {
     if (!step.done) return true
     this.merges.pop()
     if (step.value) this.plan()
-    else this.squeezeNext()
+    else this.rewriteNext()
     return step.value
   }
 
   stopMerging(): void {
     for (const { steps } of this.merges.splice(0)) steps.return(false)
-    this.toSqueeze = []
+    this.toRewrite = []
   }
 
-  private squeezeNext(): void {
-    while (!this.isMerging && this.toSqueeze.length > 0) this.startRewrite(this.toSqueeze.pop()!)
+  private rewriteNext(): void {
+    while (!this.isMerging && this.toRewrite.length > 0) this.startRewrite(this.toRewrite.pop()!)
   }
 
   /** Does nothing if a merge has replaced the file. */

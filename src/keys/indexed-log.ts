@@ -10,6 +10,8 @@ export interface IndexedLog {
   readonly isLive: IsLive
   /** One for each live entry, and another if it expires. */
   liveRecords(): number
+  /** How many entries have died or been moved since the store was opened. */
+  deaths(): number
   position(): LogPosition
   /** Visits the live entries before a position. */
   liveEntries(upTo: LogPosition, visit: (entry: Entry) => void): Steps<void>

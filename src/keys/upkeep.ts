@@ -25,7 +25,7 @@ const TOLERATED_DEAD_RECORDS = 16_384
 const PAUSE_MS = 1000
 /** One step writes less than this and a file's directory and filter. */
 const MOST_STEP_BYTES = 256 * KiB
-/** A squeeze rewrites the whole index, so at least this share of it must be dead. */
+/** The whole index is rewritten only if at least this share of it may be dead. */
 const LEAST_DEAD_SHARE = 1 / 32
 
 /** Decides when a front becomes a run and when runs are merged, and does that work a step at a time. */
@@ -42,8 +42,7 @@ export class Upkeep {
   private pausedUntilMs = 0
   private mergesPausedUntilMs = 0
   private owedSteps = 0
-  private changesSinceSqueeze = Infinity
-  private lastLiveRecords = 0
+  private deathsAtRewrite = -Infinity
   /** Whether the runs have changed enough to be worth a checkpoint. */
   wantsCheckpoint = false
 
@@ -75,14 +74,11 @@ export class Upkeep {
   /** Freezes the front if that is due. A writer that outruns the background work does a share of it here. */
   afterCommit(entries: number): void {
     const { front, frozen } = this.layers
-    const liveRecords = this.log.liveRecords()
-    this.changesSinceSqueeze += Math.max(entries, this.lastLiveRecords - liveRecords)
-    this.lastLiveRecords = liveRecords
-    if (this.frontLacksRoom && !this.compactor.isMerging) this.squeezeIfDead(LEAST_DEAD_SHARE)
+    if (this.frontLacksRoom && !this.compactor.isMerging) this.planMerge()
     if (frozen.length === 0) {
       // A reader leaves the owner time to write the run, which then serves both.
       const limitBytes = this.frontLimitBytes * (this.files.isWritable ? 1 : 1.5)
-      if (front.records.count > 2 * liveRecords + TOLERATED_DEAD_RECORDS) this.compactFront()
+      if (front.records.count > 2 * this.log.liveRecords() + TOLERATED_DEAD_RECORDS) this.compactFront()
       else if (front.bytes >= limitBytes) this.saveFront()
     } else this.owedSteps += (entries / STEP_RECORDS) * 10 * Math.min(2, front.bytes / this.frontLimitBytes)
     if (this.runs.runs.length >= MOST_RUNS) this.owedSteps += (entries / STEP_RECORDS) * 6
@@ -92,24 +88,27 @@ export class Upkeep {
   }
 
   /**
-   * Starts to give back the memory and the files of the records that have died. A commit would do that too, but none
-   * may come.
+   * Starts to give back the memory and the files of dead records, without waiting for the next commit.
    */
   afterSweep(): void {
     this.afterCommit(0)
     this.planMerge()
   }
 
-  /** Starts to write the front as a run, unless another is being written. */
+  /** Starts to write the front as a run, unless a frozen front is still being written. */
   saveFront(): void {
     if (this.layers.frozen.length === 0) this.layers.freeze({ upTo: this.log.position() })
   }
 
-  /** Starts a merge, if the runs call for one. */
+  /** Starts a merge if the runs call for one, and drops their dead records if those outgrow the room that is left. */
   planMerge(): void {
-    if (this.runs.runs.length === 0 || this.isPaused) return
-    if (!this.isBefore(this.mergesPausedUntilMs)) this.compactor.plan()
-    this.squeezeIfDead(this.roomShare)
+    const { runs, compactor, frontLacksRoom } = this
+    if (runs.runs.length === 0 || (this.isPaused && !frontLacksRoom)) return
+    if (!this.isPaused && !this.isBefore(this.mergesPausedUntilMs)) compactor.plan()
+    const toleratedRecords = (frontLacksRoom ? LEAST_DEAD_SHARE : this.roomShare) * runs.records
+    if (!this.files.isWritable || this.deadRecords <= toleratedRecords || !compactor.rewriteAll()) return
+    this.deathsAtRewrite = this.log.deaths()
+    this.pausedUntilMs = 0
   }
 
   get hasWork(): boolean {
@@ -201,13 +200,13 @@ export class Upkeep {
     return runs.obsoleteBytes > 0 && !files.isOverCap && !files.hasRoomFor(MOST_STEP_BYTES + 1.25 * files.reserveBytes)
   }
 
-  /** How many records of the runs are dead is not known. Neither of the two counts here can be less. */
-  private squeezeIfDead(share: number): void {
-    const { records } = this.runs
-    const surplusRecords = records + this.layers.frontRecords - this.log.liveRecords()
-    const isDue = this.files.isWritable && Math.min(surplusRecords, this.changesSinceSqueeze) > share * records
-    if (!isDue || !this.compactor.squeeze()) return
-    this.changesSinceSqueeze = this.pausedUntilMs = 0
+  /**
+   * The index never hears of a death, so this is an upper bound, the lower of two: the records beyond the live count, and
+   * the deaths since all files were last rewritten.
+   */
+  private get deadRecords(): number {
+    const surplusRecords = this.runs.records + this.layers.frontRecords - this.log.liveRecords()
+    return Math.min(surplusRecords, this.log.deaths() - this.deathsAtRewrite)
   }
 
   private pause(reason: string): void {
@@ -227,7 +226,11 @@ export class Upkeep {
     if (!step.done) return
     this.emptying = undefined
     this.refusedAtRemovals = step.value ? undefined : this.files.removals
-    if (!step.value) return this.makeRoom()
+    if (!step.value) {
+      this.planMerge()
+      if (!this.compactor.isMerging) this.pause('there is no room')
+      return
+    }
     this.layers.frozen.shift()
     if (!keeps) this.layers.keepAsCache(front)
     if (upTo) {
@@ -236,12 +239,6 @@ export class Upkeep {
       this.wantsCheckpoint = this.files.isWritable
     }
     this.planMerge()
-  }
-
-  private makeRoom(): void {
-    this.planMerge()
-    this.squeezeIfDead(LEAST_DEAD_SHARE)
-    if (!this.compactor.isMerging) this.pause('there is no room')
   }
 
   private mergeSome(): void {

@@ -17,7 +17,7 @@ export const RESERVE_SLOTS = CLEANER_SLOTS + 1
 export const HEAD_SLOTS = 2
 /** The reserve, the heads, and a little data. */
 export const LEAST_SLOTS_PER_SHARD = RESERVE_SLOTS + HEAD_SLOTS + 2
-/** Cleaning cannot pack live data more tightly than this. */
+/** Live data fills at most this share of its slots. The rest is for garbage, and bounds what the cleaner copies. */
 export const BEST_PACKING = 0.95
 
 /** The directory, the owner's and the daemon's small files, and the file system's own maps of the shards. */
@@ -55,21 +55,13 @@ export function localCapBytes(log: Log): number {
 /** What the shards, as large as they are now, leave under the cap. */
 export const bytesBesideShards = (log: Log): number => localCapBytes(log) - capForSlots(fileSlotsOf(log), log.geometry)
 
-/** What the index and the dead bits need. */
-export interface Overheads {
-  /** To be kept free of shards, under the cap. */
-  readonly indexBytes: number
-  /** In each shard, clean slots for the dead bits that a checkpoint has to save. */
-  readonly bitsSlots: number
-}
-
 /** A disk that has refused to grow a file is not asked again sooner, unless it shows more free space. */
 const ASK_AGAIN_MS = 1000
 
 /** A disk, by a path on it. */
 type Volume = Pick<Shard, 'volume' | 'path'> & Partial<Pick<Shard, 'device'>>
 
-/** Grows and shrinks the owner's files, within `maxBytes` and what each of their disks gives. */
+/** Grows and shrinks the owner's files, within what each of their disks gives. The ledger sees to `maxBytes`. */
 export class Space {
   /** The volumes whose last answer to a request for room was no. */
   private readonly refusals = new Map<string, { atMs: number; freeBytes: number }>()
@@ -79,7 +71,6 @@ export class Space {
   constructor(
     private readonly log: Log,
     private readonly checkpoints: CheckpointFiles,
-    private readonly overheads: Overheads,
   ) {
     this.home = { path: log.directory, volume: log.disk.describe(log.directory)!.volume }
   }
@@ -93,10 +84,10 @@ export class Space {
     return this.refusals.size > 0
   }
 
-  /** Slots that all shards can fill together. Keys spread evenly, so the disk that is full first decides. */
-  get reachableSlots(): number {
+  /** Slots that all shards can fill together, as far as is known. Keys spread evenly, so the first full disk decides. */
+  get diskSlots(): number {
     const { log } = this
-    let slots = this.capSlots
+    let slots = Infinity
     for (const shard of log.shards) if (shard.device) slots = Math.min(slots, shard.capacitySlots / log.shareOf(shard))
     for (const full of this.refusals.keys()) {
       const shards = log.shards.filter(({ volume }) => volume === full)
@@ -111,27 +102,9 @@ export class Space {
     return fileSlotsOf(this.log)
   }
 
-  /** Slots that all shards may have together. */
-  get capSlots(): number {
-    const capBytes = localCapBytes(this.log)
-    return capBytes === Infinity ? Infinity : slotsInCap(capBytes - this.overheads.indexBytes, this.log.geometry)
-  }
-
-  /** What the cap keeps free of shards for the index. */
-  get indexBytes(): number {
-    return this.overheads.indexBytes
-  }
-
-  /** Clean slots that puts may not take, in each shard. */
-  get reserveSlots(): number {
-    return RESERVE_SLOTS + this.overheads.bitsSlots
-  }
-
-  /** Grows the shard until it has this many clean slots. False if the cap or the disk does not allow it. */
+  /** Grows the shard until it has this many clean slots. False if the disk does not allow it. */
   secure(shard: Shard, cleanSlots: number): boolean {
-    if (shard.cleanSlots >= cleanSlots) return true
-    const fileSlots = this.fileSlots + cleanSlots - shard.cleanSlots
-    return fileSlots <= this.capSlots && this.mayAskDisk(shard) && this.grow(shard, cleanSlots, fileSlots)
+    return this.mayAskDisk(shard) && this.grow(shard, cleanSlots, this.fileSlots + cleanSlots - shard.cleanSlots)
   }
 
   /**
@@ -152,8 +125,8 @@ export class Space {
     return checkpointCapacityBytes(rows, 0) <= this.checkpoints.capacityBytes
   }
 
-  /** Whether a checkpoint of this length and its mark have their room, or can be given it now. */
-  fitCheckpoint(checkpointBytes: number): boolean {
+  /** Whether a checkpoint of this length and its mark have their room, or can get it and leave the index `indexBytes`. */
+  fitCheckpoint(checkpointBytes: number, indexBytes: number): boolean {
     const { log, checkpoints } = this
     const lengthBytes = bytesWithMark(checkpointBytes)
     const hasRoom = lengthBytes <= checkpoints.capacityBytes
@@ -164,7 +137,7 @@ export class Space {
     const usualBytes = checkpointCapacityBytes(this.fileSlots + log.archived.size)
     log.checkpointExcessBytes = Math.max(log.checkpointExcessBytes, 2 * (capacityBytes - usualBytes))
     if (hasRoom) return true
-    if (bytesBesideShards(log) < this.overheads.indexBytes || !this.mayAskDisk(this.home)) return false
+    if (bytesBesideShards(log) < indexBytes || !this.mayAskDisk(this.home)) return false
     return this.growCheckpoints(capacityBytes)
   }
 
@@ -179,12 +152,12 @@ export class Space {
   }
 
   /** Cuts off the clean and retired slots at the end of the file, but for the reserve. */
-  trim(shard: Shard): void {
+  trim(shard: Shard, reserveSlots: number): void {
     let slotCount = shard.slots.length
     for (let cleanSlots = shard.cleanSlots; slotCount > 0; slotCount--) {
       const last = shard.slots[slotCount - 1]
       if (last?.state === 'retired') shard.vacate(last)
-      else if (last || cleanSlots-- <= this.reserveSlots) break
+      else if (last || cleanSlots-- <= reserveSlots) break
     }
     if (slotCount === shard.slots.length) return
     try {

@@ -16,14 +16,14 @@ import {
 } from '../log/space.js'
 import type { Keyspace } from '../store/keyspace/keyspace.js'
 import type { NewStore } from '../store/recovery/recovery.js'
-import { neededIndexBytes } from '../store/space/overheads.js'
+import { indexNeedBytes } from '../store/space/ledger.js'
 import type { CheckedOptions, OpenOptions, SavedOptions } from './options.js'
 import { evictionToSave } from './saved-eviction.js'
 
 const DEFAULT_SETTINGS: Settings = { maxBytes: null, maxGarbage: 0.25, appendOnly: false, archive: null }
 const DEFAULT_SEGMENT_BYTES = 1 * MiB
 /** With fewer, the reserve and the heads take much of a cap. */
-const WANTED_SLOTS_PER_SHARD = 32
+const WANTED_SLOTS_PER_SHARD = 64
 /** Even a shard with next to nothing live may come to use twelve. */
 const LEAST_SLOTS_TO_SPLIT = 16
 
@@ -38,7 +38,7 @@ export function newStore(disk: Disk, directory: string, options: OpenOptions): N
     segmentBytes: wholeBlocks(segmentSize ?? DEFAULT_SEGMENT_BYTES),
     shardStarts: evenShardStarts(shards),
   }
-  const hasFewSlots = (): boolean => maxShardBytes < WANTED_SLOTS_PER_SHARD * shape.segmentBytes
+  const hasFewSlots = (): boolean => maxShardBytes < 2 * LEAST_SLOTS_TO_SPLIT * shape.segmentBytes
   while (segmentSize === undefined && shape.segmentBytes > MIN_SEGMENT_BYTES && hasFewSlots()) shape.segmentBytes /= 2
   checkShardLimit(settings, shape)
   if (maxBytes !== null) {
@@ -67,7 +67,7 @@ export function checkGeometry(geometry: Geometry, { shards, segmentSize }: OpenO
 
 /** A new cap must hold the live data, but for what may be evicted. */
 export function changedSettings(keyspace: Keyspace, changes: SavedOptions, options: CheckedOptions): Settings {
-  const { log } = keyspace
+  const { log, load } = keyspace
   const settings = { ...merged(log.settings, changes), ...evictionToSave(options) }
   checkShardLimit(settings, log.geometry)
   if (log.archived.size > 0 && settings.archive?.url !== log.settings.archive?.url) {
@@ -81,7 +81,8 @@ export function changedSettings(keyspace: Keyspace, changes: SavedOptions, optio
     0,
   )
   const isRaised = settings.maxBytes > (log.settings.maxBytes ?? Infinity)
-  const leastBytes = capForSlots(slots, log.geometry) + (options.evict ? 0 : neededIndexBytes(keyspace))
+  const leastBytes =
+    capForSlots(slots, log.geometry) + (options.evict ? 0 : Math.ceil(indexNeedBytes(load.records, load.keyBytes)))
   if (!isRaised) checkCap(settings.maxBytes, leastBytes, 'the live data and the cleaner need more')
   return settings
 }

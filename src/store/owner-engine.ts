@@ -174,9 +174,9 @@ export class OwnerEngine extends BaseEngine implements Engine {
     const { parts } = this
     const { upkeep } = this.keyspace.index
     const hasWritten = this.log.lastCommit > this.commitAtOpen
-    await parts.finishIndex(() => false, onProgress)
-    parts.saveIndexIfBehind()
-    await parts.finishIndex(() => hasWritten && upkeep.backlogRecords <= MOST_MERGED_AT_CLOSE, onProgress)
+    await parts.indexSaver.finish(() => false, onProgress)
+    parts.indexSaver.saveIfBehind()
+    await parts.indexSaver.finish(() => hasWritten && upkeep.backlogRecords <= MOST_MERGED_AT_CLOSE, onProgress)
   }
 
   /**

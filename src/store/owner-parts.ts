@@ -1,5 +1,4 @@
 import { clearTimeout, setTimeout } from '../io/timers.js'
-import { runInSlices, type Steps } from '../io/turns.js'
 import { Bulletin } from '../log/bulletin.js'
 import type { CheckpointFiles } from '../log/checkpoint-files.js'
 import type { Log } from '../log/log.js'
@@ -10,13 +9,14 @@ import { Copier } from './cleaning/copier.js'
 import { Mover } from './cleaning/mover.js'
 import { OwnerCalls } from './cleaning/owner-calls.js'
 import { Housekeeper } from './keyspace/housekeeper.js'
-import { type Keyspace, MOST_UNCOVERED_ENTRIES } from './keyspace/keyspace.js'
+import type { Keyspace } from './keyspace/keyspace.js'
 import { Sweeper } from './keyspace/sweeper.js'
 import type { Fetcher } from './read/fetches.js'
 import { Values } from './read/values.js'
 import { BitsSaver } from './recovery/bits-saver.js'
 import { Checkpointer } from './recovery/checkpointer.js'
-import { KeyspaceOverheads } from './space/overheads.js'
+import { IndexSaver } from './recovery/index-saver.js'
+import { Ledger } from './space/ledger.js'
 import { Pacer } from './space/pacer.js'
 import { Splitter } from './space/splitter.js'
 import type { Batch } from './write/batch.js'
@@ -38,11 +38,13 @@ export interface PartsOptions {
 export class OwnerParts {
   readonly log: Log
   readonly space: Space
+  readonly ledger: Ledger
   readonly syncer: Syncer
   readonly bulletin: Bulletin
   readonly values: Values
   readonly committer: Committer
   readonly checkpointer: Checkpointer
+  readonly indexSaver: IndexSaver
   readonly housekeeper: Housekeeper
   readonly sweeper: Sweeper
   readonly pacer: Pacer
@@ -57,42 +59,36 @@ export class OwnerParts {
     readonly keyspace: Keyspace,
     private readonly files: CheckpointFiles,
     private readonly locks: PlaceLocks,
+    creditBytes: number,
     { cacheBytes, mmap, loadFetcher, idleMs = IDLE_MS }: PartsOptions,
   ) {
     const { log, index } = keyspace
     const placement = new Placement(log)
     const sweeper = new Sweeper(keyspace)
-    const space = new Space(log, files, new KeyspaceOverheads(keyspace))
-    const syncer = new Syncer(log, () => this.markWhenIdle())
-    const values = new Values(log, cacheBytes, () => loadFetcher(log), mmap)
-    const bulletin = new Bulletin(log)
-    const committer = new Committer(keyspace, space, syncer, bulletin)
+    const space = (this.space = new Space(log, files))
+    const ledger = (this.ledger = new Ledger(keyspace, space, creditBytes))
+    const syncer = (this.syncer = new Syncer(log, () => this.markWhenIdle()))
+    const values = (this.values = new Values(log, cacheBytes, () => loadFetcher(log), mmap))
+    const bulletin = (this.bulletin = new Bulletin(log))
+    const committer = (this.committer = new Committer(keyspace, ledger, syncer, bulletin))
     const bitsSaver = new BitsSaver(keyspace, sweeper, committer, placement)
-    const checkpointer = new Checkpointer({ keyspace, files, syncer, space, bitsSaver })
+    const checkpointer = (this.checkpointer = new Checkpointer({ keyspace, files, syncer, ledger, bitsSaver }))
     // A failed checkpoint is kept by the log, and the next write reports it.
     // Writing runs may be waiting for the room of the files that the checkpoint lets go of.
-    const saveRuns = (): Promise<void> => checkpointer.save().then(() => housekeeper.wake())
+    const saveRuns = (): Promise<void> => checkpointer.save().then(() => this.housekeeper.wake())
     const afterSlice = (): unknown => index.upkeep.wantsCheckpoint && saveRuns().catch(() => {})
-    const housekeeper: Housekeeper = new Housekeeper(keyspace, sweeper, afterSlice)
-    const mover = new Mover(keyspace, new Copier(keyspace, values, placement), committer)
-    const pacer = new Pacer(log.disk)
+    const housekeeper = (this.housekeeper = new Housekeeper(keyspace, sweeper, afterSlice))
+    const indexSaver = (this.indexSaver = new IndexSaver(keyspace, checkpointer, housekeeper))
+    const mover = (this.mover = new Mover(keyspace, new Copier(keyspace, values, placement), committer))
+    const pacer = (this.pacer = new Pacer(log.disk))
     this.log = log
     this.idleMs = idleMs
-    this.space = space
-    this.syncer = syncer
-    this.bulletin = bulletin
-    this.values = values
-    this.committer = committer
-    this.checkpointer = checkpointer
-    this.housekeeper = housekeeper
     this.sweeper = sweeper
-    this.pacer = pacer
-    this.mover = mover
     this.drafter = new Drafter(keyspace, placement)
     // The moves of a split make shards grow while no one writes.
     const onFreed = (): void => void this.splitter.splitOversized()
-    this.calls = new OwnerCalls({ keyspace, space, mover, checkpointer, housekeeper, pacer, onFreed })
-    this.splitter = new Splitter({ log, space, checkpointer, calls: this.calls, locks })
+    this.calls = new OwnerCalls({ log, ledger, mover, checkpointer, indexSaver, housekeeper, pacer, onFreed })
+    this.splitter = new Splitter({ log, space, ledger, checkpointer, calls: this.calls, locks })
   }
 
   /** Returns false, having changed nothing, if there is no room. */
@@ -108,38 +104,18 @@ export class OwnerParts {
 
   /** Does at open what the last owner has left undone, so that the next open is quick however this one ends. */
   async catchUp(wasClosed: boolean, hasWaitingClients = false): Promise<void> {
-    this.saveIndexIfBehind()
-    this.housekeeper.wake()
+    this.indexSaver.saveIfBehind()
     if (wasClosed) return
     if (hasWaitingClients) return void this.checkpointer.save().catch(() => {})
     // This one may end as abruptly, before any background work has been done. But a merge may take in much of the index,
     // so one crash alone must not make the open wait for it.
-    await this.finishIndex(() => this.keyspace.index.upkeep.isFarBehind)
+    await this.indexSaver.finish(() => this.keyspace.index.upkeep.isFarBehind)
     await this.checkpointer.save()
-  }
-
-  /** Writes the frozen fronts as runs, and goes on with merges for as long as `merges` says. */
-  async finishIndex(merges: () => boolean, onProgress?: () => void): Promise<void> {
-    const { upkeep } = this.keyspace.index
-    const work = function* (): Steps<void> {
-      while ((upkeep.isSavingFront || merges()) && upkeep.work()) yield
-    }
-    upkeep.resumeWork()
-    upkeep.planMerge()
-    await runInSlices(this.log.disk, work(), onProgress)
   }
 
   /** While there are clients, one of them may have to recover the store at any moment, and should do so quickly. */
   shortenRecovery(): void {
-    if (this.bulletin.isUp) this.saveIndexIfBehind()
-  }
-
-  /** Starts to write the front as a run, if that would spare the next open much reading. */
-  saveIndexIfBehind(): void {
-    const { index } = this.keyspace
-    if (this.log.entriesAfter(index.covered) > MOST_UNCOVERED_ENTRIES) index.upkeep.saveFront()
-    index.upkeep.planMerge()
-    this.housekeeper.wake()
+    if (this.bulletin.isUp) this.indexSaver.saveIfBehind()
   }
 
   /** For the end of the process, when nothing asynchronous will run again. */

@@ -41,7 +41,7 @@ const contentOf = (store) => store.keys().map((key) => `${key}=${store.get(key)}
 /** Ends the index's work, and names its runs in a checkpoint. */
 async function settle({ engine: { parts, keyspace } }) {
   keyspace.index.upkeep.saveFront()
-  await parts.finishIndex(() => true)
+  await parts.indexSaver.finish(() => true)
   await parts.checkpointer.save()
 }
 
@@ -250,13 +250,13 @@ for (const [ending, end] of Object.entries({
     await end(store)
     const work = async () => {
       for (let steps = 0; steps < 2; steps++) parts.sweeper.sweepSome()
-      t.ok(keyspace.records > 500 && keyspace.records < 2000, 'the sweep is half done')
+      t.ok(keyspace.load.records > 500 && keyspace.load.records < 2000, 'the sweep is half done')
       t.same(store.keys('t'), [])
       await parts.checkpointer.save()
       runSteps(parts.sweeper.sweepAll())
       await parts.checkpointer.save()
     }
-    const look = (after) => [...contentOf(after), ...after.keys('t'), after.engine.keyspace.records <= 3]
+    const look = (after) => [...contentOf(after), ...after.keys('t'), after.engine.keyspace.load.records <= 3]
     t.same(await outcomes(await cutsDuring(store.disk, work, 1), look), ['kept=value,true'])
   })
 }
@@ -324,9 +324,9 @@ async function readerBehindClear({ takesView = false } = {}) {
 t.test("a reader learns in slices what the owner's sweeping has ended", async (t) => {
   const { reader } = await readerBehindClear()
   const { keyspace } = reader.engine
-  const most = await mostInOneTurn(() => -keyspace.records, reader.engine.refresh())
+  const most = await mostInOneTurn(() => -keyspace.load.records, reader.engine.refresh())
   t.ok(most < MANY / 4, `${most} entries ended in one turn`)
-  t.ok(keyspace.records < MANY / 4 + 10)
+  t.ok(keyspace.load.records < MANY / 4 + 10)
   t.same([reader.keys().length, reader.keys('queue').length], [0, MANY / 4])
 })
 

@@ -57,6 +57,7 @@ for (const limit of ['disk', 'cap']) {
 t.test('writers are not slowed for a cleaner that has made room for a delete and gone', async (t) => {
   const store = await open(new SimulatedDisk(seed), { maxBytes: LIMIT_BYTES })
   const keys = await fill(store, 'k', 3000)
+  while (await store.put(keys[0], Buffer.alloc(3000)).catch(() => false));
   while (store.engine.stats().segmentsCleaned === 0) await store.delete(keys.pop(), { sync: true })
   t.equal(store.engine.parts.pacer.isCleanerAtWork, false)
 })

@@ -19,9 +19,9 @@ t.beforeEach(() => void warnings.splice(0))
 const putAll = (store, keys) => store.engine.write((writer) => keys.forEach((key) => writer.put('', key, 'x')))
 
 async function settle({ engine: { parts, keyspace } }) {
-  await parts.finishIndex(() => true)
+  await parts.indexSaver.finish(() => true)
   keyspace.index.upkeep.saveFront()
-  await parts.finishIndex(() => true)
+  await parts.indexSaver.finish(() => true)
   await parts.checkpointer.save()
 }
 

@@ -36,6 +36,7 @@ class Bench {
         return !this.entries[(segment - 1) * ENTRIES_PER_SEGMENT + ordinal].isDead
       },
       liveRecords: () => this.live.size,
+      deaths: () => this.entries.length - this.live.size,
       position: () => ({ commit: this.entries.length, nextSegmentId: 0, heads: [] }),
       liveEntries: (upTo, visit) => this.liveEntries(upTo, visit),
       checkNotOvertaken() {},

@@ -4,6 +4,8 @@ import { decodeBits, subjectOf } from '#src/format/bits.js'
 import { CHUNKED } from '#src/format/entry.js'
 import { entriesOf } from '#src/format/summary.js'
 import * as tables from '#src/format/tables.js'
+import { NO_SLOT } from '#src/format/usage.js'
+import { EXPIRY_KEY_BYTES } from '#src/keys/expiry-order.js'
 import { runSteps } from '#src/io/turns.js'
 
 /** Every entry in the segments of an open store, each with its ordinal and the commit that wrote it. */
@@ -97,5 +99,70 @@ export function checkUsage({ engine }) {
         versions.some((each) => each.version >= newestValue.version && isKeptTombstone(each)),
         `the delete of version ${version} is kept`,
       )
+  }
+}
+
+/**
+ * Counts the usage table and the ledger's figures again, from the summaries and the dead bits in memory. It changes
+ * nothing, and holds between any two commits.
+ */
+export function checkAccounts({ log, keyspace, ledger }) {
+  const { liveness } = keyspace
+  const load = { payloadBytes: 0, records: 0, keyBytes: 0 }
+  const shardBytes = log.shards.map(() => 0)
+  let tombstoneBytes = 0
+  for (const segment of log.segments.values()) {
+    // Its bits are forgotten, and its slot may be stamped already.
+    if (segment.freeing) continue
+    const row = { id: segment.id, entries: 0, liveEntries: 0, liveBytes: 0 }
+    for (const entry of entriesOf([...log.readerFor(segment).summaries(0, segment.writtenBytes)])) {
+      entry.ordinal = row.entries++
+      if (!liveness.counts(segment, entry)) continue
+      const isTombstone = liveness.isTombstone(segment, entry.offset)
+      const bytes = isTombstone ? entry.bytes - entry.bodyBytes : entry.bytes
+      row.liveEntries++
+      row.liveBytes += bytes
+      if (isTombstone) tombstoneBytes += bytes
+      if (isTombstone || entry.table === tables.BITS_TABLE_ID) continue
+      load.payloadBytes += entry.keyBytes + entry.valueBytes
+      load.records += entry.expiresAtMs ? 2 : 1
+      load.keyBytes += entry.expiresAtMs ? 2 * entry.keyBytes + EXPIRY_KEY_BYTES : entry.keyBytes
+    }
+    const { id, entries, liveEntries, liveBytes } = segment
+    assert.deepEqual({ id, entries, liveEntries, liveBytes }, row)
+    if (segment.slot !== NO_SLOT) shardBytes[segment.shard] += row.liveBytes
+  }
+  // The store knows only by how much the payload has changed since it was opened.
+  if (!payloadsAtOpen.has(keyspace)) payloadsAtOpen.set(keyspace, load.payloadBytes - keyspace.load.payloadBytes)
+  load.payloadBytes -= payloadsAtOpen.get(keyspace)
+  assert.deepEqual({ ...keyspace.load }, load)
+  assert.equal(liveness.tombstoneBytes, tombstoneBytes)
+  assert.deepEqual(
+    log.shards.map(({ liveBytes, cleanSlots }) => [liveBytes, cleanSlots]),
+    log.shards.map(({ index, slots }) => [shardBytes[index], slots.length - slots.filter(Boolean).length]),
+  )
+  assert.ok(ledger.indexBytes >= keyspace.index.files.diskBytes, "the index's files lie within its reservation")
+}
+
+const payloadsAtOpen = new WeakMap()
+
+/** Makes an owner check its accounts after every commit, and that no put leaves a shard short of its reserve. */
+export function checkEveryCommit({ engine: { parts } }) {
+  const { committer, ledger, log } = parts
+  const commit = committer.commit.bind(committer)
+  committer.commit = (request) => {
+    const [lastCommit, { reserveSlots }] = [log.lastCommit, ledger]
+    const isCommitted = commit(request)
+    if (log.lastCommit === lastCommit) return isCommitted
+    try {
+      checkAccounts(parts)
+      const written = [...log.segments.values()].filter((segment) => segment.lastCommit === log.lastCommit)
+      for (const { shard } of request.purpose === 'put' ? written : [])
+        assert.ok(log.shards[shard].cleanSlots >= reserveSlots, 'a put leaves the reserve')
+    } catch (error) {
+      // The store would take it for a failed commit, and might carry on. A fault that a test injects is no finding.
+      if (error instanceof assert.AssertionError) process.nextTick(() => assert.fail(error))
+    }
+    return isCommitted
   }
 }

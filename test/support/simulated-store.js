@@ -5,7 +5,7 @@ import { shardPath } from '#src/log/directory.js'
 import { openChecked } from '#src/session/open-session.js'
 import { checkOpenOptions } from '#src/session/options.js'
 import { Key } from '#src/keys/key.js'
-import { checkUsage } from './recount.js'
+import { checkEveryCommit, checkUsage } from './recount.js'
 import { simulatedBucket } from './simulated-bucket.js'
 import { simulatedPath } from './simulated-disk.js'
 
@@ -22,11 +22,21 @@ const BASE_OPTIONS = {
 /** So small that nearly every commit is written to a run of its own, and runs are merged all the time. */
 export const TINY_INDEX_BYTES = 4096
 
-/** With the product's own defaults. `indexBytes` may be less than a user may ask for. */
-export async function openSessionOn(disk, directory, { indexBytes, ...options } = {}, wiring = {}) {
+/**
+ * With the product's own defaults. `indexBytes` may be less than a user may ask for. With `strict`, or STRICT=1 in the
+ * environment, an owner's accounts are counted again after every commit.
+ */
+export async function openSessionOn(
+  disk,
+  directory,
+  { indexBytes, strict = !!process.env.STRICT, ...options } = {},
+  wiring = {},
+) {
   const checked = { ...checkOpenOptions(options), ...(indexBytes && { indexBytes }) }
   const connect = async () => simulatedBucket(disk)
-  return openChecked(directory, checked, { disk, connect, idleMs: 3_600_000, ...wiring })
+  const session = await openChecked(directory, checked, { disk, connect, idleMs: 3_600_000, ...wiring })
+  if (strict && session.engine.parts) checkEveryCommit(session)
+  return session
 }
 
 export const openStoreOn = async (...parameters) => new Store(await openSessionOn(...parameters))

@@ -227,13 +227,13 @@ export class OwnerSession implements Answerable {
 
   /** Each round gives back room, which the next may need for its tombstones and moves. */
   private async fitUnderCap(): Promise<void> {
-    const { space, checkpointer } = this.parts
-    for (let before = Infinity; space.fileSlots > space.capSlots && !this.log.settings.appendOnly;) {
+    const { ledger, checkpointer } = this.parts
+    for (let before = Infinity; ledger.excessSlots > 0 && !this.log.settings.appendOnly;) {
       const hasEvicted = await this.engine.room.evictIfCrowded()
-      if (!hasEvicted && space.fileSlots - space.capSlots >= before) return
-      before = space.fileSlots - space.capSlots
+      if (!hasEvicted && ledger.excessSlots >= before) return
+      before = ledger.excessSlots
       if (hasEvicted) checkpointer.retireTombstones('now')
-      await this.parts.finishIndex(() => true)
+      await this.parts.indexSaver.finish(() => true)
       await checkpointer.save()
       await this.cleanLocally()
     }

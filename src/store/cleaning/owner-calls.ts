@@ -10,12 +10,11 @@ import type { Steps } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
 import type { Shard } from '../../log/shard.js'
-import type { Space } from '../../log/space.js'
 import type { Checkpointer } from '../recovery/checkpointer.js'
+import type { IndexSaver } from '../recovery/index-saver.js'
 import { spaceGoals } from '../space/goal.js'
-import { roomForIndex } from '../space/index-room.js'
+import type { Ledger } from '../space/ledger.js'
 import type { Housekeeper } from '../keyspace/housekeeper.js'
-import type { Keyspace } from '../keyspace/keyspace.js'
 import { clearTimeout, LONGEST_TIMER_MS, setTimeout, sleep } from '../../io/timers.js'
 import type { Mover, MoveStep } from './mover.js'
 import type { Pacer } from '../space/pacer.js'
@@ -26,11 +25,12 @@ import { runInSlices, TurnBudget } from '../../io/turns.js'
 const MOST_BYTES_PER_MOVE = 8 * MiB
 
 interface Parts {
-  keyspace: Keyspace
-  space: Space
+  log: Log
+  ledger: Pick<Ledger, 'capSlots' | 'reserveSlots' | 'trim'>
   mover: Mover
-  checkpointer: Checkpointer
-  housekeeper: Housekeeper
+  checkpointer: Pick<Checkpointer, 'free' | 'retireTombstones' | 'segmentsFreed'>
+  indexSaver: Pick<IndexSaver, 'delay'>
+  housekeeper: Pick<Housekeeper, 'swept' | 'sweepBriefly' | 'wake'>
   pacer: Pacer
   onFreed: () => void
 }
@@ -41,14 +41,14 @@ export class OwnerCalls implements CleanerCalls {
   private readonly sleepers = new Set<() => void>()
   private readonly pins = new Set<Pin>()
   private lastGoals: SpaceGoal[] = []
-  /** How many segments had been freed when that last changed the pace. */
+  /** `segmentsFreed`, as it was when `afterFreeing` last set the pace. */
   private pacedAtFreed = 0
   private takesPins = true
   private isStopped = false
   private readonly budget: TurnBudget
 
   constructor(private readonly parts: Parts) {
-    this.log = parts.keyspace.log
+    this.log = parts.log
     this.budget = new TurnBudget(this.log.disk)
   }
 
@@ -150,7 +150,7 @@ export class OwnerCalls implements CleanerCalls {
 
   async trim(shard: number): Promise<void> {
     this.checkMayClean()
-    this.parts.space.trim(this.shardAt(shard))
+    this.parts.ledger.trim(this.shardAt(shard))
   }
 
   /** Keeps segments from being freed until the function that it returns is called, or the store would be full. */
@@ -159,7 +159,7 @@ export class OwnerCalls implements CleanerCalls {
     return () => void this.pins.delete(pin)
   }
 
-  /** Gives the clients' pins a moment to move on. Each is waited for once. Resolves to whether any has. */
+  /** Gives the clients' pins a moment to move on. A pin is waited for once. Resolves to whether any has moved. */
   async waitForPins(patienceMs: number): Promise<boolean> {
     const { lastCommit } = this.log
     const isInTheWay = (pin: Pin): boolean => this.pins.has(pin) && pin.commit < lastCommit
@@ -169,7 +169,7 @@ export class OwnerCalls implements CleanerCalls {
     return !awaited.every(isInTheWay)
   }
 
-  /** Another process must not be able to fill the store. No pin counts while `work` runs, and a reader's ends. */
+  /** Another process must not be able to fill the store. No pin counts while `work` runs, and readers lose theirs. */
   async withoutPins<T>(work: () => Promise<T>): Promise<T> {
     for (const pin of this.pins) if (!pin.isLasting) this.pins.delete(pin)
     this.takesPins = false
@@ -228,7 +228,7 @@ export class OwnerCalls implements CleanerCalls {
   }
 
   private currentGoals(): SpaceGoal[] {
-    const { capSlots, reserveSlots } = this.parts.space
+    const { capSlots, reserveSlots } = this.parts.ledger
     return spaceGoals(this.log, capSlots, (segment) => this.pinnedBytesOf(segment) > 0, reserveSlots)
   }
 
@@ -278,7 +278,7 @@ export class OwnerCalls implements CleanerCalls {
   private work<T>(steps: Steps<T>): Promise<T> {
     const { pacer, housekeeper } = this.parts
     return pacer.during(async () => {
-      await (roomForIndex(this.parts) ?? this.budget.overdue())
+      await (this.parts.indexSaver.delay() ?? this.budget.overdue())
       this.checkOpen()
       return runInSlices(this.log.disk, steps, () => this.checkOpen()).finally(() => housekeeper.wake())
     })

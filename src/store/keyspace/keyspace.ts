@@ -5,7 +5,6 @@ import { CHUNKED, Entry, EXPIRES } from '../../format/entry.js'
 import type { LogPosition } from '../../format/saved-keyspace.js'
 import { CATALOG_TABLE_ID, chunkTableOf, encodeChunkKey, BITS_TABLE_ID } from '../../format/tables.js'
 import type { Steps } from '../../io/turns.js'
-import { EXPIRY_KEY_BYTES } from '../../keys/expiry-order.js'
 import type { IndexedLog } from '../../keys/indexed-log.js'
 import { KeyIndex } from '../../keys/key-index.js'
 import { Key } from '../../keys/key.js'
@@ -15,6 +14,7 @@ import { Catalog } from './catalog.js'
 import { Expiry } from './expiry.js'
 import { History } from './history.js'
 import { Liveness } from './liveness.js'
+import { Load } from './load.js'
 
 /** Opening reads the summaries of the entries that no run covers. Up to this many, that is about as quick as a run. */
 export const MOST_UNCOVERED_ENTRIES = 32_768
@@ -50,14 +50,14 @@ export class Keyspace {
   readonly index: KeyIndex
   /** No entry that has been applied has a higher version. */
   version = 0
-  /** What the index needs for the live entries. */
-  records = 0
-  keyBytes = 0
+  /** Of the live values. */
+  readonly load = new Load()
   /** No live entry expires earlier. The sweeper raises it. */
   nextExpiryMs = Infinity
   /** True while the dead bits are still being worked out, and so cannot be trusted to rebuild the index. */
   isRebuilding = false
   readonly isBulk: boolean
+  private deaths = 0
   private readonly previous = new Entry()
   private readonly chunk = new Entry()
   private readonly chunkKey: Key
@@ -74,7 +74,8 @@ export class Keyspace {
     const indexed: IndexedLog = {
       geometry: log.geometry,
       isLive: this.liveness.isLive,
-      liveRecords: () => this.records,
+      liveRecords: () => this.load.records,
+      deaths: () => this.deaths,
       position: () => log.position(),
       liveEntries: (upTo, visit) => this.liveEntries(undefined, upTo, visit),
       checkNotOvertaken: () => log.checkNotOvertaken(),
@@ -89,11 +90,15 @@ export class Keyspace {
     return !this.expiry.hasExpired(entry, nowMs)
   }
 
-  /** Loads the key's live entry, and reads all that applying a change of it will need, so that that cannot fail. */
-  stage(key: Key, into: Entry): boolean {
-    const isFound = this.index.stage(key, into)
-    if (isFound && into.flags & CHUNKED) this.forEachChunk(into, true, () => {})
-    return isFound
+  /**
+   * Loads the key's live entry, and reads all that applying a change of the key will need, so that `apply` cannot fail.
+   * The entry and its chunks are counted in `replaced`.
+   */
+  stage(key: Key, into: Entry, replaced?: Load): boolean {
+    if (!this.index.stage(key, into)) return false
+    replaced?.count(into, 1)
+    if (into.flags & CHUNKED) this.forEachChunk(into, true, (chunk) => replaced?.count(chunk, 1))
+    return true
   }
 
   /** Takes a new entry of a user's, whose key has been staged. Returns whether it deleted a key that reads showed. */
@@ -211,9 +216,8 @@ export class Keyspace {
   }
 
   private count(entry: Entry, sign: 1 | -1): void {
-    const expires = (entry.flags & EXPIRES) !== 0
-    this.records += expires ? 2 * sign : sign
-    this.keyBytes += sign * (expires ? 2 * entry.keyBytes + EXPIRY_KEY_BYTES : entry.keyBytes)
+    this.load.count(entry, sign)
+    if (sign < 0) this.deaths++
     const table = this.catalog.owning(entry.table)
     if (!table || entry.version <= table.floorVersion) return
     table.liveBytes += sign * entry.bytes

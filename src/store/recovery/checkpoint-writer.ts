@@ -6,9 +6,9 @@ import type { DiskFile } from '../../io/disk.js'
 import type { CheckpointFiles } from '../../log/checkpoint-files.js'
 import type { Log } from '../../log/log.js'
 import type { Shard } from '../../log/shard.js'
-import type { Space } from '../../log/space.js'
 import type { Syncer } from '../../log/syncer.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
+import type { Ledger } from '../space/ledger.js'
 import { countKeys, tableSizes } from '../statistics.js'
 
 const TABLE_LIST_BYTES = 3 * KiB
@@ -34,7 +34,7 @@ export class CheckpointWriter {
     private readonly keyspace: Keyspace,
     private readonly files: CheckpointFiles,
     private readonly syncer: Syncer,
-    private readonly space: Pick<Space, 'fitCheckpoint'>,
+    private readonly ledger: Pick<Ledger, 'fitCheckpoint' | 'creditBytes'>,
   ) {
     this.log = keyspace.log
   }
@@ -62,6 +62,7 @@ export class CheckpointWriter {
       ...(expirySteps.length > 0 && { expirySteps }),
       ...(keyspace.liveness.hasLostBits && { hasLostBits: true }),
       ...(keyspace.catalog.clears.size > 0 && { hasUnsweptClears: true }),
+      ...(closed && { creditBytes: Math.ceil(this.ledger.creditBytes) }),
       ...{ geometry, places: this.renewLabels(), settings, counters },
       keys: countKeys(keyspace),
       largestTables: largest(tableSizes(keyspace)),
@@ -74,14 +75,23 @@ export class CheckpointWriter {
     const { epoch, settings, lastCommit: commit, nextSegmentId } = this.log
     const generation = ++this.log.generation
     const recovered = { commit, nextSegmentId }
-    return { ...found, generation, epoch, closed: false, settings, recovered, places: this.renewLabels() }
+    return {
+      ...found,
+      generation,
+      epoch,
+      closed: false,
+      creditBytes: 0,
+      settings,
+      recovered,
+      places: this.renewLabels(),
+    }
   }
 
   /** Writes `whole`, which has the keyspace, if there is room for it, and otherwise what `plain` gives. */
   async write(whole: Checkpoint | undefined, plain: () => Checkpoint, syncRuns?: () => Promise<void>): Promise<void> {
     const { log } = this
     const wholeBytes = whole && encodeCheckpoint(whole)
-    const fits = wholeBytes && this.space.fitCheckpoint(wholeBytes.length)
+    const fits = wholeBytes && this.ledger.fitCheckpoint(wholeBytes.length)
     const encoded = fits ? wholeBytes : encodeCheckpoint(plain())
     this.vouchedCommit = log.lastCommit
     await this.syncer.sync()

@@ -6,9 +6,9 @@ import type { CheckpointFiles } from '../../log/checkpoint-files.js'
 import type { Log, Split } from '../../log/log.js'
 import { notePlaces } from '../../log/places.js'
 import type { Segment } from '../../log/segment.js'
-import type { Space } from '../../log/space.js'
 import type { Syncer } from '../../log/syncer.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
+import type { Ledger } from '../space/ledger.js'
 import type { BitsSaver } from './bits-saver.js'
 import { type Edit, SlotRelease, splitEdit } from './checkpoint-edits.js'
 import { CheckpointWriter, placesOf } from './checkpoint-writer.js'
@@ -39,7 +39,7 @@ export interface CheckpointerParts {
   keyspace: Keyspace
   files: CheckpointFiles
   syncer: Syncer
-  space: Pick<Space, 'fitCheckpoint'>
+  ledger: Pick<Ledger, 'fitCheckpoint' | 'creditBytes'>
   bitsSaver: BitsSaver
 }
 
@@ -66,7 +66,7 @@ export class Checkpointer {
   constructor(private readonly parts: CheckpointerParts) {
     this.keyspace = parts.keyspace
     this.log = parts.keyspace.log
-    this.writer = new CheckpointWriter(parts.keyspace, parts.files, parts.syncer, parts.space)
+    this.writer = new CheckpointWriter(parts.keyspace, parts.files, parts.syncer, parts.ledger)
     this.bytesWrittenAtSave = this.log.counters.diskBytesWritten
   }
 

@@ -106,8 +106,8 @@ export async function recover(
     )
     const { log } = (opened = keyspace)
     const files = new CheckpointFiles(disk, directory, found.name)
-    const parts = (opened = new OwnerParts(keyspace, files, locks, options))
-    const { space, syncer, checkpointer } = parts
+    const parts = (opened = new OwnerParts(keyspace, files, locks, checkpoint.creditBytes ?? 0, options))
+    const { space, ledger, syncer, checkpointer } = parts
     // A lower cap is judged by what is really live.
     if (options.mayLowerCap(log.settings)) await runInSlices(disk, parts.sweeper.sweepAll())
     log.settings = options.settle(keyspace)
@@ -124,7 +124,7 @@ export async function recover(
       // The last owner's writes may be only in the page cache.
       if (crashed) shard.unsyncedBytes++
       // A store that has lost part of its reserve still opens; a new one must have it.
-      if (!space.secure(shard, RESERVE_SLOTS) && isNew)
+      if (!ledger.secure(shard, RESERVE_SLOTS) && isNew)
         throw Object.assign(new Error('the disk is full'), { code: 'ENOSPC' })
     }
     await disk.syncDirectory(directory)

@@ -14,8 +14,8 @@ export function* resume(keyspace: Keyspace, saved: SavedKeyspace): Steps<string[
   const { log, index, catalog } = keyspace
   for (const { id, address } of saved.bits) log.segments.get(id)!.savedBits = address
   keyspace.version = log.clock
-  keyspace.records = saved.records
-  keyspace.keyBytes = saved.keyBytes
+  keyspace.load.records = saved.records
+  keyspace.load.keyBytes = saved.keyBytes
 
   let indexDamage: string[] = []
   if (keyspace.isBulk) {
@@ -53,7 +53,7 @@ export function* loadCatalog({ index, catalog }: Keyspace): Steps<void> {
 }
 
 /** What `resume` needs, but for the index. */
-export function summarize({ log, catalog, records, keyBytes }: Keyspace): Omit<SavedKeyspace, 'index'> {
+export function summarize({ log, catalog, load: { records, keyBytes } }: Keyspace): Omit<SavedKeyspace, 'index'> {
   const bits = [...log.segments.values()].flatMap(({ id, savedBits }) => (savedBits ? { id, address: savedBits } : []))
   const wholeClears = [...catalog.clears.values()].flat().filter(({ range }) => !range)
   const clears = wholeClears.map(({ tableId, version }) => ({ id: tableId, version }))

@@ -138,15 +138,37 @@ export class Eviction {
     }
   }
 
-  /** Returns the bytes that died, or undefined if there is no room for more tombstones. */
+  /**
+   * For a large put. If the small values together could not make its room, large values must go anyway, so those go first
+   * and may spare the small ones.
+   */
+  *evictForLarge(wantedBytes: number, bounds: EvictionBounds): Steps<boolean> {
+    const { log, liveness } = this.keyspace
+    const keysBefore = this.evictedKeys
+    const large: Entry[] = []
+    let smallBytes = 0
+    for (const segment of [...log.segments.values()]) {
+      yield* this.forEachWithin(segment, bounds, (entry) => {
+        if (entry.flags & CHUNKED) large.push(entry.copy())
+        else smallBytes += entry.bytes
+      })
+    }
+    const isRead = (entry: Entry): number => Number(this.isEvictable(entry) && liveness.wasRead(entry))
+    const victims = yield* sortInSteps(large, (a, b) => isRead(a) - isRead(b) || a.version - b.version)
+    const freedBytes = yield* this.remove(victims, wantedBytes - smallBytes, false)
+    if (freedBytes !== undefined) yield* this.evict(wantedBytes - freedBytes, bounds)
+    return this.evictedKeys > keysBefore
+  }
+
   private *evictFrom(segment: Segment, bounds: EvictionBounds, wantedBytes: number): Steps<number | undefined> {
-    const { log, liveness, catalog } = this.keyspace
     const candidates: Entry[] = []
-    yield* this.forEachEvictable(segment, (entry) => {
-      const isWithin = entry.version > bounds.afterVersion && entry.version <= bounds.upToVersion
-      if (isWithin && !isChunkTable(entry.table)) candidates.push(entry.copy())
-    })
-    const victims = yield* sortInSteps(candidates, (a, b) => a.version - b.version)
+    yield* this.forEachWithin(segment, bounds, (entry) => candidates.push(entry.copy()))
+    return yield* this.remove(yield* sortInSteps(candidates, (a, b) => a.version - b.version), wantedBytes, true)
+  }
+
+  /** Deletes the first victims. Returns the bytes that died, or undefined if there is no room for more tombstones. */
+  private *remove(victims: Entry[], wantedBytes: number, sparesRead: boolean): Steps<number | undefined> {
+    const { log, liveness, catalog } = this.keyspace
     let freedBytes = 0
     for (let next = 0, mostKeys = COMMIT_KEYS; next < victims.length && freedBytes < wantedBytes; yield) {
       const batch = new Batch()
@@ -154,7 +176,7 @@ export class Eviction {
       for (let bytes = freedBytes; end < victims.length && end - next < mostKeys && bytes < wantedBytes;) {
         const entry = victims[end++]
         // It may have been overwritten, read or cleared since the last step.
-        if (!this.isEvictable(entry) || liveness.wasRead(entry)) continue
+        if (!this.isEvictable(entry) || (sparesRead && liveness.wasRead(entry))) continue
         batch.delete(catalog.owning(entry.table)!.name, entry.key)
         bytes += entry.flags & CHUNKED ? Infinity : entry.bytes
       }
@@ -166,6 +188,14 @@ export class Eviction {
       } else if ((mostKeys >>= 1) === 0) return undefined
     }
     return freedBytes
+  }
+
+  /** Visits values, and not their chunks. */
+  private forEachWithin(segment: Segment, bounds: EvictionBounds, visit: (entry: Entry) => void): Steps<void> {
+    return this.forEachEvictable(segment, (entry) => {
+      const isWithin = entry.version > bounds.afterVersion && entry.version <= bounds.upToVersion
+      if (isWithin && !isChunkTable(entry.table)) visit(entry)
+    })
   }
 
   /** A segment that is freed meanwhile, or is damaged, has nothing more to give. */

@@ -2,17 +2,21 @@ import { SegstoreError } from '../../errors.js'
 import { MiB } from '../../format/limits.js'
 import { NO_SLOT } from '../../format/usage.js'
 import { setImmediate, sleep } from '../../io/timers.js'
-import { runInSlices } from '../../io/turns.js'
+import { runInSlices, type Steps } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
 import type { Shard } from '../../log/shard.js'
-import { HEAD_SLOTS, RESERVE_SLOTS, slotsInCap } from '../../log/space.js'
-import type { StoreStats } from '../engine.js'
+import { BEST_PACKING, RESERVE_SLOTS, slotsInCap, type Space } from '../../log/space.js'
+import type { OwnerCalls } from '../cleaning/owner-calls.js'
 import type { Moment } from '../keyspace/history.js'
-import type { OwnerParts } from '../owner-parts.js'
+import type { Housekeeper } from '../keyspace/housekeeper.js'
+import type { Keyspace } from '../keyspace/keyspace.js'
+import type { Checkpointer } from '../recovery/checkpointer.js'
 import { storeStats } from '../statistics.js'
 import type { Batch } from '../write/batch.js'
-import type { Eviction, EvictionBounds } from './eviction.js'
+import type { Eviction } from './eviction.js'
+import type { Ledger } from './ledger.js'
+import type { Pacer } from './pacer.js'
 
 /** Fuller than this, cleaning copies more than a cache is worth. */
 const CROWDED_SHARE = 0.88
@@ -37,33 +41,31 @@ export interface Helpers {
   readonly archiving: { makeRoom(): Promise<boolean> }
 }
 
+interface Parts {
+  readonly keyspace: Keyspace
+  readonly ledger: Ledger
+  readonly space: Pick<Space, 'diskIsFull' | 'fullShards' | 'reinstateRetired'>
+  readonly calls: Pick<OwnerCalls, 'waitForPins' | 'withoutPins'>
+  readonly checkpointer: Pick<Checkpointer, 'retireTombstones'>
+  readonly housekeeper: Pick<Housekeeper, 'swept'>
+  readonly pacer: Pick<Pacer, 'during' | 'cleanerSleeps'>
+}
+
 /** Makes room for a write that does not fit, and says why when there is none. */
 export class Room {
   private readonly log: Log
   private evicting: Promise<boolean> | undefined
-  private recentStats: StoreStats | undefined
+  private recentStats: ReturnType<typeof storeStats> | undefined
   private readonly waitedFor = new WeakSet<Moment | Batch>()
   private readonly leastTaken = new WeakMap<Batch, { bytes: number; passesSince: number }>()
-  /** Cheapest first. Each uses up something that only new writes bring back, so asking again and again comes to an end. */
-  private readonly ways: ((batch: Batch) => boolean | Promise<boolean>)[] = [
-    () => this.settle(),
-    (batch) => this.cleanFor(batch),
-    () => this.helpers.archiving.makeRoom(),
-    (batch) => this.waitForViews(batch),
-    async (batch) => (await this.parts.calls.waitForPins(VIEW_PATIENCE_MS)) && this.cleanFor(batch),
-    // Another process must not be able to fill the store. A pin may have been in the way even if none is left now.
-    (batch) => this.parts.calls.withoutPins(() => this.cleanFor(batch)),
-    () => this.parts.space.reinstateRetired(),
-    (batch) => this.evictFor(batch),
-  ]
 
   constructor(
-    private readonly parts: OwnerParts,
+    private readonly parts: Parts,
     private readonly helpers: Helpers,
     /** Absent unless the store evicts. */
     private readonly eviction: Eviction | undefined,
   ) {
-    this.log = parts.log
+    this.log = parts.keyspace.log
   }
 
   mayBeMade(purpose: UserPurpose): boolean {
@@ -72,9 +74,19 @@ export class Room {
 
   /** Resolves to false if nothing more can be done. */
   async make(batch: Batch): Promise<boolean> {
+    const { ledger, calls, space } = this.parts
+    const wasOverbooked = batch.addsData && ledger.hasRefusedPut
     try {
-      for (const way of this.ways) if (await way(batch)) return true
-      return false
+      await this.settle()
+      if (wasOverbooked && !ledger.isOverbooked) return true
+      // Cheapest first. Each way uses up something that only new writes bring back, so retrying comes to an end.
+      if (!wasOverbooked && (await this.cleanFor(batch))) return true
+      if ((await this.helpers.archiving.makeRoom()) || (await this.waitForViews(batch))) return true
+      if (wasOverbooked) return await this.evictFor(batch)
+      if ((await calls.waitForPins(VIEW_PATIENCE_MS)) && (await this.cleanFor(batch))) return true
+      // Another process must not be able to fill the store. A pin may have been in the way even if none is left now.
+      if (await calls.withoutPins(() => this.cleanFor(batch))) return true
+      return space.reinstateRetired() || (await this.evictFor(batch))
     } finally {
       // Writers have just waited for the cleaning, so they owe it no more time; and no cleaner may be left to use it.
       this.parts.pacer.cleanerSleeps()
@@ -91,7 +103,7 @@ export class Room {
   /** How many more bytes are all but sure to fit, once everything has been done to make room. */
   spareBytes(countsOnEviction: boolean): number {
     const { log, eviction } = this
-    const sureBytes = SURE_SHARE * (this.usableBytes - this.pinnedBytes + log.shards.length * log.geometry.segmentBytes)
+    const sureBytes = SURE_SHARE * (this.parts.ledger.usableBytes - this.pinnedBytes)
     if (eviction && countsOnEviction) return sureBytes - eviction.keptBytes
     return sureBytes - Math.min(log.liveBytes, log.settings.archive?.localBytes ?? Infinity)
   }
@@ -104,13 +116,13 @@ export class Room {
   /** Keeps cleaning cheap. Entries above `upToVersion`, the newest write's, are spared. */
   evictIfCrowded(upToVersion = this.log.clock): Promise<boolean> | undefined {
     if (!this.eviction || this.log.settings.appendOnly) return undefined
-    const { usableBytes } = this
+    const { usableBytes } = this.parts.ledger
     if (this.log.liveBytes <= usableBytes * CROWDED_SHARE) return undefined
     // The index shrinks with the data, and gives back its share of the cap.
     const { liveBytes } = this.log
-    const indexBytes = this.parts.space.diskIsFull ? 0 : this.parts.space.indexBytes
+    const indexBytes = this.parts.space.diskIsFull ? 0 : this.parts.ledger.indexBytes
     const keptShare = (ROOMY_SHARE * (usableBytes + indexBytes)) / (liveBytes + ROOMY_SHARE * indexBytes)
-    return this.evict(liveBytes * (1 - keptShare), { afterVersion: 0, upToVersion })
+    return this.evict(this.eviction.evict(liveBytes * (1 - keptShare), { afterVersion: 0, upToVersion }))
   }
 
   async settled(): Promise<void> {
@@ -134,23 +146,29 @@ export class Room {
     if (this.neverFits(batch))
       return explain(`a write of ${mebibytes(batch.bytes)} can never fit`, 'Write less at once')
     if (settings.appendOnly) return explain('it is append-only, so nothing is cleaned', 'Lift appendOnly')
-    const stats = this.statsOfTurn()
-    if (stats.pinnedBytes > 0) {
-      return explain(`open snapshots or iterators pin ${mebibytes(stats.pinnedBytes)} of old data`, 'Close them')
-    }
-    if (!this.mayBeMade(purposeOf(batch)) && stats.deadBytes > stats.liveBytes / 16) {
-      const cause = `${mebibytes(stats.deadBytes)} is dead, but no cleaner is attached`
-      return explain(cause, 'Start segstore-cleanerd, call clean()')
-    }
-    if (!batch.addsData)
-      return explain('this many deletes do not fit in the room kept for them', 'Delete in smaller batches')
-    return explain(`${mebibytes(stats.liveBytes)} is live, and the write does not fit beside it`, 'Delete some keys')
+    const { liveBytes, deadBytes, pinnedBytes } = this.statsOfTurn()
+    const { ledger } = this.parts
+    const index = ledger.indexBytes > liveBytes / 16 ? `, its index needs ${mebibytes(ledger.indexBytes)}` : ''
+    const isLive = (): SegstoreError =>
+      explain(`${mebibytes(liveBytes)} is live${index}, and the write does not fit beside it`, 'Delete some keys')
+    const fitsBesideLive = liveBytes + batch.bytes <= BEST_PACKING * ledger.usableBytes
+    if (batch.addsData && !fitsBesideLive && (ledger.hasRefusedPut || deadBytes + pinnedBytes < batch.bytes))
+      return isLive()
+    if (pinnedBytes > 0)
+      return explain(`open snapshots or iterators pin ${mebibytes(pinnedBytes)} of old data`, 'Close them')
+    if (!this.mayBeMade(purposeOf(batch)) && deadBytes > liveBytes / 16)
+      return explain(
+        `${mebibytes(deadBytes)} is dead, but no cleaner is attached`,
+        'Start segstore-cleanerd, call clean()',
+      )
+    if (batch.addsData) return isLive()
+    return explain('this many deletes do not fit in the room kept for them', 'Delete in smaller batches')
   }
 
-  /** They take a pass over the segments and tables, which the many writes that one turn may refuse must share. */
-  private statsOfTurn(): StoreStats {
+  /** The refusals of one turn share a pass over the store. Other processes' pins are no cause, since `make` passes over them. */
+  private statsOfTurn(): ReturnType<typeof storeStats> {
     if (!this.recentStats) setImmediate(() => (this.recentStats = undefined))
-    return (this.recentStats ??= storeStats(this.parts.keyspace, this.parts.calls.pinnedBytesOf))
+    return (this.recentStats ??= storeStats(this.parts.keyspace, (segment) => segment.pinnedBytes))
   }
 
   private fullDisk(shard: Shard | undefined): [name: string, remedy: string] {
@@ -160,12 +178,11 @@ export class Room {
     return [path ? `The disk of ${JSON.stringify(path)}` : 'The disk', 'free space on the disk']
   }
 
-  /** Lets the counts catch up with what has already died, for the ways that follow. */
-  private async settle(): Promise<false> {
+  /** Lets the counts catch up with what has already died. */
+  private async settle(): Promise<void> {
     await this.settled()
     await this.parts.housekeeper.swept()
     this.parts.checkpointer.retireTombstones('now')
-    return false
   }
 
   /** Freeing a segment saves dead bits, and so makes a little garbage of its own. Cleaning only that is no progress. */
@@ -193,30 +210,26 @@ export class Room {
 
   /** Nothing is evicted for a put that would be refused even so. Evicting what a view sees would gain no room. */
   private async evictFor({ addsData, bytes }: Batch): Promise<boolean> {
-    const { log, eviction, usableBytes } = this
+    const { log, eviction } = this
+    const { usableBytes } = this.parts.ledger
     if (!eviction || !addsData || bytes > Math.max(this.spareBytes(true), log.geometry.segmentBytes / 4)) return false
     const { history } = this.parts.keyspace
     const lasting = history.oldest && this.waitedFor.has(history.oldest) ? history.oldestVersion : 0
     if (lasting > 0 && bytes > log.clock - lasting) return false
-    const wantedBytes = Math.max(
-      log.liveBytes + bytes - usableBytes * ROOMY_SHARE,
-      usableBytes * (CROWDED_SHARE - ROOMY_SHARE),
+    const leastBytes = usableBytes * (CROWDED_SHARE - ROOMY_SHARE)
+    const wantedBytes = Math.max(log.liveBytes + bytes - usableBytes * CROWDED_SHARE, leastBytes)
+    const bounds = { afterVersion: lasting, upToVersion: log.clock }
+    return this.evict(
+      bytes > leastBytes ? eviction.evictForLarge(wantedBytes, bounds) : eviction.evict(wantedBytes, bounds),
     )
-    return this.evict(wantedBytes, { afterVersion: lasting, upToVersion: log.clock })
   }
 
-  private evict(bytes: number, bounds: EvictionBounds): Promise<boolean> {
+  private evict(steps: Steps<boolean>): Promise<boolean> {
     const { pacer } = this.parts
     // It starts in a later microtask, since this may be called from inside the queue.
     return (this.evicting ??= Promise.resolve()
-      .then(() => pacer.during(() => runInSlices(this.log.disk, this.eviction!.evict(bytes, bounds))))
+      .then(() => pacer.during(() => runInSlices(this.log.disk, steps)))
       .finally(() => (this.evicting = undefined)))
-  }
-
-  private get usableBytes(): number {
-    const { shards, geometry } = this.log
-    const { space } = this.parts
-    return (space.reachableSlots - shards.length * (space.reserveSlots + HEAD_SLOTS)) * geometry.segmentBytes
   }
 
   /** What cleaning cannot get back while the views that are open stay so. */

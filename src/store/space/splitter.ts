@@ -18,14 +18,16 @@ import {
 } from '../../log/space.js'
 import type { Checkpointer } from '../recovery/checkpointer.js'
 import type { SplitReport, SplitRequest } from '../session.js'
+import type { Ledger } from './ledger.js'
 
 /** A split that nobody asked for, and that was refused, is not tried again sooner. */
 const RETRY_MS = 10_000
 
 interface Parts {
   log: Log
-  space: Space
-  checkpointer: Checkpointer
+  space: Pick<Space, 'furnish' | 'freeBytesOf' | 'fileSlots'>
+  ledger: Pick<Ledger, 'reserveSlots' | 'capSlots' | 'excessSlots'>
+  checkpointer: Pick<Checkpointer, 'split'>
   calls: CleanerCalls & { wake(): void }
   locks: PlaceLocks
 }
@@ -90,7 +92,7 @@ export class Splitter {
   private oversized(): Shard | undefined {
     const { log } = this
     const { segmentBytes } = log.geometry
-    const mostBytes = (log.settings.maxShardBytes ?? Infinity) - this.parts.space.reserveSlots * segmentBytes
+    const mostBytes = (log.settings.maxShardBytes ?? Infinity) - this.parts.ledger.reserveSlots * segmentBytes
     const { liveBytes } = log
     const isOversized = (shard: Shard): boolean =>
       log.shareOf(shard) * liveBytes > mostBytes ||
@@ -129,12 +131,12 @@ export class Splitter {
 
   private async splitNow(old: Shard, path: string | undefined): Promise<SplitReport> {
     const { log } = this
-    const { space, checkpointer, calls, locks } = this.parts
+    const { space, ledger, checkpointer, calls, locks } = this.parts
     this.checkMaySplit(old)
     const place = path === undefined ? besideOf(old) : vetPlace(log, path)
     checkPathsFit([...log.shards.map((shard) => shard.place), place].flatMap((each) => each?.path ?? []))
     const index = log.shards.length
-    const firstSlots = space.reserveSlots + HEAD_SLOTS
+    const firstSlots = ledger.reserveSlots + HEAD_SLOTS
     let shard: Shard | undefined
     let isInCheckpoint = false
     try {
@@ -173,21 +175,21 @@ export class Splitter {
   /** A capped store's files grow to fill the cap, so the others have to give up what the new shard will start with. */
   private async makeRoomUnderCap(bytes: number): Promise<void> {
     const { log, stopping } = this
-    const { space, calls } = this.parts
+    const { space, ledger, calls } = this.parts
     const refusal = (): SegstoreError => noRoom('the store is at its maxBytes', 'Raise maxBytes, or delete some keys.')
     log.promisedBytes = bytes
     const slotsFor = ({ liveBytes }: Shard): number =>
       Math.max(
         LEAST_SLOTS_PER_SHARD,
-        liveBytes / BEST_PACKING / log.geometry.segmentBytes + HEAD_SLOTS + space.reserveSlots,
+        liveBytes / BEST_PACKING / log.geometry.segmentBytes + HEAD_SLOTS + ledger.reserveSlots,
       )
     if (
       log.shards.reduce((sum, shard) => sum + slotsFor(shard), LEAST_SLOTS_PER_SHARD - RESERVE_SLOTS - HEAD_SLOTS) >
-      space.capSlots
+      ledger.capSlots
     )
       throw refusal()
     const cleaner = new Cleaner(calls, { signal: stopping.signal })
-    for (let allowance = 2 * space.fileSlots; space.fileSlots > space.capSlots; allowance--) {
+    for (let allowance = 2 * space.fileSlots; ledger.excessSlots > 0; allowance--) {
       const before = space.fileSlots
       const freed = await cleaner.pass('goal')
       if (stopping.signal.aborted) throw closedError()
@@ -198,9 +200,9 @@ export class Splitter {
   /** On the same disk, the old half makes room for the new one as it goes. */
   private checkRoomForHalf(old: Shard, shard: Shard): void {
     const { log } = this
-    const { space } = this.parts
+    const { space, ledger } = this.parts
     const halfBytes = Math.min(old.liveBytes, log.shareOf(old) * log.liveBytes) / 2 / BEST_PACKING
-    const neededBytes = Math.ceil(halfBytes) + (space.reserveSlots + HEAD_SLOTS) * log.geometry.segmentBytes
+    const neededBytes = Math.ceil(halfBytes) + (ledger.reserveSlots + HEAD_SLOTS) * log.geometry.segmentBytes
     if (shard.volume === old.volume || neededBytes <= (space.freeBytesOf(shard) ?? Infinity)) return
     throw noRoom(`the new half needs ${neededBytes} bytes, and ${JSON.stringify(shard.path)} has fewer`, MAKE_ROOM)
   }

@@ -14,14 +14,11 @@ import type { Bulletin } from '../../log/bulletin.js'
 import type { Log } from '../../log/log.js'
 import { Segment } from '../../log/segment.js'
 import type { Shard } from '../../log/shard.js'
-import { CLEANER_SLOTS, RESERVE_SLOTS, type Space } from '../../log/space.js'
 import type { Syncer } from '../../log/syncer.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
+import type { Ledger, Purpose } from '../space/ledger.js'
 import { encodePart, type Part, planCommit, plannedBytes } from './commit-plan.js'
 import { Draft } from './draft.js'
-
-/** It decides which of the reserve a commit may use. */
-export type Purpose = 'put' | 'delete' | 'move' | 'bits'
 
 export interface CommitRequest {
   purpose: Purpose
@@ -47,7 +44,7 @@ export class Committer {
 
   constructor(
     private readonly keyspace: Keyspace,
-    private readonly space: Space,
+    private readonly ledger: Ledger,
     private readonly syncer: Syncer,
     private readonly bulletin: Bulletin,
   ) {
@@ -66,7 +63,7 @@ export class Committer {
       request.fill(draft)
       if (draft.count === 0) return true
 
-      // 2. Share them out among the log's heads, and secure the slots that this takes.
+      // 2. Share them out among the log's heads, and have the ledger find the room.
       const parts = this.plan(request, false) ?? (request.mayPack() ? this.plan(request, true) : undefined)
       if (!parts) return false
       if (this.bulletin.isUp) this.bulletin.announce(parts.filter(({ head }) => !head).length)
@@ -79,6 +76,7 @@ export class Committer {
       } catch (error) {
         throw log.fail(error, 'write to the log')
       }
+      this.ledger.afterCommit()
       this.keyspace.index.upkeep.afterCommit(draft.count)
       // Freeing the victims will wait for a sync of the whole log, so the disk works on that while the rest is moved.
       if (request.purpose === 'move') this.syncer.syncAhead()
@@ -94,28 +92,17 @@ export class Committer {
 
   /** Undefined if there is no room. */
   private plan({ purpose, receivers }: CommitRequest, isPacked: boolean): Part[] | undefined {
-    const { log, space } = this
+    const { log, ledger } = this
     const parts = planCommit(log, this.syncer.coveredCommit, this.draft, isPacked)
     this.checkLimits(purpose, parts)
     const newSlotsByShard = new Map<Shard, number>()
     for (const { shard, head } of parts) newSlotsByShard.set(shard, (newSlotsByShard.get(shard) ?? 0) + (head ? 0 : 1))
+    if (purpose === 'put' && !ledger.admits(this.draft, newSlotsByShard)) return undefined
     for (const [shard, newSlots] of newSlotsByShard) {
-      // The reserve is taken only if the file cannot grow.
-      if (purpose !== 'put' && purpose !== 'move' && newSlots > 0) space.secure(shard, newSlots + space.reserveSlots)
-      const keptSlots = this.keptSlots(receivers?.has(shard.index) ? 'put' : purpose, isPacked)
-      if (!space.secure(shard, newSlots + keptSlots)) return undefined
+      if (!ledger.reserve(shard, newSlots, receivers?.has(shard.index) ? 'put' : purpose, isPacked)) return undefined
     }
     if (purpose === 'put' || purpose === 'delete') this.isCramped = isPacked
     return parts
-  }
-
-  /** The clean slots that a commit must leave in each shard. Only a move that frees a segment may take the last. */
-  private keptSlots(purpose: Purpose, isPacked: boolean): number {
-    const bitsSlots = this.space.reserveSlots - RESERVE_SLOTS
-    if (purpose === 'put') return RESERVE_SLOTS + bitsSlots
-    if (purpose === 'delete') return CLEANER_SLOTS
-    if (purpose === 'bits') return 1
-    return isPacked ? 0 : 1 + bitsSlots
   }
 
   private checkLimits(purpose: Purpose, parts: Part[]): void {

@@ -2,6 +2,7 @@ import { checksum } from '../../format/checksum.js'
 import { Entry } from '../../format/entry.js'
 import { type KeyIndex, PREFETCH_KEYS } from '../../keys/key-index.js'
 import type { Key } from '../../keys/key.js'
+import { Load } from '../keyspace/load.js'
 import type { Change } from './batch.js'
 
 /** More than a usual commit has. A larger one's entries are not kept for the next. */
@@ -42,11 +43,16 @@ export class Draft {
   /** The store's clock once the commit is made. */
   clock = 0
   readonly entries: DraftEntry[] = []
+  /** Of a user's commit: its values, and those that it overwrites or deletes. */
+  readonly added = new Load()
+  readonly replaced = new Load()
   private readonly hashes = new Int32Array(PREFETCH_KEYS)
 
   begin(clock: number): void {
     this.count = 0
     this.clock = clock
+    this.added.clear()
+    this.replaced.clear()
   }
 
   /** An entry with no value yet. `key` is the key that lies at `start` in `source`. */

@@ -57,9 +57,11 @@ export class Drafter {
   }
 
   private readonly stageAndPlace = (entry: DraftEntry, position: number): void => {
+    const { added, replaced } = this.draft
+    if (!entry.isTombstone) added.count(entry, 1)
     // Chunks follow their value into its stream, since they die with it.
     if (isChunkTable(entry.table)) return void (entry.stream = this.lastStream)
-    const replaces = this.keyspace.stage(this.key.setFrom(entry, entry.hash), this.previous)
+    const replaces = this.keyspace.stage(this.key.setFrom(entry, entry.hash), this.previous, replaced)
     const twinAt = this.positionsByHash[entry.hash & HASH_MASK]
     const twin = twinAt < position && this.draft.entries[twinAt].hash === entry.hash && this.draft.entries[twinAt]
     this.positionsByHash[entry.hash & HASH_MASK] = position

@@ -2,7 +2,6 @@ import { ioError, type SegstoreError } from '../../errors.js'
 import { clearTimeout, setImmediate, setTimeout } from '../../io/timers.js'
 import type { Log } from '../../log/log.js'
 import type { OwnerParts } from '../owner-parts.js'
-import { roomForIndex } from '../space/index-room.js'
 import { purposeOf, type Room, type UserPurpose } from '../space/room.js'
 import type { Batch } from './batch.js'
 import type { Destination } from './queue.js'
@@ -73,8 +72,8 @@ export class LogDestination implements Destination {
   }
 
   pace(waitingBytes: number): Promise<void> | undefined {
-    const { pacer, calls, checkpointer } = this.parts
-    return roomForIndex(this.parts) ?? checkpointer.delay() ?? pacer.delay(() => calls.wouldPassLimit(waitingBytes))
+    const { pacer, calls, checkpointer, indexSaver } = this.parts
+    return indexSaver.delay() ?? checkpointer.delay() ?? pacer.delay(() => calls.wouldPassLimit(waitingBytes))
   }
 
   sync(waitingWrites: number): Promise<void> | undefined {
@@ -121,7 +120,7 @@ export class LogDestination implements Destination {
     this.syncTimer = undefined
     syncer.sync().catch(() => {})
     if (this.log.disk.monotonicMs() - checkpointer.savedAtMs < CHECKPOINT_INTERVAL_MS) return
-    this.parts.saveIndexIfBehind()
+    this.parts.indexSaver.saveIfBehind()
     checkpointer.save().catch(() => {})
   }
 }

@@ -24,6 +24,8 @@ export const SURVIVORS = FIRST_MOVED + 2
 /** Each open head leaves half a segment unused, so a small shard has few. */
 const SLOTS_FOR_FEW_STREAMS = 24
 const SLOTS_FOR_ALL_STREAMS = 128
+/** Heads take their room from the garbage, so a shard that is nearly full counts as a smaller one. */
+const SLOTS_PER_SPARE_SLOT = 6
 
 /** A key's heat is the logarithm of its mean time between writes, in these steps; 0 if it was written only once. */
 const HEAT_STEPS_PER_DOUBLING = 4
@@ -43,7 +45,8 @@ export class Placement {
   measure(): void {
     const { shards, geometry, settings } = this.log
     const capSlots = (settings.maxBytes ?? 0) / shards.length / geometry.segmentBytes
-    this.slotsPerShard = capSlots || shards[0].usedSlots
+    const spareSlots = capSlots - shards[0].liveBytes / geometry.segmentBytes
+    this.slotsPerShard = capSlots ? Math.min(capSlots, SLOTS_PER_SPARE_SLOT * spareSlots) : shards[0].usedSlots
     this.liveBytes = shards[0].liveBytes / this.log.shareOf(shards[0])
   }
 

@@ -34,7 +34,7 @@ export function* compareIndexWithLog(keyspace: Keyspace, onProgress: OnProgress)
     add(entry, entry.flags & EXPIRES ? 2 : 1)
     keysByTable.set(entry.table, (keysByTable.get(entry.table) ?? 0) + 1)
   })
-  while (!logged.next().done) yield onProgress(done, 2 * keyspace.records)
+  while (!logged.next().done) yield onProgress(done, 2 * keyspace.load.records)
 
   const unfound = new Set<number>()
   for (const table of keysByTable.keys()) {
@@ -43,7 +43,7 @@ export function* compareIndexWithLog(keyspace: Keyspace, onProgress: OnProgress)
       if (done % RECORDS_PER_LOOKUP === 0 && table !== EXPIRY_TABLE_ID) samples.push(record.copy())
       add(table === EXPIRY_TABLE_ID ? asExpiringEntry(record) : record, -1)
     }
-    for (let rest: Span | undefined = new Span(); rest; yield onProgress(done, 2 * keyspace.records)) {
+    for (let rest: Span | undefined = new Span(); rest; yield onProgress(done, 2 * keyspace.load.records)) {
       rest = index.scan(table, rest, 0, Infinity, take).rest
       for (const sample of samples.splice(0)) if (!index.get(key.setFrom(sample), found)) unfound.add(sample.segment)
     }

@@ -48,7 +48,11 @@ t.test("the figures are the store's own, and add up to what du says", async (t) 
   const link = scratch()
   symlinkSync(dir, link)
   const closed = await askTool(['info', link])
-  t.has(closed, { keys, liveBytes, pinnedBytes: 0, owner: null, diskBytes: du(dir), checkpoint: { closed: true } })
+  // Closing has saved the dead bits, which are live too.
+  const reader = await open(dir, { readOnly: true })
+  t.equal(closed.liveBytes, reader.stats().liveBytes)
+  await reader.close()
+  t.has(closed, { keys, pinnedBytes: 0, owner: null, diskBytes: du(dir), checkpoint: { closed: true } })
   t.equal(total(closed), du(dir))
 })
 

@@ -96,10 +96,10 @@ for (const made of ['before', 'after']) {
       if (made === 'after') await fillSmall()
 
       await small.clear({ prefix: 's' })
-      t.ok(keyspace.records > 15_000, `${keyspace.records} records are still to be swept`)
+      t.ok(keyspace.load.records > 15_000, `${keyspace.load.records} records are still to be swept`)
       t.equal(store.stats().keys, 1)
       await backgroundDone(store)
-      t.ok(keyspace.records < 10, 'the other sweep goes on')
+      t.ok(keyspace.load.records < 10, 'the other sweep goes on')
       checkUsage(sessionOf(store))
     },
   )

@@ -85,3 +85,20 @@ t.test('a snapshot keeps all that it saw, while later keys are evicted around it
   await putEach(store, numbered(2000))
   t.equal((await snapshot.values().toArray()).filter((value) => value.equals(VALUE)).length, 100)
 })
+
+for (const [next, smallAreRead] of [
+  ['large', true],
+  ['large', false],
+  ['another', true],
+]) {
+  t.test(`a large value that must go anyway spares the small ones (put ${next}, read ${smallAreRead})`, async (t) => {
+    const { store } = await cache(t, { maxBytes: 8 * MiB })
+    const keys = numbered(100)
+    await putEach(store, keys)
+    await store.put('large', Buffer.alloc(4 * MiB, 1))
+    await store.getMany(['large', ...(smallAreRead ? keys : [])])
+    await store.put(next, Buffer.alloc(4 * MiB, 2))
+    t.same(await store.keys().toArray(), [...keys, next].sort())
+    t.equal((await store.get(next))[0], 2)
+  })
+}

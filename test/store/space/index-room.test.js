@@ -34,7 +34,7 @@ async function filled(options) {
 t.test('overwrites in a nearly full store keep within indexBytes and maxBytes', async (t) => {
   const { disk, store, putAll } = await filled(TIGHT)
   const { index } = store.engine.keyspace
-  const squeezes = t.capture(index.upkeep.compactor, 'squeeze', index.upkeep.compactor.squeeze)
+  const rewrites = t.capture(index.upkeep.compactor, 'rewriteAll', index.upkeep.compactor.rewriteAll)
   const cuts = []
   let [mostMemoryBytes, mostDiskBytes] = [0, 0]
   disk.onStep = ({ action, path }) => {
@@ -49,7 +49,7 @@ t.test('overwrites in a nearly full store keep within indexBytes and maxBytes', 
   disk.onStep = () => undefined
   t.ok(mostMemoryBytes < 2 * TIGHT.indexBytes, `${mostMemoryBytes} bytes of memory`)
   t.ok(mostDiskBytes <= TIGHT.maxBytes, `${mostDiskBytes} bytes on disk`)
-  t.ok(squeezes().length > 0 && cuts.length > 0)
+  t.ok(rewrites().length > 0 && cuts.length > 0)
   await store.close()
 
   for (const each of [disk, ...cuts]) {
