@@ -98,8 +98,10 @@ t.test('Keyv 6 and cache-manager', async (t) => {
 })
 
 // The suite is Keyv 5's, and asks for some things that Keyv 6 has dropped. Its own store shows which.
-t.test("with Keyv 6, it passes all of Keyv's suite that Keyv 6's own store passes", async (t) => {
-  const program = `
+t.test(
+  "with Keyv 6, it passes what Keyv 6's own store passes of Keyv's suite, but refuses a shared adapter",
+  async (t) => {
+    const program = `
     import suite, { keyvIteratorTests } from '${inCheckout('node_modules/@keyv/test-suite/dist/index.js')}'
     import Keyv, { KeyvMemoryAdapter } from 'keyv6'
     import { KeyvSegstore } from 'segstore/keyv'
@@ -109,19 +111,24 @@ t.test("with Keyv 6, it passes all of Keyv's suite that Keyv 6's own store passe
     for (const [name, store] of Object.entries(stores)) {
       vitest.describe(name, () => [suite, keyvIteratorTests].forEach((define) => define(vitest, Keyv, store)))
     }`
-  project.write('keyv6.test.mjs', program)
-  const args = ['node_modules/vitest/vitest.mjs', 'run', 'keyv6.test', '--reporter=json']
-  const results = JSON.parse((await runNode(args, { cwd: project.path('') })).stdout).testResults[0].assertionResults
-  const passed = (store) =>
-    results
-      .filter(({ ancestorTitles, status }) => ancestorTitles[0] === store && status === 'passed')
-      .map(({ title }) => title)
-  t.same(
-    passed('theirs').filter((title) => !passed('ours').includes(title)),
-    [],
-  )
-  t.ok(passed('ours').length >= 40, `${passed('ours').length} of ${results.length / 2}`)
-})
+    project.write('keyv6.test.mjs', program)
+    const args = ['node_modules/vitest/vitest.mjs', 'run', 'keyv6.test', '--reporter=json']
+    const results = JSON.parse((await runNode(args, { cwd: project.path('') })).stdout).testResults[0].assertionResults
+    const passed = (store) =>
+      results
+        .filter(({ ancestorTitles, status }) => ancestorTitles[0] === store && status === 'passed')
+        .map(({ title }) => title)
+    // This one puts two Keyv objects on one adapter. Keyv 6 would then send the first's calls to the second's namespace.
+    const refused = "iterator() doesn't yield values from other namespaces"
+    t.same(
+      passed('theirs').filter((title) => !passed('ours').includes(title)),
+      [refused],
+    )
+    const ours = results.find(({ ancestorTitles, title }) => ancestorTitles[0] === 'ours' && title === refused)
+    t.match(ours.failureMessages[0], /a KeyvSegstore of its own/)
+    t.ok(passed('ours').length >= 40, `${passed('ours').length} of ${results.length / 2}`)
+  },
+)
 
 t.test('the types fit those of Keyv 6, isomorphic-git and webpack', async (t) => {
   const program = `
