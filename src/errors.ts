@@ -12,16 +12,28 @@ export type ErrorCode =
   | 'SEGSTORE_BUSY'
   | 'SEGSTORE_ARCHIVED'
 
+/** What a unique index has refused. */
+export interface Duplicate {
+  readonly index: string
+  /** A date is given as its milliseconds, and a compound key as an array. */
+  readonly indexKey: unknown
+  /** The key of the entry that has it already. */
+  readonly key: unknown
+}
+
 /** Every failure that segstore reports. Programs may rely on `code`; the message is for people. */
 export class SegstoreError extends Error {
   override readonly name = 'SegstoreError'
+  /** Only for a duplicate in a unique index. */
+  declare readonly duplicate?: Duplicate
 
   constructor(
     readonly code: ErrorCode,
     message: string,
-    options?: { cause?: unknown },
+    options?: { cause?: unknown; duplicate?: Duplicate },
   ) {
     super(message, options)
+    if (options?.duplicate) this.duplicate = options.duplicate
   }
 }
 
@@ -99,4 +111,11 @@ export function closedError(message = 'The store is closed. Open it again to use
 export function appendOnlyError(): SegstoreError {
   const advice = 'Lift that with "segstore config" or by opening it with appendOnly: false.'
   return new SegstoreError('SEGSTORE_READ_ONLY', `The store is append-only, so nothing may be cleaned. ${advice}`)
+}
+
+export function readOnlyError(): SegstoreError {
+  return new SegstoreError(
+    'SEGSTORE_READ_ONLY',
+    'The store was opened with readOnly. Open it without that to change it.',
+  )
 }

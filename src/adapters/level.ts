@@ -2,7 +2,6 @@ import { resolve } from 'node:path'
 import type * as Abstract from 'abstract-level'
 import { AbstractLevel } from 'abstract-level'
 import { MAX_KEY_BYTES, owned } from '../api/checks.js'
-import { clearKeysOf } from '../api/clearing.js'
 import { type ManyScope, readMany } from '../api/read-many.js'
 import { borrow } from '../api/scope.js'
 import { sessionOf, type Store } from '../api/store.js'
@@ -10,7 +9,7 @@ import type { Operation, Table } from '../api/table.js'
 import { hasCode, invalid, messageOf } from '../errors.js'
 import { open, openAmongCopies } from '../open.js'
 import type { OpenOptions } from '../session/options.js'
-import { type Bytes, DEFAULT_TABLE, type Engine, type Reader } from '../store/engine.js'
+import { type Bytes, DEFAULT_TABLE, type Engine, type Reader, type Span, type Writer } from '../store/engine.js'
 import { directoryOf, syncIfOpen } from './given-store.js'
 import { guard } from './level-guards.js'
 import {
@@ -200,7 +199,7 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
   async _clear(options: RangeOptions): Promise<void> {
     const span = spanOf(options)
     const limit = options.limit === -1 ? Infinity : options.limit
-    if (options.snapshot) return clearKeysOf(options.snapshot.view, this.#engine, DEFAULT_TABLE, { span, limit })
+    if (options.snapshot) return clearKeysOf(options.snapshot.view, this.#engine, span, limit)
     const { lower, upper, reverse } = span.toKeyRange()
     if (upper?.length === 0) return
     return this.#table.clear({ ...(lower?.length && { gte: lower }), ...(upper && { lt: upper }), reverse, limit })
@@ -276,4 +275,24 @@ async function holdsStore(directory: string): Promise<boolean> {
     if (hasCode(error, 'SEGSTORE_NOT_A_STORE')) return false
     throw error
   }
+}
+
+const DELETES_PER_STEP = 256
+
+/**
+ * Deletes the keys that a snapshot has in a range. A range marker would not do, as it would also hide keys written since
+ * the snapshot was made. Later calls wait until it is done.
+ */
+function clearKeysOf(view: Reader, engine: Engine, span: Span, limit: number): Promise<void> {
+  let rest: Span | undefined = span
+  // A step may be dropped and made again, so a page counts as done only once it has nothing to delete.
+  const step = (writer: Writer): void => {
+    const page = view.page(DEFAULT_TABLE, rest!, Math.min(limit, DELETES_PER_STEP))
+    if (page.rows.filter(({ key }) => writer.delete(DEFAULT_TABLE, key)).length > 0) return
+    rest = page.rest
+    limit -= page.rows.length
+  }
+  return engine.write((writer) => void (rest && limit > 0 && writer.retryAfter(step)), {
+    footprint: [{ table: DEFAULT_TABLE }],
+  })
 }

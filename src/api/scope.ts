@@ -2,8 +2,8 @@
 // Tables check arguments and encode; scopes deal in bytes.
 import type { Bytes, Engine, Reader, TableName, View, Writer } from '../store/engine.js'
 import type { Batch } from '../store/write/batch.js'
-import type { Definition, Definitions } from './definition.js'
-import type { Index } from './indexes/index.js'
+import type { Definition } from './definition.js'
+import type { Definitions } from './definitions.js'
 import type { Selection } from './ranges.js'
 import type { Calls } from './transactions/calls.js'
 
@@ -27,8 +27,8 @@ export interface ReadScope {
    * naming it spares them from waiting for writes of other keys.
    */
   read<T>(reads: (reader: Reader) => T, table?: TableName, key?: Bytes): Promise<T>
-  /** Fixes the present state for an iteration, over `index` if one is given. */
-  lease(index?: Index): Promise<Lease>
+  /** Fixes the present state for an iteration, or for a query of this table's indexes. */
+  lease(queried?: Definition): Promise<Lease>
 }
 
 export interface WriteScope extends ReadScope {

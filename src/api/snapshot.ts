@@ -1,7 +1,8 @@
 import { closedError } from '../errors.js'
-import { DEFAULT_TABLE, type Engine, type Reader, type View } from '../store/engine.js'
-import { Definition, type Definitions, type TableOptions } from './definition.js'
+import type { Engine, Reader, View } from '../store/engine.js'
+import type { Definitions } from './definitions.js'
 import { borrow, type Lease, type ReadScope } from './scope.js'
+import type { TableOptions } from './table-options.js'
 import { TableReader } from './table-reader.js'
 
 /** Closes the view of a snapshot once nothing is left that could read it. */
@@ -53,7 +54,7 @@ export class Snapshot extends TableReader implements Disposable, AsyncDisposable
   /** @internal */
   constructor(store: ReadScope) {
     const scope = new SnapshotScope(store)
-    super(scope, new Definition(DEFAULT_TABLE))
+    super(scope, store.definitions.ofStore)
     this.#scope = scope
   }
 
@@ -62,7 +63,7 @@ export class Snapshot extends TableReader implements Disposable, AsyncDisposable
   table<V = unknown, K = string>(name: string, options?: TableOptions<V>): TableReader<V, K>
   table(table: string | object, options?: object): TableReader<unknown, unknown> {
     this.#scope.assertOpen()
-    return new TableReader(this.#scope, this.#scope.definitions.resolve(table, options))
+    return new TableReader(this.#scope, this.#scope.definitions.resolve(table, options, this.#scope.source))
   }
 
   /** Lets the cleaner have the old versions. Closing twice is harmless. */

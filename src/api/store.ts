@@ -9,11 +9,10 @@ import type { Session, SplitOptions, SplitReport } from '../store/session.js'
 import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX, type StoreStats, type TableSize } from '../store/engine.js'
 import { refuseInsideCall, scopeOfCaller, writeAsCaller } from './callers.js'
 import { checkFlag, checkFunction, checkName, checkOptions } from './checks.js'
-import { Definition, type TableOptions } from './definition.js'
-import { dropRawTable } from './raw-writes.js'
 import type { ReadScope } from './scope.js'
 import { Snapshot } from './snapshot.js'
 import { StoreScope } from './store-scope.js'
+import type { TableOptions } from './table-options.js'
 import { syncOf, Table, type WriteOptions } from './table.js'
 import { Transactor } from './transactions/transactor.js'
 import type { Transaction } from './transactions/transaction.js'
@@ -23,6 +22,11 @@ type Decoded<E> = E extends 'utf8' ? string : E extends 'tuple' ? Tuple : Buffer
 type TypedOptions<V> = TableOptions<V> & { encoding: 'json' | 'structured' | CustomEncoding<V> }
 type PlainOptions<V> = TableOptions<V> &
   (V extends string ? { encoding: 'utf8' } : V extends Buffer ? { encoding?: 'buffer' } : never)
+
+export interface TransactionOptions extends WriteOptions {
+  /** Take the lock at once: `body` runs only once, and other writes wait for it. */
+  exclusive?: boolean | undefined
+}
 
 const sessions = new WeakMap<Store, Session>()
 
@@ -36,14 +40,14 @@ export class Store extends Table implements AsyncDisposable {
   /** @internal */
   constructor(session: Session) {
     const scope = new StoreScope(session.engine)
-    super(scope, new Definition(DEFAULT_TABLE))
+    super(scope, scope.definitions.ofStore)
     this.#session = session
     this.#scope = scope
     this.#transactor = new Transactor(scope)
     sessions.set(this, session)
   }
 
-  /** A named key space. It comes to exist with its first write. Its indexes start to be built now, if they must be. */
+  /** A named key space. It comes to exist with its first write. Its options are saved, so a later call may leave them out. */
   table<E extends 'buffer' | 'utf8' = 'buffer', KE extends KeyEncodingName = 'utf8'>(
     name: string,
     options?: TableOptions<Decoded<E>> & { encoding?: E; keyEncoding?: KE },
@@ -56,11 +60,7 @@ export class Store extends Table implements AsyncDisposable {
   ): Table<V, K>
   table(name: string, options?: object): Table<unknown, unknown> {
     this.#scope.assertOpen()
-    const definition = this.#scope.definitions.define(name, options)
-    if (options !== undefined) this.#scope.definitions.declare(definition)
-    // A failed build is not reported here. The next call that needs the index tries it again, and gets the error.
-    for (const index of definition.indexes) this.#scope.indexes.build(index).catch(() => {})
-    return new Table(this.#scope, definition)
+    return new Table(this.#scope, this.#scope.definitions.open(name, options))
   }
 
   /** The named tables and their sizes, in the order of their names. */
@@ -79,7 +79,11 @@ export class Store extends Table implements AsyncDisposable {
       refuseInsideCall(engine, 'dropTable', 'Use clear() there.')
       this.#scope.assertOpen()
       if (checkName(name, "A table's name") === DEFAULT_TABLE) throw invalid('The default table stays. Use clear().')
-      return dropRawTable(engine, name, syncOf(options))
+      const batch = engine.newBatch()
+      const change = batch.drop(name)
+      const dropping = engine.submit(batch, syncOf(options))
+      this.#scope.definitions.forgetTable(name, dropping)
+      return dropping.then(() => change.existed)
     })
   }
 
@@ -87,11 +91,14 @@ export class Store extends Table implements AsyncDisposable {
    * Runs `body` as if nothing else used the store meanwhile, and commits its writes together; a throw undoes them.
    * `body` runs again if what it read has changed. Calls that it makes on the store and its tables are part of it.
    */
-  transaction<T>(body: (tx: Transaction) => T | Promise<T>, options?: WriteOptions): Promise<T> {
+  transaction<T>(body: (tx: Transaction) => T | Promise<T>, options?: TransactionOptions): Promise<T> {
     return writeAsCaller(this.#scope, 'transaction', ({ engine }) => {
       refuseInsideCall(engine, 'transaction', "Call the inner one's function directly: its calls join the outer one.")
       checkFunction(body, 'The body of a transaction')
-      return this.#transactor.run(body, syncOf(options))
+      const sync = syncOf(options, ['sync', 'exclusive'])
+      return checkFlag(options?.exclusive, 'exclusive')
+        ? this.#transactor.runExclusive(body, sync)
+        : this.#transactor.run(body, sync)
     })
   }
 

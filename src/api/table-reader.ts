@@ -1,15 +1,18 @@
+import { invalid } from '../errors.js'
+import { Span } from '../keys/span.js'
 import type { Bytes, Location, Reader } from '../store/engine.js'
 import { readerOfCaller, scopeOfCaller } from './callers.js'
 import { checkArray, keyIn, owned } from './checks.js'
 import { countKeys } from './count.js'
 import { Cursor } from './cursor.js'
 import type { Definition } from './definition.js'
-import { findPages } from './indexes/find.js'
-import { type IndexKey, selectTerms } from './indexes/terms.js'
-import { Iteration, type Pages, type Results } from './iteration.js'
+import { Finder } from './indexes/find.js'
+import { type IndexKey, type IndexRange, isIndexKey } from './indexes/query.js'
+import { searchOf } from './indexes/search.js'
+import { Iteration, type Results } from './iteration.js'
 import type { Key, PageRangeOf } from './key-types.js'
 import { Paging } from './paging.js'
-import { type PageRange, refuseSlips, selectKeys } from './ranges.js'
+import { refuseSlips, selectKeys } from './ranges.js'
 import { readMany } from './read-many.js'
 import { noted, type ReadScope } from './scope.js'
 
@@ -79,14 +82,30 @@ export class TableReader<V = Buffer, K = string> {
   }
 
   /** The entries that have this key in an index, or one in this range: in the order of the index, then of their keys. */
-  find(indexName: string, query: IndexKey | PageRange<IndexKey>): Results<[K, V]> {
-    const scope = scopeOfCaller(this.#scope, 'find')
-    const index = this.#table.index(indexName)
-    const whole = selectTerms(query)
-    const paging = new Paging(index.storage, whole, (query as PageRange).after)
-    const start = (source: Reader): Pages<[K, V]> =>
-      findPages(source, index, whole.span, paging.span, (key, value): [K, V] => [this.#key(key), value as V])
-    return new Iteration(scope, scope.lease(index), paging, start)
+  find(indexName: string, query: IndexKey | IndexRange): Results<[K, V]> {
+    return this.#find(scopeOfCaller(this.#scope, 'find'), indexName, query, Infinity)
+  }
+
+  /** The first entry that has this key in an index. */
+  findOne(indexName: string, indexKey: IndexKey): Promise<[K, V] | undefined> {
+    return this.#read('findOne', async (scope) => {
+      if (!isIndexKey(indexKey))
+        throw invalid('findOne takes an index key, and no object or range. For a range, use find.')
+      return (await this.#find(scope, indexName, indexKey, 1).toArray())[0]
+    })
+  }
+
+  #find(scope: ReadScope, indexName: string, query: IndexKey | IndexRange, limit: number): Results<[K, V]> {
+    const search = searchOf(scope, this.#table, indexName, query, (key, value): [K, V] => [
+      this.#key(key),
+      this.#value(value),
+    ])
+    const positions = {
+      span: new Span('', undefined, search.query.spans[0].reverse),
+      limit: Math.min(limit, search.query.limit),
+    }
+    const paging = new Paging(`${this.name}\0${indexName}`, positions, isIndexKey(query) ? undefined : query.after)
+    return new Iteration(scope, scope.lease(this.#table), paging, (source) => new Finder(source, search, paging.span))
   }
 
   #read<T>(call: string, read: (scope: ReadScope) => Promise<T>): Promise<T> {

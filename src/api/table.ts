@@ -2,10 +2,21 @@ import { isDeepStrictEqual } from 'node:util'
 import { isPromise } from 'node:util/types'
 import type { Tuple } from '../encodings/tuple.js'
 import { invalid } from '../errors.js'
-import type { Bytes } from '../store/engine.js'
+import type { Bytes, Writer } from '../store/engine.js'
+import { dropIndex } from '../store/tables/definitions.js'
 import type { Batch } from '../store/write/batch.js'
 import { writeAsCaller } from './callers.js'
-import { checkArray, checkFlag, checkFunction, checkObject, checkOptions, expiryOf, keyIn, owned } from './checks.js'
+import {
+  checkArray,
+  checkFlag,
+  checkFunction,
+  checkName,
+  checkObject,
+  checkOptions,
+  expiryOf,
+  keyIn,
+  owned,
+} from './checks.js'
 import type { Definition } from './definition.js'
 import type { Key, RangeOf } from './key-types.js'
 import { refuseSlipsOfClear, selectKeys } from './ranges.js'
@@ -22,7 +33,7 @@ export interface WriteOptions {
 }
 
 export interface PutOptions extends WriteOptions {
-  /** Milliseconds until the key expires. */
+  /** Milliseconds until the key expires, in place of the table's `ttl`. With Infinity it never does. */
   ttl?: number | undefined
 }
 
@@ -66,7 +77,7 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
   }
 
   put(key: Key<K>, value: Input<V>, options?: PutOptions): Promise<void> {
-    const fill = (batch: Batch): void => put(batch, this.#table, key, value, this.#expiry(options?.ttl))
+    const fill = (batch: Batch): void => this.#put(batch, this.#table, key, value, options?.ttl)
     return writeAsCaller(this.#scope, 'put', (scope) =>
       scope.change(this.#onlyThisTable, fill, syncOf(options, PUT_OPTIONS)),
     )
@@ -109,6 +120,22 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
     })
   }
 
+  /** Removes an index for every process. Resolves to whether there was such an index. */
+  dropIndex(name: string, options?: WriteOptions): Promise<boolean> {
+    return writeAsCaller(this.#scope, 'dropIndex', (scope) => {
+      const { engine, definitions } = scope
+      if (scope.kind === 'transaction')
+        throw invalid('dropIndex cannot be used inside a transaction. Use it before or after.')
+      scope.assertOpen()
+      checkName(name, "An index's name")
+      const prepare = (writer: Writer): boolean =>
+        writer.isFirst ? dropIndex(writer, this.name, name) : writer.retryAfter()
+      const dropping = engine.write(prepare, { sync: syncOf(options), footprint: [] })
+      definitions.forget(this.name, name)
+      return dropping
+    })
+  }
+
   #batch(scope: WriteScope, operations: readonly Operation<V, K>[], options?: WriteOptions): Promise<void> {
     checkArray(operations, 'A batch')
     const tables = new Map<OtherTable | undefined, Definition>([[undefined, this.#table]])
@@ -121,7 +148,7 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
       for (const operation of operations) {
         const table = operation.table === undefined ? this.#table : tables.get(operation.table)!
         if (operation.type === 'delete') batch.delete(table.name, keyIn(table, operation.key))
-        else put(batch, table, operation.key, operation.value, this.#expiry(operation.ttl))
+        else this.#put(batch, table, operation.key, operation.value, operation.ttl)
       }
     }
     return scope.change([...tables.values()], fill, syncOf(options))
@@ -131,9 +158,10 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
     const sync = syncOf(options, PUT_OPTIONS)
     const ownKey = owned(keyIn(this.#table, key))
     checkFunction(change, 'The second argument of update')
-    const newExpiry = options?.ttl === undefined ? undefined : this.#expiry(options.ttl)
-    const { name, values } = this.#table
+    const newExpiry = this.#expiry(options?.ttl)
+    const { name } = this.#table
     const prepare = (editor: Editor): V | undefined => {
+      const { values } = this.#table
       const state = editor.state(name, ownKey)
       const old = state && editor.get(name, ownKey)
       const argument = old && (values.decode(old) as V)
@@ -146,19 +174,26 @@ export class Table<V = Buffer, K = string> extends TableReader<V, K> {
       }
       if (next === undefined) return void editor.delete(name, ownKey)
       const bytes = values.encode(next)
-      editor.put(name, ownKey, bytes, this.#table.putOptions(newExpiry ?? (old ? state.expiresAtMs : 0)))
+      editor.put(name, ownKey, bytes, this.#table.putOptions(newExpiry ?? (old && state.expiresAtMs), this.#nowMs))
       return values.decode(Buffer.from(bytes)) as V
     }
     return scope.edit(this.#table, ownKey, prepare, sync)
   }
 
-  #expiry(ttl: number | undefined): number {
-    return ttl === undefined ? 0 : expiryOf(ttl, this.#scope.engine.nowMs())
+  #put(batch: Batch, table: Definition, key: unknown, value: unknown, ttl: number | undefined): void {
+    batch.put(
+      table.name,
+      keyIn(table, key),
+      table.values.encode(value),
+      table.putOptions(this.#expiry(ttl), this.#nowMs),
+    )
   }
-}
 
-function put(batch: Batch, table: Definition, key: unknown, value: unknown, expiresAtMs: number): void {
-  batch.put(table.name, keyIn(table, key), table.values.encode(value), table.putOptions(expiresAtMs))
+  #expiry(ttl: number | undefined): number | undefined {
+    return ttl === undefined ? undefined : expiryOf(ttl, this.#nowMs())
+  }
+
+  readonly #nowMs = (): number => this.#scope.engine.nowMs()
 }
 
 function checkOperation(operation: Operation<unknown, unknown>): void {

@@ -5,7 +5,14 @@ import { clearInterval, setInterval } from '../io/timers.js'
 import { tracer } from '../trace.js'
 import { dial } from './dial.js'
 import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
-import { checkReply, fromFailure, HEARTBEAT_MS, MAX_CALLS_IN_FLIGHT, PROTOCOL } from './protocol.js'
+import {
+  checkReply,
+  fromFailure,
+  HEARTBEAT_MS,
+  MAX_CALLS_IN_FLIGHT,
+  otherRelease,
+  PROTOCOL_VERSION,
+} from './protocol.js'
 import type { CallName, Greeting, OwnerCalls, Reply } from './protocol.js'
 
 /** What only looks goes on without the owner, rather than wait longer for one that is stopped or stuck. */
@@ -70,12 +77,12 @@ export class ControlClient {
     const giveUp = (): void => client.end(new SegstoreError('SEGSTORE_BUSY', message))
     const timer = setInterval(() => --steps === 0 && giveUp(), timeoutMs / steps)
     try {
-      client.owner = (await client.request('hello', [PROTOCOL])) as Greeting
+      client.owner = (await client.request('hello', [PROTOCOL_VERSION])) as Greeting
       return client
     } catch (error) {
       close()
       if (hasCode(error, 'SEGSTORE_CLOSED')) return undefined
-      throw error
+      throw hasCode(error, 'SEGSTORE_INVALID') ? otherRelease() : error
     } finally {
       clearInterval(timer)
     }
@@ -90,6 +97,11 @@ export class ControlClient {
     if (this.gone.aborted || this.socket.writableLength > MOST_UNREAD_BYTES) return false
     this.socket.write(encodeFrame({ id: 0, call: name, args }, MAX_REQUEST_JSON_BYTES))
     return true
+  }
+
+  /** Whether all that has been asked has left this process, and so reaches the owner even if the event loop stands still. */
+  get hasSentAll(): boolean {
+    return this.unsent.length === 0 && this.socket.writableLength === 0
   }
 
   /** Whether the owner has been silent for too long. Until it speaks again, calls fail at once. */

@@ -6,7 +6,7 @@ import { messageOf, SegstoreError } from '../errors.js'
 import { nextTurn } from '../io/timers.js'
 import { tracer } from '../trace.js'
 import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
-import { agreeOnVersion, checkRequest, dispatch, MAX_CALLS_IN_FLIGHT, NOTES, toFailure } from './protocol.js'
+import { checkHello, checkRequest, dispatch, MAX_CALLS_IN_FLIGHT, NOTES, toFailure } from './protocol.js'
 import type { CallName, Greeting, OwnerCalls, Reply, Request } from './protocol.js'
 
 const trace = tracer('control')
@@ -23,7 +23,7 @@ export interface Client {
 }
 
 export interface Owner {
-  readonly greeting: Omit<Greeting, 'protocol'>
+  readonly greeting: Greeting
   answersFor(client: Client): OwnerCalls
 }
 
@@ -104,9 +104,9 @@ export class Peer implements Client {
 
   private take(request: Request): void {
     if (!this.calls) {
-      const protocol = agreeOnVersion(request)
+      checkHello(request)
       this.calls = this.owner.answersFor(this)
-      this.send({ id: request.id, result: { protocol, ...this.owner.greeting } })
+      this.send({ id: request.id, result: this.owner.greeting })
     } else if (request.call !== 'heartbeat') {
       void this.answer(this.calls, request)
     }

@@ -1,36 +1,26 @@
 // What may be asked of a store's owner. To add a call: name it in OwnerCalls, check its arguments in ARGUMENTS, and
-// answer it in owner/answers.ts. An owner that lacks a call says so, so only a change to an existing call needs a
-// new protocol version.
+// answer it in owner/answers.ts. Any change to the calls or to a proposal's bytes needs a new PROTOCOL_VERSION.
 import type { Address, MarkvOptions, SegmentEntry, SegmentMove, SegmentMoveOptions } from '../cleaner/calls.js'
-import type { ShardUsage, SpaceGoal } from '../cleaner/calls.js'
+import type { SpaceGoal } from '../cleaner/calls.js'
+import { decodeTuple, encodeTuple, type Tuple } from '../encodings/tuple.js'
 import { invalid, messageOf, SegstoreError, type ErrorCode } from '../errors.js'
 import type { ExpiryStep, Settings } from '../format/store-state.js'
 import { ARCHIVE_ACTIONS, type ArchiveJob, type JobReport } from '../format/archive-settings.js'
 import type { SegmentInfo } from '../format/usage.js'
-import type { RawChange, StoreStats, TableName, TableSize } from '../store/engine.js'
+import type { StoreStats, TableSize } from '../store/engine.js'
 import type { SavedOptions, SplitRequest, SplitReport } from '../store/session.js'
 import { bytes, flag, listOf, oneOf, optional, record, shaped, text, whole, type Check, type Checks } from './checks.js'
 import type { PackedUsage } from './packed-usage.js'
 
-export type { RawChange }
-
-/** The versions that this release speaks. */
-export const PROTOCOL: Versions = { oldest: 1, newest: 1 }
+/** Two processes talk only if theirs are equal. */
+export const PROTOCOL_VERSION = 2
 /** Bounds the time for which one bmapv, markv or segclean holds the owner's event loop. */
 export const MAX_ITEMS_PER_CALL = 2048
-const MAX_CHANGES_PER_WRITE = 10_000
 export const MAX_CALLS_IN_FLIGHT = 64
 /** A client that holds something sends a frame this often, and the owner counts its silence in the same unit. */
 export const HEARTBEAT_MS = 1000
 /** Silent heartbeats after which a client loses its pin and its files. It may block its event loop for long. */
 export const READER_PATIENCE_BEATS = 60
-/** The id of the claim that a client gets by a conflict, and that its next proposal ends. */
-export const RETRY_CLAIM = 0
-
-export interface Versions {
-  oldest: number
-  newest: number
-}
 
 /** A daemon gives way when asked, a tool does or is about to finish, and an application stays. */
 export const ROLES = ['application', 'daemon', 'tool'] as const
@@ -43,9 +33,8 @@ export interface Holder {
 
 /** The answer to `hello`, which is the first request on every connection, in every version. */
 export interface Greeting extends Holder {
-  protocol: number
-  /** Pids mean the same to two processes only if these are equal. Release 1 sends none. */
-  pidSpace?: string | undefined
+  /** Pids mean the same to two processes only if these are equal. */
+  pidSpace: string
   /** Which applications may join: 'all', or those of the owner's process but for this copy of the package. */
   shares?: string | undefined
 }
@@ -68,13 +57,11 @@ export interface Tidied {
 export interface Failure {
   code: ErrorCode
   message: string
+  /** A duplicate's index, index key and key, as a tuple. */
+  duplicate?: Uint8Array | undefined
 }
 
-/** What a process needs to write beside the owner. It changes only with an existing call's meaning, or its bytes. */
-export const SHARING_VERSION = 1
-
 export interface Joining {
-  version: number
   /** The same for every connection that the client makes. */
   id: Uint8Array
   /** For an application: whether it was opened with `evict`. */
@@ -85,29 +72,24 @@ export interface Joining {
   syncIntervalMs?: number | undefined
 }
 
-/** Why a proposal was not committed. */
-export interface Conflict {
-  /** Tables of indexes that the client did not know of. */
-  indexes: TableName[]
-}
+export type Answer =
+  | { readonly kind: 'committed'; readonly receipt: Uint8Array }
+  /** What the proposal read has changed. */
+  | { readonly kind: 'conflict' }
+  /** The log failed while it wrote or synced the proposal, so only the next recovery can tell whether that is stored. */
+  | { readonly kind: 'unknown'; readonly failure: Failure }
 
-/** The log failed while it wrote or synced a proposal, so only the next recovery can tell whether that is stored. */
-export interface Doubt {
-  unknown: Failure
-}
-
-/** The calls of a client that has the whole API. `join` comes first. */
+/** The calls of a process that writes. `join` comes first. */
 export interface GuestCalls {
-  /** Gives the number of the client's last proposal that was committed, or 0. */
-  join(joining: Joining): Promise<number>
+  /** Gives the receipt of the client's last proposal that was committed. */
+  join(joining: Joining): Promise<Uint8Array | null>
   /** The start of a proposal that is too large for one frame. `offset` is where the bytes belong in it. */
   stage(bytes: Uint8Array, offset: number): Promise<void>
-  /** On a conflict it resolves once the client has a claim on what the proposal read. */
-  commit(bytes: Uint8Array, offset: number): Promise<Conflict | Doubt | null>
-  claim(id: number, conditions: Uint8Array, lengthMs: number): Promise<void>
-  unclaim(id: number): Promise<void>
-  /** Moves the pin of the client's views, or with no commit lets go of it. */
-  keep(commit?: number, belowId?: number): Promise<void>
+  /** The only call that writes. If it fails, the proposal has been refused. */
+  commit(bytes: Uint8Array, offset: number): Promise<Answer>
+  /** Resolves once the client has the lock. Its next proposal ends that. */
+  lock(lengthMs: number, isFirm: boolean): Promise<void>
+  unlock(): Promise<void>
   /** Pairs of a segment and an ordinal. */
   noteReads(entries: readonly number[]): Promise<void>
   /** Gives the owner's steps, once it has taken over the client's. */
@@ -122,8 +104,7 @@ export interface GuestCalls {
 }
 
 export interface OwnerCalls extends GuestCalls {
-  usage(shard: number): Promise<ShardUsage>
-  packedUsage(shard: number): Promise<PackedUsage>
+  usage(shard: number): Promise<PackedUsage>
   goals(): Promise<SpaceGoal[]>
   segwait(timeoutMs: number): Promise<{ timedOut: boolean }>
   /** For a segment that the client could not read by itself. */
@@ -139,10 +120,8 @@ export interface OwnerCalls extends GuestCalls {
   status(): Promise<OwnerStatus>
   stats(): Promise<StoreStats>
   segments(): Promise<SegmentInfo[]>
-  /** Atomic. Says for each change whether it deleted a key. `force` puts past a unique index that no one can check. */
-  write(changes: readonly RawChange[], sync: boolean, force?: boolean): Promise<boolean[]>
-  /** Durable. Says whether there was such a table. */
-  dropTable(table: TableName): Promise<boolean>
+  /** Resolves once the index entries of cleared ranges have been removed. */
+  swept(): Promise<void>
   sync(): Promise<void>
   configure(changes: SavedOptions): Promise<Settings>
   /** The path must be absolute. */
@@ -151,8 +130,11 @@ export interface OwnerCalls extends GuestCalls {
   /** The archive's part of `clean`, for as long as this connection lasts. Null if the store has no archive. */
   tidyArchive(): Promise<Tidied | null>
 
-  /** Keeps what is live now, while this connection lasts and its heartbeats arrive. A later call narrows the pin. */
-  pin(belowId?: number): Promise<void>
+  /**
+   * Keeps the state after `commit` and later ones, in the segments below `belowId`, while this connection lasts and its
+   * heartbeats arrive. A later call moves the pin, or with no commit lets go of it.
+   */
+  pin(commit?: number, belowId?: number): Promise<void>
   /** Inline cleaning stands aside while this connection lasts and its heartbeats arrive. */
   attachDaemon(pid: number): Promise<void>
   /** Asks a daemon or a tool to close the store. An application ignores it. */
@@ -162,7 +144,7 @@ export interface OwnerCalls extends GuestCalls {
 export type CallName = keyof OwnerCalls
 
 /** The calls that are done as they arrive, and may be sent without asking for a reply. */
-export const NOTES: readonly CallName[] = ['unclaim', 'keep', 'noteReads']
+export const NOTES: readonly CallName[] = ['unlock', 'pin', 'noteReads']
 
 /** Only the fields that travel. */
 export function plainEntry({ segment, offset, table, key, version, bytes }: SegmentEntry): SegmentEntry {
@@ -174,15 +156,6 @@ const entries = listOf(
   MAX_ITEMS_PER_CALL,
 )
 
-const change = shaped<RawChange>({
-  type: oneOf('put', 'delete'),
-  table: text,
-  key: bytes,
-  value: optional(bytes),
-  expiresAtMs: optional(whole),
-  compress: optional(flag),
-})
-
 const archiveJob = shaped<ArchiveJob>({
   action: oneOf(...ARCHIVE_ACTIONS),
   segment: optional(whole),
@@ -193,7 +166,6 @@ const archiveJob = shaped<ArchiveJob>({
 
 const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = {
   usage: [whole],
-  packedUsage: [whole],
   goals: [],
   segwait: [whole],
   entries: [whole, whole],
@@ -216,19 +188,17 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   status: [],
   stats: [],
   segments: [],
-  write: [listOf(change, MAX_CHANGES_PER_WRITE), flag, optional(flag)],
-  dropTable: [text],
+  swept: [],
   sync: [],
   configure: [record],
   split: [shaped<SplitRequest>({ shard: optional(whole), path: optional(text), unlessMadeSince: optional(whole) })],
   archive: [archiveJob],
   tidyArchive: [],
-  pin: [optional(whole)],
+  pin: [optional(whole), optional(whole)],
   attachDaemon: [whole],
   giveWay: [],
   join: [
     shaped<Joining>({
-      version: whole,
       id: bytes,
       evicts: optional(flag),
       salt: optional(whole),
@@ -237,9 +207,8 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   ],
   stage: [bytes, whole],
   commit: [bytes, whole],
-  claim: [whole, bytes, whole],
-  unclaim: [whole],
-  keep: [optional(whole), optional(whole)],
+  lock: [whole, flag],
+  unlock: [],
   noteReads: [listOf(whole, MAX_ITEMS_PER_CALL)],
   exchangeExpiry: [listOf(shaped<ExpiryStep>({ timeMs: whole, clock: whole }), MAX_ITEMS_PER_CALL)],
   holdFiles: [listOf(whole, MAX_ITEMS_PER_CALL)],
@@ -263,39 +232,40 @@ export interface Reply {
 }
 
 const anything: Check<unknown> = (value) => value
-const failure = shaped<Failure>({ code: text as Check<ErrorCode>, message: text })
+const failure = shaped<Failure>({ code: text as Check<ErrorCode>, message: text, duplicate: optional(bytes) })
 export const checkRequest = shaped<Request>({ id: whole, call: text, args: listOf(anything, 16) })
 export const checkReply = shaped<Reply>({ id: whole, result: anything, error: optional(failure) })
 
 /** Makes a call on behalf of a client, once its name and arguments have been checked. */
 export function dispatch(calls: OwnerCalls, { call, args }: Request): Promise<unknown> {
-  if (!Object.hasOwn(ARGUMENTS, call)) {
-    const message = `The store's owner does not know the call "${call.slice(0, 40)}". Upgrade segstore in that process.`
-    throw new SegstoreError('SEGSTORE_VERSION', message)
-  }
+  if (!Object.hasOwn(ARGUMENTS, call)) throw invalid(`The store's owner does not know the call "${call.slice(0, 40)}".`)
   const checks: readonly Check<unknown>[] = ARGUMENTS[call as CallName]
   const checked = checks.map((check, at) => check(args[at], `In ${call}, argument ${at + 1}`))
   return (calls[call as CallName] as (...args: unknown[]) => Promise<unknown>)(...checked)
 }
 
-/** The newest version that both sides speak. */
-export function agreeOnVersion({ call, args }: Request): number {
+export function checkHello({ call, args }: Request): void {
   if (call !== 'hello') throw invalid('The first request on a control connection must be "hello".')
-  const client = shaped<Versions>({ oldest: whole, newest: whole })(args[0], 'hello')
-  const common = Math.min(client.newest, PROTOCOL.newest)
-  if (common >= Math.max(client.oldest, PROTOCOL.oldest)) return common
-  const older = client.newest < PROTOCOL.oldest ? 'this program' : "the store's owner"
-  throw new SegstoreError(
-    'SEGSTORE_VERSION',
-    `The store's owner speaks versions ${PROTOCOL.oldest} to ${PROTOCOL.newest} of the control protocol, and this ` +
-      `program ${client.oldest} to ${client.newest}. Upgrade segstore in ${older}.`,
-  )
+  if (args[0] !== PROTOCOL_VERSION) throw otherRelease()
+}
+
+export function otherRelease(): SegstoreError {
+  const problem = 'The process that has the store open runs another release of segstore than this program.'
+  return new SegstoreError('SEGSTORE_VERSION', `${problem} Use the same in both, or end that process first.`)
 }
 
 export function toFailure(error: unknown): Failure {
-  return { code: error instanceof SegstoreError ? error.code : 'SEGSTORE_IO', message: messageOf(error) }
+  if (!(error instanceof SegstoreError)) return { code: 'SEGSTORE_IO', message: messageOf(error) }
+  const { code, message, duplicate } = error
+  return {
+    code,
+    message,
+    duplicate: duplicate && encodeTuple([duplicate.index, duplicate.indexKey, duplicate.key] as Tuple),
+  }
 }
 
-export function fromFailure({ code, message }: Failure): SegstoreError {
-  return new SegstoreError(code, message)
+export function fromFailure({ code, message, duplicate }: Failure): SegstoreError {
+  if (!duplicate) return new SegstoreError(code, message)
+  const [index, indexKey, key] = decodeTuple(Buffer.from(duplicate))!
+  return new SegstoreError(code, message, { duplicate: { index: index as string, indexKey, key } })
 }

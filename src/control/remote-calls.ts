@@ -1,6 +1,6 @@
 import type { Address, CleanerCalls, MarkvOptions, SegmentEntry, ShardUsage, SpaceGoal } from '../cleaner/calls.js'
 import type { SegmentMove, SegmentMoveOptions } from '../cleaner/calls.js'
-import { hasCode, invalid } from '../errors.js'
+import { invalid } from '../errors.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { ControlClient } from './client.js'
 import { unpackUsage } from './packed-usage.js'
@@ -15,8 +15,6 @@ interface Freeing {
 /** The cleaner's calls, over the socket. Only `entries` is answered here, from the shard files. */
 export class RemoteCalls implements CleanerCalls {
   private freeing: Freeing | undefined
-  /** An owner of release 1 has neither packedUsage nor markvSegments. */
-  private hasOldOwner = false
   private readonly summaries: Summaries
 
   constructor(private readonly client: ControlClient) {
@@ -24,8 +22,7 @@ export class RemoteCalls implements CleanerCalls {
   }
 
   async usage(shard: number): Promise<ShardUsage> {
-    const packed = await this.unlessOwnerIsOld(() => this.client.call('packedUsage', shard))
-    return packed ? unpackUsage(packed) : this.client.call('usage', shard)
+    return unpackUsage(await this.client.call('usage', shard))
   }
 
   goals(): Promise<SpaceGoal[]> {
@@ -66,17 +63,7 @@ export class RemoteCalls implements CleanerCalls {
       throw invalid('markvSegments takes a shard and a list of rows of its usage table.')
     }
     const ids = segments.slice(0, MAX_ITEMS_PER_CALL).map(({ id }) => id)
-    const move = await this.unlessOwnerIsOld(() => this.client.call('markvSegments', shard, ids, options))
-    if (move) return move
-    const [segment] = segments
-    if (!segment) return { movedBytes: 0, doneSegments: 0 }
-    const entries = await this.entries(shard, segment)
-    const addresses = await this.bmapv(entries)
-    const live = entries.filter(
-      ({ offset }, at) => addresses[at]?.segment === segment.id && addresses[at].offset === offset,
-    )
-    const movedShare = live.length > 0 ? (await this.markv(live, { together: options.together })) / live.length : 0
-    return { movedBytes: Math.round(movedShare * live.reduce((sum, { bytes }) => sum + bytes, 0)), doneSegments: 1 }
+    return this.client.call('markvSegments', shard, ids, options)
   }
 
   async segclean(shard: number, segment: number): Promise<void> {
@@ -93,16 +80,6 @@ export class RemoteCalls implements CleanerCalls {
 
   trim(shard: number): Promise<void> {
     return this.client.call('trim', shard)
-  }
-
-  private async unlessOwnerIsOld<T>(call: () => Promise<T>): Promise<T | undefined> {
-    try {
-      if (!this.hasOldOwner) return await call()
-    } catch (error) {
-      if (!hasCode(error, 'SEGSTORE_VERSION')) throw error
-      this.hasOldOwner = true
-    }
-    return undefined
   }
 
   /** Calls made together travel together, so that they share one checkpoint. */

@@ -44,7 +44,7 @@ export class Volume {
 
   /** Whether holding a file takes a call to another process. */
   get isClient(): boolean {
-    return this.owners !== undefined && this.engine.isClient === true
+    return this.owners !== undefined && this.engine.isClient
   }
 
   get heldInos(): number[] {
@@ -54,7 +54,7 @@ export class Volume {
   /** Synchronous reads of one state. */
   readNow<T>(reads: (reader: Reader) => T): T {
     refuseInsideCall(this.engine, FILES)
-    return reads(this.engine.stateNow?.() ?? this.engine)
+    return reads(this.engine.stateNow())
   }
 
   read<T>(reads: (reader: Reader) => T): Promise<T> {
@@ -89,10 +89,7 @@ export class Volume {
   changeContent<T>(ino: number, prepare: (change: Change) => T): Promise<T> {
     return this.change((change) => {
       const { writer } = change
-      if (!isShrinking(writer, ino)) return prepare(change)
-      if (!writer.isFirst) return writer.waitForTurn() as T
-      shrinkStep(writer, ino)
-      return writer.goOnAfterCommit() as T
+      return isShrinking(writer, ino) ? writer.retryAfter((first) => void shrinkStep(first, ino)) : prepare(change)
     })
   }
 

@@ -1,5 +1,6 @@
 import { hasCode } from '../errors.js'
 import { platform } from './platform.js'
+import { sleepNow } from './timers.js'
 
 const WAITS_MS = [1, 2, 5, 10, 20, 50, 100, 200]
 /** A sharing violation is EBUSY. Renaming over an open file, or opening one whose removal is pending, is denied. */
@@ -12,7 +13,7 @@ export function whenNotBusy<T>(call: () => T): T {
       return call()
     } catch (error) {
       if (!hasCode(error, ...BUSY_CODES)) throw error
-      Atomics.wait(new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT)), 0, 0, waitMs)
+      sleepNow(waitMs)
     }
   }
   return call()

@@ -54,3 +54,8 @@ export function sleep(durationMs: number, { ref = true, signal }: SleepOptions =
     signal?.addEventListener('abort', wake)
   })
 }
+
+/** Blocks the thread. */
+export function sleepNow(durationMs: number): void {
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, durationMs)
+}

@@ -25,7 +25,8 @@ export async function cleanFully(
 }
 
 /** The owner does the transfers, with its own credentials. It stops them when this client hangs up. */
-export function cleanThrough(client: ControlClient, request: CleanRequest): Promise<CleanReport> {
+export async function cleanThrough(client: ControlClient, request: CleanRequest): Promise<CleanReport> {
+  if (!request.dryRun) await client.call('swept')
   const calls = new RemoteCalls(client)
   const tidyArchive = (): Promise<Tidied | null> =>
     new Promise((resolve, reject) => {

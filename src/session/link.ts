@@ -51,7 +51,7 @@ function linkTo(session: OwnerSession): Link {
     ownerPid: process.pid,
     session,
     ended: wanted.signal,
-    cleanerCalls: session.engine.calls,
+    cleanerCalls: session.owner.calls,
     call: (name, ...args) => (answers[name] as (...given: unknown[]) => never)(...args),
     clean: (request) => session.clean(request),
     close: () => session.close(),

@@ -1,14 +1,15 @@
-import type { SegstoreError } from '../errors.js'
+import { readOnlyError, type SegstoreError } from '../errors.js'
 import type { Disk } from '../io/disk.js'
 import { realDisk } from '../io/real-disk.js'
 import type { IsCache } from '../store/space/eviction.js'
-import { FollowerEngine, type FollowerOptions, readOnlyError } from '../store/follower-engine.js'
+import { Engine } from '../store/engine.js'
+import { Follower, type FollowerOptions } from '../store/follower/follower.js'
 import { type Connect, loadFetcher } from './archiving.js'
 import { SharedSession } from './client/shared-session.js'
 import { connectOrOwn } from './link.js'
 import { checkDirectory, type CheckedOptions, checkOpenOptions, type OpenOptions } from './options.js'
 import type { OwnerWiring } from './owner/owner-session.js'
-import { ReaderPins } from './client/reader-pins.js'
+import { PinConnection } from './client/pin-connection.js'
 import type { Session } from '../store/session.js'
 import { checkGeometry } from './settings.js'
 import { completeWiring } from './wiring.js'
@@ -41,17 +42,19 @@ async function openReader(
   options: CheckedOptions & FollowerOptions,
   connect?: Connect,
 ): Promise<Session> {
-  const pins = new ReaderPins()
-  const engine = await FollowerEngine.open(disk, directory, {
+  const connection = new PinConnection(directory, () => follower.pin.forget())
+  const follower: Follower = await Follower.open(disk, directory, {
     ...options,
     loadFetcher: (log) => loadFetcher(log, options.cacheBytes, connect, options.archive),
     // Other processes cannot see a simulated disk.
-    ...(disk === realDisk && { pinAtOwner: (log) => pins.pin(log) }),
+    sendPin: disk === realDisk ? connection.send : undefined,
   })
+  const engine = new Engine(disk)
+  engine.follow(follower)
   const refuse = (): Promise<never> => Promise.reject(readOnlyError())
   const close = async (): Promise<void> => {
-    pins.close()
-    await engine.close()
+    connection.close()
+    await Promise.all([engine.stop(), follower.close()])
   }
   try {
     checkGeometry(engine.log.geometry, options)

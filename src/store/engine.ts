@@ -1,150 +1,273 @@
 // What the layers above know of a store: the public classes, files, the adapters, the servers and the tool.
+import { closedError, readOnlyError } from '../errors.js'
 import type { TableSize } from '../format/store-state.js'
+import type { TableDefinition } from '../format/table-definition.js'
 import type { SegmentInfo } from '../format/usage.js'
+import type { Disk } from '../io/disk.js'
 import type { Page, Span } from '../keys/span.js'
-import type { Batch, Change, Footprint, PutOptions } from './write/batch.js'
-import type { Conditions } from './write/conditions.js'
+import type { Log } from '../log/log.js'
+import { Proposer, type Upstream } from './client/proposer.js'
+import type { CommittedState, RangeEstimate } from './committed-state.js'
+import type { Follower } from './follower/follower.js'
 import type { Sweep } from './keyspace/housekeeper.js'
-import type { Bytes, KeyRange, KeyState, Location, Reader, TableName } from './read/reader.js'
+import type { Keyspace } from './keyspace/keyspace.js'
+import type { Owner } from './owner.js'
+import { type Bytes, ForwardingReader, type KeyRange, type KeyState, type Location } from './read/reader.js'
+import type { Reader, TableName } from './read/reader.js'
+import { View } from './read/view.js'
+import type { StoreStats } from './statistics.js'
+import { Batch, type PutOptions } from './write/batch.js'
+import { Call, type CallOptions, type CallState } from './write/call.js'
+import { Lock } from './write/lock.js'
+import { isPending } from './write/overlay.js'
+import { CallQueue } from './write/queue.js'
+import type { Writer } from './write/writer.js'
 
 export { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX } from './read/reader.js'
-export type { Bytes, KeyRange, KeyState, Location, Page, PutOptions, Reader, Span, TableName, TableSize }
-
-/** A fixed view, as of the call that made it. It pins what is overwritten while it is open, so it must be closed. */
-export interface View extends Reader {
-  /** Runs reads of the view once the calls before it are done, and again if they needed an archived value. */
-  reading<T>(reads: (reader: Reader) => T): Promise<T>
-  close(): void
-}
-
-/** Builds one batch. Its reads see every earlier write, committed or still queued, and its own changes. */
-export interface Writer extends Reader {
-  /** Whether every earlier write has been committed or refused. */
-  readonly isFirst: boolean
-  /** Copies key and value. Throws SEGSTORE_TOO_LARGE past the format's limits. The commit gives the result its version. */
-  put(table: TableName, key: Bytes, value: Bytes, options?: PutOptions): KeyState
-  /** Returns whether the key was there. */
-  delete(table: TableName, key: Bytes): boolean
-  /** Removes every key, or a span's, at the cost of one entry. Makes the table if it does not exist. */
-  clear(table: TableName, span?: Span): void
-  /** Removes every key and the table itself. */
-  drop(table: TableName): void
-  /** Takes over a change from another batch. */
-  add(change: Change): void
-  /** Whether what an earlier reader saw is still so. If it is, this batch rests on it too. */
-  require(conditions: Conditions): boolean
-  state(table: TableName, key: Bytes): KeyState | undefined
-  /** The first `limit` keys of the range. */
-  keys(table: TableName, range: KeyRange, limit: number): Buffer[]
-  /** Drops the batch, and has the write prepared again once it `isFirst`. */
-  waitForTurn(): void
-  /** Has the batch committed, and the write then prepared again, before any later call. It must be first. */
-  goOnAfterCommit(): void
-}
-
-/** A change as the tool, an import or the socket hands it over. */
-export interface RawChange<B extends Bytes = Uint8Array> {
-  type: 'put' | 'delete'
-  table: TableName
-  key: B
-  value?: B
-  expiresAtMs?: number
-  compress?: boolean
-}
-
-export interface WriteOptions {
-  /** Resolve only once the write would survive a power cut. */
-  sync?: boolean
-  /** The users' keys that the write may change, for synchronous reads while it waits to be prepared. */
-  footprint?: Footprint
-  /** About how much memory the write keeps until it is prepared. */
-  heldBytes?: number
-  /** Whether it is expected to read nothing, so that a client need not catch up first. */
-  isBlind?: boolean
-}
-
-export interface StoreStats {
-  /** Keys in the default table and all named tables. */
-  keys: number
-  /** Bytes of current entries, with their keys and per-entry overhead. */
-  liveBytes: number
-  /** Bytes that cleaning can get back. */
-  deadBytes: number
-  /** Bytes of old versions that open snapshots and iterators keep. */
-  pinnedBytes: number
-  /** Bytes of clean slots, and of active segments not yet written. */
-  freeBytes: number
-  /** Size of the store's files. */
-  diskBytes: number
-  /** The index's share of `diskBytes`. */
-  indexDiskBytes: number
-  /** Memory that the index takes now. */
-  indexMemoryBytes: number
-  /** Memory that open snapshots, iterators and transactions take, to remember old versions. */
-  viewMemoryBytes: number
-  /** The number of the last commit. */
-  commit: number
-  /** This counter and those below cover the life of the store. */
-  userBytesWritten: number
-  diskBytesWritten: number
-  movedBytes: number
-  segmentsCleaned: number
-}
-
-export interface RangeEstimate {
-  keys: number
-  /** Of keys and values as they are stored. */
-  bytes: number
-}
+export type { Bytes, CallOptions, KeyRange, KeyState, Location, Page, PutOptions, RangeEstimate, Reader }
+export type { Span, StoreStats, TableName, TableSize, View, Writer }
 
 /**
- * An open store, in bytes: no encodings, no indexes, no checks of argument types.
+ * An open store, in bytes: no encodings, and no checks of argument types. It is a queue in front of a committed state.
  *
- * Calls have one order, whatever they wait for: a read, synchronous or not, sees every write called before it and none
- * called after it. After closing, each method throws or rejects with SEGSTORE_CLOSED.
+ * - Calls have one order, whatever they wait for: a read, synchronous or not, sees every write called before it and none
+ *   called after it. A read that no waiting write could change does not join the queue.
+ * - A process may turn from a client into the owner, or back. Its calls stay in the queue, and do not notice.
+ * - After `stop`, each method throws or rejects with SEGSTORE_CLOSED.
  */
-export interface Engine extends Reader {
-  readonly readOnly: boolean
-  readonly evicts: boolean
-  /** Whether another process commits this one's writes, so that other writes may come between any two commits. */
-  readonly isClient?: boolean
-  /** Whether other processes may be writing too. */
-  readonly isShared?: boolean
+export class Engine extends ForwardingReader {
+  /** Set while this process is the owner. */
+  owner: Owner | undefined
+  /** Whether another process commits this one's writes. */
+  isClient = false
+  state!: CommittedState
+  private readonly queue: CallQueue
+  private isStopped = false
+
+  constructor(private readonly disk: Disk) {
+    super()
+    this.queue = new CallQueue(disk)
+  }
+
+  get readOnly(): boolean {
+    return !this.owner && !this.isClient
+  }
+
+  get evicts(): boolean {
+    return this.owner?.evicts ?? (this.isClient && this.log.settings.evicts !== undefined)
+  }
+
+  get keyspace(): Keyspace {
+    return this.state.keyspace
+  }
+
+  get log(): Log {
+    return this.state.log
+  }
+
+  becomeOwner(owner: Owner): void {
+    this.state = this.owner = owner
+    this.isClient = false
+    owner.serve(this.queue)
+  }
+
+  /** Without a way to the owner, the store is read-only. */
+  follow(follower: Follower, upstream?: Upstream): void {
+    this.state = follower
+    this.owner = undefined
+    this.isClient = upstream !== undefined
+    if (upstream) this.queue.switchTo(new Proposer(follower, upstream))
+  }
+
   /** An empty batch, to be filled and submitted, or used in a `write`, before the turn ends. */
-  newBatch(): Batch
+  newBatch(): Batch {
+    return new Batch(this.queue.arena)
+  }
+
   /** Commits a batch that depends on no read, atomically, with the other writes of this turn. */
-  submit(batch: Batch, sync?: boolean): Promise<void>
+  submit(batch: Batch, sync = false): Promise<void> {
+    return this.addWrite({ kind: 'batch', batch }, { sync, footprint: batch.changes, heldBytes: batch.bytes })
+  }
+
   /**
    * Commits the batch that `prepare` builds. If that throws, nothing of it is stored and the promise rejects. It runs
-   * at once unless an earlier write is held up, and again if what it read does not come to pass. It must not write.
+   * just before the commit, and again if that does not come to pass. It must use the store only through its writer.
    */
-  write<T>(prepare: (writer: Writer) => T, options?: boolean | WriteOptions): Promise<T>
+  write<T>(prepare: (writer: Writer) => T, options: boolean | CallOptions = false): Promise<T> {
+    return this.addWrite({ kind: 'prepare', prepare }, typeof options === 'boolean' ? { sync: options } : options)
+  }
+
+  /** Joins the queue for the lock, which a `write` or its own lapse ends. */
+  lock(lengthMs: number, isFirm: boolean): Lock {
+    const lock = new Lock(lengthMs, isFirm)
+    if (this.isStopped || this.readOnly) lock.end()
+    else void this.queue.add({ kind: 'lock', lock })
+    return lock
+  }
+
   /**
    * Runs synchronous reads of the reader that it gives, in their turn, and again if they needed an archived value.
    * If they are all of one key, naming it spares them from waiting for writes of other keys.
    */
-  reading<T>(reads: (reader: Reader) => T, table?: TableName, key?: Bytes): Promise<T>
-  /**
-   * For a transaction that has met a conflict: has other processes leave alone, for a while, what it read. Resolves to
-   * what ends that. It only saves work, and no result depends on it.
-   */
-  claim?(conditions: Conditions, lengthMs: number): Promise<() => void>
+  reading<T>(reads: (reader: Reader) => T, table?: TableName, key?: Bytes): Promise<T> {
+    if (this.isStopped) return Promise.reject(closedError())
+    if (this.mayReadNow(table, key)) return this.state.reading(reads)
+    const run = (): Promise<T> => {
+      this.state.catchUpNow()
+      return this.state.reading(reads)
+    }
+    return this.queue.add({ kind: 'read', run, isView: false })
+  }
+
   /** For several synchronous reads that must see one state, where each of the engine's own may see a later one. */
-  stateNow?(): Reader
-  view(): View
-  /** A view that is ready. A read-only store first catches up, if the owner will keep what the view needs. */
-  pinnedView(): Promise<View>
-  /** From a sample of the index, unless the span is small. */
-  estimate(table: TableName, span: Span): Promise<RangeEstimate>
+  stateNow(): Reader {
+    return this.source()
+  }
+
+  /** A location stays what it was, whatever has been queued since. */
+  override read(location: Location): Buffer {
+    this.checkOpen()
+    return isPending(location) ? location.change.value() : this.state.reader.read(location)
+  }
+
+  /** What has been committed, without regard to the calls that wait. It is no sign that this process will read. */
+  committedNow(): Reader {
+    this.checkOpen()
+    this.state.catchUpNow(false)
+    return this.state.reader
+  }
+
+  override definition(table: TableName): TableDefinition | undefined {
+    return this.committedNow().definition(table)
+  }
+
+  view(): View {
+    this.checkOpen()
+    return this.mayReadNow() ? this.state.view() : this.viewInTurn()
+  }
+
+  /** A view that is ready. The holder of the lock is first in the queue, and so need not wait for it. */
+  async pinnedView(lock?: Lock): Promise<View> {
+    this.checkOpen()
+    if (lock?.isHeld || this.mayReadNow()) return this.state.pinnedView()
+    const view = this.viewInTurn()
+    await view.reading(() => {})
+    return view
+  }
+
+  async estimate(table: TableName, span: Span): Promise<RangeEstimate> {
+    await this.reading(() => {})
+    return this.state.estimate(table, span)
+  }
+
+  /** Resolves once every earlier call has its outcome. */
+  async settled(): Promise<void> {
+    this.checkOpen()
+    await this.queue.settled()
+  }
+
   /** Resolves once every earlier write would survive a power cut. */
-  sync(): Promise<void>
+  async sync(): Promise<void> {
+    this.checkOpen()
+    if (!this.readOnly) await this.queue.sync()
+  }
+
   /** Resolves once the counts of keys and bytes leave out the ranges that have been cleared, or all that has ended. */
-  swept(what?: Sweep): Promise<void>
-  /** A read-only store catches up with the owner. */
-  refresh(): Promise<void>
-  nowMs(): number
-  stats(): StoreStats
-  tableSizes(): TableSize[]
+  async swept(what?: Sweep): Promise<void> {
+    if (this.isStopped) return
+    await this.state.catchUpSoon()
+    await this.state.swept(what)
+  }
+
+  /** A read-only store catches up with the owner. A client's reads never need it, but it brings the owner's settings. */
+  refresh(): Promise<void> {
+    return this.state.refresh()
+  }
+
+  refreshNow(): void {
+    this.state.refreshNow()
+  }
+
+  nowMs(): number {
+    return this.disk.nowMs()
+  }
+
+  stats(): StoreStats {
+    return this.counted().stats()
+  }
+
+  tableSizes(): TableSize[] {
+    return this.counted().tableSizes()
+  }
+
   /** A row for every slot, and for every archived segment. */
-  segments(): SegmentInfo[]
+  segments(): SegmentInfo[] {
+    return this.counted().segments()
+  }
+
+  /** For the end of the process. */
+  flushAtExit(): void {
+    this.queue.flushAtExit()
+  }
+
+  /** Refuses new calls. Resolves once those that have been made are done. */
+  async stop(): Promise<void> {
+    this.isStopped = true
+    this.queue.endLocks()
+    await this.queue.settled()
+    this.queue.arena.release()
+  }
+
+  protected source(table?: TableName, key?: Bytes): Reader {
+    this.checkOpen()
+    const forecast = this.queue.stateNow(table, key)
+    if (!forecast) this.state.catchUpNow()
+    return forecast ?? this.state.reader
+  }
+
+  private mayReadNow(table?: TableName, key?: Bytes): boolean {
+    return !this.queue.mayChange(table, key) && !this.state.catchUpSoon()
+  }
+
+  private addWrite<T>(state: CallState, options: CallOptions): Promise<T> {
+    if (this.isStopped) return Promise.reject(closedError())
+    return this.readOnly ? Promise.reject(readOnlyError()) : this.queue.add(state, options)
+  }
+
+  private viewInTurn(): View {
+    let view: View | undefined
+    let isOpen = true
+    let call!: Call
+    const run = (): void => void (view = isOpen ? this.state.view() : undefined)
+    const ready = new Promise<void>((resolve, reject) => {
+      this.queue.push((call = new Call({ kind: 'read', run, isView: true }, {}, resolve, reject)))
+    })
+    // A failure belongs to the first read, which may never come.
+    ready.catch(() => {})
+    const fixedNow = (): View => {
+      if (call.state.kind === 'failed') throw call.state.error
+      return view!
+    }
+    return new View({
+      reader: (table, key) => view ?? this.queue.stateNow(table, key, call) ?? fixedNow(),
+      reading: (reads) => (view ? view.reading(reads) : ready.then(() => view?.reading(reads) ?? reads())),
+      close: () => {
+        isOpen = false
+        view?.close()
+      },
+    })
+  }
+
+  /** Counts leave out what has expired, so after many keys have this may take long. */
+  private counted(): CommittedState {
+    this.checkOpen()
+    this.queue.flush('early')
+    if (this.isClient) this.state.refreshNow()
+    this.state.sweepForCount()
+    return this.state
+  }
+
+  private checkOpen(): void {
+    if (this.isStopped) throw closedError()
+  }
 }

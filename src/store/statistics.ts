@@ -1,9 +1,10 @@
 import { checkpointCapacityBytes } from '../format/checkpoint.js'
+import type { TableSize } from '../format/store-state.js'
 import { NO_SLOT } from '../format/usage.js'
 import type { Segment } from '../log/segment.js'
-import { INTERNAL_TABLE_PREFIX, type StoreStats, type TableSize } from './engine.js'
 import type { Keyspace } from './keyspace/keyspace.js'
 import { bytesAt } from './keyspace/liveness.js'
+import { INTERNAL_TABLE_PREFIX } from './read/reader.js'
 
 export function tableSizes({ catalog }: Keyspace): TableSize[] {
   return [...catalog.byName.values()].map(({ name, keys, liveBytes }) => ({ name, keys, liveBytes }))
@@ -14,6 +15,34 @@ export function countKeys(keyspace: Keyspace): number {
   for (const { name, keys } of keyspace.catalog.byName.values())
     if (!name.startsWith(INTERNAL_TABLE_PREFIX)) count += keys
   return count
+}
+
+export interface StoreStats {
+  /** Keys in the default table and all named tables. */
+  keys: number
+  /** Bytes of current entries, with their keys and per-entry overhead. */
+  liveBytes: number
+  /** Bytes that cleaning can get back. */
+  deadBytes: number
+  /** Bytes of old versions that open snapshots and iterators keep. */
+  pinnedBytes: number
+  /** Bytes of clean slots, and of active segments not yet written. */
+  freeBytes: number
+  /** Size of the store's files. */
+  diskBytes: number
+  /** The index's share of `diskBytes`. */
+  indexDiskBytes: number
+  /** Memory that the index takes now. */
+  indexMemoryBytes: number
+  /** Memory that open snapshots, iterators and transactions take, to remember old versions. */
+  viewMemoryBytes: number
+  /** The number of the last commit. */
+  commit: number
+  /** This counter and those below cover the life of the store. */
+  userBytesWritten: number
+  diskBytesWritten: number
+  movedBytes: number
+  segmentsCleaned: number
 }
 
 export function storeStats(keyspace: Keyspace, pinnedBytesOf: (segment: Segment) => number): StoreStats {

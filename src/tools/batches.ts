@@ -1,7 +1,7 @@
-import type { RawChange } from '../control/protocol.js'
 import { MiB } from '../format/limits.js'
+import type { RawChange } from './changes.js'
 
-/** Small enough for a control message, and not to hold up the owner's own writes. */
+/** Small enough not to hold up the owner's own writes. */
 const BATCH_CHANGES = 1000
 const BATCH_BYTES = 1 * MiB
 

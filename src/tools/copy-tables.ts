@@ -1,6 +1,11 @@
 import { COMPRESSED } from '../format/entry.js'
-import { DEFAULT_TABLE, type Engine, INTERNAL_TABLE_PREFIX, type Location, type TableName } from '../store/engine.js'
+import { BUILDS, decodeDefinitionKey, DEFINITIONS, SWEEPS } from '../format/table-definition.js'
+import { DEFAULT_TABLE, type Engine, INTERNAL_TABLE_PREFIX, type Location, type Reader } from '../store/engine.js'
+import type { TableName, Writer } from '../store/engine.js'
+import { rebuildIndexes } from '../store/tables/definitions.js'
+import { isEarlierIndex } from '../store/tables/earlier-indexes.js'
 import { Batches } from './batches.js'
+import { writeChanges } from './changes.js'
 import type { Source } from './source.js'
 
 export interface Watching {
@@ -21,13 +26,14 @@ export function refuseIfInterrupted(signal: AbortSignal | undefined): void {
 
 /** Writes tables into a new store as they are, in key order. Returns the number of users' keys. */
 export async function copyTables(source: Source, tables: TableName[], to: Engine, hooks: CopyHooks): Promise<number> {
-  // Straight to the engine: the indexes' upkeep would drop the very indexes that are being copied.
-  const batches = new Batches((puts) =>
-    to.write((writer) => puts.forEach((put) => writer.put(put.table, put.key, put.value!, put))),
-  )
+  const batches = new Batches((puts) => writeChanges(to, puts, { isVerbatim: true }))
+  // The new store starts on recorded work as soon as it sees any, and by then all else must be there.
+  const isWork = (table: TableName): boolean => table === BUILDS || table === SWEEPS
   let [entries, keys] = [0, 0]
-  for (const table of tables) {
-    if (table !== DEFAULT_TABLE) await to.write((writer) => writer.clear(table))
+  for (const table of [...tables.filter((name) => !isWork(name)), ...tables.filter(isWork)]) {
+    await batches.flush()
+    if (table !== DEFAULT_TABLE) await to.write((writer) => createTable(writer, table))
+    if (isEarlierIndex(table)) continue
     for await (const location of source.locations(table)) {
       refuseIfInterrupted(hooks.signal)
       hooks.onProgress?.(++entries, hooks.totalEntries)
@@ -40,4 +46,17 @@ export async function copyTables(source: Source, tables: TableName[], to: Engine
   }
   await batches.flush()
   return keys
+}
+
+/** For a copy that leaves the indexes' entries out. Damage may have brought back an old definition, so the newest wins. */
+export async function copyDefinitions(from: Reader, to: Engine): Promise<void> {
+  for (const { key } of from.scan(DEFINITIONS, {}, Infinity).sort((a, b) => a.version - b.version)) {
+    const { table, definition } = decodeDefinitionKey(key)
+    await to.write((writer) => rebuildIndexes(writer, table, definition))
+  }
+}
+
+function createTable(writer: Writer, table: TableName): void {
+  writer.batch.isVerbatim = true
+  writer.clear(table)
 }

@@ -1,7 +1,6 @@
 import { hasCode, messageOf, SegstoreError } from '../errors.js'
 import { allocatedBytes } from './inspect/space.js'
-import type { Location, TableName } from '../store/engine.js'
-import type { FollowerEngine } from '../store/follower-engine.js'
+import type { Engine, Location, TableName } from '../store/engine.js'
 import { copyTables, type Watching } from './copy-tables.js'
 import { withEarlierState } from './earlier-state.js'
 import { buildStore, checkPlace } from './new-store.js'
@@ -25,7 +24,7 @@ export interface CopyReport {
 /** Makes a new store that holds what the original held at one commit, and nothing dead. */
 export async function copyStore(original: string, directory: string, options: CopyOptions = {}): Promise<CopyReport> {
   checkPlace(original, directory)
-  const copy = async (source: Source, engine: FollowerEngine): Promise<CopyReport> => {
+  const copy = async (source: Source, engine: Engine): Promise<CopyReport> => {
     const commit = options.at ?? engine.log.lastCommit
     const totalEntries = engine.tableSizes().reduce((sum, { keys }) => sum + keys, 0)
     const { geometry, settings } = engine.log
@@ -40,7 +39,7 @@ export async function copyStore(original: string, directory: string, options: Co
     return { commit, keys, diskBytes: allocatedBytes(`${directory}/`), notes }
   }
   const { at } = options
-  const work = (present: Source, engine: FollowerEngine): Promise<CopyReport> =>
+  const work = (present: Source, engine: Engine): Promise<CopyReport> =>
     at === undefined ? copy(present, engine) : withEarlierState(engine, at, (earlier) => copy(earlier, engine))
   return withSource(original, work, { isBulk: true })
 }

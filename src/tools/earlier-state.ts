@@ -2,7 +2,7 @@ import { runInSlices } from '../io/turns.js'
 import { Key } from '../keys/key.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
 import { Log } from '../log/log.js'
-import type { FollowerEngine } from '../store/follower-engine.js'
+import type { Engine } from '../store/engine.js'
 import { Keyspace } from '../store/keyspace/keyspace.js'
 import { Lookup } from '../store/read/lookup.js'
 import { rebuild } from '../store/recovery/rebuild.js'
@@ -10,7 +10,7 @@ import { Source, TOOL_KEYSPACE } from './source.js'
 
 /** Gives `work` the store as it was after a commit. That is known for as long as no segment has been freed since. */
 export async function withEarlierState<T>(
-  engine: FollowerEngine,
+  engine: Engine,
   commit: number,
   work: (source: Source) => Promise<T>,
 ): Promise<T> {
@@ -31,7 +31,7 @@ export async function withEarlierState<T>(
     keyspace.expiry.adopt(checkpoint)
     // An owner may free a segment while the summaries are read, and that is no damage.
     await runInSlices(disk, rebuild(keyspace, { lastCommit: commit })).finally(checkHistory)
-    const reader = new Lookup(keyspace, engine.values, new Key(geometry.hashSeed))
+    const reader = new Lookup(keyspace, engine.state.values, new Key(geometry.hashSeed))
     return await work(new Source(reader, (reads) => engine.reading(reads)))
   } finally {
     keyspace.close()

@@ -11,7 +11,6 @@ import { realDisk } from '../io/real-disk.js'
 import { isLitter, surveyDirectory } from '../log/directory.js'
 import { openSession } from '../session/open-session.js'
 import type { Engine } from '../store/engine.js'
-import type { OwnerEngine } from '../store/owner-engine.js'
 import { TOOL_INDEX_BYTES } from './source.js'
 
 const WORKSHOP = 'unfinished-copy'
@@ -100,7 +99,7 @@ async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine)
   const options = { shards, segmentSize, maxGarbage, cacheBytes: 0, indexBytes: TOOL_INDEX_BYTES }
   const session = await openSession(workshop, options, { role: 'tool' })
   try {
-    const { log } = session.engine as OwnerEngine
+    const { log } = session.engine
     if (firstShards) log.geometry = { ...log.geometry, firstShards }
     await fill(session.engine)
     await session.configure({ maxBytes }).catch((error: unknown) => {
@@ -113,7 +112,7 @@ async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine)
     })
     await session.configure({ appendOnly })
     // Only now, or a copy that is short of room would make it by evicting.
-    if (evicts) await (session.engine as OwnerEngine).parts.checkpointer.saveSettings({ ...session.settings(), evicts })
+    if (evicts) await session.engine.owner!.parts.checkpointer.saveSettings({ ...session.settings(), evicts })
   } finally {
     await session.close()
   }

@@ -1,11 +1,12 @@
 // The lines of an export, in both directions. docs/backup.md describes them.
 import { checkKey, checkName } from '../api/checks.js'
-import { isIndexTable } from '../api/raw-writes.js'
-import { RECEIPTS } from '../store/client/receipts.js'
-import type { RawChange } from '../control/protocol.js'
 import { isDirectory, isSymlink, PERMISSION_BITS, type Inode, type RawName } from '../files/layout.js'
 import { COMPRESSED } from '../format/entry.js'
+import { DEFINITIONS, isDerivedTable } from '../format/table-definition.js'
+import { RECEIPTS } from '../store/client/receipts.js'
 import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX, type Location, type TableName } from '../store/engine.js'
+import { isEarlierIndex } from '../store/tables/earlier-indexes.js'
+import type { RawChange } from './changes.js'
 import { type BytesField, bytesField } from './bytes.js'
 import { Fields } from './fields.js'
 
@@ -37,7 +38,7 @@ export type ExportRecord = Put | TreeNode | Data | { type: 'start'; files: boole
 const isFileTable = (table: TableName): boolean => table.startsWith(`${INTERNAL_TABLE_PREFIX}files.`)
 /** Files travel by their paths, and indexes are rebuilt. */
 export const travelsAsKeys = (table: TableName): boolean =>
-  !isFileTable(table) && !isIndexTable(table) && table !== RECEIPTS
+  !isFileTable(table) && !isDerivedTable(table) && !isEarlierIndex(table) && table !== DEFINITIONS && table !== RECEIPTS
 
 export interface EntryLine extends BytesField<'key' | 'value'> {
   table?: string

@@ -4,8 +4,7 @@ import { TurnBudget } from '../io/turns.js'
 import { type Page, Span } from '../keys/span.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
 import { openSession, type Wiring } from '../session/open-session.js'
-import type { KeyRange, Location, Reader, TableName } from '../store/engine.js'
-import type { FollowerEngine } from '../store/follower-engine.js'
+import type { Engine, KeyRange, Location, Reader, TableName } from '../store/engine.js'
 import type { KeyspaceOptions } from '../store/keyspace/keyspace.js'
 
 const PAGE_KEYS = 256
@@ -51,13 +50,13 @@ export class Source {
  */
 export async function withSource<T>(
   directory: string,
-  work: (source: Source, engine: FollowerEngine) => Promise<T>,
+  work: (source: Source, engine: Engine) => Promise<T>,
   wiring: Pick<Wiring, 'onDamage' | 'isBulk'> = {},
 ): Promise<T> {
   const cacheBytes = readCheckpoint(realDisk, directory).settings.archive ? ARCHIVE_CACHE_BYTES : 0
   const session = await openSession(directory, { readOnly: true, cacheBytes, indexBytes: TOOL_INDEX_BYTES }, wiring)
   try {
-    const engine = session.engine as FollowerEngine
+    const engine = session.engine
     const view = await engine.pinnedView()
     return await work(new Source(view, (reads) => view.reading(reads)), engine).finally(() => view.close())
   } finally {

@@ -18,8 +18,8 @@ export function splitStore(directory: string, request: SplitJob): Promise<SplitR
     request.onSplit?.()
     const { appendOnly } = await store.configure({})
     if (wait && !appendOnly) await store.clean({ shard: report.shard, threshold: 1, signal, onProgress })
-    const { segments } = await store.call('usage', report.shard)
-    const mixed = segments.filter(({ isMixed, slot }) => isMixed && slot !== NO_SLOT)
+    const segments = await store.segments()
+    const mixed = segments.filter((row) => row.shard === report.shard && row.isMixed && row.slot !== NO_SLOT)
     return { ...report, mixedBytes: sumOf(mixed, ({ liveBytes }) => liveBytes) }
   })
 }

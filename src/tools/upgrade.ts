@@ -2,7 +2,6 @@ import { FORMAT_VERSION } from '../format/limits.js'
 import { realDisk } from '../io/real-disk.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
 import { openSession } from '../session/open-session.js'
-import type { OwnerEngine } from '../store/owner-engine.js'
 import { TOOL_INDEX_BYTES } from './source.js'
 
 export interface UpgradeReport {
@@ -19,7 +18,7 @@ export async function upgradeStore(
   const formatBefore = readCheckpoint(realDisk, directory).format
   const options = { createIfMissing: false, cacheBytes: 0, indexBytes: TOOL_INDEX_BYTES }
   const session = await openSession(directory, options, { role: 'tool', onProgress })
-  const { keyspace } = session.engine as OwnerEngine
+  const { keyspace } = session.engine
   await session.close()
   return { formatBefore, format: FORMAT_VERSION, indexDiskBytes: keyspace.index.files.diskBytes }
 }

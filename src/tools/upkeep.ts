@@ -8,7 +8,7 @@ import { readCheckpoint } from '../log/checkpoint-files.js'
 import { slotsInCap } from '../log/space.js'
 import { type ReachedStore, withStore } from '../session/client/reach.js'
 import { ownerStatus } from '../session/client/status.js'
-import { FollowerEngine } from '../store/follower-engine.js'
+import { Follower } from '../store/follower/follower.js'
 import type { SavedOptions } from '../store/session.js'
 import { spaceGoals } from '../store/space/goal.js'
 import { sideEffects } from './side-effects.js'
@@ -30,13 +30,13 @@ export async function cleanStore(directory: string, request: CleanRequest): Prom
 
 /** A dry run asks only for goals and usage tables, which a reader has too. Opening the store would write to it. */
 async function estimate(directory: string, request: CleanRequest): Promise<CleanReport> {
-  const engine = await FollowerEngine.open(realDisk, directory, { cacheBytes: 0, indexBytes: TOOL_INDEX_BYTES })
-  await engine.swept()
-  const segments = engine.segments()
-  const { settings, geometry } = engine.log
+  const follower = await Follower.open(realDisk, directory, { cacheBytes: 0, indexBytes: TOOL_INDEX_BYTES })
+  await follower.swept()
+  const segments = follower.segments()
+  const { settings, geometry } = follower.log
   const capSlots = settings.maxBytes === null ? Infinity : slotsInCap(settings.maxBytes, geometry)
-  const goals = spaceGoals(engine.log, capSlots, () => false)
-  await engine.close()
+  const goals = spaceGoals(follower.log, capSlots, () => false)
+  await follower.close()
   const calls: Pick<CleanerCalls, 'goals' | 'usage'> = {
     goals: async () => goals,
     usage: async (shard) => ({

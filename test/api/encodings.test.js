@@ -106,9 +106,10 @@ t.test('bytes that are not UTF-8 are never read as text', async (t) => {
 t.test('a value that cannot be read can still be replaced or deleted in a table with an index', async (t) => {
   const { store } = await simulated(t)
   for (const key of ['a', 'b']) await store.table('t').put(key, '{"id":9007199254740993}')
+  for (const key of ['c', 'd', 'e']) await store.table('t').put(key, '{}')
   const table = store.table('t', { encoding: 'json', indexes: { id: (value) => value.id } })
   await refuses(() => table.find('id', 2 ** 53).toArray(), 'INVALID', /would round/)
   await table.delete('a')
-  await store.table('t').put('b', '{"id":1}')
+  await table.put('b', { id: 1 })
   t.strictSame(await table.find('id', 1).toArray(), [['b', { id: 1 }]])
 })

@@ -13,7 +13,7 @@ const STEPS = Number(process.env.STEPS ?? 500)
 const INDEXES = {
   rank: (value) => value.rank,
   tags: (value) => value.tags,
-  id: { key: (value) => value.id, unique: true },
+  id: { fields: ['id'], unique: true },
 }
 const TABLES = {
   '': { encoding: 'json' },

@@ -1,4 +1,6 @@
 import t from 'tap'
+import { writeChanges } from '#src/tools/changes.js'
+import { engineOf } from '../support/indexes.js'
 import { numbered, putAll, refuses, simulated } from './stores.js'
 
 const KEYS = ['', ...numbered(40)]
@@ -59,7 +61,7 @@ t.test('a cursor marks what was given, and not what was read ahead', async (t) =
   const empty = table.keys({ after: keys.cursor, lt: 'a' })
   t.strictSame([await empty.toArray(), empty.cursor], [[], keys.cursor])
 
-  await store.table('t', { encoding: 'utf8' }).put(KEYS[5], '9007199254740993')
+  await writeChanges(engineOf(store), [{ type: 'put', table: 't', key: KEYS[5], value: '{' }], { isVerbatim: true })
   const failing = table.values({ after: keys.cursor })
   await refuses(() => failing.toArray(), 'INVALID')
   t.equal(failing.cursor, keys.cursor, 'a toArray that fails gives nothing')

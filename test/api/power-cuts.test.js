@@ -1,27 +1,18 @@
 // Transactions, tables, expiry and indexes in the power-cut harness. The model maps "table/key" to { value, expiresAtMs }.
 import assert from 'node:assert/strict'
 import t from 'tap'
-import { uniqueMarkOf } from '#src/api/indexes/uniqueness.js'
-import { isIndexTable, UNFINISHED } from '#src/api/indexes/index.js'
 import { Store } from '#src/api/store.js'
 import { crashAtEveryStep, crashAtRandom } from '../support/crashes.js'
+import { checkIndexes, untilBuilt, untilSwept } from '../support/indexes.js'
 import { seedFor } from '../support/random.js'
 import { keysOf, numbered } from './stores.js'
 
-const INDEXES = { group: (value) => value.group, id: { key: (value) => value.id, unique: true } }
+const INDEXES = { group: (value) => value.group, id: { fields: ['id'], unique: true } }
 const NAMES = ['users', 'notes']
 
 const stores = new WeakMap()
 const storeOf = (session) => stores.get(session) ?? stores.set(session, new Store(session)).get(session)
 const declareUsers = (store) => store.table('users', { encoding: 'json', indexes: INDEXES })
-
-/** Each user has one key in each index. Queries would hide entries left over, and rebuilding those that are missing. */
-function checkStoredIndexes({ engine }, userCount) {
-  for (const { name, keys } of engine.tableSizes()) {
-    if (name === uniqueMarkOf('users')) continue
-    if (isIndexTable(name) && !engine.locate(name, UNFINISHED)) assert.equal(keys, userCount, 'entries in an index')
-  }
-}
 
 async function checkQueries(users, keys) {
   for (const index of Object.keys(INDEXES))
@@ -37,7 +28,7 @@ async function read(session, withIndexes) {
     for await (const [key, value] of entries) state.set(`${name}/${key}`, value)
   }
   const keys = await store.table('users').keys().toArray()
-  checkStoredIndexes(session, keys.length)
+  checkIndexes(session.engine, 'users')
   if (withIndexes) await checkQueries(declareUsers(store), keys)
   return state
 }
@@ -84,6 +75,10 @@ function writer({ session, history, random, disk }) {
       return note(store.transaction(body, { sync }), operations, { sync })
     },
     clear: (table) => removeAll(store.table(table).clear(), table),
+    clearRange: (table, lt) =>
+      history.write(store.table(table).clear({ lt }), (state) => {
+        for (const name of state.keys()) if (name.startsWith(`${table}/`) && name < `${table}/${lt}`) state.delete(name)
+      }),
     drop: (table) => removeAll(store.dropTable(table), table),
   }
 }
@@ -103,11 +98,21 @@ async function transactions(context) {
   }
 }
 
+async function sweep(context) {
+  const [store, write] = [storeOf(context.session), writer(context)]
+  declareUsers(store)
+  await write.fill(400)
+  await write.clearRange('users', 'k00350')
+  await context.history.other(untilSwept(store))
+  await context.history.sync(store.sync())
+}
+
 async function build(context) {
   const store = storeOf(context.session)
   // More than one page, so that the power can go in the middle of the build.
   await writer(context).fill(330)
   declareUsers(store)
+  await context.history.other(untilBuilt(store, 'users', 2))
   await context.history.sync(store.sync())
 }
 
@@ -125,6 +130,11 @@ t.test('a crash at any step leaves whole transactions, and indexes that agree wi
 t.test('an index whose build is cut short is not trusted', async (t) => {
   const { crashStates } = await crashAtEveryStep(scenario(build, 1, 3), seedFor(t), { againShare: 0 })
   t.ok(crashStates > 20, `${crashStates} crash states`)
+})
+
+t.test('a sweep of index entries that is cut short is still recorded', async (t) => {
+  const { crashStates } = await crashAtEveryStep(scenario(sweep, 1, 3), seedFor(t), { againShare: 0 })
+  t.ok(crashStates > 10, `${crashStates} crash states`)
 })
 
 t.test('both hold over many lives with faults, in some of which writes miss the indexes', async (t) => {

@@ -18,7 +18,7 @@ t.test('tables are separate key spaces, each with its encodings', async (t) => {
   t.strictSame(await store.entries().toArray(), [['k', Buffer.from('default')]])
   t.strictSame(await users.values().toArray(), [{ name: 'Ada' }, null])
   t.strictSame(await notes.entries().toArray(), [[Buffer.from('k'), 'naïve']])
-  t.strictSame(await store.table('users').get('k'), Buffer.from('{"name":"Ada"}'))
+  t.strictSame(await store.table('users', { encoding: 'buffer' }).get('k'), Buffer.from('{"name":"Ada"}'))
   t.strictSame(names(store), ['notes:1', 'unopened:1', 'users:2'])
   t.ok(store.tables().every(({ liveBytes }) => liveBytes > 0))
 })
@@ -34,8 +34,8 @@ t.test('what an encoding cannot hold is refused, with the rest of its batch', as
   }
   await refuses(() => store.table('text', { encoding: 'utf8' }).put('k', Buffer.of(255)), 'INVALID', /not UTF-8/)
   t.strictSame(names(store), [])
-  await store.table('json').put('k', '{')
-  await refuses(() => json.get('k'), 'INVALID', /not JSON/)
+  await store.put('k', '{')
+  await refuses(() => store.table('', { encoding: 'json' }).get('k'), 'INVALID', /not JSON/)
 })
 
 t.test('bad names and options of tables are refused', async (t) => {

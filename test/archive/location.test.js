@@ -82,7 +82,7 @@ t.test('a new endpoint gets segments only if it has the earlier ones', async (t)
 })
 
 t.test('settings without an endpoint gain the first that has the segments', async (t) => {
-  const { home, other, directory } = await halfPushed(t, ({ parts, log }, { archive }) =>
+  const { home, other, directory } = await halfPushed(t, ({ owner: { parts, log } }, { archive }) =>
     parts.checkpointer.saveSettings({ ...log.settings, archive }),
   )
   await t.rejects(runJob(directory, 'push', { all: true }), { message: /nothing is sent/ })

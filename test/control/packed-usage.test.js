@@ -31,7 +31,7 @@ t.test('any usage table comes back the same', async (t) => {
 t.test('no field of a real table is left out', async (t) => {
   const { store } = await simulated(t, { cleaner: 'external' })
   for (let round = 0; round < 2; round++) await putAll(store, numbered(200), (key) => Buffer.alloc(KiB, key))
-  const usage = await sessionOf(store).engine.calls.usage(0)
+  const usage = await sessionOf(store).engine.owner.calls.usage(0)
   t.ok(usage.segments.length > 4)
   t.strictSame(unpackUsage(packUsage(usage)), usage)
 })

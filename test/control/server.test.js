@@ -5,11 +5,12 @@ import { connect } from 'node:net'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import fc from 'fast-check'
+import { Duplex } from 'node:stream'
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { ControlClient } from '#src/control/client.js'
 import { encodeFrame, FrameReader } from '#src/control/frames.js'
-import { MAX_CALLS_IN_FLIGHT, PROTOCOL } from '#src/control/protocol.js'
+import { MAX_CALLS_IN_FLIGHT, PROTOCOL_VERSION } from '#src/control/protocol.js'
 import { pidSpace } from '#src/session/owner/holder.js'
 import { assertThinned, openUncleaned, untilStatus, wastefulStore } from '../support/daemon.js'
 import { until } from '../support/processes.js'
@@ -22,7 +23,7 @@ const store = await openUncleaned(directory)
 t.teardown(() => store.close())
 
 const frame = (id, call, ...args) => encodeFrame({ id, call, args }, Infinity)
-const HELLO = frame(1, 'hello', PROTOCOL)
+const HELLO = frame(1, 'hello', PROTOCOL_VERSION)
 const dial = () => connect({ path: join(directory, 'control.sock') }).on('error', () => {})
 
 /** Sends bytes, and gathers replies until there are `count` or the owner hangs up. */
@@ -40,7 +41,7 @@ t.test('the socket is private whatever the umask, works in a deep directory, and
   const other = await openUncleaned(deep).finally(() => process.umask(umask))
   t.equal(statSync(join(deep, 'control.sock')).mode & 0o777, 0o600)
   const client = await ControlClient.connect(deep)
-  t.same(client.owner, { protocol: PROTOCOL.newest, pid: process.pid, role: 'application', pidSpace: pidSpace() })
+  t.same(client.owner, { pid: process.pid, role: 'application', pidSpace: pidSpace() })
   const waiting = t.rejects(client.call('segwait', 2 ** 40), { code: 'SEGSTORE_CLOSED' })
   await client.call('sync')
   await other.close()
@@ -77,13 +78,22 @@ t.test('an owner that could not listen tries again, while it is open and its dir
   )
 })
 
-t.test('releases that share a version work together, and others are told which to upgrade', async (t) => {
-  const hello = (oldest, newest) => exchange(frame(1, 'hello', { oldest, newest, later: 'field' }), 1)
-  t.match(await hello(1, 99), [{ result: { protocol: PROTOCOL.newest } }])
-  t.match(await hello(98, 99), [{ error: { code: 'SEGSTORE_VERSION', message: /in the store's owner\.$/ } }])
-  t.match(await hello(0, 0), [{ error: { code: 'SEGSTORE_VERSION', message: /in this program\.$/ } }])
+t.test('another release is refused by name, whichever side it is on', async (t) => {
+  const refusal = { code: 'SEGSTORE_VERSION', message: /another release/ }
+  for (const version of [{ oldest: 1, newest: 1 }, PROTOCOL_VERSION + 1]) {
+    t.match(await exchange(frame(1, 'hello', version), 1), [{ error: refusal }])
+  }
+  const earlierOwner = new Duplex({
+    read() {},
+    write(_, __, done) {
+      this.push(encodeFrame({ id: 0, error: { code: 'SEGSTORE_INVALID', message: 'hello must be an object.' } }, 1000))
+      done()
+    },
+  })
+  Object.assign(earlierOwner, { ref() {}, unref() {} })
+  await t.rejects(ControlClient.connect(directory, { dial: async () => earlierOwner }), refusal)
   const replies = await exchange(Buffer.concat([HELLO, frame(2, 'constructor'), frame(3, 'stats')]), 3)
-  t.match(replies.slice(1), [{ error: { code: 'SEGSTORE_VERSION' } }, { result: { keys: 500 } }])
+  t.match(replies.slice(1), [{ error: { code: 'SEGSTORE_INVALID' } }, { result: { keys: 500 } }])
 })
 
 t.test('nonsense is answered with a named error and a hang-up', async (t) => {
@@ -93,7 +103,7 @@ t.test('nonsense is answered with a named error and a hang-up', async (t) => {
 })
 
 t.test('a client that vanishes at any byte leaves nothing held', async (t) => {
-  const stream = Buffer.concat([HELLO, frame(2, 'attachDaemon', 1), frame(3, 'pin'), frame(4, 'segwait', 1e6)])
+  const stream = Buffer.concat([HELLO, frame(2, 'attachDaemon', 1), frame(3, 'pin', 0), frame(4, 'segwait', 1e6)])
   for (let length = 0; length <= stream.length; length += 3) {
     const socket = dial()
     await new Promise((resolve) => socket.write(stream.subarray(0, length), resolve))
@@ -108,7 +118,7 @@ t.test('a daemon that was awake when garbage came is woken once it sleeps', asyn
   const other = await openUncleaned(wasteful)
   const client = await ControlClient.connect(wasteful)
   t.teardown(() => (client.close(), other.close()))
-  const { calls } = sessionOf(other).engine
+  const { calls } = sessionOf(other).engine.owner
   const looks = t.capture(calls, 'goals', calls.goals)
   await client.call('attachDaemon', process.pid)
   let count = 0
@@ -140,15 +150,17 @@ t.test('calls in flight are bounded, and our own client keeps within the bound',
 })
 
 t.test('a client that does not read is not served further, while others are', async (t) => {
-  const late = frame(3, 'write', [{ type: 'put', table: '', key: Buffer.from('late'), value: Buffer.from('x') }], false)
+  const late = frame(3, 'configure', { maxGarbage: 0.75 })
   const socket = dial()
   await once(socket, 'connect')
   socket.write(Buffer.concat([HELLO, ...Array(500).fill(frame(2, 'segments')), late]))
   const client = await ControlClient.connect(directory)
   for (let turn = 0; turn < 1000; turn++) await client.call('goals')
-  t.equal(await store.get('late'), undefined)
+  const isServed = () => sessionOf(store).settings().maxGarbage === 0.75
+  t.notOk(isServed())
   socket.resume()
-  await until(() => store.delete('late'))
+  await until(isServed)
+  await client.call('configure', { maxGarbage: 0.25 })
   socket.destroy()
   client.close()
 })
@@ -166,7 +178,7 @@ t.test("no arguments to the cleaner's calls lose data or end the connection", as
     fc.tuple(fc.constantFrom('bmapv', 'markv'), fc.array(entry)),
     fc.tuple(fc.constant('segclean'), fc.array(fc.record({ shard: number, segment: number }))),
     fc.tuple(fc.constantFrom('usage', 'seal', 'trim'), number, number),
-    fc.tuple(fc.constantFrom('usage', 'bmapv', 'markv', 'segclean', 'seal', 'write', 'configure'), fc.jsonValue()),
+    fc.tuple(fc.constantFrom('usage', 'bmapv', 'markv', 'segclean', 'seal', 'commit', 'configure'), fc.jsonValue()),
   )
   const property = fc.asyncProperty(request, async ([call, ...args]) => {
     await client.call(call, ...args).catch((error) => assert.match(error.code, /^SEGSTORE_(INVALID|BUSY)$/, error))

@@ -39,7 +39,8 @@ const deleteAll = (store, keys, table = '') => writeEach(store, keys, (writer, k
 const contentOf = (store) => store.keys().map((key) => `${key}=${store.get(key)}`)
 
 /** Ends the index's work, and names its runs in a checkpoint. */
-async function settle({ engine: { parts, keyspace } }) {
+async function settle({ engine }) {
+  const { parts, keyspace } = engine.owner
   keyspace.index.upkeep.saveFront()
   await parts.indexSaver.finish(() => true)
   await parts.checkpointer.save()
@@ -119,7 +120,7 @@ t.test('replay counts each death once, also after a second crash', async (t) => 
   await putAll(store, keys, 'old')
   const work = async () => {
     await deleteAll(store, keys.slice(0, 10))
-    await store.engine.parts.checkpointer.save()
+    await store.engine.owner.parts.checkpointer.save()
     await putAll(store, keys.slice(5, 20), 'new')
     await store.empty(store.segmentOf(keys[29]))
     await deleteAll(store, keys.slice(18))
@@ -245,7 +246,7 @@ for (const [ending, end] of Object.entries({
     await putAll(store, numbered(1000), 'x', { table: 't', expiresAtMs: store.disk.nowMs() + 1000 })
     await store.put('kept', 'value')
     await settle(store)
-    const { parts, keyspace } = store.engine
+    const { parts, keyspace } = store.engine.owner
     parts.housekeeper.stop()
     await end(store)
     const work = async () => {
@@ -314,8 +315,8 @@ async function readerBehindClear({ takesView = false } = {}) {
   const [{ engine }, reader] = [await openLarge(disk), await openLarge(disk, { readOnly: true })]
   const view = takesView ? reader.engine.view() : undefined
   await engine.write((writer) => writer.clear(''))
-  runSteps(engine.parts.sweeper.sweepAll())
-  await engine.parts.checkpointer.save()
+  runSteps(engine.owner.parts.sweeper.sweepAll())
+  await engine.owner.parts.checkpointer.save()
   let monotonicMs = disk.monotonicMs()
   disk.monotonicMs = () => (monotonicMs += 5)
   return { reader, view }
@@ -366,7 +367,7 @@ t.test('short-lived programs leave few runs, and those that never close leave li
   await inTurn(5, async (i) => {
     const { engine } = await live(`exits${i}`, 20_000)
     disk = disk.afterKill()
-    engine.parts.close()
+    engine.owner.parts.close()
   })
   const { log, keyspace } = (await openLarge(disk, { readOnly: true })).engine
   t.ok(log.entriesAfter(keyspace.index.covered) < 65_000, `${log.entriesAfter(keyspace.index.covered)} entries`)
@@ -386,7 +387,7 @@ async function overwriteDuring(stepOf) {
   return trial
 }
 
-const savingFiles = ({ parts }) => [parts.checkpointer.parts.files, 'save']
+const savingFiles = ({ owner: { parts } }) => [parts.checkpointer.parts.files, 'save']
 const lastStep = ({ log }) => [log.stubs, 'remove']
 
 t.test('writers get only so far ahead of a slow checkpoint, so that recovery has few keys to look up', async (t) => {

@@ -206,8 +206,8 @@ t.test('a sync at exit does not vouch for one that is still running, and will fa
   const store = await create()
   await store.put('doubtful', 'x'.repeat(5000))
   failNext(store.disk, 'sync', 'EIO')
-  const failing = store.engine.parts.syncer.sync()
-  store.engine.syncNow()
+  const failing = store.engine.owner.parts.syncer.sync()
+  store.engine.owner.syncNow()
   await t.rejects(failing)
   await t.rejects(store.close(), { code: 'SEGSTORE_IO' })
 })
@@ -246,7 +246,7 @@ t.test('the last checkpoint says that the store was closed only once every freed
   await store.sealHeads()
   await store.empty(victim)
   const disks = await cutsDuring(store.disk, () =>
-    Promise.all([store.calls.segclean(0, victim.id), store.engine.close()]),
+    Promise.all([store.calls.segclean(0, victim.id), store.engine.owner.close(async () => {})]),
   )
   const holdsVictim = ({ engine }) => engine.log.readerFor({ shard: 0, slot: victim.slot }).header()?.id === victim.id
   t.same(await outcomes(disks, (after) => holdsVictim(after) === !!after.row(victim.id)), [true])

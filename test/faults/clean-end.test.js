@@ -91,7 +91,7 @@ for (const isFull of [false, true]) {
     const reopened = await SimulatedStore.open(rotten(store.disk, path, valueAt + 12))
     t.throws(() => reopened.get(`k${count - 1}`), CORRUPT)
 
-    await store.engine.parts.checkpointer.settled()
+    await store.engine.owner.parts.checkpointer.settled()
     const steps = []
     store.disk.onStep = (step) => void steps.push(step)
     await sleep(20 * IDLE_MS)

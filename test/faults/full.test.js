@@ -59,7 +59,7 @@ t.test('writers are not slowed for a cleaner that has made room for a delete and
   const keys = await fill(store, 'k', 3000)
   while (await store.put(keys[0], Buffer.alloc(3000)).catch(() => false));
   while (store.engine.stats().segmentsCleaned === 0) await store.delete(keys.pop(), { sync: true })
-  t.equal(store.engine.parts.pacer.isCleanerAtWork, false)
+  t.equal(store.engine.owner.parts.pacer.isCleanerAtWork, false)
 })
 
 t.test("readers' pins that come and go while the owner cleans do not get a put refused", async (t) => {
@@ -69,7 +69,7 @@ t.test("readers' pins that come and go while the owner cleans do not get a put r
   const makeRoom = cleaner.makeRoom.bind(cleaner)
   cleaner.standAside()
   cleaner.makeRoom = async (purpose) => {
-    const release = engine.calls.pin({ holds: () => true })
+    const release = engine.owner.calls.pin({ holds: () => true })
     return makeRoom(purpose).finally(release)
   }
   for (let i = 0; i < 400; i++) await store.put('key', Buffer.alloc(7000))
@@ -123,7 +123,7 @@ t.test('holes that a power cut left in the checkpoints are filled before anythin
   const store = await open(disk)
   for (let table = 0; table < 50; table++) await store.put('key', 'value', { table: `table ${table}` })
   disk.capacityBytes = disk.usedBytes
-  await store.engine.parts.checkpointer.save()
+  await store.engine.owner.parts.checkpointer.save()
   await store.close()
   t.equal((await open(disk)).get('key', 'table 49'), 'value')
 })

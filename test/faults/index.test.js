@@ -18,7 +18,8 @@ t.beforeEach(() => void warnings.splice(0))
 
 const putAll = (store, keys) => store.engine.write((writer) => keys.forEach((key) => writer.put('', key, 'x')))
 
-async function settle({ engine: { parts, keyspace } }) {
+async function settle({ engine }) {
+  const { parts, keyspace } = engine.owner
   await parts.indexSaver.finish(() => true)
   keyspace.index.upkeep.saveFront()
   await parts.indexSaver.finish(() => true)
@@ -75,7 +76,7 @@ t.test('an owner goes on writing when its index directory is removed just before
   const directory = scratch()
   const store = await open(directory)
   await store.put('before', 'kept')
-  const { parts, keyspace } = sessionOf(store).engine
+  const { parts, keyspace } = sessionOf(store).engine.owner
   for (keyspace.index.upkeep.saveFront(); keyspace.index.upkeep.work(););
   rmSync(join(directory, 'index'), { recursive: true })
   await parts.checkpointer.save()

@@ -29,7 +29,7 @@ async function scatter(fs, path, size, random) {
   return content
 }
 
-const coalesceIn = ({ engine, store }, calls = engine.calls) =>
+const coalesceIn = ({ engine, store }, calls = engine.owner.calls) =>
   coalesce(engine, calls, { makeRoom: () => store.clean() })
 
 t.test('an overwrite splits an extent', async (t) => {
@@ -63,7 +63,7 @@ t.test('a write, a discard or a truncation just before markv is not undone', asy
   const opened = await openFiles(t)
   const model = await scatter(opened.fs, '/file', 2 * MiB, seeded(seedFor(t)))
   const file = await opened.fs.open('/file', 'r+')
-  const { calls } = opened.engine
+  const { calls } = opened.engine.owner
   const racing = Object.create(calls)
   racing.markv = async (entries, options) => {
     if (entries.length > 0 && (await file.stat()).size > MiB) {

@@ -35,7 +35,7 @@ async function oldStore({ archive, isKilled }) {
     store.put('key', 'value', { table: 'dropped' }),
   ])
   if (archive) await store.session.runArchiveJob({ action: 'push', all: true })
-  await store.engine.parts.checkpointer.save()
+  await store.engine.owner.parts.checkpointer.save()
   await Promise.all([
     ...keys.slice(0, 20).map((key) => store.delete(key)),
     store.put(keys[30], 'overwritten'),

@@ -19,12 +19,12 @@ async function storeWithUnsynced(count) {
 
 async function moveAndSettle(store) {
   await store.empty(store.segmentOf('moved'))
-  await store.engine.parts.syncer.settled()
+  await store.engine.owner.parts.syncer.settled()
 }
 
 t.test('a move starts a sync if much is unsynced, which puts alone do not', async (t) => {
   const store = await storeWithUnsynced(80)
-  await store.engine.parts.syncer.settled()
+  await store.engine.owner.parts.syncer.settled()
   t.same((await SimulatedStore.open(store.disk.afterLosing())).keys(), ['moved'])
   await moveAndSettle(store)
   t.equal((await SimulatedStore.open(store.disk.afterLosing())).keys().length, 81)

@@ -1,11 +1,11 @@
 // What an application has set holds while the tool or the daemon owns its store.
 import t from 'tap'
-import { uniqueMarkOf } from '#src/api/indexes/uniqueness.js'
-import { sessionOf } from '#src/api/store.js'
 import { open } from '#src/index.js'
-import { withStore } from '#src/session/client/reach.js'
+import { withSharedStore as withStore } from '#src/session/client/shared-session.js'
 import { openSession } from '#src/session/open-session.js'
+import { writeChanges } from '#src/tools/changes.js'
 import { copyStore } from '#src/tools/copy.js'
+import { untilBuilt } from '../support/indexes.js'
 import { scratch } from '../support/scratch.js'
 import { makeStore, noise } from '../tools/stores.js'
 
@@ -16,18 +16,20 @@ const putOf = (key, value, table = 'users') => ({
   key: Buffer.from(key),
   value: Buffer.from(value),
 })
-const write = (directory, change, force) => withStore(directory, (store) => store.write([change], false, force))
+const write = (directory, change, force) =>
+  withStore(directory, ({ engine }) => writeChanges(engine, [change], { force }))
 const eve = putOf('eve', '{"email":"a@x"}')
-const REFUSAL = { code: 'SEGSTORE_READ_ONLY', message: /"users" has a unique index.*--force/ }
+const REFUSAL = { code: 'SEGSTORE_INVALID', message: /"users" is unique, and this program lacks.*--force/ }
 
 const withAda = (store) => store.table('users', indexed(true)).put('ada', { email: 'a@x' })
 const UNIQUE_STORES = {
   'with entries': withAda,
-  'with none': (store) => store.table('users', indexed(true)).get('ada'),
-  'as release 1 left it': async (store) => {
-    await withAda(store)
-    await sessionOf(store).engine.write((writer) => writer.drop(uniqueMarkOf('users')))
-  },
+  'with none': (store) =>
+    store
+      .table('users', indexed(true))
+      .find('email', 'a@x')
+      .toArray()
+      .then(() => untilBuilt(store, 'users', 1)),
 }
 
 for (const [name, fill] of Object.entries(UNIQUE_STORES)) {
@@ -42,18 +44,19 @@ for (const [name, fill] of Object.entries(UNIQUE_STORES)) {
 
     const store = await open(directory)
     t.teardown(() => store.close())
-    await t.rejects(withAda(store), { message: /is unique, but "eve" and "ada"/ })
+    await t.rejects(withAda(store), { message: /is unique, and "ada" would have the same key in it as "eve"/ })
   })
 }
 
-t.test('a live application checks the put, once it has declared the index', async (t) => {
+t.test('beside a live application too, and a forced put is then indexed and checked', async (t) => {
   const directory = await makeStore(withAda)
   const store = await open(directory)
   t.teardown(() => store.close())
+  const users = store.table('users', indexed(true))
   await t.rejects(write(directory, eve), REFUSAL)
-  await store.table('users', indexed(true)).get('ada')
-  await t.rejects(write(directory, eve, true), { message: /is unique, but "ada" and "eve"/ })
-  t.same(await write(directory, putOf('zed', '{"email":"z@x"}')), [true])
+  t.same(await write(directory, putOf('zed', '{"email":"z@x"}'), true), [true])
+  t.same(await users.findOne('email', 'z@x'), ['zed', { email: 'z@x' }])
+  await t.rejects(users.put('twin', { email: 'z@x' }), { duplicate: { key: 'zed' } })
 })
 
 t.test('an index that is no longer unique, or whose table is dropped, refuses nothing', async (t) => {
@@ -64,14 +67,14 @@ t.test('an index that is no longer unique, or whose table is dropped, refuses no
   t.same(await write(relaxed, eve), [true])
 
   const dropped = await makeStore(withAda)
-  t.equal(await withStore(dropped, (store) => store.call('dropTable', 'users')), true)
-  t.same(await withStore(dropped, async (store) => (await store.status()).tables.map(({ name }) => name)), [''])
+  t.equal(await withStore(dropped, ({ engine }) => engine.write((writer) => writer.drop('users'))), undefined)
+  t.same(await write(dropped, eve), [true])
 })
 
 t.test('a cache goes on evicting, until its application opens it without', async (t) => {
   const overfill = (directory) =>
     withStore(directory, async (store) => {
-      for (let at = 0; at < 300; at++) await store.write([putOf(`new-${at}`, noise(`${at}`, 7000), '')])
+      for (let at = 0; at < 300; at++) await writeChanges(store.engine, [putOf(`new-${at}`, noise(`${at}`, 7000), '')])
       return (await store.stats()).keys
     })
   const cache = await makeStore(undefined, { maxBytes: 2 ** 20, evict: true })

@@ -1,7 +1,9 @@
 import { existsSync } from 'node:fs'
 import t from 'tap'
 import { reachStore, withStore } from '#src/session/client/reach.js'
+import { shareStore, withSharedStore } from '#src/session/client/shared-session.js'
 import { ownerStatus } from '#src/session/client/status.js'
+import { writeChanges } from '#src/tools/changes.js'
 import { assertThinned, openUncleaned, wastefulStore } from '../support/daemon.js'
 import { scratch } from '../support/scratch.js'
 
@@ -14,9 +16,14 @@ for (const role of ['tool', 'application']) {
     const application = role === 'application' && (await openUncleaned(directory))
     const work = async (store) => {
       t.equal((await store.status()).role, role)
-      t.same(await store.write([put('a', '1'), remove('a'), remove('b')], true), [true, true, false])
-      await t.rejects(store.write([put('c', '1'), put('k'.repeat(5000), '')]), { code: 'SEGSTORE_TOO_LARGE' })
-      await t.rejects(store.write([{ ...remove('c'), type: 'put' }]), { code: 'SEGSTORE_INVALID' })
+      t.same(await writeChanges(store.engine, [put('a', '1'), remove('a'), remove('b')], { sync: true }), [
+        true,
+        true,
+        false,
+      ])
+      await t.rejects(writeChanges(store.engine, [put('c', '1'), put('k'.repeat(5000), '')]), {
+        code: 'SEGSTORE_TOO_LARGE',
+      })
       t.equal((await store.stats()).keys, 500)
       t.equal((await store.configure({ maxBytes: Infinity })).maxBytes, null)
       await t.rejects(store.configure({ maxGarbage: 2 }), { code: 'SEGSTORE_INVALID' })
@@ -24,7 +31,8 @@ for (const role of ['tool', 'application']) {
       t.equal((await store.configure({ maxGarbage: 0.5 })).maxGarbage, 0.5)
       t.ok((await store.clean()).freedBytes > 2 ** 20)
     }
-    await withStore(directory, work, { cleaner: 'external' })
+    const store = await shareStore(directory, { cleaner: 'external' })
+    await work(store).finally(() => store.close())
     if (application) await application.close()
     t.equal(await ownerStatus(directory), undefined)
     await assertThinned(directory)
@@ -37,7 +45,7 @@ t.test("a write over the socket keeps the application's indexes", async (t) => {
   t.teardown(() => application.close())
   const users = application.table('users', { encoding: 'json', indexes: { city: (user) => user.city } })
   await users.put('ann', { city: 'Oslo' })
-  await withStore(directory, (store) => store.write([put('bob', '{"city":"Oslo"}', 'users')]))
+  await withSharedStore(directory, (store) => writeChanges(store.engine, [put('bob', '{"city":"Oslo"}', 'users')]))
   const found = []
   for await (const [key] of users.find('city', 'Oslo')) found.push(key)
   t.same(found, ['ann', 'bob'])
@@ -46,13 +54,13 @@ t.test("a write over the socket keeps the application's indexes", async (t) => {
 t.test('a command carries on when the owner goes, and many at once all succeed', async (t) => {
   const directory = scratch()
   const application = await openUncleaned(directory)
-  const store = await reachStore(directory)
+  const store = await shareStore(directory)
   await application.close()
-  await Promise.all([store.write([put('a', '1')]), store.write([put('b', '2')])])
+  await Promise.all([writeChanges(store.engine, [put('a', '1')]), writeChanges(store.engine, [put('b', '2')])])
   await store.close()
   await t.rejects(store.stats(), { code: 'SEGSTORE_CLOSED' })
 
-  const putOne = (_, n) => withStore(directory, (each) => each.write([put(`n${n}`, 'x')]))
+  const putOne = (_, n) => withSharedStore(directory, (each) => writeChanges(each.engine, [put(`n${n}`, 'x')]))
   await Promise.all(Array.from({ length: 8 }, putOne))
   t.equal((await withStore(directory, (each) => each.stats())).keys, 10)
 })

@@ -63,11 +63,11 @@ function randomChange({ random, disk }, shape) {
 async function cleanAtWhim({ session: { engine }, random }) {
   const row = random.pick(engine.segments().filter(({ id }) => id !== 0))
   if (!row) return
-  await new Cleaner(engine.calls).empty(row.shard, row.id, random.chance(0.3)).catch((error) => {
+  await new Cleaner(engine.owner.calls).empty(row.shard, row.id, random.chance(0.3)).catch((error) => {
     // Another cleaner came first, or there is no room.
     if (!['SEGSTORE_BUSY', 'SEGSTORE_INVALID'].includes(error.code)) throw error
   })
-  if (random.chance(0.5)) await engine.calls.trim(row.shard)
+  if (random.chance(0.5)) await engine.owner.calls.trim(row.shard)
 }
 
 function randomCall(context, shape) {

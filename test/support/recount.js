@@ -52,7 +52,7 @@ function* liveValues(newest, expiry) {
 
 /** Checks the usage table of an owner that has no view open, and is not in the middle of freeing a segment. */
 export function checkUsage({ engine }) {
-  const { log, keyspace, parts } = engine
+  const { log, keyspace, parts } = engine.owner
   engine.segments()
   runSteps(parts.sweeper.sweepAll())
   const entries = entriesOnDisk(engine)
@@ -147,7 +147,8 @@ export function checkAccounts({ log, keyspace, ledger }) {
 const payloadsAtOpen = new WeakMap()
 
 /** Makes an owner check its accounts after every commit, and that no put leaves a shard short of its reserve. */
-export function checkEveryCommit({ engine: { parts } }) {
+export function checkEveryCommit({ engine }) {
+  const { parts } = engine.owner
   const { committer, ledger, log } = parts
   const commit = committer.commit.bind(committer)
   committer.commit = (request) => {

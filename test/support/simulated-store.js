@@ -35,7 +35,7 @@ export async function openSessionOn(
   const checked = { ...checkOpenOptions(options), ...(indexBytes && { indexBytes }) }
   const connect = async () => simulatedBucket(disk)
   const session = await openChecked(directory, checked, { disk, connect, idleMs: 3_600_000, ...wiring })
-  if (strict && session.engine.parts) checkEveryCommit(session)
+  if (strict && session.engine.owner.parts) checkEveryCommit(session)
   return session
 }
 
@@ -45,7 +45,7 @@ export const openOn = (disk, options, wiring) => openSessionOn(disk, DIRECTORY, 
 
 /** From now on the owner saves no dead bits, so it leaves what format 1 has: tombstones, and no keyspace in a checkpoint. */
 export function saveNoDeadBits({ engine }) {
-  engine.parts.checkpointer.parts.bitsSaver.save = () => false
+  engine.owner.parts.checkpointer.parts.bitsSaver.save = () => false
 }
 
 export const shardFile = (shard) => simulatedPath(shardPath(DIRECTORY, shard))
@@ -60,7 +60,12 @@ export class SimulatedStore {
   /** Without counting the usage table again, which takes long in a large store. */
   static async openUnchecked(disk, options, wiring) {
     const session = await openOn(disk, options, wiring)
-    return Object.assign(new SimulatedStore(), { disk, session, engine: session.engine, calls: session.engine.calls })
+    return Object.assign(new SimulatedStore(), {
+      disk,
+      session,
+      engine: session.engine,
+      calls: session.engine.owner?.calls,
+    })
   }
 
   put(key, value, { sync = false, table = '', ...options } = {}) {

@@ -95,7 +95,7 @@ t.test('damage to what nothing reads is reported, and fails nothing', async (t) 
   t.same([problems, harmless.map(({ kind }) => kind)], [[], ['header', 'old value', 'old value']])
 
   const store = await open(directory, { cleaner: 'external' })
-  const { calls } = sessionOf(store).engine
+  const { calls } = sessionOf(store).engine.owner
   for (const row of store.segments().filter(({ id }) => id !== 0)) {
     await calls.seal(0, row.id)
     await calls.markv(await calls.entries(0, row))

@@ -19,7 +19,7 @@ t.test('an expired value of which only some chunks are left is no miscount', asy
   const store = await open(directory, { segmentSize: 65536, cleaner: 'external' })
   await store.put('large', noise('large', 200_000), { ttl: 0 })
   const [, second] = store.segments().filter(({ id }) => id !== 0)
-  await sessionOf(store).engine.calls.segclean(0, second.id)
+  await sessionOf(store).engine.owner.calls.segclean(0, second.id)
   await store.close()
   t.same(await problemsOf(directory), [])
 })

@@ -18,14 +18,14 @@ const VALUE = 'v'.repeat(100)
 const keysOf = async (directory) => Object.keys(await contentsOf(directory))
 
 async function sealHeads(store) {
-  const { calls } = sessionOf(store).engine
+  const { calls } = sessionOf(store).engine.owner
   for (const { state, shard, id } of store.segments()) if (state === 'active') await calls.seal(shard, id)
 }
 
 /** Segment 1 holds k0 to k299. `kill` ends some of them, and what it wrote is cleaned away unless it is `kept`. */
 function storeAfter(kill, { isKept = false, hasRuns = false } = {}) {
   const fill = async (store) => {
-    const { calls, parts, keyspace } = sessionOf(store).engine
+    const { calls, parts, keyspace } = sessionOf(store).engine.owner
     await writeKeys(store, 0, 300, VALUE)
     await sealHeads(store)
     await kill(store)
@@ -129,7 +129,7 @@ t.test('with all lost it is an error, and repair lists the keys in doubt', async
 t.test('a table that is cleared and not yet swept does not hide deleted keys from the count', async (t) => {
   const directory = scratch()
   const store = await openInFormat(directory, 2)
-  const { calls, parts } = sessionOf(store).engine
+  const { calls, parts } = sessionOf(store).engine.owner
   await writeKeys(store, 0, 100, VALUE)
   await writeKeys(store.table('cleared'), 0, 10, VALUE)
   await sealHeads(store)
@@ -152,7 +152,7 @@ t.test('bits that were saved after the last checkpoint are not needed', async (t
   const directory = await makeInFormat(2, (store) => writeKeys(store, 0, 300, VALUE))
   const store = await openInFormat(directory, 2)
   await deleteTen(store)
-  sessionOf(store).engine.parts.checkpointer.retireTombstones('now')
+  sessionOf(store).engine.owner.parts.checkpointer.retireTombstones('now')
   for (const key of ['vouches', 'for them']) await store.put(key, VALUE, { sync: true })
   const killed = cloneOf(directory)
   await store.close()

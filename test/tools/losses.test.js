@@ -2,12 +2,12 @@
 import { rmSync, truncateSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { applyRawChanges } from '#src/api/raw-writes.js'
 import { sessionOf } from '#src/api/store.js'
 import { files } from '#src/files/index.js'
 import { CATALOG_TABLE_ID, isChunkTable } from '#src/format/tables.js'
 import { open } from '#src/index.js'
 import { realDisk } from '#src/io/real-disk.js'
+import { writeChanges } from '#src/tools/changes.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { copyStore } from '#src/tools/copy.js'
 import { repairStore } from '#src/tools/repair/repair.js'
@@ -91,10 +91,10 @@ t.test('an expired value that still counts as a tombstone does not make up for a
     await store.put('deleted', 'old', { ttl: 1200 })
     await store.put('renewed', 'expired', { ttl: 1000 })
     nowMs += 1100
-    await sessionOf(store).engine.parts.housekeeper.swept()
+    await sessionOf(store).engine.owner.parts.housekeeper.swept()
     await writeKeys(store, 0, 1000, VALUE)
     const { engine } = sessionOf(store)
-    await engine.calls.seal(0, engine.locate('', 'deleted').segment)
+    await engine.owner.calls.seal(0, engine.locate('', 'deleted').segment)
     await store.put('renewed', 'new')
     await store.delete('deleted')
   }
@@ -171,7 +171,7 @@ t.test('after the clock is set back, the tools agree with reads on what has expi
     nowMs += 2000
     await store.put('plain', 'value')
     const [, second] = store.segments().filter(({ id }) => id !== 0)
-    await sessionOf(store).engine.calls.segclean(0, second.id)
+    await sessionOf(store).engine.owner.calls.segclean(0, second.id)
     nowMs -= YEAR_MS
     await store.put('later', 'has not', { ttl: 3_600_000 })
   }
@@ -196,21 +196,18 @@ t.test('after the clock is set back, the tools agree with reads on what has expi
 t.test('a table with a unique index stays guarded after a repair', async (t) => {
   const indexes = { mail: { key: (user) => user.mail, unique: true } }
   const put = (store, table) =>
-    applyRawChanges(sessionOf(store).engine, [{ type: 'put', table, key: 'bob', value: '{"mail":"a"}' }])
-  for (const isMarked of [true, false]) {
-    const fill = async (store) => {
-      await store.table('users', { encoding: 'json', indexes }).put('ann', { mail: 'a' })
-      await store.table('plain', { encoding: 'json', indexes: { mail: indexes.mail.key } }).put('ann', { mail: 'a' })
-      // As release 1 leaves it.
-      if (!isMarked) await sessionOf(store).engine.write((writer) => writer.drop('\0index\0users\0unique'))
-    }
-    const to = scratch()
-    await repairStore(await makeInFormat(1, fill), to)
-    const store = await open(to)
-    await t.rejects(put(store, 'users'), /has a unique index/)
-    await t.resolves(put(store, 'plain'))
-    await store.close()
+    writeChanges(sessionOf(store).engine, [{ type: 'put', table, key: 'bob', value: '{"mail":"a"}' }])
+  const fill = async (store) => {
+    await store.table('users', { encoding: 'json', indexes }).put('ann', { mail: 'a' })
+    await store.table('plain', { encoding: 'json', indexes: { mail: indexes.mail.key } }).put('ann', { mail: 'a' })
   }
+  const to = scratch()
+  await repairStore(await makeInFormat(2, fill), to)
+  const store = await open(to)
+  await t.rejects(put(store, 'users'), /is unique/)
+  await t.resolves(put(store, 'plain'))
+  t.same(await store.table('users', { indexes }).findOne('mail', 'a'), ['ann', { mail: 'a' }])
+  await store.close()
 })
 
 t.test('a list of keys that is too long for memory comes back whole', async (t) => {

@@ -1,26 +1,29 @@
-import { closedError, hasCode } from '../../errors.js'
-import { type Binary, fromBinary, pastKey, toBinary } from '../../keys/span.js'
-import type { Bytes, Engine, Reader, View } from '../../store/engine.js'
+import { closedError, hasCode, SegstoreError } from '../../errors.js'
+import { nextTurn } from '../../io/timers.js'
+import type { Span } from '../../keys/span.js'
+import type { Bytes, Engine, Reader, TableName, View } from '../../store/engine.js'
 import { archived } from '../../store/read/fetches.js'
+import { Evaluation } from '../../store/tables/evaluation.js'
 import { Arena, Batch, type Change } from '../../store/write/batch.js'
-import { BatchWriter } from '../../store/write/batch-writer.js'
 import { Conditions, RecordingReader } from '../../store/write/conditions.js'
 import { OverlayReader } from '../../store/write/overlay.js'
+import { Writer } from '../../store/write/writer.js'
 import { owned } from '../checks.js'
-import { type Definition, type Definitions, indexesPutTo } from '../definition.js'
-import { isComplete } from '../indexes/build.js'
-import { storedTerms } from '../indexes/entries.js'
-import { type Index, isIndexTable } from '../indexes/index.js'
+import type { Definition } from '../definition.js'
+import type { Definitions } from '../definitions.js'
 import type { Selection } from '../ranges.js'
 import type { Editor, Lease, ReadScope, WriteScope } from '../scope.js'
 import { Calls } from './calls.js'
 
-/** An index that a transaction has queried, and so has to keep up for itself. */
-interface QueriedIndex {
-  /** How many of the batch's changes it has seen. */
+const WALKED_KEYS = 1024
+/** From a call that has done a piece of its work, and goes on in the next turn. */
+const UNFINISHED = Symbol('unfinished')
+
+/** A table that the transaction has queried by an index: its own changes of it, with what those do to the indexes. */
+interface Queried {
+  readonly writer: Writer
+  /** How many of the transaction's changes it has seen. */
   changes: number
-  /** Of each key that those have changed: its entries. */
-  readonly entryKeys: Map<Binary, Buffer[]>
 }
 
 /** One run of a transaction's body. It builds a batch over a view, and notes all that it reads as conditions. */
@@ -31,16 +34,16 @@ export class Attempt implements WriteScope {
   readonly engine: Engine
   readonly definitions: Definitions
   readonly conditions = new Conditions()
-  /** The indexes that must be in force at the commit. */
-  readonly indexes = new Set<Index>()
+  readonly tablesWithFunctions = new Set<Definition>()
   /** Whether any of the writes asked for a sync. */
   sync = false
   readonly #arena = new Arena()
   readonly #recorder: Reader
-  readonly #writer: BatchWriter
-  readonly #queried = new Map<Index, QueriedIndex>()
-  /** The last call, while calls wait behind one that needs an archived value. */
+  readonly #writer: Writer
+  readonly #queried = new Map<TableName, Queried>()
+  /** The last call, while calls wait behind one that takes several turns. */
   #waiting: Promise<unknown> | undefined
+  #waitsForArchive = false
 
   constructor(
     private readonly store: ReadScope,
@@ -49,13 +52,19 @@ export class Attempt implements WriteScope {
     this.engine = store.engine
     this.definitions = store.definitions
     this.#recorder = new RecordingReader(view, this.conditions)
-    this.#writer = new BatchWriter(new Batch(this.#arena), this.#recorder, this.#nowMs)
+    this.#writer = new Writer(new Batch(this.#arena), this.#recorder, this.#nowMs)
   }
 
   get source(): Reader {
     this.assertOpen()
-    if (this.#waiting) throw archived()
-    return this.#writer
+    if (!this.#waiting) return this.#writer
+    throw this.#waitsForArchive
+      ? archived()
+      : new SegstoreError('SEGSTORE_BUSY', 'An earlier clear is still under way. Await it.')
+  }
+
+  get hasQueried(): boolean {
+    return this.#queried.size > 0
   }
 
   assertOpen(): void {
@@ -63,31 +72,35 @@ export class Attempt implements WriteScope {
     if (!this.calls) throw closedError('This transaction has ended. Await all of its calls inside its function.')
   }
 
-  read<T>(reads: (writer: BatchWriter) => T): Promise<T> {
+  read<T>(reads: (writer: Writer) => T | typeof UNFINISHED): Promise<T> {
     this.assertOpen()
     let mustWait = this.#waiting !== undefined
-    const run = (): Promise<T> =>
-      this.view.reading(() => {
-        try {
-          return reads(this.#writer)
-        } catch (error) {
-          mustWait ||= hasCode(error, 'SEGSTORE_ARCHIVED')
-          throw error
-        }
-      })
-    const result = this.#waiting?.then(run) ?? run()
-    if (!mustWait) return result
-    const leave = (): void => void (this.#waiting === waiting && (this.#waiting = undefined))
+    const readOnce = (): T | typeof UNFINISHED => {
+      try {
+        const result = reads(this.#writer)
+        mustWait ||= result === UNFINISHED
+        return result
+      } catch (error) {
+        if (hasCode(error, 'SEGSTORE_ARCHIVED')) mustWait = this.#waitsForArchive = true
+        throw error
+      }
+    }
+    const goOn = (result: T | typeof UNFINISHED): T | Promise<T> =>
+      result === UNFINISHED ? nextTurn().then(run).then(goOn) : result
+    const run = (): Promise<T | typeof UNFINISHED> => this.view.reading(readOnce)
+    const started = this.#waiting?.then(run) ?? run()
+    if (!mustWait) return started as Promise<T>
+    const result = started.then(goOn)
+    const leave = (): void => {
+      if (this.#waiting === waiting) [this.#waiting, this.#waitsForArchive] = [undefined, false]
+    }
     const waiting: Promise<void> = (this.#waiting = result.then(leave, leave))
     return result
   }
 
-  lease(index?: Index): Promise<Lease> {
-    // The commit checks that the scanned range of the index is unchanged. That means something only if every write
-    // until then has updated the index, so the commit must require it.
-    if (index) this.indexes.add(index)
-    return this.read((writer) => {
-      if (index && isComplete(writer, index)) this.#keepUp(index)
+  lease(queried?: Definition): Promise<Lease> {
+    return this.read((own) => {
+      const writer = queried ? this.#indexed(queried) : own
       const fixed = new OverlayReader(writer.overlay.clone(), this.#recorder, this.#nowMs)
       return { reading: (reads) => this.view.reading(() => reads(fixed)), close() {} }
     })
@@ -96,8 +109,7 @@ export class Attempt implements WriteScope {
   change(tables: readonly Definition[], fill: (batch: Batch) => void, sync: boolean): Promise<void> {
     const batch = new Batch(this.#arena)
     fill(batch)
-    const { changes } = batch
-    return this.#write(indexesPutTo(tables, changes), sync, (writer) => changes.forEach((change) => writer.add(change)))
+    return this.#write(tables, sync, (writer) => batch.changes.forEach((change) => writer.add(change)))
   }
 
   delete({ name }: Definition, key: Bytes, sync: boolean): Promise<boolean> {
@@ -110,15 +122,20 @@ export class Attempt implements WriteScope {
     })
   }
 
-  edit<T>({ indexes }: Definition, _key: Bytes, prepare: (editor: Editor) => T, sync: boolean): Promise<T> {
-    return this.#write(indexes, sync, prepare)
+  edit<T>(table: Definition, _key: Bytes, prepare: (editor: Editor) => T, sync: boolean): Promise<T> {
+    return this.#write([table], sync, prepare)
   }
 
+  /** Later reads must see where a limit ends, so the transaction finds that itself, a page a turn. */
   clear({ name }: Definition, { span, limit }: Selection, sync: boolean): Promise<void> {
+    let rest: Span | undefined = limit === Infinity ? undefined : span
     return this.#write([], sync, (writer) => {
-      if (limit === Infinity) return writer.clear(name, span)
-      const last = writer.keys(name, span.toKeyRange(), limit).at(-1)
-      if (last) writer.clear(name, span.through(toBinary(last)))
+      if (rest && limit > 0) {
+        const page = writer.page(name, rest, Math.min(limit, WALKED_KEYS))
+        rest = page.rest
+        limit -= page.rows.length
+      }
+      return rest && limit > 0 ? UNFINISHED : writer.clear(name, span.upTo(rest))
     })
   }
 
@@ -129,56 +146,41 @@ export class Attempt implements WriteScope {
     else this.view.close()
   }
 
-  /** Without the puts that later changes undid. The commit works out the changes to indexes for itself. */
+  /** Without the puts that later changes undid. */
   changes(): Change[] {
     const { changes } = this.#writer.batch
-    if (changes.length <= 1) return changes
-    return changes.filter((change) => !isIndexTable(change.table) && (change.type !== 'put' || this.#isCurrent(change)))
+    return changes.length <= 1 ? changes : changes.filter(this.#counts)
   }
 
-  #write<T>(indexes: readonly Index[], sync: boolean, write: (writer: BatchWriter) => T): Promise<T> {
-    for (const index of indexes) this.indexes.add(index)
+  #write<T>(
+    tables: readonly Definition[],
+    sync: boolean,
+    write: (writer: Writer) => T | typeof UNFINISHED,
+  ): Promise<T> {
+    for (const table of tables) if (this.definitions.functions.concern(table)) this.tablesWithFunctions.add(table)
     this.sync ||= sync
     return this.read(write)
   }
 
-  #isCurrent(put: Change): boolean {
-    return this.#writer.overlay.putOf(put.table, put.binaryKey!) === put
-  }
+  readonly #counts = (change: Change): boolean =>
+    change.type !== 'put' || this.#writer.overlay.find(change.table, change.binaryKey!) === change
 
-  #keepUp(index: Index): void {
-    const queried = this.#queried.get(index) ?? { changes: 0, entryKeys: new Map<Binary, Buffer[]>() }
-    this.#queried.set(index, queried)
-    for (const { changes } = this.#writer.batch; queried.changes < changes.length; queried.changes++) {
-      const change = changes[queried.changes]
-      if (change.table === index.table) this.#updateEntries(index, change, queried)
+  /** Brings a table's indexes up to date with the transaction's own changes, as the commit will. */
+  #indexed(table: Definition): Writer {
+    const all = this.#writer.batch.changes
+    const queried = this.#queried.get(table.name) ?? {
+      writer: new Writer(new Batch(this.#arena), this.#recorder, this.#nowMs),
+      changes: 0,
     }
-  }
-
-  /**
-   * Brings the index up to date with one of the transaction's own changes. The entries of a cleared range stay, since
-   * queries skip those that have no value. Other old entries are deleted, or every later query would pass them again.
-   */
-  #updateEntries(index: Index, change: Change, { entryKeys }: QueriedIndex): void {
-    const { batch } = this.#writer
-    const key = change.binaryKey
-    if (key === undefined) return void (change.span ?? batch.clear(index.storage))
-    const old = entryKeys.get(key) ?? storedTerms(this.view, index, key).map((term) => index.entryKey(term, key))
-    const terms = change.type === 'put' && this.#isCurrent(change) ? index.termsOf(change.value()) : []
-    const added = terms.map((term) => this.#entryKey(index, term, key))
-    for (const entryKey of old) batch.delete(index.storage, entryKey)
-    for (const entryKey of added) batch.put(index.storage, entryKey, index.entryValue(key))
-    entryKeys.set(key, added)
-  }
-
-  /**
-   * A unique index is checked only at the commit, so until then two keys may have the same term. The second gets an
-   * entry of its own beside the first's, and does not replace it.
-   */
-  #entryKey(index: Index, term: Binary, primaryKey: Binary): Buffer {
-    const entryKey = index.entryKey(term, primaryKey)
-    const isItsOwn = !index.unique || this.#writer.get(index.storage, entryKey)?.equals(index.entryValue(primaryKey))
-    return isItsOwn ? entryKey : fromBinary(pastKey(term) + primaryKey)
+    const changes = all.slice(queried.changes).filter((change) => change.table === table.name && this.#counts(change))
+    const evaluation = new Evaluation(queried.writer, true)
+    // After a failure the work is half done, and starts afresh.
+    this.#queried.delete(table.name)
+    this.definitions.functions.attachTerms(queried.writer, table, changes)
+    for (const change of changes) evaluation.add(change)
+    evaluation.endWrite()
+    this.#queried.set(table.name, { writer: queried.writer, changes: all.length })
+    return queried.writer
   }
 
   readonly #nowMs = (): number => this.engine.nowMs()

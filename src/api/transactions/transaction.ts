@@ -1,5 +1,4 @@
-import { DEFAULT_TABLE } from '../../store/engine.js'
-import { Definition, type TableOptions } from '../definition.js'
+import type { TableOptions } from '../table-options.js'
 import type { TableReader } from '../table-reader.js'
 import { Table } from '../table.js'
 import type { Attempt } from './attempt.js'
@@ -10,7 +9,7 @@ export class Transaction extends Table {
 
   /** @internal */
   constructor(attempt: Attempt) {
-    super(attempt, new Definition(DEFAULT_TABLE))
+    super(attempt, attempt.definitions.ofStore)
     this.#attempt = attempt
   }
 

@@ -1,89 +1,110 @@
 import { SegstoreError } from '../../errors.js'
-import { monotonicMs, sleep } from '../../io/timers.js'
+import { monotonicMs } from '../../io/timers.js'
 import { isOvertaken } from '../../log/log.js'
 import type { Writer } from '../../store/engine.js'
-import type { IndexingWriter } from '../indexes/indexing-writer.js'
+import { type Lock, LONGEST_LOCK_MS } from '../../store/write/lock.js'
 import type { StoreScope } from '../store-scope.js'
 import { Attempt } from './attempt.js'
 import { BodyRun } from './bodies.js'
 import { Transaction } from './transaction.js'
-import { type Turn, Turns } from './turns.js'
 
-const MAX_ATTEMPTS = 32
-/** A turn lasts this long, plus twice the time that the transaction's quickest attempt took. */
-const TURN_SLACK_MS = 50
+const TRIES_WITHOUT_LOCK = 2
+/** The first tries under the lock still give way to a synchronous read. */
+const TRIES_UNDER_SOFT_LOCK = 2
+const MOST_TRIES = 32
+/** The first lock lasts this long, and a few times as long as the try before it. After a lapse, the next is twice as long. */
+const LOCK_SLACK_MS = 100
+const LOCK_PER_TRY = 4
+/** A body that outlasts so many locks is waiting for a write which waits for its lock. */
+const MOST_LAPSES = 5
+
+type Body<T> = (tx: Transaction) => T | Promise<T>
 
 /**
- * Runs transactions optimistically. The body reads a view and takes no lock, so nothing can deadlock. The commit checks,
- * in the same step as it writes, that all that was read is still so: the transaction then takes effect at that point.
- * One that only reads takes effect at its view.
+ * Runs transactions. The body reads a view, and the commit checks, in the same step as it writes, that all that was read
+ * is still so: the transaction then takes effect at that point. One that only reads takes effect at its view.
+ *
+ * A transaction that keeps meeting conflicts runs under the store's lock, and then meets none.
  */
 export class Transactor {
-  readonly #turns = new Turns()
+  #lastLockEnded: Promise<unknown> = Promise.resolve()
 
   constructor(private readonly store: StoreScope) {}
 
-  async run<T>(body: (tx: Transaction) => T | Promise<T>, sync: boolean): Promise<T> {
-    let turn: Turn | undefined
-    let quickestMs = Infinity
-    for (let attempts = 1; attempts <= MAX_ATTEMPTS; attempts++) {
-      let attempt: Attempt | undefined
-      let endClaim: (() => void) | undefined
-      let isCommitted = false
-      const run = new BodyRun(this.store.engine)
-      try {
-        this.store.assertOpen()
-        if (turn) endClaim = await this.store.engine.claim?.(turn.conditions, turn.lengthMs)
-        attempt = new Attempt(this.store, await this.store.engine.pinnedView())
-        const startMs = monotonicMs()
-        const result = await run.start(attempt, () => runBody(body, attempt!, run))
-        quickestMs = Math.min(quickestMs, monotonicMs() - startMs)
-        isCommitted = await this.#commit(attempt, turn, sync)
-        if (isCommitted) return result
-      } catch (error) {
-        // A full store cleans away what a client's view needs, once that has been overwritten. That is a conflict too.
-        if (!attempt || this.store.engine.readOnly || !isOvertaken(error)) throw error
-      } finally {
-        if (attempt && !isCommitted) run.undo()
-        endClaim?.()
-        this.#turns.end(turn)
-      }
-      // A conflict during this transaction's own turn must come from plain writes, which take no turns. Sleep a little,
-      // in the hope that they pause.
-      if (turn) await sleep(Math.random() * attempts)
-      turn = { conditions: attempt.conditions, lengthMs: TURN_SLACK_MS + (quickestMs < Infinity ? 2 * quickestMs : 0) }
-      if (attempts < MAX_ATTEMPTS) await this.#turns.take(turn)
+  async run<T>(body: Body<T>, sync: boolean): Promise<T> {
+    let lock: Lock | undefined
+    for (let tries = 1, lapses = 0; tries <= MOST_TRIES; tries++) {
+      const outcome = await this.#try(body, sync, lock)
+      if ('result' in outcome) return outcome.result
+      if (lock?.hasLapsed && (++lapses === MOST_LAPSES || lock.lengthMs === LONGEST_LOCK_MS)) break
+      if (tries < TRIES_WITHOUT_LOCK) continue
+      const lengthMs = lock ? lock.lengthMs * (lock.hasLapsed ? 2 : 1) : LOCK_SLACK_MS + LOCK_PER_TRY * outcome.tookMs
+      lock = await this.#lockInTurn(lengthMs, tries >= TRIES_WITHOUT_LOCK + TRIES_UNDER_SOFT_LOCK)
     }
-    throw new SegstoreError(
-      'SEGSTORE_BUSY',
-      `A transaction was tried ${MAX_ATTEMPTS} times, and each time other writes changed what it had read. ` +
-        'Make it shorter, or have it read less.',
-    )
+    throw outlastedLock()
+  }
+
+  /** Takes the lock at once, and runs the body only once. */
+  async runExclusive<T>(body: Body<T>, sync: boolean): Promise<T> {
+    this.store.assertOpen()
+    const outcome = await this.#try(body, sync, this.store.engine.lock(LONGEST_LOCK_MS, true))
+    if ('result' in outcome) return outcome.result
+    throw outlastedLock()
+  }
+
+  /** One lock of this process is in the queue at a time, so that a plain write waits for one body at most. */
+  #lockInTurn(lengthMs: number, isFirm: boolean): Promise<Lock> {
+    const locking = this.#lastLockEnded.then(() => this.store.engine.lock(lengthMs, isFirm))
+    this.#lastLockEnded = locking.then(({ ended }) => ended)
+    return locking
+  }
+
+  async #try<T>(body: Body<T>, sync: boolean, lock: Lock | undefined): Promise<{ result: T } | { tookMs: number }> {
+    const { engine } = this.store
+    const run = new BodyRun(engine)
+    let attempt: Attempt | undefined
+    let [startMs, isCommitted] = [0, false]
+    try {
+      if (lock) await lock.granted
+      this.store.assertOpen()
+      attempt = new Attempt(this.store, await engine.pinnedView(lock))
+      startMs = monotonicMs()
+      const result = await run.start(attempt, () => runBody(body, attempt!, run))
+      isCommitted = await this.#commit(attempt, lock, sync)
+      if (isCommitted) return { result }
+    } catch (error) {
+      // A full store cleans away what a client's view needs, once that has been overwritten. That is a conflict too.
+      if (!attempt || engine.readOnly || !isOvertaken(error)) throw error
+    } finally {
+      if (attempt && !isCommitted) run.undo()
+      lock?.end()
+    }
+    return { tookMs: monotonicMs() - startMs }
   }
 
   /** Resolves to false on a conflict. */
-  async #commit(attempt: Attempt, turn: Turn | undefined, sync: boolean): Promise<boolean> {
+  async #commit(attempt: Attempt, lock: Lock | undefined, sync: boolean): Promise<boolean> {
+    const { engine, definitions } = this.store
     const changes = attempt.changes()
     if (changes.length === 0) return true
-    // Newcomers give way, or a stream of them could starve the transaction whose turn it is.
-    if (!turn && this.#turns.current?.conditions.areTouchedBy(changes)) return false
-    const prepare = (indexing: IndexingWriter, writer: Writer): boolean => {
-      this.#turns.end(turn)
-      if (!writer.require(attempt.conditions)) return false
-      for (const change of changes) indexing.add(change)
+    const prepare = (writer: Writer): boolean => {
+      // A client cannot see what the writes before it do to the indexes.
+      if (engine.isClient && attempt.hasQueried && !writer.isFirst) writer.retryAfter()
+      definitions.functions.prepare(writer, attempt.tablesWithFunctions, changes)
+      if (!lock?.isHeld && !writer.require(attempt.conditions)) return false
+      for (const change of changes) writer.add(change)
       return true
     }
     this.store.assertOpen()
     const heldBytes = changes.reduce((sum, { bytes }) => sum + bytes, 0)
-    const options = { sync: sync || attempt.sync, footprint: changes, heldBytes }
-    const isCommitted = await this.store.indexes.write([...attempt.indexes], prepare, options)
-    if (isCommitted && changes.some(({ span }) => span)) await this.store.engine.swept('ranges')
+    const isCommitted = await engine.write(prepare, { sync: sync || attempt.sync, footprint: changes, heldBytes, lock })
+    if (isCommitted && changes.some(({ span }) => span)) await engine.swept('ranges')
     return isCommitted
   }
 }
 
 /** Calls that the body did not await are part of it, and so are those that their results lead to at once. */
-async function runBody<T>(body: (tx: Transaction) => T | Promise<T>, attempt: Attempt, run: BodyRun): Promise<T> {
+async function runBody<T>(body: Body<T>, attempt: Attempt, run: BodyRun): Promise<T> {
   const calls = attempt.calls!
   try {
     const result = await body(new Transaction(attempt))
@@ -93,4 +114,14 @@ async function runBody<T>(body: (tx: Transaction) => T | Promise<T>, attempt: At
     run.end()
     attempt.end()
   }
+}
+
+function outlastedLock(): SegstoreError {
+  const cause = `The lock lasts ${LONGEST_LOCK_MS / 1000} seconds at most, and ends with the store's owner.`
+  const problem =
+    'A transaction lost the lock, and other writes then changed what it had read. Nothing of it was stored.'
+  return new SegstoreError(
+    'SEGSTORE_BUSY',
+    `${problem} ${cause} Run it again, in smaller parts if it is long, and let it wait for no other write.`,
+  )
 }

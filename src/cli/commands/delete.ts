@@ -1,7 +1,9 @@
-import { withStore } from '../../session/client/reach.js'
-import type { Engine, KeyRange, TableName } from '../../store/engine.js'
+import type { Span } from '../../keys/span.js'
+import { withSharedStore } from '../../session/client/shared-session.js'
+import type { Engine, TableName } from '../../store/engine.js'
 import { startProgress } from '../../terminal/progress.js'
 import { counted } from '../../terminal/units.js'
+import { writeChanges } from '../../tools/changes.js'
 import { deleteRange } from '../../tools/delete-range.js'
 import { holdsUserKeys } from '../../tools/user-tables.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
@@ -15,19 +17,17 @@ import { attend } from '../waiting.js'
 async function deleteKeys(dir: string, table: TableName, keys: Buffer[]): Promise<number> {
   const changes = keys.map((key) => ({ type: 'delete' as const, table, key }))
   const job = { dir, ifInterrupted: 'All of the keys are deleted, or none. Run it again.' }
-  const found = await attend(job, () => withStore(dir, (store) => store.write(changes, true)))
+  const found = await attend(job, () =>
+    withSharedStore(dir, ({ engine }) => writeChanges(engine, changes, { sync: true })),
+  )
   return found.filter(Boolean).length
 }
 
-function deleteAllIn(dir: string, table: TableName, range: KeyRange): Promise<number> {
-  const progress = startProgress('Deleting', 'keys')
-  let deleted = 0
-  const onProgress = (done: number): void => progress.update((deleted = done))
-  const soFar = (): string =>
-    deleted > 0 ? `Deleted ${counted(deleted, 'key')} so far; run it again for the rest.` : ''
-  return attend({ dir, soFar, stopsItself: true }, (signal) =>
-    deleteRange(dir, table, range, { signal, onProgress }),
-  ).finally(() => progress.stop())
+function deleteAllIn(dir: string, table: TableName, span: Span): Promise<number> {
+  const progress = startProgress('Counting', 'keys')
+  const onProgress = (done: number): void => progress.update(done)
+  const job = { dir, stopsItself: true, ifInterrupted: 'All of the keys are deleted, or none. Run it again.' }
+  return attend(job, (signal) => deleteRange(dir, table, span, { signal, onProgress })).finally(() => progress.stop())
 }
 
 function whyNone(engine: Engine, table: TableName, keys: Buffer[], args: KeyArguments): string {
@@ -76,7 +76,7 @@ export default defineCommand({
       await peek(dir, (engine) => checkEscapes(engine, table, typedKeys, bounds, args))
     }
 
-    const deleted = await (keys.length > 0 ? deleteKeys(dir, table, keys) : deleteAllIn(dir, table, span.toKeyRange()))
+    const deleted = await (keys.length > 0 ? deleteKeys(dir, table, keys) : deleteAllIn(dir, table, span))
     await printResult(args.json, { deleted }, () => [`Deleted ${counted(deleted, 'key')}.`])
     if (deleted === 0) warn(await peek(dir, (engine) => whyNone(engine, table, keys, args)))
   },

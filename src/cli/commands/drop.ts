@@ -1,5 +1,5 @@
 import { createInterface } from 'node:readline'
-import { withStore } from '../../session/client/reach.js'
+import { withSharedStore } from '../../session/client/shared-session.js'
 import { DEFAULT_TABLE } from '../../store/engine.js'
 import { counted, formatSize } from '../../terminal/units.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
@@ -43,7 +43,7 @@ export default defineCommand({
     const what = `${tablePhrase(name)}, with ${counted(keys, 'key')} (${formatSize(liveBytes)})`
     if (process.stdin.isTTY && !yes && !(await confirms(`Drop ${what}?`))) throw new Error('Nothing was dropped.')
     const job = { dir, ifInterrupted: 'The table is dropped whole or not at all.' }
-    await attend(job, () => withStore(dir, (store) => store.call('dropTable', name)))
+    await attend(job, () => withSharedStore(dir, ({ engine }) => engine.write((writer) => writer.drop(name), true)))
     await printResult(json, { table: name, keys, liveBytes }, () => [`Dropped ${what}.`])
   },
 })

@@ -2,7 +2,6 @@ import { once } from 'node:events'
 import { checkEndpoint } from '../../servers/listen.js'
 import { ITEMS_TABLE } from '../../servers/memcached/items.js'
 import { DEFAULT_LIMITS, LARGEST_LIMITS, serveMemcached } from '../../servers/memcached/server.js'
-import type { OwnerEngine } from '../../store/owner-engine.js'
 import { escapeText } from '../../terminal/escape.js'
 import { formatSize } from '../../terminal/units.js'
 import { defineCommand, DIRECTORY, integerOption, interruption, JSON_FLAG, sizeOption } from '../command.js'
@@ -42,7 +41,7 @@ export default defineCommand({
     const session = await ownStore(dir, { maxBytes, cacheBytes, evict: true }, { isCache })
     try {
       const options = { maxValueBytes, maxConnections, onError: occasionalWarner() }
-      const server = await serveMemcached(session.engine as OwnerEngine, endpoint, options)
+      const server = await serveMemcached(session.engine, endpoint, options)
       await printResult(json, { address: server.address, maxBytes: session.settings().maxBytes }, (result) => [
         `Serving ${escapeText(dir)} (${result.maxBytes ? `at most ${formatSize(result.maxBytes)}` : 'no cap'}) ` +
           `to memcached clients at ${escapeText(result.address)}`,

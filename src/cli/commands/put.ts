@@ -2,8 +2,9 @@ import { fstatSync } from 'node:fs'
 import { expiryOf } from '../../api/checks.js'
 import { SegstoreError } from '../../errors.js'
 import { MAX_VALUE_BYTES } from '../../format/limits.js'
-import { withStore } from '../../session/client/reach.js'
+import { withSharedStore } from '../../session/client/shared-session.js'
 import { parseDuration } from '../../terminal/units.js'
+import { writeChanges } from '../../tools/changes.js'
 import { sideEffects } from '../../tools/side-effects.js'
 import { defineCommand, DIRECTORY, JSON_FLAG, parsedOption } from '../command.js'
 import { openInput } from '../input.js'
@@ -64,10 +65,11 @@ export default defineCommand({
       )
     }
     const notes = await attend({ dir: args.dir, ifInterrupted: 'The value is stored whole or not at all.' }, () =>
-      withStore(args.dir, async (store) => {
+      withSharedStore(args.dir, async (store) => {
         const before = await store.status()
         const expiresAtMs = args.ttl === undefined ? 0 : expiryOf(args.ttl, Date.now())
-        await store.write([{ type: 'put', table, key, value, expiresAtMs, compress: args.compress }], true, args.force)
+        const change = { type: 'put', table, key, value, expiresAtMs, compress: args.compress } as const
+        await writeChanges(store.engine, [change], { sync: true, force: args.force })
         return sideEffects(before, await store.status())
       }),
     )

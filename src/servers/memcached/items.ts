@@ -90,7 +90,7 @@ export class ItemWriter {
   touch(exptime: number): Item | undefined {
     const item = this.read()
     // The cas value of an item that is still queued is not known yet.
-    if (item?.cas === UNCOMMITTED) return void this.writer.waitForTurn()
+    if (item?.cas === UNCOMMITTED) this.writer.retryAfter()
     const expiresAtMs = expiryOf(exptime, this.nowMs)
     if (item && item.expiresAtMs !== expiresAtMs) this.write(item.flags, item.data, expiresAtMs, item.cas)
     return item

@@ -2,7 +2,7 @@ import { once } from 'node:events'
 import { createServer, type Socket } from 'node:net'
 import { realDisk } from '../../io/real-disk.js'
 import { TurnBudget } from '../../io/turns.js'
-import type { OwnerEngine } from '../../store/owner-engine.js'
+import type { Engine } from '../../store/engine.js'
 import { listen, type Endpoint } from '../listen.js'
 import { Cache } from './cache.js'
 import { Connection, type Services } from './connection.js'
@@ -28,7 +28,7 @@ export interface MemcachedServer {
 
 /** Serves memcached's text and binary protocols from a store. */
 export async function serveMemcached(
-  engine: OwnerEngine,
+  engine: Engine,
   endpoint: Endpoint,
   { stallMs = STALL_MS, budget = new TurnBudget(realDisk), onError = () => {}, ...chosen }: MemcachedOptions = {},
 ): Promise<MemcachedServer> {

@@ -1,4 +1,4 @@
-import type { OwnerEngine } from '../../store/owner-engine.js'
+import type { Engine } from '../../store/engine.js'
 import { ITEMS_TABLE } from './items.js'
 import { type Figures, PROTOCOL_VERSION, type Replies } from './request.js'
 
@@ -42,7 +42,7 @@ export class Stats {
   private evictedAtReset = 0
 
   constructor(
-    private readonly engine: OwnerEngine,
+    private readonly engine: Engine,
     private readonly limits: Limits,
     private readonly connections: { readonly size: number },
   ) {}
@@ -69,7 +69,7 @@ export class Stats {
         return replies.figures({ active_slabs: 0, total_malloced: 0 })
       case 'reset':
         Object.assign(this.counters, ZEROED)
-        this.evictedAtReset = this.engine.eviction?.evictedKeys ?? 0
+        this.evictedAtReset = this.engine.owner?.eviction?.evictedKeys ?? 0
         return replies.outcome({ status: 'reset' })
       default:
         return replies.outcome({ status: 'unknown' })
@@ -83,7 +83,7 @@ export class Stats {
 
   private general(): Figures {
     const { engine, counters, limits } = this
-    const table = engine.tableSizes().find(({ name }) => name === ITEMS_TABLE)
+    const table = engine.owner!.tableSizes().find(({ name }) => name === ITEMS_TABLE)
     const { user, system } = process.cpuUsage()
     return {
       pid: process.pid,
@@ -100,7 +100,7 @@ export class Stats {
       curr_items: table?.keys ?? 0,
       bytes: table?.liveBytes ?? 0,
       limit_maxbytes: this.capBytes,
-      evictions: (engine.eviction?.evictedKeys ?? 0) - this.evictedAtReset,
+      evictions: (engine.owner?.eviction?.evictedKeys ?? 0) - this.evictedAtReset,
       cmd_get: counters.get_hits + counters.get_misses,
       cmd_touch: counters.touch_hits + counters.touch_misses,
       ...counters,

@@ -1,5 +1,6 @@
 import type { CleanReport, CleanRequest } from '../../cleaner/clean.js'
-import type { CallName, OwnerCalls, OwnerStatus, RawChange } from '../../control/protocol.js'
+import type { ControlClient } from '../../control/client.js'
+import type { CallName, OwnerCalls, OwnerStatus } from '../../control/protocol.js'
 import { closedError, hasCode } from '../../errors.js'
 import type { Settings } from '../../format/store-state.js'
 import type { SegmentInfo } from '../../format/usage.js'
@@ -41,11 +42,6 @@ export class ReachedStore {
   /** Set while this process is the owner. */
   get session(): OwnerSession | undefined {
     return this.link?.session
-  }
-
-  /** Atomic. Gives false for each delete of a missing key. */
-  write(changes: readonly RawChange[], sync = false, force = false): Promise<boolean[]> {
-    return this.call('write', changes, sync, force)
   }
 
   sync(): Promise<void> {
@@ -132,9 +128,9 @@ export class ReachedStore {
     return { ...this.wiring, expectsClients: !isFirst }
   }
 
-  /** Runs before a new link is used. */
-  protected arrive(link: Link): Promise<void> {
-    return Promise.resolve(void link)
+  /** Runs before a new connection is used. */
+  protected arrive(client: ControlClient): Promise<void> {
+    return Promise.resolve(void client)
   }
 
   /** Runs before this process gives way. */
@@ -158,11 +154,11 @@ export class ReachedStore {
       const wiring = { ...this.wiringFor(!hasReached), deferMs, signal: this.closing.signal }
       const link = await connectOrOwn(directory, options, wiring)
       try {
-        await this.arrive(link)
+        if (link.client) await this.arrive(link.client)
         if (!link.client?.gone.aborted) return this.use(link)
       } catch (error) {
         await link.close()
-        if (link.session || !hasCode(error, 'SEGSTORE_CLOSED')) throw error
+        if (!hasCode(error, 'SEGSTORE_CLOSED')) throw error
       }
     }
   }
@@ -185,7 +181,7 @@ export class ReachedStore {
   }
 }
 
-/** For a command. `options` count only if the store has to be opened. */
+/** For a command that writes no keys. `options` count only if the store has to be opened. */
 export async function reachStore(directory: string, options: OpenOptions = {}): Promise<ReachedStore> {
   const checked = checkOpenOptions({ createIfMissing: false, ...options })
   const store = new ReachedStore(checkDirectory(directory), checked, completeWiring({ role: 'tool', joins: 'any' }))

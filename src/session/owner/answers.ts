@@ -1,12 +1,9 @@
-import { checkKey, checkName } from '../../api/checks.js'
-import { applyRawChanges, dropRawTable } from '../../api/raw-writes.js'
 import { packUsage } from '../../control/packed-usage.js'
 import type { Client } from '../../control/peer.js'
 import {
   type Holder,
   type OwnerCalls,
   plainEntry,
-  type RawChange,
   READER_PATIENCE_BEATS,
   type Tidied,
   toFailure,
@@ -14,16 +11,13 @@ import {
 import { closedError, invalid } from '../../errors.js'
 import type { ArchiveJob, JobReport } from '../../format/archive-settings.js'
 import { isWithinUsersReach } from '../../io/ownership.js'
-import { type Engine, INTERNAL_TABLE_PREFIX } from '../../store/engine.js'
 import { Pin } from '../../store/cleaning/pin.js'
-import type { OwnerEngine } from '../../store/owner-engine.js'
+import type { Owner } from '../../store/owner.js'
 import type { Session, SplitReport, SplitRequest } from '../../store/session.js'
 import type { Guests } from './guests.js'
 
 export interface Answerable extends Session {
-  readonly engine: OwnerEngine
-  /** The engine that knows this process's indexes and open files. */
-  readonly front: Engine
+  readonly owner: Owner
   readonly guests: Guests
   split(request: SplitRequest): Promise<SplitReport>
   runArchiveJob(job: ArchiveJob): Promise<JobReport>
@@ -43,18 +37,13 @@ const DAEMON_PATIENCE_BEATS = 5
 
 /** How an owner answers one client. */
 export function answersFor(session: Answerable, here: Attendance, client: Client): OwnerCalls {
-  const { engine } = session
-  const { calls } = engine
-  let pin: Pin | undefined
-  const front = (): Engine => {
-    if (here.isClosing || session.front.isClient) throw closedError()
-    return session.front
-  }
+  const { owner } = session
+  const { calls } = owner
+  const pin = new Pin(owner.log, Infinity, true)
   return {
     ...session.guests.answersFor(client),
 
-    usage: (shard) => calls.usage(shard),
-    packedUsage: async (shard) => packUsage(await calls.usage(shard)),
+    usage: async (shard) => packUsage(await calls.usage(shard)),
     goals: () => calls.goals(),
     segwait: async (timeoutMs) => {
       const outcome = await calls.segwait(timeoutMs, client.gone)
@@ -75,29 +64,33 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
     seal: (shard, segment, retire) => calls.seal(shard, segment, retire),
     trim: (shard) => calls.trim(shard),
 
-    status: async () => ({
-      pid: here.pid,
-      role: here.role,
-      daemonPid: here.daemonPid,
-      stats: engine.stats(),
-      tables: engine.tableSizes(),
-      settings: session.settings(),
-      goals: await calls.goals(),
-    }),
-    stats: async () => engine.stats(),
-    segments: async () => engine.segments(),
-    write: async (changes, sync, force) => applyRawChanges(front(), changes.map(checked), sync, force),
-    dropTable: async (table) => dropRawTable(front(), checkName(table, "A table's name")),
-    sync: () => engine.sync(),
+    status: async () => {
+      await owner.swept()
+      const goals = await calls.goals()
+      const { pid, role, daemonPid } = here
+      return {
+        pid,
+        role,
+        daemonPid,
+        stats: owner.stats(),
+        tables: owner.tableSizes(),
+        settings: session.settings(),
+        goals,
+      }
+    },
+    stats: async () => owner.swept().then(() => owner.stats()),
+    segments: async () => owner.segments(),
+    swept: () => owner.chores.swept(),
+    sync: () => owner.settled().then(() => owner.parts.syncer.sync()),
     configure: async (changes) => (Object.keys(changes).length > 0 ? session.configure(changes) : session.settings()),
     split: async (request) => session.split(checkedSplit(session.directory, request)),
     archive: (job) => session.runArchiveJob(job),
     tidyArchive: () => session.tidyArchive(client.gone),
 
-    pin: async (belowId = Infinity) => {
-      const held = (pin ??= new Pin(engine.log))
-      held.belowId = belowId
-      client.hold('pin', READER_PATIENCE_BEATS, () => calls.pin(held))
+    pin: async (commit, belowId = Infinity) => {
+      pin.moveTo(commit ?? Infinity)
+      pin.belowId = commit === undefined ? -Infinity : belowId
+      client.hold('pin', READER_PATIENCE_BEATS, () => calls.pin(pin))
     },
     attachDaemon: async (pid) => client.hold('daemon', DAEMON_PATIENCE_BEATS, () => here.attachDaemon(pid)),
     giveWay: async () => void (here.role !== 'application' && here.wanted.abort()),
@@ -109,13 +102,4 @@ function checkedSplit(directory: string, request: SplitRequest): SplitRequest {
   if (request.path === undefined || isWithinUsersReach(directory, request.path)) return request
   const problem = `Another user's process has the store open, and ${JSON.stringify(request.path)} is not the store's user's.`
   throw invalid(`${problem} Make it and give it to that user with "chown", or stop that process first.`)
-}
-
-function checked(change: RawChange): RawChange {
-  if (!change.table.startsWith(INTERNAL_TABLE_PREFIX)) {
-    checkName(change.table, "A table's name")
-    checkKey(change.key)
-  }
-  if (change.type === 'put' && change.value === undefined) throw invalid('A put needs a value.')
-  return change
 }

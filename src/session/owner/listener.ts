@@ -96,7 +96,7 @@ export class Listener implements Owner, Attendance {
   }
 
   private async keepTrying(sockets: Sockets): Promise<void> {
-    const identify = (): string | undefined => this.session.engine.log.disk.describe(this.session.directory)?.identity
+    const identify = (): string | undefined => this.session.owner.log.disk.describe(this.session.directory)?.identity
     const home = identify()
     for (let waitMs = LISTEN_RETRY.firstMs; !this.server; waitMs = Math.min(2 * waitMs, LISTEN_RETRY.longestMs)) {
       await sleep(waitMs, { ref: false, signal: this.closing.signal })
@@ -108,11 +108,11 @@ export class Listener implements Owner, Attendance {
 
   /** Keys expire, tables are cleared and snapshots close without filling a segment, so the daemon would sleep on. */
   private watchForGarbage(): NodeJS.Timeout {
-    const { calls, log } = this.session.engine
+    const { calls, log } = this.session.owner
     let before = ''
     const look = async (): Promise<void> => {
       const needs = (await calls.goals()).map(slotsToReclaim)
-      const now = needs.some(Boolean) ? `${needs.join()} ${this.session.engine.stats().pinnedBytes} ${log.clock}` : ''
+      const now = needs.some(Boolean) ? `${needs.join()} ${this.session.owner.stats().pinnedBytes} ${log.clock}` : ''
       // A daemon that is awake may have read its goals already. It would miss the call, and then sleep.
       if (!calls.hasSleepers) return
       if (now !== '' && now !== before) calls.wake()

@@ -8,15 +8,17 @@ import type { ArchiveJob, JobReport } from '../../format/archive-settings.js'
 import type { Settings } from '../../format/store-state.js'
 import type { Disk, Lock } from '../../io/disk.js'
 import { atExit } from '../../io/exit.js'
+import { MemoryDisk } from '../../io/memory-disk.js'
 import { realDisk } from '../../io/real-disk.js'
 import { clearInterval, setInterval } from '../../io/timers.js'
 import { findCheckpoint, readCheckpoint, type SoundCopy } from '../../log/checkpoint-files.js'
 import type { Log } from '../../log/log.js'
-import type { Engine } from '../../store/engine.js'
-import { OwnerEngine } from '../../store/owner-engine.js'
+import { Engine } from '../../store/engine.js'
+import { Owner } from '../../store/owner.js'
 import type { OwnerParts } from '../../store/owner-parts.js'
 import { create, recover } from '../../store/recovery/recovery.js'
 import type { SplitReport, SplitRequest } from '../../store/session.js'
+import { isEarlierIndex, migrateIndex } from '../../store/tables/earlier-indexes.js'
 import { Archiving, type Connect, loadFetcher } from '../archiving.js'
 import { startChildDaemon } from './child-daemon.js'
 import { Listener } from './listener.js'
@@ -38,8 +40,8 @@ export interface OwnerWiring {
   sockets: Sockets | undefined
   role: Role
   joins: Joins
-  /** The engine that this process's own calls go to, if it is not the owner's. */
-  front?: Engine | undefined
+  /** For a process that may have been a client: its engine, and what turns that into the owner's. */
+  member?: { readonly engine: Engine; takeOver(owner: Owner): void } | undefined
   /** Whether the last owner had clients, as a process knows that was one. */
   expectsClients?: boolean | undefined
   /** The object store, if not S3. */
@@ -54,8 +56,8 @@ export interface OwnerWiring {
 
 /** A store that is open for writing. It holds the lock from before the first write until after the last. */
 export class OwnerSession implements Answerable {
-  readonly engine: OwnerEngine
-  readonly front: Engine
+  readonly engine: Engine
+  readonly owner: Owner
   readonly listener: Listener
   readonly guests: Guests
   private readonly cleaner: InlineCleaner
@@ -129,15 +131,15 @@ export class OwnerSession implements Answerable {
     const isOnDuty = (): boolean => options.cleaner !== 'external' || this.listener.daemonPid !== undefined
     const cleaner = new InlineCleaner(parts, options.policy, options.cleaner !== 'external')
     const archiving = new Archiving(parts, isOnDuty, wiring.connect)
-    this.engine = new OwnerEngine(parts, { syncIntervalMs, evict, isCache, helpers: { cleaner, archiving } })
-    this.front = wiring.front ?? this.engine
-    this.guests = new Guests(this.engine, this.front, wiring.expectsClients ?? false)
+    this.owner = new Owner(parts, { syncIntervalMs, evict, isCache, helpers: { cleaner, archiving } })
+    this.engine = wiring.member?.engine ?? new Engine(wiring.disk)
+    this.guests = new Guests(this.owner, this.engine, wiring.expectsClients ?? false)
     this.listener = new Listener(this, cleaner, wiring)
     this.cleaner = cleaner
     this.archiving = archiving
     this.log = parts.log
     this.clockAtOpen = this.log.clock
-    this.cancelSyncAtExit = atExit(() => this.engine.syncNow())
+    this.cancelSyncAtExit = wiring.disk instanceof MemoryDisk ? () => {} : atExit(() => this.owner.syncNow())
   }
 
   clean(request: CleanRequest = {}): Promise<CleanReport> {
@@ -150,7 +152,7 @@ export class OwnerSession implements Answerable {
 
   async split(options: SplitRequest): Promise<SplitReport> {
     if (this.closing) throw closedError()
-    return this.parts.splitter.split(options, this.engine.settled())
+    return this.parts.splitter.split(options, this.owner.settled())
   }
 
   tidyArchive(signal?: AbortSignal): Promise<Tidied | null> {
@@ -161,10 +163,11 @@ export class OwnerSession implements Answerable {
     if (this.closing) throw closedError()
     const signal = request.signal ? AbortSignal.any([request.signal, this.ending.signal]) : this.ending.signal
     const resume = this.cleaner.standAside()
-    const cleaning = this.engine
+    const cleaning = this.owner
       .settled()
+      .then(() => (request.dryRun ? undefined : this.owner.chores.swept()))
       .then(() => this.cleaner.settled())
-      .then(() => clean(this.engine.calls, { ...request, signal }))
+      .then(() => clean(this.owner.calls, { ...request, signal }))
     this.cleanings.add(cleaning)
     try {
       return await cleaning
@@ -176,7 +179,7 @@ export class OwnerSession implements Answerable {
 
   async runArchiveJob(job: ArchiveJob): Promise<JobReport> {
     // Not from inside a job: a queued write may be waiting for its turn at the archiver.
-    await this.engine.settled()
+    await this.owner.settled()
     const report = await (await this.archiving.archiver()).run(job)
     // Only shrinking the files gives back the slots that a push has freed.
     if (job.action === 'push' && !this.log.settings.appendOnly) await this.cleanLocally({ threshold: 1 })
@@ -214,6 +217,9 @@ export class OwnerSession implements Answerable {
     await this.parts.catchUp(wasClosed, this.wiring.expectsClients)
     await this.parts.splitter.splitOversized()
     this.cleaner.start()
+    if (this.wiring.member) this.wiring.member.takeOver(this.owner)
+    else this.engine.becomeOwner(this.owner)
+    await this.migrateIndexes()
     // A crash may have left blocks of nameless files. Every owner frees them, once it knows that no client has them open.
     if (!this.wiring.expectsClients) await recoverFiles(this.engine)
     const { disk, sockets } = this.wiring
@@ -225,11 +231,18 @@ export class OwnerSession implements Answerable {
       this.stopChildDaemon = startChildDaemon(this.directory, policy as PolicyName)
   }
 
+  /** Nothing reads the old tables, so one that cannot be dropped now is left for the next open. */
+  private async migrateIndexes(): Promise<void> {
+    for (const name of this.owner.reader.tableNames().filter(isEarlierIndex)) {
+      await this.engine.write((writer) => migrateIndex(writer, name)).catch(() => {})
+    }
+  }
+
   /** Each round gives back room, which the next may need for its tombstones and moves. */
   private async fitUnderCap(): Promise<void> {
     const { ledger, checkpointer } = this.parts
     for (let before = Infinity; ledger.excessSlots > 0 && !this.log.settings.appendOnly;) {
-      const hasEvicted = await this.engine.room.evictIfCrowded()
+      const hasEvicted = await this.owner.room.evictIfCrowded()
       if (!hasEvicted && ledger.excessSlots >= before) return
       before = ledger.excessSlots
       if (hasEvicted) checkpointer.retireTombstones('now')
@@ -246,14 +259,15 @@ export class OwnerSession implements Answerable {
     this.guests.stop()
     const daemonEnded = this.stopChildDaemon?.()
     try {
-      await this.engine.close(async () => {
+      if (!this.wiring.member) await this.engine.stop()
+      await this.owner.close(async () => {
         await Promise.allSettled(this.cleanings)
         const hasWritten = this.log.clock > this.clockAtOpen
         // Or a program of many short runs would never get back the room of what it clears.
         if (hasWritten) await this.parts.housekeeper.swept()
         await this.archiving.finish(hasWritten)
         await this.cleaner.stop()
-        if (hasWritten && !this.engine.isShared) await this.cleaner.catchUp()
+        if (hasWritten && !this.owner.isShared) await this.cleaner.catchUp()
       })
     } finally {
       this.cancelSyncAtExit()

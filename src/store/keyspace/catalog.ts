@@ -1,10 +1,11 @@
-import { compareBytes } from '../../format/bytes.js'
 import type { Entry } from '../../format/entry.js'
 import { MAX_TABLE_ID } from '../../format/limits.js'
+import { DEFINITIONS, type TableDefinition } from '../../format/table-definition.js'
 import { CATALOG_TABLE_ID, decodeMarkerKey, decodeRangeMarkerKey, DEFAULT_TABLE_ID } from '../../format/tables.js'
 import { FIRST_NAMED_TABLE_ID, isRangeMarkerKey, type RangeMarker, type TableMarker } from '../../format/tables.js'
 import { SpanSet } from '../../keys/span-set.js'
-import { toBinary } from '../../keys/span.js'
+import { PAST_ALL_BYTES, sortedMap, type SortedMap } from '../../keys/sorted-map.js'
+import { Span, toBinary } from '../../keys/span.js'
 import { DEFAULT_TABLE, type TableName } from '../read/reader.js'
 import { firstPassing } from './search.js'
 
@@ -30,6 +31,12 @@ export interface Clear {
   readonly version: number
   /** With its entry, unless the whole table was cleared or dropped. */
   readonly range?: RangeMarker & { readonly markerKey: Buffer }
+  /** From each key at which it changes: the version of the newest marker, of this and those before, that covers it. */
+  covers?: SortedMap<number> | undefined
+}
+
+export function spanOf({ range }: Clear): Span {
+  return new Span(range && toBinary(range.start), range?.end.length ? toBinary(range.end) : undefined)
 }
 
 /**
@@ -42,6 +49,9 @@ export class Catalog {
   readonly byName = new Map<TableName, Table>()
   /** By table, oldest first. */
   readonly clears = new Map<number, Clear[]>()
+  /** The definitions that have been looked up since one last changed, at this version. Null stands for none. */
+  readonly definitions = new Map<TableName, TableDefinition | null>()
+  definedAtVersion = 0
   rangesCleared = 0
   private rangesSwept = 0
   private readonly byId: (Table | undefined)[] = []
@@ -93,11 +103,19 @@ export class Catalog {
   hiddenAt(entry: Entry): number {
     const clears = this.clears.size === 0 ? undefined : this.clears.get(entry.table)
     if (!clears) return Infinity
-    for (let at = firstAbove(clears, entry.version); at < clears.length; at++) {
-      const { range, version } = clears[at]
-      if (!range || isInRange(entry, range)) return version
-    }
-    return Infinity
+    const next = clears.at(firstAbove(clears, entry.version))
+    if (!next?.range) return next?.version ?? Infinity
+    const key = toBinary(entry.key)
+    const hides = ({ covers }: Clear): boolean => (covers!.getPairOrNextLower(key)?.[1] ?? 0) > entry.version
+    workOutCovers(clears)
+    return hides(clears[clears.length - 1]) ? clears[firstPassing(clears, hides)].version : Infinity
+  }
+
+  /** Call for each entry of a user's that is applied. */
+  noteChange({ table, version }: Entry): void {
+    if (this.owning(table)?.name !== DEFINITIONS) return
+    this.definedAtVersion = version
+    this.definitions.clear()
   }
 
   /** Undefined unless a clear of the table is still to be swept, and all such are older than this version. */
@@ -151,7 +169,9 @@ export class Catalog {
     const clears = this.clears.get(clear.tableId) ?? []
     this.clears.set(clear.tableId, clears)
     if (clear.range) this.rangesCleared++
-    clears.splice(firstAbove(clears, clear.version), 0, clear)
+    const at = firstAbove(clears, clear.version)
+    for (let later = at; clears[later]?.covers; later++) clears[later].covers = undefined
+    clears.splice(at, 0, clear)
   }
 
   /** Takes out a clear that has been swept. That of a whole table has done the work of all earlier ones too. */
@@ -176,7 +196,15 @@ export class Catalog {
 const firstAbove = (clears: readonly Clear[], version: number): number =>
   firstPassing(clears, (clear) => clear.version > version)
 
-function isInRange({ keySource, keyStart, keyBytes }: Entry, { start, end }: RangeMarker): boolean {
-  if (compareBytes(keySource, keyStart, keyBytes, start, 0, start.length) < 0) return false
-  return end.length === 0 || compareBytes(keySource, keyStart, keyBytes, end, 0, end.length) < 0
+/** Each map is the one before it with one span changed, and they share the rest. So a look-up costs log² of their number. */
+function workOutCovers(clears: readonly Clear[]): void {
+  for (let at = firstPassing(clears, ({ covers }) => !covers); at < clears.length; at++) {
+    const covers = clears[at - 1]?.covers!.clone() ?? sortedMap<number>()
+    const { start, end = PAST_ALL_BYTES } = spanOf(clears[at])
+    const beyond = covers.getPairOrNextLower(end)?.[1] ?? 0
+    covers.deleteRange(start, end, false)
+    covers.set(start, clears[at].version)
+    covers.set(end, beyond)
+    clears[at].covers = covers
+  }
 }

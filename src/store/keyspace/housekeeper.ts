@@ -43,6 +43,13 @@ export class Housekeeper {
     this.wake()
   }
 
+  /** Brings the counts of keys up to date, however long that takes. */
+  sweepForCount(): void {
+    if (this.isStopped) return
+    this.attempt(() => this.sweeper.sweepForCount())
+    this.wake()
+  }
+
   /** Sweeps as many entries as a commit has written, or a busy writer would leave ever more for the background. */
   keepUpWith(entries: number): void {
     this.owedEntries = this.sweeper.hasWork ? this.owedEntries + entries : 0
@@ -54,7 +61,8 @@ export class Housekeeper {
   /** Resolves once what has been cleared or has expired is counted as dead, as far as open views allow. */
   async swept(what: Sweep = 'all'): Promise<void> {
     this.wake()
-    if (this.isAwake) await new Promise<void>((resolve) => this.waiters[what].push(resolve))
+    const mayHaveWork = this.isAwake && (what === 'all' || this.keyspace.catalog.hasUnsweptRanges)
+    if (mayHaveWork) await new Promise<void>((resolve) => this.waiters[what].push(resolve))
   }
 
   stop(): void {

@@ -106,6 +106,7 @@ export class Keyspace {
     const existed = entry.isTombstone && this.applyTombstone(key, entry)
     if (!entry.isTombstone) this.insert(key, entry)
     if (entry.table === CATALOG_TABLE_ID) this.catalog.apply(entry, this.history.hasViews)
+    else this.catalog.noteChange(entry)
     if (entry.version > this.version) this.version = entry.version
     return existed
   }

@@ -2,8 +2,8 @@ import type { Entry } from '../../format/entry.js'
 import { MiB } from '../../format/limits.js'
 import type { Steps } from '../../io/turns.js'
 import { asExpiringEntry, EXPIRY_TABLE_ID, expiriesAfter, expiriesUpTo } from '../../keys/expiry-order.js'
-import { Span, toBinary } from '../../keys/span.js'
-import type { Clear } from './catalog.js'
+import type { Span } from '../../keys/span.js'
+import { type Clear, spanOf } from './catalog.js'
 import type { Keyspace } from './keyspace.js'
 
 export const STEP_ENTRIES = 256
@@ -49,6 +49,13 @@ export class Sweeper {
   /** Does a few milliseconds of the work, which is all of it unless very many keys have gone at once. */
   sweepBriefly(): void {
     for (let steps = 0; steps < BRIEF_STEPS && this.sweepSome(); steps++);
+  }
+
+  /** Brings the counts of keys up to date, however long that takes. */
+  sweepForCount(): void {
+    const { catalog } = this.keyspace
+    while (!this.waitsForViews && ((catalog.hasUnsweptRanges && this.clearSome()) || this.expireSome()));
+    this.sweepBriefly()
   }
 
   get waitsForViews(): boolean {
@@ -125,8 +132,4 @@ export class Sweeper {
     else this.expiring = { rest: rest ?? expiriesAfter(upToMs), upToMs, isLookingAhead: !rest }
     return true
   }
-}
-
-function spanOf({ range }: Clear): Span {
-  return new Span(range && toBinary(range.start), range?.end.length ? toBinary(range.end) : undefined)
 }

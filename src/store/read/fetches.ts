@@ -44,6 +44,10 @@ export function readEach<Item, T>(items: readonly Item[], read: (item: Item) => 
 export class Fetching {
   readonly wanted: Wanted[] = []
   readonly fetched = new Map<string, Buffer | Error>()
+
+  forget(): void {
+    if (this.fetched.size > 0) this.fetched.clear()
+  }
 }
 
 const nameOf = ({ segment, offset }: Wanted): string => `${segment.id}:${offset}`

@@ -1,5 +1,6 @@
 import { copyBytes } from '../../format/bytes.js'
 import { CHUNKED, COMPRESSED, Entry } from '../../format/entry.js'
+import type { TableDefinition } from '../../format/table-definition.js'
 import { chunkTableOf, decodeChunkedLength, encodeChunkKey } from '../../format/tables.js'
 import type { Key } from '../../keys/key.js'
 import type { PickRow } from '../../keys/layers.js'
@@ -7,7 +8,7 @@ import { type Binary, fromBinary, type Page, type Span, toBinary } from '../../k
 import type { Table } from '../keyspace/catalog.js'
 import { type Keyspace, NOW } from '../keyspace/keyspace.js'
 import { type Bytes, joinPages, type KeyRange, type Location, type MoreRows, type Reader } from './reader.js'
-import { scanPages, type TableName } from './reader.js'
+import { readDefinition, scanPages, type TableName } from './reader.js'
 import { inflated, type Values } from './values.js'
 
 export interface LookupOptions {
@@ -85,6 +86,14 @@ export class Lookup implements Reader {
 
   hasTable(table: TableName): boolean {
     return this.keyspace.catalog.find(table, this.asOfVersion) !== undefined
+  }
+
+  definition(table: TableName): TableDefinition | undefined {
+    const { definitions, definedAtVersion } = this.keyspace.catalog
+    if (definedAtVersion > this.asOfVersion) return readDefinition(this, table)
+    let definition = definitions.get(table)
+    if (definition === undefined) definitions.set(table, (definition = readDefinition(this, table) ?? null))
+    return definition ?? undefined
   }
 
   tableNames(): TableName[] {

@@ -1,3 +1,4 @@
+import { decodeDefinitionKey, DEFINITIONS, type TableDefinition } from '../../format/table-definition.js'
 import { type KeyRange, type Page, Span, toBinary } from '../../keys/span.js'
 
 export type { KeyRange }
@@ -50,7 +51,18 @@ export interface Reader {
   /** The value at a location that this reader gave. A view's locations last until it closes; others, for this turn. */
   read(location: Location): Buffer
   hasTable(table: TableName): boolean
+  /** Undefined for a table that has none saved. */
+  definition(table: TableName): TableDefinition | undefined
   tableNames(): TableName[]
+}
+
+export function locateDefinition(reader: Pick<Reader, 'page'>, table: TableName): Location | undefined {
+  return scanPages(reader, DEFINITIONS, new Span().withPrefix(toBinary(`${table}\0`)).toKeyRange(), 1).at(0)
+}
+
+export function readDefinition(reader: Pick<Reader, 'page'>, table: TableName): TableDefinition | undefined {
+  const row = locateDefinition(reader, table)
+  return row && decodeDefinitionKey(row.key).definition
 }
 
 export function scanPages(reader: Pick<Reader, 'page'>, table: TableName, range: KeyRange, limit: number): Location[] {
@@ -90,6 +102,10 @@ export abstract class ForwardingReader implements Reader {
 
   hasTable(table: TableName): boolean {
     return this.source().hasTable(table)
+  }
+
+  definition(table: TableName): TableDefinition | undefined {
+    return this.source().definition(table)
   }
 
   tableNames(): TableName[] {

@@ -8,6 +8,7 @@ import { KiB, MAX_STORED_KEY_BYTES, MAX_VALUE_BYTES, MiB } from '../../format/li
 import type { Binary, Span } from '../../keys/span.js'
 import { type Bytes, type TableName, UNCOMMITTED } from '../read/reader.js'
 import { inflated } from '../read/values.js'
+import type { Declaration } from '../tables/declaration.js'
 
 /** One write is held in memory whole. */
 const MAX_BATCH_BYTES = 1536 * MiB
@@ -16,15 +17,22 @@ const LEAST_COMPRESSED_BYTES = 64
 const WORTHWHILE_COMPRESSED_SHARE = 7 / 8
 /** About what an entry takes on disk beyond its key and value. */
 const ENTRY_BYTES = 10
+/** A clear with a higher limit takes several steps to find where its range ends. */
+export const MOST_KEYS_OF_ONE_STEP = 256
 const SHORT_TEXT_UNITS = 32
 const KEPT_ARENA_BYTES = 8 * MiB
 
 export interface PutOptions {
+  /** Without it, or with 0, the key expires only if its table has a ttl. With Infinity it never does. */
   readonly expiresAtMs?: number
   /** Deflate the value if that pays. Reads inflate it. */
   readonly compress?: boolean
   /** For a small note that a removal needs: it may use the room that is kept for deletes. */
   readonly servesRemoval?: boolean
+  /** What the writer takes the table to be. The commit saves that, or is refused if the table is something else. */
+  readonly declaration?: Declaration | undefined
+  /** Store it even though a unique index by function cannot check it. That index is then built again. */
+  readonly isForced?: boolean | undefined
 }
 
 /** Keys, and whole tables where there is no key. */
@@ -61,10 +69,19 @@ export class Change {
   expiresAtMs = 0
   /** For a clear: the keys that it removes, if not all. */
   span: Span | undefined = undefined
+  /** For a clear: the most keys that it removes. The owner turns that into a span. */
+  limit = Infinity
   servesRemoval = false
+  declaration: Declaration | undefined = undefined
+  isForced = false
+  isPermanent = false
+  /** For a put: by the id of each index that the owner cannot compute, the value's terms in it. */
+  terms: ReadonlyMap<number, readonly Binary[]> | undefined = undefined
+  /** Whether it is the last change of a call. Unique indexes have to hold after each call, and not within one. */
+  endsWrite = false
   // The commit fills these in.
   version = UNCOMMITTED
-  /** For a delete: whether the key was there. */
+  /** For a delete or a drop: whether the key or the table was there. */
   existed = false
 
   /** In `source`, the value follows the key. */
@@ -72,7 +89,7 @@ export class Change {
     readonly type: 'put' | 'delete' | 'clear' | 'drop',
     readonly table: TableName,
     readonly source: Buffer,
-    readonly keyStart: number,
+    public keyStart: number,
     readonly keyBytes: number,
     readonly valueBytes: number,
   ) {}
@@ -92,6 +109,11 @@ export class Change {
     return ENTRY_BYTES + this.keyBytes + this.valueBytes
   }
 
+  expireAt(timeMs: number): void {
+    this.expiresAtMs = Math.min(Math.max(1, Math.ceil(timeMs)), Number.MAX_SAFE_INTEGER)
+    this.flags |= EXPIRES
+  }
+
   /** The value that was put, in a buffer for the caller. */
   value(): Buffer {
     const start = this.keyStart + this.keyBytes
@@ -108,7 +130,17 @@ export class Batch {
   /** Whether a delete was left out, because its key was not there. */
   omitsDelete = false
 
-  constructor(private readonly arena = new Arena()) {}
+  /** Whether it shares its commit with no other write, since a step that it or a later one asks for would not see it. */
+  commitsAlone = false
+  /** Whether it is a copy of what another store holds, indexes and definitions included, so that no rule applies. */
+  isVerbatim = false
+  /** For the owner: gives one more change, once it is known what the others come to. */
+  receipt: (() => Change) | undefined = undefined
+  /** The tables of the first `searchedChanges` changes. */
+  private tables: Set<TableName> | undefined = undefined
+  private searchedChanges = 0
+
+  constructor(readonly arena = new Arena()) {}
 
   put(table: TableName, key: Bytes, value: Bytes, options?: PutOptions): Change {
     let length = lengthOf(value)
@@ -125,9 +157,12 @@ export class Batch {
     copyInto(change.source, change.keyStart + change.keyBytes, deflated ?? value, length)
     if (options) {
       const { expiresAtMs = 0, servesRemoval = false } = options
-      change.expiresAtMs = expiresAtMs && Math.min(Math.max(1, Math.ceil(expiresAtMs)), Number.MAX_SAFE_INTEGER)
-      change.flags = (expiresAtMs ? EXPIRES : 0) | (deflated ? COMPRESSED : 0)
+      change.flags = deflated ? COMPRESSED : 0
+      change.isPermanent = expiresAtMs === Infinity
+      if (expiresAtMs && !change.isPermanent) change.expireAt(expiresAtMs)
       change.servesRemoval = servesRemoval
+      change.declaration = options.declaration
+      change.isForced = options.isForced === true
     }
     this.add(change)
     return change
@@ -140,15 +175,19 @@ export class Batch {
     return change
   }
 
-  clear(table: TableName, span?: Span): void {
-    if (span?.isEmpty) return
+  /** With a limit, it takes the first keys in the span's direction. */
+  clear(table: TableName, span?: Span, limit = Infinity): void {
+    if (span?.isEmpty || limit === 0) return
     const change = this.changeOf('clear', table, '', 0)
-    change.span = span?.isEverything ? undefined : span
+    change.span = span?.isEverything && limit === Infinity ? undefined : span
+    change.limit = limit
     this.add(change)
   }
 
-  drop(table: TableName): void {
-    this.add(this.changeOf('drop', table, '', 0))
+  drop(table: TableName): Change {
+    const change = this.changeOf('drop', table, '', 0)
+    this.add(change)
+    return change
   }
 
   add(change: Change): void {
@@ -158,6 +197,26 @@ export class Batch {
     this.changes.push(change)
     this.bytes += change.bytes
     this.addsData ||= change.type === 'put' && !change.servesRemoval
+    this.commitsAlone ||= change.type === 'drop' || (change.limit > MOST_KEYS_OF_ONE_STEP && change.limit < Infinity)
+  }
+
+  /** Takes over the changes of one call. */
+  append(batch: Batch): void {
+    const { changes } = batch
+    for (const change of changes) this.changes.push(change)
+    if (changes.length > 0) changes[changes.length - 1].endsWrite = true
+    this.bytes += batch.bytes
+    this.addsData ||= batch.addsData
+  }
+
+  changesTable(table: TableName): boolean {
+    const { changes } = this
+    if (changes.length === 0) return false
+    const tables = (this.tables ??= new Set())
+    for (let last: TableName | undefined; this.searchedChanges < changes.length; this.searchedChanges++) {
+      if (changes[this.searchedChanges].table !== last) tables.add((last = changes[this.searchedChanges].table))
+    }
+    return tables.has(table)
   }
 
   private changeOf(type: Change['type'], table: TableName, key: Bytes, valueBytes: number): Change {

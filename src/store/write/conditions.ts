@@ -1,14 +1,14 @@
-import { SpanSet } from '../../keys/span-set.js'
+import type { TableDefinition } from '../../format/table-definition.js'
 import { type Binary, fromBinary, type Page, Span, toBinary } from '../../keys/span.js'
 import {
   type Bytes,
   ForwardingReader,
   type Location,
+  readDefinition,
   type Reader,
   type TableName,
   UNCOMMITTED,
 } from '../read/reader.js'
-import type { Change } from './batch.js'
 
 /**
  * A span as it was scanned. Any later write has a higher version than all that the scan saw, so the span is unchanged
@@ -28,7 +28,6 @@ export class Conditions {
   readonly ranges: RangeCondition[] = []
   /** Whether each table existed. */
   readonly tables = new Map<TableName, boolean>()
-  private spans: Map<TableName, SpanSet> | undefined
 
   addKey(table: TableName, key: Binary, version: number | undefined): void {
     let versions = this.keys.get(table)
@@ -51,41 +50,12 @@ export class Conditions {
       )
     })
   }
-
-  /** Whether both may rest on one key. Two ranges of a table are taken to. */
-  overlap(other: Conditions): boolean {
-    const scansTableOf = (a: Conditions, b: Conditions): boolean => {
-      const scanned = new Set(a.ranges.map(({ table }) => table))
-      return [...scanned].some((table) => b.keys.has(table)) || b.ranges.some(({ table }) => scanned.has(table))
-    }
-    for (const [table, versions] of this.keys) {
-      const others = other.keys.get(table)
-      if (others) for (const key of versions.keys()) if (others.has(key)) return true
-    }
-    return scansTableOf(this, other) || scansTableOf(other, this)
-  }
-
-  /** Whether these changes would surely break a condition. Call it only once nothing more is added. */
-  areTouchedBy(changes: readonly Change[]): boolean {
-    const spans = (this.spans ??= spansByTable(this.ranges))
-    return changes.some(({ table, binaryKey }) => {
-      if (binaryKey === undefined) return this.keys.has(table) || spans.has(table)
-      return this.keys.get(table)?.has(binaryKey) || spans.get(table)?.has('', binaryKey)
-    })
-  }
-}
-
-function spansByTable(ranges: readonly RangeCondition[]): Map<TableName, SpanSet> {
-  const spans = new Map<TableName, SpanSet>()
-  for (const { table, span } of ranges) {
-    if (!spans.has(table)) spans.set(table, new SpanSet())
-    spans.get(table)!.add('', span)
-  }
-  return spans
 }
 
 /** Notes as conditions all that is read through it. */
 export class RecordingReader extends ForwardingReader {
+  private readonly definitions = new Map<TableName, TableDefinition | undefined>()
+
   constructor(
     private readonly base: Reader,
     readonly conditions = new Conditions(),
@@ -116,6 +86,11 @@ export class RecordingReader extends ForwardingReader {
     const exists = this.base.hasTable(table)
     if (!this.conditions.tables.has(table)) this.conditions.tables.set(table, exists)
     return exists
+  }
+
+  override definition(table: TableName): TableDefinition | undefined {
+    if (!this.definitions.has(table)) this.definitions.set(table, readDefinition(this, table))
+    return this.definitions.get(table)
   }
 
   protected source(): Reader {

@@ -1,44 +1,37 @@
 import { toBinary } from '../../keys/span.js'
 import { type Bytes, INTERNAL_TABLE_PREFIX, type TableName } from '../read/reader.js'
-import type { Batch, Footprint } from './batch.js'
+import type { Footprint } from './batch.js'
 import { prefixOf } from './overlay.js'
 
-interface Write {
-  readonly batch: Batch | undefined
-  readonly prepare: unknown
-  readonly footprint: Footprint | undefined
-}
-
-/**
- * The keys that some writes may change, however each of them turns out. A write that reads may change other keys when
- * it is prepared again, so it is its footprint that counts, and not its present batch.
- */
+/** The keys that some writes may change, however each of them turns out. */
 export class Footprints {
-  /** Of the writes that the next question has to go through. */
-  unsearchedChanges = 0
-  private readonly unsearched: Write[] = []
-  private keys: Set<string> | undefined
-  private tables: Set<TableName> | undefined
-  /** Only segstore's own layers make writes that have no footprint. */
-  private hasInternalTables = false
+  /** For each key, and each table that may change as a whole: how many of the writes name it. */
+  private readonly keys = new Map<string, number>()
+  private readonly tables = new Map<TableName, number>()
+  private writes = 0
+  /** A write with no footprint may change any of segstore's own tables. */
+  private internalWrites = 0
 
-  add(write: Write): void {
-    this.unsearched.push(write)
-    this.unsearchedChanges += write.batch?.changes.length ?? 1
+  get isEmpty(): boolean {
+    return this.writes === 0
   }
 
-  has(table: TableName, key: Bytes): boolean {
-    const keys = (this.keys ??= new Set())
-    const tables = (this.tables ??= new Set())
-    for (const { batch, prepare, footprint } of this.unsearched.splice(0)) {
-      if (prepare && !footprint) this.hasInternalTables = true
-      for (const { table, binaryKey } of footprint ?? batch?.changes ?? []) {
-        if (binaryKey === undefined) tables.add(table)
-        else keys.add(prefixOf(table) + binaryKey)
-      }
+  /** `step` is 1 to add a write, and -1 to take it out again. */
+  count(footprint: Footprint | undefined, step: 1 | -1): void {
+    this.writes += step
+    if (!footprint) this.internalWrites += step
+    for (const { table, binaryKey } of footprint ?? []) {
+      const [counts, name] = binaryKey === undefined ? [this.tables, table] : [this.keys, prefixOf(table) + binaryKey]
+      const count = (counts.get(name) ?? 0) + step
+      if (count > 0) counts.set(name, count)
+      else counts.delete(name)
     }
-    this.unsearchedChanges = 0
-    if (this.hasInternalTables && table.startsWith(INTERNAL_TABLE_PREFIX)) return true
-    return tables.has(table) || keys.has(prefixOf(table) + toBinary(key))
+  }
+
+  /** Without a table: whether they may change any key. */
+  has(table?: TableName, key?: Bytes): boolean {
+    if (table === undefined) return !this.isEmpty
+    if (this.internalWrites > 0 && table.startsWith(INTERNAL_TABLE_PREFIX)) return true
+    return this.tables.has(table) || this.keys.has(prefixOf(table) + toBinary(key!))
   }
 }

@@ -1,56 +1,66 @@
-import { ioError, type SegstoreError } from '../../errors.js'
+import { closedError, ioError, type SegstoreError } from '../../errors.js'
+import { SWEEPS } from '../../format/table-definition.js'
 import { clearTimeout, setImmediate, setTimeout } from '../../io/timers.js'
 import type { Log } from '../../log/log.js'
 import type { OwnerParts } from '../owner-parts.js'
+import type { Fetches } from '../read/fetches.js'
+import type { Reader } from '../read/reader.js'
 import { purposeOf, type Room, type UserPurpose } from '../space/room.js'
+import { sweepNext } from '../tables/clear.js'
+import { evaluate } from '../tables/evaluation.js'
 import type { Batch } from './batch.js'
-import type { Destination } from './queue.js'
+import type { Commit, Destination, Outlook, Verdict } from './destination.js'
+import type { Writer } from './writer.js'
 
 /** The tool reads the checkpoint, so a store that is being written saves one at least this often. */
 const CHECKPOINT_INTERVAL_MS = 30_000
 
+const COMMITTED: Verdict = { kind: 'committed' }
+
+interface Options {
+  readonly committed: Reader
+  readonly syncIntervalMs: number
+  readonly afterCommit: () => void
+}
+
 /** Where an owner's queue sends its writes: to the committer, with all that must follow a commit. */
-export class LogDestination implements Destination {
+export class LogDestination implements Destination, Outlook {
+  readonly fetches: Fetches
+  readonly outlook: Outlook = this
   private readonly log: Log
+  private syncIntervalMs: number
   /** Set from a failure to make room until something is committed or the turn ends, so that writes share the failure. */
   private exhausted: { purpose: UserPurpose; fault: SegstoreError | undefined } | undefined
+  /** `Room` knows a write by its batch, and each try makes a new one. So it is given that of the first try. */
+  private wanting: { call: object; batch: Batch } | undefined
   private syncTimer: NodeJS.Timeout | undefined
+  private isClosed = false
 
   constructor(
     private readonly parts: OwnerParts,
     private readonly room: Room,
-    private syncIntervalMs: number,
+    private readonly options: Options,
   ) {
     this.log = parts.log
+    this.fetches = parts.values.fetches
+    this.syncIntervalMs = options.syncIntervalMs
   }
 
-  admit(batch: Batch): void {
-    // A query makes a write to see that its index is there, and that must not stop reads. But a key that is not there
-    // may be in the write that failed, and come back with recovery.
-    if (this.log.failure && (batch.changes.length > 0 || batch.omitsDelete)) throw this.log.failure
+  basis(): Reader {
+    return this.options.committed
+  }
+
+  evaluate(asked: Batch, earlier: Writer): Batch {
+    if (this.isClosed) throw closedError()
+    // A key that is not there may be in the write that failed, and come back with recovery.
+    if (this.log.failure && (asked.changes.length > 0 || asked.omitsDelete)) throw this.log.failure
+    const batch = evaluate(asked, earlier)
     if (this.room.neverFits(batch)) throw this.room.refusal(batch)
+    return batch
   }
 
-  commit(batches: readonly Batch[]): boolean {
-    const { log, parts } = this
-    const { clock, nextSegmentId } = log
-    const startedMs = log.disk.monotonicMs()
-    const purpose = purposeOf({ addsData: batches.some(({ addsData }) => addsData) })
-    const mayPack = (): boolean => parts.committer.isCramped || (batches.length === 1 && this.isExhausted(purpose))
-    if (!parts.commitBatches(batches, purpose, mayPack)) return false
-    // What this commit made dead may be room for the next.
-    this.exhausted = undefined
-    const changeCount = batches.reduce((sum, { changes }) => sum + changes.length, 0)
-    parts.housekeeper.keepUpWith(changeCount)
-    parts.pacer.charge(startedMs)
-    this.syncTimer ??= setTimeout(() => this.syncOnSchedule(), this.syncIntervalMs).unref()
-    parts.checkpointer.afterCommit(changeCount)
-    if (log.nextSegmentId > nextSegmentId) this.segmentOpened(clock)
-    return true
-  }
-
-  remedy(batch: Batch): Promise<void> | SegstoreError {
-    return this.isExhausted(purposeOf(batch)) ? (this.exhausted?.fault ?? this.refusal(batch)) : this.makeRoom(batch)
+  commit(commit: Commit, settle: (verdict: Verdict) => void): void {
+    settle(commit.batch.changes.length === 0 ? COMMITTED : this.verdictOn(commit))
   }
 
   refusal(batch: Batch): SegstoreError {
@@ -83,6 +93,10 @@ export class LogDestination implements Destination {
     return undefined
   }
 
+  syncAll(): Promise<void> {
+    return this.parts.syncer.sync()
+  }
+
   syncWithin(intervalMs: number): void {
     if (intervalMs >= this.syncIntervalMs) return
     this.syncIntervalMs = intervalMs
@@ -91,14 +105,50 @@ export class LogDestination implements Destination {
   }
 
   close(): void {
+    this.isClosed = true
     clearTimeout(this.syncTimer)
+  }
+
+  private verdictOn({ batch, first, writes }: Commit): Verdict {
+    try {
+      if (this.write(batch, writes)) return COMMITTED
+      // Index entries that wait for a sweep count as live, so no cleaner could get their room back.
+      if (batch.addsData && this.basis().hasTable(SWEEPS)) return { kind: 'again', step: sweepNext }
+      if (writes > 1 || !this.isExhausted(purposeOf(batch)))
+        return { kind: 'full', makeRoom: () => this.makeRoom(first, batch) }
+      this.wanting = undefined
+      return { kind: 'refused', error: this.exhausted?.fault ?? this.refusal(batch) }
+    } catch (error) {
+      return { kind: this.log.failure ? 'unknown' : 'refused', error: ioError(error, 'write') }
+    }
+  }
+
+  /** Returns false, having changed nothing, if there is no room. */
+  private write(batch: Batch, writes: number): boolean {
+    const { log, parts } = this
+    const { clock, nextSegmentId } = log
+    const startedMs = log.disk.monotonicMs()
+    const purpose = purposeOf(batch)
+    const mayPack = (): boolean => parts.committer.isCramped || (writes === 1 && this.isExhausted(purpose))
+    if (!parts.commitBatches([batch], purpose, mayPack)) return false
+    // What this commit made dead may be room for the next.
+    this.exhausted = this.wanting = undefined
+    parts.housekeeper.keepUpWith(batch.changes.length)
+    parts.pacer.charge(startedMs)
+    this.syncTimer ??= setTimeout(() => this.syncOnSchedule(), this.syncIntervalMs).unref()
+    parts.checkpointer.afterCommit(batch.changes.length)
+    if (log.nextSegmentId > nextSegmentId) this.segmentOpened(clock)
+    this.options.afterCommit()
+    return true
   }
 
   private isExhausted(purpose: UserPurpose): boolean {
     return !this.room.mayBeMade(purpose) || this.exhausted?.purpose === purpose || this.exhausted?.purpose === 'delete'
   }
 
-  private async makeRoom(batch: Batch): Promise<void> {
+  private async makeRoom(call: object, latest: Batch): Promise<void> {
+    if (this.wanting?.call !== call) this.wanting = { call, batch: latest }
+    const { batch } = this.wanting
     const outcome = await this.room.make(batch).catch((error: unknown) => ioError(error, 'make room'))
     if (outcome === true) return
     this.exhausted = { purpose: purposeOf(batch), fault: outcome || undefined }

@@ -1,73 +1,108 @@
+import { DEFINITIONS, type TableDefinition } from '../../format/table-definition.js'
 import { entriesWithin, PAST_ALL_BYTES, sortedMap, type SortedMap } from '../../keys/sorted-map.js'
 import { SpanSet } from '../../keys/span-set.js'
 import { type Binary, fromBinary, type Page, pastKey, Span, toBinary } from '../../keys/span.js'
 import { type Bytes, DEFAULT_TABLE, joinPages, type KeyRange, type KeyState, type Location } from '../read/reader.js'
-import { type MoreRows, type Reader, scanPages, type TableName } from '../read/reader.js'
+import { type MoreRows, readDefinition, type Reader, scanPages, type TableName } from '../read/reader.js'
 import type { Change } from './batch.js'
 
 /** Starts the keys of one table, and of no other. */
 export const prefixOf = (table: TableName): string => String.fromCharCode(table.length) + table
 const spanOfKey = (key: Binary): Span => new Span(key, pastKey(key))
 
+/** An overlay's changes in the order of their keys. */
+interface Sorted {
+  readonly puts: SortedMap<Change>
+  readonly removed: SpanSet
+}
+
 /**
- * Changes that are not committed yet, in a form that can be read: those of the queue, of a batch in the making, or of a
+ * Changes that are not committed yet, in a form that can be read: those of a group, of a batch in the making, or of a
  * transaction. A key that has been put shows that value. Failing that, one that has been removed shows none.
  */
 export class Overlay {
-  constructor(
-    private readonly puts: SortedMap<Change> = sortedMap(),
-    private readonly removed = new SpanSet(),
-    /** Whether each table that has been made or dropped exists. */
-    readonly tables: SortedMap<boolean> = sortedMap(),
-    /** The overlay that this one is an earlier state of. */
-    private readonly origin?: Overlay,
-  ) {}
+  changesDefinitions = false
+  /** The newest puts and deletes. They are sorted only if a range is read or cleared. */
+  private readonly recent = new Map<string, Change>()
+  private sortedSoFar: Sorted | undefined
+  private knownTables: SortedMap<boolean> | undefined
+  /** The overlay that this one is an earlier state of. */
+  private origin: Overlay | undefined
 
-  /** The present state, which later changes leave alone. It takes constant time. */
+  /** Whether each table that has been made or dropped exists. */
+  get tables(): SortedMap<boolean> {
+    return (this.knownTables ??= sortedMap())
+  }
+
+  /** The present state, which later changes leave alone. It takes constant time, once the changes are sorted. */
   clone(): Overlay {
-    return new Overlay(this.puts.clone(), this.removed.clone(), this.tables.clone(), this)
+    const { puts, removed } = this.sorted
+    const clone = new Overlay()
+    clone.sortedSoFar = { puts: puts.clone(), removed: removed.clone() }
+    clone.knownTables = this.tables.clone()
+    clone.origin = this
+    clone.changesDefinitions = this.changesDefinitions
+    return clone
   }
 
   add(change: Change): void {
     const { type, table, binaryKey } = change
-    const prefix = prefixOf(table)
-    if (type === 'put') this.puts.set(prefix + binaryKey, change)
-    else {
-      const span = binaryKey === undefined ? (change.span ?? new Span()) : spanOfKey(binaryKey)
-      this.puts.deleteRange(prefix + span.start, prefix + (span.end ?? PAST_ALL_BYTES), false)
-      this.removed.add(prefix, span)
-    }
+    if (binaryKey === undefined) remove(this.sorted, table, change.span ?? new Span())
+    else this.recent.set(prefixOf(table) + binaryKey, change)
+    this.changesDefinitions ||= table === DEFINITIONS
     const exists = type !== 'drop' || table === DEFAULT_TABLE
     if (type !== 'delete' && !change.span && this.tables.get(table) !== exists) this.tables.set(table, exists)
   }
 
-  putOf(table: TableName, key: Binary): Change | undefined {
-    return this.puts.get(prefixOf(table) + key)
+  /** The key's put, null if it has been removed, or undefined if the overlay does not say. */
+  find(table: TableName, key: Binary): Change | null | undefined {
+    const prefix = prefixOf(table)
+    const change = this.recent.get(prefix + key) ?? this.sortedSoFar?.puts.get(prefix + key)
+    if (change) return change.type === 'put' ? change : null
+    return this.sortedSoFar?.removed.has(prefix, key) ? null : undefined
   }
 
-  /** Whether the overlay says what the key holds. */
   decides(table: TableName, key: Binary): boolean {
-    return this.putOf(table, key) !== undefined || this.removed.has(prefixOf(table), key)
+    return this.find(table, key) !== undefined
   }
 
   putsWithin(table: TableName, span: Span): Iterable<[Binary, Change]> {
-    return entriesWithin(this.puts, prefixOf(table), span)
+    return entriesWithin(this.sorted.puts, prefixOf(table), span)
   }
 
   skipRemoved(table: TableName, span: Span): Span | undefined {
-    return this.removed.skip(prefixOf(table), span)
+    return this.sorted.removed.skip(prefixOf(table), span)
   }
 
   /** Notes that the overlay decides every key that lies beneath it in a span, so that no scan need pass them again. */
   noteDecided(table: TableName, span: Span): void {
-    this.removed.add(prefixOf(table), span)
+    this.sorted.removed.add(prefixOf(table), span)
     this.origin?.noteDecided(table, span)
   }
+
+  private get sorted(): Sorted {
+    const sorted = (this.sortedSoFar ??= { puts: sortedMap(), removed: new SpanSet() })
+    if (this.recent.size === 0) return sorted
+    for (const [name, change] of this.recent) {
+      if (change.type === 'put') sorted.puts.set(name, change)
+      else remove(sorted, change.table, spanOfKey(change.binaryKey!))
+    }
+    this.recent.clear()
+    return sorted
+  }
+}
+
+function remove({ puts, removed }: Sorted, table: TableName, span: Span): void {
+  const prefix = prefixOf(table)
+  puts.deleteRange(prefix + span.start, prefix + (span.end ?? PAST_ALL_BYTES), false)
+  removed.add(prefix, span)
 }
 
 interface PendingLocation extends Location {
   readonly change: Change
 }
+
+export const isPending = (location: Location): location is PendingLocation => 'change' in location
 
 /** An overlay, laid over the state that its changes follow. */
 export class OverlayReader implements Reader {
@@ -78,16 +113,16 @@ export class OverlayReader implements Reader {
   ) {}
 
   get(table: TableName, key: Bytes): Buffer | undefined {
-    if (!this.overlay.decides(table, toBinary(key))) return this.base.get(table, key)
-    const location = this.locate(table, key)
-    return location && this.read(location)
+    const put = this.overlay.find(table, toBinary(key))
+    if (put === undefined) return this.base.get(table, key)
+    return put && !this.hasExpired(put) ? put.value() : undefined
   }
 
   locate(table: TableName, key: Bytes): Location | undefined {
     const binaryKey = toBinary(key)
-    const put = this.overlay.putOf(table, binaryKey)
-    if (put) return this.hasExpired(put) ? undefined : locationOf(binaryKey, put)
-    return this.overlay.decides(table, binaryKey) ? undefined : this.base.locate(table, key)
+    const put = this.overlay.find(table, binaryKey)
+    if (put === undefined) return this.base.locate(table, key)
+    return put && !this.hasExpired(put) ? locationOf(binaryKey, put) : undefined
   }
 
   page(table: TableName, span: Span, limit: number): Page<Location> {
@@ -104,12 +139,16 @@ export class OverlayReader implements Reader {
     return scanPages(this, table, range, limit)
   }
 
-  read(location: Location | PendingLocation): Buffer {
-    return 'change' in location ? location.change.value() : this.base.read(location)
+  read(location: Location): Buffer {
+    return isPending(location) ? location.change.value() : this.base.read(location)
   }
 
   hasTable(table: TableName): boolean {
     return this.overlay.tables.get(table) ?? this.base.hasTable(table)
+  }
+
+  definition(table: TableName): TableDefinition | undefined {
+    return this.overlay.changesDefinitions ? readDefinition(this, table) : this.base.definition(table)
   }
 
   tableNames(): TableName[] {

@@ -4,8 +4,7 @@ import type { SegstoreError } from '../../errors.js'
 import { Entry } from '../../format/entry.js'
 import { forEachEntry } from '../../format/summary.js'
 import { TurnBudget } from '../../io/turns.js'
-import type { Reader } from '../../store/engine.js'
-import type { FollowerEngine } from '../../store/follower-engine.js'
+import type { Engine, Reader } from '../../store/engine.js'
 import { holdsSegment } from '../inspect/rows.js'
 import { type Grouping, Tally } from './tally.js'
 import type { SpaceByPrefix } from './usage.js'
@@ -17,7 +16,7 @@ export interface Watching {
 
 export async function spaceByPrefix(
   reader: Reader,
-  engine: FollowerEngine,
+  engine: Engine,
   grouping: Grouping,
   watching: Watching,
 ): Promise<SpaceByPrefix> {

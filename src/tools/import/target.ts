@@ -1,12 +1,12 @@
-import type { OwnerStatus, RawChange } from '../../control/protocol.js'
+import type { OwnerStatus } from '../../control/protocol.js'
 import { type Volume, volumeOf } from '../../files/volume.js'
-import { type ReachedStore, reachStore } from '../../session/client/reach.js'
-import { SharedSession, shareStore } from '../../session/client/shared-session.js'
+import { type SharedSession, shareStore } from '../../session/client/shared-session.js'
+import { type RawChange, writeChanges } from '../changes.js'
 import { sideEffects } from '../side-effects.js'
 
 /** The store that an import writes. It is not reached, or made, until there is something for it. */
 export class Target {
-  private reached: ReachedStore | undefined
+  private reached: SharedSession | undefined
   private before: OwnerStatus | undefined
 
   constructor(
@@ -15,21 +15,17 @@ export class Target {
   ) {}
 
   async write(changes: RawChange[]): Promise<boolean[]> {
-    this.reached ??= await reachStore(this.directory, { createIfMissing: true })
-    this.before ??= await this.reached.status()
-    return this.reached.write(changes, false, this.force)
+    const store = await this.reach()
+    this.before ??= await store.status()
+    return writeChanges(store.engine, changes, { force: this.force })
   }
 
   async sideEffects(addedKeys: number): Promise<string[]> {
     return this.before && this.reached ? sideEffects(this.before, await this.reached.status(), addedKeys) : []
   }
 
-  /** Only files need to read the store, which beside an owner takes time and memory. */
   async volume(): Promise<Volume> {
-    if (this.reached instanceof SharedSession) return volumeOf(this.reached.engine)
-    await this.close()
-    const session = (this.reached = await shareStore(this.directory, { createIfMissing: true }))
-    return volumeOf(session.engine)
+    return volumeOf((await this.reach()).engine)
   }
 
   /** Makes what was written durable. */
@@ -41,5 +37,9 @@ export class Target {
     } finally {
       await reached?.close()
     }
+  }
+
+  private async reach(): Promise<SharedSession> {
+    return (this.reached ??= await shareStore(this.directory, { createIfMissing: true }))
   }
 }

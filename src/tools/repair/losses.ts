@@ -1,7 +1,8 @@
 // How many keys a salvage lacks. Most of them cannot be named, so the number comes from what the checkpoint counted.
-import { isIndexTable } from '../../api/raw-writes.js'
+import { DEFINITIONS, isDerivedTable } from '../../format/table-definition.js'
 import { RECEIPTS } from '../../store/client/receipts.js'
 import { INTERNAL_TABLE_PREFIX, type TableName, type TableSize } from '../../store/engine.js'
+import { isEarlierIndex } from '../../store/tables/earlier-indexes.js'
 
 export interface Count {
   atLeast: number
@@ -19,7 +20,9 @@ export interface Losses {
 /** Undefined for a secondary index, which is built again. */
 export function classOf(table: TableName): keyof Losses | undefined {
   if (!table.startsWith(INTERNAL_TABLE_PREFIX)) return 'keys'
-  return isIndexTable(table) || table === RECEIPTS ? undefined : 'records'
+  return isDerivedTable(table) || isEarlierIndex(table) || table === DEFINITIONS || table === RECEIPTS
+    ? undefined
+    : 'records'
 }
 
 export const sumOf = (tables: readonly TableSize[], kind: keyof Losses): number =>

@@ -4,10 +4,10 @@ import { type Inode, INODES, LAST_NUMBER, leadingNumber, nameKey, NAMES } from '
 import { numberKey, ORPHANS, ORPHANS_LISTED, ROOT, S_IFDIR, S_IFMT, S_IFREG, STATE } from '../../files/layout.js'
 import { numbersIn } from '../../files/orphans.js'
 import { recoverFiles } from '../../files/volume.js'
-import type { RawChange } from '../../control/protocol.js'
 import type { Engine, Location, TableName } from '../../store/engine.js'
 import { counted } from '../../terminal/units.js'
 import { Batches } from '../batches.js'
+import { writeChanges } from '../changes.js'
 import { refuseIfInterrupted } from '../copy-tables.js'
 import { Source } from '../source.js'
 
@@ -30,12 +30,7 @@ export class TreeMender {
     private readonly engine: Engine,
     private readonly signal: AbortSignal | undefined,
   ) {
-    const commit = (changes: RawChange[]): Promise<void> =>
-      engine.write((writer) => {
-        for (const { table, key, value } of changes)
-          void (value ? writer.put(table, key, value) : writer.delete(table, key))
-      })
-    this.batches = new Batches(commit)
+    this.batches = new Batches((changes) => writeChanges(engine, changes))
   }
 
   async run(): Promise<Mended> {

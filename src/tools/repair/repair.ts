@@ -1,13 +1,12 @@
-import { indexedTable, UNFINISHED } from '../../api/indexes/index.js'
-import { uniqueMarkOf } from '../../api/indexes/uniqueness.js'
 import { INODES, NAMES } from '../../files/layout.js'
 import { type ArchiveLocation, checkArchiveLocation } from '../../format/archive-settings.js'
 import { realDisk } from '../../io/real-disk.js'
 import { runInSlices } from '../../io/turns.js'
 import { openSession } from '../../session/open-session.js'
-import type { Location, Reader, TableName } from '../../store/engine.js'
+import type { Location, TableName } from '../../store/engine.js'
 import { counted } from '../../terminal/units.js'
-import { copyTables, refuseIfInterrupted } from '../copy-tables.js'
+import { isEarlierIndex } from '../../store/tables/earlier-indexes.js'
+import { copyDefinitions, copyTables, refuseIfInterrupted } from '../copy-tables.js'
 import { EntryNames } from '../inspect/entry-names.js'
 import { type OnPhase, UNWATCHED } from '../inspect/scan.js'
 import { readStoreFiles } from '../inspect/store-files.js'
@@ -95,8 +94,8 @@ async function copySound(
     else if (!value) lost.add(subjects.of(table, location.key))
     return value
   }
-  // An index that lacks an entry would give wrong answers. The next open that declares it builds it again.
-  const names = tables.map(({ name }) => name).filter(classOf)
+  // An index that lacks an entry would give wrong answers. So each is built again.
+  const names = tables.map(({ name }) => name).filter((name) => classOf(name) ?? isEarlierIndex(name))
   const hooks = { totalEntries: sumOf(tables, 'keys') + sumOf(tables, 'records'), valueOf, signal }
   const { shardStarts, firstShards, segmentBytes: segmentSize } = log.geometry
   const { directory: original, settings } = log
@@ -104,7 +103,7 @@ async function copySound(
   let keys = 0
   const settingNotes = await buildStore(plan, async (engine) => {
     keys = await copyTables(source, names, engine, { ...hooks, onProgress: onPhase('Salvaging', 'entries') })
-    for (const mark of uniqueMarksOf(source.reader)) await engine.write((writer) => writer.clear(mark))
+    await copyDefinitions(source.reader, engine)
     const mended = await new TreeMender(engine, signal).run()
     for (const key of mended.lostNames) lost.add(subjects.of(NAMES, key))
     for (const key of salvage.hasGaps ? mended.holed : []) mayBeOutOfDate.add(subjects.of(INODES, key))
@@ -120,14 +119,4 @@ async function copySound(
     notes.push(`${least}${counted(unnamed, 'lost key')} cannot be named, as nothing that is left lists them.`)
   }
   return { keys, losses, lost, probablyLost, mayBeOutOfDate, notes: [...notes, ...settingNotes] }
-}
-
-/** Release 1 left no marks, but only a unique index has entries with values. */
-function uniqueMarksOf(reader: Reader): Set<TableName> {
-  const entries = { lower: Buffer.from(UNFINISHED), lowerExclusive: true }
-  const isUnique = (storage: TableName): boolean =>
-    storage === uniqueMarkOf(indexedTable(storage)) ||
-    reader.scan(storage, entries, 2).some(({ valueBytes }) => valueBytes > 0)
-  const storages = reader.tableNames().filter((name) => !classOf(name) && isUnique(name))
-  return new Set(storages.map((storage) => uniqueMarkOf(indexedTable(storage))))
 }

@@ -1,9 +1,8 @@
 import assert from 'node:assert/strict'
 import t from 'tap'
-import { isIndexTable } from '#src/api/raw-writes.js'
-import { sessionOf } from '#src/api/store.js'
 import { open } from '#src/index.js'
 import { Span } from '#src/keys/span.js'
+import { checkIndexes, engineOf, entryCount, untilBuilt } from '../../support/indexes.js'
 import { runTool } from '../../support/processes.js'
 import { scratch } from '../../support/scratch.js'
 import { keysOf, KiB, MiB, numbered, putAll, refuses, simulated } from '../stores.js'
@@ -15,11 +14,6 @@ const indexes = {
 }
 const usersOf = (store) => store.table('users', { encoding: 'json', indexes })
 const plainOf = (store) => store.table('users', { encoding: 'json' })
-const indexTables = (store) =>
-  sessionOf(store)
-    .engine.tableSizes()
-    .filter(({ name }) => isIndexTable(name))
-const entryCount = (store) => indexTables(store).reduce((sum, { keys }) => sum + keys, 0)
 
 t.test('find goes by value or range, and follows writes', async (t) => {
   const { store } = await simulated(t, { shards: 3 })
@@ -42,12 +36,12 @@ t.test('find goes by value or range, and follows writes', async (t) => {
   await users.clear()
   t.equal(entryCount(store), 0)
   await store.dropTable('users')
-  t.strictSame(indexTables(store), [])
+  t.strictSame(engineOf(store).tableNames().toSorted(), ['', '\0tables'])
+  t.equal(engineOf(store).definition('users'), undefined)
   await users.put('dee', { age: 1 })
   t.strictSame(await find('age', { limit: Infinity }), ['dee'])
   await refuses(() => users.find('name', 'x'), 'INVALID', /no index "name"/)
-  for (const query of [undefined, null, NaN, ['a'], { from: 1 }])
-    await refuses(() => users.find('age', query), 'INVALID')
+  for (const query of [undefined, null, NaN, [], { from: 1 }]) await refuses(() => users.find('age', query), 'INVALID')
 })
 
 t.test('index keys sort by type, then by value', async (t) => {
@@ -78,10 +72,10 @@ t.test('a write that an index refuses stores nothing', async (t) => {
       { type: 'put', key: 'bob', value: { email: 'b' }, table: users },
       { type: 'put', key: 'cy', value, table: users },
     ])
-  await refuses(beside({ email: 'a' }), 'INVALID', /"email".*unique.*"ada" and "cy"/)
+  await refuses(beside({ email: 'a' }), 'INVALID', /"email".*unique.*"cy".*"ada"/)
   await refuses(beside({ email: 'b' }), 'INVALID', /unique/)
   await refuses(beside(null), 'INVALID', /cannot take a value: Cannot read properties of null/)
-  await refuses(beside({ age: {} }), 'INVALID', /"age".*not an object/)
+  await refuses(beside({ age: {} }), 'INVALID', /"age".*cannot hold an object/)
   await refuses(beside({ email: 'x'.repeat(4097) }), 'TOO_LARGE')
   t.strictSame([store.stats().keys, entryCount(store)], [1, 1])
   await users.put('k'.repeat(4096), { age: '\0'.repeat(4096) })
@@ -109,6 +103,7 @@ t.test('an index is built for existing data, once', async (t) => {
   const sevens = numbered(1000).filter((key) => key.endsWith('07'))
   t.strictSame(await keysOf(users.find('age', 7)), [...sevens.slice(1), 'late'])
   t.strictSame(await keysOf(before.table(users).find('age', 7)), sevens, 'in a view that is older than the index')
+  await untilBuilt(store, 'users', 3)
   store = await reopen()
   const { userBytesWritten } = store.stats()
   users = usersOf(store)
@@ -116,17 +111,19 @@ t.test('an index is built for existing data, once', async (t) => {
   t.equal(store.stats().userBytesWritten, userBytesWritten)
 })
 
-t.test('an index that missed a write is rebuilt', async (t) => {
+t.test('a write that lacks the function of an index is indexed by the next program that has it', async (t) => {
   const writes = {
     program: (store) => plainOf(store).put('k00050', { age: 1 }),
     transaction: (store) => store.transaction((tx) => tx.table('users').put('k00050', { age: 1 })),
   }
+  const usersOf = (store) => store.table('users', { encoding: 'json', indexes: { age: indexes.age } })
   for (const [name, write] of Object.entries(writes)) {
     let { store, reopen, openReader } = await simulated(t)
     await putAll(usersOf(store), numbered(100), () => ({ age: 2 }))
     store = await reopen()
     await refuses(() => putAll(plainOf(store), ['a', 'b'], (_, i) => [1][i]), 'INVALID')
     await write(store)
+    await refuses(() => plainOf(store).find('age', 1).next(), 'INVALID', /lacks its function/)
     const reader = await openReader()
     t.strictSame(await keysOf(usersOf(reader).find('age', 1)), ['k00050'], `${name}, read-only`)
     await reader.close()
@@ -172,24 +169,23 @@ t.test('an index that cannot be built says why, until the data is mended', async
   const users = usersOf(store)
   await refuses(() => users.find('email', 'k00002').next(), 'INVALID', /cannot take a value/)
   await users.delete('k00400')
-  await refuses(() => users.put('new', {}), 'INVALID', /"k00001" and "k00599"/)
+  await refuses(() => users.put('new', {}), 'INVALID', /"k00599".*"k00001"/)
   await plainOf(store).put('k00599', { email: 'mended' })
   t.strictSame(await keysOf(users.find('email', 'mended')), ['k00599'])
 })
 
-t.test('a store that evicts refuses indexes, and leaves those that it finds right', async (t) => {
+t.test('eviction takes the index entries of what it evicts', async (t) => {
   let { store, reopen } = await simulated(t, { maxBytes: 2 * MiB })
   const keys = numbered(200)
   await putAll(usersOf(store), keys, (key) => ({ email: key, age: 1, padding: 'x'.repeat(KiB) }))
 
   store = await reopen({ evict: true })
-  await refuses(() => usersOf(store), 'INVALID', /evict/)
-  await refuses(() => store.transaction((tx) => tx.table('users', { indexes })), 'INVALID', /evict/)
   for (const key of numbered(1000)) {
     await store.put(key, Buffer.alloc(4 * KiB))
     await plainOf(store).getMany(keys.slice(0, 10).concat(keys.slice(-10)))
   }
 
+  t.equal(checkIndexes(engineOf(store), 'users'), 40)
   const users = usersOf(await reopen())
   const kept = await users.keys().toArray()
   t.equal(kept.length, 20)

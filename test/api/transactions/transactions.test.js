@@ -164,7 +164,7 @@ t.test('one that waits for other writes and transactions does not hang', async (
   t.equal(await counters.get('n'), 3)
 
   const defeatsItself = (tx) => increment(tx, 'self').then(() => outside(() => counters.put('self', 0)))
-  await refuses(() => store.transaction(defeatsItself), 'BUSY', /32 times/)
+  await refuses(() => store.transaction(defeatsItself), 'BUSY', /lost the lock/)
   await refuses(() => store.transaction((tx) => tx.put('k', 'v').then(() => outside(() => store.close()))), 'CLOSED')
 })
 
@@ -193,7 +193,7 @@ t.test('a query of an index conflicts with a write that was made while the index
     await outside(() => store.dropTable('users'))
     await outside(() => store.table('users').put('ada', '{"id":1}'))
   })
-  t.strictSame(counts, [0, 1])
+  t.strictSame([counts[0], counts.at(-1), String(await store.get('count'))], [0, 1, '1'])
 })
 
 t.test('its iterators keep their moment, and its queries index each write once', async (t) => {

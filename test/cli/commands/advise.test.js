@@ -20,7 +20,7 @@ t.test('what a policy would copy, beside a real cleaning', async (t) => {
     const session = await openSession(copyOf(dir), { cleaner: 'external' })
     const { engine } = session
     const before = engine.stats()
-    const cleaner = new Cleaner(engine.calls, { policy, segmentsPerPass: 1 })
+    const cleaner = new Cleaner(engine.owner.calls, { policy, segmentsPerPass: 1 })
     while (before.deadBytes - engine.stats().deadBytes < 4 * 2 ** 20) {
       await cleaner.cleanBatch(await cleaner.usage(0), GAIN_FOR_GOAL)
     }
@@ -42,7 +42,7 @@ t.test('what another maxGarbage would do, beside a store that runs with it', asy
   const { limitBytes, movedPerByteWritten } = advice.maxGarbage.find(({ maxGarbage }) => maxGarbage === 0.2)
   const session = await openSession(copyOf(dir), { maxGarbage: 0.2, cleaner: 'external' })
   const { engine } = session
-  const cleaner = new Cleaner(engine.calls)
+  const cleaner = new Cleaner(engine.owner.calls)
   const random = seeded(1)
   // The estimate is for a cleaner that keeps up, so this one runs between the writes.
   const overwrite = async (count) => {

@@ -52,7 +52,7 @@ t.test('a key that is not there fails, and names the tables that have it', async
 t.test("the cleaner's copy is current, and the original stays until its segment is freed", async (t) => {
   const moving = await closedWithGarbage({ keys: 200, overwrites: 0 })
   const session = await openSession(moving, { cleaner: 'external' })
-  const { calls } = session.engine
+  const { calls } = session.engine.owner
   const [first] = session.engine.segments()
   const outdated = await Scan.load(moving)
   await calls.markv(await calls.entries(0, first))

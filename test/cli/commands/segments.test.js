@@ -32,7 +32,7 @@ t.test('the next victims are those that the cleaner then takes', async (t) => {
   t.same(await idsOf('--victims'), victims)
   for (const policy of POLICY_NAMES) {
     const session = await openSession(copyOf(dir), { cleaner: 'external' })
-    const { calls } = session.engine
+    const { calls } = session.engine.owner
     t.same(
       usagesOf(overview).map(({ goal }) => goal),
       await calls.goals(),

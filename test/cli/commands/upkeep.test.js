@@ -77,7 +77,7 @@ t.test('Ctrl-C stops a cleaning, and loses nothing', async (t) => {
   await litter(store)
   const [contents, { deadBytes }] = [await contentsOf(directory), store.stats()]
   const child = startNode([TOOL, 'clean', directory])
-  const { calls } = sessionOf(store).engine
+  const { calls } = sessionOf(store).engine.owner
   calls.markvSegments = async (...args) => {
     delete calls.markvSegments
     child.kill('SIGINT')

@@ -229,7 +229,8 @@ t.test('no pipeline holds the event loop', async (t) => {
     ['tableSizes', 'stats\r\n'.repeat(count / 10)],
   ]) {
     await t.test(requests.slice(0, 8).trim(), async (t) => {
-      const { calls } = t.capture(session.engine, method, session.engine[method])
+      const target = method === 'tableSizes' ? session.engine.owner : session.engine
+      const { calls } = t.capture(target, method, target[method])
       const answered = async () => {
         while (!(await client.line()).startsWith('VERSION'));
       }

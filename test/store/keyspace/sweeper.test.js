@@ -16,7 +16,7 @@ async function backgroundDone(store) {
   const { engine } = sessionOf(store)
   await engine.swept()
   while (engine.keyspace.index.upkeep.hasWork) await nextTurn()
-  await engine.parts.checkpointer.settled()
+  await engine.owner.parts.checkpointer.settled()
 }
 
 for (const [ending, end] of Object.entries(ENDINGS)) {
@@ -39,7 +39,7 @@ for (const [ending, end] of Object.entries(ENDINGS)) {
       await opened.store.put('k', Buffer.alloc(MiB / 2), { ttl: 1000 })
       await backgroundDone(opened.store)
       const store = await opened.reopen()
-      const { parts } = sessionOf(store).engine
+      const { parts } = sessionOf(store).engine.owner
       const sweeping = t.capture(parts.sweeper, 'sweepSome', () => false)
       await end(store, opened.disk)
       sweeping.restore()

@@ -31,7 +31,7 @@ t.test('many empty segments are freed a part at a time, and the goal is worked o
   await store.engine.write((writer) => times(segments, (n) => writer.delete(table, `k${n}`)), false)
 
   const cleaner = new Cleaner(store.calls)
-  const { checkpointer } = store.engine.parts
+  const { checkpointer } = store.engine.owner.parts
   const cleanAll = async () => {
     while ((await cleaner.pass('goal')) > 0);
   }

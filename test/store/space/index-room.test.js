@@ -70,7 +70,7 @@ t.test('on a disk that fills up long before the cap, deletes let the index shrin
   t.ok(flushes < 500, `${flushes} attempts to write a front`)
   t.ok(index.files.diskBytes < bytesBefore)
   if (t.passing()) await t.resolves(store.close())
-  else store.engine.parts.close()
+  else store.engine.owner.parts.close()
 })
 
 t.test('files that the system will not remove do not make every write wait for a checkpoint', async (t) => {
@@ -87,10 +87,10 @@ t.test('files that the system will not remove do not make every write wait for a
 
 t.test('an unfinished file that the system would not remove goes with a later checkpoint', async (t) => {
   const { disk, store, putAll } = await filled({ ...TIGHT, maxBytes: 2 ** 30 })
-  const { keyspace, parts } = store.engine
+  const { keyspace, parts } = store.engine.owner
   const { upkeep, files, runs } = keyspace.index
   const strays = () => files.list().size - runs.allFiles().length
-  await store.engine.saveIndex()
+  await store.engine.owner.saveIndex()
   await parts.checkpointer.save()
   await putAll(batchOf(0), 'later')
 
@@ -102,7 +102,7 @@ t.test('an unfinished file that the system would not remove goes with a later ch
 
   disk.capacityBytes = Infinity
   disk.onStep = () => undefined
-  await store.engine.saveIndex()
+  await store.engine.owner.saveIndex()
   await parts.checkpointer.save()
   t.equal(strays(), 0)
   await store.close()

@@ -86,7 +86,7 @@ t.test('a refusal blames snapshots only if closing them would help', async (t) =
   const keys = await fillUp(store)
   const large = () => store.put('large', Buffer.alloc(200 * KiB))
   const snapshot = store.snapshot()
-  const unpin = sessionOf(store).engine.calls.pin({ holds: () => true, isLasting: true })
+  const unpin = sessionOf(store).engine.owner.calls.pin({ holds: () => true, isLasting: true })
   await store.delete(keys[0])
   await refuses(large, 'FULL', /is live.*Delete some keys/)
   await store.batch(keys.slice(1, 600).map((key) => ({ type: 'delete', key })))

@@ -91,7 +91,7 @@ t.test('a program of short runs gets back the room of the tables that it drops',
 
 t.test('getSync shows no put that is refused because a snapshot pins segments that are mostly unwritten', async (t) => {
   const { store } = await simulated(t, { maxBytes: 2 * MiB })
-  const { calls } = sessionOf(store).engine
+  const { calls } = sessionOf(store).engine.owner
   const snapshots = []
   for (let n = 0, outcome = 'ok'; outcome === 'ok'; n++) {
     snapshots.push(store.snapshot())

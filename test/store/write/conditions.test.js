@@ -45,11 +45,6 @@ for (const [name, [write, broken]] of Object.entries(WRITES)) {
       [],
     )
     write(batch)
-    t.same(
-      those((conditions) => conditions.areTouchedBy(batch.changes)),
-      broken,
-      'as can be told from the batch',
-    )
     const overlay = new Overlay()
     for (const change of batch.changes) overlay.add(change)
     t.same(

@@ -81,7 +81,7 @@ t.test('a function that writes to the store from inside an update is refused', a
   let inner
   await store.update(
     'outer',
-    () => ((inner = refuses(() => store.put('inner', 'x'), 'INVALID', /wrote to the store/)), 'y'),
+    () => ((inner = refuses(() => store.put('inner', 'x'), 'INVALID', /inside the function of update/)), 'y'),
   )
   await inner
   t.same(await store.keys().toArray(), ['outer'])
@@ -93,6 +93,7 @@ t.test('queries go on after a failed sync, and in a store that is too full for t
   await putAll(store.table('plain', { encoding: 'json' }), numbered(2000), (_, id) => ({ id }))
   for (let i = 0; (await outcomeOf(store.put(`filler${i}`, LARGE.subarray(0, 4 * KiB)))) === 'ok'; i++);
   t.same(await store.table('plain', JSON_WITH_ID).find('id', 7).toArray(), [['k00007', { id: 7 }]])
+  await store.table('plain').dropIndex('id')
   await store.sync()
   failNext(disk, 'sync', 'EIO')
   await refuses(() => store.delete('filler0', { sync: true }), 'IO')

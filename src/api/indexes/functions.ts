@@ -1,0 +1,133 @@
+import { hasCode, messageOf } from '../../errors.js'
+import type { Binary } from '../../keys/span.js'
+import type { Engine, Reader, TableName, Writer } from '../../store/engine.js'
+import { titleOf } from '../../store/tables/refusals.js'
+import type { Change } from '../../store/write/batch.js'
+import { tracer } from '../../trace.js'
+import type { FunctionIndex } from './function-index.js'
+
+const trace = tracer('index')
+
+/**
+ * A program that declares a table for each request makes new functions each time. Past this many with one text, they are
+ * taken for the last of them, or each request would read the whole table.
+ */
+const MOST_CHECKS_OF_ONE_TEXT = 4
+
+interface Latest {
+  readonly index: FunctionIndex
+  readonly code: unknown
+  readonly text: string
+  /** How many functions in a row have had that text. */
+  readonly repeats: number
+}
+
+/** A table as a write names it. */
+export interface Written {
+  readonly name: TableName
+  /** The indexes by function in the options of this very table object. */
+  readonly functions: readonly FunctionIndex[]
+}
+
+/** The indexes by function that one open store has been given: for each name, the latest. */
+export class IndexFunctions {
+  readonly #byTable = new Map<TableName, Map<string, Latest>>()
+  readonly #tended = new Set<FunctionIndex>()
+  readonly #warnedOf = new WeakSet<FunctionIndex>()
+
+  constructor(private readonly engine: Engine) {}
+
+  /** Gives the index that stands for a function. `text` is its source, with all else that was declared. */
+  register(table: TableName, name: string, code: unknown, text: string, make: () => FunctionIndex): FunctionIndex {
+    const byName = this.#byTable.get(table) ?? new Map<string, Latest>()
+    const latest = byName.get(name)
+    const repeats = latest?.text === text ? latest.repeats + 1 : 1
+    if (latest && repeats > 1 && (latest.code === code || repeats > MOST_CHECKS_OF_ONE_TEXT)) return latest.index
+    const index = make()
+    this.#byTable.set(table, byName.set(name, { index, code, text, repeats }))
+    this.tend(index)
+    return index
+  }
+
+  /** Without a name: all of the table's. */
+  forget(table: TableName, name?: string): void {
+    if (name === undefined) this.#byTable.delete(table)
+    else this.#byTable.get(table)?.delete(name)
+  }
+
+  latest(table: TableName, name: string): FunctionIndex | undefined {
+    return this.#byTable.get(table)?.get(name)?.index
+  }
+
+  /** Whether a put to the table needs `attachTerms`. */
+  concern({ name, functions }: Written): boolean {
+    return functions.length > 0 || (this.#byTable.size > 0 && this.#byTable.has(name))
+  }
+
+  /** For a write in its turn: sees that the indexes are ready for its puts, and gives those their terms. */
+  prepare(writer: Writer, tables: Iterable<Written>, changes: readonly Change[]): void {
+    for (const table of tables) {
+      if (!changes.some((change) => change.type === 'put' && change.table === table.name)) continue
+      for (const index of this.#inForce(table)) {
+        const step = index.stepBeforePut(writer, table.functions.includes(index))
+        if (step) writer.retryAfter(step)
+        // A table object from before `dropTable` has made the table anew.
+        const isBack = !this.latest(table.name, index.name) && index.standingIn(writer).kind !== 'retired'
+        if (isBack) this.register(table.name, index.name, undefined, '', () => index)
+      }
+      this.attachTerms(writer, table, changes)
+    }
+  }
+
+  attachTerms(reader: Reader, table: Written, changes: readonly Change[]): void {
+    const standings = this.#inForce(table).map((index) => ({ index, standing: index.standingIn(reader) }))
+    for (const { index, standing } of standings) if (standing.kind !== 'trusted') this.tend(index)
+    for (const change of changes) {
+      if (change.type !== 'put' || change.table !== table.name) continue
+      const terms = new Map<number, Binary[]>()
+      for (const { index, standing } of standings) {
+        // A function that is not trusted yet still refuses what it cannot take.
+        const found = standing.kind === 'retired' ? [] : index.indexer(change.value())
+        if (standing.kind === 'trusted') terms.set(standing.saved.id, found)
+      }
+      change.terms = terms
+    }
+  }
+
+  /** In the background: saves, checks and builds the index, and indexes what was written without it. */
+  tend(index: FunctionIndex): void {
+    const isReplaced = this.latest(index.table, index.name) !== index
+    if (this.engine.readOnly || isReplaced || this.#tended.has(index) || this.#warnedOf.has(index)) return
+    this.#tended.add(index)
+    void this.#work(index).finally(() => this.#tended.delete(index))
+  }
+
+  async #work(index: FunctionIndex): Promise<void> {
+    const step = (writer: Writer): boolean => {
+      if (!writer.isFirst) writer.retryAfter()
+      if (this.latest(index.table, index.name) !== index) return false
+      if (index.standingIn(writer).kind === 'retired') this.#warnOfRetired(index)
+      return index.tend(writer)
+    }
+    try {
+      // This may have been called from inside the queue.
+      await Promise.resolve()
+      while (await this.engine.write(step, { footprint: [] }));
+    } catch (error) {
+      // A query or a put that needs the index tries again, and gets the error.
+      if (!hasCode(error, 'SEGSTORE_CLOSED')) trace('%s: %s', index.name, messageOf(error))
+    }
+  }
+
+  #warnOfRetired(index: FunctionIndex): void {
+    this.#warnedOf.add(index)
+    const problem = `${titleOf(index.table, index)} has been dropped or replaced since it was declared this way, so find reads the whole table.`
+    process.emitWarning(`${problem} To go back to this declaration, call dropIndex and declare it again.`)
+  }
+
+  #inForce({ name, functions }: Written): FunctionIndex[] {
+    const latest = this.#byTable.get(name)
+    const own = functions.filter((index) => !latest?.has(index.name))
+    return latest ? [...Array.from(latest.values(), ({ index }) => index), ...own] : own
+  }
+}

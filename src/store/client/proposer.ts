@@ -1,0 +1,145 @@
+import { SegstoreError } from '../../errors.js'
+import type { Follower } from '../follower/follower.js'
+import type { Fetches } from '../read/fetches.js'
+import { ForwardingReader, type Reader } from '../read/reader.js'
+import type { Batch } from '../write/batch.js'
+import { type Conditions, RecordingReader } from '../write/conditions.js'
+import type { Commit, Destination, Verdict } from '../write/destination.js'
+import { Lock } from '../write/lock.js'
+
+/** The lock holds up every other writer for a round trip, so a write first has this many tries without it. */
+const TRIES_WITHOUT_LOCK = 2
+const FIRST_LOCK_MS = 25
+const LONGEST_LOCK_MS = 2000
+const MOST_CONFLICTS = 32
+
+/** Writes for the owner to commit as one, if all that they read is still so. */
+export interface Proposal {
+  readonly batch: Batch
+  readonly conditions: Conditions
+  readonly sync: boolean
+  /** Whether it also rests on reads that were not noted, since the client had the lock. */
+  readonly needsLock: boolean
+}
+
+/** Nothing of a proposal is stored after a conflict, nor after its owner has gone without committing it. */
+export type Reply = Exclude<Verdict, { kind: 'full' | 'contended' }> | { readonly kind: 'conflict' }
+
+/** The way to the owner, whichever process that is. */
+export interface Upstream {
+  /** `settle` is called once, and not before this returns. */
+  propose(proposal: Proposal, settle: (reply: Reply) => void): void
+  /** Blocks the thread until the proposal under way is in the log, for a limited time. */
+  hurry(): void
+  /** Resolves once the owner has granted the lock, or cannot. The next proposal ends it. */
+  lock(lock: Lock): Promise<void>
+  /** For writes that turn out to change nothing, and so propose nothing. */
+  pass(): void
+  /** Makes what this process has committed durable. Returns nothing if it is so already. */
+  sync(): Promise<void> | undefined
+  syncAll(): Promise<void>
+}
+
+/** The follower as one group of writes reads it. It catches up at the first read, and notes all as conditions. */
+class Basis extends ForwardingReader {
+  readonly recorder: RecordingReader
+  private readAtCommit: number | undefined
+
+  constructor(private readonly follower: Follower) {
+    super()
+    this.recorder = new RecordingReader(follower.reader)
+  }
+
+  /** False if the follower has moved on between two reads, as it does when the cleaner overtakes one. */
+  get isOneState(): boolean {
+    return (this.readAtCommit ?? this.follower.log.lastCommit) === this.follower.log.lastCommit
+  }
+
+  protected source(): Reader {
+    if (this.readAtCommit === undefined) {
+      this.follower.catchUpNow()
+      this.readAtCommit = this.follower.log.lastCommit
+    }
+    return this.recorder
+  }
+}
+
+/**
+ * Where a client's queue sends its writes: to the owner, with all that they read as conditions. The owner evaluates
+ * them as it does its own. After a conflict they are prepared anew, and after several, under the lock.
+ */
+export class Proposer implements Destination {
+  readonly fetches: Fetches
+  private lastBasis!: Basis
+  private conflicts = 0
+  private retryLock: Lock | undefined
+
+  constructor(
+    private readonly follower: Follower,
+    private readonly upstream: Upstream,
+  ) {
+    this.fetches = follower.values.fetches
+  }
+
+  basis(): Reader {
+    return (this.lastBasis = new Basis(this.follower))
+  }
+
+  evaluate(batch: Batch): Batch {
+    return batch
+  }
+
+  isOpaque({ changes }: Batch): boolean {
+    return changes.some(({ limit }) => limit < Infinity)
+  }
+
+  commit({ batch, sync, lock }: Commit, settle: (verdict: Verdict) => void): void {
+    if (!this.lastBasis.isOneState) return settle({ kind: 'again' })
+    const hear = (reply: Reply): void => {
+      this.retryLock?.end()
+      if (reply.kind !== 'committed') lock?.end()
+      if (reply.kind === 'conflict') return this.retry(settle)
+      this.conflicts = 0
+      settle(reply)
+    }
+    const { conditions } = this.lastBasis.recorder
+    if (batch.changes.length > 0)
+      return this.upstream.propose({ batch, conditions, sync, needsLock: lock?.isHeld === true }, hear)
+    this.upstream.pass()
+    hear({ kind: 'committed' })
+  }
+
+  hurry(): void {
+    this.upstream.hurry()
+  }
+
+  catchUp(): Promise<void> | undefined {
+    return this.follower.catchUpSoon()
+  }
+
+  /** It catches up first, so that the others wait for less. */
+  async lock(lock: Lock): Promise<void> {
+    await this.catchUp()
+    await this.upstream.lock(lock)
+  }
+
+  sync(): Promise<void> | undefined {
+    return this.upstream.sync()
+  }
+
+  syncAll(): Promise<void> {
+    return this.upstream.syncAll()
+  }
+
+  private retry(settle: (verdict: Verdict) => void): void {
+    if (++this.conflicts < TRIES_WITHOUT_LOCK) return settle({ kind: 'again' })
+    if (this.conflicts >= MOST_CONFLICTS) return settle({ kind: 'refused', error: starved() })
+    const lengthMs = Math.min(FIRST_LOCK_MS * 2 ** (this.conflicts - TRIES_WITHOUT_LOCK), LONGEST_LOCK_MS)
+    settle({ kind: 'contended', locked: this.lock((this.retryLock = new Lock(lengthMs, false))) })
+  }
+}
+
+function starved(): SegstoreError {
+  const problem = `A write was tried ${MOST_CONFLICTS} times, and each time another process changed what it had read.`
+  return new SegstoreError('SEGSTORE_BUSY', `${problem} Make its function take less than a second.`)
+}

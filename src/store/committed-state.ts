@@ -1,0 +1,173 @@
+import { closedError } from '../errors.js'
+import type { TableSize } from '../format/store-state.js'
+import type { SegmentInfo } from '../format/usage.js'
+import { nextTurn } from '../io/timers.js'
+import { TurnBudget } from '../io/turns.js'
+import { Key } from '../keys/key.js'
+import type { Page, Span } from '../keys/span.js'
+import type { Log } from '../log/log.js'
+import type { Segment } from '../log/segment.js'
+import type { Housekeeper, Sweep } from './keyspace/housekeeper.js'
+import type { Keyspace } from './keyspace/keyspace.js'
+import { Fetching } from './read/fetches.js'
+import { Lookup, type LookupOptions } from './read/lookup.js'
+import type { Location, Reader, TableName } from './read/reader.js'
+import type { Values } from './read/values.js'
+import type { View } from './read/view.js'
+import { type StoreStats, storeStats, tableSizes } from './statistics.js'
+
+/** A span with no more keys than this is counted, and not estimated. */
+const MOST_COUNTED_KEYS = 1024
+
+/** The state of a keyspace after some commit, kept until it is closed. */
+export interface Fixed {
+  readonly lookup: Lookup
+  readonly close: () => void
+}
+
+export interface RangeEstimate {
+  keys: number
+  /** Of keys and values as they are stored. */
+  bytes: number
+}
+
+/** What has been committed, as the owner has it or as a follower has read it from the log. It knows of no queue. */
+export abstract class CommittedState {
+  abstract readonly keyspace: Keyspace
+  abstract readonly housekeeper: Housekeeper
+  protected isClosed = false
+  protected readonly key: Key
+  private readonly budget: TurnBudget
+
+  constructor(readonly values: Values) {
+    this.key = new Key(values.log.geometry.hashSeed)
+    this.budget = new TurnBudget(values.log.disk)
+  }
+
+  get log(): Log {
+    return this.keyspace.log
+  }
+
+  /** For synchronous reads, of the state as it is. */
+  abstract get reader(): Reader
+
+  /** Runs synchronous reads now, and again on the same state if they needed an archived value. */
+  abstract reading<T>(reads: (reader: Reader) => T): Promise<T>
+
+  abstract view(): View
+
+  /** A view that is ready. A read-only store first catches up, if the owner will keep what the view needs. */
+  async pinnedView(): Promise<View> {
+    return this.view()
+  }
+
+  /** A client catches up with the owner before each read. `isRead` says that more reads are likely to follow. */
+  catchUpNow(isRead?: boolean): void
+  catchUpNow(): void {}
+
+  /** As `catchUpNow` if a slice of time is enough, and else it gives what to wait for. */
+  catchUpSoon(): Promise<void> | undefined {
+    return undefined
+  }
+
+  /** Catches up with the owner, its settings and its counts too. */
+  async refresh(): Promise<void> {
+    this.checkOpen()
+  }
+
+  refreshNow(): void {
+    this.checkOpen()
+  }
+
+  /** From a sample of the index, unless the span is small. */
+  async estimate(table: TableName, span: Span): Promise<RangeEstimate> {
+    for (let rows: Location[] = [], rest: Span | undefined = span; ; await nextTurn()) {
+      const from: Span = rest
+      const page: Page<Location> = await this.reading((reader) =>
+        reader.page(table, from, MOST_COUNTED_KEYS + 1 - rows.length),
+      )
+      rows = rows.concat(page.rows)
+      rest = page.rest
+      if (rest && rows.length <= MOST_COUNTED_KEYS) continue
+      const counted = rest ? undefined : rows
+      return this.reading(() => new Lookup(this.keyspace, this.values, this.key).estimate(table, span, counted))
+    }
+  }
+
+  /** Resolves once the counts of keys and bytes leave out the ranges that have been cleared, or all that has ended. */
+  async swept(what?: Sweep): Promise<void> {
+    await this.housekeeper.swept(what)
+  }
+
+  /** Without this, the figures may still count keys that have expired in their thousands. */
+  sweepForCount(): void {
+    this.beforeCounting()
+    this.housekeeper.sweepForCount()
+  }
+
+  stats(): StoreStats {
+    this.beforeCounting()
+    return storeStats(this.keyspace, (segment) => this.pinnedBytesOf(segment))
+  }
+
+  tableSizes(): TableSize[] {
+    this.beforeCounting()
+    return tableSizes(this.keyspace)
+  }
+
+  segments(): SegmentInfo[] {
+    this.beforeCounting()
+    return this.log.shards.flatMap((shard) => this.log.usage(shard, (segment) => this.pinnedBytesOf(segment)))
+  }
+
+  protected beforeCounting(): void {
+    this.checkOpen()
+    this.housekeeper.sweepBriefly()
+  }
+
+  protected pinnedBytesOf(segment: Segment): number {
+    return segment.pinnedBytes
+  }
+
+  protected fix(noting: Omit<LookupOptions, 'asOfVersion'> = {}): Fixed {
+    const { keyspace, housekeeper } = this
+    const moment = keyspace.history.open(keyspace.version)
+    const close = (): void => {
+      keyspace.history.close(moment)
+      if (!keyspace.history.hasViews) keyspace.catalog.forgetDropped()
+      housekeeper.wake()
+    }
+    return { lookup: new Lookup(keyspace, this.values, this.key, { asOfVersion: moment.version, ...noting }), close }
+  }
+
+  /**
+   * Runs reads of `reader` now. If they need archived values, they run again once those are here, on the state that
+   * `fix` gives, so that later writes do not overtake them.
+   */
+  protected readNow<T>(reads: (reader: Reader) => T, reader: Reader, fix?: () => Fixed): T | Promise<T> {
+    // A reader may learn of the archive only as it reads.
+    if (this.log.archived.size === 0 && !this.log.latest) return reads(reader)
+    const { fetches } = this.values
+    const fetching = new Fetching()
+    try {
+      return fetches.attempt(fetching, () => reads(reader))
+    } catch (error) {
+      if (fetching.wanted.length === 0) throw error
+    }
+    const fixed = fix?.()
+    return fetches.run(() => reads(fixed?.lookup ?? reader), fetching).finally(() => fixed?.close())
+  }
+
+  /** Runs `call` now, and gives its outcome at once or, if this turn has had its time, in the next. */
+  protected async answer<T>(call: () => T | Promise<T>): Promise<T> {
+    const turn = this.budget.overdue()
+    if (!turn) return call()
+    const outcome = (async () => call())()
+    await Promise.allSettled([outcome, turn])
+    return outcome
+  }
+
+  protected checkOpen(): void {
+    if (this.isClosed) throw closedError()
+  }
+}

@@ -1,0 +1,168 @@
+import { sleep } from '../io/timers.js'
+import type { Segment } from '../log/segment.js'
+import type { OwnerCalls } from './cleaning/owner-calls.js'
+import { CommittedState, type Fixed } from './committed-state.js'
+import type { Housekeeper } from './keyspace/housekeeper.js'
+import type { Keyspace } from './keyspace/keyspace.js'
+import type { OwnerParts } from './owner-parts.js'
+import { Lookup } from './read/lookup.js'
+import type { Reader } from './read/reader.js'
+import { View } from './read/view.js'
+import { Eviction, type IsCache } from './space/eviction.js'
+import { type Helpers, Room } from './space/room.js'
+import { Chores } from './tables/chores.js'
+import { withIndexEntries } from './tables/evaluation.js'
+import type { Batch } from './write/batch.js'
+import { LogDestination } from './write/log-destination.js'
+import type { CallQueue } from './write/queue.js'
+
+/** Closing finishes the merges under way if they are of no more records than this, which take a second or two. */
+const MOST_MERGED_AT_CLOSE = 3_000_000
+
+export interface OwnerOptions {
+  syncIntervalMs: number
+  evict: boolean
+  isCache: IsCache
+  helpers: Helpers
+}
+
+/** The store as the one process that writes its files has it. */
+export class Owner extends CommittedState {
+  readonly keyspace: Keyspace
+  readonly housekeeper: Housekeeper
+  readonly calls: OwnerCalls
+  /** Absent unless the store evicts. */
+  readonly eviction: Eviction | undefined
+  readonly room: Room
+  readonly chores: Chores
+  private readonly committed: Lookup
+  private readonly destination: LogDestination
+  /** Set while this process's calls come here. */
+  private queue: CallQueue | undefined
+  private readonly commitAtOpen: number
+
+  constructor(
+    readonly parts: OwnerParts,
+    { syncIntervalMs, evict, isCache, helpers }: OwnerOptions,
+  ) {
+    super(parts.values)
+    this.keyspace = parts.keyspace
+    this.calls = parts.calls
+    this.housekeeper = parts.housekeeper
+    this.commitAtOpen = this.log.lastCommit
+    const commitDeletes = (batch: Batch): boolean =>
+      parts.commitBatches([withIndexEntries(batch, this.committed, () => this.log.disk.nowMs())], 'delete', () => true)
+    this.eviction = evict ? new Eviction(this.keyspace, isCache, commitDeletes) : undefined
+    this.room = new Room(parts, helpers, this.eviction)
+    this.committed = new Lookup(this.keyspace, this.values, this.key, { marksReads: evict })
+    this.chores = new Chores(this.committed, async (prepare) => this.queue!.add({ kind: 'prepare', prepare }))
+    const afterCommit = (): void => this.chores.wake()
+    this.destination = new LogDestination(parts, this.room, { committed: this.committed, syncIntervalMs, afterCommit })
+  }
+
+  get evicts(): boolean {
+    return this.eviction !== undefined
+  }
+
+  /** Whether other processes may be writing too. */
+  get isShared(): boolean {
+    return this.parts.bulletin.isUp
+  }
+
+  get reader(): Reader {
+    this.checkOpen()
+    return this.committed
+  }
+
+  /** From now on the queue's writes go to the log. */
+  serve(queue: CallQueue): void {
+    this.queue = queue
+    queue.switchTo(this.destination)
+    this.chores.start()
+  }
+
+  /** For giving way to another process. Resolves once `then` has run at a moment with no call waiting and no view open. */
+  async whenIdle(then: () => void): Promise<void> {
+    const queue = this.queue!
+    await this.chores.stop(false)
+    for (queue.flush('urgent'); !queue.isEmpty || this.keyspace.history.hasViews; queue.flush('urgent')) await sleep(1)
+    this.queue = undefined
+    then()
+  }
+
+  /** From now on, commits are synced at least this soon. */
+  syncWithin(intervalMs: number): void {
+    this.destination.syncWithin(intervalMs)
+  }
+
+  reading<T>(reads: (reader: Reader) => T): Promise<T> {
+    return this.answer(() => this.readNow(reads, this.reader, this.fixCommitted))
+  }
+
+  view(): View {
+    const { lookup, close } = this.fixCommitted()
+    const reader = (): Reader => {
+      this.checkOpen()
+      return lookup
+    }
+    return new View({ reader, reading: (reads) => this.answer(() => this.readNow(reads, lookup)), close })
+  }
+
+  /** Resolves once every earlier write has been committed or refused. */
+  async settled(): Promise<void> {
+    await this.queue?.settled()
+  }
+
+  /** For the end of the process, when nothing asynchronous will run again. */
+  syncNow(): void {
+    this.queue?.flushAtExit()
+    this.parts.syncAtExit()
+  }
+
+  /** Finishes writing the index, as far as closing would. */
+  async saveIndex(onProgress?: () => void): Promise<void> {
+    const { parts } = this
+    const { upkeep } = this.keyspace.index
+    const hasWritten = this.log.lastCommit > this.commitAtOpen
+    await parts.indexSaver.finish(() => false, onProgress)
+    parts.indexSaver.saveIfBehind()
+    await parts.indexSaver.finish(() => hasWritten && upkeep.backlogRecords <= MOST_MERGED_AT_CLOSE, onProgress)
+  }
+
+  /**
+   * `endCleaning` runs after the last write, while the cleaner's calls still work. Rejects if a write that was
+   * acknowledged could not be made durable. The files are closed either way.
+   */
+  async close(endCleaning: () => Promise<void>): Promise<void> {
+    const { checkpointer, syncer } = this.parts
+    await this.settled()
+    await this.chores.stop(this.log.lastCommit > this.commitAtOpen)
+    await this.values.fetches.settled()
+    this.isClosed = true
+    await this.room.settled()
+    await this.parts.splitter.stop()
+    await endCleaning()
+    this.calls.stop()
+    this.destination.close()
+    try {
+      this.housekeeper.sweepBriefly()
+      this.housekeeper.stop()
+      // Clients are waiting, and the next owner goes on with the index.
+      if (!this.log.failure && !this.isShared) await this.saveIndex()
+      // Recovery stamps freed slots only after a crash, so the round that says "closed" must free none.
+      await checkpointer.settled()
+      await checkpointer.save(true)
+    } catch (error) {
+      if (this.log.durableCommit < this.log.lastCommit) throw error
+    } finally {
+      await syncer.settled()
+      this.parts.close()
+    }
+  }
+
+  protected override pinnedBytesOf(segment: Segment): number {
+    return this.calls.pinnedBytesOf(segment)
+  }
+
+  private readonly fixCommitted = (): Fixed => this.fix({ marksReads: this.evicts })
+}
