@@ -59,7 +59,7 @@ export class Snapshot extends TableReader implements Disposable, AsyncDisposable
   }
 
   /** A table as it was at the snapshot. */
-  table<V, K>(table: TableReader<V, K>): TableReader<V, K>
+  table<V, K, I extends string>(table: TableReader<V, K, I>): TableReader<V, K, I>
   table<V = unknown, K = string>(name: string, options?: TableOptions<V>): TableReader<V, K>
   table(table: string | object, options?: object): TableReader<unknown, unknown> {
     this.#scope.assertOpen()

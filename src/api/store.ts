@@ -18,10 +18,10 @@ import { Transactor } from './transactions/transactor.js'
 import type { Transaction } from './transactions/transaction.js'
 
 type Decoded<E> = E extends 'utf8' ? string : E extends 'tuple' ? Tuple : Buffer
-/** The options of a table whose encoding can hold any V. */
-type TypedOptions<V> = TableOptions<V> & { encoding: 'json' | 'structured' | CustomEncoding<V> }
-type PlainOptions<V> = TableOptions<V> &
-  (V extends string ? { encoding: 'utf8' } : V extends Buffer ? { encoding?: 'buffer' } : never)
+/** The encodings that can hold a V. */
+type EncodingFor<V> =
+  | { encoding: 'json' | 'structured' | CustomEncoding<V> }
+  | (V extends string ? { encoding: 'utf8' } : V extends Buffer ? { encoding?: 'buffer' } : never)
 
 export interface TransactionOptions extends WriteOptions {
   /** Take the lock at once: `body` runs only once, and other writes wait for it. */
@@ -48,16 +48,24 @@ export class Store extends Table implements AsyncDisposable {
   }
 
   /** A named key space. It comes to exist with its first write. Its options are saved, so a later call may leave them out. */
-  table<E extends 'buffer' | 'utf8' = 'buffer', KE extends KeyEncodingName = 'utf8'>(
+  table<E extends 'buffer' | 'utf8' = 'buffer', KE extends KeyEncodingName = 'utf8', I extends string = string>(
     name: string,
-    options?: TableOptions<Decoded<E>> & { encoding?: E; keyEncoding?: KE },
-  ): Table<Decoded<E>, Decoded<KE>>
-  table<V = unknown>(name: string, options: TypedOptions<V> & { keyEncoding?: 'utf8' }): Table<V>
-  table<V = unknown>(name: string, options: TypedOptions<V> & { keyEncoding: 'buffer' }): Table<V, Buffer>
-  table<V = unknown, K extends Tuple = Tuple>(
+    options?: TableOptions<Decoded<E>, I> & { encoding?: E; keyEncoding?: KE },
+  ): Table<Decoded<E>, Decoded<KE>, I>
+  table<V = unknown, K extends string = string, I extends string = string>(
     name: string,
-    options: (TypedOptions<V> | PlainOptions<V>) & { keyEncoding: 'tuple' },
-  ): Table<V, K>
+    options: TableOptions<V, I> & EncodingFor<V> & { keyEncoding?: 'utf8' },
+  ): Table<V, K, I>
+  table<V = unknown, K extends Buffer = Buffer, I extends string = string>(
+    name: string,
+    options: TableOptions<V, I> & EncodingFor<V> & { keyEncoding: 'buffer' },
+  ): Table<V, K, I>
+  table<V = unknown, K extends Tuple = Tuple, I extends string = string>(
+    name: string,
+    options: TableOptions<V, I> & EncodingFor<V> & { keyEncoding: 'tuple' },
+  ): Table<V, K, I>
+  /** A table as it is saved. Its types are the caller's word. */
+  table<V, K extends string | Buffer | Tuple = string, I extends string = string>(name: string): Table<V, K, I>
   table(name: string, options?: object): Table<unknown, unknown> {
     this.#scope.assertOpen()
     return new Table(this.#scope, this.#scope.definitions.open(name, options))

@@ -8,7 +8,7 @@ import { checkChoice, checkFlag, checkObject, checkOptions, describe } from './c
 import { type CheckedIndex, checkIndex, type IndexDeclaration } from './indexes/declarations.js'
 
 /** They are saved with the table. One that is left out stays as it is saved. */
-export interface TableOptions<V = unknown> {
+export interface TableOptions<V = unknown, I extends string = string> {
   /** How values are stored and read back. The default is 'buffer'. */
   encoding?: EncodingName | CustomEncoding<V> | undefined
   /** What keys are. The default is 'utf8'. */
@@ -17,7 +17,7 @@ export interface TableOptions<V = unknown> {
   compression?: boolean | undefined
   /** Milliseconds until a key expires, unless its put says otherwise. `null` lifts it. */
   ttl?: number | null | undefined
-  indexes?: Record<string, IndexDeclaration<V>> | undefined
+  indexes?: Record<I, IndexDeclaration<V>> | undefined
 }
 
 export interface CheckedTableOptions {

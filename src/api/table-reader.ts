@@ -16,8 +16,8 @@ import { refuseSlips, selectKeys } from './ranges.js'
 import { readMany } from './read-many.js'
 import { noted, type ReadScope } from './scope.js'
 
-/** The reading half of a table, with values of type V and keys handed out as K. */
-export class TableReader<V = Buffer, K = string> {
+/** The reading half of a table, with values of type V, keys handed out as K, and indexes named I. */
+export class TableReader<V = Buffer, K = string, I extends string = string> {
   readonly #scope: ReadScope
   readonly #table: Definition
 
@@ -82,12 +82,12 @@ export class TableReader<V = Buffer, K = string> {
   }
 
   /** The entries that have this key in an index, or one in this range: in the order of the index, then of their keys. */
-  find(indexName: string, query: IndexKey | IndexRange): Results<[K, V]> {
+  find(indexName: I, query: IndexKey | IndexRange): Results<[K, V]> {
     return this.#find(scopeOfCaller(this.#scope, 'find'), indexName, query, Infinity)
   }
 
   /** The first entry that has this key in an index. */
-  findOne(indexName: string, indexKey: IndexKey): Promise<[K, V] | undefined> {
+  findOne(indexName: I, indexKey: IndexKey): Promise<[K, V] | undefined> {
     return this.#read('findOne', async (scope) => {
       if (!isIndexKey(indexKey))
         throw invalid('findOne takes an index key, and no object or range. For a range, use find.')

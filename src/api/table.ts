@@ -62,8 +62,8 @@ export function syncOf(options: WriteOptions | undefined, known = WRITE_OPTIONS)
   return checkFlag(options?.sync, 'sync')
 }
 
-/** A key space with values of type V, and keys handed out as K. */
-export class Table<V = Buffer, K = string> extends TableReader<V, K> {
+/** A key space with values of type V, keys handed out as K, and indexes named I. */
+export class Table<V = Buffer, K = string, I extends string = string> extends TableReader<V, K, I> {
   readonly #scope: WriteScope
   readonly #table: Definition
   readonly #onlyThisTable: readonly Definition[]

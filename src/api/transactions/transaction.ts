@@ -14,7 +14,7 @@ export class Transaction extends Table {
   }
 
   /** A table inside this transaction. */
-  table<V, K>(table: TableReader<V, K>): Table<V, K>
+  table<V, K, I extends string>(table: TableReader<V, K, I>): Table<V, K, I>
   table<V = unknown, K = string>(name: string, options?: TableOptions<V>): Table<V, K>
   table(table: string | object, options?: object): Table<unknown, unknown> {
     this.#attempt.assertOpen()

@@ -35,12 +35,38 @@ await store.put('k', {})
 await store.batch([{ type: 'del', key: 'k' }])
 
 is<Table<Buffer, string>>()(store.table('blobs'))
-is<Table<string, string>>()(store.table('notes', { encoding: 'utf8', indexes: { length: (note) => note.length } }))
+is<Table<string, string, 'length'>>()(
+  store.table('notes', { encoding: 'utf8', indexes: { length: (note) => note.length } }),
+)
 is<Table<Buffer, Buffer>>()(store.table('blobs', { keyEncoding: 'buffer', compression: true }))
 is<Table<unknown, string>>()(store.table('anything', { encoding: 'json' }))
 is<Table<User, Buffer>>()(store.table<User>('users', { encoding: 'json', keyEncoding: 'buffer' }))
-// @ts-expect-error only JSON can hold a User
-store.table<User>('users')
+is<Table<string, string>>()(store.table<string>('notes', { encoding: 'utf8' }))
+is<Table<User, string>>()(store.table<User>('users'))
+is<Table<User, [number], 'email'>>()(store.table<User, [number], 'email'>('users'))
+// @ts-expect-error text cannot hold a User
+store.table<User>('users', { encoding: 'utf8' })
+
+const people = store.table('people', {
+  encoding: 'json',
+  indexes: { email: (user: User) => user.email, age: { fields: ['age'] } },
+})
+is<Table<User, string, 'email' | 'age'>>()(people)
+is<[string, User] | undefined>()(await people.findOne('age', 36))
+export const anyIndexes: Table<User> = people
+await store.batch([{ type: 'put', table: people, key: 'ada', value: { email: '', age: 36, tags: [] } }])
+// @ts-expect-error not a User
+await store.batch([{ type: 'put', table: people, key: 'ada', value: 42 }])
+// @ts-expect-error no such index
+people.find('emial', 'a')
+// @ts-expect-error no such index, in a transaction
+await store.transaction((tx) => tx.table(people).findOne('emial', 'a'))
+// @ts-expect-error no such index, in a snapshot
+store.snapshot().table(people).find('emial', 'a')
+// @ts-expect-error a range in findOne
+await people.findOne('age', { gt: 36 })
+// @ts-expect-error a declared index that the type does not name
+store.table<User, string, 'email'>('users', { encoding: 'json', indexes: { emial: { fields: ['email'] } } })
 
 const users = store.table<User>('users', {
   encoding: 'json',
@@ -111,6 +137,7 @@ is<number | undefined>()(await store.transaction(async (tx) => (await tx.table(u
 await store.transaction((tx) => is<Table<User, string>>()(tx.table<User>('users')))
 
 declare const error: unknown
+if (error instanceof SegstoreError) is<string | undefined>()(error.duplicate?.index)
 // @ts-expect-error no such code
 void (error instanceof SegstoreError && error.code === 'SEGSTORE_NOPE')
 
