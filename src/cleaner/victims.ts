@@ -102,7 +102,7 @@ export function headsToSeal(segments: readonly SegmentInfo[], threshold: number)
   )
 }
 
-/** The segments to move so that the file can end after `slots`, last first. None before one that cannot move. */
+/** The segments to move so that the file can end after `slots`, last first, up to the first segment that cannot move. */
 export function tailBeyond(segments: readonly SegmentInfo[], slots: number): SegmentInfo[] {
   const tail = segments.filter(({ id, slot }) => id !== 0 && slot >= slots).sort((a, b) => b.slot - a.slot)
   const stuck = tail.findIndex((segment) => segment.state !== 'active' && !isCleanable(segment))

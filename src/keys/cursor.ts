@@ -121,7 +121,7 @@ export function firstUnflagged(flags: Uint8Array, page: number, step: number): n
   return step > 0 ? flags.indexOf(0, page) : flags.lastIndexOf(0, page)
 }
 
-/** Several sources as one. Each has one record of a key at most, and those that are live name the same entry. */
+/** Merges several sources. A source has at most one record of a key, and all live records of a key name the same entry. */
 export class MergedCursor {
   /** The one that is furthest behind is last. */
   private readonly cursors: Cursor[]

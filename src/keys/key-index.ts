@@ -20,7 +20,7 @@ const FILTER_SHARE = 0.55
 /**
  * Key to entry, for any number of keys in bounded memory. It is derived: the log and its dead bits are the truth.
  *
- * - Every live entry has a record. Those before `covered` have one in a run, and later ones in a front.
+ * - Every live entry has a record. It is in a run if the entry lies before `covered`, and otherwise in a front.
  * - A front is frozen only between two commits, so `stage` and `put` always meet the same one.
  * - No answer rests on a damaged file: the runs are made again from the log, and the call is repeated.
  */

@@ -1,4 +1,4 @@
-import { messageOf, SegstoreError } from '../errors.js'
+import { assert, messageOf, SegstoreError } from '../errors.js'
 import type { Checkpoint } from '../format/checkpoint.js'
 import { CHECKSUM_BYTES, placeMask, verifies } from '../format/checksum.js'
 import { Entry } from '../format/entry.js'
@@ -46,7 +46,7 @@ export class Log {
   ranges: ShardRange[] = []
   readonly shards: Shard[] = []
   readonly segments = new Map<number, Segment>()
-  /** Those of the segments that have no slot. */
+  /** The segments that have no slot. */
   readonly archived = new Set<Segment>()
   readonly stubs: Stubs
   settings: Settings
@@ -121,6 +121,7 @@ export class Log {
 
   /** From now on, new entries and moved ones of the upper half go to the new shard. A checkpoint must name it first. */
   split({ old, shard, geometry }: Split): void {
+    assert(shard.index === this.shards.length, 'a split adds the next shard')
     this.shards.push(shard)
     this.geometry = geometry
     this.mapRanges()

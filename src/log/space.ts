@@ -75,7 +75,7 @@ export class Space {
     this.home = { path: log.directory, volume: log.disk.describe(log.directory)!.volume }
   }
 
-  /** Those whose disk is full. */
+  /** The shards whose disk is full. */
   get fullShards(): Shard[] {
     return this.log.shards.filter(({ volume }) => this.refusals.has(volume))
   }

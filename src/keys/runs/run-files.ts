@@ -120,7 +120,7 @@ export class RunFiles {
     this.reserveBytes = Math.max(this.reserveBytes, reserveFor(sizeBytes))
   }
 
-  /** Makes those of these files durable that are not yet. */
+  /** Syncs the files that are not durable yet. */
   async sync(files: readonly NewFile[]): Promise<void> {
     const unsynced = files.filter(({ id }) => this.unsynced.has(id))
     if (unsynced.length === 0) return

@@ -52,7 +52,7 @@ export class RunSet {
     return false
   }
 
-  /** Takes the runs that a checkpoint names, in place of those of the one before. */
+  /** Takes the runs that a checkpoint names, in place of the previous checkpoint's. */
   adopt(infos: readonly RunInfo[]): void {
     const known = new Map(this.allFiles().map((file) => [file.id, file]))
     const fileOf = (info: RunFile['info']): RunFile => known.get(info.id) ?? new RunFile(info, this.files, this.salt)
@@ -106,7 +106,7 @@ export class RunSet {
   }
 
   /**
-   * Removes obsolete files although a checkpoint names them, but for those that one is yet to sync. After a crash, the
+   * Removes obsolete files although a checkpoint names them, unless a checkpoint is yet to sync them. After a crash, the
    * index must then be rebuilt. Returns whether that made room.
    */
   removeObsolete(): boolean {

@@ -1,5 +1,5 @@
 import type { Address, SegmentEntry, SegmentMoveOptions } from '../../cleaner/calls.js'
-import { SegstoreError } from '../../errors.js'
+import { assert, SegstoreError } from '../../errors.js'
 import { Entry } from '../../format/entry.js'
 import { KiB, SECTOR_BYTES } from '../../format/limits.js'
 import { MAX_SUMMARY_HEADER_BYTES } from '../../format/summary.js'
@@ -78,7 +78,7 @@ export class Mover {
     return addresses
   }
 
-  /** Moves those of these entries that are live at the address given. Returns how many. */
+  /** Moves each `wanted` entry that is still live at the address given. Returns how many. */
   *moveEntries(wanted: readonly SegmentEntry[], together: boolean): Steps<number> {
     const bySegment = new Map<number, Map<number, Entry>>()
     const seen = new Set<string>()
@@ -100,7 +100,7 @@ export class Mover {
     return moved
   }
 
-  /** Moves the next of a segment's live entries. Their dead bits say which those are, so the index is not read. */
+  /** Moves the next of a segment's live entries. The dead bits say which are live, so the index is not read. */
   *moveFrom(segment: Segment, options: SegmentMoveOptions): Steps<MoveStep> {
     this.log.shards[segment.shard].seal(segment)
     const plan = yield* this.planFor(segment)
@@ -205,6 +205,7 @@ export class Mover {
       this.copier.draftCopies(draft, entries, together)
       for (; moved.entries < draft.count; moved.entries++) {
         const copy = draft.entries[moved.entries]
+        assert(copy.version === copy.original!.version, 'a move keeps the version')
         moved.bytes += copy.original!.headerBytes + copy.bytes - copy.headerBytes
         if (log.geometry.firstShards) route(copy)
       }

@@ -57,7 +57,7 @@ export class Liveness {
     return bytes
   }
 
-  /** Of a value. One in a segment that has been freed is dead. */
+  /** Of a value. A value in a freed segment is dead. */
   readonly isLive: IsLive = (id, ordinal) => {
     const segment = this.log.segments.get(id)
     return segment !== undefined && !this.deadBitsOf(segment).has(ordinal)
@@ -104,7 +104,7 @@ export class Liveness {
     this.countTombstones(segment, 1, entry.headerBytes + entry.keyBytes)
   }
 
-  /** For one that has been moved. */
+  /** For a tombstone that has been moved. */
   removeTombstone(entry: Entry): void {
     const segment = this.segmentOf(entry)
     if (segment.tombstones?.delete(entry.offset)) this.countTombstones(segment, -1, -entry.headerBytes - entry.keyBytes)

@@ -1,3 +1,4 @@
+import { assert } from '../../errors.js'
 import { type Checkpoint, encodeCheckpoint } from '../../format/checkpoint.js'
 import { FORMAT_VERSION, KiB } from '../../format/limits.js'
 import { type SavedPlace, savedPlaces } from '../../format/places.js'
@@ -93,9 +94,10 @@ export class CheckpointWriter {
     const wholeBytes = whole && encodeCheckpoint(whole)
     const fits = wholeBytes && this.ledger.fitCheckpoint(wholeBytes.length)
     const encoded = fits ? wholeBytes : encodeCheckpoint(plain())
-    this.vouchedCommit = log.lastCommit
+    const commit = (this.vouchedCommit = log.lastCommit)
     await this.syncer.sync()
     if (fits) await syncRuns?.()
+    assert(log.durableCommit >= commit, 'a checkpoint names only what is durable')
     await this.files.save(encoded)
     log.counters.diskBytesWritten += 2 * encoded.length
     for (const shard of this.relabelled) shard.relabel({ epoch: log.epoch, savedGeneration: log.generation })

@@ -24,7 +24,7 @@ const MOST_KILLS_BETWEEN = 49_152
 const MOST_KILLS_WHILE_SAVING = 32_768
 /** In a store of over 25 million keys they are more, or its dead bits would be most of what it writes. */
 const MOST_BITS_BYTES_PER_KILL = 64
-/** Bits are saved for the tombstones' sake once those take this many times their room. */
+/** Saving the bits to retire tombstones pays once the tombstones take this many times the room of the bits. */
 const TOMBSTONE_BYTES_PER_BITS_BYTE = 4
 const NEGLIGIBLE_BITS_BYTES = 4 * KiB
 
@@ -76,7 +76,7 @@ export class Checkpointer {
     if (this.isDue) this.save().catch(() => {})
   }
 
-  /** What writers should wait for, if anything. The deaths of a sweep are no reason: recovery does not look those up. */
+  /** What writers should wait for, if anything. A sweep's deaths do not count, since recovery does not look them up. */
   delay(): Promise<void> | undefined {
     const { saving, keyspace } = this
     if (!saving || !keyspace.index.hasRuns) return undefined
@@ -143,7 +143,7 @@ export class Checkpointer {
     return durableCommit === lastCommit && durableCommit > this.writer.vouchedCommit
   }
 
-  /** It takes its turn among the rounds: of two syncs of one file at a time, only one would learn of a failure. */
+  /** The mark waits for earlier rounds, since a failure is reported to only one of two overlapping syncs of a file. */
   saveMark(): void {
     const save = async (): Promise<void> => (this.needsMark ? this.writer.writeMark()?.sync() : undefined)
     this.last = this.last.then(save).catch((error: unknown) => void this.log.fail(error, 'save a checkpoint'))

@@ -16,7 +16,7 @@ import type { SavedRuns } from './saved-runs.js'
 /** An entry that holds bits. Higher versions are newer, and equal ones are copies. */
 interface BitsVersion extends BitsAddress {
   version: number
-  /** Saved after the checkpoint. Those can be done without, since the tombstones of that time are all still there. */
+  /** Saved after the checkpoint. Such bits are optional, since every tombstone after the checkpoint is still on disk. */
   isLater: boolean
 }
 
@@ -26,12 +26,12 @@ export class Evidence {
   /** Stretches with no sound summary. */
   readonly gaps: { start: number; end: number }[] = []
   readonly bitsVersions: BitsVersion[] = []
-  /** Entries in sound summaries up to the checkpoint, and those of them that the saved runs do not cover. */
+  /** Entries in sound summaries up to the checkpoint, and how many of them the saved runs do not cover. */
   soundEntries = 0
   soundUncovered = 0
   /** Entries that do not stand in the rebuilt index, but that the checkpoint may have counted. */
   perhapsCounted = 0
-  /** The newest bits that could be read, and where. They number the entries as those were written. */
+  /** The newest bits that could be read, and where. Their ordinals count the entries of damaged summaries too. */
   saved: { bits: SegmentBits; address: BitsAddress } | undefined
   /** The newest bits up to the checkpoint. */
   neededBits: BitsVersion | undefined
@@ -95,7 +95,7 @@ export class Evidence {
     yield* log.walk(segment, consult, { onDamage: () => {} })
   }
 
-  /** A damaged summary hides how many entries it had. Those after the last one are counted back from the end. */
+  /** A damaged summary hides how many entries it had. Entries after the last gap are counted back from the end. */
   private pastGaps({ log }: Keyspace, saved: SegmentBits): Bitmap {
     const gaps: number[] = []
     let count = 0

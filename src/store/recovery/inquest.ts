@@ -17,7 +17,7 @@ const LOST_BITS_ADVICE = 'Run "segstore repair DIR --to NEW", which lists the ke
 export interface Rebuilt {
   /** Segments in which values may be back that a write in a damaged summary had deleted or replaced. */
   unproven: Set<number>
-  /** Those of them whose dead bits are lost, so that any of their values may be one that was deleted. */
+  /** The `unproven` segments whose dead bits are lost, so that any value in them may have been deleted. */
   withLostBits: Set<number>
   /** At most this many entries that were live at the checkpoint are gone without a trace. */
   unseenEntries: number

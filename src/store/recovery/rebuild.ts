@@ -2,8 +2,8 @@
 // dead bits, and the tools that check or salvage a store. Its memory is that of the index, whatever the store's size.
 //
 // 1. Survey the summaries for dead bits and for the markers of tables.
-// 2. Of each key's values whose bits are clear, keep the newest. The saved runs supply those of damaged summaries.
-// 3. Let tombstones delete those. One that deletes nothing is dead.
+// 2. Of each key's values whose bits are clear, keep the newest. The saved runs supply the values of damaged summaries.
+// 3. Let tombstones delete the values that were kept. A tombstone that deletes nothing is dead.
 // 4. Drop the chunks whose value is dead.
 // 5. If anything was damaged, find the segments in which deleted or replaced values may be back (inquest.ts).
 import type { Checkpoint } from '../../format/checkpoint.js'
@@ -23,7 +23,7 @@ import { Inquest, type Rebuilt } from './inquest.js'
 import { loadCatalog } from './resume.js'
 
 export interface RebuildOptions {
-  /** The one that the log's rows come from. Without it, nothing makes up for damage. */
+  /** The checkpoint that the log's rows come from. Without it, nothing makes up for damage. */
   checkpoint?: Checkpoint | undefined
   /** Gets damage, which is then passed over. Without it, damage throws. */
   onDamage?: (damage: DamageError) => void

@@ -191,20 +191,22 @@ export class Ledger {
   }
 
   /**
-   * A disk promises nothing, so the data's reservation is allocated, a slot for each that is opened. False if the disk
-   * is full. A low `maxGarbage` asks for a smaller file, and gets it.
+   * A disk promises nothing, so the data's reservation is allocated, an extra slot with each that is opened. False if the
+   * disk is full, and its other shards have no slots to give up either.
    */
   private allocateForData(shard: Shard, newSlots: number): boolean {
+    if (this.log.settings.appendOnly || (newSlots === 0 && !this.space.diskIsFull)) return true
+    const lackingSlots = this.lackingSlots(shard) + newSlots
+    if (lackingSlots <= 0 || this.secure(shard, shard.cleanSlots + Math.min(lackingSlots, newSlots + 1))) return true
+    const onFullDisk = this.space.fullShards.filter(({ volume }) => volume === shard.volume)
+    return onFullDisk.length === 0 || onFullDisk.reduce((sum, each) => sum + this.lackingSlots(each), newSlots) <= 0
+  }
+
+  /** By how much a shard's file is shorter than its reservations. A low `maxGarbage` asks for a smaller file, and gets it. */
+  private lackingSlots({ liveBytes, slots }: Shard): number {
     const { settings, geometry } = this.log
-    if (settings.appendOnly || (newSlots === 0 && !this.space.diskIsFull)) return true
     const packing = Math.max(BEST_PACKING, 1 - settings.maxGarbage)
-    const dataSlots = Math.ceil(shard.liveBytes / packing / geometry.segmentBytes)
-    const lackingSlots = dataSlots + newSlots + this.reserveSlots - shard.slots.length
-    if (lackingSlots <= 0) return true
-    return (
-      this.secure(shard, shard.cleanSlots + Math.min(lackingSlots, newSlots + 1)) ||
-      !this.space.fullShards.includes(shard)
-    )
+    return Math.ceil(liveBytes / packing / geometry.segmentBytes) + this.reserveSlots - slots.length
   }
 
   private isCovered(exchange: Exchange): boolean {

@@ -49,7 +49,7 @@ export class Pacer {
   }
 
   /**
-   * Undefined if the next commit need not wait. One that `wouldPassLimit` waits until the cleaner has made room for it:
+   * Undefined if the next commit need not wait. A commit that `wouldPassLimit` waits until the cleaner has made room for it:
    * a share of the time is no help if syncs are slow.
    */
   delay(wouldPassLimit: () => boolean = () => false): Promise<void> | undefined {

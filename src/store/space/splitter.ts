@@ -118,7 +118,7 @@ export class Splitter {
   private shardToSplit(index: number | undefined): Shard {
     const { log } = this
     if (index === undefined) {
-      // One that is still being split holds more than its share.
+      // The range comes first, since a shard that is still being split holds more than its share.
       return log.shards.toSorted((a, b) => log.shareOf(b) - log.shareOf(a) || b.liveBytes - a.liveBytes)[0]
     }
     if (log.shards[index]) return log.shards[index]

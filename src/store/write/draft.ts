@@ -37,7 +37,7 @@ export class DraftEntry extends Entry {
   }
 }
 
-/** The entries of one commit. It changes nothing else, so one that finds no room is simply dropped. */
+/** The entries of one commit. Drafting changes nothing else, so a draft that finds no room is simply dropped. */
 export class Draft {
   count = 0
   /** The store's clock once the commit is made. */

@@ -17,9 +17,12 @@ await store.put(Buffer.of(0xff, 0), 'binary', { ttl: 1e9 })
 await store.table('old').put('cleared', 'value')
 await store.table('old').clear()
 await store.table('blobs').put('large', Buffer.alloc(20_000))
-const rows = store.segments().filter(({ id }) => id)
-const { commit: lastCommit } = store.stats()
 await store.close()
+// Closing has saved the dead bits, in a commit of its own, and the tombstone has died with that.
+const reader = await open(dir, { readOnly: true })
+const rows = reader.segments().filter(({ id }) => id)
+const { commit: lastCommit } = reader.stats()
+await reader.close()
 
 const dumps = await Promise.all(rows.map(({ id }) => askTool(['dump', dir, id])))
 const entriesIn = ({ partials }) => partials.flatMap(({ entries }) => entries)
@@ -33,7 +36,7 @@ t.test('every entry is shown, live or dead as the usage table counts it', async 
       ['put', '', 'twice', false],
       ['put', '', 'twice', true],
       ['put', '', 'gone', false],
-      ['delete', '', 'gone', true],
+      ['delete', '', 'gone', false],
       ['put', '', '/wA=', true],
       ['put', null, 'cleared', false],
       ['put', 'blobs', 'large', true],

@@ -23,7 +23,7 @@ for (const [ending, end] of Object.entries(ENDINGS)) {
   for (const figure of ['indexMemoryBytes', 'indexDiskBytes']) {
     t.test(`keys that are ${ending} give back their ${figure}, though no write follows`, async (t) => {
       const opened = await simulated(t, { cleaner: 'external' })
-      await putAll(opened.store, numbered(20_000), () => 'x', { ttl: 1000 })
+      await putAll(opened.store, numbered(figure === 'indexDiskBytes' ? 40_000 : 20_000), () => 'x', { ttl: 1000 })
       const store = figure === 'indexDiskBytes' ? await opened.reopen() : opened.store
       const before = store.stats()[figure]
       await end(store, opened.disk)

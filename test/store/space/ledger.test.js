@@ -114,3 +114,12 @@ t.test('the accounts equal a recount after every commit of a random workload', a
   })
   t.same([...outcomes].sort(), ['SEGSTORE_FULL', 'ok'])
 })
+
+t.test('on a full disk, a shard gets the slots that another holds beyond its reservation', async (t) => {
+  const { store, disk } = await simulated(t, { shards: 2 })
+  const { log, parts } = sessionOf(store).engine.owner
+  parts.ledger.secure(log.shards[0], 40)
+  disk.capacityBytes = disk.usedBytes
+  await fillUp(store)
+  t.ok(store.stats().liveBytes > 0.6 * disk.capacityBytes, `${store.stats().liveBytes} of ${disk.capacityBytes}`)
+})
