@@ -3,6 +3,7 @@ export type { FieldIndexOptions, IndexFunction, IndexOptions } from './api/index
 export type { IndexKey, IndexRange } from './api/indexes/query.js'
 export type { Results } from './api/iteration.js'
 export type { PageRange, Range } from './api/ranges.js'
+export type { TakeOptions } from './api/requests.js'
 export type { Snapshot } from './api/snapshot.js'
 export type { Store, TransactionOptions } from './api/store.js'
 export type { TableReader } from './api/table-reader.js'

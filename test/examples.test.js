@@ -9,7 +9,8 @@ const EXPECTED = {
   'blob-store.js': /^600 blobs take [5-7]\d MiB\n60 intact blobs take [1-3]?\d MiB\n$/,
   'cluster-cache.js': /^(\/a was render number 1\n){2}\/b .* 2\n\/a .* 1\n\/b .* 2\n\/c .* 3\n$/,
   'disk-cache.js': /^\d{3} of 1000 pages are kept in ([12]\d|3[0-2]) MiB\n50 of the last 50 were hits\n$/,
-  'job-queue.js': /^(worker [12] sends mail to \w+\n){4}0 jobs are left\n$/,
+  'job-queue.js':
+    /^gave up on nobody.*\nsent to ada at attempt 1\nsent to edsger at attempt 1\nsent to grace at attempt 2\n7 attempts, 0 jobs left\n$/,
 }
 
 for (const name of readdirSync(inCheckout('docs/examples'))) {

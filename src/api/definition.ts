@@ -41,6 +41,10 @@ export class Definition {
     return this.#bound.functions
   }
 
+  get declaration(): Declaration | undefined {
+    return this.#bound.declaration
+  }
+
   /** An index in this object's own options. */
   declared(name: string): IndexSpec | undefined {
     return this.#bound.declaration?.indexes.find((index) => index.name === name)

@@ -52,7 +52,18 @@ export function refuseSlipsOfClear(range: AnyRange | undefined): void {
   if (range === undefined || isBlank(range)) {
     throw invalid(`The range of clear is ${range ? 'empty' : 'undefined'}. To delete every key, call clear().`)
   }
-  if ('after' in range) throw invalid('The range of clear may not have "after". Give it a bound.')
+  refuseWidening(range, 'clear')
+}
+
+/** `range` is the part of `options` that selects. */
+export function refuseSlipsOfTake(options: object, range: AnyRange): void {
+  if (tagOf(options) !== 'Object') throw invalid(`The options of take must be a plain object, not a ${tagOf(options)}.`)
+  refuseSlips(range)
+  refuseWidening(range, 'take')
+}
+
+function refuseWidening(range: AnyRange, call: string): void {
+  if ('after' in range) throw invalid(`The range of ${call} may not have "after". Give it a bound.`)
   for (const name of ['gt', 'gte'] as const) if (isEmpty(range[name])) throw slip(name, 'empty')
   if ('limit' in range && range.limit === undefined) throw slip('limit', 'undefined')
 }

@@ -7,9 +7,6 @@ import type { Definitions } from './definitions.js'
 import type { Selection } from './ranges.js'
 import type { Calls } from './transactions/calls.js'
 
-/** What read-modify-writes need of the engine's Writer. */
-export type Editor = Pick<Writer, 'get' | 'state' | 'put' | 'delete'>
-
 /** A state that does not change until it is closed. Every call of `reading` gives the same reader. */
 export type Lease = Pick<View, 'reading' | 'close'>
 
@@ -36,8 +33,8 @@ export interface WriteScope extends ReadScope {
   change(tables: readonly Definition[], fill: (batch: Batch) => void, sync: boolean): Promise<void>
   /** Resolves to whether the key was there. */
   delete(table: Definition, key: Bytes, sync: boolean): Promise<boolean>
-  /** Reads and writes one key as one step. `prepare` may run later, or twice. */
-  edit<T>(table: Definition, key: Bytes, prepare: (editor: Editor) => T, sync: boolean): Promise<T>
+  /** Reads and writes a key, or any of the table's, as one step. `prepare` may run later, or twice. */
+  edit<T>(table: Definition, key: Bytes | undefined, prepare: (writer: Writer) => T, sync: boolean): Promise<T>
   clear(table: Definition, selection: Selection, sync: boolean): Promise<void>
 }
 

@@ -5,7 +5,7 @@ import type { Batch } from '../store/write/batch.js'
 import type { Definition } from './definition.js'
 import { Definitions } from './definitions.js'
 import type { Selection } from './ranges.js'
-import type { Editor, Lease, WriteScope } from './scope.js'
+import type { Lease, WriteScope } from './scope.js'
 
 /** Reads and writes of the store's present state. */
 export class StoreScope implements WriteScope {
@@ -62,7 +62,7 @@ export class StoreScope implements WriteScope {
     return change.existed
   }
 
-  edit<T>(table: Definition, key: Bytes, edit: (editor: Editor) => T, sync: boolean): Promise<T> {
+  edit<T>(table: Definition, key: Bytes | undefined, edit: (writer: Writer) => T, sync: boolean): Promise<T> {
     this.assertOpen()
     const { functions } = this.definitions
     const prepare = (writer: Writer): T => {
@@ -70,7 +70,10 @@ export class StoreScope implements WriteScope {
       if (functions.concern(table)) functions.prepare(writer, [table], writer.batch.changes)
       return result
     }
-    return this.engine.write(prepare, { sync, footprint: [{ table: table.name, binaryKey: toBinary(key) }] })
+    return this.engine.write(prepare, {
+      sync,
+      footprint: [{ table: table.name, binaryKey: key === undefined ? key : toBinary(key) }],
+    })
   }
 
   async clear({ name }: Definition, { span, limit }: Selection, sync: boolean): Promise<void> {

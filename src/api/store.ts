@@ -71,6 +71,11 @@ export class Store extends Table implements AsyncDisposable {
     return new Table(this.#scope, this.#scope.definitions.open(name, options))
   }
 
+  /** Whether this process writes the store's files at present. */
+  get isOwner(): boolean {
+    return this.#session.engine.owner !== undefined
+  }
+
   /** The named tables and their sizes, in the order of their names. */
   tables(): TableSize[] {
     refuseInsideCall(this.#scope.engine, 'tables')

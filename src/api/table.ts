@@ -20,7 +20,8 @@ import {
 import type { Definition } from './definition.js'
 import type { Key, RangeOf } from './key-types.js'
 import { refuseSlipsOfClear, selectKeys } from './ranges.js'
-import type { Editor, WriteScope } from './scope.js'
+import { increment, take, type TakeOptions } from './requests.js'
+import type { WriteScope } from './scope.js'
 import { TableReader } from './table-reader.js'
 import { callInside } from './user-functions.js'
 
@@ -109,6 +110,26 @@ export class Table<V = Buffer, K = string, I extends string = string> extends Ta
     return writeAsCaller(this.#scope, 'update', (scope) => this.#update(scope, key, change, options))
   }
 
+  /** Adds to the number that a key holds, or to 0. Resolves to the sum. `ttl` counts only if this makes the key. */
+  increment(key: Key<K>, by = 1, options?: PutOptions): Promise<number> {
+    return writeAsCaller(this.#scope, 'increment', (scope) => {
+      const sync = syncOf(options, PUT_OPTIONS)
+      const putOptions = this.#table.putOptions(this.#expiry(options?.ttl), this.#nowMs)
+      return increment(scope, this.#table, keyIn(this.#table, key), by, putOptions, sync)
+    })
+  }
+
+  /** Gives the first entries, one unless `limit` says otherwise, and deletes them or hides them under a lease. */
+  take(options?: RangeOf<K> & TakeOptions): Promise<[K, V][]> {
+    const decode = ([key, value]: [Buffer, Buffer]): [K, V] => [
+      this.#table.keys.decode(key) as K,
+      this.#table.values.decode(value) as V,
+    ]
+    return writeAsCaller(this.#scope, 'take', (scope) =>
+      take(scope, this.#table, options).then((taken) => taken.map(decode)),
+    )
+  }
+
   /** Deletes every key, or those in a range, in one commit. */
   clear(range?: RangeOf<K>, options?: WriteOptions): Promise<void> {
     // Only `clear()` and `clear(undefined, options)` ask for every key.
@@ -160,7 +181,7 @@ export class Table<V = Buffer, K = string, I extends string = string> extends Ta
     checkFunction(change, 'The second argument of update')
     const newExpiry = this.#expiry(options?.ttl)
     const { name } = this.#table
-    const prepare = (editor: Editor): V | undefined => {
+    const prepare = (editor: Writer): V | undefined => {
       const { values } = this.#table
       const state = editor.state(name, ownKey)
       const old = state && editor.get(name, ownKey)

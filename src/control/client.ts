@@ -9,6 +9,7 @@ import {
   checkReply,
   fromFailure,
   HEARTBEAT_MS,
+  LONG_CALL,
   MAX_CALLS_IN_FLIGHT,
   otherRelease,
   PROTOCOL_VERSION,
@@ -48,6 +49,7 @@ export class ControlClient {
   private readonly frames = new FrameReader(MAX_REPLY_JSON_BYTES)
   private heartbeat: NodeJS.Timeout | undefined
   private lastId = 0
+  private longCalls = 0
   private patienceBeats = Infinity
   private silentBeats = 0
 
@@ -138,7 +140,11 @@ export class ControlClient {
   private async request(call: string, args: unknown[]): Promise<unknown> {
     if (call !== 'commit') trace('asking %s', call)
     const id = ++this.lastId
-    return this.expectReply(id, encodeFrame({ id, call, args }, MAX_REQUEST_JSON_BYTES))
+    const reply = this.expectReply(id, encodeFrame({ id, call, args }, MAX_REQUEST_JSON_BYTES))
+    if (call !== LONG_CALL) return reply
+    this.longCalls++
+    this.sendWhatFits()
+    return reply.finally(() => this.longCalls--)
   }
 
   private expectReply(id: number, frame?: Buffer): Promise<unknown> {
@@ -158,7 +164,7 @@ export class ControlClient {
   }
 
   private sendWhatFits(): void {
-    while (this.unsent.length > 0 && this.pending.size - this.unsent.length < MAX_CALLS_IN_FLIGHT) {
+    while (this.unsent.length > 0 && this.pending.size - this.unsent.length - this.longCalls < MAX_CALLS_IN_FLIGHT) {
       this.socket.write(this.unsent.shift()!)
     }
     if (this.pending.size > 0) this.socket.ref()

@@ -6,7 +6,7 @@ import { messageOf, SegstoreError } from '../errors.js'
 import { nextTurn } from '../io/timers.js'
 import { tracer } from '../trace.js'
 import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
-import { checkHello, checkRequest, dispatch, MAX_CALLS_IN_FLIGHT, NOTES, toFailure } from './protocol.js'
+import { checkHello, checkRequest, dispatch, LONG_CALL, MAX_CALLS_IN_FLIGHT, NOTES, toFailure } from './protocol.js'
 import type { CallName, Greeting, OwnerCalls, Reply, Request } from './protocol.js'
 
 const trace = tracer('control')
@@ -115,15 +115,16 @@ export class Peer implements Client {
   private async answer(calls: OwnerCalls, request: Request): Promise<void> {
     if (request.call !== 'commit') trace('%s', request.call)
     if (request.id === 0) return this.takeNote(calls, request)
+    const count = request.call === LONG_CALL ? 0 : 1
     try {
-      if (++this.callsInFlight > MAX_CALLS_IN_FLIGHT) {
+      if ((this.callsInFlight += count) > MAX_CALLS_IN_FLIGHT) {
         throw new SegstoreError('SEGSTORE_BUSY', `${MAX_CALLS_IN_FLIGHT} calls are in flight. Wait for their replies.`)
       }
       this.send({ id: request.id, result: await dispatch(calls, request) })
     } catch (error) {
       this.send({ id: request.id, error: toFailure(error) })
     } finally {
-      this.callsInFlight--
+      this.callsInFlight -= count
     }
   }
 

@@ -37,6 +37,8 @@ export interface Greeting extends Holder {
   pidSpace: string
   /** Which applications may join: 'all', or those of the owner's process but for this copy of the package. */
   shares?: string | undefined
+  /** Whether it said `shared: 'owner'`, and so gives way to no one. */
+  insists: boolean
 }
 
 export interface OwnerStatus extends Holder {
@@ -79,6 +81,15 @@ export type Answer =
   /** The log failed while it wrote or synced the proposal, so only the next recovery can tell whether that is stored. */
   | { readonly kind: 'unknown'; readonly failure: Failure }
 
+/** A table, a span of it in latin1, and when the wait began. */
+export interface WishFields {
+  table: string
+  start: string
+  end: string | undefined
+  reverse: boolean
+  sinceMs: number
+}
+
 /** The calls of a process that writes. `join` comes first. */
 export interface GuestCalls {
   /** Gives the receipt of the client's last proposal that was committed. */
@@ -90,6 +101,9 @@ export interface GuestCalls {
   /** Resolves once the client has the lock. Its next proposal ends that. */
   lock(lengthMs: number, isFirm: boolean): Promise<void>
   unlock(): Promise<void>
+  /** For a take that has found nothing: resolves when it is worth another try. */
+  awaitEntry(id: number, wish: WishFields): Promise<void>
+  stopWaiting(id: number): Promise<void>
   /** Pairs of a segment and an ordinal. */
   noteReads(entries: readonly number[]): Promise<void>
   /** Gives the owner's steps, once it has taken over the client's. */
@@ -137,14 +151,17 @@ export interface OwnerCalls extends GuestCalls {
   pin(commit?: number, belowId?: number): Promise<void>
   /** Inline cleaning stands aside while this connection lasts and its heartbeats arrive. */
   attachDaemon(pid: number): Promise<void>
-  /** Asks a daemon or a tool to close the store. An application ignores it. */
-  giveWay(): Promise<void>
+  /** Asks a daemon or a tool to close the store. An application does so only for another that `insists`. */
+  giveWay(insists?: boolean): Promise<void>
 }
 
 export type CallName = keyof OwnerCalls
 
 /** The calls that are done as they arrive, and may be sent without asking for a reply. */
-export const NOTES: readonly CallName[] = ['unlock', 'pin', 'noteReads']
+export const NOTES: readonly CallName[] = ['unlock', 'stopWaiting', 'pin', 'noteReads']
+
+/** It may wait for any time, so it does not count among the calls in flight. It has a limit of its own. */
+export const LONG_CALL: CallName = 'awaitEntry'
 
 /** Only the fields that travel. */
 export function plainEntry({ segment, offset, table, key, version, bytes }: SegmentEntry): SegmentEntry {
@@ -196,7 +213,7 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   tidyArchive: [],
   pin: [optional(whole), optional(whole)],
   attachDaemon: [whole],
-  giveWay: [],
+  giveWay: [optional(flag)],
   join: [
     shaped<Joining>({
       id: bytes,
@@ -209,6 +226,11 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   commit: [bytes, whole],
   lock: [whole, flag],
   unlock: [],
+  awaitEntry: [
+    whole,
+    shaped<WishFields>({ table: text, start: text, end: optional(text), reverse: flag, sinceMs: whole }),
+  ],
+  stopWaiting: [whole],
   noteReads: [listOf(whole, MAX_ITEMS_PER_CALL)],
   exchangeExpiry: [listOf(shaped<ExpiryStep>({ timeMs: whole, clock: whole }), MAX_ITEMS_PER_CALL)],
   holdFiles: [listOf(whole, MAX_ITEMS_PER_CALL)],

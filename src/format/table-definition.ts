@@ -9,6 +9,7 @@ export const BUILDS = '\0builds'
 export const SWEEPS = '\0sweeps'
 const ENTRIES_PREFIX = '\0entries\0'
 const TERMS_PREFIX = '\0terms\0'
+const LEASES_PREFIX = '\0leases\0'
 
 export const MAX_DEFINITION_BYTES = 12 * KiB
 
@@ -17,9 +18,14 @@ export const entriesOf = (table: string): string => ENTRIES_PREFIX + table
 /** For each key of a table, the entries that it has in the indexes. */
 export const termsOf = (table: string): string => TERMS_PREFIX + table
 
-/** Whether a table can be worked out from the others. A copy may leave it out, if it has the indexes built anew. */
+/** The keys of a table that a lease hides from `take`, until they expire. */
+export const leasesOf = (table: string): string => LEASES_PREFIX + table
+
+/** Whether a table holds no data of its own. A copy may leave it out, if it has the indexes built anew. */
 export const isDerivedTable = (name: string): boolean =>
-  name.startsWith(ENTRIES_PREFIX) || name.startsWith(TERMS_PREFIX) || name === BUILDS || name === SWEEPS
+  [ENTRIES_PREFIX, TERMS_PREFIX, LEASES_PREFIX].some((prefix) => name.startsWith(prefix)) ||
+  name === BUILDS ||
+  name === SWEEPS
 
 export interface TableSettings {
   readonly encoding?: string | undefined

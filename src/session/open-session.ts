@@ -30,7 +30,7 @@ export async function openSession(path: string, options?: OpenOptions, wiring: W
 export async function openChecked(directory: string, checked: CheckedOptions, given: Wiring): Promise<Session> {
   const { onDamage, isBulk, connect } = given
   const joins = checked.shared === undefined ? given.joins : checked.shared ? 'shared' : 'none'
-  const wiring = completeWiring({ ...given, joins })
+  const wiring = completeWiring({ ...given, joins, insists: checked.shared === 'owner' })
   if (checked.readOnly) return openReader(wiring.disk, directory, { ...checked, onDamage, isBulk }, connect)
   if (wiring.joins !== 'none') return SharedSession.open(directory, checked, wiring)
   return (await connectOrOwn(directory, checked, wiring)).session!

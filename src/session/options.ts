@@ -36,7 +36,7 @@ export interface OpenOptions extends SavedOptions {
   /** For a cache: near `maxBytes`, delete old keys that have not been read instead of refusing puts. */
   evict?: boolean
   /** Lets other processes and threads that also say so have the store open for writing. */
-  shared?: boolean
+  shared?: boolean | 'owner'
   /** Milliseconds to wait for another application to let go of the store. 0 by default. */
   lockTimeout?: number
 }
@@ -107,7 +107,7 @@ const RULES: Record<keyof OpenOptions, Rule> = {
   indexBytes: ['a whole number of bytes from 1 MiB to 1 TiB', (v) => isWhole(v, MiB, MAX_MEMORY_BYTES)],
   mmap: FLAG,
   evict: FLAG,
-  shared: FLAG,
+  shared: ["true, false or 'owner'", (v) => typeof v === 'boolean' || v === 'owner'],
   lockTimeout: ['a number of milliseconds, 0 or more', (v) => isBetween(v, 0, Infinity)],
 }
 

@@ -4,6 +4,7 @@ import type { TableSize } from '../format/store-state.js'
 import type { TableDefinition } from '../format/table-definition.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { Disk } from '../io/disk.js'
+import { clearTimeout, LONGEST_TIMER_MS, setTimeout } from '../io/timers.js'
 import type { Page, Span } from '../keys/span.js'
 import type { Log } from '../log/log.js'
 import { Proposer, type Upstream } from './client/proposer.js'
@@ -16,6 +17,7 @@ import { type Bytes, ForwardingReader, type KeyRange, type KeyState, type Locati
 import type { Reader, TableName } from './read/reader.js'
 import { View } from './read/view.js'
 import type { StoreStats } from './statistics.js'
+import type { Wish } from './tables/takers.js'
 import { Batch, type PutOptions } from './write/batch.js'
 import { Call, type CallOptions, type CallState } from './write/call.js'
 import { Lock } from './write/lock.js'
@@ -38,15 +40,21 @@ export type { Span, StoreStats, TableName, TableSize, View, Writer }
 export class Engine extends ForwardingReader {
   /** Set while this process is the owner. */
   owner: Owner | undefined
-  /** Whether another process commits this one's writes. */
-  isClient = false
   state!: CommittedState
   private readonly queue: CallQueue
+  private upstream: Upstream | undefined
+  /** What ends each take that waits. */
+  private readonly waits = new Set<() => void>()
   private isStopped = false
 
   constructor(private readonly disk: Disk) {
     super()
     this.queue = new CallQueue(disk)
+  }
+
+  /** Whether another process commits this one's writes. */
+  get isClient(): boolean {
+    return this.upstream !== undefined
   }
 
   get readOnly(): boolean {
@@ -67,7 +75,7 @@ export class Engine extends ForwardingReader {
 
   becomeOwner(owner: Owner): void {
     this.state = this.owner = owner
-    this.isClient = false
+    this.upstream = undefined
     owner.serve(this.queue)
   }
 
@@ -75,7 +83,7 @@ export class Engine extends ForwardingReader {
   follow(follower: Follower, upstream?: Upstream): void {
     this.state = follower
     this.owner = undefined
-    this.isClient = upstream !== undefined
+    this.upstream = upstream
     if (upstream) this.queue.switchTo(new Proposer(follower, upstream))
   }
 
@@ -117,6 +125,25 @@ export class Engine extends ForwardingReader {
       return this.state.reading(reads)
     }
     return this.queue.add({ kind: 'read', run, isView: false })
+  }
+
+  /** For a take that has found nothing: resolves when it is worth another try, or the time is up, or it is aborted. */
+  awaitEntry(wish: Wish, waitMs: number, signal: AbortSignal | undefined): Promise<void> {
+    return new Promise((resolve) => {
+      this.checkOpen()
+      const end = (): void => {
+        clearTimeout(timer)
+        this.waits.delete(giveUp)
+        signal?.removeEventListener('abort', giveUp)
+        resolve()
+      }
+      const giveUp = (): void => (cancel(), end())
+      const cancel = this.owner?.takers.add(wish, end) ?? this.upstream!.awaitEntry(wish, end)
+      const timer = setTimeout(giveUp, Math.min(waitMs, LONGEST_TIMER_MS))
+      this.waits.add(giveUp)
+      signal?.addEventListener('abort', giveUp)
+      if (signal?.aborted) giveUp()
+    })
   }
 
   /** For several synchronous reads that must see one state, where each of the engine's own may see a later one. */
@@ -213,6 +240,7 @@ export class Engine extends ForwardingReader {
   /** Refuses new calls. Resolves once those that have been made are done. */
   async stop(): Promise<void> {
     this.isStopped = true
+    for (const giveUp of this.waits) giveUp()
     this.queue.endLocks()
     await this.queue.settled()
     this.queue.arena.release()

@@ -12,6 +12,8 @@ import { Eviction, type IsCache } from './space/eviction.js'
 import { type Helpers, Room } from './space/room.js'
 import { Chores } from './tables/chores.js'
 import { withIndexEntries } from './tables/evaluation.js'
+import { LeaseHints } from './tables/take.js'
+import { Takers } from './tables/takers.js'
 import type { Batch } from './write/batch.js'
 import { LogDestination } from './write/log-destination.js'
 import type { CallQueue } from './write/queue.js'
@@ -35,6 +37,7 @@ export class Owner extends CommittedState {
   readonly eviction: Eviction | undefined
   readonly room: Room
   readonly chores: Chores
+  readonly takers: Takers
   private readonly committed: Lookup
   private readonly destination: LogDestination
   /** Set while this process's calls come here. */
@@ -56,8 +59,18 @@ export class Owner extends CommittedState {
     this.room = new Room(parts, helpers, this.eviction)
     this.committed = new Lookup(this.keyspace, this.values, this.key, { marksReads: evict })
     this.chores = new Chores(this.committed, async (prepare) => this.queue!.add({ kind: 'prepare', prepare }))
-    const afterCommit = (): void => this.chores.wake()
-    this.destination = new LogDestination(parts, this.room, { committed: this.committed, syncIntervalMs, afterCommit })
+    const leaseHints = new LeaseHints()
+    this.takers = new Takers(this.committed, leaseHints, () => this.log.disk.nowMs())
+    const afterCommit = (batch: Batch): void => {
+      this.chores.wake()
+      this.takers.afterCommit(batch)
+    }
+    this.destination = new LogDestination(parts, this.room, {
+      committed: this.committed,
+      leaseHints,
+      syncIntervalMs,
+      afterCommit,
+    })
   }
 
   get evicts(): boolean {
@@ -88,6 +101,7 @@ export class Owner extends CommittedState {
     for (queue.flush('urgent'); !queue.isEmpty || this.keyspace.history.hasViews; queue.flush('urgent')) await sleep(1)
     this.queue = undefined
     then()
+    this.takers.stop()
   }
 
   /** From now on, commits are synced at least this soon. */
@@ -135,6 +149,7 @@ export class Owner extends CommittedState {
    */
   async close(endCleaning: () => Promise<void>): Promise<void> {
     const { checkpointer, syncer } = this.parts
+    this.takers.stop()
     await this.settled()
     await this.chores.stop(this.log.lastCommit > this.commitAtOpen)
     await this.values.fetches.settled()

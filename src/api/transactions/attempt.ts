@@ -12,7 +12,7 @@ import { owned } from '../checks.js'
 import type { Definition } from '../definition.js'
 import type { Definitions } from '../definitions.js'
 import type { Selection } from '../ranges.js'
-import type { Editor, Lease, ReadScope, WriteScope } from '../scope.js'
+import type { Lease, ReadScope, WriteScope } from '../scope.js'
 import { Calls } from './calls.js'
 
 const WALKED_KEYS = 1024
@@ -122,7 +122,7 @@ export class Attempt implements WriteScope {
     })
   }
 
-  edit<T>(table: Definition, _key: Bytes, prepare: (editor: Editor) => T, sync: boolean): Promise<T> {
+  edit<T>(table: Definition, _key: Bytes | undefined, prepare: (writer: Writer) => T, sync: boolean): Promise<T> {
     return this.#write([table], sync, prepare)
   }
 

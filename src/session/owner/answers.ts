@@ -28,7 +28,7 @@ export interface Answerable extends Session {
 export interface Attendance extends Holder {
   readonly daemonPid: number | undefined
   readonly isClosing: boolean
-  readonly wanted: AbortController
+  giveWay(isInsisted: boolean): void
   attachDaemon(pid: number): () => void
 }
 
@@ -93,7 +93,7 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
       client.hold('pin', READER_PATIENCE_BEATS, () => calls.pin(pin))
     },
     attachDaemon: async (pid) => client.hold('daemon', DAEMON_PATIENCE_BEATS, () => here.attachDaemon(pid)),
-    giveWay: async () => void (here.role !== 'application' && here.wanted.abort()),
+    giveWay: async (insists = false) => here.giveWay(insists),
   }
 }
 

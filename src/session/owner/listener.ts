@@ -7,7 +7,7 @@ import { clearInterval, setInterval, sleep } from '../../io/timers.js'
 import { type Answerable, answersFor, type Attendance } from './answers.js'
 import { pidSpace } from './holder.js'
 import type { InlineCleaner } from './inline-cleaner.js'
-import { type Joins, sharesOf } from './take-lock.js'
+import { type Approach, sharesOf } from './take-lock.js'
 
 const LOOK_INTERVAL_MS = 1000
 const LISTEN_RETRY = { firstMs: 20, longestMs: 2000 }
@@ -19,8 +19,10 @@ export class Listener implements Owner, Attendance {
   readonly pid = process.pid
   readonly role: Role
   readonly greeting: Owner['greeting']
-  /** Aborted when another process asks for the lock. Only a daemon or a command heeds it. */
+  /** Aborted when another process asks for the lock, and is to have it. */
   readonly wanted = new AbortController()
+  /** Whether that is an application which said `shared: 'owner'`. */
+  isCeded = false
   private readonly closing = new AbortController()
   private server: Listening | undefined
   private readonly daemons = new Set<{ pid: number }>()
@@ -28,10 +30,10 @@ export class Listener implements Owner, Attendance {
   constructor(
     private readonly session: Answerable,
     private readonly cleaner: InlineCleaner,
-    { role, joins }: { role: Role; joins: Joins },
+    { role, joins, insists = false }: Pick<Approach, 'role' | 'joins' | 'insists'>,
   ) {
     this.role = role
-    this.greeting = { pid: this.pid, role, pidSpace: pidSpace(), shares: sharesOf(joins) }
+    this.greeting = { pid: this.pid, role, pidSpace: pidSpace(), shares: sharesOf(joins), insists }
   }
 
   get daemonPid(): number | undefined {
@@ -79,6 +81,13 @@ export class Listener implements Owner, Attendance {
       clearInterval(watch)
       resumeInline()
     }
+  }
+
+  giveWay(isInsisted: boolean): void {
+    const { shares, insists } = this.greeting
+    if (this.role === 'application' && (!isInsisted || insists || shares !== 'all')) return
+    this.isCeded ||= isInsisted
+    this.wanted.abort()
   }
 
   turnAwayNewClients(): void {

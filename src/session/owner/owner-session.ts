@@ -40,6 +40,8 @@ export interface OwnerWiring {
   sockets: Sockets | undefined
   role: Role
   joins: Joins
+  /** Whether the application asks to be the owner whenever it is there. */
+  insists?: boolean | undefined
   /** For a process that may have been a client: its engine, and what turns that into the owner's. */
   member?: { readonly engine: Engine; takeOver(owner: Owner): void } | undefined
   /** Whether the last owner had clients, as a process knows that was one. */
@@ -254,7 +256,7 @@ export class OwnerSession implements Answerable {
 
   private async finish(): Promise<void> {
     this.ending.abort()
-    if (this.wiring.sockets) writePhase(this.log.disk, this.directory, 'closing')
+    if (this.wiring.sockets) writePhase(this.log.disk, this.directory, this.listener.isCeded ? 'ceded' : 'closing')
     this.listener.turnAwayNewClients()
     this.guests.stop()
     const daemonEnded = this.stopChildDaemon?.()

@@ -2,6 +2,7 @@ import { SegstoreError } from '../../errors.js'
 import type { Follower } from '../follower/follower.js'
 import type { Fetches } from '../read/fetches.js'
 import { ForwardingReader, type Reader } from '../read/reader.js'
+import type { Wish } from '../tables/takers.js'
 import type { Batch } from '../write/batch.js'
 import { type Conditions, RecordingReader } from '../write/conditions.js'
 import type { Commit, Destination, Verdict } from '../write/destination.js'
@@ -33,6 +34,8 @@ export interface Upstream {
   hurry(): void
   /** Resolves once the owner has granted the lock, or cannot. The next proposal ends it. */
   lock(lock: Lock): Promise<void>
+  /** As `Takers.add`. It also wakes if the owner goes. */
+  awaitEntry(wish: Wish, wake: () => void): () => void
   /** For writes that turn out to change nothing, and so propose nothing. */
   pass(): void
   /** Makes what this process has committed durable. Returns nothing if it is so already. */
@@ -90,7 +93,7 @@ export class Proposer implements Destination {
   }
 
   isOpaque({ changes }: Batch): boolean {
-    return changes.some(({ limit }) => limit < Infinity)
+    return changes.some(({ type, limit }) => type === 'increment' || limit < Infinity)
   }
 
   commit({ batch, sync, lock }: Commit, settle: (verdict: Verdict) => void): void {

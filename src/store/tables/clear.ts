@@ -1,7 +1,7 @@
 // The one way to clear a range. A marker hides its keys at once. If the table has indexes, the same commit records a
 // sweep, which the owner does afterwards in steps: that is how it survives a close or a kill.
 import { KiB } from '../../format/limits.js'
-import { SWEEPS, termsOf } from '../../format/table-definition.js'
+import { leasesOf, SWEEPS, termsOf } from '../../format/table-definition.js'
 import { fromBinary, Span, toBinary } from '../../keys/span.js'
 import type { TableName } from '../read/reader.js'
 import { type Change, MOST_KEYS_OF_ONE_STEP } from '../write/batch.js'
@@ -23,6 +23,7 @@ export function clearRange(writer: Writer, change: Change): Buffer[] {
   if (!span) {
     writer.add(change)
     dropEntries(writer, table)
+    if (writer.hasTable(leasesOf(table))) writer.drop(leasesOf(table))
     return []
   }
   if (limit > MOST_KEYS_OF_ONE_STEP && limit < Infinity) writer.retryAfter((first) => walkToLimit(first, change))
@@ -37,6 +38,7 @@ export function clearRange(writer: Writer, change: Change): Buffer[] {
 
   const cleared = limit < Infinity ? span.through(toBinary(keys[keys.length - 1])) : span
   writer.clear(table, cleared)
+  if (writer.hasTable(leasesOf(table))) writer.clear(leasesOf(table), cleared)
   if (isIndexed) recordSweep(writer, table, cleared)
   return []
 }

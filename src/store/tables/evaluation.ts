@@ -1,9 +1,16 @@
 // A batch says what its caller wants. Just before the commit, the owner works out what that comes to under the tables'
 // definitions. So they bind every process and the tool, and a client need not read anything in order to write.
+import { KEY_ENCODINGS, type KeyEncodingName } from '../../encodings/keys.js'
 import { decodeTuple } from '../../encodings/tuple.js'
 import { encodingNamed } from '../../encodings/values.js'
 import { hasCode, invalid, messageOf } from '../../errors.js'
-import { DEFINITIONS, entriesOf, type SavedIndex, type TableDefinition } from '../../format/table-definition.js'
+import {
+  DEFINITIONS,
+  entriesOf,
+  leasesOf,
+  type SavedIndex,
+  type TableDefinition,
+} from '../../format/table-definition.js'
 import { type Binary, fromBinary, Span } from '../../keys/span.js'
 import { DEFAULT_TABLE, type Reader, type TableName } from '../read/reader.js'
 import { Batch, type Change } from '../write/batch.js'
@@ -14,15 +21,17 @@ import { isComputable, isView, withBuild } from './declaration.js'
 import { declare, saveDefinition } from './definitions.js'
 import { idPrefix, UNINDEXED } from './entries.js'
 import { fieldTerms, indexerOf } from './fields.js'
+import { resolveIncrement } from './increment.js'
 import { cannotIndex, lacksFunction } from './refusals.js'
 import { Reindexer, removal, type Row } from './reindex.js'
 import { recordSweep } from './sweep-records.js'
+import { type LeaseHints, resolveTake } from './take.js'
 
 /** The changes to commit for a batch that follows `earlier`. Most batches come to just what they say. */
-export function evaluate(batch: Batch, earlier: Writer): Batch {
+export function evaluate(batch: Batch, earlier: Writer, hints?: LeaseHints): Batch {
   if (!batch.receipt && (batch.isVerbatim || isPlain(batch, earlier))) return batch
   const writer = earlier.following()
-  const evaluation = new Evaluation(writer)
+  const evaluation = new Evaluation(writer, false, hints)
   for (const change of batch.changes) {
     if (batch.isVerbatim) writer.add(change)
     else evaluation.add(change)
@@ -59,7 +68,8 @@ function isPlain({ changes }: Batch, earlier: Writer): boolean {
     )
       continue
     last = change
-    if (type === 'clear' || type === 'drop' || table === DEFINITIONS) return false
+    if ((type !== 'put' && type !== 'delete') || table === DEFINITIONS || earlier.hasTable(leasesOf(table)))
+      return false
     const definition = earlier.definition(table)
     if (definition && (definition.indexes.length > 0 || (definition.ttlMs && lacksExpiry(change)))) return false
     if (
@@ -96,14 +106,18 @@ export class Evaluation {
     private readonly writer: Writer,
     /** For a transaction's own view. Nothing is checked or waited for, since the commit is evaluated again. */
     private readonly isTentative = false,
+    private readonly hints?: LeaseHints,
   ) {}
 
   add(change: Change): void {
     const { writer } = this
     const { type, table } = change
     if (type === 'put' || type === 'delete') return this.addKey(change)
+    if (type === 'increment' || type === 'take') return this.resolve(change).forEach((each) => this.addKey(each))
     this.cleared.add(table)
+    if (!change.span) this.hints?.forget(table)
     if (type === 'clear') return clearRange(writer, change).forEach((key) => this.note(writer.batch.delete(table, key)))
+    if (writer.hasTable(leasesOf(table))) writer.drop(leasesOf(table))
     change.existed = writer.hasTable(table)
     saveDefinition(writer, table, undefined)
     if (change.existed) writer.add(change)
@@ -124,6 +138,21 @@ export class Evaluation {
     if (this.unindexed.size > 0) this.unindexed.clear()
   }
 
+  /** A request is read through the encodings that its caller has, or through the table's own if those are views. */
+  private resolve(request: Change): Change[] {
+    const { writer } = this
+    const { table, declaration } = request
+    const given = declaration?.settings ?? {}
+    const saved = writer.definition(table)?.encoding
+    const values = encodingNamed(given.encoding ?? 'buffer')
+    const stored = isView(given.encoding) && !isView(saved) && table !== DEFAULT_TABLE ? encodingNamed(saved!) : values
+    if (!values || !stored)
+      throw invalid(`Table ${JSON.stringify(table)} has an encoding of a program's own. Give that in its options.`)
+    if (request.type === 'increment') return [resolveIncrement(writer, request, stored)]
+    const keys = KEY_ENCODINGS[(given.keyEncoding ?? 'utf8') as KeyEncodingName]
+    return resolveTake(writer, request, [keys, values], writer.nowMs(), this.hints?.of(writer, table, writer.nowMs()))
+  }
+
   private addKey(change: Change): void {
     const { writer } = this
     const { table } = change
@@ -135,6 +164,8 @@ export class Evaluation {
 
   private note(change: Change): void {
     const { table } = change
+    if (change.type === 'put') this.hints?.notePut(change)
+    else if (this.writer.hasTable(leasesOf(table))) this.writer.delete(leasesOf(table), change.key)
     if (!this.writer.definition(table)?.indexes.length) return
     if (!this.unindexed.has(table)) this.unindexed.set(table, new Map())
     this.unindexed.get(table)!.set(change.binaryKey!, change)

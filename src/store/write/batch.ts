@@ -67,9 +67,9 @@ export class Arena {
 export class Change {
   flags = 0
   expiresAtMs = 0
-  /** For a clear: the keys that it removes, if not all. */
+  /** For a clear or a take: the keys that it may remove, if not all. */
   span: Span | undefined = undefined
-  /** For a clear: the most keys that it removes. The owner turns that into a span. */
+  /** For a clear or a take: the most keys that it removes. */
   limit = Infinity
   servesRemoval = false
   declaration: Declaration | undefined = undefined
@@ -83,10 +83,12 @@ export class Change {
   version = UNCOMMITTED
   /** For a delete or a drop: whether the key or the table was there. */
   existed = false
+  /** For an increment, the sum as text. For a take, each key and then its value. */
+  results: (Buffer | undefined)[] | undefined = undefined
 
   /** In `source`, the value follows the key. */
   constructor(
-    readonly type: 'put' | 'delete' | 'clear' | 'drop',
+    readonly type: 'put' | 'delete' | 'clear' | 'drop' | 'increment' | 'take',
     readonly table: TableName,
     readonly source: Buffer,
     public keyStart: number,
@@ -96,7 +98,7 @@ export class Change {
 
   /** Undefined for a change of a table. */
   get binaryKey(): Binary | undefined {
-    const hasKey = this.type === 'put' || this.type === 'delete'
+    const hasKey = this.type === 'put' || this.type === 'delete' || this.type === 'increment'
     return hasKey ? this.source.toString('latin1', this.keyStart, this.keyStart + this.keyBytes) : undefined
   }
 
@@ -107,6 +109,11 @@ export class Change {
   /** About what it takes on disk. */
   get bytes(): number {
     return ENTRY_BYTES + this.keyBytes + this.valueBytes
+  }
+
+  /** What an increment adds, or the milliseconds of a take's lease. */
+  get amount(): number {
+    return Number(this.value())
   }
 
   expireAt(timeMs: number): void {
@@ -142,7 +149,7 @@ export class Batch {
 
   constructor(readonly arena = new Arena()) {}
 
-  put(table: TableName, key: Bytes, value: Bytes, options?: PutOptions): Change {
+  put(table: TableName, key: Bytes, value: Bytes, options?: PutOptions, type: Change['type'] = 'put'): Change {
     let length = lengthOf(value)
     if (length > MAX_VALUE_BYTES) {
       throw tooLarge(`A value of ${length} bytes`, '256 MiB', 'Split it, or use segstore/files.')
@@ -150,7 +157,7 @@ export class Batch {
     if (this.bytes + length > MAX_BATCH_BYTES) throw tooLarge('This write', '1.5 GiB', 'Use smaller batches.')
     const deflated = options?.compress ? deflatedIfWorthwhile(value, length) : undefined
     if (deflated) length = deflated.length
-    const change = this.changeOf('put', table, key, length)
+    const change = this.changeOf(type, table, key, length)
     if (change.keyBytes > MAX_STORED_KEY_BYTES) {
       throw tooLarge('This key', `${MAX_STORED_KEY_BYTES} bytes`, 'Use a shorter one.')
     }
@@ -182,6 +189,16 @@ export class Batch {
     change.span = span?.isEverything && limit === Infinity ? undefined : span
     change.limit = limit
     this.add(change)
+  }
+
+  /** The options count only if it makes the key. */
+  increment(table: TableName, key: Bytes, by: number, options: PutOptions): Change {
+    return this.put(table, key, String(by), options, 'increment')
+  }
+
+  /** With no lease, 0, it deletes what it takes. */
+  take(table: TableName, span: Span, limit: number, leaseMs: number, declaration: Declaration | undefined): Change {
+    return Object.assign(this.put(table, '', String(leaseMs), { declaration }, 'take'), { span, limit })
   }
 
   drop(table: TableName): Change {

@@ -8,6 +8,7 @@ import type { Reader } from '../read/reader.js'
 import { purposeOf, type Room, type UserPurpose } from '../space/room.js'
 import { sweepNext } from '../tables/clear.js'
 import { evaluate } from '../tables/evaluation.js'
+import type { LeaseHints } from '../tables/take.js'
 import type { Batch } from './batch.js'
 import type { Commit, Destination, Outlook, Verdict } from './destination.js'
 import type { Writer } from './writer.js'
@@ -20,7 +21,8 @@ const COMMITTED: Verdict = { kind: 'committed' }
 interface Options {
   readonly committed: Reader
   readonly syncIntervalMs: number
-  readonly afterCommit: () => void
+  readonly leaseHints: LeaseHints
+  readonly afterCommit: (batch: Batch) => void
 }
 
 /** Where an owner's queue sends its writes: to the committer, with all that must follow a commit. */
@@ -54,7 +56,7 @@ export class LogDestination implements Destination, Outlook {
     if (this.isClosed) throw closedError()
     // A key that is not there may be in the write that failed, and come back with recovery.
     if (this.log.failure && (asked.changes.length > 0 || asked.omitsDelete)) throw this.log.failure
-    const batch = evaluate(asked, earlier)
+    const batch = evaluate(asked, earlier, this.options.leaseHints)
     if (this.room.neverFits(batch)) throw this.room.refusal(batch)
     return batch
   }
@@ -138,7 +140,7 @@ export class LogDestination implements Destination, Outlook {
     this.syncTimer ??= setTimeout(() => this.syncOnSchedule(), this.syncIntervalMs).unref()
     parts.checkpointer.afterCommit(batch.changes.length)
     if (log.nextSegmentId > nextSegmentId) this.segmentOpened(clock)
-    this.options.afterCommit()
+    this.options.afterCommit(batch)
     return true
   }
 
