@@ -9,6 +9,7 @@ import { copyOut } from '#src/files/copy-out.js'
 import { files } from '#src/files/index.js'
 import { volumeOf } from '#src/files/volume.js'
 import { open } from '#src/index.js'
+import { Span } from '#src/keys/span.js'
 import { deleteRange } from '#src/tools/delete-range.js'
 import { startDaemon, untilStatus } from '../support/daemon.js'
 import { DAEMON, startNode, TOOL, until } from '../support/processes.js'
@@ -43,15 +44,13 @@ t.test('a failure says how far the job had come', async (t) => {
   await t.rejects(failing, { message: 'The disk is gone. Deleted 3 keys so far.' })
 })
 
-t.test('a range that is interrupted counts what it deleted', async (t) => {
+t.test('a range that is interrupted loses no key', async (t) => {
   const puts = Array.from({ length: 3000 }, (_, at) => ({ type: 'put', key: `${at}`, value: '' }))
   const directory = await makeStore((store) => store.batch(puts))
   const stop = new AbortController()
-  let deleted
-  const onProgress = (count) => ((deleted = count), stop.abort())
-  await t.rejects(deleteRange(directory, '', {}, { signal: stop.signal, onProgress }), /Interrupted/)
-  t.ok(deleted < 3000)
-  t.equal(await deleteRange(directory, '', {}, { onProgress() {} }), 3000 - deleted)
+  const onProgress = () => stop.abort()
+  await t.rejects(deleteRange(directory, '', new Span(), { signal: stop.signal, onProgress }), /Interrupted/)
+  t.equal(await deleteRange(directory, '', new Span(), { onProgress() {} }), 3000)
 })
 
 function tree() {

@@ -39,7 +39,7 @@ const DAEMON_PATIENCE_BEATS = 5
 export function answersFor(session: Answerable, here: Attendance, client: Client): OwnerCalls {
   const { owner } = session
   const { calls } = owner
-  const pin = new Pin(owner.log, Infinity, true)
+  const pin = new Pin(owner.log, Infinity)
   return {
     ...session.guests.answersFor(client),
 

@@ -43,7 +43,7 @@ export class OwnerCalls implements CleanerCalls {
   private lastGoals: SpaceGoal[] = []
   /** `segmentsFreed`, as it was when `afterFreeing` last set the pace. */
   private pacedAtFreed = 0
-  private takesPins = true
+  private heedsPins = true
   private isStopped = false
   private readonly budget: TurnBudget
 
@@ -153,17 +153,17 @@ export class OwnerCalls implements CleanerCalls {
     this.parts.ledger.trim(this.shardAt(shard))
   }
 
-  /** Keeps segments from being freed until the function that it returns is called, or the store would be full. */
+  /** Keeps segments from being freed until the function that it returns is called. A full store passes over it. */
   pin(pin: Pin): () => void {
-    if (this.takesPins || pin.isLasting) this.pins.add(pin)
+    this.pins.add(pin)
     return () => void this.pins.delete(pin)
   }
 
-  /** Gives the clients' pins a moment to move on. A pin is waited for once. Resolves to whether any has moved. */
+  /** Gives the pins a moment to move on. A pin is waited for once. Resolves to whether any has moved. */
   async waitForPins(patienceMs: number): Promise<boolean> {
     const { lastCommit } = this.log
     const isInTheWay = (pin: Pin): boolean => this.pins.has(pin) && pin.commit < lastCommit
-    const awaited = [...this.pins].filter((pin) => pin.isLasting && !pin.wasWaitedFor && isInTheWay(pin))
+    const awaited = [...this.pins].filter((pin) => !pin.wasWaitedFor && isInTheWay(pin))
     for (let waitedMs = 0; waitedMs < patienceMs && awaited.some(isInTheWay); waitedMs++) await sleep(1)
     for (const pin of awaited) pin.wasWaitedFor = isInTheWay(pin)
     return !awaited.every(isInTheWay)
@@ -171,17 +171,16 @@ export class OwnerCalls implements CleanerCalls {
 
   /** Another process must not be able to fill the store. No pin counts while `work` runs, and readers lose theirs. */
   async withoutPins<T>(work: () => Promise<T>): Promise<T> {
-    for (const pin of this.pins) if (!pin.isLasting) this.pins.delete(pin)
-    this.takesPins = false
+    this.heedsPins = false
     try {
       return await work()
     } finally {
-      this.takesPins = true
+      this.heedsPins = true
     }
   }
 
   readonly pinnedBytesOf = (segment: Segment): number => {
-    if (!this.takesPins) return segment.pinnedBytes
+    if (!this.heedsPins) return segment.pinnedBytes
     for (const pin of this.pins) if (pin.holds(segment)) return segment.writtenBytes - segment.liveBytes
     return segment.pinnedBytes
   }

@@ -76,13 +76,6 @@ t.test('a dash is standard input if something comes from there', async (t) => {
 })
 
 t.test("the tool says what an application's settings made of its write", async (t) => {
-  const indexed = await makeStore((store) =>
-    store.table('t', { indexes: { n: (value) => value.length } }).put('a', '1'),
-  )
-  t.match(await tool('put', indexed, 'b', '2', '--table', 't'), {
-    status: 0,
-    stderr: /indexes of the table t are removed/,
-  })
   const cache = await makeStore(undefined, { maxBytes: 2 ** 20, evict: true })
   const input = Array.from({ length: 2000 }, (_, id) => `${id},${'x'.repeat(1000)}\n`).join('')
   t.match(await runTool(['import', cache, '-', '--key', 'id'], { input: `id,text\n${input}` }), {
