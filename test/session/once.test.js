@@ -3,21 +3,9 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { deferred } from '../api/stores.js'
-import { seeded } from '../support/random.js'
-import { SimulatedDisk } from '../support/simulated-disk.js'
-import { SimulatedMachine } from '../support/simulated-machine.js'
-import { DIRECTORY, failNext, openStoreOn, SEGMENT_BYTES } from '../support/simulated-store.js'
+import { ownerAndClient } from '../support/owner-and-client.js'
+import { failNext } from '../support/simulated-store.js'
 import { inTurn, outcomeOf, times } from '../support/work.js'
-
-async function ownerAndClient(t, options) {
-  const disk = new SimulatedDisk()
-  const machine = new SimulatedMachine(disk, seeded(1))
-  const join = ({ wiring }) =>
-    openStoreOn(wiring.disk, DIRECTORY, { shared: true, segmentSize: SEGMENT_BYTES, ...options }, wiring)
-  const [owner, client] = [await join(machine.spawn()), await join(machine.spawn())]
-  t.teardown(() => client.close().finally(() => owner.close().catch(() => {})))
-  return { disk, owner, client, counts: client.table('counts', { encoding: 'json' }) }
-}
 
 t.test('updates whose sync has failed are not sent again', async (t) => {
   const { disk, owner, counts } = await ownerAndClient(t)

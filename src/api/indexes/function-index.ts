@@ -94,9 +94,8 @@ export class FunctionIndex {
     }
     if (isOtherCode && definition!.retired.some((each) => each.by === 'replacement' && isOfSameCode(each)))
       return { kind: 'retired' }
-    return {
-      kind: declared(reader, this.table, new Declaration({}, [spec]), false) === definition ? 'retired' : 'undeclared',
-    }
+    const withSpec = declared(reader, this.table, new Declaration({}, [spec]), false, definition)
+    return { kind: withSpec === definition ? 'retired' : 'undeclared' }
   }
 
   /** Compares the next page of stored values with their entries. It changes nothing in the store. */

@@ -3,16 +3,19 @@ import type { Follower } from '../follower/follower.js'
 import type { Fetches } from '../read/fetches.js'
 import { ForwardingReader, type Reader } from '../read/reader.js'
 import type { Wish } from '../tables/takers.js'
-import type { Batch } from '../write/batch.js'
+import type { Batch, Change } from '../write/batch.js'
 import { type Conditions, RecordingReader } from '../write/conditions.js'
 import type { Commit, Destination, Verdict } from '../write/destination.js'
 import { Lock } from '../write/lock.js'
+import type { Writer } from '../write/writer.js'
 
 /** The lock holds up every other writer for a round trip, so a write first has this many tries without it. */
 const TRIES_WITHOUT_LOCK = 2
 const FIRST_LOCK_MS = 25
 const LONGEST_LOCK_MS = 2000
 const MOST_CONFLICTS = 32
+/** The owner works out a proposal's index entries in one turn of its event loop. So a write past this starts the next. */
+const MOST_INDEXED_CHANGES = 256
 
 /** Writes for the owner to commit as one, if all that they read is still so. */
 export interface Proposal {
@@ -21,6 +24,8 @@ export interface Proposal {
   readonly sync: boolean
   /** Whether it also rests on reads that were not noted, since the client had the lock. */
   readonly needsLock: boolean
+  /** Whether it is only a step before the write that the lock is for. */
+  readonly keepsLock: boolean
 }
 
 /** Nothing of a proposal is stored after a conflict, nor after its owner has gone without committing it. */
@@ -32,7 +37,7 @@ export interface Upstream {
   propose(proposal: Proposal, settle: (reply: Reply) => void): void
   /** Blocks the thread until the proposal under way is in the log, for a limited time. */
   hurry(): void
-  /** Resolves once the owner has granted the lock, or cannot. The next proposal ends it. */
+  /** Resolves once the owner has granted the lock, or cannot. The next proposal ends it, unless that `keepsLock`. */
   lock(lock: Lock): Promise<void>
   /** As `Takers.add`. It also wakes if the owner goes. */
   awaitEntry(wish: Wish, wake: () => void): () => void
@@ -88,7 +93,10 @@ export class Proposer implements Destination {
     return (this.lastBasis = new Basis(this.follower))
   }
 
-  evaluate(batch: Batch): Batch {
+  evaluate(batch: Batch, earlier: Writer): Batch {
+    const isIndexed = ({ table, declaration }: Change): boolean =>
+      Boolean(declaration?.indexes.length || this.follower.reader.definition(table)?.indexes.length)
+    if (earlier.batch.changes.length >= MOST_INDEXED_CHANGES && batch.changes.some(isIndexed)) earlier.retryAfter()
     return batch
   }
 
@@ -96,7 +104,7 @@ export class Proposer implements Destination {
     return changes.some(({ type, limit }) => type === 'increment' || limit < Infinity)
   }
 
-  commit({ batch, sync, lock }: Commit, settle: (verdict: Verdict) => void): void {
+  commit({ batch, sync, lock, isStep }: Commit, settle: (verdict: Verdict) => void): void {
     if (!this.lastBasis.isOneState) return settle({ kind: 'again' })
     const hear = (reply: Reply): void => {
       this.retryLock?.end()
@@ -106,8 +114,9 @@ export class Proposer implements Destination {
       settle(reply)
     }
     const { conditions } = this.lastBasis.recorder
-    if (batch.changes.length > 0)
-      return this.upstream.propose({ batch, conditions, sync, needsLock: lock?.isHeld === true }, hear)
+    const needsLock = lock?.isHeld === true
+    const proposal = { batch, conditions, sync, needsLock, keepsLock: needsLock && isStep }
+    if (batch.changes.length > 0) return this.upstream.propose(proposal, hear)
     this.upstream.pass()
     hear({ kind: 'committed' })
   }

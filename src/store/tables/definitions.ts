@@ -19,20 +19,22 @@ const SERVES_REMOVAL = { servesRemoval: true }
 
 export const isEmpty = (reader: Reader, table: TableName): boolean => reader.scan(table, {}, 1).length === 0
 
-/** The table's definition as it would be with a declaration in force. Throws if the two contradict each other. */
+/** The definition with a declaration in force: `saved` itself if that changes nothing. Throws if the two contradict. */
 export function declared(
   reader: Reader,
   table: TableName,
   declaration: Declaration,
   isFresh: boolean,
+  saved = reader.definition(table),
 ): TableDefinition | undefined {
   const circumstances = { table, isFresh, exists: reader.hasTable(table), isEmpty: () => isEmpty(reader, table) }
-  return declaration.applyTo(reader.definition(table), circumstances)
+  return declaration.applyTo(saved, circumstances)
 }
 
 export function declare(writer: Writer, table: TableName, declaration: Declaration, isFresh: boolean): void {
-  const definition = declared(writer, table, declaration, isFresh)
-  if (definition !== writer.definition(table)) saveDefinition(writer, table, definition)
+  const saved = writer.definition(table)
+  const definition = declared(writer, table, declaration, isFresh, saved)
+  if (definition !== saved) saveDefinition(writer, table, definition)
   else declaration.metBy = definition
 }
 

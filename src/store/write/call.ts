@@ -29,6 +29,8 @@ export interface CallOptions {
   readonly heldBytes?: number | undefined
   /** While this lock is held, the write takes its place at the head of the queue. */
   readonly lock?: Lock | undefined
+  /** Leave `lock` held after the write. Its holder must await this write before it makes the next. */
+  readonly keepsLock?: boolean | undefined
 }
 
 /** A place in the queue, and the caller who waits for its outcome. */

@@ -13,6 +13,8 @@ export interface Commit {
   /** How many calls they come from. */
   readonly writes: number
   readonly sync: boolean
+  /** Whether it is a step that the first call has asked for, and not that call's own write. */
+  readonly isStep: boolean
   /** The lock that they were made under. While that is held, what they read needs no check. */
   readonly lock: Lock | undefined
 }

@@ -1,9 +1,9 @@
-import { DEFINITIONS, type TableDefinition } from '../../format/table-definition.js'
+import { decodeDefinitionKey, DEFINITIONS, type TableDefinition } from '../../format/table-definition.js'
 import { entriesWithin, PAST_ALL_BYTES, sortedMap, type SortedMap } from '../../keys/sorted-map.js'
 import { SpanSet } from '../../keys/span-set.js'
 import { type Binary, fromBinary, type Page, pastKey, Span, toBinary } from '../../keys/span.js'
 import { type Bytes, DEFAULT_TABLE, joinPages, type KeyRange, type KeyState, type Location } from '../read/reader.js'
-import { type MoreRows, readDefinition, type Reader, scanPages, type TableName } from '../read/reader.js'
+import { locateDefinition, type MoreRows, type Reader, scanPages, type TableName } from '../read/reader.js'
 import type { Change } from './batch.js'
 
 /** Starts the keys of one table, and of no other. */
@@ -25,6 +25,8 @@ export class Overlay {
   /** The newest puts and deletes. They are sorted only if a range is read or cleared. */
   private readonly recent = new Map<string, Change>()
   private sortedSoFar: Sorted | undefined
+  /** The definitions that it has put. Each is decoded once, since a `Declaration` knows a definition by identity. */
+  readonly definitions = new Map<TableName, TableDefinition>()
   private knownTables: SortedMap<boolean> | undefined
   /** The overlay that this one is an earlier state of. */
   private origin: Overlay | undefined
@@ -49,7 +51,7 @@ export class Overlay {
     const { type, table, binaryKey } = change
     if (binaryKey === undefined) remove(this.sorted, table, change.span ?? new Span())
     else this.recent.set(prefixOf(table) + binaryKey, change)
-    this.changesDefinitions ||= table === DEFINITIONS
+    if (table === DEFINITIONS) this.noteDefinition(change)
     const exists = type !== 'drop' || table === DEFAULT_TABLE
     if (type !== 'delete' && !change.span && this.tables.get(table) !== exists) this.tables.set(table, exists)
   }
@@ -78,6 +80,14 @@ export class Overlay {
   noteDecided(table: TableName, span: Span): void {
     this.sorted.removed.add(prefixOf(table), span)
     this.origin?.noteDecided(table, span)
+  }
+
+  private noteDefinition({ type, key }: Change): void {
+    this.changesDefinitions = true
+    if (type !== 'put' && type !== 'delete') return this.definitions.clear()
+    const { table, definition } = decodeDefinitionKey(key)
+    if (type === 'put') this.definitions.set(table, definition)
+    else this.definitions.delete(table)
   }
 
   private get sorted(): Sorted {
@@ -148,7 +158,13 @@ export class OverlayReader implements Reader {
   }
 
   definition(table: TableName): TableDefinition | undefined {
-    return this.overlay.changesDefinitions ? readDefinition(this, table) : this.base.definition(table)
+    const { definitions, changesDefinitions } = this.overlay
+    if (!changesDefinitions) return this.base.definition(table)
+    const pending = definitions.get(table)
+    if (pending) return pending
+    const row = locateDefinition(this, table)
+    if (row && isPending(row)) return decodeDefinitionKey(row.key).definition
+    return row && this.base.definition(table)
   }
 
   tableNames(): TableName[] {

@@ -91,7 +91,7 @@ export class CallQueue {
   push(call: Call): void {
     const { waiting } = this
     if (isWrite(call.state)) this.admit()
-    if (call.options.lock?.isHeld) this.replaceLock(call)
+    if (call.options.lock?.isHeld) this.putUnderLock(call)
     else waiting.push(call)
     this.schedule()
     // A lone write waits for its turn to end however large it is, so that one that is awaited can be paced.
@@ -169,9 +169,10 @@ export class CallQueue {
     if (outcomes.length === 0) return true
 
     // 4. Commit them as one. The log's verdict comes at once, and that of another process later.
-    const commit = { batch: group.writer.batch, first, writes: outcomes.length, sync, lock: first.options.lock }
+    const isStep = step !== undefined
+    const commit = { batch: group.writer.batch, first, writes: outcomes.length, sync, isStep, lock: first.options.lock }
     this.need = { kind: 'verdict' }
-    this.destination.commit(commit, (verdict) => this.settle(verdict, outcomes, step !== undefined))
+    this.destination.commit(commit, (verdict) => this.settle(verdict, outcomes, isStep))
     return true
   }
 
@@ -214,7 +215,7 @@ export class CallQueue {
       }
       outcomes.push(prepared.kind === 'done' ? { kind: 'done', result: prepared.result } : prepared)
       if (prepared.kind === 'done' && prepared.batch.commitsAlone) break
-      const hasWorked = write.kind === 'prepare' || (prepared.kind === 'done' && prepared.batch !== prepared.asked)
+      const hasWorked = write.kind === 'prepare' || prepared.kind === 'failed' || prepared.batch !== prepared.asked
       if (hasWorked && this.disk.monotonicMs() > untilMs) break
     }
     return { outcomes, sync }
@@ -245,7 +246,8 @@ export class CallQueue {
   }
 
   private finish(outcome: Outcome): void {
-    this.waiting.first!.options.lock?.end()
+    const { lock, keepsLock } = this.waiting.first!.options
+    if (!keepsLock) lock?.end()
     const call = this.waiting.shift(outcome)
     this.reservations?.release(call)
     this.answers.add(call)
@@ -293,10 +295,11 @@ export class CallQueue {
     await lock.ended
   }
 
-  private replaceLock(write: Call): void {
+  /** The write takes the lock's place at the head of the queue, or goes before the lock if that is to stay. */
+  private putUnderLock(write: Call): void {
     const { state } = this.waiting.first!
     assert(state.kind === 'lock' && state.lock === write.options.lock, 'a lock that is held is first in the queue')
-    this.finish(NOTHING)
+    if (!write.options.keepsLock) this.finish(NOTHING)
     this.waiting.unshift(write)
     this.resume()
   }
