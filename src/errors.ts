@@ -11,6 +11,7 @@ export type ErrorCode =
   | 'SEGSTORE_INVALID'
   | 'SEGSTORE_BUSY'
   | 'SEGSTORE_ARCHIVED'
+  | 'SEGSTORE_GONE'
 
 /** What a unique index has refused. */
 export interface Duplicate {

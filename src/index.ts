@@ -1,6 +1,8 @@
 export type { TableOptions } from './api/table-options.js'
 export type { FieldIndexOptions, IndexFunction, IndexOptions } from './api/indexes/declarations.js'
 export type { IndexKey, IndexRange } from './api/indexes/query.js'
+export type { Changes, ChangesOptions, Commit } from './api/changes.js'
+export type { Change, ClearedRange } from './api/changes-decoder.js'
 export type { Results } from './api/iteration.js'
 export type { PageRange, Range } from './api/ranges.js'
 export type { TakeOptions } from './api/requests.js'

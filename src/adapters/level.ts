@@ -38,6 +38,7 @@ const OPEN_OPTIONS: Record<keyof OpenOptions, true> = {
   segmentSize: true,
   maxBytes: true,
   maxGarbage: true,
+  history: true,
   cleaner: true,
   policy: true,
   appendOnly: true,

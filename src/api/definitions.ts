@@ -234,7 +234,7 @@ export class Definitions {
   }
 }
 
-function missingEncoding(table: TableName, name: string): Encoding {
+export function missingEncoding(table: TableName, name: string): Encoding {
   const refuse = (): never => {
     const problem = `Table ${JSON.stringify(table)} is stored with the encoding ${JSON.stringify(name)}, which this program has not given.`
     throw invalid(`${problem} Give it in the options of table(), or use encoding: 'buffer' for its bytes.`)

@@ -1,18 +1,21 @@
 import { closedError } from '../errors.js'
 import type { Engine, Reader, View } from '../store/engine.js'
+import { encodePosition } from '../store/history/position.js'
+import type { Hold } from '../store/history/reader.js'
 import type { Definitions } from './definitions.js'
 import { borrow, type Lease, type ReadScope } from './scope.js'
 import type { TableOptions } from './table-options.js'
 import { TableReader } from './table-reader.js'
 
-/** Closes the view of a snapshot once nothing is left that could read it. */
-const abandoned = new FinalizationRegistry<View>((view) => view.close())
+/** Closes the view and the hold of a snapshot once nothing is left that could read it. */
+const abandoned = new FinalizationRegistry<View | Hold>((held) => held.close())
 
 class SnapshotScope implements ReadScope {
   readonly kind = 'snapshot'
   readonly engine: Engine
   readonly definitions: Definitions
   #view: View | undefined
+  #hold: Hold | undefined
 
   constructor(private readonly store: ReadScope) {
     store.assertOpen()
@@ -40,8 +43,18 @@ class SnapshotScope implements ReadScope {
     return borrow(this.source)
   }
 
+  async position(): Promise<string> {
+    const { engine, source } = this
+    const stamp = await source.reading(() => this.source.lastChange())
+    this.assertOpen()
+    if (!this.#hold) abandoned.register(this, (this.#hold = engine.history.hold(stamp.commit)), this)
+    await this.#hold.heard()
+    return encodePosition(engine.log.geometry.salt, stamp)
+  }
+
   close(): void {
     abandoned.unregister(this)
+    this.#hold?.close()
     this.#view?.close()
     this.#view = undefined
   }
@@ -64,6 +77,11 @@ export class Snapshot extends TableReader implements Disposable, AsyncDisposable
   table(table: string | object, options?: object): TableReader<unknown, unknown> {
     this.#scope.assertOpen()
     return new TableReader(this.#scope, this.#scope.definitions.resolve(table, options, this.#scope.source))
+  }
+
+  /** Where the changes after this snapshot begin. From this call until the snapshot closes, they are kept. */
+  position(): Promise<string> {
+    return this.#scope.position()
   }
 
   /** Lets the cleaner have the old versions. Closing twice is harmless. */

@@ -8,6 +8,7 @@ import type { SegmentInfo } from '../format/usage.js'
 import type { Session, SplitOptions, SplitReport } from '../store/session.js'
 import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX, type StoreStats, type TableSize } from '../store/engine.js'
 import { refuseInsideCall, scopeOfCaller, writeAsCaller } from './callers.js'
+import { type Changes, type ChangesOptions, Feed } from './changes.js'
 import { checkFlag, checkFunction, checkName, checkOptions } from './checks.js'
 import type { ReadScope } from './scope.js'
 import { Snapshot } from './snapshot.js'
@@ -119,6 +120,12 @@ export class Store extends Table implements AsyncDisposable {
   snapshot(): Snapshot {
     refuseInsideCall(this.#scope.engine, 'snapshot', 'Its reads see one moment already.')
     return new Snapshot(this.#scope)
+  }
+
+  /** Every durable commit, once, whole and in order. It keeps what it has not given yet from being cleaned, so close it. */
+  changes<V = unknown, K = unknown>(options?: ChangesOptions): Changes<V, K> {
+    refuseInsideCall(this.#scope.engine, 'changes', 'Call it outside.')
+    return new Feed(this.#scope, options)
   }
 
   /** Resolves once every earlier write would survive a power cut. */

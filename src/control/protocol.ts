@@ -149,6 +149,10 @@ export interface OwnerCalls extends GuestCalls {
    * heartbeats arrive. A later call moves the pin, or with no commit lets go of it.
    */
   pin(commit?: number, belowId?: number): Promise<void>
+  /** Keeps the changes after `commit`, on the same terms as `pin`. */
+  keepChanges(commit: number): Promise<void>
+  /** The highest durable commit. With `afterCommit`, the answer waits for a later change, which is synced at once. */
+  durable(afterCommit?: number): Promise<number>
   /** Inline cleaning stands aside while this connection lasts and its heartbeats arrive. */
   attachDaemon(pid: number): Promise<void>
   /** Asks a daemon or a tool to close the store. An application does so only for another that `insists`. */
@@ -212,6 +216,8 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   archive: [archiveJob],
   tidyArchive: [],
   pin: [optional(whole), optional(whole)],
+  keepChanges: [whole],
+  durable: [optional(whole)],
   attachDaemon: [whole],
   giveWay: [optional(flag)],
   join: [

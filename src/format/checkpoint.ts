@@ -2,6 +2,7 @@ import { SegstoreError } from '../errors.js'
 import { CHECKSUM_BYTES, checksum, verifies } from './checksum.js'
 import { BLOCK_BYTES, FORMAT_VERSION, KiB, MAX_SEGMENT_ID, MAX_STREAMS, roundUp } from './limits.js'
 import { decodeSavedKeyspace, encodeSavedKeyspace, type SavedKeyspace } from './saved-keyspace.js'
+import { laterStamp, type Stamp } from './stamp.js'
 import { isStoreState, type StoreState } from './store-state.js'
 import { decodeUsage, encodeUsage, MAX_ROW_BYTES, NO_SLOT, type UsageRow } from './usage.js'
 
@@ -39,6 +40,13 @@ const KNOWN_FEATURES: readonly string[] = ['dead-bits']
 export function checkpointCapacityBytes(rows: number, spareRows = SPARE_ROWS): number {
   return roundUp(MAX_STATE_BYTES + (rows + spareRows) * MAX_ROW_BYTES, BLOCK_BYTES)
 }
+
+export const historyStartOf = ({ historyStart, commit }: StoreState): Stamp =>
+  historyStart ?? { commit, epoch: 0, timeMs: 0 }
+
+/** The newest commit of a user's that the checkpoint covers. */
+export const lastChangeOf = (checkpoint: Checkpoint): Stamp =>
+  checkpoint.rows.reduce((last, row) => laterStamp(last, row.lastChange), historyStartOf(checkpoint))
 
 export function encodeCheckpoint({ rows, keyspace, ...state }: Checkpoint): Buffer {
   const bytes = Buffer.concat([

@@ -1,5 +1,6 @@
 import { BLOCK_BYTES, MAX_SEGMENT_BYTES, MAX_SHARDS, MIN_SEGMENT_BYTES } from './limits.js'
 import { areSavedPlaces, type SavedPlace } from './places.js'
+import type { Stamp } from './stamp.js'
 
 export const HASH_PREFIXES = 1 << 16
 
@@ -33,6 +34,8 @@ export interface Settings {
   archive: ArchiveSettings | null
   /** A shard that grows past this is split. */
   maxShardBytes?: number
+  /** Milliseconds of changes that cleaning spares. */
+  history?: number
   /** What the application that last opened the store evicts at the cap, if anything. */
   evicts?: 'keys' | 'memcached'
 }
@@ -77,6 +80,8 @@ export interface StoreState {
   nextSegmentId: number
   /** The state after this commit, or any later one, can be rebuilt from the log. Absent until a segment is freed. */
   lastFreedAtCommit?: number
+  /** Every commit of a user's after this one is still in the log. Without it, that holds from `commit` on. */
+  historyStart?: Stamp
   /** How far beyond `commit` a recovery has kept the log. Earlier epochs' writes count only up to here. */
   recovered?: { commit: number; nextSegmentId: number }
   /** The times that the clock had reached before it was set back. */
@@ -143,6 +148,7 @@ export function isStoreState(parsed: unknown): parsed is StoreState {
       isCount,
     ) &&
     [state.lastFreedAtCommit ?? 0, state.creditBytes ?? 0, ...Object.values(state.recovered ?? {})].every(isCount) &&
+    [settings.history ?? 0, ...Object.values({ ...state.historyStart })].every(isCount) &&
     Array.isArray(expirySteps) &&
     expirySteps.every((step) => isCount(step?.timeMs) && isCount(step.clock)) &&
     isCount(segmentBytes / BLOCK_BYTES) &&

@@ -2,6 +2,7 @@ import { SegstoreError } from '../errors.js'
 import { ByteReader, readInt32, writeInt32, writeVarint } from './bytes.js'
 import { CHECKSUM_BYTES, checksum, mix, placeMask, verifies } from './checksum.js'
 import { decodeEntry, Entry, KNOWN_FLAGS } from './entry.js'
+import { BITS_TABLE_ID } from './tables.js'
 
 const ENTRIES_TYPE = 0xe1
 const FIRST_TYPE = 0xe0
@@ -128,6 +129,10 @@ export function forEachEntry(summary: Summary, visit: (entry: Entry) => void, re
     visit(entry)
   }
 }
+
+/** Whether it belongs to a commit of a user's, and not to a move or to saved dead bits. An entry's second field is its table. */
+export const isUsersCommit = ({ type, moves, bytes, headerBytes }: Summary): boolean =>
+  type === ENTRIES_TYPE && moves === 0 && bytes[headerBytes + 1] !== BITS_TABLE_ID
 
 export function entriesOf(summaries: Iterable<Summary>): Entry[] {
   const entries: Entry[] = []

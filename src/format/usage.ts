@@ -1,4 +1,5 @@
 import { ByteReader, writeVarint } from './bytes.js'
+import type { Stamp } from './stamp.js'
 
 export const SEGMENT_STATES = ['clean', 'active', 'dirty', 'damaged', 'archived', 'retired'] as const
 export type SegmentState = (typeof SEGMENT_STATES)[number]
@@ -23,21 +24,24 @@ export interface UsageRow {
   moves: number
   /** Set if it holds entries of another shard, as after a split. The cleaner moves them there. */
   isMixed?: boolean
+  /** The last commit of a user's in it, if any. */
+  lastChange?: Stamp | undefined
 }
 
 /** A row of the usage table, as users and cleaners see it. */
-export interface SegmentInfo extends Omit<UsageRow, 'writtenAtClock' | 'lastCommit'> {
+export interface SegmentInfo extends Omit<UsageRow, 'writtenAtClock' | 'lastCommit' | 'lastChange'> {
   /** Bytes written by users since the last write to this segment. */
   age: number
   /** Bytes that snapshots or other processes still need. While there are any, the segment cannot be freed. */
   pinnedBytes: number
 }
 
-/** No row is longer, so a checkpoint's room can be allocated before its slots are. */
+/** No row of a real store is longer, so a checkpoint's room can be allocated before its slots are. */
 export const MAX_ROW_BYTES = 56
 export const NO_SLOT = -1
 /** Added to a row's state. */
 const MIXED = 8
+const CHANGED = 16
 
 export function segmentInfo(row: UsageRow, clock: number, pinnedBytes = 0): SegmentInfo {
   const { id, shard, slot, state, stream, writtenBytes, liveBytes, liveEntries, entries, moves } = row
@@ -65,13 +69,14 @@ export function emptyRow(shard: number, slot: number, state: SegmentState): Usag
 }
 
 export function encodeUsage(rows: readonly UsageRow[]): Buffer {
-  const bytes = Buffer.allocUnsafe(rows.length * MAX_ROW_BYTES)
+  const bytes = Buffer.allocUnsafe(rows.length * 2 * MAX_ROW_BYTES)
   let at = 0
   for (const row of rows) {
     at = writeVarint(bytes, at, row.id)
     at = writeVarint(bytes, at, row.shard)
     at = writeVarint(bytes, at, row.slot - NO_SLOT)
-    at = writeVarint(bytes, at, SEGMENT_STATES.indexOf(row.state) + (row.isMixed ? MIXED : 0))
+    const marks = (row.isMixed ? MIXED : 0) + (row.lastChange ? CHANGED : 0)
+    at = writeVarint(bytes, at, SEGMENT_STATES.indexOf(row.state) + marks)
     at = writeVarint(bytes, at, row.stream)
     at = writeVarint(bytes, at, row.writtenBytes)
     at = writeVarint(bytes, at, row.liveBytes)
@@ -80,6 +85,10 @@ export function encodeUsage(rows: readonly UsageRow[]): Buffer {
     at = writeVarint(bytes, at, row.writtenAtClock)
     at = writeVarint(bytes, at, row.lastCommit)
     at = writeVarint(bytes, at, row.moves)
+    if (!row.lastChange) continue
+    at = writeVarint(bytes, at, row.lastCommit - row.lastChange.commit)
+    at = writeVarint(bytes, at, row.lastChange.epoch)
+    at = writeVarint(bytes, at, row.lastChange.timeMs)
   }
   return bytes.subarray(0, at)
 }
@@ -93,7 +102,7 @@ export function decodeUsage(bytes: Uint8Array): UsageRow[] | undefined {
       id,
       shard,
       slot,
-      state: SEGMENT_STATES[state >= MIXED ? state - MIXED : state],
+      state: SEGMENT_STATES[state & ~(MIXED | CHANGED)],
       stream: reader.varint(),
       writtenBytes: reader.varint(),
       liveBytes: reader.varint(),
@@ -103,8 +112,10 @@ export function decodeUsage(bytes: Uint8Array): UsageRow[] | undefined {
       lastCommit: reader.varint(),
       moves: reader.varint(),
     }
+    if (state & CHANGED)
+      row.lastChange = { commit: row.lastCommit - reader.varint(), epoch: reader.varint(), timeMs: reader.varint() }
     if (reader.failed || row.state === undefined) return undefined
-    if (state >= MIXED) row.isMixed = true
+    if (state & MIXED) row.isMixed = true
     rows.push(row)
   }
   return rows

@@ -1,10 +1,11 @@
 import { assert, messageOf, SegstoreError } from '../errors.js'
-import type { Checkpoint } from '../format/checkpoint.js'
+import { type Checkpoint, historyStartOf, lastChangeOf } from '../format/checkpoint.js'
 import { CHECKSUM_BYTES, placeMask, verifies } from '../format/checksum.js'
 import { Entry } from '../format/entry.js'
 import type { ShardPlace } from '../format/places.js'
 import type { LogPosition } from '../format/saved-keyspace.js'
 import { type DamageError, SegmentReader } from '../format/segment-reader.js'
+import type { Stamp } from '../format/stamp.js'
 import { forEachEntry, type Summary } from '../format/summary.js'
 import type { Steps } from '../io/turns.js'
 import { type Counters, type Geometry, HASH_PREFIXES, type Settings } from '../format/store-state.js'
@@ -60,6 +61,10 @@ export class Log {
   clock: number
   nextSegmentId: number
   lastFreedAtCommit: number | undefined
+  /** Every commit of a user's after this one is still in the log. */
+  historyStart: Stamp
+  /** The newest commit of a user's. */
+  lastChange: Stamp
   failure: SegstoreError | undefined = undefined
   /** What a reader has fetched ahead, while it loads the store beside an owner that keeps freeing segments. */
   prefetched: Prefetched | undefined = undefined
@@ -96,6 +101,8 @@ export class Log {
     this.clock = checkpoint.clock
     this.nextSegmentId = checkpoint.nextSegmentId
     this.lastFreedAtCommit = checkpoint.lastFreedAtCommit
+    this.historyStart = historyStartOf(checkpoint)
+    this.lastChange = lastChangeOf(checkpoint)
   }
 
   /** What the stubs of archived segments take on the disk. */

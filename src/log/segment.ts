@@ -1,5 +1,6 @@
 import type { Bitmap } from '../format/bits.js'
 import type { BitsAddress } from '../format/saved-keyspace.js'
+import type { Stamp } from '../format/stamp.js'
 import type { Summary } from '../format/summary.js'
 import { emptyRow, type SegmentState, type UsageRow } from '../format/usage.js'
 
@@ -18,6 +19,7 @@ export class Segment implements UsageRow {
   lastCommit: number
   moves: number
   isMixed: boolean
+  lastChange: Stamp | undefined
 
   // These are kept by store/keyspace/liveness.ts.
   /** Undefined until they have been read from the log. */
@@ -52,6 +54,7 @@ export class Segment implements UsageRow {
     this.lastCommit = row.lastCommit
     this.moves = row.moves
     this.isMixed = row.isMixed ?? false
+    this.lastChange = row.lastChange
   }
 
   static opened(id: number, shard: number, slot: number, stream: number): Segment {

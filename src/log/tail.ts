@@ -2,7 +2,8 @@ import { SegstoreError } from '../errors.js'
 import { SECTOR_BYTES } from '../format/limits.js'
 import { SEGMENT_HEADER_BYTES } from '../format/segment-header.js'
 import { DamageError, type SegmentReader } from '../format/segment-reader.js'
-import type { Summary } from '../format/summary.js'
+import { stampOf } from '../format/stamp.js'
+import { isUsersCommit, type Summary } from '../format/summary.js'
 import type { Log } from './log.js'
 import { Segment } from './segment.js'
 
@@ -130,6 +131,7 @@ export function admitCommit(log: Log, parts: readonly TailPart[]): void {
     if (!log.segments.has(segment.id)) log.add(segment)
     log.counters.diskBytesWritten += summary.end - summary.offset
     segment.extend(summary.end, summary)
+    if (isUsersCommit(summary)) log.lastChange = segment.lastChange = stampOf(summary)
     log.lastCommit = summary.commit
     log.clock = Math.max(log.clock, summary.clock)
   }

@@ -1,3 +1,4 @@
+import { realSockets } from '../control/sockets.js'
 import { readOnlyError, type SegstoreError } from '../errors.js'
 import type { Disk } from '../io/disk.js'
 import { realDisk } from '../io/real-disk.js'
@@ -10,6 +11,7 @@ import { connectOrOwn } from './link.js'
 import { checkDirectory, type CheckedOptions, checkOpenOptions, type OpenOptions } from './options.js'
 import type { OwnerWiring } from './owner/owner-session.js'
 import { PinConnection } from './client/pin-connection.js'
+import { remoteKeeper } from './client/remote-keeper.js'
 import type { Session } from '../store/session.js'
 import { checkGeometry } from './settings.js'
 import { completeWiring } from './wiring.js'
@@ -51,9 +53,11 @@ async function openReader(
   })
   const engine = new Engine(disk)
   engine.follow(follower)
+  if (disk === realDisk) engine.history.reachOwner = () => remoteKeeper(directory, realSockets)
   const refuse = (): Promise<never> => Promise.reject(readOnlyError())
   const close = async (): Promise<void> => {
     connection.close()
+    engine.history.close()
     await Promise.all([engine.stop(), follower.close()])
   }
   try {

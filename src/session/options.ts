@@ -86,6 +86,7 @@ const SAVED_RULES: Record<keyof SavedOptions, Rule> = {
     'a number of bytes below 8 PiB, or null for no limit',
     (v) => v === null || v === Infinity || isBetween(v, 1),
   ],
+  history: ['a whole number of milliseconds, 0 or more', (v) => isWhole(v, 0)],
   appendOnly: FLAG,
   archive: ['{ url, localBytes, endpoint?, region?, retention? }, or null', (v) => v === null || isObject(v)],
 }

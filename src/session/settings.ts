@@ -104,9 +104,10 @@ function merged(saved: Settings, changes: SavedOptions): Settings {
   const archive =
     changes.archive === undefined ? saved.archive : changes.archive && changedArchive(saved.archive, changes.archive)
   const { maxBytes = saved.maxBytes, maxShardBytes = saved.maxShardBytes } = changes
+  const { history = saved.history } = changes
   const cap = maxBytes === null || maxBytes === Infinity ? null : Math.floor(maxBytes)
   const shardLimit = maxShardBytes && maxShardBytes < Infinity ? { maxShardBytes: Math.floor(maxShardBytes) } : {}
-  return { maxBytes: cap, maxGarbage, appendOnly, archive, ...shardLimit }
+  return { maxBytes: cap, maxGarbage, appendOnly, archive, ...shardLimit, ...(history !== undefined && { history }) }
 }
 
 function checkShardLimit(

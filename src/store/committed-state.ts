@@ -1,4 +1,5 @@
 import { closedError } from '../errors.js'
+import type { Stamp } from '../format/stamp.js'
 import type { TableSize } from '../format/store-state.js'
 import type { SegmentInfo } from '../format/usage.js'
 import { nextTurn } from '../io/timers.js'
@@ -22,6 +23,7 @@ const MOST_COUNTED_KEYS = 1024
 /** The state of a keyspace after some commit, kept until it is closed. */
 export interface Fixed {
   readonly lookup: Lookup
+  readonly lastChange: Stamp
   readonly close: () => void
 }
 
@@ -74,6 +76,9 @@ export abstract class CommittedState {
   async refresh(): Promise<void> {
     this.checkOpen()
   }
+
+  /** Takes in every commit that was durable before the call, by the cheapest way. */
+  async catchUpWithDurable(): Promise<void> {}
 
   refreshNow(): void {
     this.checkOpen()
@@ -137,7 +142,8 @@ export abstract class CommittedState {
       if (!keyspace.history.hasViews) keyspace.catalog.forgetDropped()
       housekeeper.wake()
     }
-    return { lookup: new Lookup(keyspace, this.values, this.key, { asOfVersion: moment.version, ...noting }), close }
+    const lookup = new Lookup(keyspace, this.values, this.key, { asOfVersion: moment.version, ...noting })
+    return { lookup, lastChange: keyspace.log.lastChange, close }
   }
 
   /**

@@ -10,6 +10,7 @@ import type { Log } from '../log/log.js'
 import { Proposer, type Upstream } from './client/proposer.js'
 import type { CommittedState, RangeEstimate } from './committed-state.js'
 import type { Follower } from './follower/follower.js'
+import { History } from './history/history.js'
 import type { Sweep } from './keyspace/housekeeper.js'
 import type { Keyspace } from './keyspace/keyspace.js'
 import type { Owner } from './owner.js'
@@ -41,6 +42,7 @@ export class Engine extends ForwardingReader {
   /** Set while this process is the owner. */
   owner: Owner | undefined
   state!: CommittedState
+  readonly history: History = new History(this)
   private readonly queue: CallQueue
   private upstream: Upstream | undefined
   /** What ends each take that waits. */
@@ -279,6 +281,7 @@ export class Engine extends ForwardingReader {
     return new View({
       reader: (table, key) => view ?? this.queue.stateNow(table, key, call) ?? fixedNow(),
       reading: (reads) => (view ? view.reading(reads) : ready.then(() => view?.reading(reads) ?? reads())),
+      lastChange: () => fixedNow().lastChange(),
       close: () => {
         isOpen = false
         view?.close()

@@ -8,6 +8,7 @@ import { Syncer } from '../log/syncer.js'
 import { Copier } from './cleaning/copier.js'
 import { Mover } from './cleaning/mover.js'
 import { OwnerCalls } from './cleaning/owner-calls.js'
+import { Horizon } from './history/horizon.js'
 import { Housekeeper } from './keyspace/housekeeper.js'
 import type { Keyspace } from './keyspace/keyspace.js'
 import { Sweeper } from './keyspace/sweeper.js'
@@ -50,6 +51,7 @@ export class OwnerParts {
   readonly pacer: Pacer
   readonly calls: OwnerCalls
   readonly splitter: Splitter
+  readonly horizon: Horizon
   private readonly drafter: Drafter
   private readonly mover: Mover
   private readonly idleMs: number
@@ -87,8 +89,10 @@ export class OwnerParts {
     this.drafter = new Drafter(keyspace, placement)
     // The moves of a split make shards grow while no one writes.
     const onFreed = (): void => void this.splitter.splitOversized()
-    this.calls = new OwnerCalls({ log, ledger, mover, checkpointer, indexSaver, housekeeper, pacer, onFreed })
+    const horizon = (this.horizon = new Horizon(log, syncer))
+    this.calls = new OwnerCalls({ log, ledger, mover, checkpointer, indexSaver, housekeeper, pacer, horizon, onFreed })
     this.splitter = new Splitter({ log, space, ledger, checkpointer, calls: this.calls, locks })
+    this.calls.pin(horizon)
   }
 
   /** Returns false, having changed nothing, if there is no room. */
@@ -99,6 +103,7 @@ export class OwnerParts {
       fill: (draft) => this.drafter.draftBatches(draft, batches),
     })
     this.housekeeper.wake()
+    this.horizon.wake()
     return isCommitted
   }
 
@@ -128,6 +133,7 @@ export class OwnerParts {
   close(): void {
     clearTimeout(this.idleTimer)
     this.calls.stop()
+    this.horizon.close()
     this.housekeeper.stop()
     this.values.dropCache()
     this.committer.release()

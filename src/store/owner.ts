@@ -114,12 +114,13 @@ export class Owner extends CommittedState {
   }
 
   view(): View {
-    const { lookup, close } = this.fixCommitted()
+    const { lookup, lastChange, close } = this.fixCommitted()
     const reader = (): Reader => {
       this.checkOpen()
       return lookup
     }
-    return new View({ reader, reading: (reads) => this.answer(() => this.readNow(reads, lookup)), close })
+    const reading = <T>(reads: () => T): Promise<T> => this.answer(() => this.readNow(reads, lookup))
+    return new View({ reader, reading, lastChange: () => lastChange, close })
   }
 
   /** Resolves once every earlier write has been committed or refused. */

@@ -10,6 +10,8 @@ export interface SavedOptions {
   maxGarbage?: number
   /** A shard that grows past this splits in two. At least 16 segments. `null` lifts it. */
   maxShardBytes?: number | null
+  /** Milliseconds of changes that cleaning spares, for `changes()`. 0 by default. */
+  history?: number
   /** Nothing is cleaned, by anyone, until this is lifted. */
   appendOnly?: boolean
   /** Where cold segments go once the local size passes `localBytes`. */

@@ -12,6 +12,7 @@ import { closedError, invalid } from '../../errors.js'
 import type { ArchiveJob, JobReport } from '../../format/archive-settings.js'
 import { isWithinUsersReach } from '../../io/ownership.js'
 import { Pin } from '../../store/cleaning/pin.js'
+import type { Keeper } from '../../store/history/horizon.js'
 import type { Owner } from '../../store/owner.js'
 import type { Session, SplitReport, SplitRequest } from '../../store/session.js'
 import type { Guests } from './guests.js'
@@ -92,8 +93,40 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
       pin.belowId = commit === undefined ? -Infinity : belowId
       client.hold('pin', READER_PATIENCE_BEATS, () => calls.pin(pin))
     },
+    ...historyAnswers(owner, here, client),
     attachDaemon: async (pid) => client.hold('daemon', DAEMON_PATIENCE_BEATS, () => here.attachDaemon(pid)),
     giveWay: async (insists = false) => here.giveWay(insists),
+  }
+}
+
+/** A reader of history counts as a client, so that the next owner gives it time to say again what it needs. */
+function historyAnswers(
+  { parts }: Owner,
+  here: Attendance,
+  client: Client,
+): Pick<OwnerCalls, 'keepChanges' | 'durable'> {
+  let made: Keeper | undefined
+  let keptAfter = Infinity
+  const keeper = (): Keeper => {
+    if (made) return made
+    if (here.isClosing) throw closedError()
+    const takeDown = parts.bulletin.putUp()
+    client.gone.addEventListener('abort', () => {
+      made!.close()
+      if (!here.isClosing) takeDown()
+    })
+    return (made = parts.horizon.keeper())
+  }
+  const keep = (): (() => void) => {
+    void keeper().keepAfter(keptAfter)
+    return () => void keeper().keepAfter(Infinity)
+  }
+  return {
+    keepChanges: async (commit) => {
+      await keeper().keepAfter((keptAfter = commit))
+      client.hold('changes', READER_PATIENCE_BEATS, keep)
+    },
+    durable: (afterCommit) => keeper().durable(afterCommit),
   }
 }
 

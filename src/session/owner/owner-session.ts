@@ -245,7 +245,7 @@ export class OwnerSession implements Answerable {
     const { ledger, checkpointer } = this.parts
     for (let before = Infinity; ledger.excessSlots > 0 && !this.log.settings.appendOnly;) {
       const hasEvicted = await this.owner.room.evictIfCrowded()
-      if (!hasEvicted && ledger.excessSlots >= before) return
+      if (!hasEvicted && ledger.excessSlots >= before && !this.parts.horizon.giveWay()) return
       before = ledger.excessSlots
       if (hasEvicted) checkpointer.retireTombstones('now')
       await this.parts.indexSaver.finish(() => true)
@@ -273,6 +273,7 @@ export class OwnerSession implements Answerable {
       })
     } finally {
       this.cancelSyncAtExit()
+      if (!this.wiring.member) this.engine.history.close()
       this.listener.close()
       release(this.log.disk, this.directory, this.lock)
       await daemonEnded

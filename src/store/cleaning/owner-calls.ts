@@ -32,6 +32,7 @@ interface Parts {
   indexSaver: Pick<IndexSaver, 'delay'>
   housekeeper: Pick<Housekeeper, 'swept' | 'sweepBriefly' | 'wake'>
   pacer: Pacer
+  horizon: Pin
   onFreed: () => void
 }
 
@@ -228,7 +229,8 @@ export class OwnerCalls implements CleanerCalls {
 
   private currentGoals(): SpaceGoal[] {
     const { capSlots, reserveSlots } = this.parts.ledger
-    return spaceGoals(this.log, capSlots, (segment) => this.pinnedBytesOf(segment) > 0, reserveSlots)
+    const isHistory = (segment: Segment): boolean => this.parts.horizon.holds(segment)
+    return spaceGoals(this.log, capSlots, (segment) => this.pinnedBytesOf(segment) > 0, reserveSlots, isHistory)
   }
 
   /** The calls that shared a checkpoint all come here in one turn. Only the first of them looks at every slot. */

@@ -1,5 +1,5 @@
 import { hasCode, ioError, type SegstoreError } from '../../errors.js'
-import type { Checkpoint } from '../../format/checkpoint.js'
+import { type Checkpoint, historyStartOf } from '../../format/checkpoint.js'
 import { MiB } from '../../format/limits.js'
 import type { SavedIndex } from '../../format/saved-keyspace.js'
 import { parentOf } from '../../format/store-state.js'
@@ -198,6 +198,7 @@ export class FollowedLog {
     while (hasFreedValues() && this.sweeper.sweepSome()) yield
     if (hasFreedValues()) return false
 
+    log.historyStart = historyStartOf(checkpoint)
     for (const segment of freed) {
       liveness.forget(segment)
       log.remove(segment)

@@ -158,6 +158,13 @@ export class Follower extends CommittedState {
     return this.tailer?.catchUpSoon()
   }
 
+  override async catchUpWithDurable(): Promise<void> {
+    if (!this.tailer) return this.refresh()
+    await this.catchUpSoon()
+    this.checkOpen()
+    this.catchUpNow()
+  }
+
   override stats(): StoreStats {
     const stats = super.stats()
     for (const { keyspace } of this.retired) stats.viewMemoryBytes += keyspace.history.memoryBytes
@@ -228,6 +235,7 @@ export class Follower extends CommittedState {
     const read = <T>(reads: () => T): Promise<T> => this.answer(() => this.readNow(reads, reader))
     return new View({
       reader: () => reader,
+      lastChange: () => fixed.lastChange,
       reading: (reads) => (hold.heard instanceof Promise ? hold.heard.then(() => read(reads)) : read(reads)),
       close: () => {
         fixed.close()

@@ -1,4 +1,5 @@
 import { closedError } from '../../errors.js'
+import type { Stamp } from '../../format/stamp.js'
 import { type Bytes, ForwardingReader, type Reader, type TableName } from './reader.js'
 
 /** What a view is made of. */
@@ -6,6 +7,7 @@ export interface ViewSource {
   /** For a synchronous read of the key. */
   reader(table?: TableName, key?: Bytes): Reader
   reading<T>(reads: () => T): Promise<T>
+  lastChange(): Stamp
   close(): void
 }
 
@@ -20,6 +22,11 @@ export class View extends ForwardingReader {
   /** Runs reads of the view once the calls before it are done, and again if they needed an archived value. */
   reading<T>(reads: (reader: Reader) => T): Promise<T> {
     return this.origin.reading(() => reads(this))
+  }
+
+  /** The newest commit of a user's that the view shows. Call it inside `reading`. */
+  lastChange(): Stamp {
+    return this.origin.lastChange()
   }
 
   close(): void {

@@ -1,6 +1,7 @@
 // The changes to the log's layout that take effect by being saved in a checkpoint.
 import { assert } from '../../errors.js'
 import type { Checkpoint } from '../../format/checkpoint.js'
+import { laterStamp } from '../../format/stamp.js'
 import { emptyRow, NO_SLOT, type UsageRow } from '../../format/usage.js'
 import type { Log, Split } from '../../log/log.js'
 import { stampFreed } from '../../log/mend.js'
@@ -36,12 +37,13 @@ export class SlotRelease implements Edit {
     for (const segment of freed) {
       assert(segment.liveEntries === 0, 'a segment that is freed holds nothing live')
       liveness.forget(segment)
+      log.historyStart = laterStamp(log.historyStart, segment.lastChange)
       if (isRetiring(segment)) rows.push(retiredRow(segment))
     }
     for (const segment of archived) rows.push({ ...segment, slot: NO_SLOT, state: 'archived' })
     log.counters.segmentsCleaned += freed.size
     if (freed.size > 0) log.lastFreedAtCommit = log.lastCommit
-    return { ...checkpoint, rows, lastFreedAtCommit: log.lastFreedAtCommit }
+    return { ...checkpoint, rows, lastFreedAtCommit: log.lastFreedAtCommit, historyStart: log.historyStart }
   }
 
   async apply(): Promise<void> {

@@ -65,6 +65,7 @@ export class CheckpointWriter {
       ...(keyspace.catalog.clears.size > 0 && { hasUnsweptClears: true }),
       ...(closed && { creditBytes: Math.ceil(this.ledger.creditBytes) }),
       ...{ geometry, places: this.renewLabels(), settings, counters },
+      historyStart: log.historyStart,
       keys: countKeys(keyspace),
       largestTables: largest(tableSizes(keyspace)),
       rows: log.rows(),

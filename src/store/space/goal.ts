@@ -20,11 +20,13 @@ export interface Occupancy<Row> {
  * Cleaning starts at the goal. Between the goal and the limit lies a band, in which the cleaner frees a batch at a
  * time and writers slow down; then comes the reserve.
  */
-export function spaceGoals<Row extends Pick<UsageRow, 'state' | 'liveEntries' | 'isMixed'>>(
+export function spaceGoals<Row extends Pick<UsageRow, 'state' | 'liveEntries' | 'liveBytes' | 'isMixed'>>(
   log: Occupancy<Row>,
   capSlots: number,
   isPinned: (segment: Row) => boolean,
   reserveSlots = RESERVE_SLOTS,
+  /** Garbage that history keeps is no reason to clean other segments harder. */
+  isHistory: (segment: Row) => boolean = () => false,
 ): SpaceGoal[] {
   const isOverCap = log.shards.reduce((sum, shard) => sum + shard.slots.length, 0) > capSlots
   const liveSlotsOf = (shard: { liveBytes: number }): number => shard.liveBytes / log.geometry.segmentBytes
@@ -32,9 +34,11 @@ export function spaceGoals<Row extends Pick<UsageRow, 'state' | 'liveEntries' | 
   return log.shards.map((shard) => {
     const liveSlots = liveSlotsOf(shard)
     const ownSpareSlots = Math.min(spareSlots / log.shards.length, (shard.capacitySlots ?? Infinity) - liveSlots)
+    const keptSlots = (sum: number, held: Row | undefined): number =>
+      held?.state === 'dirty' && isHistory(held) ? sum + 1 - liveSlotsOf(held) : sum
     const { goalSlots, limitSlots, batchSegments } =
       ownSpareSlots === Infinity
-        ? goalByGarbage(liveSlots, log.settings.maxGarbage, reserveSlots)
+        ? goalByGarbage(liveSlots, log.settings.maxGarbage, reserveSlots, shard.slots.reduce(keptSlots, 0))
         : goalByCap(liveSlots, ownSpareSlots, reserveSlots, log.counters)
     const { usedSlots } = shard
     const fileSlots = shard.slots.length
@@ -53,7 +57,7 @@ export function spaceGoals<Row extends Pick<UsageRow, 'state' | 'liveEntries' | 
 
 type Goal = Pick<SpaceGoal, 'goalSlots' | 'limitSlots' | 'batchSegments'>
 
-function goalByGarbage(liveSlots: number, maxGarbage: number, reserveSlots: number): Goal {
+function goalByGarbage(liveSlots: number, maxGarbage: number, reserveSlots: number, keptSlots: number): Goal {
   const allowedSlots = Math.ceil(liveSlots / (1 - maxGarbage))
   const batchSegments = Math.max(3, Math.round((allowedSlots - liveSlots) / 10))
   const roomySlots = allowedSlots + USUAL_HEAD_SLOTS + batchSegments + reserveSlots
@@ -63,7 +67,8 @@ function goalByGarbage(liveSlots: number, maxGarbage: number, reserveSlots: numb
     Math.max(SMALL_SHARD_SLOTS, Math.floor((MOST_EXCESS * liveSlots) / (1 - maxGarbage))),
   )
   const bandSlots = Math.max(1, 2 * batchSegments - (roomySlots - limitSlots))
-  return { goalSlots: limitSlots - reserveSlots - bandSlots, limitSlots, batchSegments }
+  const withKept = limitSlots + Math.floor(keptSlots)
+  return { goalSlots: withKept - reserveSlots - bandSlots, limitSlots: withKept, batchSegments }
 }
 
 /** Every shard gets the same share of what the live data leaves. A slot kept clean costs copying, so the band is thin. */

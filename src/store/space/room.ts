@@ -10,6 +10,7 @@ import { BEST_PACKING, RESERVE_SLOTS, slotsInCap, type Space } from '../../log/s
 import type { OwnerCalls } from '../cleaning/owner-calls.js'
 import type { Moment } from '../keyspace/history.js'
 import type { Housekeeper } from '../keyspace/housekeeper.js'
+import type { Horizon } from '../history/horizon.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
 import type { Checkpointer } from '../recovery/checkpointer.js'
 import { storeStats } from '../statistics.js'
@@ -45,6 +46,7 @@ interface Parts {
   readonly keyspace: Keyspace
   readonly ledger: Ledger
   readonly space: Pick<Space, 'diskIsFull' | 'fullShards' | 'reinstateRetired'>
+  readonly horizon: Pick<Horizon, 'giveWay'>
   readonly calls: Pick<OwnerCalls, 'waitForPins' | 'withoutPins'>
   readonly checkpointer: Pick<Checkpointer, 'retireTombstones'>
   readonly housekeeper: Pick<Housekeeper, 'swept'>
@@ -84,6 +86,7 @@ export class Room {
       if ((await this.helpers.archiving.makeRoom()) || (await this.waitForViews(batch))) return true
       if (wasOverbooked) return await this.evictFor(batch)
       if ((await calls.waitForPins(VIEW_PATIENCE_MS)) && (await this.cleanFor(batch))) return true
+      while (this.parts.horizon.giveWay()) if (await this.cleanFor(batch)) return true
       // Another process must not be able to fill the store. A pin may have been in the way even if none is left now.
       if (await calls.withoutPins(() => this.cleanFor(batch))) return true
       return space.reinstateRetired() || (await this.evictFor(batch))

@@ -70,7 +70,7 @@ export class Committer {
 
       try {
         // 3. Number the commit, and write a partial segment to each head.
-        this.write(parts, request.moves ?? 0)
+        this.write(parts, request)
         // 4. Make it visible: the index, the dead bits and the usage table.
         this.apply(request.purpose)
       } catch (error) {
@@ -115,10 +115,12 @@ export class Committer {
     }
   }
 
-  private write(parts: Part[], moves: number): void {
+  private write(parts: Part[], { purpose, moves = 0 }: CommitRequest): void {
     const { log } = this
     const { salt, segmentBytes } = log.geometry
     const timeMs = Math.floor(log.disk.nowMs())
+    const isUsers = purpose === 'put' || purpose === 'delete'
+    const stamp = { commit: log.lastCommit + 1, epoch: log.epoch, timeMs }
     log.clock = this.draft.clock
     for (const part of parts) {
       const { shard, stream, head, entriesBytes, bodiesBytes } = part
@@ -146,7 +148,9 @@ export class Committer {
       const length = encodePart(part, segment, header, salt, buffer, start)
       shard.append(segment, part.offset - start, buffer, length)
       segment.extend(part.offset - start + length, header)
+      if (isUsers) segment.lastChange = stamp
     }
+    if (isUsers) log.lastChange = stamp
     log.lastCommit++
   }
 

@@ -22,6 +22,10 @@ const MAX_BOUND_BYTES = Math.floor(MAX_STORED_KEY_BYTES / 2) - 16
 
 const HASH_MASK = 1023
 
+const NO_VALUE = Buffer.alloc(0)
+/** The value by which history tells a marker that empties a table from one that makes it. */
+const CLEARS = Buffer.alloc(1, 1)
+
 /** Turns batches into the entries of a commit: gives tables their ids and values their versions, and splits large ones. */
 export class Drafter {
   private readonly key: Key
@@ -123,8 +127,9 @@ export class Drafter {
   }
 
   /** Makes the table, or empties it. Returns its id. */
-  private mark(name: TableName, id = this.newId()): number {
-    this.draftMarker(encodeMarkerKey({ id, name }), 0)
+  private mark(name: TableName, existingId: number | undefined): number {
+    const id = existingId ?? this.newId()
+    this.draftMarker(encodeMarkerKey({ id, name }), 0, existingId === undefined ? undefined : CLEARS)
     this.tableIds.set(name, id)
     return id
   }
@@ -134,10 +139,10 @@ export class Drafter {
     this.draftMarker(encodeRangeMarkerKey({ id, start, end }, this.draft.clock), 0)
   }
 
-  private draftMarker(bytes: Buffer, flags: number): void {
+  private draftMarker(bytes: Buffer, flags: number, value = NO_VALUE): void {
     const { draft, key } = this
     key.set(CATALOG_TABLE_ID, bytes)
-    draft.add(key, bytes, 0, flags, draft.tick(bytes.length)).setValue(bytes, 0, 0)
+    draft.add(key, bytes, 0, flags, draft.tick(bytes.length)).setValue(value, 0, value.length)
   }
 
   private idOf(name: TableName): number | undefined {
