@@ -25,10 +25,10 @@ export class Bitmap {
     return bytes.every((byte, at) => (byte & ~(this.bytes[at] ?? 0)) === 0)
   }
 
-  countWithout({ bytes }: Bitmap): number {
+  countWithout({ bytes }: Bitmap, { bytes: more } = new Bitmap()): number {
     let count = 0
     for (let at = 0; at < this.bytes.length; at++) {
-      for (let bits = this.bytes[at] & ~(bytes[at] ?? 0); bits !== 0; bits &= bits - 1) count++
+      for (let bits = this.bytes[at] & ~(bytes[at] ?? 0) & ~(more[at] ?? 0); bits !== 0; bits &= bits - 1) count++
     }
     return count
   }

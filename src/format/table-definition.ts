@@ -12,6 +12,7 @@ const TERMS_PREFIX = '\0terms\0'
 const LEASES_PREFIX = '\0leases\0'
 
 export const MAX_DEFINITION_BYTES = 12 * KiB
+export const MIN_TABLE_CAP_BYTES = 1 * KiB
 
 /** The entries of all of a table's indexes. */
 export const entriesOf = (table: string): string => ENTRIES_PREFIX + table
@@ -21,11 +22,15 @@ export const termsOf = (table: string): string => TERMS_PREFIX + table
 /** The keys of a table that a lease hides from `take`, until they expire. */
 export const leasesOf = (table: string): string => LEASES_PREFIX + table
 
+/** The table whose index entries, terms or leases a table holds, if any. */
+export function baseTableOf(name: string): string | undefined {
+  const prefix = [ENTRIES_PREFIX, TERMS_PREFIX, LEASES_PREFIX].find((each) => name.startsWith(each))
+  return prefix && name.slice(prefix.length)
+}
+
 /** Whether a table holds no data of its own. A copy may leave it out, if it has the indexes built anew. */
 export const isDerivedTable = (name: string): boolean =>
-  [ENTRIES_PREFIX, TERMS_PREFIX, LEASES_PREFIX].some((prefix) => name.startsWith(prefix)) ||
-  name === BUILDS ||
-  name === SWEEPS
+  baseTableOf(name) !== undefined || name === BUILDS || name === SWEEPS
 
 export interface TableSettings {
   readonly encoding?: string | undefined

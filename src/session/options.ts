@@ -6,7 +6,7 @@ import { GiB, MAX_SEGMENT_BYTES, MAX_SHARDS, MiB, MIN_SEGMENT_BYTES } from '../f
 import { prepareMapping } from '../io/mapping.js'
 import { LONGEST_TIMER_MS } from '../io/timers.js'
 import type { SavedOptions } from '../store/session.js'
-import { type IsCache, isUserTable } from '../store/space/eviction.js'
+import { type IsCache, isUserTable } from '../store/space/caches.js'
 
 export type { SavedOptions }
 

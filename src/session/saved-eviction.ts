@@ -2,7 +2,7 @@
 // do the same while they own the store.
 import type { Settings } from '../format/store-state.js'
 import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX } from '../store/engine.js'
-import { type IsCache, isUserTable } from '../store/space/eviction.js'
+import { type IsCache, isUserTable } from '../store/space/caches.js'
 
 interface Eviction {
   evict: boolean

@@ -14,6 +14,7 @@ import {
   RESERVE_SLOTS,
   slotsInCap,
 } from '../log/space.js'
+import { Caches, savedDefinitions } from '../store/space/caches.js'
 import type { Keyspace } from '../store/keyspace/keyspace.js'
 import type { NewStore } from '../store/recovery/recovery.js'
 import { indexNeedBytes } from '../store/space/ledger.js'
@@ -76,23 +77,22 @@ export function changedSettings(keyspace: Keyspace, changes: SavedOptions, optio
   }
   if (settings.maxBytes === null || settings.maxBytes === log.settings.maxBytes) return settings
   const slotsFor = (bytes: number): number => Math.ceil(bytes / BEST_PACKING / log.geometry.segmentBytes)
-  const slots = keptBytesByShard(keyspace, options).reduce(
+  const caches = new Caches(keyspace, savedDefinitions(keyspace), options.evict ? options.isCache : undefined)
+  const hasCaches = caches.tables.length > 0
+  const slots = keptBytesByShard(keyspace, hasCaches ? caches.keptBytes : Infinity).reduce(
     (sum, bytes) => sum + Math.max(LEAST_SLOTS_PER_SHARD, slotsFor(bytes) + HEAD_SLOTS + RESERVE_SLOTS),
     0,
   )
   const isRaised = settings.maxBytes > (log.settings.maxBytes ?? Infinity)
   const leastBytes =
-    capForSlots(slots, log.geometry) + (options.evict ? 0 : Math.ceil(indexNeedBytes(load.records, load.keyBytes)))
+    capForSlots(slots, log.geometry) + (hasCaches ? 0 : Math.ceil(indexNeedBytes(load.records, load.keyBytes)))
   if (!isRaised) checkCap(settings.maxBytes, leastBytes, 'the live data and the cleaner need more')
   return settings
 }
 
-function keptBytesByShard({ log, catalog }: Keyspace, { evict, isCache }: CheckedOptions): number[] {
+function keptBytesByShard({ log }: Keyspace, mostBytes: number): number[] {
   const keptBytes = log.shards.map(() => 0)
-  if (evict) {
-    const kept = [...catalog.byName.values()].filter(({ name }) => !isCache(name))
-    return keptBytes.fill(kept.reduce((sum, table) => sum + table.liveBytes, 0) / log.shards.length)
-  }
+  if (mostBytes < log.liveBytes) return keptBytes.fill(mostBytes / log.shards.length)
   for (const segment of log.segments.values()) {
     if (segment.slot !== NO_SLOT) keptBytes[segment.shard] += segment.liveBytes
   }

@@ -8,7 +8,7 @@ import type { OwnerParts } from './owner-parts.js'
 import { Lookup } from './read/lookup.js'
 import type { Reader } from './read/reader.js'
 import { View } from './read/view.js'
-import { Eviction, type IsCache } from './space/eviction.js'
+import { Caches, type IsCache } from './space/caches.js'
 import { type Helpers, Room } from './space/room.js'
 import { Chores } from './tables/chores.js'
 import { withIndexEntries } from './tables/evaluation.js'
@@ -33,11 +33,10 @@ export class Owner extends CommittedState {
   readonly keyspace: Keyspace
   readonly housekeeper: Housekeeper
   readonly calls: OwnerCalls
-  /** Absent unless the store evicts. */
-  readonly eviction: Eviction | undefined
   readonly room: Room
   readonly chores: Chores
   readonly takers: Takers
+  private readonly caches: Caches
   private readonly committed: Lookup
   private readonly destination: LogDestination
   /** Set while this process's calls come here. */
@@ -55,9 +54,10 @@ export class Owner extends CommittedState {
     this.commitAtOpen = this.log.lastCommit
     const commitDeletes = (batch: Batch): boolean =>
       parts.commitBatches([withIndexEntries(batch, this.committed, () => this.log.disk.nowMs())], 'delete', () => true)
-    this.eviction = evict ? new Eviction(this.keyspace, isCache, commitDeletes) : undefined
-    this.room = new Room(parts, helpers, this.eviction)
-    this.committed = new Lookup(this.keyspace, this.values, this.key, { marksReads: evict })
+    const definition: Reader['definition'] = (table) => this.committed.definition(table)
+    this.caches = new Caches(this.keyspace, { definition }, evict ? isCache : undefined)
+    this.committed = new Lookup(this.keyspace, this.values, this.key, { onRead: this.caches.noteRead })
+    this.room = new Room(parts, helpers, { caches: this.caches, committed: this.committed, commitDeletes })
     this.chores = new Chores(this.committed, async (prepare) => this.queue!.add({ kind: 'prepare', prepare }))
     const leaseHints = new LeaseHints()
     this.takers = new Takers(this.committed, leaseHints, () => this.log.disk.nowMs())
@@ -73,8 +73,9 @@ export class Owner extends CommittedState {
     })
   }
 
+  /** Whether the whole store does, whatever its tables say. */
   get evicts(): boolean {
-    return this.eviction !== undefined
+    return this.caches.byDefault !== undefined
   }
 
   /** Whether other processes may be writing too. */
@@ -180,5 +181,5 @@ export class Owner extends CommittedState {
     return this.calls.pinnedBytesOf(segment)
   }
 
-  private readonly fixCommitted = (): Fixed => this.fix({ marksReads: this.evicts })
+  private readonly fixCommitted = (): Fixed => this.fix({ onRead: this.caches.noteRead })
 }

@@ -69,7 +69,7 @@ export class Stats {
         return replies.figures({ active_slabs: 0, total_malloced: 0 })
       case 'reset':
         Object.assign(this.counters, ZEROED)
-        this.evictedAtReset = this.engine.owner?.eviction?.evictedKeys ?? 0
+        this.evictedAtReset = this.engine.owner?.room.eviction.evictedKeys ?? 0
         return replies.outcome({ status: 'reset' })
       default:
         return replies.outcome({ status: 'unknown' })
@@ -100,7 +100,7 @@ export class Stats {
       curr_items: table?.keys ?? 0,
       bytes: table?.liveBytes ?? 0,
       limit_maxbytes: this.capBytes,
-      evictions: (engine.owner?.eviction?.evictedKeys ?? 0) - this.evictedAtReset,
+      evictions: (engine.owner?.room.eviction.evictedKeys ?? 0) - this.evictedAtReset,
       cmd_get: counters.get_hits + counters.get_misses,
       cmd_touch: counters.touch_hits + counters.touch_misses,
       ...counters,

@@ -9,10 +9,11 @@ import { CommittedState, type Fixed } from '../committed-state.js'
 import type { Housekeeper } from '../keyspace/housekeeper.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
 import type { Fetcher } from '../read/fetches.js'
-import { Lookup } from '../read/lookup.js'
+import { Lookup, type LookupOptions } from '../read/lookup.js'
 import { type Bytes, ForwardingReader, type Location, type Reader, type TableName } from '../read/reader.js'
 import { Values } from '../read/values.js'
 import { View } from '../read/view.js'
+import { evicts } from '../space/caches.js'
 import type { StoreStats } from '../statistics.js'
 import { FollowedLog, type FollowOptions } from './followed-log.js'
 import { Tailer } from './tailer.js'
@@ -207,8 +208,16 @@ export class Follower extends CommittedState {
     return this.current
   }
 
+  private get noteRead(): LookupOptions['onRead'] {
+    const { tailer } = this
+    if (!tailer) return undefined
+    return (entry, table) => {
+      if (evicts(this.current.definition(table), this.log.settings.evicts !== undefined)) tailer.noteRead(entry)
+    }
+  }
+
   private newLookup(): Lookup {
-    return new Lookup(this.keyspace, this.values, this.key, { onRead: this.tailer?.noteRead })
+    return new Lookup(this.keyspace, this.values, this.key, { onRead: this.noteRead })
   }
 
   private viewUnder(hold: Hold, refreshes: boolean): View {
@@ -218,7 +227,7 @@ export class Follower extends CommittedState {
       // A view may outlast the names of the index's files, so it only ever rests on files that are open.
       if (refreshes || (this.tailer && !this.keyspace.index.openFiles())) this.refreshNow()
       this.wholeState()
-      fixed = this.fix({ onRead: this.tailer?.noteRead })
+      fixed = this.fix({ onRead: this.noteRead })
     } catch (error) {
       hold.release()
       throw error

@@ -50,8 +50,8 @@ export class Tailer {
   }
 
   /** Eviction spares what has been read, in any process. */
-  readonly noteRead = ({ segment, ordinal }: Entry): void => {
-    if (this.log().settings.evicts && this.reads.push(segment, ordinal) >= 2 * MOST_NOTED_READS) this.reportReads()
+  noteRead({ segment, ordinal }: Entry): void {
+    if (this.reads.push(segment, ordinal) >= 2 * MOST_NOTED_READS) this.reportReads()
   }
 
   reportReads(): void {

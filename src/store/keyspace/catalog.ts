@@ -17,6 +17,8 @@ export class Table {
   droppedAtVersion = Infinity
   /** Until a clear has been swept: spans in which scans have found no live entry that is not hidden. */
   vacant: SpanSet | undefined = undefined
+  /** Once eviction has asked: the ids of the segments that may hold its entries. */
+  segments: Set<number> | undefined = undefined
 
   constructor(
     readonly id: number,

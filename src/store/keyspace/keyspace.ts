@@ -222,6 +222,7 @@ export class Keyspace {
     const table = this.catalog.owning(entry.table)
     if (!table || entry.version <= table.floorVersion) return
     table.liveBytes += sign * entry.bytes
+    if (sign > 0) table.segments?.add(entry.segment)
     if (table.id === entry.table) table.keys += sign
   }
 }

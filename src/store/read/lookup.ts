@@ -14,27 +14,23 @@ import { inflated, type Values } from './values.js'
 export interface LookupOptions {
   /** The version of a view's moment. The present by default. */
   asOfVersion?: number
-  /** Whether to note which entries `get` has read, for eviction. */
-  marksReads?: boolean
-  /** Gets each entry that `get` reads. A client tells the owner of them. */
-  onRead?: ((entry: Entry) => void) | undefined
+  /** Gets each entry that `get` reads, for eviction to spare. */
+  onRead?: ((entry: Entry, table: TableName) => void) | undefined
 }
 
 /** Reads a keyspace: as it is now, or as it was at a moment that its history keeps. */
 export class Lookup implements Reader {
   private readonly found = new Entry()
   private readonly asOfVersion: number
-  private readonly marksReads: boolean
   private readonly onRead: LookupOptions['onRead']
 
   constructor(
     private readonly keyspace: Keyspace,
     private readonly values: Values,
     private readonly key: Key,
-    { asOfVersion = NOW, marksReads = false, onRead }: LookupOptions = {},
+    { asOfVersion = NOW, onRead }: LookupOptions = {},
   ) {
     this.asOfVersion = asOfVersion
-    this.marksReads = marksReads
     this.onRead = onRead
   }
 
@@ -123,10 +119,7 @@ export class Lookup implements Reader {
 
   private findToRead(table: TableName, key: Bytes): Entry | undefined {
     const found = this.findIn(table, key)
-    if (!found) return undefined
-    const { liveness } = this.keyspace
-    if (this.marksReads && liveness.isLive(found.segment, found.ordinal)) liveness.setRead(found, true)
-    this.onRead?.(found)
+    if (found) this.onRead?.(found, table)
     return found
   }
 

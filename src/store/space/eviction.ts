@@ -1,17 +1,16 @@
+import { Bitmap } from '../../format/bits.js'
 import { CHUNKED, type Entry } from '../../format/entry.js'
-import { CATALOG_TABLE_ID, isChunkTable } from '../../format/tables.js'
+import type { Summary } from '../../format/summary.js'
+import { isChunkTable } from '../../format/tables.js'
 import { NO_SLOT } from '../../format/usage.js'
 import { sortInSteps } from '../../io/sort-in-steps.js'
 import type { Steps } from '../../io/turns.js'
+import type { Stretch } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
+import type { Table } from '../keyspace/catalog.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
-import { INTERNAL_TABLE_PREFIX, type TableName } from '../read/reader.js'
 import { Batch } from '../write/batch.js'
-
-/** Says which tables are caches. */
-export type IsCache = (table: TableName) => boolean
-
-export const isUserTable: IsCache = (table) => !table.startsWith(INTERNAL_TABLE_PREFIX)
+import type { Caches } from './caches.js'
 
 /** Of what an eviction leaves. If keys that were read once could stay for ever, they would leave no room for new ones. */
 const MOST_READ_SHARE = 0.75
@@ -23,8 +22,9 @@ const ROUNDS = 12
 interface Ages {
   /** How many entries the segment had when they were taken. */
   entries: number
-  /** Of its live bytes. */
-  evictableShare: number
+  /** The entries that were evictable then, and their mean size. */
+  ordinals: Bitmap
+  entryBytes: number
   oldest: number
   newest: number
   /** No unread entry is older. */
@@ -37,27 +37,33 @@ export interface EvictionBounds {
   upToVersion: number
 }
 
+/** What an eviction takes from, and the room that it is meant to make. */
+export interface EvictionScope {
+  tables(): Table[]
+  takenBytes(): number
+}
+
 /**
- * Deletes the entries written longest ago and not read since. It finds them in the summaries of the oldest segments,
- * and so needs no pass over the index. An eviction is an ordinary delete.
+ * Deletes the entries written longest ago and not read since. It finds them in the summaries of the oldest segments
+ * that its tables lie in. An eviction is an ordinary delete.
  */
 export class Eviction {
   /** Since the store was opened. */
   evictedKeys = 0
-  private readonly ages = new WeakMap<Segment, Ages>()
+  /** What is remembered of the segments holds only while these stay the same. */
+  private tables = new Set<Table>()
+  private definedAtVersion = 0
+  private ages = new WeakMap<Segment, Ages>()
+  /** Nothing in a segment before this point is evictable. */
+  private starts = new WeakMap<Segment, NonNullable<Stretch['from']>>()
 
   constructor(
     private readonly keyspace: Keyspace,
-    readonly isCache: IsCache,
+    private readonly caches: Caches,
+    private readonly scope: EvictionScope,
     /** Returns false if there is no room. */
     private readonly commitDeletes: (batch: Batch) => boolean,
   ) {}
-
-  /** Of the tables that are no caches. */
-  get keptBytes(): number {
-    const kept = [...this.keyspace.catalog.byName.values()].filter(({ name }) => !this.isCache(name))
-    return kept.reduce((sum, { liveBytes }) => sum + liveBytes, 0)
-  }
 
   /** Returns whether it evicted anything. It stops early if the room for deletes runs out. */
   *evict(wantedBytes: number, bounds: EvictionBounds): Steps<boolean> {
@@ -89,34 +95,51 @@ export class Eviction {
     return this.evictedKeys > keysBefore
   }
 
+  private segments(): Steps<Segment[]> {
+    this.followScope()
+    return this.caches.segmentsOf([...this.tables])
+  }
+
+  private followScope(): void {
+    const tables = this.scope.tables()
+    this.definedAtVersion = this.keyspace.catalog.definedAtVersion
+    if (tables.length === this.tables.size && tables.every((table) => this.tables.has(table))) return
+    this.tables = new Set(tables)
+    this.ages = new WeakMap()
+    this.starts = new WeakMap()
+  }
+
   private *weigh(): Steps<Weight[]> {
-    const { log, liveness } = this.keyspace
     const weights: Weight[] = []
-    for (const segment of [...log.segments.values()]) {
+    for (const segment of yield* this.segments()) {
       if (!this.holdsLiveData(segment)) continue
       const known = this.ages.get(segment)
       const ages = known?.entries === segment.entries ? known : yield* this.survey(segment)
-      if (!this.holdsLiveData(segment) || ages.evictableShare === 0) continue
-      const { dead, read } = liveness.bitsOf(segment)
-      const bytes = segment.liveBytes * ages.evictableShare
-      const readBytes = (bytes * read.countWithout(dead)) / segment.liveEntries
-      weights.push({ segment, ages, read: readBytes, unread: ages.oldestUnread > ages.newest ? 0 : bytes - readBytes })
+      if (!this.holdsLiveData(segment)) continue
+      const { dead, read } = this.keyspace.liveness.bitsOf(segment)
+      const live = ages.ordinals.countWithout(dead)
+      if (live === 0) continue
+      const bytes = Math.min(segment.liveBytes, live * ages.entryBytes)
+      const unread = (bytes * ages.ordinals.countWithout(dead, read)) / live
+      weights.push({ segment, ages, read: bytes - unread, unread: ages.oldestUnread > ages.newest ? 0 : unread })
       if (weights.length % 64 === 0) yield
     }
     return weights
   }
 
   private *survey(segment: Segment): Steps<Ages> {
-    const ages: Ages = { entries: segment.entries, evictableShare: 0, oldest: Infinity, newest: 0, oldestUnread: 0 }
-    let bytes = 0
+    const { entries } = segment
+    const ages: Ages = { entries, ordinals: new Bitmap(), entryBytes: 0, oldest: Infinity, newest: 0, oldestUnread: 0 }
+    const remembered = this.ages
+    let count = 0
     yield* this.forEachEvictable(segment, (entry) => {
-      bytes += entry.bytes
+      ages.ordinals.add(entry.ordinal, entries)
+      ages.entryBytes += (entry.bytes - ages.entryBytes) / ++count
       ages.oldest = Math.min(ages.oldest, entry.version)
       ages.newest = Math.max(ages.newest, entry.version)
     })
-    ages.evictableShare = Math.min(1, bytes / Math.max(1, segment.liveBytes))
     ages.oldestUnread = ages.oldest
-    this.ages.set(segment, ages)
+    remembered.set(segment, ages)
     return ages
   }
 
@@ -143,11 +166,11 @@ export class Eviction {
    * and may spare the small ones.
    */
   *evictForLarge(wantedBytes: number, bounds: EvictionBounds): Steps<boolean> {
-    const { log, liveness } = this.keyspace
+    const { liveness } = this.keyspace
     const keysBefore = this.evictedKeys
     const large: Entry[] = []
     let smallBytes = 0
-    for (const segment of [...log.segments.values()]) {
+    for (const segment of yield* this.segments()) {
       yield* this.forEachWithin(segment, bounds, (entry) => {
         if (entry.flags & CHUNKED) large.push(entry.copy())
         else smallBytes += entry.bytes
@@ -168,9 +191,11 @@ export class Eviction {
 
   /** Deletes the first victims. Returns the bytes that died, or undefined if there is no room for more tombstones. */
   private *remove(victims: Entry[], wantedBytes: number, sparesRead: boolean): Steps<number | undefined> {
-    const { log, liveness, catalog } = this.keyspace
+    const { liveness, catalog } = this.keyspace
     let freedBytes = 0
     for (let next = 0, mostKeys = COMMIT_KEYS; next < victims.length && freedBytes < wantedBytes; yield) {
+      // A table may have ceased to be a cache since the last step.
+      if (catalog.definedAtVersion !== this.definedAtVersion) this.followScope()
       const batch = new Batch()
       let end = next
       for (let bytes = freedBytes; end < victims.length && end - next < mostKeys && bytes < wantedBytes;) {
@@ -180,9 +205,9 @@ export class Eviction {
         batch.delete(catalog.owning(entry.table)!.name, entry.key)
         bytes += entry.flags & CHUNKED ? Infinity : entry.bytes
       }
-      const liveBefore = log.liveBytes - liveness.tombstoneBytes
+      const takenBefore = this.scope.takenBytes()
       if (this.commitDeletes(batch)) {
-        freedBytes += liveBefore - (log.liveBytes - liveness.tombstoneBytes)
+        freedBytes += takenBefore - this.scope.takenBytes()
         this.evictedKeys += batch.changes.length
         next = end
       } else if ((mostKeys >>= 1) === 0) return undefined
@@ -200,11 +225,21 @@ export class Eviction {
 
   /** A segment that is freed meanwhile, or is damaged, has nothing more to give. */
   private *forEachEvictable(segment: Segment, visit: (entry: Entry) => void): Steps<void> {
-    const visitEvictable = (entry: Entry): unknown =>
-      segment.state !== 'damaged' && this.isEvictable(entry) && visit(entry)
+    const { starts, tables } = this
+    const { writtenBytes, entries } = segment
+    let start: Stretch['from']
+    let summaryStart = { writtenBytes: -1, entries: 0 }
+    const visitEvictable = (entry: Entry, { offset, paddingBytes }: Summary): void => {
+      if (!start && summaryStart.writtenBytes !== offset - paddingBytes)
+        summaryStart = { writtenBytes: offset - paddingBytes, entries: entry.ordinal }
+      if (segment.state === 'damaged' || !this.isEvictable(entry)) return
+      start ??= summaryStart
+      visit(entry)
+    }
     const onDamage = (): void => this.setAside(segment)
-    const steps = this.keyspace.log.walk(segment, visitEvictable, { onDamage })
+    const steps = this.keyspace.log.walk(segment, visitEvictable, { from: starts.get(segment), onDamage })
     while (this.holdsLiveData(segment) && !steps.next().done) yield
+    if (this.holdsLiveData(segment) && tables === this.tables) starts.set(segment, start ?? { writtenBytes, entries })
   }
 
   /** As the cleaner does. Entries behind a damaged summary cannot be numbered, and so not told from dead ones. */
@@ -222,7 +257,7 @@ export class Eviction {
   private isEvictable(entry: Entry): boolean {
     const { catalog, liveness } = this.keyspace
     const table = catalog.owning(entry.table)
-    if (!table || table.id === CATALOG_TABLE_ID || !this.isCache(table.name)) return false
+    if (!table || !this.tables.has(table)) return false
     return liveness.isLive(entry.segment, entry.ordinal) && catalog.hiddenAt(entry) === Infinity
   }
 }

@@ -13,11 +13,14 @@ import type { Housekeeper } from '../keyspace/housekeeper.js'
 import type { Horizon } from '../history/horizon.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
 import type { Checkpointer } from '../recovery/checkpointer.js'
+import type { Lookup } from '../read/lookup.js'
 import { storeStats } from '../statistics.js'
 import type { Batch } from '../write/batch.js'
-import type { Eviction } from './eviction.js'
+import type { Caches } from './caches.js'
+import { Eviction, type EvictionScope } from './eviction.js'
 import type { Ledger } from './ledger.js'
 import type { Pacer } from './pacer.js'
+import { type Excess, TableCaps } from './table-caps.js'
 
 /** Fuller than this, cleaning copies more than a cache is worth. */
 const CROWDED_SHARE = 0.88
@@ -53,8 +56,20 @@ interface Parts {
   readonly pacer: Pick<Pacer, 'during' | 'cleanerSleeps'>
 }
 
+/** What eviction works with. */
+interface Evictable {
+  readonly caches: Caches
+  readonly committed: Lookup
+  /** Returns false if there is no room. */
+  readonly commitDeletes: (batch: Batch) => boolean
+}
+
 /** Makes room for a write that does not fit, and says why when there is none. */
 export class Room {
+  /** From all caches, for the store's own cap. */
+  readonly eviction: Eviction
+  readonly tableCaps: TableCaps
+  private readonly caches: Caches
   private readonly log: Log
   private evicting: Promise<boolean> | undefined
   private recentStats: ReturnType<typeof storeStats> | undefined
@@ -64,10 +79,18 @@ export class Room {
   constructor(
     private readonly parts: Parts,
     private readonly helpers: Helpers,
-    /** Absent unless the store evicts. */
-    private readonly eviction: Eviction | undefined,
+    { caches, committed, commitDeletes }: Evictable,
   ) {
-    this.log = parts.keyspace.log
+    const { keyspace } = parts
+    const { log, liveness } = keyspace
+    const newEviction = (scope: EvictionScope): Eviction => new Eviction(keyspace, caches, scope, commitDeletes)
+    this.log = log
+    this.caches = caches
+    this.eviction = newEviction({
+      tables: () => caches.tables,
+      takenBytes: () => log.liveBytes - liveness.tombstoneBytes,
+    })
+    this.tableCaps = new TableCaps(keyspace, committed, newEviction)
   }
 
   mayBeMade(purpose: UserPurpose): boolean {
@@ -105,10 +128,10 @@ export class Room {
 
   /** How many more bytes are all but sure to fit, once everything has been done to make room. */
   spareBytes(countsOnEviction: boolean): number {
-    const { log, eviction } = this
+    const { log } = this
     const sureBytes = SURE_SHARE * (this.parts.ledger.usableBytes - this.pinnedBytes)
-    if (eviction && countsOnEviction) return sureBytes - eviction.keptBytes
-    return sureBytes - Math.min(log.liveBytes, log.settings.archive?.localBytes ?? Infinity)
+    const keptBytes = countsOnEviction && this.hasCaches ? this.caches.keptBytes : Infinity
+    return sureBytes - Math.min(keptBytes, log.liveBytes, log.settings.archive?.localBytes ?? Infinity)
   }
 
   /** A pinned segment keeps its whole slot, so its unwritten end is out of reach as well as its dead entries. */
@@ -118,14 +141,24 @@ export class Room {
 
   /** Keeps cleaning cheap. Entries above `upToVersion`, the newest write's, are spared. */
   evictIfCrowded(upToVersion = this.log.clock): Promise<boolean> | undefined {
-    if (!this.eviction || this.log.settings.appendOnly) return undefined
-    const { usableBytes } = this.parts.ledger
-    if (this.log.liveBytes <= usableBytes * CROWDED_SHARE) return undefined
+    const { log } = this
+    if (log.settings.appendOnly || log.liveBytes <= this.parts.ledger.usableBytes * CROWDED_SHARE) return undefined
+    if (this.evicting || !this.hasCaches) return this.evicting
+    const { liveBytes, usableBytes } = this.shareOfCaches()
+    if (liveBytes <= Math.max(0, usableBytes * CROWDED_SHARE)) return undefined
     // The index shrinks with the data, and gives back its share of the cap.
-    const { liveBytes } = this.log
-    const indexBytes = this.parts.space.diskIsFull ? 0 : this.parts.ledger.indexBytes
+    const indexBytes = this.parts.space.diskIsFull ? 0 : (this.parts.ledger.indexBytes * liveBytes) / log.liveBytes
     const keptShare = (ROOMY_SHARE * (usableBytes + indexBytes)) / (liveBytes + ROOMY_SHARE * indexBytes)
     return this.evict(this.eviction.evict(liveBytes * (1 - keptShare), { afterVersion: 0, upToVersion }))
+  }
+
+  /** Evicts from tables, for their own caps. Resolves to whether there is more room now. */
+  async makeInTables(excesses: readonly Excess[]): Promise<boolean> {
+    const { log, parts } = this
+    const { liveBytes } = log
+    await parts.housekeeper.swept()
+    while (this.evicting) await this.settled()
+    return (await this.evict(this.tableCaps.makeRoom(excesses))) || log.liveBytes < liveBytes
   }
 
   async settled(): Promise<void> {
@@ -202,7 +235,7 @@ export class Room {
   private async waitForViews(batch: Batch): Promise<boolean> {
     const { history, catalog } = this.parts.keyspace
     const { oldest, newestVersion } = history
-    const keepsData = !history.isEmpty || catalog.clears.size > 0 || this.eviction
+    const keepsData = !history.isEmpty || catalog.clears.size > 0 || this.hasCaches
     if (!oldest || !keepsData || this.waitedFor.has(batch) || this.waitedFor.has(oldest)) return false
     this.waitedFor.add(batch)
     for (let waitedMs = 0; waitedMs < VIEW_PATIENCE_MS && history.oldestVersion <= newestVersion; waitedMs++)
@@ -214,17 +247,30 @@ export class Room {
   /** Nothing is evicted for a put that would be refused even so. Evicting what a view sees would gain no room. */
   private async evictFor({ addsData, bytes }: Batch): Promise<boolean> {
     const { log, eviction } = this
-    const { usableBytes } = this.parts.ledger
-    if (!eviction || !addsData || bytes > Math.max(this.spareBytes(true), log.geometry.segmentBytes / 4)) return false
+    if (!addsData || !this.hasCaches || bytes > Math.max(this.spareBytes(true), log.geometry.segmentBytes / 4))
+      return false
     const { history } = this.parts.keyspace
     const lasting = history.oldest && this.waitedFor.has(history.oldest) ? history.oldestVersion : 0
     if (lasting > 0 && bytes > log.clock - lasting) return false
+    const { liveBytes, usableBytes } = this.shareOfCaches()
     const leastBytes = usableBytes * (CROWDED_SHARE - ROOMY_SHARE)
-    const wantedBytes = Math.max(log.liveBytes + bytes - usableBytes * CROWDED_SHARE, leastBytes)
+    const wantedBytes = Math.max(liveBytes + bytes - usableBytes * CROWDED_SHARE, leastBytes)
     const bounds = { afterVersion: lasting, upToVersion: log.clock }
     return this.evict(
       bytes > leastBytes ? eviction.evictForLarge(wantedBytes, bounds) : eviction.evict(wantedBytes, bounds),
     )
+  }
+
+  private get hasCaches(): boolean {
+    return this.caches.tables.length > 0
+  }
+
+  /** The caches share the room that the other tables leave, however little that is. */
+  private shareOfCaches(): { liveBytes: number; usableBytes: number } {
+    // A table's count includes what is archived.
+    const keptBytes = this.log.archived.size > 0 ? 0 : this.caches.keptBytes
+    const usableBytes = Math.max(0, this.parts.ledger.usableBytes - keptBytes / BEST_PACKING)
+    return { liveBytes: this.log.liveBytes - keptBytes, usableBytes }
   }
 
   private evict(steps: Steps<boolean>): Promise<boolean> {

@@ -6,6 +6,7 @@ import type { OwnerParts } from '../owner-parts.js'
 import type { Fetches } from '../read/fetches.js'
 import type { Reader } from '../read/reader.js'
 import { purposeOf, type Room, type UserPurpose } from '../space/room.js'
+import { checkFitsTables, type Excess } from '../space/table-caps.js'
 import { sweepNext } from '../tables/clear.js'
 import { evaluate } from '../tables/evaluation.js'
 import type { LeaseHints } from '../tables/take.js'
@@ -35,6 +36,8 @@ export class LogDestination implements Destination, Outlook {
   private exhausted: { purpose: UserPurpose; fault: SegstoreError | undefined } | undefined
   /** `Room` knows a write by its batch, and each try makes a new one. So it is given that of the first try. */
   private wanting: { call: object; batch: Batch } | undefined
+  /** A call for which its tables had nothing more to evict. It goes ahead, as only the store's cap refuses. */
+  private pastCaps: object | undefined
   private syncTimer: NodeJS.Timeout | undefined
   private isClosed = false
 
@@ -58,6 +61,7 @@ export class LogDestination implements Destination, Outlook {
     if (this.log.failure && (asked.changes.length > 0 || asked.omitsDelete)) throw this.log.failure
     const batch = evaluate(asked, earlier, this.options.leaseHints)
     if (this.room.neverFits(batch)) throw this.room.refusal(batch)
+    checkFitsTables(batch, earlier)
     return batch
   }
 
@@ -113,6 +117,8 @@ export class LogDestination implements Destination, Outlook {
 
   private verdictOn({ batch, first, writes }: Commit): Verdict {
     try {
+      const excesses = writes === 1 && this.pastCaps === first ? [] : this.room.tableCaps.excessesOf(batch)
+      if (excesses.length > 0) return { kind: 'full', makeRoom: () => this.makeRoomInTables(first, excesses) }
       if (this.write(batch, writes)) return COMMITTED
       // Index entries that wait for a sweep count as live, so no cleaner could get their room back.
       if (batch.addsData && this.basis().hasTable(SWEEPS)) return { kind: 'again', step: sweepNext }
@@ -134,12 +140,14 @@ export class LogDestination implements Destination, Outlook {
     const mayPack = (): boolean => parts.committer.isCramped || (writes === 1 && this.isExhausted(purpose))
     if (!parts.commitBatches([batch], purpose, mayPack)) return false
     // What this commit made dead may be room for the next.
-    this.exhausted = this.wanting = undefined
+    this.exhausted = this.wanting = this.pastCaps = undefined
     parts.housekeeper.keepUpWith(batch.changes.length)
     parts.pacer.charge(startedMs)
     this.syncTimer ??= setTimeout(() => this.syncOnSchedule(), this.syncIntervalMs).unref()
     parts.checkpointer.afterCommit(batch.changes.length)
     if (log.nextSegmentId > nextSegmentId) this.segmentOpened(clock)
+    const lowered = this.room.tableCaps.loweredBy(batch)
+    if (lowered.length > 0) this.room.makeInTables(lowered).catch(() => {})
     this.options.afterCommit(batch)
     return true
   }
@@ -155,6 +163,10 @@ export class LogDestination implements Destination, Outlook {
     if (outcome === true) return
     this.exhausted = { purpose: purposeOf(batch), fault: outcome || undefined }
     setImmediate(() => (this.exhausted = undefined))
+  }
+
+  private async makeRoomInTables(call: object, excesses: readonly Excess[]): Promise<void> {
+    if (!(await this.room.makeInTables(excesses))) this.pastCaps = call
   }
 
   /** A failure of what this starts is kept by the log, and the next write reports it. */
