@@ -11,6 +11,7 @@ export interface Binding {
   readonly values: Encoding
   readonly keys: KeyEncoding
   readonly compress: boolean
+  /** Undefined leaves it to the table's definition as it is at the commit. */
   readonly ttlMs: number | undefined
   /** It goes with each put. */
   readonly declaration: Declaration | undefined

@@ -2,17 +2,23 @@ import type { Encoding } from '../encodings/encoding.js'
 import { KEY_ENCODINGS, type KeyEncodingName } from '../encodings/keys.js'
 import { encodingNamed, VALUE_ENCODINGS } from '../encodings/values.js'
 import { hasCode, invalid, messageOf } from '../errors.js'
-import { DEFINITIONS, type IndexSpec, NO_DEFINITION, type TableDefinition } from '../format/table-definition.js'
+import {
+  DEFINITIONS,
+  type IndexSpec,
+  NO_DEFINITION,
+  signatureOf,
+  type TableDefinition,
+} from '../format/table-definition.js'
 import { DEFAULT_TABLE, type Engine, type Reader, type TableName } from '../store/engine.js'
 import { Declaration, isView } from '../store/tables/declaration.js'
-import { declare, declared } from '../store/tables/definitions.js'
+import { declare, declared, sampleOf } from '../store/tables/definitions.js'
 import { fieldIndexer, type Indexer } from '../store/tables/fields.js'
 import { Batch } from '../store/write/batch.js'
 import { Writer } from '../store/write/writer.js'
 import { checkName } from './checks.js'
 import { type Binding, Definition } from './definition.js'
 import { FunctionIndex, functionIndexer } from './indexes/function-index.js'
-import { IndexFunctions } from './indexes/functions.js'
+import { IndexFunctions, warnOfRetired } from './indexes/functions.js'
 import { type CheckedTableOptions, checkTableOptions, type TableOptions } from './table-options.js'
 
 const SAMPLE_ROWS = 8
@@ -137,10 +143,12 @@ export class Definitions {
       (said?.values.name === encoding ? said.values : missingEncoding(name, encoding))
     const keys = KEY_ENCODINGS[keyEncoding as KeyEncodingName]
     const specs = given.indexes.filter(({ spec }) => spec.fields || spec.version !== undefined).map(({ spec }) => spec)
-    const made = new Declaration({ ...given.settings, encoding, keyEncoding }, specs)
+    // Only a ttl that is given, or has yet to be saved, is this object's own. The owner applies the saved one.
+    const { ttlMs = committed.definition(name) ? undefined : known.ttlMs } = given.settings
+    const made = new Declaration({ ...given.settings, encoding, keyEncoding, ttlMs }, specs)
     const own = made.text === said?.declaration.text ? said.declaration : made
     if (!saysNothing && !past) this.#take(committed, name, own, { values, keys }, given.indexes.length > 0)
-    const { compression = known.compression, ttlMs = known.ttlMs } = given.settings
+    const { compression = known.compression } = given.settings
     const isPlain = own.isOnlyView && encoding === 'buffer' && keyEncoding === 'utf8'
     // The put that makes a table saves all that has been said of it, whichever object it goes through.
     const declaration =
@@ -186,6 +194,10 @@ export class Definitions {
     const wanted = declared(committed, name, declaration, isFresh)
     if (name !== DEFAULT_TABLE) checkSample(committed, name, saved, encodings)
     if (!isFresh) return
+    for (const spec of declaration.indexes) {
+      const isInForce = wanted?.indexes.some((index) => signatureOf(index) === signatureOf(spec))
+      if (!isInForce && spec.fields && encodingNamed(encodings.values.name)) warnOfRetired(name, spec)
+    }
     const saying: Said = { declaration, values: encodings.values, isSaving: false }
     this.#said.set(name, saying)
     if (engine.readOnly || (wanted === saved && !said?.isSaving) || !(hasIndexes || saved || committed.hasTable(name)))
@@ -255,7 +267,7 @@ function checkSample(
   const checksValues = !isView(values.name) && isView(saved?.encoding)
   const checksKeys = !isView(keys.name) && isView(saved?.keyEncoding)
   if (!checksValues && !checksKeys) return
-  const rows = [false, true].flatMap((reverse) => reader.scan(table, { reverse }, SAMPLE_ROWS))
+  const rows = sampleOf(reader, table, SAMPLE_ROWS)
   const faults = rows.flatMap((row) => {
     try {
       if (checksKeys) keys.decode(row.key)

@@ -5,6 +5,7 @@ import { invalid } from '../errors.js'
 import type { Bytes, Writer } from '../store/engine.js'
 import { dropIndex } from '../store/tables/definitions.js'
 import type { Batch } from '../store/write/batch.js'
+import { isPending } from '../store/write/overlay.js'
 import { writeAsCaller } from './callers.js'
 import {
   checkArray,
@@ -183,7 +184,7 @@ export class Table<V = Buffer, K = string, I extends string = string> extends Ta
     const { name } = this.#table
     const prepare = (editor: Writer): V | undefined => {
       const { values } = this.#table
-      const state = editor.state(name, ownKey)
+      const state = editor.locate(name, ownKey)
       const old = state && editor.get(name, ownKey)
       const argument = old && (values.decode(old) as V)
       const next = callInside({ engine: scope.engine, reader: editor }, change, argument)
@@ -195,7 +196,9 @@ export class Table<V = Buffer, K = string, I extends string = string> extends Ta
       }
       if (next === undefined) return void editor.delete(name, ownKey)
       const bytes = values.encode(next)
-      editor.put(name, ownKey, bytes, this.#table.putOptions(newExpiry ?? (old && state.expiresAtMs), this.#nowMs))
+      // In a client, an earlier put of the same group has yet to be given the table's ttl.
+      const oldExpiry = !old || (isPending(state) && state.change.lacksExpiry) ? undefined : state.expiresAtMs
+      editor.put(name, ownKey, bytes, this.#table.putOptions(newExpiry ?? oldExpiry, this.#nowMs))
       return values.decode(Buffer.from(bytes)) as V
     }
     return scope.edit(this.#table, ownKey, prepare, sync)

@@ -1,5 +1,6 @@
 // Tables with definitions and indexes, as a client writes them.
 import { AsyncResource } from 'node:async_hooks'
+import { once } from 'node:events'
 import t from 'tap'
 import { numbered, putAll } from '../api/stores.js'
 import { ownerAndClient } from '../support/owner-and-client.js'
@@ -51,4 +52,47 @@ t.test('many writes that are all refused let the event loop turn', async (t) => 
   const putting = Promise.all(numbered(300).map((key) => users.put(key, { id: 0 }).catch(() => refusals++)))
   t.ok((await mostInOneTurn(() => refusals, putting)) < 30)
   t.equal(refusals, 300)
+})
+
+t.test('a table object that gives no ttl follows the saved one as it changes', async (t) => {
+  const { disk, owner, client } = await ownerAndClient(t)
+  await owner.table('cache', { encoding: 'json', ttl: 1000 }).put('first', 0)
+  const caches = [owner.table('cache'), client.table('cache')]
+  for (const ttl of [null, 5000]) {
+    await owner.table('cache', { ttl }).put('first', 0)
+    const expected = disk.nowMs() + (ttl ?? Infinity)
+    for (const [at, cache] of caches.entries()) {
+      await Promise.all([cache.put('put', 0), cache.put('both', 0), cache.update('both', (count) => count + 1)])
+      const inside = await [owner, client][at].transaction(() => cache.put('own', 0).then(() => cache.expiresAt('own')))
+      const times = await Promise.all(['put', 'both', 'own'].map((key) => cache.expiresAt(key)))
+      t.same([inside, ...times], Array(4).fill(expected))
+    }
+  }
+})
+
+t.test('a ttl is saved by the first put, even through an object with other options', async (t) => {
+  const { disk, owner, client } = await ownerAndClient(t)
+  client.table('cache', { ttl: 1000 })
+  await client.table('cache', { compression: true }).put('first', 'x')
+  await owner.table('cache').put('second', 'x')
+  t.equal(await owner.table('cache').expiresAt('second'), disk.nowMs() + 1000)
+})
+
+t.test('a program that declares a unique index which has been replaced is warned', async (t) => {
+  const { owner, client } = await ownerAndClient(t)
+  await owner.table('users', BY_ID).put('a', { id: 1 })
+  await owner.table('users', { indexes: { id: { fields: ['id'] } } }).put('b', { id: 1 })
+  const warning = once(process, 'warning')
+  client.table('users', BY_ID)
+  t.match((await warning)[0].message, /"id" of table "users" has been dropped or replaced.*refuses no duplicate/)
+})
+
+t.test('any number of functions of one text are told apart by what they give', async (t) => {
+  const { client, counts } = await ownerAndClient(t)
+  const row = { a: 0, b: 1, c: 2, d: 3, e: 4, f: 5, g: 6 }
+  await counts.put('row', row)
+  for (const [field, number] of Object.entries(row)) {
+    const table = client.table('counts', { indexes: { number: (value) => value[field] } })
+    t.same(await table.findOne('number', number), ['row', row])
+  }
 })

@@ -134,7 +134,10 @@ class Run {
       try {
         const [found, entries] = await Promise.all([users.find(name, range).toArray(), users.entries().toArray()])
         const walks = fields.map((field) => walk(entries, field, range).join())
-        assert.ok(walks.includes(serials(found).join()), `find ${name} gave ${serials(found)}, not ${walks[0]}`)
+        const [given, expected] = [serials(found), walks[0].split(',')]
+        const lacking = (some, others) => some.filter((each) => !others.includes(each)).slice(0, 5)
+        const fault = `gave ${lacking(given, expected)} and missed ${lacking(expected, given)}`
+        assert.ok(walks.includes(given.join()), `find ${name} ${JSON.stringify(range)} ${fault}`)
         this.tally.queries++
       } catch (error) {
         if (declared[name] || !LACK_OF_INDEX.test(error.message)) throw error

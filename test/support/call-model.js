@@ -120,7 +120,7 @@ export class Run {
       }
       if (error && !/unique/.test(error.message)) throw error
       change(next, result, error)
-      assert.equal(error !== undefined, next.hasDuplicate)
+      assert.equal(error !== undefined, next.hasDuplicate, error?.message)
       if (!error) this.model = next
       this.wasCrowded ||= this.model.bytes > ROOMY_BYTES
     }

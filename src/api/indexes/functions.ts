@@ -1,6 +1,8 @@
+import { isDeepStrictEqual } from 'node:util'
 import { hasCode, messageOf } from '../../errors.js'
 import type { Binary } from '../../keys/span.js'
 import type { Engine, Reader, TableName, Writer } from '../../store/engine.js'
+import { sampleOf } from '../../store/tables/definitions.js'
 import { titleOf } from '../../store/tables/refusals.js'
 import type { Change } from '../../store/write/batch.js'
 import { tracer } from '../../trace.js'
@@ -10,9 +12,10 @@ const trace = tracer('index')
 
 /**
  * A program that declares a table for each request makes new functions each time. Past this many with one text, they are
- * taken for the last of them, or each request would read the whole table.
+ * compared with the last of them on a sample only, or each request would read the whole table.
  */
 const MOST_CHECKS_OF_ONE_TEXT = 4
+const SAMPLE_ROWS = 4
 
 interface Latest {
   readonly index: FunctionIndex
@@ -42,8 +45,9 @@ export class IndexFunctions {
     const byName = this.#byTable.get(table) ?? new Map<string, Latest>()
     const latest = byName.get(name)
     const repeats = latest?.text === text ? latest.repeats + 1 : 1
-    if (latest && repeats > 1 && (latest.code === code || repeats > MOST_CHECKS_OF_ONE_TEXT)) return latest.index
+    if (latest && repeats > 1 && latest.code === code) return latest.index
     const index = make()
+    if (repeats > MOST_CHECKS_OF_ONE_TEXT && this.#agreeOnSample(index, latest!.index)) return latest!.index
     this.#byTable.set(table, byName.set(name, { index, code, text, repeats }))
     this.tend(index)
     return index
@@ -106,8 +110,10 @@ export class IndexFunctions {
     const step = (writer: Writer): boolean => {
       if (!writer.isFirst) writer.retryAfter()
       if (this.latest(index.table, index.name) !== index) return false
-      if (index.standingIn(writer).kind === 'retired') this.#warnOfRetired(index)
-      return index.tend(writer)
+      if (index.standingIn(writer).kind !== 'retired') return index.tend(writer)
+      if (!this.#warnedOf.has(index)) warnOfRetired(index.table, index)
+      this.#warnedOf.add(index)
+      return false
     }
     try {
       // This may have been called from inside the queue.
@@ -119,10 +125,17 @@ export class IndexFunctions {
     }
   }
 
-  #warnOfRetired(index: FunctionIndex): void {
-    this.#warnedOf.add(index)
-    const problem = `${titleOf(index.table, index)} has been dropped or replaced since it was declared this way, so find reads the whole table.`
-    process.emitWarning(`${problem} To go back to this declaration, call dropIndex and declare it again.`)
+  /** A value that cannot be read or indexed tells nothing. */
+  #agreeOnSample(one: FunctionIndex, other: FunctionIndex): boolean {
+    const reader = this.engine.committedNow()
+    return sampleOf(reader, one.table, SAMPLE_ROWS).every((row) => {
+      try {
+        const value = reader.read(row)
+        return isDeepStrictEqual(one.indexer(value), other.indexer(value))
+      } catch {
+        return true
+      }
+    })
   }
 
   #inForce({ name, functions }: Written): FunctionIndex[] {
@@ -130,4 +143,10 @@ export class IndexFunctions {
     const own = functions.filter((index) => !latest?.has(index.name))
     return latest ? [...Array.from(latest.values(), ({ index }) => index), ...own] : own
   }
+}
+
+export function warnOfRetired(table: TableName, index: { name: string }): void {
+  const problem = `${titleOf(table, index)} has been dropped or replaced since it was declared this way`
+  const advice = 'To go back to this declaration, call dropIndex and declare it again.'
+  process.emitWarning(`${problem}, so it refuses no duplicate, and find reads the whole table. ${advice}`)
 }

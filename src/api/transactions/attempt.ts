@@ -159,7 +159,19 @@ export class Attempt implements WriteScope {
   ): Promise<T> {
     for (const table of tables) if (this.definitions.functions.concern(table)) this.tablesWithFunctions.add(table)
     this.sync ||= sync
-    return this.read(write)
+    return this.read((writer) => {
+      const { changes } = writer.batch
+      const before = changes.length
+      const result = write(writer)
+      for (let at = before; at < changes.length; at++) this.#giveTablesTtl(changes[at])
+      return result
+    })
+  }
+
+  /** The commit would do so too, but the transaction's own reads have to see the expiry. */
+  #giveTablesTtl(change: Change): void {
+    const ttlMs = change.lacksExpiry && this.view.definition(change.table)?.ttlMs
+    if (ttlMs) change.expireAt(this.#nowMs() + ttlMs)
   }
 
   readonly #counts = (change: Change): boolean =>

@@ -9,13 +9,17 @@ import {
 } from '../../format/table-definition.js'
 import { type TableDefinition, termsOf } from '../../format/table-definition.js'
 import { Span } from '../../keys/span.js'
-import { locateDefinition, type Reader, type TableName } from '../read/reader.js'
+import { locateDefinition, type Location, type Reader, type TableName } from '../read/reader.js'
 import type { Writer } from '../write/writer.js'
 import { type Declaration, isComputable, withoutIndex } from './declaration.js'
 import { idPrefix } from './entries.js'
 import { recordSweep } from './sweep-records.js'
 
 const SERVES_REMOVAL = { servesRemoval: true }
+
+/** The first and the last `count` rows of a table. */
+export const sampleOf = (reader: Reader, table: TableName, count: number): Location[] =>
+  [false, true].flatMap((reverse) => reader.scan(table, { reverse }, count))
 
 export const isEmpty = (reader: Reader, table: TableName): boolean => reader.scan(table, {}, 1).length === 0
 

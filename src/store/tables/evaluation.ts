@@ -64,14 +64,14 @@ function isPlain({ changes }: Batch, earlier: Writer): boolean {
       last?.table === table &&
       last.type === type &&
       last.declaration === declaration &&
-      lacksExpiry(last) === lacksExpiry(change)
+      last.lacksExpiry === change.lacksExpiry
     )
       continue
     last = change
     if ((type !== 'put' && type !== 'delete') || table === DEFINITIONS || earlier.hasTable(leasesOf(table)))
       return false
     const definition = earlier.definition(table)
-    if (definition && (definition.indexes.length > 0 || (definition.ttlMs && lacksExpiry(change)))) return false
+    if (definition && (definition.indexes.length > 0 || (definition.ttlMs && change.lacksExpiry))) return false
     if (
       type === 'put' &&
       (!isDeclared(change, definition, earlier) || (definition && isThroughView(change, definition)))
@@ -80,9 +80,6 @@ function isPlain({ changes }: Batch, earlier: Writer): boolean {
   }
   return true
 }
-
-const lacksExpiry = ({ type, expiresAtMs, isPermanent }: Change): boolean =>
-  type === 'put' && expiresAtMs === 0 && !isPermanent
 
 function isDeclared({ table, declaration }: Change, definition: TableDefinition | undefined, reader: Writer): boolean {
   return (
@@ -177,7 +174,7 @@ export class Evaluation {
     if (!isDeclared(change, writer.definition(table), writer)) declare(writer, table, declaration!, false)
     const definition = writer.definition(table)
     if (!definition) return
-    if (definition.ttlMs && lacksExpiry(change)) change.expireAt(writer.nowMs() + definition.ttlMs)
+    if (definition.ttlMs && change.lacksExpiry) change.expireAt(writer.nowMs() + definition.ttlMs)
     if (isThroughView(change, definition)) checkReadable(change, definition)
     // A unique index can refuse a duplicate only once it has every entry. A stuck one binds only those who declare it.
     const isAwaited = (index: SavedIndex): boolean =>

@@ -116,6 +116,11 @@ export class Change {
     return Number(this.value())
   }
 
+  /** Whether it is a put that will get its table's ttl, if that has one. */
+  get lacksExpiry(): boolean {
+    return this.type === 'put' && this.expiresAtMs === 0 && !this.isPermanent
+  }
+
   expireAt(timeMs: number): void {
     this.expiresAtMs = Math.min(Math.max(1, Math.ceil(timeMs)), Number.MAX_SAFE_INTEGER)
     this.flags |= EXPIRES
