@@ -11,6 +11,7 @@ const EXPECTED = {
   'disk-cache.js': /^\d{3} of 1000 pages are kept in ([12]\d|3[0-2]) MiB\n50 of the last 50 were hits\n$/,
   'job-queue.js':
     /^gave up on nobody.*\nsent to ada at attempt 1\nsent to edsger at attempt 1\nsent to grace at attempt 2\n7 attempts, 0 jobs left\n$/,
+  'shop.js': /^ada@example.com belongs to ada\norders 3, 2\norders 1\n3750 cents in all\nada is Lovelace\n$/,
 }
 
 for (const name of readdirSync(inCheckout('docs/examples'))) {
