@@ -258,7 +258,7 @@ export function missingEncoding(table: TableName, name: string): Encoding {
  * For a table that holds plain bytes so far: most of its first and last entries must be readable as is declared.
  * A stray one that is not fails only its own reads.
  */
-function checkSample(
+export function checkSample(
   reader: Reader,
   table: TableName,
   saved: TableDefinition | undefined,

@@ -4,6 +4,7 @@ import type { CommandModule } from 'yargs'
 export const COMMANDS: Record<string, () => Promise<{ default: CommandModule }>> = {
   // Looking
   info: () => import('./commands/info.js'),
+  tables: () => import('./commands/tables.js'),
   du: () => import('./commands/du.js'),
   segments: () => import('./commands/segments.js'),
   map: () => import('./commands/map.js'),

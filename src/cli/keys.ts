@@ -1,11 +1,16 @@
 // How commands take and show keys, tables and ranges.
 import { checkKey } from '../api/checks.js'
 import { selectKeys, type Selection } from '../api/ranges.js'
-import { escapeText, unescapeText } from '../terminal/escape.js'
+import { escapeText, safeJson, unescapeText } from '../terminal/escape.js'
 import { decodeBase64 } from '../tools/bytes.js'
+import { keyAsJson, parseTuple, type TableForm } from '../tools/table-form.js'
 import { UsageError } from './failure.js'
 
-export const KEY = { type: 'string', demandOption: true, describe: 'Text, unless --hex or --base64 is given' } as const
+export const KEY = {
+  type: 'string',
+  demandOption: true,
+  describe: 'Text, or a JSON array for a tuple, unless --hex or --base64 is given',
+} as const
 
 export const KEY_OPTIONS = {
   table: { type: 'string', requiresArg: true, describe: 'A named table, in place of the default one' },
@@ -23,6 +28,8 @@ export const FORCE_FLAG = {
   describe: 'Write to a table whose unique index only its application can check',
 } as const
 
+export const RAW_FLAG = { type: 'boolean', describe: 'A structured value as its stored bytes, not as JSON' } as const
+
 const bound = (describe: string) => ({ type: 'string', requiresArg: true, describe }) as const
 
 export const RANGE_OPTIONS = {
@@ -36,17 +43,22 @@ export const RANGE_OPTIONS = {
 type Bound = keyof typeof RANGE_OPTIONS
 const BOUNDS = Object.keys(RANGE_OPTIONS) as Bound[]
 
-export interface KeyArguments {
+/** The flags, and what `inFormOf` has added once the table is known. */
+export interface KeyArguments extends TableForm {
   table?: string
   hex?: boolean
   base64?: boolean
   escaped?: boolean
+  raw?: boolean
 }
 
 type RangeArguments = KeyArguments & { [Name in Bound]?: string } & { reverse?: boolean; limit?: number }
 
-export function parseKey(typed: string, { hex, base64, escaped }: KeyArguments): Buffer {
-  const key = hex ? decodeHex(typed) : base64 ? decodeBase64(typed) : escaped ? unescapeText(typed) : Buffer.from(typed)
+export function parseKey(typed: string, { hex, base64, escaped, hasTupleKeys }: KeyArguments): Buffer {
+  // No tuple's bytes start with a bracket, so --escaped can take either way of printing it.
+  const isTuple = hasTupleKeys && (!escaped || typed.startsWith('['))
+  const parseText = isTuple ? parseTuple : escaped ? unescapeText : (text: string) => Buffer.from(text)
+  const key = hex ? decodeHex(typed) : base64 ? decodeBase64(typed) : parseText(typed)
   if (!key) {
     const form = hex ? 'hex: write two digits for each byte' : base64 ? 'base64' : 'escaped: write a backslash as two'
     throw new UsageError(`"${typed}" is not ${form}.`)
@@ -60,8 +72,10 @@ function decodeHex(typed: string): Buffer | undefined {
   return digits === undefined ? undefined : Buffer.from(digits, 'hex')
 }
 
-export function formatKey(key: Buffer, { hex, base64 }: KeyArguments): string {
-  return hex ? key.toString('hex') : base64 ? key.toString('base64') : escapeText(key)
+export function formatKey(key: Buffer, args: KeyArguments): string {
+  if (args.hex || args.base64) return key.toString(args.hex ? 'hex' : 'base64')
+  const tuple = keyAsJson(key, args)
+  return tuple ? safeJson(tuple) : escapeText(key)
 }
 
 export const typedBounds = (args: RangeArguments): string[] => BOUNDS.flatMap((name) => args[name] ?? [])

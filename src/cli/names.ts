@@ -8,6 +8,7 @@ import { openSession } from '../session/open-session.js'
 import { DEFAULT_TABLE, type Engine, INTERNAL_TABLE_PREFIX, type Reader, type TableName } from '../store/engine.js'
 import { unescapeText } from '../terminal/escape.js'
 import { tableLabel } from '../tools/inspect/table-label.js'
+import { formOf } from '../tools/table-form.js'
 import { UsageError } from './failure.js'
 import { type KeyArguments, parseKey } from './keys.js'
 
@@ -50,9 +51,26 @@ export function refuseOwnTable(table: TableName): TableName {
   throw new Error(`The table ${tableLabel(table)} is segstore's own, so this command may not change it.${remedy}`)
 }
 
+/** A command's arguments, with how the table's definition has its keys and values written. */
+export const inFormOf = <Args extends KeyArguments>(
+  reader: Pick<Reader, 'definition'>,
+  table: TableName,
+  args: Args,
+): Args & KeyArguments => ({ ...args, ...formOf(reader, table), ...(args.raw && { hasStructuredValues: false }) })
+
+/** As `inFormOf`, for a command that has not opened the store. Without a table it costs nothing. */
+export async function inFormAt<Args extends KeyArguments>(
+  directory: string,
+  table: TableName,
+  args: Args,
+): Promise<Args & KeyArguments> {
+  const mustLook = table !== DEFAULT_TABLE && findCheckpoint(realDisk, directory) !== undefined
+  return mustLook ? peek(directory, (engine) => inFormOf(engine, table, args)) : args
+}
+
 /** The second reading of a key, if it has one. */
-export function asPrinted(typed: string, { hex, base64, escaped }: KeyArguments): Buffer | undefined {
-  return hex || base64 || escaped || !typed.includes('\\') ? undefined : unescapeText(typed)
+export function asPrinted(typed: string, { hex, base64, escaped, hasTupleKeys }: KeyArguments): Buffer | undefined {
+  return hex || base64 || escaped || hasTupleKeys || !typed.includes('\\') ? undefined : unescapeText(typed)
 }
 
 /** Whether the store lacks the key as it is typed, and has one that is printed so. */

@@ -14,7 +14,7 @@ export function withHelpAsFlag(words: string[]): string[] {
 /** Parses a command line and runs its command. Wrong usage rejects with a UsageError. */
 export async function runCommandLine(words: readonly string[], commands: CommandModule[]): Promise<void> {
   const named = commands.length === 1 ? `segstore ${words[0]}` : 'segstore'
-  refuseRepeats(words, ['table', 'key', 'prefix', 'gt', 'gte', 'lt', 'lte'])
+  refuseRepeats(words, ['table', 'index', 'key', 'prefix', 'gt', 'gte', 'lt', 'lte'])
   await parserOf('segstore', words)
     .usage('$0 <command> <dir> [options]\n\nLook inside a store, read and change its data, and serve it.')
     .epilogue('"segstore help COMMAND" has options and examples. Put -- before arguments that start with a dash.')

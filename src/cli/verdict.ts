@@ -34,10 +34,10 @@ function* describeProblem({ kind, place, message, remedy, keys = [] }: Problem):
 }
 
 export function* describeCheck(report: CheckReport): Generator<string> {
-  const { segments, entries, bytes, problems, unlistedProblems, harmless, remedies, losses, skipped } = report
+  const { segments, entries, bytes, problems, unlistedProblems, harmless, remedies, losses, skipped, notes } = report
   for (const problem of [...harmless, ...problems]) yield* describeProblem(problem)
   if (unlistedProblems > 0) yield `And ${counted(unlistedProblems, 'more problem')}. Mend these, and check again.`
-  yield* skipped.map(escapeControls)
+  yield* [...notes, ...skipped].map(escapeControls)
   const soundness = harmless.length === 0 ? 'no damage' : 'no problem, only harmless damage'
   const outcome = problems.length === 0 ? soundness : counted(problems.length + unlistedProblems, 'problem')
   yield `Checked ${counted(entries, 'entry', 'entries')} in ${counted(segments, 'segment')} (${formatSize(bytes)}): ${outcome}.`

@@ -1,7 +1,7 @@
 import { checkKey, checkName } from '../api/checks.js'
 import { type Engine, INTERNAL_TABLE_PREFIX, type PutOptions, type TableName } from '../store/engine.js'
 
-/** A change as a command or an import has it. */
+/** A change as a command or an import has it. What it leaves out is as its table's definition says. */
 export interface RawChange extends Pick<PutOptions, 'expiresAtMs' | 'compress'> {
   type: 'put' | 'delete'
   table: TableName
@@ -30,10 +30,16 @@ export async function writeChanges(
   }
   const batch = engine.newBatch()
   batch.isVerbatim = options.isVerbatim === true
+  const compresses = (table: TableName): boolean | undefined =>
+    batch.isVerbatim ? undefined : engine.definition(table)?.compression
   const deletes = changes.map(({ type, table, key, value, expiresAtMs, compress }) =>
     type === 'delete'
       ? batch.delete(table, key)
-      : void batch.put(table, key, value!, { expiresAtMs, compress, isForced: options.force }),
+      : void batch.put(table, key, value!, {
+          expiresAtMs,
+          compress: compress ?? compresses(table),
+          isForced: options.force,
+        }),
   )
   await engine.submit(batch, options.sync)
   return deletes.map((change) => change?.existed ?? true)

@@ -1,11 +1,12 @@
 import { COMPRESSED } from '../format/entry.js'
-import { BUILDS, decodeDefinitionKey, DEFINITIONS, SWEEPS } from '../format/table-definition.js'
+import { BUILDS, SWEEPS } from '../format/table-definition.js'
 import { DEFAULT_TABLE, type Engine, INTERNAL_TABLE_PREFIX, type Location, type Reader } from '../store/engine.js'
 import type { TableName, Writer } from '../store/engine.js'
 import { rebuildIndexes } from '../store/tables/definitions.js'
 import { isEarlierIndex } from '../store/tables/earlier-indexes.js'
 import { Batches } from './batches.js'
 import { writeChanges } from './changes.js'
+import { definitionsIn, finishBuilds } from './definitions.js'
 import type { Source } from './source.js'
 
 export interface Watching {
@@ -48,12 +49,12 @@ export async function copyTables(source: Source, tables: TableName[], to: Engine
   return keys
 }
 
-/** For a copy that leaves the indexes' entries out. Damage may have brought back an old definition, so the newest wins. */
-export async function copyDefinitions(from: Reader, to: Engine): Promise<void> {
-  for (const { key } of from.scan(DEFINITIONS, {}, Infinity).sort((a, b) => a.version - b.version)) {
-    const { table, definition } = decodeDefinitionKey(key)
+/** For a copy that leaves the indexes' entries out. */
+export async function copyDefinitions(from: Reader, to: Engine, signal: AbortSignal | undefined): Promise<void> {
+  for (const [table, definition] of definitionsIn(from)) {
     await to.write((writer) => rebuildIndexes(writer, table, definition))
   }
+  await finishBuilds(to, () => refuseIfInterrupted(signal))
 }
 
 function createTable(writer: Writer, table: TableName): void {

@@ -4,6 +4,8 @@ import { loadInode } from '../files/inodes.js'
 import { BLOCK_BYTES, blockOf, blockRange, BLOCKS, blocksFor, INODES, isDirectory, isSymlink } from '../files/layout.js'
 import { type Inode, type RawName, ROOT } from '../files/layout.js'
 import { entriesAfter } from '../files/scan.js'
+import { definitionLine } from './definition-lines.js'
+import { definitionsIn } from './definitions.js'
 import {
   dataRecord,
   END_RECORD,
@@ -15,6 +17,7 @@ import {
 } from './records.js'
 import type { Source } from './source.js'
 import type { Subject } from './subjects.js'
+import { formOf } from './table-form.js'
 
 export interface ExportHooks {
   /** Gets what could not be read. It throws, or the export goes on without that. */
@@ -23,14 +26,18 @@ export interface ExportHooks {
   isWhole: () => boolean
 }
 
-/** The lines of an export: the tables by name, their keys in order, and then the files. */
+/** The lines of an export: the tables by name, each with its definition and its keys in order, and then the files. */
 export async function* exportRecords(source: Source, hooks: ExportHooks): AsyncGenerator<ExportLine> {
   const hasFiles = source.reader.scan(INODES, {}, 1).length > 0
   yield startRecord(hasFiles)
-  for (const table of source.reader.tableNames().filter(travelsAsKeys).sort()) {
+  const definitions = await source.read(definitionsIn)
+  const tables = new Set([...source.reader.tableNames().filter(travelsAsKeys), ...definitions.keys()])
+  for (const table of [...tables].sort()) {
+    if (definitions.has(table)) yield definitionLine(table, definitions.get(table)!)
+    const form = formOf(source.reader, table)
     for await (const location of source.locations(table)) {
       const value = await source.value(location).catch((error) => hooks.onFailure(error, { table, key: location.key }))
-      if (value) yield entryRecord(table, location, value)
+      if (value) yield entryRecord(table, location, value, form)
     }
   }
   if (hasFiles) yield* treeRecords(source, [ROOT], '', hooks)

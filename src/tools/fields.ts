@@ -14,6 +14,29 @@ export class Fields {
     return Object.hasOwn(this.object, name)
   }
 
+  isArray(name: string): boolean {
+    return this.has(name) && Array.isArray(this.object[name])
+  }
+
+  isNull(name: string): boolean {
+    return this.object[name] === null && this.json(name) === null
+  }
+
+  /** These fields if they include `name`, for one that may be left out: `fields.having('table')?.text('table')`. */
+  having(name: string): this | undefined {
+    return this.has(name) ? this : undefined
+  }
+
+  json(name: string): unknown {
+    return this.take(name, 'JSON', () => true)
+  }
+
+  objects(name: string): Fields[] {
+    const isObject = (item: unknown): boolean => typeof item === 'object' && item !== null && !Array.isArray(item)
+    const list = this.take(name, 'an array of objects', (value) => Array.isArray(value) && value.every(isObject))
+    return (list as Record<string, unknown>[]).map((object) => new Fields(object))
+  }
+
   text(name: string): string {
     const text = this.take(name, 'a string', (value) => typeof value === 'string') as string
     if (text.isWellFormed()) return text

@@ -8,9 +8,12 @@ import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX, type Location, type TableName } f
 import { isEarlierIndex } from '../store/tables/earlier-indexes.js'
 import type { RawChange } from './changes.js'
 import { type BytesField, bytesField } from './bytes.js'
+import { type DefinitionLine, type DefinitionRecord, parseDefinition } from './definition-lines.js'
 import { Fields } from './fields.js'
+import { type KeyField, keyField, structuredBytes, type TableForm, tupleBytes, valueAsJson } from './table-form.js'
+import { fromTypedJson } from './typed-json.js'
 
-const EXPORT_VERSION = 1
+const EXPORT_VERSION = 2
 const NODE_TYPES = ['directory', 'file', 'symlink'] as const
 
 /** A directory, a file or a symbolic link. A file's `Data` follow it, and what they leave out is a hole. */
@@ -33,16 +36,20 @@ export interface Data {
 }
 
 export type Put = RawChange & { type: 'put'; value: Uint8Array }
-export type ExportRecord = Put | TreeNode | Data | { type: 'start'; files: boolean } | { type: 'end' }
+export type ExportRecord =
+  Put | DefinitionRecord | TreeNode | Data | { type: 'start'; files: boolean } | { type: 'end' }
 
 const isFileTable = (table: TableName): boolean => table.startsWith(`${INTERNAL_TABLE_PREFIX}files.`)
 /** Files travel by their paths, and indexes are rebuilt. */
 export const travelsAsKeys = (table: TableName): boolean =>
   !isFileTable(table) && !isDerivedTable(table) && !isEarlierIndex(table) && table !== DEFINITIONS && table !== RECEIPTS
 
-export interface EntryLine extends BytesField<'key' | 'value'> {
+export interface EntryLine extends KeyField<'key'>, BytesField<'value'> {
   table?: string
-  expiresAtMs?: number
+  /** In place of `value`. */
+  structured?: unknown
+  /** Null for never, in spite of the table's ttl. */
+  expiresAtMs?: number | null
   compress?: boolean
 }
 
@@ -51,17 +58,23 @@ type NodeLine = Omit<TreeNode, 'path' | 'target' | 'size' | 'dataBytes'> &
   BytesField<'path' | 'target'>
 type DataLine = Omit<Data, 'bytes'> & BytesField<'data'>
 type MarkLine = { segstore: 'export'; version: number; files: boolean } | { segstore: 'end' }
-export type ExportLine = EntryLine | NodeLine | DataLine | MarkLine
+export type ExportLine = EntryLine | DefinitionLine | NodeLine | DataLine | MarkLine
 
 export const startRecord = (files: boolean): MarkLine => ({ segstore: 'export', version: EXPORT_VERSION, files })
 export const END_RECORD: MarkLine = { segstore: 'end' }
 
-export function entryRecord(table: TableName, { key, expiresAtMs, flags }: Location, value?: Buffer): EntryLine {
+export function entryRecord(
+  table: TableName,
+  { key, expiresAtMs, flags }: Location,
+  value: Buffer | undefined,
+  form: TableForm,
+): EntryLine {
+  const structured = value && valueAsJson(value, form)
   return {
     table: table === DEFAULT_TABLE ? undefined : table,
-    ...bytesField('key', key),
-    ...(value && bytesField('value', value)),
-    expiresAtMs: expiresAtMs || undefined,
+    ...keyField('key', key, form),
+    ...(value && (structured === undefined ? bytesField('value', value) : { structured })),
+    expiresAtMs: expiresAtMs || (form.hasTtl ? null : undefined),
     compress: flags & COMPRESSED ? true : undefined,
   }
 }
@@ -90,9 +103,11 @@ export function parseRecord(object: Record<string, unknown>): ExportRecord {
 }
 
 function parseMark(fields: Fields): ExportRecord {
-  if (fields.choice('segstore', ['export', 'end']) === 'end') return { type: 'end' }
+  const mark = fields.choice('segstore', ['export', 'table', 'end'])
+  if (mark === 'end') return { type: 'end' }
+  if (mark === 'table') return parseDefinition(fields)
   const version = fields.whole('version')
-  if (version !== EXPORT_VERSION) throw new Error(`This export has version ${version}. Upgrade segstore to read it.`)
+  if (version > EXPORT_VERSION) throw new Error(`This export has version ${version}. Upgrade segstore to read it.`)
   return { type: 'start', files: fields.flag('files') }
 }
 
@@ -100,9 +115,12 @@ function parsePut(fields: Fields): Put {
   const table = fields.has('table') ? fields.text('table') : DEFAULT_TABLE
   if (!travelsAsKeys(table)) throw new Error(`The table ${JSON.stringify(table)} is segstore's own.`)
   checkName(table.startsWith(INTERNAL_TABLE_PREFIX) ? table.slice(1) : table, "A table's name")
-  const [key, value] = [fields.bytes('key'), fields.bytes('value')]
+  const key = fields.isArray('key') ? tupleBytes(fromTypedJson(fields.json('key'))) : fields.bytes('key')
+  const value = fields.has('structured')
+    ? structuredBytes(fromTypedJson(fields.json('structured')))
+    : fields.bytes('value')
   checkKey(key)
-  const expiresAtMs = fields.has('expiresAtMs') ? fields.whole('expiresAtMs') : undefined
+  const expiresAtMs = fields.isNull('expiresAtMs') ? Infinity : fields.having('expiresAtMs')?.whole('expiresAtMs')
   return { type: 'put', table, key, value, expiresAtMs, compress: fields.flag('compress') }
 }
 

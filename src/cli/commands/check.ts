@@ -8,7 +8,7 @@ import { describeCheck } from '../verdict.js'
 
 export default defineCommand({
   command: 'check <dir>',
-  describe: 'Verify every checksum, the index, the usage table and the tree of files',
+  describe: 'Verify every checksum, the indexes, the usage table and the tree of files',
   builder: (yargs) =>
     yargs
       .positional('dir', DIRECTORY)

@@ -4,7 +4,7 @@ import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
 import { passOverDamage } from '../damage.js'
 import { noSuchTable, whyNoKeys } from '../hints.js'
 import { KEY_OPTIONS, parseRange, RANGE_OPTIONS } from '../keys.js'
-import { boundIn, tableIn } from '../names.js'
+import { boundIn, inFormOf, tableIn } from '../names.js'
 import { printResult, warn } from '../output.js'
 
 async function countOf(items: AsyncIterable<unknown>): Promise<number> {
@@ -28,12 +28,13 @@ export default defineCommand({
       .options({ ...KEY_OPTIONS, ...RANGE_OPTIONS, json: JSON_FLAG })
       .example('$0 count data --table users', 'How many users are there?')
       .example('$0 count data --prefix session:', 'Count the keys that start so'),
-  handler: (args) =>
+  handler: (given) =>
     withSource(
-      args.dir,
+      given.dir,
       async (source, engine) => {
         const { reader } = source
-        const table = tableIn(reader.tableNames(), args.table)
+        const table = tableIn(reader.tableNames(), given.table)
+        const args = inFormOf(reader, table, given)
         const { span } = parseRange(args, (typed) => boundIn(reader, [table], typed, args))
         const size = engine.tableSizes().find(({ name }) => name === table)
         if (!size) throw noSuchTable(engine, table)

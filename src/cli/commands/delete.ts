@@ -10,7 +10,7 @@ import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
 import { UsageError } from '../failure.js'
 import { noSuchTable, tablePhrase, whereKeyIs, whyNoKeys } from '../hints.js'
 import { KEY, KEY_OPTIONS, type KeyArguments, parseKey, parseRange, RANGE_OPTIONS, typedBounds } from '../keys.js'
-import { asPrinted, boundIn, isOnlyPrinted, peek, refuseOwnTable, tableAt, tableToChange } from '../names.js'
+import { asPrinted, boundIn, inFormAt, isOnlyPrinted, peek, refuseOwnTable, tableAt, tableToChange } from '../names.js'
 import { printResult, warn } from '../output.js'
 import { attend } from '../waiting.js'
 
@@ -62,14 +62,15 @@ export default defineCommand({
       })
       .example('$0 delete data greeting', 'Delete one key')
       .example('$0 delete data --prefix session:', 'Delete every key that starts so'),
-  async handler(args) {
-    const { dir, keys: typedKeys = [] } = args
-    const bounds = typedBounds(args)
-    if ([typedKeys.length > 0, bounds.length > 0, args.all].filter(Boolean).length !== 1) {
+  async handler(given) {
+    const { dir, keys: typedKeys = [] } = given
+    const bounds = typedBounds(given)
+    if ([typedKeys.length > 0, bounds.length > 0, given.all].filter(Boolean).length !== 1) {
       throw new UsageError('Give keys, a range such as --prefix, or --all: one of the three.')
     }
-    const table = tableToChange(await tableAt(dir, args.table), args.table)
+    const table = tableToChange(await tableAt(dir, given.table), given.table)
     if (!holdsUserKeys(table)) refuseOwnTable(table)
+    const args = await inFormAt(dir, table, given)
     const keys = typedKeys.map((typed) => parseKey(typed, args))
     const { span } = parseRange(args)
     if ([...typedKeys, ...bounds].some((typed) => asPrinted(typed, args))) {

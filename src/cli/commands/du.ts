@@ -2,10 +2,10 @@ import { messageOf } from '../../errors.js'
 import { startProgress } from '../../terminal/progress.js'
 import { paragraph, table } from '../../terminal/table.js'
 import { formatCount, formatShare, formatSize } from '../../terminal/units.js'
-import { bytesField } from '../../tools/bytes.js'
 import { storeBytes } from '../../tools/inspect/shards.js'
 import { tableLabel } from '../../tools/inspect/table-label.js'
 import { withSource } from '../../tools/source.js'
+import { keyField } from '../../tools/table-form.js'
 import { spaceByPrefix } from '../../tools/du/scan.js'
 import { sumOfUsages, type TableUsage, type Usage } from '../../tools/du/usage.js'
 import { defineCommand, DIRECTORY, integerOption, JSON_FLAG } from '../command.js'
@@ -13,14 +13,14 @@ import { UsageError } from '../failure.js'
 import { noSuchTable, whatElse } from '../hints.js'
 import { checkBound, formatKey, KEY_OPTIONS, type KeyArguments, parseKey } from '../keys.js'
 import { reportDamage } from '../looking.js'
-import { boundIn, tableIn } from '../names.js'
+import { boundIn, inFormOf, tableIn } from '../names.js'
 import { printResult, warn } from '../output.js'
 
 const DEFAULT_PREFIXES = 10
 
 type Row = Usage & { label: string }
 
-function rowsOf({ name, prefixes, ...usage }: TableUsage, args: KeyArguments): Row[] {
+function rowsOf({ name, prefixes, hasTupleKeys, ...usage }: TableUsage, args: KeyArguments): Row[] {
   const shown = sumOfUsages(prefixes)
   const rest = {
     keys: usage.keys - shown.keys,
@@ -29,7 +29,7 @@ function rowsOf({ name, prefixes, ...usage }: TableUsage, args: KeyArguments): R
   }
   return [
     { label: name === null ? '(cleared or dropped)' : tableLabel(name), ...usage },
-    ...prefixes.map((each) => ({ ...each, label: `  ${formatKey(each.prefix, args)}` })),
+    ...prefixes.map((each) => ({ ...each, label: `  ${formatKey(each.prefix, { ...args, hasTupleKeys })}` })),
     ...(prefixes.length > 0 && rest.liveBytes + rest.deadBytes > 0 ? [{ label: '  (other keys)', ...rest }] : []),
   ]
 }
@@ -71,7 +71,7 @@ export default defineCommand({
           requiresArg: true,
           describe: 'The characters that end a prefix (: / | ! #, or else - _ .)',
         },
-        depth: integerOption('--depth', 'How many separators a prefix reaches over (1)', { max: 4096 }),
+        depth: integerOption('--depth', 'How many separators or parts a prefix reaches over (1)', { max: 4096 }),
         limit: integerOption('--limit', `At most this many prefixes for each table (${DEFAULT_PREFIXES})`),
         json: JSON_FLAG,
       })
@@ -88,7 +88,9 @@ export default defineCommand({
       async ({ reader }, engine) => {
         const only = args.table === undefined ? undefined : tableIn(reader.tableNames(), args.table)
         if (only !== undefined && !reader.tableNames().includes(only)) throw noSuchTable(engine, only)
-        const prefix = boundIn(reader, only === undefined ? reader.tableNames() : [only], args.prefix ?? '', args)
+        const form = only === undefined ? args : inFormOf(reader, only, args)
+        const among = only === undefined ? reader.tableNames() : [only]
+        const prefix = args.prefix === undefined ? Buffer.alloc(0) : boundIn(reader, among, args.prefix, form)
         if (args.prefix !== undefined) checkBound('prefix', prefix)
         const progress = startProgress('Reading', 'segments')
         const watching = { onDamage, onProgress: (done: number, total: number) => progress.update(done, total) }
@@ -101,9 +103,12 @@ export default defineCommand({
     )
     for (const each of tables) each.prefixes = each.prefixes.slice(0, limit)
     const diskBytes = storeBytes(dir)
-    const inJson = tables.map((each) => ({
+    const inJson = tables.map(({ hasTupleKeys, ...each }) => ({
       ...each,
-      prefixes: each.prefixes.map(({ prefix, ...usage }) => ({ ...bytesField('prefix', prefix), ...usage })),
+      prefixes: each.prefixes.map(({ prefix, ...usage }) => ({
+        ...keyField('prefix', prefix, { hasTupleKeys }),
+        ...usage,
+      })),
     }))
     const result = { ...sumOfUsages(tables), diskBytes, tables: inJson, approximate, problems: [...damage] }
     await printResult(args.json, result, () => (tables.length > 0 ? describe(tables, diskBytes, args) : []))

@@ -10,7 +10,7 @@ import { bytesField } from '../../tools/bytes.js'
 import { defineCommand, DIRECTORY, JSON_FLAG } from '../command.js'
 import { formatKey, KEY, KEY_OPTIONS, type KeyArguments, parseKey } from '../keys.js'
 import { reportDamage } from '../looking.js'
-import { asPrinted, tableAt } from '../names.js'
+import { asPrinted, inFormAt, tableAt } from '../names.js'
 import { printResult } from '../output.js'
 import { notesOn, withScan } from '../scanning.js'
 
@@ -63,8 +63,9 @@ export default defineCommand({
       .positional('key', KEY)
       .options({ ...KEY_OPTIONS, json: JSON_FLAG })
       .example('$0 find data user:42 --table users', 'Where does it lie, and are its old values gone yet?'),
-  handler: async (args) => {
-    const tableName = await tableAt(args.dir, args.table)
+  handler: async (given) => {
+    const tableName = await tableAt(given.dir, given.table)
+    const args = await inFormAt(given.dir, tableName, given)
     const { key, ...history } = await searchEitherReading(args.dir, tableName, args.key, args)
     const { versions, otherTables, problems } = history
     const result = { table: tableName, ...bytesField('key', key), ...history }

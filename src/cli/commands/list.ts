@@ -2,11 +2,12 @@ import { DEFAULT_TABLE, type Engine, INTERNAL_TABLE_PREFIX, type Location, type 
 import { escapeInPieces, escapeText, safeJson } from '../../terminal/escape.js'
 import { entryRecord } from '../../tools/records.js'
 import { withSource } from '../../tools/source.js'
+import { valueAsJson } from '../../tools/table-form.js'
 import { defineCommand, DIRECTORY, integerOption } from '../command.js'
 import { passOverDamage } from '../damage.js'
 import { noSuchTable, whatElse, whyNoKeys } from '../hints.js'
 import { formatKey, KEY_OPTIONS, type KeyArguments, parseRange, RANGE_OPTIONS } from '../keys.js'
-import { boundIn, tableIn } from '../names.js'
+import { boundIn, inFormOf, tableIn } from '../names.js'
 import { printPieces, printResult, warn } from '../output.js'
 
 type Rows = AsyncIterable<[Location, Buffer | undefined]>
@@ -16,7 +17,8 @@ async function* asText(rows: Rows, args: KeyArguments): AsyncGenerator<string> {
     if (!value) yield `${formatKey(key, args)}\n`
     else {
       yield `${formatKey(key, args)}\t`
-      yield* escapeInPieces(value)
+      const json = valueAsJson(value, args)
+      yield* json === undefined ? escapeInPieces(value) : [safeJson(json)]
       yield '\n'
     }
   }
@@ -27,7 +29,7 @@ async function* asJson(rows: Rows, table: TableName, args: KeyArguments): AsyncG
   let separator = ''
   yield '['
   for await (const [location, value] of rows) {
-    const record = entryRecord(table, location, value)
+    const record = entryRecord(table, location, value, args)
     const inCode = args.hex || args.base64 ? { key: formatKey(location.key, args), keyBase64: undefined } : {}
     yield `${separator}\n${safeJson({ ...record, ...inCode })}`
     separator = ','
@@ -58,13 +60,14 @@ export default defineCommand({
       })
       .example('$0 list data --prefix user: --values', 'Print some keys with their values')
       .example('$0 list data --table events --reverse --limit 10', 'Print the last ten keys of a table'),
-  handler: (args) =>
+  handler: (given) =>
     withSource(
-      args.dir,
+      given.dir,
       async (source, engine) => {
-        if (args.tables) return listTables(engine, args.json)
+        if (given.tables) return listTables(engine, given.json)
         const { reader } = source
-        const table = tableIn(reader.tableNames(), args.table)
+        const table = tableIn(reader.tableNames(), given.table)
+        const args = inFormOf(reader, table, given)
         const { span, limit } = parseRange(args, (typed) => boundIn(reader, [table], typed, args))
         if (!reader.tableNames().includes(table)) throw noSuchTable(engine, table)
         let isEmpty = limit > 0

@@ -5,12 +5,12 @@ import { DamageError } from '../../format/segment-reader.js'
 import { NO_SLOT } from '../../format/usage.js'
 import { realDisk } from '../../io/real-disk.js'
 import { runInSlices, type Steps } from '../../io/turns.js'
-import { Key } from '../../keys/key.js'
 import { CHECKPOINT_NAMES } from '../../log/directory.js'
 import type { Reader } from '../../store/engine.js'
-import { Lookup } from '../../store/read/lookup.js'
-import { Values } from '../../store/read/values.js'
-import { counted } from '../../terminal/units.js'
+import { tableSizes } from '../../store/statistics.js'
+import { isEarlierIndex } from '../../store/tables/earlier-indexes.js'
+import { counted, formatSize } from '../../terminal/units.js'
+import { definitionsIn, stuckIndexes, whyStuck } from '../definitions.js'
 import { EntryNames } from '../inspect/entry-names.js'
 import { type OnPhase, type OnProgress, problemOf, Scan, UNWATCHED } from '../inspect/scan.js'
 import { STALE_CHECKPOINTS } from '../repair/damage-survey.js'
@@ -20,6 +20,7 @@ import { compareIndexWithLog } from './index-agreement.js'
 import { Findings, type Problem, type Remedy } from './problem.js'
 import { recount } from './recount.js'
 import { SegmentProblems } from './segment-problems.js'
+import { IndexAudit } from './table-indexes.js'
 
 export interface CheckReport {
   segments: number
@@ -35,9 +36,11 @@ export interface CheckReport {
   losses: Losses
   /** What could not be verified, a sentence each. */
   skipped: string[]
+  /** What is no damage, and yet is worth knowing. */
+  notes: string[]
 }
 
-/** Verifies every checksum, the index, the usage table and the tree of files. It takes no lock and writes nothing. */
+/** Verifies every checksum, the index, the tables' indexes, the usage table and the tree of files. It takes no lock and writes nothing. */
 export async function checkStore(directory: string, onPhase: OnPhase = UNWATCHED): Promise<CheckReport> {
   // The pin spares the check from skipping what the cleaner frees. Nothing is misjudged without it.
   const owner = await ControlClient.connect(directory, { timeoutMs: ANSWER_TIMEOUT_MS }).catch(() => undefined)
@@ -69,8 +72,8 @@ class Check {
       this.findings.add({ kind: 'file', message: messageOf(error), remedy: 'salvage' })
     }
     const losses = await this.countLosses(hasOwner)
-    const { problems, unlistedProblems, harmless, skipped } = this.findings
-    return { ...this.read, problems, unlistedProblems, harmless, remedies: this.remedies, losses, skipped }
+    const { problems, unlistedProblems, harmless, skipped, notes } = this.findings
+    return { ...this.read, problems, unlistedProblems, harmless, remedies: this.remedies, losses, skipped, notes }
   }
 
   /** Counts that rest on a damaged summary are wrong as a matter of course. */
@@ -99,7 +102,7 @@ class Check {
 
   private *examine(scan: Scan): Steps<void> {
     const { findings } = this
-    const reader = new Lookup(scan.keyspace, new Values(scan.log, 0), new Key(scan.log.geometry.hashSeed))
+    const { reader } = scan
     for (const message of scan.files.problems) {
       const hasTwin = CHECKPOINT_NAMES.some((name) => message.startsWith(name))
       findings.add({ kind: hasTwin ? 'checkpoint' : 'file', message, remedy: hasTwin ? 'rebuild' : 'salvage' })
@@ -109,6 +112,8 @@ class Check {
     this.checkTables(scan)
     for (const message of scan.indexDamage) findings.add({ kind: 'index', message, remedy: 'rebuild' })
     if (scan.usesSavedIndex && this.isLogSound) yield* this.checkIndex(scan)
+    if (this.isLogSound) yield* this.checkTableIndexes(scan, reader)
+    this.noteEarlierIndexes(scan)
     yield* this.checkFiles(reader)
   }
 
@@ -165,6 +170,40 @@ class Check {
       if (!hasCode(error, 'SEGSTORE_BUSY') && !(segment && scan.wasFreed(segment))) throw error
       this.findings.skipped.push('The index was not compared with the log: the owner kept freeing segments.')
     }
+  }
+
+  private *checkTableIndexes({ keyspace }: Scan, reader: Reader): Steps<void> {
+    const { findings } = this
+    const indexed = [...definitionsIn(reader)].filter(([table]) => reader.definition(table)?.indexes.length)
+    if (indexed.length === 0) return
+    const onProgress = this.onPhase('Checking indexes', 'records')
+    let done = 0
+    const onRow = (): void => onProgress(++done, keyspace.load.records)
+    for (const [table, definition] of indexed) {
+      const title = `The indexes of table ${JSON.stringify(table)}`
+      try {
+        const { wrongKeys, examples, unread } = yield* new IndexAudit(reader, table, definition).run(onRow)
+        if (unread > 0) findings.skipped.push(`${title} were not compared with what is only in the archive.`)
+        findings.notes.push(...stuckIndexes(definition).map((index) => whyStuck(reader, table, index)))
+        if (wrongKeys === 0) continue
+        const message = `${title} are wrong${wrongKeys > examples.length ? ', for these keys and more' : ''}.`
+        findings.add({ kind: 'table index', message, remedy: 'rebuild', keys: examples.map((key) => ({ table, key })) })
+      } catch (error) {
+        if (!hasCode(error, 'SEGSTORE_BUSY')) throw error
+        findings.skipped.push(`${title} were not checked: the owner kept freeing segments.`)
+      }
+    }
+  }
+
+  private noteEarlierIndexes({ keyspace }: Scan): void {
+    const tables = tableSizes(keyspace).filter(({ name, keys }) => isEarlierIndex(name) && keys > 0)
+    if (tables.length === 0) return
+    const sum = (field: 'keys' | 'liveBytes'): number => tables.reduce((total, table) => total + table[field], 0)
+    const entries = `${counted(sum('keys'), 'index entry', 'index entries')} (${formatSize(sum('liveBytes'))})`
+    this.findings.notes.push(
+      `An earlier release left ${entries}, which nothing reads. Any writable open removes them, as "segstore upgrade DIR" does. ` +
+        'An index is built again when its application next declares it.',
+    )
   }
 
   private *checkFiles(lookup: Reader): Steps<void> {

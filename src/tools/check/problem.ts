@@ -8,9 +8,20 @@ import type { Subject } from '../subjects.js'
 export type Remedy = 'none' | 'rewrite' | 'rebuild' | 'fetch' | 'copy' | 'salvage' | 'restore'
 
 export interface Problem {
-  /** A `checkpoint` has a sound twin; a `file` is lost in part or whole; the `tree` is that of segstore/files. */
+  /** A `checkpoint` has a sound twin; the `index` is that of all keys; a `file` is lost in part or whole; the `tree` is that of segstore/files. */
   kind:
-    'checkpoint' | 'file' | 'header' | 'summary' | 'value' | 'old value' | 'bits' | 'index' | 'usage' | 'table' | 'tree'
+    | 'checkpoint'
+    | 'file'
+    | 'header'
+    | 'summary'
+    | 'value'
+    | 'old value'
+    | 'bits'
+    | 'index'
+    | 'usage'
+    | 'table'
+    | 'table index'
+    | 'tree'
   message: string
   remedy: Remedy
   place?: { shard: number; segment: number; offset: number }
@@ -29,6 +40,8 @@ export class Findings {
   unlistedProblems = 0
   /** What could not be verified, a sentence each. */
   readonly skipped: string[] = []
+  /** What is no damage, and yet is worth knowing. */
+  readonly notes: string[] = []
   private readonly listed = { problems: 0, harmless: 0 }
 
   add(problem: Problem): void {

@@ -1,5 +1,6 @@
 // Adds up entries by table and key prefix, and asks the index whether each is the current one. Memory holds a bounded
 // number of prefixes, and a few numbers for each value that is in chunks; never the keys.
+import { partLength } from '../../encodings/tuple.js'
 import { CHUNKED, type Entry } from '../../format/entry.js'
 import {
   CATALOG_TABLE_ID,
@@ -10,6 +11,7 @@ import {
   parentTableOf,
 } from '../../format/tables.js'
 import { DEFAULT_TABLE, type Reader, type TableName } from '../../store/engine.js'
+import { formsIn, type TableForm } from '../table-form.js'
 import { holdsUserKeys } from '../user-tables.js'
 import { addTo, largestFirst, noUsage, type SpaceByPrefix, type TableUsage, type Usage } from './usage.js'
 
@@ -53,6 +55,7 @@ export class Tally {
   ])
   private readonly largeValues = Array.from({ length: LARGE_VALUE_MAPS }, () => new Map<number, LargeValue>())
   private readonly separators: Set<number>[]
+  private readonly formOf: (table: TableName) => TableForm
   private prefixCount = 0
   private approximate = false
 
@@ -60,6 +63,7 @@ export class Tally {
     private readonly reader: Reader,
     private readonly grouping: Grouping,
   ) {
+    this.formOf = formsIn(reader)
     this.separators = (grouping.separators ? [grouping.separators] : DEFAULT_SEPARATORS).map(
       (each) => new Set(Buffer.from(each)),
     )
@@ -77,7 +81,7 @@ export class Tally {
     const isWanted = wanted.length === 0 || wanted.equals(key.subarray(0, wanted.length))
     const current = isWanted && name !== null && !entry.isTombstone ? this.reader.locate(name, key) : undefined
     const isLive = current?.segment === entry.segment && current.offset === entry.offset
-    const prefix = this.prefixOf(key)
+    const prefix = this.hasTupleKeys(name) ? this.leadingPartsOf(key) : this.prefixOf(key)
     if (entry.flags & CHUNKED) {
       // A copy that the cleaner has left behind shares its chunks with the current one.
       this.largeValue(name, version).owner = { prefix, isWanted, isLive: current?.version === version }
@@ -94,7 +98,7 @@ export class Tally {
     for (const values of this.largeValues) values.forEach((value) => this.addChunks(value))
     const tables = [...this.tables].map(([name, { total, prefixes }]): TableUsage => {
       const listed = [...prefixes].map(([prefix, usage]) => ({ prefix: Buffer.from(prefix, 'latin1'), ...usage }))
-      return { name, ...total, prefixes: listed.sort(largestFirst) }
+      return { name, ...total, hasTupleKeys: this.hasTupleKeys(name), prefixes: listed.sort(largestFirst) }
     })
     return { tables: tables.sort(largestFirst), approximate: this.approximate }
   }
@@ -124,6 +128,22 @@ export class Tally {
     // Chunks whose own entry has been cleaned away have no key any more.
     if (!(owner?.isWanted ?? this.grouping.prefix.length === 0)) return
     this.count(name, owner?.prefix, { ...noUsage(), [owner?.isLive ? 'liveBytes' : 'deadBytes']: chunkBytes })
+  }
+
+  private hasTupleKeys(name: TableName | null): boolean {
+    return name !== null && this.formOf(name).hasTupleKeys === true
+  }
+
+  /** A tuple's last part is in no prefix, as the text after a key's last separator is not. */
+  private leadingPartsOf(key: Buffer): string | undefined {
+    const { prefix, depth } = this.grouping
+    let end = prefix.length
+    for (let left = depth; left > 0; left--) {
+      const next = end + (partLength(key, end) ?? Infinity)
+      if (next >= key.length) break
+      end = next
+    }
+    return end > prefix.length ? key.toString('latin1', 0, end) : undefined
   }
 
   /** A separator counts only after something else, so `!users!ada` has the prefix `!users!`, and `https://a/b` `https://`. */

@@ -11,6 +11,7 @@ export interface Usage {
 export interface TableUsage extends Usage {
   /** Null for what was left by clearing or dropping a table. */
   name: TableName | null
+  hasTupleKeys: boolean
   /** The largest first. Keys that have no prefix are in none of them. */
   prefixes: (Usage & { prefix: Buffer })[]
 }

@@ -1,5 +1,7 @@
 // What the readers of JSON and CSV give, and how a record's key is found.
 import { checkKey, describe } from '../../api/checks.js'
+import { parseTuple, structuredBytes, type TableForm, tupleBytes } from '../table-form.js'
+import { fromTypedJson, parseTypedJson, refuseRounding } from '../typed-json.js'
 
 export type JsonObject = Record<string, unknown>
 
@@ -51,8 +53,20 @@ export function onlyNameLike(names: readonly string[], wanted: string): string |
   throw new Error(`${JSON.stringify(wanted)} could be any of ${quotedNames(like)}. Give --key exactly.`)
 }
 
+export const valueOf = ({ text }: Document, { hasStructuredValues }: TableForm): Buffer =>
+  hasStructuredValues ? structuredBytes(parseTypedJson(text)) : Buffer.from(text)
+
+/** A tuple is an array, or in a cell an array's JSON. */
+export function keyOf(document: Document, field: string, { hasTupleKeys }: TableForm): Buffer {
+  if (!hasTupleKeys) return textKeyOf(document, field)
+  const parts = 'object' in document && fieldOf(document.object, field)
+  if (!Array.isArray(parts)) return parseTuple(textKeyOf(document, field).toString())
+  refuseRounding(document.text, parts)
+  return tupleBytes(fromTypedJson(parts))
+}
+
 /** A string's characters, or a number's digits as they are written. */
-export function keyOf(document: Document, field: string): Buffer {
+function textKeyOf(document: Document, field: string): Buffer {
   if ('key' in document) return Buffer.from(checkKey(document.key, 'The key'))
   const { text, object } = document
   let key = fieldOf(object, field)

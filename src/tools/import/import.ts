@@ -5,10 +5,14 @@ import { escapeText } from '../../terminal/escape.js'
 import { counted } from '../../terminal/units.js'
 import { Batches } from '../batches.js'
 import type { RawChange } from '../changes.js'
+import type { DefinitionRecord } from '../definition-lines.js'
 import { WrongShape } from '../fields.js'
 import { type ExportRecord, parseRecord, type Put } from '../records.js'
+import type { TableForm } from '../table-form.js'
+import { refuseRounding } from '../typed-json.js'
 import type { CsvOptions } from './csv.js'
-import { type Document, type DocumentReader, keyOf } from './documents.js'
+import { DefinitionImport } from './definitions.js'
+import { type Document, type DocumentReader, keyOf, valueOf } from './documents.js'
 import { openText } from './input.js'
 import { piecesOf } from './lines.js'
 import { peek } from './peek.js'
@@ -97,6 +101,9 @@ class Import {
   private readonly report: ImportReport = { stored: 0, replaced: 0 }
   private readonly batches = new Batches((changes) => this.commit(changes))
   private readonly documents: AsyncIterator<Document, void>
+  private readonly definitions: DefinitionImport
+  /** Of the table that the user's own records go to. */
+  private form: TableForm = {}
   private readonly seen = new SeenKeys()
   private duplicatesLeftOut = 0
   private tree: TreeImport | undefined
@@ -111,6 +118,7 @@ class Import {
     private readonly options: ImportOptions,
   ) {
     this.documents = reader.documents()
+    this.definitions = new DefinitionImport(target, options.force)
   }
 
   async run(): Promise<ImportReport> {
@@ -120,6 +128,7 @@ class Import {
       } finally {
         await this.batches.flush()
         await this.tree?.finish()
+        await this.definitions.finish()
       }
       // An empty input still makes its store.
       if (this.report.stored === 0) await this.target.write([])
@@ -142,14 +151,18 @@ class Import {
     const leftOut = `Left out ${counted(this.duplicatesLeftOut, 'record')} whose key had come before.`
     return [
       ...this.reader.notes,
+      ...this.definitions.notes,
       ...(this.duplicatesLeftOut > 0 ? [leftOut] : []),
       ...(stored === 0 ? [emptiness] : await this.target.sideEffects(stored - replaced)),
     ]
   }
 
   private async storeAll(): Promise<void> {
+    const { keyField, table = DEFAULT_TABLE } = this.options
+    if (keyField !== undefined) this.form = await this.target.formOf(table)
     for (let record = await this.next(); record; record = await this.next()) {
       if (record.type === 'put') await this.put(record)
+      else if (record.type === 'table') await this.define(record)
       else if (record.type === 'end') this.awaitsEnd = false
       else if (record.type === 'data') throw new Error('This data belongs to no file.')
       else if (record.type === 'start') {
@@ -162,6 +175,15 @@ class Import {
       } else await passOver(record, () => this.next())
     }
     this.refuseOpenExport()
+  }
+
+  private async define(record: DefinitionRecord): Promise<void> {
+    await this.batches.flush()
+    await this.definitions.add(this.tableFor(record), record.declaration)
+  }
+
+  private tableFor({ table }: { table: TableName }): TableName {
+    return table === DEFAULT_TABLE ? (this.options.table ?? DEFAULT_TABLE) : table
   }
 
   private isKept(table: TableName, key: Uint8Array): boolean {
@@ -196,8 +218,14 @@ class Import {
     const object = 'object' in document ? document.object : {}
     if (keyField !== undefined) {
       if (object.segstore === 'export') throw new Error('This is an export of segstore. Import it without --key.')
-      return { type: 'put', table: DEFAULT_TABLE, key: keyOf(document, keyField), value: Buffer.from(document.text) }
+      return {
+        type: 'put',
+        table: DEFAULT_TABLE,
+        key: keyOf(document, keyField, this.form),
+        value: valueOf(document, this.form),
+      }
     }
+    if ('structured' in object || Array.isArray(object.key)) refuseRounding(document.text, object)
     try {
       return parseRecord(object)
     } catch (cause) {
@@ -209,11 +237,13 @@ class Import {
 
   private async put(record: Put): Promise<void> {
     if (record.value.length > MAX_VALUE_BYTES) throw new Error('The value is over the limit of 256 MiB.')
-    const table = record.table === DEFAULT_TABLE ? (this.options.table ?? DEFAULT_TABLE) : record.table
+    const table = this.tableFor(record)
     if (!this.isKept(table, record.key)) return
     const compress = record.compress || this.options.compress
+    // A key that an export has without an expiry had none, whatever ttl its new table has.
+    const expiresAtMs = record.expiresAtMs ?? (this.awaitsEnd ? Infinity : undefined)
     // Only a delete tells whether the key was there. It writes nothing for a key that was not.
-    await this.batches.add({ type: 'delete', table, key: record.key }, { ...record, table, compress })
+    await this.batches.add({ type: 'delete', table, key: record.key }, { ...record, table, compress, expiresAtMs })
     this.waitingLine ??= this.line
   }
 

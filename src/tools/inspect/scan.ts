@@ -9,6 +9,9 @@ import { runInSlices, type Steps } from '../../io/turns.js'
 import { Key } from '../../keys/key.js'
 import { readCheckpoint } from '../../log/checkpoint-files.js'
 import { Log } from '../../log/log.js'
+import type { Reader } from '../../store/engine.js'
+import { Lookup } from '../../store/read/lookup.js'
+import { Values } from '../../store/read/values.js'
 import type { Keyspace } from '../../store/keyspace/keyspace.js'
 import { Sweeper } from '../../store/keyspace/sweeper.js'
 import { restore, type Restored } from '../../store/recovery/restore.js'
@@ -27,6 +30,8 @@ export const UNWATCHED: OnPhase = () => () => {}
 export class Scan {
   readonly log: Log
   readonly keyspace: Keyspace
+  /** It fetches nothing from the archive. */
+  readonly reader: Reader
   readonly problems: string[]
   /** A sentence for each damaged file of the index, which has then been done without. */
   readonly indexDamage: string[]
@@ -63,6 +68,7 @@ export class Scan {
     this.log = keyspace.log
     this.indexDamage = indexDamage
     this.usesSavedIndex = checkpoint.keyspace !== undefined
+    this.reader = new Lookup(this.keyspace, new Values(this.log, 0), new Key(this.log.geometry.hashSeed))
     this.key = new Key(checkpoint.geometry.hashSeed)
     const segmentOf = (each: SegstoreError): number => (each instanceof DamageError ? each.place.segment : 0)
     this.problems = [...files.problems, ...damage.filter((each) => !files.lost.has(segmentOf(each))).map(problemOf)]

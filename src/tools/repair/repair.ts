@@ -3,10 +3,13 @@ import { type ArchiveLocation, checkArchiveLocation } from '../../format/archive
 import { realDisk } from '../../io/real-disk.js'
 import { runInSlices } from '../../io/turns.js'
 import { openSession } from '../../session/open-session.js'
-import type { Location, TableName } from '../../store/engine.js'
+import type { Engine, Location, TableName } from '../../store/engine.js'
+import { Declaration } from '../../store/tables/declaration.js'
+import { declare, rebuildIndexes } from '../../store/tables/definitions.js'
 import { counted } from '../../terminal/units.js'
-import { isEarlierIndex } from '../../store/tables/earlier-indexes.js'
+import { IndexAudit } from '../check/table-indexes.js'
 import { copyDefinitions, copyTables, refuseIfInterrupted } from '../copy-tables.js'
+import { definitionsIn, finishBuilds, stuckIndexes, whyStuck } from '../definitions.js'
 import { EntryNames } from '../inspect/entry-names.js'
 import { type OnPhase, UNWATCHED } from '../inspect/scan.js'
 import { readStoreFiles } from '../inspect/store-files.js'
@@ -57,13 +60,28 @@ export async function repairStore(original: string, to: string, options: RepairO
 }
 
 /**
- * Works out anew all that follows from the log: the index, the dead bits, the usage table and both checkpoints. It
+ * Works out anew all that follows from the log: the index, the dead bits, the usage table, both checkpoints, and the indexes of a table that are wrong. It
  * fails, having changed nothing, if that would lose something. It may be stopped at any point.
  */
 export async function repairInPlace(directory: string, onPhase: OnPhase = UNWATCHED): Promise<void> {
   const options = { createIfMissing: false, cacheBytes: 0, indexBytes: TOOL_INDEX_BYTES, cleaner: 'external' } as const
   const wiring = { role: 'tool', rebuilds: true, onProgress: onPhase('Rebuilding', 'steps') } as const
-  await (await openSession(directory, options, wiring).catch(refuseBesideOwner)).close()
+  const session = await openSession(directory, options, wiring).catch(refuseBesideOwner)
+  await mendIndexes(session.engine).finally(() => session.close())
+}
+
+/** Sound indexes are left alone, as only its application can build an index by function again. */
+async function mendIndexes(engine: Engine): Promise<void> {
+  for (const [table, definition] of definitionsIn(engine)) {
+    if (definition.indexes.length === 0) continue
+    const view = await engine.pinnedView()
+    const audit = new IndexAudit(view, table, view.definition(table) ?? definition)
+    const { wrongKeys } = await runInSlices(realDisk, audit.run()).finally(() => view.close())
+    const stuck = new Declaration({}, stuckIndexes(definition))
+    if (wrongKeys > 0) await engine.write((writer) => rebuildIndexes(writer, table))
+    else if (stuck.indexes.length > 0) await engine.write((writer) => declare(writer, table, stuck, true))
+  }
+  await finishBuilds(engine)
 }
 
 async function copySound(
@@ -95,7 +113,7 @@ async function copySound(
     return value
   }
   // An index that lacks an entry would give wrong answers. So each is built again.
-  const names = tables.map(({ name }) => name).filter((name) => classOf(name) ?? isEarlierIndex(name))
+  const names = tables.map(({ name }) => name).filter((name) => classOf(name))
   const hooks = { totalEntries: sumOf(tables, 'keys') + sumOf(tables, 'records'), valueOf, signal }
   const { shardStarts, firstShards, segmentBytes: segmentSize } = log.geometry
   const { directory: original, settings } = log
@@ -103,7 +121,10 @@ async function copySound(
   let keys = 0
   const settingNotes = await buildStore(plan, async (engine) => {
     keys = await copyTables(source, names, engine, { ...hooks, onProgress: onPhase('Salvaging', 'entries') })
-    await copyDefinitions(source.reader, engine)
+    await copyDefinitions(source.reader, engine, signal)
+    for (const [table, definition] of definitionsIn(engine)) {
+      notes.push(...stuckIndexes(definition).map((index) => whyStuck(engine, table, index)))
+    }
     const mended = await new TreeMender(engine, signal).run()
     for (const key of mended.lostNames) lost.add(subjects.of(NAMES, key))
     for (const key of salvage.hasGaps ? mended.holed : []) mayBeOutOfDate.add(subjects.of(INODES, key))

@@ -20,6 +20,7 @@ import { readStoreFiles, type StoreFiles } from '../inspect/store-files.js'
 import { ARCHIVE_CACHE_BYTES, Source, TOOL_KEYSPACE } from '../source.js'
 import { DamageSurvey } from './damage-survey.js'
 import { classOf, type Count, countLost, type Losses, sumOf, Tally } from './losses.js'
+import { notesOnDefinitions } from './lost-definitions.js'
 import { LostSummaries, type RestoredTable } from './lost-summaries.js'
 
 export interface SalvageOptions {
@@ -119,6 +120,10 @@ export class Salvage {
       notes.push(`It is not known which entries of ${counted(rebuilt.withLostBits.size, 'segment')} were deleted.`)
     }
     const { checkpoint } = survey
+    if (survey.hasGaps) {
+      const listed = checkpoint?.largestTables ?? []
+      notes.push(...notesOnDefinitions(this.source.reader, this.keyspace.catalog, this.findings.lostWrites, listed))
+    }
     if (checkpoint && survey.hasGaps) {
       const when = checkpoint.closed ? 'when it was closed' : `at commit ${formatCount(checkpoint.commit)}`
       const later = checkpoint.closed ? '' : ' It was not closed, so nothing has counted the later writes.'

@@ -2,15 +2,19 @@ import { ByteReader } from '../../../format/bytes.js'
 import { BITS_TABLE_ID, CATALOG_TABLE_ID, decodeChunkKey, decodeMarkerKey } from '../../../format/tables.js'
 import { decodeRangeMarkerKey, isChunkTable, isRangeMarkerKey } from '../../../format/tables.js'
 import { NO_SLOT, segmentInfo, type SegmentInfo } from '../../../format/usage.js'
+import type { TableName } from '../../../store/engine.js'
 import { type EntryView, type PartialView, SegmentContents, segmentOf } from '../../../tools/inspect/contents.js'
 import { tableLabel } from '../../../tools/inspect/table-label.js'
 import { colours } from '../../../terminal/colour.js'
 import { counted, formatCount, formatSize, formatTime } from '../../../terminal/units.js'
 import { type BytesField, bytesField } from '../../../tools/bytes.js'
+import { formsIn, type TableForm } from '../../../tools/table-form.js'
 import { formatKey, type KeyArguments } from '../../keys.js'
 import { reportDamage } from '../../looking.js'
 import { printResult } from '../../output.js'
 import { notesOn, withScan } from '../../scanning.js'
+
+type Showing = KeyArguments & { formOf: (table: TableName) => TableForm }
 
 const { bold, dim, green } = colours
 
@@ -27,7 +31,7 @@ function entryLine(...[offset, state, type, version, bytes, checksum, name]: str
   ].join('  ')
 }
 
-function nameOf({ table, tableId, key }: EntryView, args: KeyArguments): string {
+function nameOf({ table, tableId, key }: EntryView, args: Showing): string {
   if (tableId === BITS_TABLE_ID) return `of segment ${new ByteReader(key, 0, key.length).varint()}`
   if (tableId === CATALOG_TABLE_ID && isRangeMarkerKey(key)) {
     const { id, start, end } = decodeRangeMarkerKey(key)
@@ -35,12 +39,13 @@ function nameOf({ table, tableId, key }: EntryView, args: KeyArguments): string 
   }
   if (tableId === CATALOG_TABLE_ID) return `table ${tableLabel(decodeMarkerKey(key).name)}`
   const label = table === null ? `(cleared table ${tableId})` : tableLabel(table)
-  if (!isChunkTable(tableId)) return `${dim(label)} ${formatKey(key, args)}`
+  if (!isChunkTable(tableId))
+    return `${dim(label)} ${formatKey(key, { ...args, ...(table !== null && args.formOf(table)) })}`
   const { index, parentVersion } = decodeChunkKey(key)
   return `${dim(label)} chunk ${index} of version ${parentVersion}`
 }
 
-function* describePartial(partial: PartialView, args: KeyArguments): Generator<string> {
+function* describePartial(partial: PartialView, args: Showing): Generator<string> {
   const { offset, end, commit, timeMs, moves, checksum, entries } = partial
   const by = moves > 0 ? ' by the cleaner' : ''
   yield `partial segment at ${offset}: commit ${commit}${by}, ${formatTime(timeMs)}, ${end - offset} bytes, checksum ${checksum}`
@@ -58,7 +63,7 @@ function* describePartial(partial: PartialView, args: KeyArguments): Generator<s
   }
 }
 
-function* asText(segment: SegmentInfo, contents: SegmentContents, args: KeyArguments): Generator<string> {
+function* asText(segment: SegmentInfo, contents: SegmentContents, args: Showing): Generator<string> {
   const { id, shard, slot, state, stream, liveBytes, writtenBytes, liveEntries, entries } = segment
   const place = slot === NO_SLOT ? '' : `slot ${slot}, `
   yield `${bold(`Segment ${id}`)}: shard ${shard}, ${place}stream ${stream}, ${state}`
@@ -90,7 +95,7 @@ export function dumpSegment(id: number, args: KeyArguments & { dir: string; json
         return problems()
       },
     }
-    await printResult(args.json, result, () => asText(segment, contents, args))
+    await printResult(args.json, result, () => asText(segment, contents, { ...args, formOf: formsIn(scan.reader) }))
     reportDamage(problems())
   })
 }
