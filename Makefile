@@ -60,10 +60,13 @@ bench-scale: build
 bench-memcached: build
 	node scripts/bench/memcached.js $(ARGS)
 
-.PHONY: bench-nbd bench-streams
+.PHONY: bench-nbd bench-streams bench-replication
 
 bench-nbd: build
 	node scripts/bench/nbd.js $(ARGS)
+
+bench-replication: build scripts/bench/node_modules/.package-lock.json
+	node scripts/bench/replication.js $(ARGS)
 
 bench-streams: build
 	node scripts/bench/streams.js $(ARGS)

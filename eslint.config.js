@@ -4,7 +4,7 @@ import typescript from 'typescript-eslint'
 
 // Each directory of src/ and those it may import. A directory names only earlier ones, so there is no cycle.
 const core = ['io', 'format', 'encodings', 'keys', 'log', 'cleaner', 'store']
-const embedded = [...core, 'control', 'remote', 'archive', 'api', 'files', 'session']
+const embedded = [...core, 'control', 'remote', 'archive', 'replica', 'api', 'files', 'session']
 const mayImport = {
   io: [],
   terminal: [],
@@ -17,9 +17,10 @@ const mayImport = {
   control: core,
   remote: ['io', 'format'],
   archive: [...core, 'remote'],
+  replica: [...core, 'remote', 'archive'],
   api: core,
   files: [...core, 'api'],
-  session: [...core, 'control', 'remote', 'archive', 'api', 'files'],
+  session: [...core, 'control', 'remote', 'archive', 'replica', 'api', 'files'],
   adapters: embedded,
   servers: embedded,
   tools: [...embedded, 'terminal'],

@@ -12,6 +12,7 @@ export type ErrorCode =
   | 'SEGSTORE_BUSY'
   | 'SEGSTORE_ARCHIVED'
   | 'SEGSTORE_GONE'
+  | 'SEGSTORE_FENCED'
 
 /** What a unique index has refused. */
 export interface Duplicate {
@@ -117,6 +118,6 @@ export function appendOnlyError(): SegstoreError {
 export function readOnlyError(): SegstoreError {
   return new SegstoreError(
     'SEGSTORE_READ_ONLY',
-    'The store was opened with readOnly. Open it without that to change it.',
+    'The store was opened with readOnly or follow. Open it without that to change it.',
   )
 }

@@ -7,7 +7,7 @@ export type { Results } from './api/iteration.js'
 export type { PageRange, Range } from './api/ranges.js'
 export type { TakeOptions } from './api/requests.js'
 export type { Snapshot } from './api/snapshot.js'
-export type { Store, TransactionOptions } from './api/store.js'
+export type { Store, SyncOptions, TransactionOptions } from './api/store.js'
 export type { TableReader } from './api/table-reader.js'
 export type { Operation, PutOptions, Table, WriteOptions } from './api/table.js'
 export type { Transaction } from './api/transactions/transaction.js'
@@ -15,8 +15,15 @@ export type { CleanOptions, CleanReport } from './cleaner/clean.js'
 export type { CustomEncoding } from './encodings/custom.js'
 export type { Tuple, TuplePart } from './encodings/tuple.js'
 export { SegstoreError, type Duplicate, type ErrorCode } from './errors.js'
+export type {
+  FollowOptions,
+  ReplicateOptions,
+  ReplicationStats,
+  Restored,
+  RestoreOptions,
+} from './format/replica-settings.js'
 export type { SegmentInfo } from './format/usage.js'
-export { open } from './open.js'
+export { open, restore } from './open.js'
 export type { OpenOptions } from './session/options.js'
 export type { Bytes, StoreStats, TableSize } from './store/engine.js'
 export type { SplitOptions, SplitReport } from './store/session.js'

@@ -52,6 +52,8 @@ const OPEN_OPTIONS: Record<keyof OpenOptions, true> = {
   evict: true,
   shared: true,
   lockTimeout: true,
+  replicate: true,
+  follow: true,
 }
 
 const MANIFEST = {

@@ -29,6 +29,11 @@ export interface TransactionOptions extends WriteOptions {
   exclusive?: boolean | undefined
 }
 
+export interface SyncOptions {
+  /** Also wait until the writes are in the replica. */
+  remote?: boolean | undefined
+}
+
 const sessions = new WeakMap<Store, Session>()
 
 /** An open store. It is itself the default table. */
@@ -128,13 +133,18 @@ export class Store extends Table implements AsyncDisposable {
     return new Feed(this.#scope, options)
   }
 
-  /** Resolves once every earlier write would survive a power cut. */
-  sync(): Promise<void> {
-    return this.#outsideTransaction('sync', () => this.#session.engine.sync(), 'Give the transaction { sync: true }.')
+  /** Resolves once every earlier write would survive a power cut or, with `remote`, the loss of the machine. */
+  sync(options: SyncOptions = {}): Promise<void> {
+    const sync = (): Promise<void> => {
+      checkOptions(options, ['remote'], 'The options of sync')
+      return checkFlag(options.remote, 'remote') ? this.#session.syncRemote() : this.#session.engine.sync()
+    }
+    return this.#outsideTransaction('sync', sync, 'Give the transaction { sync: true }.')
   }
 
-  /** A read-only store catches up with the owner. */
+  /** A read-only store catches up with the owner, and a follower with its replica. */
   async refresh(): Promise<void> {
+    if (this.#session.catchUp) return this.#session.catchUp()
     await this.#session.engine.refresh()
   }
 

@@ -6,6 +6,7 @@ import { readCheckpoint } from '../log/checkpoint-files.js'
 import type { Segment } from '../log/segment.js'
 import { missingObject, sha256Of } from '../remote/bucket.js'
 import { Pin } from '../store/cleaning/pin.js'
+import type { OwnerParts } from '../store/owner-parts.js'
 import { familyOf } from './holder.js'
 import { type Manifest, originOf, readManifest, writeManifest } from './layout.js'
 import { readSound } from './segment-bytes.js'
@@ -34,8 +35,6 @@ export async function backup(site: Site): Promise<void> {
   })
 
   const objectFor = async (row: UsageRow): Promise<ArchivedObject> => {
-    const segment = log.segments.get(row.id)
-    if (!segment || segment.freeing) throw overtaken()
     if (row.state === 'archived') {
       const object = log.stubs.objectOf(row)
       if (!present.has(object.name)) throw missingObject(bucket, object.name)
@@ -46,10 +45,24 @@ export async function backup(site: Site): Promise<void> {
     return old && present.has(old.name) && old.sha256 === (await sha256Of(bytes)) ? old : site.upload(row.id, bytes)
   }
 
+  const saved = await saveSegments(parts, objectFor, (step) => (site.backupStep = step))
+  await writeManifest(bucket, holder, { ...originOf(log.directory), ...saved })
+}
+
+/**
+ * Takes a checkpoint and has `objectFor` save each of its segments, for a backup or a replica's base. `onStep` is given
+ * what resolves when the next segment is let go of, and at the end undefined.
+ */
+export async function saveSegments(
+  parts: OwnerParts,
+  objectFor: (row: UsageRow) => Promise<ArchivedObject>,
+  onStep: (step: Promise<void> | undefined) => void,
+): Promise<Pick<Manifest, 'checkpoint' | 'objects'>> {
+  const { log } = parts
   let endStep = (): void => {}
   const nextStep = (): void => {
     endStep()
-    site.backupStep = new Promise((resolve) => (endStep = resolve))
+    onStep(new Promise((resolve) => (endStep = resolve)))
   }
   const pin = new BackupPin(log)
   const unpin = parts.calls.pin(pin)
@@ -59,32 +72,35 @@ export async function backup(site: Site): Promise<void> {
     const checkpoint = readCheckpoint(log.disk, log.directory)
     const rows = checkpoint.rows.filter(({ id }) => id !== 0)
     pin.belowId = checkpoint.nextSegmentId
-    const manifest: Manifest = { ...originOf(log.directory), checkpoint: closedAt(checkpoint, rows), objects: {} }
+    const objects: Manifest['objects'] = {}
     // The cleaner gains most from the emptiest.
     const emptiestFirst = rows.toSorted((one, other) => one.liveBytes - other.liveBytes)
     await transferEach(emptiestFirst, log.geometry.segmentBytes, async (row) => {
-      manifest.objects[row.id] = await objectFor(row)
+      const segment = log.segments.get(row.id)
+      if (!segment || segment.freeing) throw overtaken()
+      objects[row.id] = await objectFor(row)
       pin.saved.add(row.id)
       nextStep()
     })
-    await writeManifest(bucket, holder, manifest)
+    return { checkpoint: closedAt(checkpoint, rows), objects }
   } finally {
     unpin()
-    site.backupStep = undefined
+    onStep(undefined)
     endStep()
   }
 }
 
 /**
  * The checkpoint of a store that ends here: its heads sealed, its local segments in the lowest slots, and all shards in
- * one directory. The index is not backed up: the first open of a restored store builds it from the log.
+ * one directory. It does not replicate. The index is not backed up: the first open of a restored store builds it from the log.
  */
 function closedAt(checkpoint: Checkpoint, segments: UsageRow[]): Checkpoint {
   const usedSlots = checkpoint.geometry.shardStarts.map(() => 0)
   const rows = segments.map((row): UsageRow =>
     row.state === 'archived' ? row : { ...row, state: 'dirty', slot: usedSlots[row.shard]++ },
   )
-  return { ...checkpoint, closed: true, rows, keyspace: undefined, places: undefined }
+  const settings = { ...checkpoint.settings, replicate: undefined, replicaTie: undefined }
+  return { ...checkpoint, closed: true, rows, settings, keyspace: undefined, places: undefined }
 }
 
 function overtaken(): SegstoreError {

@@ -110,7 +110,12 @@ async function rebuild(bucket: Bucket, source: string, manifest: Manifest, direc
   await disk.syncDirectory(directory)
 }
 
-async function fetchSegments(bucket: Bucket, { checkpoint, objects }: Manifest, directory: string): Promise<void> {
+export async function fetchSegments(
+  bucket: Bucket,
+  { checkpoint, objects }: Manifest,
+  directory: string,
+  onFetched?: (bytes: number) => void,
+): Promise<void> {
   const { geometry, rows } = checkpoint
   const { segmentBytes, salt } = geometry
   const stubs = new Stubs(disk, directory, geometry)
@@ -119,6 +124,7 @@ async function fetchSegments(bucket: Bucket, { checkpoint, objects }: Manifest, 
     for (const shard of geometry.shardStarts.keys()) shards.push(disk.open(shardPath(directory, shard), 'create'))
     await transferEach(rows, segmentBytes, async (row) => {
       const bytes = await download(bucket, objects[row.id])
+      onFetched?.(bytes.length)
       const summaries = summariesIn(bytes, row, geometry)
       if (row.state === 'archived')
         return stubs.write(row.id, encodeStub(salt, row.id, objects[row.id], stubExtents(bytes, summaries)))
@@ -126,13 +132,13 @@ async function fetchSegments(bucket: Bucket, { checkpoint, objects }: Manifest, 
       writeZeros(shards[row.shard], segmentBytes - row.writtenBytes, row.slot * segmentBytes + row.writtenBytes)
     })
     for (const file of shards) await file.sync()
-    await stubs.syncDirectory()
+    if (rows.some(({ state }) => state === 'archived')) await stubs.syncDirectory()
   } finally {
     for (const file of shards) file.close()
   }
 }
 
-async function saveCheckpoint(checkpoint: Checkpoint, directory: string): Promise<void> {
+export async function saveCheckpoint(checkpoint: Checkpoint, directory: string): Promise<void> {
   await disk.syncDirectory(directory)
   const files = new CheckpointFiles(disk, directory)
   try {

@@ -40,8 +40,10 @@ export const COMMANDS: Record<string, () => Promise<{ default: CommandModule }>>
   // Files
   fs: () => import('./commands/fs.js'),
 
-  // Archive
+  // Archive and replica
   archive: () => import('./commands/archive.js'),
+  replica: () => import('./commands/replica.js'),
+  restore: () => import('./commands/restore.js'),
 
   // Servers
   memcached: () => import('./commands/memcached.js'),

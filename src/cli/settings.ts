@@ -58,6 +58,7 @@ export function settingRows({
   maxShardBytes,
   appendOnly,
   archive,
+  replicate,
   evicts,
 }: Settings): string[][] {
   return [
@@ -67,5 +68,6 @@ export function settingRows({
     ['evicts', evicts ? `${evicts === 'keys' ? 'keys' : 'memcached items'} (set by the application)` : 'no'],
     ['archive', archive ? `${escapeText(archive.url)}, keeping ${formatSize(archive.localBytes)} here` : 'none'],
     ['max-shard-bytes', maxShardBytes === undefined ? 'none' : formatSize(maxShardBytes)],
+    ...(replicate ? [['replicate', escapeText(replicate.url)]] : []),
   ]
 }

@@ -137,6 +137,7 @@ export interface OwnerCalls extends GuestCalls {
   /** Resolves once the index entries of cleared ranges have been removed. */
   swept(): Promise<void>
   sync(): Promise<void>
+  syncRemote(): Promise<void>
   configure(changes: SavedOptions): Promise<Settings>
   /** The path must be absolute. */
   split(options: SplitRequest): Promise<SplitReport>
@@ -211,6 +212,7 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   segments: [],
   swept: [],
   sync: [],
+  syncRemote: [],
   configure: [record],
   split: [shaped<SplitRequest>({ shard: optional(whole), path: optional(text), unlessMadeSince: optional(whole) })],
   archive: [archiveJob],

@@ -59,13 +59,13 @@ function checkDirectoryUrl(url: string): string {
 }
 
 /** `prefix` is empty, or ends in a slash. */
-export function parseArchiveUrl(url: unknown): { bucket: string; prefix: string } {
+export function parseArchiveUrl(url: unknown, owner = 'archive'): { bucket: string; prefix: string } {
   const match = isText(url) ? /^s3:\/\/([a-z\d][\w.-]*)(?:\/(.*?)\/?)?$/i.exec(url) : null
   const [, bucket, path = ''] = match ?? []
   if (!bucket)
-    throw invalid(`The archive's url must look like s3://bucket/prefix or file:///directory. ${CREDENTIALS_ADVICE}`)
+    throw invalid(`The ${owner}'s url must look like s3://bucket/prefix or file:///directory. ${CREDENTIALS_ADVICE}`)
   if (path !== '' && path.split('/').some((part) => /^\.{0,2}$/.test(part))) {
-    throw invalid('No part of the archive\'s prefix may be empty, "." or "..". Write it like s3://bucket/a/b.')
+    throw invalid(`No part of the ${owner}'s prefix may be empty, "." or "..". Write it like s3://bucket/a/b.`)
   }
   return { bucket, prefix: path && `${path}/` }
 }
@@ -98,17 +98,17 @@ export function checkRegion(region: unknown, name = "The archive's region"): str
 }
 
 /** Returns it in one spelling. */
-export function checkArchiveLocation({ url, endpoint, region }: ArchiveLocation): ArchiveLocation {
+export function checkArchiveLocation({ url, endpoint, region }: ArchiveLocation, owner = 'archive'): ArchiveLocation {
   if (isDirectoryUrl(url)) {
     if (endpoint === undefined && region === undefined) return { url: checkDirectoryUrl(url) }
     throw invalid('A directory has no endpoint or region. Leave them out, or give an s3:// URL.')
   }
-  const { bucket, prefix } = parseArchiveUrl(url)
-  if (endpoint !== undefined) bucketUrlAt(checkEndpoint(endpoint), bucket)
+  const { bucket, prefix } = parseArchiveUrl(url, owner)
+  if (endpoint !== undefined) bucketUrlAt(checkEndpoint(endpoint, `The ${owner}'s endpoint`), bucket)
   return {
     url: `s3://${bucket}/${prefix}`.slice(0, -1),
     ...(endpoint !== undefined && { endpoint: checkEndpoint(endpoint) }),
-    ...(region !== undefined && { region: checkRegion(region) }),
+    ...(region !== undefined && { region: checkRegion(region, `The ${owner}'s region`) }),
   }
 }
 

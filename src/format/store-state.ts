@@ -26,12 +26,48 @@ export interface ArchiveSettings {
   retention?: number
 }
 
+export interface ReplicaSettings {
+  url: string
+  endpoint?: string
+  region?: string
+  /** Milliseconds. */
+  interval: number
+  retention: number
+}
+
+/** The time in which one process wrote to a replica, under the id `writer`. */
+export interface Term {
+  writer: string
+  /** The last of that writer's commits which this store has. Absent while the term lasts. */
+  lastCommit?: number
+  /** Its process is known to write no more. */
+  wasClosed?: boolean
+}
+
+/** Where a store stands in the replica that it writes to, or came from. The replica may have gone further. */
+export interface ReplicaTie {
+  url: string
+  replica: string
+  /** An object of the log, and its writer. The store has all up to there. */
+  sequence: number
+  writer: string
+  timeMs?: number
+  /** The replica has all of the store's commits up to this one, when its clock was about this. */
+  stamp: Stamp
+  clock: number
+  terms: Term[]
+  /** Only in a store that may write: what tells its directory from a copy. */
+  home?: string
+}
+
 /** Saved with the store, so that a daemon that opens it alone keeps to them. */
 export interface Settings {
   maxBytes: number | null
   maxGarbage: number
   appendOnly: boolean
   archive: ArchiveSettings | null
+  replicate?: ReplicaSettings | undefined
+  replicaTie?: ReplicaTie | undefined
   /** A shard that grows past this is split. */
   maxShardBytes?: number
   /** Milliseconds of changes that cleaning spares. */

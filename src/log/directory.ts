@@ -9,8 +9,12 @@ export const PLACES_NAME = 'places'
 /** Says who holds the lock, and which commit is the newest. */
 export const OWNER_FILE = 'owner'
 
+/** Holds a store that is being restored from a replica. */
+export const STAGING_NAME = 'restoring'
+
 const SHARD_NAME = /^shard-\d{3}$/
-const OTHER_OWN_NAME = /^(checkpoint-[ab]|archived-segments|index|places|owner(\.lock)?|control\.sock|cleanerd\..*)$/
+const OTHER_OWN_NAME =
+  /^(checkpoint-[ab]|archived-segments|index|places|restoring|owner(\.lock)?|control\.sock|cleanerd\..*)$/
 
 /** What keeps an empty directory in version control, and what a file manager or a file system leaves in one. */
 const LITTER = [

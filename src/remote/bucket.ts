@@ -48,7 +48,7 @@ export async function download(bucket: Bucket, { name, sha256 }: ArchivedObject)
 
 export function missingObject({ url }: Bucket, name: string): SegstoreError {
   const advice = 'Check the endpoint, and that no lifecycle rule expires objects; put it back from an older version.'
-  return new SegstoreError('SEGSTORE_CORRUPT', `The object ${url}/${name} is missing from the archive. ${advice}`)
+  return new SegstoreError('SEGSTORE_CORRUPT', `The object ${url}/${name} is missing from its bucket. ${advice}`)
 }
 
 export function damagedObject({ url }: Bucket, name: string): SegstoreError {

@@ -66,8 +66,8 @@ export class DirectoryBucket implements Bucket {
       for (const entry of (await unlessMissing(readdir(join(this.root, folder), { withFileTypes: true }))) ?? []) {
         const name = folder + entry.name
         if (entry.name.startsWith('.') || !name.startsWith(start)) continue
-        if (entry.isDirectory()) await walk(`${name}/`)
-        else if (name > after) names.push(name)
+        if (!entry.isDirectory() && name > after) names.push(name)
+        else if (entry.isDirectory() && `${name}/` >= after.slice(0, name.length + 1)) await walk(`${name}/`)
       }
     }
     return this.call('list', start, async () => {

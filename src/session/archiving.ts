@@ -11,7 +11,7 @@ import type { Fetcher } from '../store/read/fetches.js'
 
 export type { Connect }
 
-const connectLazily: Connect = async (location, signal) =>
+export const connectLazily: Connect = async (location, signal) =>
   (await import('../remote/connect.js')).connect(location, signal)
 
 /** What reads archived values for a log. `given` overrides the saved settings. */

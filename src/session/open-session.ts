@@ -34,6 +34,8 @@ export async function openChecked(directory: string, checked: CheckedOptions, gi
   const joins = checked.shared === undefined ? given.joins : checked.shared ? 'shared' : 'none'
   const wiring = completeWiring({ ...given, joins, insists: checked.shared === 'owner' })
   if (checked.readOnly) return openReader(wiring.disk, directory, { ...checked, onDamage, isBulk }, connect)
+  if (checked.follow) return (await import('./from-replica.js')).openFollowing(directory, checked, wiring)
+  if (checked.replicate?.takeOver) await (await import('./from-replica.js')).clearIfCutShort(directory)
   if (wiring.joins !== 'none') return SharedSession.open(directory, checked, wiring)
   return (await connectOrOwn(directory, checked, wiring)).session!
 }
@@ -71,6 +73,7 @@ async function openReader(
     engine,
     clean: refuse,
     split: refuse,
+    syncRemote: refuse,
     settings: () => engine.log.settings,
     configure: refuse,
     close,

@@ -3,6 +3,7 @@ import { DEFAULT_POLICY, type Policy, POLICY_NAMES } from '../cleaner/policies.j
 import { invalid } from '../errors.js'
 import { checkArchiveSettings } from '../format/archive-settings.js'
 import { GiB, MAX_SEGMENT_BYTES, MAX_SHARDS, MiB, MIN_SEGMENT_BYTES } from '../format/limits.js'
+import { checkReplicaOptions, type FollowOptions } from '../format/replica-settings.js'
 import { prepareMapping } from '../io/mapping.js'
 import { LONGEST_TIMER_MS } from '../io/timers.js'
 import type { SavedOptions } from '../store/session.js'
@@ -23,6 +24,8 @@ export interface OpenOptions extends SavedOptions {
   policy?: Policy
   /** Takes no lock, writes nothing, and works beside the owner. */
   readOnly?: boolean
+  /** Makes it a read-only copy of a replica, which keeps itself up to date. */
+  follow?: FollowOptions
   /** True by default. A store is never made in a directory that holds other files. */
   createIfMissing?: boolean
   /** Milliseconds until a write is safe from a power cut. 1000 by default. */
@@ -89,6 +92,10 @@ const SAVED_RULES: Record<keyof SavedOptions, Rule> = {
   history: ['a whole number of milliseconds, 0 or more', (v) => isWhole(v, 0)],
   appendOnly: FLAG,
   archive: ['{ url, localBytes, endpoint?, region?, retention? }, or null', (v) => v === null || isObject(v)],
+  replicate: [
+    '{ url, endpoint?, region?, interval?, retention?, takeOver? }, or null',
+    (v) => v === null || isObject(v),
+  ],
 }
 
 const RULES: Record<keyof OpenOptions, Rule> = {
@@ -102,6 +109,7 @@ const RULES: Record<keyof OpenOptions, Rule> = {
   cleaner: oneOf(['inline', 'daemon', 'external']),
   policy: [`a function or ${NAMED_POLICY[0]}`, (v) => typeof v === 'function' || NAMED_POLICY[1](v)],
   readOnly: FLAG,
+  follow: ['{ url, endpoint?, region?, interval? }', isObject],
   createIfMissing: FLAG,
   syncInterval: [`a number of milliseconds from 0 to ${LONGEST_TIMER_MS}`, (v) => isBetween(v, 0, LONGEST_TIMER_MS)],
   cacheBytes: ['a whole number of bytes from 0 to 1 TiB', (v) => isWhole(v, 0, MAX_MEMORY_BYTES)],
@@ -116,6 +124,12 @@ export function checkOpenOptions(options: OpenOptions = {}, isCache = isUserTabl
   const checked = { ...DEFAULTS, ...check(options, RULES), isCache }
   if (checked.cleaner === 'daemon' && typeof checked.policy === 'function') {
     throw invalid("A scoring function cannot be sent to a daemon. Name a policy, or use cleaner: 'inline'.")
+  }
+  if (checked.follow) {
+    checked.follow = checkReplicaOptions('follow', checked.follow, ['interval'])
+    const other = (['replicate', 'archive', 'shared', 'readOnly'] as const).find((name) => checked[name])
+    if (other)
+      throw invalid(`follow cannot be combined with ${other}. Other processes may open a follower with readOnly alone.`)
   }
   if (checked.mmap) prepareMapping()
   return checked.paths ? { ...checked, paths: checked.paths.map((path) => resolve(path)) } : checked
@@ -154,6 +168,7 @@ function check<T extends object>(options: T, rules: Record<string, Rule>): T {
   }
   const checked = Object.fromEntries(given) as SavedOptions
   if (checked.archive) checked.archive = checkArchiveSettings(checked.archive)
+  checked.replicate &&= checkReplicaOptions('replicate', checked.replicate, ['interval', 'retention', 'takeOver'])
   return checked as T
 }
 

@@ -69,7 +69,10 @@ export function checkGeometry(geometry: Geometry, { shards, segmentSize }: OpenO
 /** A new cap must hold the live data, but for what may be evicted. */
 export function changedSettings(keyspace: Keyspace, changes: SavedOptions, options: CheckedOptions): Settings {
   const { log, load } = keyspace
-  const settings = { ...merged(log.settings, changes), ...evictionToSave(options) }
+  // `replicate` is saved only once the replica has proved to be the store's own.
+  const { replicate, replicaTie } = log.settings
+  const replica = { ...(replicate && { replicate }), ...(replicaTie && { replicaTie }) }
+  const settings = { ...merged(log.settings, changes), ...evictionToSave(options), ...replica }
   checkShardLimit(settings, log.geometry)
   if (log.archived.size > 0 && settings.archive?.url !== log.settings.archive?.url) {
     const problem = `The archive's url cannot change while segments are in ${log.settings.archive?.url}.`

@@ -41,6 +41,8 @@ export type { Span, StoreStats, TableName, TableSize, View, Writer }
 export class Engine extends ForwardingReader {
   /** Set while this process is the owner. */
   owner: Owner | undefined
+  /** Whether the store follows a replica, and takes no other writes. */
+  isFollowing = false
   state!: CommittedState
   readonly history: History = new History(this)
   private readonly queue: CallQueue
@@ -60,7 +62,7 @@ export class Engine extends ForwardingReader {
   }
 
   get readOnly(): boolean {
-    return !this.owner && !this.isClient
+    return this.isFollowing || (!this.owner && !this.isClient)
   }
 
   get evicts(): boolean {
@@ -105,6 +107,11 @@ export class Engine extends ForwardingReader {
    */
   write<T>(prepare: (writer: Writer) => T, options: boolean | CallOptions = false): Promise<T> {
     return this.addWrite({ kind: 'prepare', prepare }, typeof options === 'boolean' ? { sync: options } : options)
+  }
+
+  /** As `write`, for the commits of a replica. */
+  writeReplicated<T>(prepare: (writer: Writer) => T): Promise<T> {
+    return this.queue.add({ kind: 'prepare', prepare })
   }
 
   /** Joins the queue for the lock, which a `write` or its own lapse ends. */

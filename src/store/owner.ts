@@ -1,3 +1,5 @@
+import type { SegstoreError } from '../errors.js'
+import type { ReplicationStats } from '../format/replica-settings.js'
 import { sleep } from '../io/timers.js'
 import type { Segment } from '../log/segment.js'
 import type { OwnerCalls } from './cleaning/owner-calls.js'
@@ -10,6 +12,7 @@ import type { Reader } from './read/reader.js'
 import { View } from './read/view.js'
 import { Caches, type IsCache } from './space/caches.js'
 import { type Helpers, Room } from './space/room.js'
+import type { StoreStats } from './statistics.js'
 import { Chores } from './tables/chores.js'
 import { withIndexEntries } from './tables/evaluation.js'
 import { LeaseHints } from './tables/take.js'
@@ -26,6 +29,8 @@ export interface OwnerOptions {
   evict: boolean
   isCache: IsCache
   helpers: Helpers
+  /** Whether it applies a replica's commits, and so must make none of its own. */
+  isApplying?: boolean | undefined
 }
 
 /** The store as the one process that writes its files has it. */
@@ -36,26 +41,33 @@ export class Owner extends CommittedState {
   readonly room: Room
   readonly chores: Chores
   readonly takers: Takers
+  /** Set while the store has a replica. `wake` is called after each commit. */
+  replication: { wake?(): void; stats(): ReplicationStats } | undefined
+  private readonly isApplying: boolean
   private readonly caches: Caches
   private readonly committed: Lookup
   private readonly destination: LogDestination
   /** Set while this process's calls come here. */
   private queue: CallQueue | undefined
+  /** Until then history can be read, so that closing can send the rest to a replica. */
+  private hasClosedFiles = false
   private readonly commitAtOpen: number
 
   constructor(
     readonly parts: OwnerParts,
-    { syncIntervalMs, evict, isCache, helpers }: OwnerOptions,
+    { syncIntervalMs, evict, isCache, helpers, isApplying = false }: OwnerOptions,
   ) {
     super(parts.values)
     this.keyspace = parts.keyspace
     this.calls = parts.calls
+    this.isApplying = isApplying
     this.housekeeper = parts.housekeeper
     this.commitAtOpen = this.log.lastCommit
     const commitDeletes = (batch: Batch): boolean =>
       parts.commitBatches([withIndexEntries(batch, this.committed, () => this.log.disk.nowMs())], 'delete', () => true)
-    const definition: Reader['definition'] = (table) => this.committed.definition(table)
-    this.caches = new Caches(this.keyspace, { definition }, evict ? isCache : undefined)
+    // A replica has its writer's evictions, so a store that applies it knows of no caches.
+    const definition: Reader['definition'] = (table) => (isApplying ? undefined : this.committed.definition(table))
+    this.caches = new Caches(this.keyspace, { definition }, evict && !isApplying ? isCache : undefined)
     this.committed = new Lookup(this.keyspace, this.values, this.key, { onRead: this.caches.noteRead })
     this.room = new Room(parts, helpers, { caches: this.caches, committed: this.committed, commitDeletes })
     this.chores = new Chores(this.committed, async (prepare) => this.queue!.add({ kind: 'prepare', prepare }))
@@ -64,12 +76,14 @@ export class Owner extends CommittedState {
     const afterCommit = (batch: Batch): void => {
       this.chores.wake()
       this.takers.afterCommit(batch)
+      this.replication?.wake?.()
     }
     this.destination = new LogDestination(parts, this.room, {
       committed: this.committed,
       leaseHints,
       syncIntervalMs,
       afterCommit,
+      isApplying,
     })
   }
 
@@ -84,7 +98,7 @@ export class Owner extends CommittedState {
   }
 
   get reader(): Reader {
-    this.checkOpen()
+    if (this.hasClosedFiles) this.checkOpen()
     return this.committed
   }
 
@@ -92,7 +106,16 @@ export class Owner extends CommittedState {
   serve(queue: CallQueue): void {
     this.queue = queue
     queue.switchTo(this.destination)
-    this.chores.start()
+    if (!this.isApplying) this.chores.start()
+  }
+
+  /** Until it is called with undefined, every write fails with this error. */
+  refuseWrites(error: SegstoreError | undefined): void {
+    this.destination.fence = error
+  }
+
+  override stats(): StoreStats {
+    return { ...super.stats(), ...(this.replication && { replication: this.replication.stats() }) }
   }
 
   /** For giving way to another process. Resolves once `then` has run at a moment with no call waiting and no view open. */
@@ -173,6 +196,7 @@ export class Owner extends CommittedState {
       if (this.log.durableCommit < this.log.lastCommit) throw error
     } finally {
       await syncer.settled()
+      this.hasClosedFiles = true
       this.parts.close()
     }
   }

@@ -1,4 +1,5 @@
 import type { CleanReport, CleanRequest } from '../cleaner/clean.js'
+import type { ReplicateOptions } from '../format/replica-settings.js'
 import type { ArchiveSettings, Settings } from '../format/store-state.js'
 import type { Engine } from './engine.js'
 
@@ -16,6 +17,8 @@ export interface SavedOptions {
   appendOnly?: boolean
   /** Where cold segments go once the local size passes `localBytes`. */
   archive?: ArchiveSettings | null
+  /** Where every commit is sent. `null` ends that, and leaves the replica as it is. */
+  replicate?: ReplicateOptions | null
 }
 
 export interface SplitOptions {
@@ -45,6 +48,10 @@ export interface Session {
   clean(request?: CleanRequest): Promise<CleanReport>
   /** The path must be absolute. Resolves once the split is durable; the cleaner then moves the entries. */
   split(options: SplitOptions): Promise<SplitReport>
+  /** Resolves once every earlier write is in the replica. */
+  syncRemote(): Promise<void>
+  /** For a follower: catches up with the replica. */
+  catchUp?(): Promise<void>
   settings(): Settings
   /** Saves new settings, and shrinks the files to a lower cap. */
   configure(changes: SavedOptions): Promise<Settings>

@@ -1,4 +1,5 @@
 import { checkpointCapacityBytes } from '../format/checkpoint.js'
+import type { ReplicationStats } from '../format/replica-settings.js'
 import type { TableSize } from '../format/store-state.js'
 import { NO_SLOT } from '../format/usage.js'
 import type { Segment } from '../log/segment.js'
@@ -43,6 +44,8 @@ export interface StoreStats {
   diskBytesWritten: number
   movedBytes: number
   segmentsCleaned: number
+  /** Only in the owner of a store that replicates, and in a follower. */
+  replication?: ReplicationStats
 }
 
 export function storeStats(keyspace: Keyspace, pinnedBytesOf: (segment: Segment) => number): StoreStats {

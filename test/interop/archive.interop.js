@@ -1,10 +1,5 @@
 // The archive against Ceph's RADOS Gateway and against MinIO, which this test starts on loopback.
-import assert from 'node:assert/strict'
-import { once } from 'node:events'
 import { rmSync } from 'node:fs'
-import { createServer } from 'node:net'
-import { fileURLToPath } from 'node:url'
-import { AwsClient } from 'aws4fetch'
 import t from 'tap'
 import { transferEach } from '#src/archive/transfers.js'
 import { S3Bucket } from '#src/remote/s3/s3-bucket.js'
@@ -14,13 +9,11 @@ import { archivedAt, archivedIn, archiveJson, fill, keysUpTo, KiB, locationAt } 
 import { mismatches, objectsAt, runJob, sizeOf, valueFor } from '../support/archives.js'
 import { tryBucket } from '../support/bucket-contract.js'
 import { faultyProxy, PASSING_FAULTS } from '../support/faulty-proxy.js'
-import { BUCKET, CREDENTIALS, resolveToLoopback, useMadeUpCredentials } from '../support/mock-s3.js'
-import { runTool, startNode, startProgram, TOOL } from '../support/processes.js'
+import { BUCKET, resolveToLoopback, useMadeUpCredentials } from '../support/mock-s3.js'
+import { runTool, startNode, TOOL } from '../support/processes.js'
 import { seeded, seedFor } from '../support/random.js'
+import { startS3Server } from '../support/s3-server.js'
 import { scratch } from '../support/scratch.js'
-
-const SCRIPT = fileURLToPath(new URL('../../scripts/s3-server.sh', import.meta.url))
-const { AWS_ACCESS_KEY_ID: accessKeyId, AWS_SECRET_ACCESS_KEY: secretAccessKey } = CREDENTIALS
 
 const WRONG_KEYS = { AWS_ACCESS_KEY_ID: /does not know the access key/, AWS_SECRET_ACCESS_KEY: /secret key is wrong/ }
 /** What each service is to say of a wrong value in each variable. Ceph looks at neither the token nor the region. */
@@ -29,35 +22,13 @@ const COMPLAINTS = {
   ceph: WRONG_KEYS,
 }
 
-async function freePorts(count) {
-  const servers = Array.from({ length: count }, () => createServer().listen(0, '127.0.0.1'))
-  await Promise.all(servers.map((server) => once(server, 'listening')))
-  const ports = servers.map((server) => server.address().port)
-  await Promise.all(servers.map((server) => once(server.close(), 'close')))
-  return ports
-}
-
-async function startServer(t, service) {
-  const ports = await freePorts(2)
-  const server = startProgram(SCRIPT, [service, scratch(), ...ports, accessKeyId, secretAccessKey])
-  t.teardown(() => (server.stdin.end(), server.ended))
-  await Promise.race([once(server.stdout, 'data'), server.ended])
-  assert.equal(server.output, 'ready\n', server.errors)
-  const endpoint = `http://127.0.0.1:${ports[0]}`
-  const client = new AwsClient({ accessKeyId, secretAccessKey, service: 's3', region: 'us-east-1' })
-  // The client repeats a request that is answered with 503, as it is while a service starts.
-  const made = await client.fetch(`${endpoint}/${BUCKET}`, { method: 'PUT' })
-  assert.equal(made.status, 200, await made.text())
-  return { endpoint }
-}
-
 t.setTimeout(600_000)
 const random = seeded(seedFor(t))
 
 for (const service of Object.keys(COMPLAINTS)) {
   await t.test(service, async (t) => {
     t.setTimeout(600_000)
-    tryArchive(t, await startServer(t, service), COMPLAINTS[service])
+    tryArchive(t, await startS3Server(t, service), COMPLAINTS[service])
   })
 }
 

@@ -8,25 +8,13 @@ import { readCheckpoint } from '../../log/checkpoint-files.js'
 import { escapeControls, escapeText } from '../../terminal/escape.js'
 import { counted, formatSize, parseDuration } from '../../terminal/units.js'
 import { showArchive } from '../archive-state.js'
+import { SERVICE, URL_ARGUMENT } from '../buckets.js'
 import { defineCommand, DIRECTORY, integerOption, JSON_FLAG, parsedOption, sizeOption } from '../command.js'
 import { EXIT_FAILED } from '../failure.js'
 import { printResult } from '../output.js'
 import { notingNewStore } from '../users.js'
 import { attend } from '../waiting.js'
 
-const URL_ARGUMENT = {
-  type: 'string',
-  demandOption: true,
-  describe: 's3://bucket/prefix or file:///directory',
-} as const
-const SERVICE = {
-  endpoint: {
-    type: 'string',
-    requiresArg: true,
-    describe: "The service's URL, or aws; https://{bucket}.HOST puts the bucket in the host name",
-  },
-  region: { type: 'string', requiresArg: true, describe: "The bucket's region" },
-} as const
 const SEGMENT = integerOption('--segment', 'Only the segment with this id', { min: 1, max: MAX_SEGMENT_ID })
 const RETENTION = parsedOption('--retention', 'How long unused objects are kept for copies; 7d at first', (typed) => {
   if (Number(typed) > 0) throw invalid(`"${typed}" needs a unit, as in 7d or 12h.`)

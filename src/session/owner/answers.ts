@@ -83,6 +83,7 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
     segments: async () => owner.segments(),
     swept: () => owner.chores.swept(),
     sync: () => owner.settled().then(() => owner.parts.syncer.sync()),
+    syncRemote: () => session.syncRemote(),
     configure: async (changes) => (Object.keys(changes).length > 0 ? session.configure(changes) : session.settings()),
     split: async (request) => session.split(checkedSplit(session.directory, request)),
     archive: (job) => session.runArchiveJob(job),

@@ -12,6 +12,7 @@ import { MemoryDisk } from '../../io/memory-disk.js'
 import { realDisk } from '../../io/real-disk.js'
 import { clearInterval, setInterval } from '../../io/timers.js'
 import { findCheckpoint, readCheckpoint, type SoundCopy } from '../../log/checkpoint-files.js'
+import { notAStore, STAGING_NAME } from '../../log/directory.js'
 import type { Log } from '../../log/log.js'
 import { Engine } from '../../store/engine.js'
 import { Owner } from '../../store/owner.js'
@@ -19,14 +20,15 @@ import type { OwnerParts } from '../../store/owner-parts.js'
 import { create, recover } from '../../store/recovery/recovery.js'
 import type { SplitReport, SplitRequest } from '../../store/session.js'
 import { isEarlierIndex, migrateIndex } from '../../store/tables/earlier-indexes.js'
-import { Archiving, type Connect, loadFetcher } from '../archiving.js'
+import { Archiving, type Connect, connectLazily, loadFetcher } from '../archiving.js'
 import { startChildDaemon } from './child-daemon.js'
 import { Listener } from './listener.js'
 import { cleanFully } from '../full-clean.js'
 import { Guests } from './guests.js'
 import { blankHolder, writeHolder, writePhase } from './holder.js'
 import { InlineCleaner } from './inline-cleaner.js'
-import { type CheckedOptions, checkSavedOptions, type SavedOptions } from '../options.js'
+import { type CheckedOptions, checkSavedOptions, laterOptions, type SavedOptions } from '../options.js'
+import { Replicating } from '../replicating.js'
 import { savedEviction } from '../saved-eviction.js'
 import type { Answerable } from './answers.js'
 import { changedSettings, checkGeometry, newStore } from '../settings.js'
@@ -48,6 +50,8 @@ export interface OwnerWiring {
   expectsClients?: boolean | undefined
   /** The object store, if not S3. */
   connect?: Connect | undefined
+  /** Whether the store is opened to apply a replica's commits, and so must make none of its own. */
+  isApplying?: boolean | undefined
   /** Counts segments, if all of their summaries have to be read. */
   onProgress?: ((done: number, total: number) => void) | undefined
   /** Whether to work out the index, the dead bits and the usage table anew from the log. */
@@ -64,6 +68,7 @@ export class OwnerSession implements Answerable {
   readonly guests: Guests
   private readonly cleaner: InlineCleaner
   private readonly archiving: Archiving
+  private readonly replicating: Replicating
   private readonly log: Log
   private readonly clockAtOpen: number
   /** That sync is why a program which never calls `close` loses nothing. */
@@ -92,6 +97,32 @@ export class OwnerSession implements Answerable {
     }
   }
 
+  /** For a store that is to apply a replica. The caller holds the lock, and no other process is let in. */
+  static openApplying(
+    directory: string,
+    options: CheckedOptions,
+    wiring: OwnerWiring,
+    engine?: Engine,
+  ): Promise<OwnerSession> {
+    const member = engine && { engine, takeOver: (owner: Owner) => engine.becomeOwner(owner) }
+    const { history, maxGarbage, maxBytes } = options.follow ? options : ({} as SavedOptions)
+    const own = { ...laterOptions(options), history, maxGarbage, maxBytes, cleaner: 'inline', evict: false } as const
+    const alone = {
+      disk: wiring.disk,
+      connect: wiring.connect,
+      role: wiring.role,
+      sockets: undefined,
+      joins: 'none',
+    } as const
+    const anyLayout = { shards: undefined, segmentSize: undefined, paths: undefined }
+    return OwnerSession.open(
+      directory,
+      { release: () => {} },
+      { ...own, ...anyLayout },
+      { ...alone, member, isApplying: true },
+    )
+  }
+
   private static async openLocked(
     directory: string,
     lock: Lock,
@@ -102,6 +133,12 @@ export class OwnerSession implements Answerable {
     let parts: OwnerParts
     let wasClosed: boolean
     try {
+      if (options.replicate) {
+        const { prepareToReplicate } = await import('../../replica/take-over.js')
+        const open = (path: string): Promise<OwnerSession> => OwnerSession.openApplying(path, options, wiring)
+        await prepareToReplicate(directory, options.replicate, options.archive, wiring.connect ?? connectLazily, open)
+        writeHolder(disk, directory, role)
+      }
       const found = findCheckpoint(disk, directory) ?? (await createStore(disk, directory, options))
       if (role !== 'application' && found.checkpoint.epoch > 0) {
         options = { ...options, ...savedEviction(found.checkpoint.settings) }
@@ -133,7 +170,10 @@ export class OwnerSession implements Answerable {
     const isOnDuty = (): boolean => options.cleaner !== 'external' || this.listener.daemonPid !== undefined
     const cleaner = new InlineCleaner(parts, options.policy, options.cleaner !== 'external')
     const archiving = new Archiving(parts, isOnDuty, wiring.connect)
-    this.owner = new Owner(parts, { syncIntervalMs, evict, isCache, helpers: { cleaner, archiving } })
+    const makeRoom = async (): Promise<boolean> => (await this.replicating.makeRoom()) || archiving.makeRoom()
+    const helpers = { cleaner, archiving: { makeRoom } }
+    this.owner = new Owner(parts, { syncIntervalMs, evict, isCache, helpers, isApplying: wiring.isApplying })
+    this.replicating = new Replicating(this.owner, wiring.connect)
     this.engine = wiring.member?.engine ?? new Engine(wiring.disk)
     this.guests = new Guests(this.owner, this.engine, wiring.expectsClients ?? false)
     this.listener = new Listener(this, cleaner, wiring)
@@ -188,6 +228,12 @@ export class OwnerSession implements Answerable {
     return report
   }
 
+  async syncRemote(): Promise<void> {
+    if (this.closing) throw closedError()
+    await this.owner.settled()
+    await this.replicating.flush()
+  }
+
   settings(): Settings {
     return this.log.settings
   }
@@ -201,6 +247,7 @@ export class OwnerSession implements Answerable {
       this.parts.calls.wake()
     }
     await (checked.archive === undefined ? save() : this.archiving.reconfigure(save))
+    if (checked.replicate !== undefined) await this.replicating.configure(checked.replicate)
     await this.fitUnderCap()
     await this.parts.splitter.splitOversized()
     return this.settings()
@@ -212,8 +259,10 @@ export class OwnerSession implements Answerable {
 
   private async start(wasClosed: boolean): Promise<void> {
     const { cleaner, policy } = this.options
+    const { isApplying } = this.wiring
+    if (!isApplying) await this.replicating.configure(this.options.replicate)
     if (this.archiving.isWanted) await this.archiving.archiver()
-    await this.fitUnderCap()
+    if (!isApplying) await this.fitUnderCap()
     // The last owner did not get to what closing does.
     if (!wasClosed && !this.wiring.expectsClients) await this.cleaner.catchUp()
     await this.parts.catchUp(wasClosed, this.wiring.expectsClients)
@@ -221,6 +270,7 @@ export class OwnerSession implements Answerable {
     this.cleaner.start()
     if (this.wiring.member) this.wiring.member.takeOver(this.owner)
     else this.engine.becomeOwner(this.owner)
+    if (isApplying) return
     await this.migrateIndexes()
     // A crash may have left blocks of nameless files. Every owner frees them, once it knows that no client has them open.
     if (!this.wiring.expectsClients) await recoverFiles(this.engine)
@@ -260,6 +310,7 @@ export class OwnerSession implements Answerable {
     this.listener.turnAwayNewClients()
     this.guests.stop()
     const daemonEnded = this.stopChildDaemon?.()
+    let unsent: Error | undefined
     try {
       if (!this.wiring.member) await this.engine.stop()
       await this.owner.close(async () => {
@@ -267,6 +318,7 @@ export class OwnerSession implements Answerable {
         const hasWritten = this.log.clock > this.clockAtOpen
         // Or a program of many short runs would never get back the room of what it clears.
         if (hasWritten) await this.parts.housekeeper.swept()
+        unsent = await this.replicating.finish(hasWritten)
         await this.archiving.finish(hasWritten)
         await this.cleaner.stop()
         if (hasWritten && !this.owner.isShared) await this.cleaner.catchUp()
@@ -278,6 +330,7 @@ export class OwnerSession implements Answerable {
       release(this.log.disk, this.directory, this.lock)
       await daemonEnded
     }
+    if (unsent) throw unsent
   }
 }
 
@@ -294,6 +347,8 @@ export function prepareDirectory(disk: Disk, directory: string, options: Checked
 }
 
 async function createStore(disk: Disk, directory: string, options: CheckedOptions): Promise<SoundCopy> {
+  if (disk.list(directory).includes(STAGING_NAME))
+    throw notAStore(directory, 'a restore into it was cut short', 'Run that again, or empty the directory.')
   await create(disk, directory, newStore(disk, directory, options))
   return findCheckpoint(disk, directory)!
 }

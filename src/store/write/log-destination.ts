@@ -24,12 +24,15 @@ interface Options {
   readonly syncIntervalMs: number
   readonly leaseHints: LeaseHints
   readonly afterCommit: (batch: Batch) => void
+  readonly isApplying: boolean
 }
 
 /** Where an owner's queue sends its writes: to the committer, with all that must follow a commit. */
 export class LogDestination implements Destination, Outlook {
   readonly fetches: Fetches
   readonly outlook: Outlook = this
+  /** Set once another store has taken over the replica. */
+  fence: SegstoreError | undefined
   private readonly log: Log
   private syncIntervalMs: number
   /** Set from a failure to make room until something is committed or the turn ends, so that writes share the failure. */
@@ -59,9 +62,10 @@ export class LogDestination implements Destination, Outlook {
     if (this.isClosed) throw closedError()
     // A key that is not there may be in the write that failed, and come back with recovery.
     if (this.log.failure && (asked.changes.length > 0 || asked.omitsDelete)) throw this.log.failure
+    if (this.fence && (asked.changes.length > 0 || asked.omitsDelete)) throw this.fence
     const batch = evaluate(asked, earlier, this.options.leaseHints)
     if (this.room.neverFits(batch)) throw this.room.refusal(batch)
-    checkFitsTables(batch, earlier)
+    if (!this.options.isApplying) checkFitsTables(batch, earlier)
     return batch
   }
 
@@ -117,11 +121,13 @@ export class LogDestination implements Destination, Outlook {
 
   private verdictOn({ batch, first, writes }: Commit): Verdict {
     try {
-      const excesses = writes === 1 && this.pastCaps === first ? [] : this.room.tableCaps.excessesOf(batch)
+      const skipsCaps = this.options.isApplying || (writes === 1 && this.pastCaps === first)
+      const excesses = skipsCaps ? [] : this.room.tableCaps.excessesOf(batch)
       if (excesses.length > 0) return { kind: 'full', makeRoom: () => this.makeRoomInTables(first, excesses) }
       if (this.write(batch, writes)) return COMMITTED
       // Index entries that wait for a sweep count as live, so no cleaner could get their room back.
-      if (batch.addsData && this.basis().hasTable(SWEEPS)) return { kind: 'again', step: sweepNext }
+      if (batch.addsData && !this.options.isApplying && this.basis().hasTable(SWEEPS))
+        return { kind: 'again', step: sweepNext }
       if (writes > 1 || !this.isExhausted(purposeOf(batch)))
         return { kind: 'full', makeRoom: () => this.makeRoom(first, batch) }
       this.wanting = undefined
@@ -146,7 +152,7 @@ export class LogDestination implements Destination, Outlook {
     this.syncTimer ??= setTimeout(() => this.syncOnSchedule(), this.syncIntervalMs).unref()
     parts.checkpointer.afterCommit(batch.changes.length)
     if (log.nextSegmentId > nextSegmentId) this.segmentOpened(clock)
-    const lowered = this.room.tableCaps.loweredBy(batch)
+    const lowered = this.options.isApplying ? [] : this.room.tableCaps.loweredBy(batch)
     if (lowered.length > 0) this.room.makeInTables(lowered).catch(() => {})
     this.options.afterCommit(batch)
     return true
