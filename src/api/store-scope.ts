@@ -65,9 +65,11 @@ export class StoreScope implements WriteScope {
   edit<T>(table: Definition, key: Bytes | undefined, edit: (writer: Writer) => T, sync: boolean): Promise<T> {
     this.assertOpen()
     const { functions } = this.definitions
+    // Asked now: an index that is declared later must not be saved ahead of the writes that were called before it.
+    const hasFunctions = functions.concern(table)
     const prepare = (writer: Writer): T => {
       const result = edit(writer)
-      if (functions.concern(table)) functions.prepare(writer, [table], writer.batch.changes)
+      if (hasFunctions) functions.prepare(writer, [table], writer.batch.changes)
       return result
     }
     return this.engine.write(prepare, {

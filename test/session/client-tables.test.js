@@ -2,7 +2,8 @@
 import { AsyncResource } from 'node:async_hooks'
 import { once } from 'node:events'
 import t from 'tap'
-import { numbered, putAll } from '../api/stores.js'
+import { keysOf, numbered, putAll } from '../api/stores.js'
+import { untilBuilt } from '../support/indexes.js'
 import { ownerAndClient } from '../support/owner-and-client.js'
 import { mostInOneTurn } from '../support/turns.js'
 
@@ -95,4 +96,47 @@ t.test('any number of functions of one text are told apart by what they give', a
     const table = client.table('counts', { indexes: { number: (value) => value[field] } })
     t.same(await table.findOne('number', number), ['row', row])
   }
+})
+
+const BY_FUNCTION = { indexes: { id: { key: ({ id }) => id, unique: true } } }
+
+t.test('writes that were called before a unique index was declared do not lack its function', async (t) => {
+  const { client, counts } = await ownerAndClient(t)
+  const calls = [counts.update('a', () => ({ id: 1 })), counts.put('b', { id: 2 })]
+  const indexed = client.table('counts', BY_FUNCTION)
+  await Promise.all(calls)
+  t.same(await indexed.findOne('id', 2), ['b', { id: 2 }])
+})
+
+t.test('a transaction uses a function that was declared while it ran', async (t) => {
+  const { client, counts } = await ownerAndClient(t)
+  await client.transaction(async () => {
+    await counts.put('a', { id: 1 })
+    client.table('counts', BY_FUNCTION)
+    await untilBuilt(client, 'counts', 1)
+  })
+  t.same(await counts.findOne('id', 1), ['a', { id: 1 }])
+})
+
+t.test('in a transaction, keys that share a unique term for a while are found in order', async (t) => {
+  const { client } = await ownerAndClient(t)
+  const users = client.table('users', BY_ID)
+  await users.put('b', { id: 1 })
+  await client.transaction(async () => {
+    await putAll(users, ['a', 'c'], () => ({ id: 1 }))
+    t.same(await keysOf(users.find('id', 1)), ['a', 'b', 'c'])
+    await Promise.all([users.delete('b'), users.delete('c')])
+    t.same(await keysOf(users.find('id', 1)), ['a'])
+  })
+})
+
+t.test('a function does not join the build of another', async (t) => {
+  const { owner, client, counts } = await ownerAndClient(t)
+  await putAll(counts, numbered(1000), (_, i) => ({ a: 0, b: i < 999 ? 0 : 1 }))
+  const byA = owner.table('counts', { indexes: { rank: ({ a }) => a } })
+  await byA.put('first', { a: 0, b: 0 })
+  const byB = client.table('counts', { indexes: { rank: ({ b }) => b } })
+  await byB.findOne('rank', 1)
+  await untilBuilt(client, 'counts', 1)
+  t.same([await keysOf(byA.find('rank', 1)), await keysOf(byB.find('rank', 1))], [[], ['k00999']])
 })

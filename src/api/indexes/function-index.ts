@@ -55,7 +55,7 @@ export function functionIndexer(
  */
 export class FunctionIndex {
   private spec: IndexSpec
-  /** Starts the token. It only keeps a program that starts again from undoing the replacement of its index. */
+  /** Starts the token, so that a program which restarts can tell that its own index has been replaced, and leaves it so. */
   private readonly sourceHash: string | undefined
   private check: { readonly token: string; rest: Span | undefined } | undefined
   private hasBuilt = false
@@ -86,8 +86,11 @@ export class FunctionIndex {
     if (saved && this.isSavedAs(saved)) return { kind: 'trusted', saved }
     const isComparable = sourceHash !== undefined && saved?.token !== undefined && saved.unique === spec.unique
     const hasDisagreed = this.check?.token === saved?.token && !this.check?.rest
-    if (isComparable && !hasDisagreed) return { kind: 'unchecked', saved }
     const isOtherCode = sourceHash !== undefined && saved !== undefined && !saved.token?.startsWith(sourceHash)
+    // A build under way has too few entries to tell two functions apart, and both would go on with it. A unique index is
+    // shared even so, since the program that lost it could no longer write.
+    const lacksEvidence = isOtherCode && saved.build !== undefined && !saved.unique
+    if (isComparable && !hasDisagreed && !lacksEvidence) return { kind: 'unchecked', saved }
     const isOfSameCode = ({ signature }: { signature: string }): boolean => {
       const [name, unique, , , , token] = JSON.parse(signature) as [string, boolean, null, null, null, string | null]
       return name === spec.name && unique === spec.unique && token?.startsWith(sourceHash!) === true

@@ -70,7 +70,12 @@ export class IndexFunctions {
 
   /** For a write in its turn: sees that the indexes are ready for its puts, and gives those their terms. */
   prepare(writer: Writer, tables: Iterable<Written>, changes: readonly Change[]): void {
+    // A transaction may have made a table object for each of its writes.
+    const done = new Map<TableName, Written>()
     for (const table of tables) {
+      const last = done.get(table.name)?.functions
+      if (last?.length === table.functions.length && last.every((index, at) => index === table.functions[at])) continue
+      done.set(table.name, table)
       if (!changes.some((change) => change.type === 'put' && change.table === table.name)) continue
       for (const index of this.#inForce(table)) {
         const step = index.stepBeforePut(writer, table.functions.includes(index))

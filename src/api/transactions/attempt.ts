@@ -34,7 +34,7 @@ export class Attempt implements WriteScope {
   readonly engine: Engine
   readonly definitions: Definitions
   readonly conditions = new Conditions()
-  readonly tablesWithFunctions = new Set<Definition>()
+  readonly writtenTables = new Set<Definition>()
   /** Whether any of the writes asked for a sync. */
   sync = false
   readonly #arena = new Arena()
@@ -157,7 +157,7 @@ export class Attempt implements WriteScope {
     sync: boolean,
     write: (writer: Writer) => T | typeof UNFINISHED,
   ): Promise<T> {
-    for (const table of tables) if (this.definitions.functions.concern(table)) this.tablesWithFunctions.add(table)
+    for (const table of tables) this.writtenTables.add(table)
     this.sync ||= sync
     return this.read((writer) => {
       const { changes } = writer.batch

@@ -88,7 +88,8 @@ export class Reindexer {
   private addEntry(item: Binary, key: Binary, options: PutOptions | undefined): void {
     const { writer } = this
     const index = this.indexOf(item)!
-    if (!isExclusive(index, item) || (this.allowsDuplicates && this.holderOf(item) !== key)) {
+    if (this.allowsDuplicates && isExclusive(index, item)) this.share(item)
+    if (!isExclusive(index, item) || this.allowsDuplicates) {
       return void writer.put(this.entries, fromBinary(item + key), '', options)
     }
     const holder = this.holderOf(item)
@@ -98,6 +99,14 @@ export class Reindexer {
       this.apply([removal(holder)])
     }
     writer.put(this.entries, fromBinary(item), fromBinary(key), options)
+  }
+
+  /** Gives an exclusive entry the form of any other, so that it sorts by its key among those that share its term. */
+  private share(item: Binary): void {
+    const location = this.writer.locate(this.entries, fromBinary(item))
+    if (!location) return
+    this.writer.put(this.entries, fromBinary(item + this.read(location)), '', { expiresAtMs: location.expiresAtMs })
+    this.writer.batch.delete(this.entries, fromBinary(item))
   }
 
   private holderOf(item: Binary): Binary | undefined {
