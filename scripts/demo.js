@@ -6,7 +6,7 @@ import { accessSync, constants, mkdtempSync, readdirSync, readFileSync, rmSync, 
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import { counted, formatCount, formatSize } from '#src/terminal/units.js'
 
 const MOST_BYTES = 512 * 2 ** 20

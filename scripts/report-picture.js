@@ -4,7 +4,7 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { chromium } from 'playwright-core'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import { readOverview } from '#src/tools/inspect/overview.js'
 import { reportPage } from '#src/tools/inspect/report/page.js'
 

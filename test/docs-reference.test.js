@@ -1,7 +1,7 @@
 // The manual's tables and commands agree with the code.
 import { existsSync, readdirSync } from 'node:fs'
 import t from 'tap'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import { MAX_KEY_BYTES } from '#src/api/checks.js'
 import { POLICY_NAMES } from '#src/cleaner/policies.js'
 import { COMMANDS } from '#src/cli/commands.js'

@@ -1,4 +1,5 @@
-import sortedBtree, { type ISortedMap } from 'sorted-btree'
+import type { ISortedMap } from 'sorted-btree'
+import packages from '../lazy-packages.cjs'
 import type { Binary, Span } from './span.js'
 
 /** A map in the order of its keys, whose `clone` takes constant time. */
@@ -9,10 +10,9 @@ export interface SortedMap<V> extends ISortedMap<string, V> {
   entriesReversed(highestKey?: string, reusedArray?: undefined, skipHighest?: boolean): Iterable<[string, V]>
 }
 
-// The package is CommonJS, and loaders disagree on whether its default export comes wrapped.
-const BTree = sortedBtree.default ?? sortedBtree
+const byCodeUnits = (a: string, b: string): number => (a < b ? -1 : a > b ? 1 : 0)
 
-export const sortedMap = <V>(): SortedMap<V> => new BTree<string, V>(undefined, (a, b) => (a < b ? -1 : a > b ? 1 : 0))
+export const sortedMap = <V>(): SortedMap<V> => new (packages.sortedBtree().default)<string, V>(undefined, byCodeUnits)
 
 /** Above every binary key, since no byte is this high. */
 export const PAST_ALL_BYTES = '\u0100'

@@ -1,6 +1,6 @@
 import { readdirSync } from 'node:fs'
-import { open } from 'segstore'
-import { files } from 'segstore/files'
+import { open } from '#src/index.js'
+import { files } from '#src/files/index.js'
 import { KeyvSegstore } from 'segstore/keyv'
 import { SegstoreLevel } from 'segstore/level'
 import t from 'tap'

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import { POLICY_NAMES } from '#src/cleaner/policies.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { apply, diskUse, MiB, put, remove, SEGMENT, valueOf } from '../support/filling.js'

@@ -3,7 +3,7 @@ import { existsSync, readdirSync, readFileSync, rmSync, statSync, truncateSync }
 import { join } from 'node:path'
 import { crc32 } from 'node:zlib'
 import t from 'tap'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import { archivedAt, runJob } from '../support/archives.js'
 import { copyOf, flipByte, flipInSegment, openWithGarbage, SEGMENT, UNRULY } from '../support/looking.js'
 import { mockS3 } from '../support/mock-s3.js'

@@ -1,7 +1,7 @@
 import { existsSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import { assertThinned, copyOf, fill, openUncleaned, runDaemon, SEGMENT_BYTES } from '../support/daemon.js'
 import { startDaemon, thin, untilStatus, wastefulStore } from '../support/daemon.js'
 import { DAEMON, startNode, startProgram, until } from '../support/processes.js'

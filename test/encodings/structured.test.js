@@ -65,10 +65,12 @@ t.test('other bytes are not taken for a value', async (t) => {
 t.test('the library is loaded by the first use', async (t) => {
   const program = `
     const isLoaded = () => Object.keys(require.cache).some((path) => path.includes('@msgpack'))
-    require('segstore')
-    const before = isLoaded()
-    require('./dist/commonjs/encodings/values.js').encodingNamed('structured').encode(1)
-    console.log(before, isLoaded())`
+    require('segstore').open(':memory:').then(async (store) => {
+      await store.table('plain', { encoding: 'json' }).put('a', 1)
+      const before = isLoaded()
+      await store.table('typed', { encoding: 'structured' }).put('a', 1)
+      console.log(before, isLoaded())
+    })`
   const cwd = new URL('../..', import.meta.url)
   t.equal(execFileSync(process.execPath, ['-e', program], { cwd, encoding: 'utf8' }), 'false true\n')
 })

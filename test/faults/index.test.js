@@ -1,7 +1,7 @@
 // The index's files are damaged or removed while the store is open.
 import { rmSync } from 'node:fs'
 import { join } from 'node:path'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { numbered } from '../api/stores.js'

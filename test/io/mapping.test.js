@@ -1,7 +1,7 @@
 import { closeSync, openSync, readFileSync, statSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import { Mapping, prepareMapping } from '#src/io/mapping.js'
 import { apply, put, remove, SEGMENT, valueOf } from '../support/filling.js'
 import { runNode } from '../support/processes.js'

@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import { sessionOf } from '#src/api/store.js'
 import { apply, diskUse, MiB, put, SEGMENT } from '../support/filling.js'
 import { scratch } from '../support/scratch.js'

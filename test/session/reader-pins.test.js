@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import t from 'tap'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import { fill, KEYS, openUncleaned, valueOf } from '../support/daemon.js'
 import { until } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import { scratch } from '../support/scratch.js'
 
 const MiB = 2 ** 20

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { cpSync } from 'node:fs'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import { ownerStatus } from '#src/session/client/status.js'
 import { DAEMON, runNode, startNode, until } from './processes.js'
 import { scratch } from './scratch.js'

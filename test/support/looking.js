@@ -2,7 +2,7 @@
 import assert from 'node:assert'
 import { closeSync, cpSync, openSync, readSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import { runTool } from './processes.js'
 import { seeded } from './random.js'
 import { scratch } from './scratch.js'

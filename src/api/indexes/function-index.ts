@@ -1,4 +1,3 @@
-import { createHash, randomUUID } from 'node:crypto'
 import type { Encoding } from '../../encodings/encoding.js'
 import { hasCode } from '../../errors.js'
 import { type IndexSpec, type SavedIndex, signatureOf, termsOf } from '../../format/table-definition.js'
@@ -67,6 +66,7 @@ export class FunctionIndex {
     source: string,
   ) {
     const isNamed = spec.version !== undefined || spec.fields !== undefined
+    const { createHash, randomUUID } = process.getBuiltinModule('node:crypto')
     this.sourceHash = isNamed ? undefined : createHash('sha256').update(source).digest('base64url').slice(0, 8)
     this.spec = isNamed ? spec : { ...spec, token: `${this.sourceHash}.${randomUUID().slice(0, 13)}` }
   }

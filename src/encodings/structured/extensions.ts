@@ -1,6 +1,6 @@
 // What MessagePack has no type for goes into its extension types. docs/format.md lists their bytes.
 import type { Decoder, Encoder, ExtensionCodecType } from '@msgpack/msgpack'
-import loadMessagePack from './load-msgpack.cjs'
+import packages from '../../lazy-packages.cjs'
 
 export const EXTENSION = {
   date: -1,
@@ -33,7 +33,7 @@ export const TYPED_ARRAYS = [
 const KEPT_ENCODER_BYTES = 1024 * 1024
 
 const extensionCodec: ExtensionCodecType<undefined> = {
-  tryToEncode: (object) => (object instanceof loadMessagePack().ExtData ? object : null),
+  tryToEncode: (object) => (object instanceof packages.msgpack().ExtData ? object : null),
   decode: (data, type) => decodeExtension(Buffer.from(data.buffer, data.byteOffset, data.byteLength), type),
 }
 
@@ -41,29 +41,29 @@ let encoder: Encoder | undefined
 let decoder: Decoder | undefined
 
 export const extension = (type: number, data: Uint8Array = new Uint8Array()): object =>
-  new (loadMessagePack().ExtData)(type, data)
+  new (packages.msgpack().ExtData)(type, data)
 
 export function dateExtension(date: Date): object {
-  const { encodeDateToTimeSpec, encodeTimeSpecToTimestamp } = loadMessagePack()
+  const { encodeDateToTimeSpec, encodeTimeSpecToTimestamp } = packages.msgpack()
   return extension(EXTENSION.date, encodeTimeSpecToTimestamp(encodeDateToTimeSpec(date)))
 }
 
 /** `packable` holds only MessagePack's own types, and extensions. */
 export function pack(packable: unknown): Uint8Array {
-  const current = encoder ?? new (loadMessagePack().Encoder)({ extensionCodec, maxDepth: Infinity })
+  const current = encoder ?? new (packages.msgpack().Encoder)({ extensionCodec, maxDepth: Infinity })
   const bytes = Buffer.from(current.encodeSharedRef(packable))
   encoder = bytes.length > KEPT_ENCODER_BYTES ? undefined : current
   return bytes
 }
 
 export function unpack(bytes: Uint8Array): unknown {
-  return (decoder ??= new (loadMessagePack().Decoder)({ extensionCodec })).decode(bytes)
+  return (decoder ??= new (packages.msgpack().Decoder)({ extensionCodec })).decode(bytes)
 }
 
 function decodeExtension(data: Buffer, type: number): unknown {
   switch (type) {
     case EXTENSION.date:
-      return loadMessagePack().decodeTimestampExtension(data)
+      return packages.msgpack().decodeTimestampExtension(data)
     case EXTENSION.undefined:
       return undefined
     case EXTENSION.negativeZero:

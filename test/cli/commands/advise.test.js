@@ -1,5 +1,5 @@
 import t from 'tap'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import { Cleaner } from '#src/cleaner/cleaner.js'
 import { GAIN_FOR_GOAL } from '#src/cleaner/victims.js'
 import { openSession } from '#src/session/open-session.js'

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import { askTool, copyOf, flipInSegment, SEGMENT } from '../../support/looking.js'
 import { runTool } from '../../support/processes.js'
 import { scratch } from '../../support/scratch.js'

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
-import { open } from 'segstore'
+import { open } from '#src/index.js'
 import { Scan } from '#src/tools/inspect/scan.js'
 import { historyOf } from '#src/tools/inspect/versions.js'
 import { openSession } from '#src/session/open-session.js'
