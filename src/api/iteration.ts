@@ -1,5 +1,6 @@
 import type { Reader } from '../store/engine.js'
-import type { Cursor } from './cursor.js'
+import { type Cursor, PAGE_ROWS } from './cursor.js'
+import type { Definition } from './definition.js'
 import type { Paging } from './paging.js'
 import { type Lease, noted, type ReadScope } from './scope.js'
 
@@ -13,6 +14,15 @@ export interface Results<T> extends AsyncIterableIterator<T>, AsyncDisposable {
 }
 
 export type Pages<T> = Pick<Cursor<T>, 'page' | 'pageKeys' | 'isDone'>
+
+export interface Walk<T> {
+  readonly paging: Paging
+  /** The most results that there can be. */
+  readonly mostItems: number
+  /** The table whose indexes it reads. */
+  readonly queried?: Definition
+  readonly start: (source: Reader) => Pages<T>
+}
 
 const DONE: IteratorResult<never> = Object.freeze({ done: true, value: undefined })
 
@@ -32,12 +42,13 @@ export class Iteration<T> implements Results<T> {
   #lastKey: Buffer | undefined
   #filling: Promise<void> | undefined
 
-  constructor(scope: ReadScope, lease: Promise<Lease>, paging: Paging, start: (source: Reader) => Pages<T>) {
+  constructor(scope: ReadScope, { paging, mostItems, queried, start }: Walk<T>) {
     this.#scope = scope
-    this.#lease = lease
     this.#paging = paging
     this.#remaining = paging.limit
     this.#start = start
+    if (mostItems <= PAGE_ROWS && scope.readAtOnce?.((source) => this.#readWhole(source))) return
+    const lease = (this.#lease = scope.lease(queried))
     // A failure belongs to the first call of next(), which may never come.
     lease.catch(() => {})
     abandoned.register(this, lease, this)
@@ -58,7 +69,7 @@ export class Iteration<T> implements Results<T> {
   async #next(): Promise<IteratorResult<T>> {
     while (this.#position === this.#items.length) {
       if (!this.#lease) return DONE
-      await (this.#filling ??= this.#fill(this.#lease).finally(() => (this.#filling = undefined)))
+      await this.#fillOnce(this.#lease)
     }
     this.#scope.assertOpen()
     this.#lastKey = this.#itemKeys[this.#position]
@@ -75,14 +86,23 @@ export class Iteration<T> implements Results<T> {
     const all: T[] = []
     const keyBefore = this.#lastKey
     try {
-      for (let step = await this.#next(); !step.done; step = await this.#next()) all.push(step.value)
+      for (;;) {
+        if (this.#position < this.#items.length) this.#takePage(all)
+        if (!this.#lease) return all
+        await this.#fillOnce(this.#lease)
+      }
     } catch (error) {
       // The caller gets none of `all`.
       this.#lastKey = keyBefore
       await this.return()
       throw error
     }
-    return all
+  }
+
+  #takePage(into: T[]): void {
+    this.#scope.assertOpen()
+    while (this.#position < this.#items.length) into.push(this.#items[this.#position++])
+    this.#lastKey = this.#itemKeys[this.#position - 1]
   }
 
   [Symbol.asyncIterator](): this {
@@ -91,6 +111,20 @@ export class Iteration<T> implements Results<T> {
 
   async [Symbol.asyncDispose](): Promise<void> {
     await this.return()
+  }
+
+  /** Whether one page held all the results. They are then in memory, and need no fixed view. */
+  #readWhole(source: Reader): boolean {
+    const pages = this.#start(source)
+    const items = pages.page(this.#remaining)
+    if (items.length < this.#remaining && !pages.isDone) return false
+    this.#items = items
+    this.#itemKeys = pages.pageKeys
+    return true
+  }
+
+  #fillOnce(lease: Promise<Lease>): Promise<void> {
+    return (this.#filling ??= this.#fill(lease).finally(() => (this.#filling = undefined)))
   }
 
   async #fill(lease: Promise<Lease>): Promise<void> {

@@ -24,6 +24,8 @@ export interface ReadScope {
    * naming it spares them from waiting for writes of other keys.
    */
   read<T>(reads: (reader: Reader) => T, table?: TableName, key?: Bytes): Promise<T>
+  /** Spares a short iteration its lease. Undefined if the reads have to wait, or fail. */
+  readAtOnce?<T>(reads: (reader: Reader) => T): T | undefined
   /** Fixes the present state for an iteration, or for a query of this table's indexes. */
   lease(queried?: Definition): Promise<Lease>
 }

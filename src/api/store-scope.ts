@@ -35,6 +35,10 @@ export class StoreScope implements WriteScope {
     return this.engine.reading(reads, table, key)
   }
 
+  readAtOnce<T>(reads: (reader: Reader) => T): T | undefined {
+    return this.#isClosed ? undefined : this.engine.readAtOnce(reads)
+  }
+
   async lease(): Promise<Lease> {
     this.assertOpen()
     return this.engine.pinnedView()

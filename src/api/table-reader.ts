@@ -105,7 +105,9 @@ export class TableReader<V = Buffer, K = string, I extends string = string> {
       limit: Math.min(limit, search.query.limit),
     }
     const paging = new Paging(`${this.name}\0${indexName}`, positions, isIndexKey(query) ? undefined : query.after)
-    return new Iteration(scope, scope.lease(this.#table), paging, (source) => new Finder(source, search, paging.span))
+    const mostItems = search.query.uniqueTerm === undefined ? paging.limit : 1
+    const start = (source: Reader): Finder<[K, V]> => new Finder(source, search, paging.span)
+    return new Iteration(scope, { paging, mostItems, queried: this.#table, start })
   }
 
   #read<T>(call: string, read: (scope: ReadScope) => Promise<T>): Promise<T> {
@@ -132,7 +134,7 @@ export class TableReader<V = Buffer, K = string, I extends string = string> {
     const scope = scopeOfCaller(this.#scope, call)
     const paging = this.#select(range)
     const start = (source: Reader): Cursor<T> => new Cursor(source, this.name, paging.span, pick)
-    return new Iteration(scope, scope.lease(), paging, start)
+    return new Iteration(scope, { paging, mostItems: paging.limit, start })
   }
 
   #select(range: PageRangeOf<K> | undefined): Paging {

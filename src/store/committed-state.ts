@@ -56,6 +56,19 @@ export abstract class CommittedState {
   /** Runs synchronous reads now, and again on the same state if they needed an archived value. */
   abstract reading<T>(reads: (reader: Reader) => T): Promise<T>
 
+  /**
+   * Runs reads now, for a caller that would otherwise need a view. Undefined if they fail, or this turn has had its
+   * time: a view's reads know how to wait, fetch and try again.
+   */
+  readAtOnce<T>(reads: (reader: Reader) => T): T | undefined {
+    try {
+      const reader = this.budget.overdue() ? undefined : this.latest()
+      return reader && reads(reader)
+    } catch {
+      return undefined
+    }
+  }
+
   abstract view(): View
 
   /** A view that is ready. A read-only store first catches up, if the owner will keep what the view needs. */
@@ -123,6 +136,11 @@ export abstract class CommittedState {
   segments(): SegmentInfo[] {
     this.beforeCounting()
     return this.log.shards.flatMap((shard) => this.log.usage(shard, (segment) => this.pinnedBytesOf(segment)))
+  }
+
+  /** The state that a view would show if it were opened now. Undefined if that cannot be known at once. */
+  protected latest(): Reader | undefined {
+    return this.reader
   }
 
   protected beforeCounting(): void {

@@ -136,6 +136,11 @@ export class Engine extends ForwardingReader {
     return this.queue.add({ kind: 'read', run, isView: false })
   }
 
+  /** Runs reads without a view or a wait. Undefined if they need one, or fail. */
+  readAtOnce<T>(reads: (reader: Reader) => T): T | undefined {
+    return !this.isStopped && this.mayReadNow() ? this.state.readAtOnce(reads) : undefined
+  }
+
   /** For a take that has found nothing: resolves when it is worth another try, or the time is up, or it is aborted. */
   awaitEntry(wish: Wish, waitMs: number, signal: AbortSignal | undefined): Promise<void> {
     return new Promise((resolve) => {

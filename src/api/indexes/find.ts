@@ -5,6 +5,7 @@ import type { Steps } from '../../io/turns.js'
 import { type Binary, fromBinary, pastPrefix, Span, toBinary } from '../../keys/span.js'
 import type { Location, Reader, TableName } from '../../store/engine.js'
 import { backlogSpan, unbuiltSpan } from '../../store/tables/build.js'
+import { isComputable } from '../../store/tables/declaration.js'
 import { idOf, idPrefix, parseEntry, splitItems, termIn, UNINDEXED } from '../../store/tables/entries.js'
 import type { Indexer } from '../../store/tables/fields.js'
 import { titleOf } from '../../store/tables/refusals.js'
@@ -100,14 +101,14 @@ export class Finder<T> implements Pages<T> {
     if (!access) return false
     const { saved, indexer } = access
     const unbuilt = saved ? unbuiltSpan(source, table, saved) : new Span()
-    const hasBacklog =
-      saved !== undefined && source.scan(entriesOf(table), backlogSpan(saved).toKeyRange(), 1).length > 0
+    const hasBacklog = saved !== undefined && hasBacklogIn(source, table, saved)
     if (unbuilt || hasBacklog) search.onBacklog()
     if ((unbuilt || hasBacklog) && !indexer) {
       throw invalid(
         `${titleOf(table, search)} is not complete, and this program lacks its function. Declare it in the options of table().`,
       )
     }
+    if (saved?.unique && query.uniqueTerm && !unbuilt && !hasBacklog) return this.#lookUp(saved, query.uniqueTerm)
     const matchOf = (key: Buffer, value: Buffer | undefined): Match | undefined => {
       const term = value && this.#firstOf(indexer!(value))
       return term === undefined ? undefined : this.#matchAt(term + toBinary(key), key)
@@ -132,6 +133,14 @@ export class Finder<T> implements Pages<T> {
             ),
         )
       : []
+    return true
+  }
+
+  /** An exclusive entry holds its key, so one get finds it. */
+  #lookUp(index: SavedIndex, term: Binary): true {
+    const key = this.source.get(entriesOf(this.search.table), fromBinary(idPrefix(index.id) + term))
+    this.#entries = []
+    this.#ready = key ? [{ position: term + toBinary(key), key }] : []
     return true
   }
 
@@ -189,6 +198,12 @@ export class Finder<T> implements Pages<T> {
   #compare(a: Match, b: Match): number {
     return this.search.query.spans[0].compare(a.position, b.position)
   }
+}
+
+/** Every writer can compute an index on fields of a built-in encoding, so that index never has one. */
+function hasBacklogIn(source: Reader, table: TableName, index: SavedIndex): boolean {
+  if (isComputable(index, source.definition(table)!)) return false
+  return source.scan(entriesOf(table), backlogSpan(index).toKeyRange(), 1).length > 0
 }
 
 function entriesIn({ id }: SavedIndex, { start, end, reverse }: Span): Span {

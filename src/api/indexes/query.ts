@@ -20,6 +20,8 @@ export interface Query {
   readonly limit: number
   /** Whether all that it finds have one term, so that no entry can come twice. */
   readonly isOneTerm: boolean
+  /** That term, if the index lets only one key have it. */
+  readonly uniqueTerm?: Binary
 }
 
 const BOUNDS = ['gt', 'gte', 'lt', 'lte'] as const
@@ -34,9 +36,11 @@ export const isIndexKey = (query: unknown): query is IndexKey =>
  */
 export function selectTerms(
   query: IndexKey | IndexRange,
-  index: Pick<IndexSpec, 'name' | 'fields' | 'multi'>,
+  index: Pick<IndexSpec, 'name' | 'fields' | 'multi' | 'unique'>,
   datesMayBeText: boolean,
 ): Query {
+  const uniqueTerm = index.unique ? plainTermOf(query, index) : undefined
+  if (uniqueTerm) return { spans: [new Span().withPrefix(uniqueTerm)], limit: Infinity, isOneTerm: true, uniqueTerm }
   const range = isIndexKey(query) ? undefined : query
   const all = range ? checkRange(range) : { span: new Span(), limit: Infinity }
   const spanWith = (convert: (key: unknown) => unknown): Span => {
@@ -53,6 +57,13 @@ export function selectTerms(
     ? query.length === index.fields?.length
     : !range && (index.fields?.length ?? 1) === 1
   return { spans, limit: all.limit, isOneTerm: isWhole && zones.length === 0 }
+}
+
+/** The term of a whole key that has only one form, and no null: as in SQL, a null is never a duplicate. */
+function plainTermOf(query: unknown, { fields = [''] }: Pick<IndexSpec, 'fields'>): Binary | undefined {
+  const isPlain = (part: unknown): boolean => typeof part === 'string' || typeof part === 'number'
+  if (fields.length === 1) return isPlain(query) ? termOf(query) : undefined
+  return Array.isArray(query) && query.length === fields.length && query.every(isPlain) ? termOf(query) : undefined
 }
 
 function checkRange(range: IndexRange): { span: Span; limit: number } {

@@ -44,7 +44,9 @@ export function searchOf<T>(
   }
   const onBacklog = (): void => byFunction && functions.tend(byFunction)
   const datesMayBeText = scope.definitions.encodingOf(table).name === 'json'
-  return { table: table.name, name, query: selectTerms(query, spec, datesMayBeText), access, onBacklog, makeItem }
+  // Inside a transaction, two keys may share a unique term until the commit.
+  const terms = selectTerms(query, scope.kind === 'transaction' ? { ...spec, unique: false } : spec, datesMayBeText)
+  return { table: table.name, name, query: terms, access, onBacklog, makeItem }
 }
 
 /** A table object that does not declare the function itself goes with the index that has replaced it. */

@@ -197,6 +197,10 @@ export class Follower extends CommittedState {
     this.tailer?.close()
   }
 
+  protected override latest(): Reader | undefined {
+    return this.tailer && this.wholeState()
+  }
+
   protected override beforeCounting(): void {
     this.wholeState()
     super.beforeCounting()
