@@ -192,8 +192,11 @@ class Run {
   ].flatMap(([weight, step]) => Array(weight).fill(step))
 
   async transact() {
-    const [next, undo] = [this.model.copy(), this.random.chance(0.2) && new Error('undo')]
+    const undo = this.random.chance(0.2) && new Error('undo')
+    let next
     const done = this.store.transaction(async (tx) => {
+      // It runs again if an index is saved meanwhile.
+      next = this.model.copy()
       for (let count = this.random.below(6); count > 0; count--) {
         await this.write((name) => tx.table(this.tables[name]), next)
         await this.checkRead((name) => tx.table(name), next)
