@@ -32,6 +32,17 @@ const METRICS: [name: string, help: string, value: (reading: Reading) => number 
   ['disk_bytes', "Size of the store's files.", ({ stats }) => stats?.diskBytes],
   ['user_written_bytes_total', 'Bytes written by users, ever.', ({ stats }) => stats?.userBytesWritten],
   ['disk_written_bytes_total', 'Bytes written to disk, ever.', ({ stats }) => stats?.diskBytesWritten],
+  ['history_bytes', 'Bytes of old versions that history keeps.', ({ stats }) => stats?.historyBytes],
+  ['cache_hits_total', "Values that the owner's cache had.", ({ stats }) => stats?.cacheHits],
+  ['cache_misses_total', "Values that the owner's cache had not.", ({ stats }) => stats?.cacheMisses],
+  ['evictions_total', 'Keys evicted.', ({ stats }) => stats?.evictions],
+  ['expiries_total', 'Keys removed because they expired.', ({ stats }) => stats?.expiries],
+  ['conflicts_total', "Tries of the owner's transactions that were repeated.", ({ stats }) => stats?.conflicts],
+  ['stalls_total', 'Waits of calls for room, the cleaner or the archive.', ({ stats }) => stats?.stalls],
+  ['stall_seconds_total', 'Time of those waits.', ({ stats }) => stats && stats.stallMs / 1000],
+  ['syncs_total', 'Syncs of the log.', ({ stats }) => stats?.syncs],
+  ['sync_seconds_total', 'Time of those syncs.', ({ stats }) => stats && stats.syncMs / 1000],
+  ['owner_changes_total', 'New owners since the present one opened the store.', ({ stats }) => stats?.ownerChanges],
 ]
 
 /** Serves Prometheus text at /metrics until the process ends. Resolves to `host:port`. */

@@ -196,7 +196,7 @@ export class Definitions {
     if (!isFresh) return
     for (const spec of declaration.indexes) {
       const isInForce = wanted?.indexes.some((index) => signatureOf(index) === signatureOf(spec))
-      if (!isInForce && spec.fields && encodingNamed(encodings.values.name)) warnOfRetired(name, spec)
+      if (!isInForce && spec.fields && encodingNamed(encodings.values.name)) warnOfRetired(this.engine, name, spec)
     }
     const saying: Said = { declaration, values: encodings.values, isSaving: false }
     this.#said.set(name, saying)

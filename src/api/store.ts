@@ -9,7 +9,7 @@ import type { Session, SplitOptions, SplitReport } from '../store/session.js'
 import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX, type StoreStats, type TableSize } from '../store/engine.js'
 import { refuseInsideCall, scopeOfCaller, writeAsCaller } from './callers.js'
 import { type Changes, type ChangesOptions, Feed } from './changes.js'
-import { checkFlag, checkFunction, checkName, checkOptions } from './checks.js'
+import { checkChoice, checkFlag, checkFunction, checkName, checkOptions } from './checks.js'
 import type { ReadScope } from './scope.js'
 import { Snapshot } from './snapshot.js'
 import { StoreScope } from './store-scope.js'
@@ -168,6 +168,19 @@ export class Store extends Table implements AsyncDisposable {
     return this.#session.engine.stats()
   }
 
+  /** Trouble in the background, which no call is there to report. */
+  on(event: 'warning', listener: (warning: Error) => void): this {
+    checkListener(event, listener)
+    this.#session.engine.activity.on(event, listener)
+    return this
+  }
+
+  off(event: 'warning', listener: (warning: Error) => void): this {
+    checkListener(event, listener)
+    this.#session.engine.activity.off(event, listener)
+    return this
+  }
+
   /** The usage table. */
   segments(): SegmentInfo[] {
     return this.#session.engine.segments()
@@ -196,6 +209,11 @@ export class Store extends Table implements AsyncDisposable {
       return calls?.write(refused) ?? refused
     }
   }
+}
+
+function checkListener(event: unknown, listener: unknown): void {
+  checkChoice(event, ['warning'], 'The event')
+  checkFunction(listener, 'The listener')
 }
 
 function checkCleanOptions(options: CleanOptions): void {

@@ -46,7 +46,7 @@ export class ArchiveCleaner {
     const segments = batch.flatMap(({ id }) => log.segments.get(id) ?? [])
     const setAside = (error: unknown, { id }: SegmentInfo | Segment): void => {
       this.setAside.add(id)
-      process.emitWarning(`The cleaner has set an archived segment aside. ${messageOf(error)}`)
+      log.activity.warn(`The cleaner has set an archived segment aside. ${messageOf(error)}`, error)
     }
     try {
       await transferEach(segments, segmentBytes, async (segment) => {

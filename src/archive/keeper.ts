@@ -77,7 +77,8 @@ export class Keeper {
     } catch (error) {
       trace('a job failed: %s', messageOf(error))
       if (hasCode(error, 'SEGSTORE_CLOSED') || !this.archiver.log.settings.archive) return
-      if (this.pauseMs === 0) process.emitWarning(`Archiving has paused, and new data stays local. ${messageOf(error)}`)
+      if (this.pauseMs === 0)
+        this.archiver.log.activity.warn(`Archiving has paused, and new data stays local. ${messageOf(error)}`, error)
       this.pauseMs = Math.min(2 * this.pauseMs || FIRST_PAUSE_MS, LONGEST_PAUSE_MS)
     }
   }

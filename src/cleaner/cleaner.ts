@@ -11,6 +11,8 @@ const MOST_TRIES = 8
 
 export interface CleanerOptions extends BatchLimits, SweepOptions {
   policy?: Policy
+  /** @internal By default, a process warning. */
+  warn?: (message: string, cause: unknown) => void
 }
 
 /** 'goal' cleans what the space goal asks for; 'idle', all that is worth it. */
@@ -29,8 +31,9 @@ export class Cleaner {
     private readonly calls: CleanerCalls,
     private readonly options: CleanerOptions = {},
   ) {
+    const { warn = (message) => process.emitWarning(message) } = options
     this.score = guarded(scorerOf(options.policy ?? DEFAULT_POLICY), (error) =>
-      process.emitWarning(`The cleaning policy failed (${messageOf(error)}), so ${DEFAULT_POLICY} takes over.`),
+      warn(`The cleaning policy failed (${messageOf(error)}), so ${DEFAULT_POLICY} takes over.`, error),
     )
   }
 

@@ -25,6 +25,7 @@ export const COMMANDS: Record<string, () => Promise<{ default: CommandModule }>>
 
   // Moving data
   export: () => import('./commands/export.js'),
+  changes: () => import('./commands/changes.js'),
   import: () => import('./commands/import.js'),
   copy: () => import('./commands/copy.js'),
 

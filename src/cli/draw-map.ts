@@ -38,11 +38,16 @@ const MARKS: Partial<Record<SegmentState, string>> = {
   retired: dim('#'),
 }
 
-function liveScale(): Scale {
+function liveScale(cells: Cell[]): Scale {
   const bars = BARS.map((bar, level) => (level < 3 ? red : level < 6 ? yellow : green)(bar))
   return {
-    glyph: ({ liveShare }) => (liveShare === 0 ? red('_') : bars[Math.min(7, Math.floor(liveShare * 8))]),
-    legend: [`${red('_')} all dead`, `${bars.join('')} up to 100% live`],
+    glyph: ({ liveShare, isHistory }) =>
+      isHistory ? magenta('h') : liveShare === 0 ? red('_') : bars[Math.min(7, Math.floor(liveShare * 8))],
+    legend: [
+      `${red('_')} all dead`,
+      `${bars.join('')} up to 100% live`,
+      ...(cells.some(({ isHistory }) => isHistory) ? [`${magenta('h')} kept as history`] : []),
+    ],
   }
 }
 

@@ -4,7 +4,7 @@ import { MAX_SEGMENT_BYTES, MAX_SHARDS, MIN_SEGMENT_BYTES } from '../format/limi
 import type { Settings } from '../format/store-state.js'
 import type { SavedOptions } from '../store/session.js'
 import { escapeText } from '../terminal/escape.js'
-import { formatSize, parseShare, parseSize } from '../terminal/units.js'
+import { formatDuration, formatSize, parseDuration, parseShare, parseSize } from '../terminal/units.js'
 import { integerOption, parsedOption, sizeOption } from './command.js'
 
 export const parseCap = (typed: string): number | null =>
@@ -15,6 +15,9 @@ function parseGarbage(typed: string): number {
   if (share > 0 && share < 1) return share
   throw new Error(`"${typed}" is not a share between 0 and 1. Write it like 0.25 or 25%.`)
 }
+
+const parseHistory = (typed: string): number =>
+  typed.trim().toLowerCase() === 'none' ? 0 : Math.ceil(parseDuration(typed, 1000))
 
 export function parsePath(typed: string): string {
   if (typed === '') throw new Error('A path cannot be empty.')
@@ -43,12 +46,19 @@ export const SETTING_OPTIONS = {
   'max-bytes': parsedOption('--max-bytes', 'A cap on all of the store\'s files together, or "none"', parseCap),
   'max-garbage': parsedOption('--max-garbage', 'Without a cap, the share that may be dead: 0.25 or 25%', parseGarbage),
   'max-shard-bytes': parsedOption('--max-shard-bytes', 'Split a shard that grows past this, or "none"', parseCap),
+  history: parsedOption('--history', 'How long cleaning spares changes, such as 1h, or "none"', parseHistory),
   'append-only': { type: 'boolean', describe: 'Let no one clean. --no-append-only lifts it' },
 } as const
 
 /** The settings that were given, and no others. */
-export function givenSettings({ maxBytes, maxGarbage, maxShardBytes, appendOnly }: SavedOptions): SavedOptions {
-  const entries = Object.entries({ maxBytes, maxGarbage, maxShardBytes, appendOnly })
+export function givenSettings({
+  maxBytes,
+  maxGarbage,
+  maxShardBytes,
+  history,
+  appendOnly,
+}: SavedOptions): SavedOptions {
+  const entries = Object.entries({ maxBytes, maxGarbage, maxShardBytes, history, appendOnly })
   return Object.fromEntries(entries.filter(([, value]) => value !== undefined))
 }
 
@@ -60,6 +70,7 @@ export function settingRows({
   archive,
   replicate,
   evicts,
+  history,
 }: Settings): string[][] {
   return [
     ['max-bytes', maxBytes === null ? 'none' : formatSize(maxBytes)],
@@ -68,6 +79,7 @@ export function settingRows({
     ['evicts', evicts ? `${evicts === 'keys' ? 'keys' : 'memcached items'} (set by the application)` : 'no'],
     ['archive', archive ? `${escapeText(archive.url)}, keeping ${formatSize(archive.localBytes)} here` : 'none'],
     ['max-shard-bytes', maxShardBytes === undefined ? 'none' : formatSize(maxShardBytes)],
+    ['history', history ? formatDuration(history) : 'none'],
     ...(replicate ? [['replicate', escapeText(replicate.url)]] : []),
   ]
 }

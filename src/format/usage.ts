@@ -34,6 +34,8 @@ export interface SegmentInfo extends Omit<UsageRow, 'writtenAtClock' | 'lastComm
   age: number
   /** Bytes that snapshots or other processes still need. While there are any, the segment cannot be freed. */
   pinnedBytes: number
+  /** Set while it is kept for its changes. */
+  isHistory?: boolean
 }
 
 /** No row of a real store is longer, so a checkpoint's room can be allocated before its slots are. */

@@ -18,4 +18,5 @@ export interface IndexedLog {
   /** Throws in a reader if the owner has saved a checkpoint since, and so may have removed files. */
   checkNotOvertaken(): void
   monotonicMs(): number
+  warn(message: string): void
 }

@@ -260,6 +260,6 @@ export class KeyIndex {
   /** A reader that has merely fallen behind has met no damage, and must catch up. */
   private report(damage: IndexDamage): void {
     this.log.checkNotOvertaken()
-    process.emitWarning(`${damage.message} The index is being rebuilt from the log, which loses nothing.`)
+    this.log.warn(`${damage.message} The index is being rebuilt from the log, which loses nothing.`)
   }
 }

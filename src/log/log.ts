@@ -12,6 +12,7 @@ import { type Counters, type Geometry, HASH_PREFIXES, type Settings } from '../f
 import { type ShardRange, shardRanges, shareOfRange } from '../format/store-state.js'
 import { emptyRow, NO_SLOT, type SegmentInfo, segmentInfo, type UsageRow } from '../format/usage.js'
 import type { Disk } from '../io/disk.js'
+import { Activity } from './activity.js'
 import { currentPlaces, openShardFile, pathOfShard } from './places.js'
 import type { Prefetched } from './prefetched.js'
 import { Segment } from './segment.js'
@@ -52,6 +53,8 @@ export class Log {
   readonly stubs: Stubs
   settings: Settings
   counters: Counters
+  /** An engine puts its own here. */
+  activity = new Activity()
   generation: number
   epoch: number
   lastCommit: number
@@ -272,7 +275,8 @@ export class Log {
   /** The kernel may have dropped what it failed to write, so a retry could report success falsely. */
   fail(cause: unknown, doing: string): SegstoreError {
     const message = `Could not ${doing}: ${messageOf(cause)}. The store takes no more writes; close it and open it again.`
-    return (this.failure ??= new SegstoreError('SEGSTORE_IO', message, { cause }))
+    if (!this.failure) this.activity.report((this.failure = new SegstoreError('SEGSTORE_IO', message, { cause })))
+    return this.failure
   }
 
   close(): void {

@@ -84,7 +84,11 @@ export class Syncer {
     if (!shards.every(({ file }) => file.isLinked())) throw new Error("the store's files have been removed")
     this.log.durableCommit = Math.max(this.log.durableCommit, commit)
     this.onDurable()
-    if (shards.length > 0) this.recentSyncMs += (this.log.disk.monotonicMs() - startedMs - this.recentSyncMs) / 4
+    if (shards.length === 0) return
+    const tookMs = this.log.disk.monotonicMs() - startedMs
+    this.recentSyncMs += (tookMs - this.recentSyncMs) / 4
+    this.log.activity.counts.syncs++
+    this.log.activity.counts.syncMs += tookMs
   }
 
   private unsyncedBytes(): number {

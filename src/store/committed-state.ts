@@ -1,6 +1,7 @@
 import { closedError } from '../errors.js'
 import type { Stamp } from '../format/stamp.js'
 import type { TableSize } from '../format/store-state.js'
+import { asHistory, isRecent } from '../format/history.js'
 import type { SegmentInfo } from '../format/usage.js'
 import { nextTurn } from '../io/timers.js'
 import { TurnBudget } from '../io/turns.js'
@@ -125,7 +126,11 @@ export abstract class CommittedState {
 
   stats(): StoreStats {
     this.beforeCounting()
-    return storeStats(this.keyspace, (segment) => this.pinnedBytesOf(segment))
+    return storeStats(
+      this.keyspace,
+      (segment) => this.pinnedBytesOf(segment),
+      (segment) => this.isHistory(segment),
+    )
   }
 
   tableSizes(): TableSize[] {
@@ -135,7 +140,9 @@ export abstract class CommittedState {
 
   segments(): SegmentInfo[] {
     this.beforeCounting()
-    return this.log.shards.flatMap((shard) => this.log.usage(shard, (segment) => this.pinnedBytesOf(segment)))
+    const { log } = this
+    const rows = log.shards.flatMap((shard) => log.usage(shard, (segment) => this.pinnedBytesOf(segment)))
+    return rows.map((row) => (row.id !== 0 && this.isHistory(log.segments.get(row.id)!) ? asHistory(row) : row))
   }
 
   /** The state that a view would show if it were opened now. Undefined if that cannot be known at once. */
@@ -149,7 +156,12 @@ export abstract class CommittedState {
   }
 
   protected pinnedBytesOf(segment: Segment): number {
-    return segment.pinnedBytes
+    return this.isHistory(segment) ? segment.writtenBytes - segment.liveBytes : segment.pinnedBytes
+  }
+
+  /** Only the owner knows what readers of history need. */
+  protected isHistory(segment: Segment): boolean {
+    return isRecent(segment, this.log, this.log.disk.nowMs())
   }
 
   protected fix(noting: Omit<LookupOptions, 'asOfVersion'> = {}): Fixed {

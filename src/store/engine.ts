@@ -6,6 +6,7 @@ import type { SegmentInfo } from '../format/usage.js'
 import type { Disk } from '../io/disk.js'
 import { clearTimeout, LONGEST_TIMER_MS, setTimeout } from '../io/timers.js'
 import type { Page, Span } from '../keys/span.js'
+import { Activity } from '../log/activity.js'
 import type { Log } from '../log/log.js'
 import { Proposer, type Upstream } from './client/proposer.js'
 import type { CommittedState, RangeEstimate } from './committed-state.js'
@@ -45,6 +46,8 @@ export class Engine extends ForwardingReader {
   isFollowing = false
   state!: CommittedState
   readonly history: History = new History(this)
+  readonly activity = new Activity()
+  private epochAtOpen: number | undefined
   private readonly queue: CallQueue
   private upstream: Upstream | undefined
   /** What ends each take that waits. */
@@ -53,7 +56,7 @@ export class Engine extends ForwardingReader {
 
   constructor(private readonly disk: Disk) {
     super()
-    this.queue = new CallQueue(disk)
+    this.queue = new CallQueue(disk, this.activity)
   }
 
   /** Whether another process commits this one's writes. */
@@ -69,6 +72,10 @@ export class Engine extends ForwardingReader {
     return this.owner?.evicts ?? (this.isClient && this.log.settings.evicts !== undefined)
   }
 
+  get ownerChanges(): number {
+    return this.log.epoch - this.epochAtOpen!
+  }
+
   get keyspace(): Keyspace {
     return this.state.keyspace
   }
@@ -78,14 +85,14 @@ export class Engine extends ForwardingReader {
   }
 
   becomeOwner(owner: Owner): void {
-    this.state = this.owner = owner
+    this.switchTo((this.owner = owner))
     this.upstream = undefined
     owner.serve(this.queue)
   }
 
   /** Without a way to the owner, the store is read-only. */
   follow(follower: Follower, upstream?: Upstream): void {
-    this.state = follower
+    this.switchTo(follower)
     this.owner = undefined
     this.upstream = upstream
     if (upstream) this.queue.switchTo(new Proposer(follower, upstream))
@@ -234,7 +241,7 @@ export class Engine extends ForwardingReader {
   }
 
   stats(): StoreStats {
-    return this.counted().stats()
+    return { ...this.counted().stats(), ownerChanges: this.ownerChanges }
   }
 
   tableSizes(): TableSize[] {
@@ -265,6 +272,12 @@ export class Engine extends ForwardingReader {
     const forecast = this.queue.stateNow(table, key)
     if (!forecast) this.state.catchUpNow()
     return forecast ?? this.state.reader
+  }
+
+  private switchTo(state: CommittedState): void {
+    this.state = state
+    this.activity.adopt(state.log)
+    this.epochAtOpen ??= state.log.epoch
   }
 
   private mayReadNow(table?: TableName, key?: Bytes): boolean {

@@ -205,5 +205,9 @@ export class Owner extends CommittedState {
     return this.calls.pinnedBytesOf(segment)
   }
 
+  protected override isHistory(segment: Segment): boolean {
+    return this.parts.horizon.holds(segment)
+  }
+
   private readonly fixCommitted = (): Fixed => this.fix({ onRead: this.caches.noteRead })
 }

@@ -2,6 +2,7 @@ import { checkpointCapacityBytes } from '../format/checkpoint.js'
 import type { ReplicationStats } from '../format/replica-settings.js'
 import type { TableSize } from '../format/store-state.js'
 import { NO_SLOT } from '../format/usage.js'
+import type { ActivityCounts } from '../log/activity.js'
 import type { Segment } from '../log/segment.js'
 import type { Keyspace } from './keyspace/keyspace.js'
 import { bytesAt } from './keyspace/liveness.js'
@@ -18,15 +19,17 @@ export function countKeys(keyspace: Keyspace): number {
   return count
 }
 
-export interface StoreStats {
+export interface StoreStats extends ActivityCounts {
   /** Keys in the default table and all named tables. */
   keys: number
   /** Bytes of current entries, with their keys and per-entry overhead. */
   liveBytes: number
   /** Bytes that cleaning can get back. */
   deadBytes: number
-  /** Bytes of old versions that open snapshots and iterators keep. */
+  /** Bytes of old versions that open snapshots, iterators and history keep. */
   pinnedBytes: number
+  /** History's share of `pinnedBytes`. */
+  historyBytes: number
   /** Bytes of clean slots, and of active segments not yet written. */
   freeBytes: number
   /** Size of the store's files. */
@@ -39,6 +42,8 @@ export interface StoreStats {
   viewMemoryBytes: number
   /** The number of the last commit. */
   commit: number
+  /** How often the store has had a new owner since this process opened it. */
+  ownerChanges: number
   /** This counter and those below cover the life of the store. */
   userBytesWritten: number
   diskBytesWritten: number
@@ -48,11 +53,15 @@ export interface StoreStats {
   replication?: ReplicationStats
 }
 
-export function storeStats(keyspace: Keyspace, pinnedBytesOf: (segment: Segment) => number): StoreStats {
+export function storeStats(
+  keyspace: Keyspace,
+  pinnedBytesOf: (segment: Segment) => number,
+  isHistory: (segment: Segment) => boolean = () => false,
+): StoreStats {
   const { log } = keyspace
   const { segmentBytes } = log.geometry
   const slots = log.shards.reduce((sum, shard) => sum + shard.slots.length, 0)
-  const bytes = { liveBytes: 0, deadBytes: 0, pinnedBytes: 0, freeBytes: slots * segmentBytes }
+  const bytes = { liveBytes: 0, deadBytes: 0, pinnedBytes: 0, historyBytes: 0, freeBytes: slots * segmentBytes }
   for (const segment of log.segments.values()) {
     bytes.liveBytes += segment.liveBytes
     if (segment.slot === NO_SLOT) continue
@@ -60,6 +69,7 @@ export function storeStats(keyspace: Keyspace, pinnedBytesOf: (segment: Segment)
     const pinnedBytes = Math.min(pinnedBytesOf(segment), takenBytes - segment.liveBytes)
     bytes.freeBytes -= takenBytes
     bytes.pinnedBytes += pinnedBytes
+    if (isHistory(segment)) bytes.historyBytes += pinnedBytes
     bytes.deadBytes += takenBytes - segment.liveBytes - pinnedBytes
   }
   const clearedBytes = unsweptBytes(keyspace)
@@ -77,6 +87,8 @@ export function storeStats(keyspace: Keyspace, pinnedBytesOf: (segment: Segment)
     ...memory,
     commit: log.lastCommit,
     ...log.counters,
+    ...log.activity.counts,
+    ownerChanges: 0,
   }
 }
 

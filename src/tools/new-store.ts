@@ -94,7 +94,7 @@ function makeWorkshop(original: string, directory: string): void {
 
 async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine) => Promise<void>): Promise<string[]> {
   const { shards, firstShards, segmentSize } = plan
-  const { maxBytes, maxGarbage, maxShardBytes, appendOnly, archive, evicts } = plan.settings
+  const { maxBytes, maxGarbage, maxShardBytes, appendOnly, history, archive, evicts } = plan.settings
   const notes = archive ? ['The new store holds all of its data itself, and has no archive.'] : []
   const options = { shards, segmentSize, maxGarbage, cacheBytes: 0, indexBytes: TOOL_INDEX_BYTES }
   const session = await openSession(workshop, options, { role: 'tool' })
@@ -110,7 +110,7 @@ async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine)
       if (!hasCode(error, 'SEGSTORE_INVALID')) throw error
       notes.push(`The new store has no maxShardBytes: ${maxShardBytes} is too small for its segments.`)
     })
-    await session.configure({ appendOnly })
+    await session.configure({ appendOnly, history })
     // Only now, or a copy that is short of room would make it by evicting.
     if (evicts) await session.engine.owner!.parts.checkpointer.saveSettings({ ...session.settings(), evicts })
   } finally {

@@ -1,16 +1,12 @@
 import assert from 'node:assert/strict'
 import t from 'tap'
 import { open } from '#src/open.js'
+import { positionOf } from '../support/mirror.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { openStoreOn } from '../support/simulated-store.js'
 import { DIRECTORY, KiB, MiB, numbered, putAll, refuses, simulated } from './stores.js'
 
 const HOUR_MS = 3_600_000
-
-async function positionOf(store) {
-  const snapshot = store.snapshot()
-  return snapshot.position().finally(() => snapshot.close())
-}
 
 async function take(feed, count) {
   const commits = []

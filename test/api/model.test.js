@@ -3,12 +3,16 @@
 // Set RUNS and STEPS for a longer search.
 import assert from 'node:assert/strict'
 import t from 'tap'
+import { Mirror } from '../support/mirror.js'
 import { seeded, seedFor } from '../support/random.js'
 import { TINY_INDEX_BYTES } from '../support/simulated-store.js'
 import { KiB, MiB, simulated } from './stores.js'
 
 const RUNS = Number(process.env.RUNS ?? 3)
 const STEPS = Number(process.env.STEPS ?? 500)
+
+/** Short enough for the cleaner to get work, so the mirror sometimes has to start again. */
+const HISTORY_MS = 3000
 
 const INDEXES = {
   rank: (value) => value.rank,
@@ -83,6 +87,7 @@ class Run {
   constructor(random, opened) {
     Object.assign(this, opened, { random, model: new Model(opened.disk), keyCount: random.pick([12, 60, 400]) })
     this.declare(true)
+    this.mirror = new Mirror(NAMES)
   }
 
   declare(withIndexes) {
@@ -185,6 +190,7 @@ class Run {
     [2, () => this.snapshots.push({ snapshot: this.store.snapshot(), model: this.model.copy() })],
     [6, () => this.checkSnapshot()],
     [2, () => this.checkReader()],
+    [2, () => this.checkChanges()],
     [2, () => this.store.clean()],
     [1, () => this.restart()],
     [1, () => this.store.split({ path: this.random.pick([undefined, '/second']) })],
@@ -221,14 +227,34 @@ class Run {
     await this.checkRead((name) => this.reader.table(name, optionsOf(name, true)), this.model)
   }
 
+  /** One mirror follows the changes through all of the store's lives. */
+  async checkChanges() {
+    await this.mirror
+      .catchUp(this.store, (name) => this.tables[name])
+      .catch((error) => {
+        if (error.code !== 'SEGSTORE_GONE' || this.latestMs - this.mirroredAtMs < HISTORY_MS) throw error
+        this.mirror.forget()
+        return this.mirror.catchUp(this.store, (name) => this.tables[name])
+      })
+    this.mirroredAtMs = this.disk.nowMs()
+    for (const name of NAMES) {
+      const rows = [...this.mirror.tables.get(name)].filter(([, row]) => row.expiresAtMs > this.disk.nowMs())
+      assert.deepEqual(new Map(rows.map(([key, row]) => [key, row.value])), new Map(this.model.entries(name)))
+    }
+  }
+
   /** What has expired stays so. The owner looks at the clock in every step, and the reader is made to. */
   async setClockBack() {
     await this.checkReader()
+    await this.checkChanges()
+    for (const rows of this.mirror.tables.values())
+      for (const [key, row] of rows) if (row.expiresAtMs <= this.disk.nowMs()) rows.delete(key)
     for (const model of [this.model, ...this.snapshots.map((each) => each.model)]) {
       for (const [name, rows] of model.tables)
         for (const key of rows.keys()) if (!model.get(name, key)) rows.delete(key)
     }
     this.disk.advance(-this.random.below(5000))
+    this.mirroredAtMs = this.disk.nowMs()
   }
 
   async drop(name) {
@@ -245,6 +271,7 @@ class Run {
 
   async step() {
     await this.random.pick(this.steps)()
+    this.latestMs = Math.max(this.latestMs ?? 0, this.disk.nowMs())
     const keys = NAMES.reduce((sum, name) => sum + this.model.keys(name).length, 0)
     assert.equal(this.store.stats().keys, keys)
   }
@@ -252,11 +279,12 @@ class Run {
 
 t.test('the store agrees with a Map', async (t) => {
   const seed = seedFor(t)
-  let segmentsCleaned = 0
+  let [segmentsCleaned, commitsMirrored] = [0, 0]
   for (let number = 0; number < RUNS; number++) {
     const random = seeded(seed + number)
     const options = {
       shards: random.pick([1, 2, 5]),
+      history: HISTORY_MS,
       cacheBytes: random.pick([0, 256 * KiB]),
       maxBytes: random.pick([undefined, 32 * MiB]),
       cleaner: random.pick(['inline', 'external']),
@@ -270,7 +298,9 @@ t.test('the store agrees with a Map', async (t) => {
     }
     await run.restart()
     segmentsCleaned += run.store.stats().segmentsCleaned
+    commitsMirrored += run.mirror.commits
     await Promise.all([run.store.close(), run.reader?.close()])
   }
   t.ok(segmentsCleaned > 0)
+  t.ok(commitsMirrored > 0)
 })

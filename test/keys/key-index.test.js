@@ -41,6 +41,7 @@ class Bench {
       liveEntries: (upTo, visit) => this.liveEntries(upTo, visit),
       checkNotOvertaken() {},
       monotonicMs: this.disk.monotonicMs,
+      warn: (message) => process.emitWarning(message),
     }
     const filesFor = (mode) => new RunFiles(this.disk, '/store', mode === 'read' ? undefined : () => Infinity)
     this.newIndex = (mode) => new KeyIndex(log, filesFor(mode), budgetBytes)

@@ -116,7 +116,7 @@ export class IndexFunctions {
       if (!writer.isFirst) writer.retryAfter()
       if (this.latest(index.table, index.name) !== index) return false
       if (index.standingIn(writer).kind !== 'retired') return index.tend(writer)
-      if (!this.#warnedOf.has(index)) warnOfRetired(index.table, index)
+      if (!this.#warnedOf.has(index)) warnOfRetired(this.engine, index.table, index)
       this.#warnedOf.add(index)
       return false
     }
@@ -150,8 +150,8 @@ export class IndexFunctions {
   }
 }
 
-export function warnOfRetired(table: TableName, index: { name: string }): void {
+export function warnOfRetired({ activity }: Engine, table: TableName, index: { name: string }): void {
   const problem = `${titleOf(table, index)} has been dropped or replaced since it was declared this way`
   const advice = 'To go back to this declaration, call dropIndex and declare it again.'
-  process.emitWarning(`${problem}, so it refuses no duplicate, and find reads the whole table. ${advice}`)
+  activity.warn(`${problem}, so it refuses no duplicate, and find reads the whole table. ${advice}`)
 }

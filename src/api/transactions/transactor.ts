@@ -36,6 +36,7 @@ export class Transactor {
     for (let tries = 1, lapses = 0; tries <= MOST_TRIES; tries++) {
       const outcome = await this.#try(body, sync, lock)
       if ('result' in outcome) return outcome.result
+      this.store.engine.activity.counts.conflicts++
       if (lock?.hasLapsed && (++lapses === MOST_LAPSES || lock.lengthMs === LONGEST_LOCK_MS)) break
       if (tries < TRIES_WITHOUT_LOCK) continue
       const lengthMs = lock ? lock.lengthMs * (lock.hasLapsed ? 2 : 1) : LOCK_SLACK_MS + LOCK_PER_TRY * outcome.tookMs

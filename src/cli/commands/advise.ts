@@ -31,8 +31,12 @@ function* describePolicies({ reclaimableBytes, wantedBytes, policies }: Advice):
   yield* paragraph('greedy is the cheapest now. Policies that weigh age pay more now to copy less later.')
 }
 
-function* describe(advice: Advice, { settings, space }: Overview): Generator<string> {
+function* describe(advice: Advice, { settings, space, history }: Overview): Generator<string> {
   if (settings.appendOnly) yield* ['The store is append-only: nothing is cleaned until that is lifted.', '']
+  if (history.keptBytes > 0) {
+    const kept = `History keeps ${formatSize(history.keptBytes)} of old versions, which these figures take as staying.`
+    yield* [...paragraph(`${kept} "segstore config --history" changes how long.`), '']
+  }
   yield* describePolicies(advice)
   const uncapped = settings.maxBytes === null ? '' : `, if the cap of ${formatSize(settings.maxBytes)} were lifted`
   yield* ['', `Estimated effect of maxGarbage on these ${formatSize(space.diskBytes)}${uncapped}:`, '']
@@ -70,7 +74,7 @@ export default defineCommand({
   handler: (args) =>
     look(args, (overview) => {
       const advice = adviceFor(overview, { freeBytes: args.free, maxGarbage: args.maxGarbage })
-      const result = { estimated: true, ...advice, problems: overview.problems }
+      const result = { estimated: true, ...advice, history: overview.history, problems: overview.problems }
       return printResult(args.json, result, () => describe(advice, overview))
     }),
 })

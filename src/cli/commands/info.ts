@@ -21,7 +21,7 @@ const { bold, dim, green, red, magenta, cyan } = colours
 const PARTS: Record<(typeof SPACE_PARTS)[number], [paint: (text: string) => string, meaning: string]> = {
   live: [green, 'current keys and values'],
   dead: [red, 'old versions and padding'],
-  pinned: [magenta, 'old versions still being read'],
+  pinned: [magenta, 'old versions that readers or history keep'],
   free: [dim, 'room for the next writes'],
   index: [cyan, 'where each key lies'],
   other: [dim, 'checkpoints and other files'],
@@ -45,6 +45,14 @@ function limitsOf({ maxBytes, maxGarbage, maxShardBytes, appendOnly }: Settings)
     .join(', ')
 }
 
+function historyOf({ history, settings }: Overview): string {
+  const { segments, keptBytes, afterCommit, afterMs } = history
+  const age = afterMs === null ? '' : ` (${formatDuration(Math.max(0, Date.now() - afterMs))} ago)`
+  const reach = afterCommit === 0 ? 'all changes' : `changes after commit ${formatCount(afterCommit)}${age}`
+  const spared = settings.history ? `spares ${formatDuration(settings.history)}` : 'spared for readers'
+  return `${reach}; ${spared}: ${formatSize(keptBytes)} in ${counted(segments, 'segment')}`
+}
+
 function factsOf(overview: Overview): string[][] {
   const { segments, segmentSize, shards, settings, counters, checkpoint, owner, daemonPid, space } = overview
   const states = groupBy(segments, ({ state }) => state)
@@ -66,6 +74,7 @@ function factsOf(overview: Overview): string[][] {
       ? [['archive', `${formatSize(space.archivedBytes)} in ${escapeText(settings.archive.url)}`]]
       : []),
     ['limits', limitsOf(settings)],
+    ...(settings.history || overview.history.segments > 0 ? [['history', historyOf(overview)]] : []),
     ['written', amplification ? `${written}: write amplification ${amplification.toFixed(2)}` : written],
     ['cleaned', `${counted(segmentsCleaned, 'segment')}, by moving ${formatSize(movedBytes)}`],
     ['owner', owner ? `process ${owner.pid} (${owner.role})` : 'none'],

@@ -18,13 +18,13 @@ export default defineCommand({
       .example('$0 map data', 'See where the garbage is')
       .example('$0 map data --by age', 'See which segments have lasted'),
   handler: (args) =>
-    look(args, ({ segments, segmentSize, space, layout, problems }) => {
+    look(args, ({ segments, segmentSize, space, layout, history, problems }) => {
       const { columns, rows } = screenSize()
       const shards = shardTable(layout)
       const fits = shards.length > 0 && shards.length < rows / 3
       const figures = [...wrapItems(spaceItems(space), columns, '   '), ...(fits ? ['', ...shards] : [])]
       const map = fitMap(segments, segmentSize, { columns, rows: rows - figures.length - MARGIN_ROWS })
       const draw = (): string[] => [...figures, '', ...drawMap(map, segmentSize, args.by, columns)]
-      return printResult(args.json, { segmentSize, ...map, layout, problems }, draw)
+      return printResult(args.json, { segmentSize, ...map, layout, history, problems }, draw)
     }),
 })

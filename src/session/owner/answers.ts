@@ -12,6 +12,7 @@ import { closedError, invalid } from '../../errors.js'
 import type { ArchiveJob, JobReport } from '../../format/archive-settings.js'
 import { isWithinUsersReach } from '../../io/ownership.js'
 import { Pin } from '../../store/cleaning/pin.js'
+import type { StoreStats } from '../../store/engine.js'
 import type { Keeper } from '../../store/history/horizon.js'
 import type { Owner } from '../../store/owner.js'
 import type { Session, SplitReport, SplitRequest } from '../../store/session.js'
@@ -41,6 +42,7 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
   const { owner } = session
   const { calls } = owner
   const pin = new Pin(owner.log, Infinity)
+  const stats = (): StoreStats => ({ ...owner.stats(), ownerChanges: session.engine.ownerChanges })
   return {
     ...session.guests.answersFor(client),
 
@@ -73,13 +75,13 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
         pid,
         role,
         daemonPid,
-        stats: owner.stats(),
+        stats: stats(),
         tables: owner.tableSizes(),
         settings: session.settings(),
         goals,
       }
     },
-    stats: async () => owner.swept().then(() => owner.stats()),
+    stats: async () => owner.swept().then(stats),
     segments: async () => owner.segments(),
     swept: () => owner.chores.swept(),
     sync: () => owner.settled().then(() => owner.parts.syncer.sync()),

@@ -5,6 +5,7 @@ import { messageOf } from '../../errors.js'
 import { helperOptions } from '../../io/children.js'
 import { platform } from '../../io/platform.js'
 import { clearTimeout, setTimeout } from '../../io/timers.js'
+import type { Activity } from '../../log/activity.js'
 import { resolveFromHere } from '../../require.js'
 
 const EXIT_TIMEOUT_MS = 5000
@@ -16,16 +17,15 @@ function daemonProgram(): string {
   return program
 }
 
-function warn(error: unknown): void {
-  const reason = messageOf(error).split('\n')[0]
-  process.emitWarning(`Could not start segstore-cleanerd (${reason}), so the store is cleaned in this process.`)
-}
-
 /**
  * Starts the daemon of `cleaner: 'daemon'`, and returns what stops it. The daemon ends when the pipe to its standard
  * input closes, so it cannot outlive this process, however that ends.
  */
-export function startChildDaemon(directory: string, policy: string): () => Promise<void> {
+export function startChildDaemon(directory: string, policy: string, activity: Activity): () => Promise<void> {
+  const warn = (error: unknown): void => {
+    const reason = messageOf(error).split('\n')[0]
+    activity.warn(`Could not start segstore-cleanerd (${reason}), so the store is cleaned in this process.`, error)
+  }
   let child: ChildProcess
   try {
     const { spawn } = process.getBuiltinModule('node:child_process')

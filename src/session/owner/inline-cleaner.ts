@@ -30,10 +30,11 @@ export class InlineCleaner {
   ) {
     this.cleaner = new Cleaner(parts.calls, {
       policy,
+      warn: (message, cause) => parts.log.activity.warn(message, cause),
       onVictim: ({ id, liveBytes }) => trace('freed segment %d, with %d bytes live', id, liveBytes),
       onError: (error) => {
         if (hasCode(error, 'SEGSTORE_CORRUPT'))
-          process.emitWarning(`The cleaner has set a segment aside. ${messageOf(error)}`)
+          parts.log.activity.warn(`The cleaner has set a segment aside. ${messageOf(error)}`, error)
         else trace('a read failed: %s', messageOf(error))
       },
     })

@@ -61,7 +61,7 @@ export class Listener implements Owner, Attendance {
       const problem = `The store in ${this.session.directory} has no control socket (${messageOf(error)}).`
       const loss =
         'Until a later try succeeds, the daemon, commands that write and processes that share it cannot reach it.'
-      process.emitWarning(`${problem} ${loss}`)
+      this.session.owner.log.activity.warn(`${problem} ${loss}`, error)
       this.keepTrying(sockets).catch(() => {})
     }
   }

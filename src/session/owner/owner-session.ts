@@ -280,7 +280,7 @@ export class OwnerSession implements Answerable {
     await this.listener.open(sockets)
     this.guests.startGrace()
     if (cleaner === 'daemon' && disk === realDisk)
-      this.stopChildDaemon = startChildDaemon(this.directory, policy as PolicyName)
+      this.stopChildDaemon = startChildDaemon(this.directory, policy as PolicyName, this.engine.activity)
   }
 
   /** Nothing reads the old tables, so one that cannot be dropped now is left for the next open. */

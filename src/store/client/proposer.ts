@@ -144,6 +144,7 @@ export class Proposer implements Destination {
   }
 
   private retry(settle: (verdict: Verdict) => void): void {
+    this.follower.log.activity.counts.conflicts++
     if (++this.conflicts < TRIES_WITHOUT_LOCK) return settle({ kind: 'again' })
     if (this.conflicts >= MOST_CONFLICTS) return settle({ kind: 'refused', error: starved() })
     const lengthMs = Math.min(FIRST_LOCK_MS * 2 ** (this.conflicts - TRIES_WITHOUT_LOCK), LONGEST_LOCK_MS)

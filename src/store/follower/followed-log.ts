@@ -58,7 +58,8 @@ export class FollowedLog {
     try {
       const restored = yield* restore(first, { openLog, keyspaceOptions: () => ({ indexBytes, isBulk }), onDamage })
       const [damage] = restored.indexDamage
-      if (damage) process.emitWarning(`${damage} The keys were read from the log instead, which loses nothing.`)
+      if (damage)
+        restored.keyspace.log.activity.warn(`${damage} The keys were read from the log instead, which loses nothing.`)
       return new FollowedLog(restored.keyspace, acrossOwners, restored.tail.commits.at(-1))
     } catch (error) {
       throw ioError(error, 'read the store')

@@ -288,6 +288,7 @@ export class Follower extends CommittedState {
       const old = this.followed
       const { disk, directory, geometry, epoch } = old.keyspace.log
       this.followed = yield* FollowedLog.load(disk, directory, this.options, geometry.salt)
+      old.keyspace.log.activity.adopt(this.log)
       this.values.log = this.log
       this.current = this.newLookup()
       if (this.log.epoch !== epoch) this.values.dropCache()

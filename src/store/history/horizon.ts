@@ -1,7 +1,6 @@
 import { closedError } from '../../errors.js'
-import type { Stamp } from '../../format/stamp.js'
-import type { Settings } from '../../format/store-state.js'
-import { NO_SLOT, type UsageRow } from '../../format/usage.js'
+import { isRecent } from '../../format/history.js'
+import { NO_SLOT } from '../../format/usage.js'
 import { nextTurn } from '../../io/timers.js'
 import type { Log } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
@@ -20,17 +19,6 @@ export interface Keeper {
   /** Resolves to the highest durable commit, once that takes in a change after `commit`, or at once without one. */
   durable(commit?: number): Promise<number>
   close(): void
-}
-
-/** Whether the `history` option spares a segment. */
-export function isRecent(
-  { lastChange }: Pick<UsageRow, 'lastChange'>,
-  store: { settings: Settings; historyStart?: Stamp | undefined },
-  nowMs: number,
-): boolean {
-  const { history = 0 } = store.settings
-  if (!lastChange || history === 0) return false
-  return lastChange.commit > (store.historyStart?.commit ?? Infinity) && lastChange.timeMs > nowMs - history
 }
 
 /**

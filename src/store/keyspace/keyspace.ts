@@ -80,6 +80,7 @@ export class Keyspace {
       liveEntries: (upTo, visit) => this.liveEntries(undefined, upTo, visit),
       checkNotOvertaken: () => log.checkNotOvertaken(),
       monotonicMs: () => log.disk.monotonicMs(),
+      warn: (message) => log.activity.warn(message),
     }
     this.index = new KeyIndex(indexed, new RunFiles(log.disk, log.directory, indexDiskBytes), indexBytes)
   }

@@ -192,7 +192,7 @@ export class Liveness {
     const bits = this.readBits(segment, segment.savedBits)
     this.hasLostBits ||= !bits
     if (bits && this.damagedBits.has(segment.id) && !this.log.latest) {
-      process.emitWarning(lostBits(segment, segment.savedBits, 'It has been mended, and nothing is lost.').message)
+      this.log.activity.warn(lostBits(segment, segment.savedBits, 'It has been mended, and nothing is lost.').message)
     }
     segment.read = bits?.read
     return (segment.dead = bits?.dead)

@@ -4,6 +4,7 @@ import type { Steps } from '../../io/turns.js'
 import { asExpiringEntry, EXPIRY_TABLE_ID, expiriesAfter, expiriesUpTo } from '../../keys/expiry-order.js'
 import type { Span } from '../../keys/span.js'
 import { type Clear, spanOf } from './catalog.js'
+import { INTERNAL_TABLE_PREFIX } from '../read/reader.js'
 import type { Keyspace } from './keyspace.js'
 
 export const STEP_ENTRIES = 256
@@ -126,7 +127,11 @@ export class Sweeper {
     for (const entry of rows) {
       if (isLookingAhead || !expiry.hasExpired(entry, nowMs)) {
         keyspace.nextExpiryMs = Math.min(keyspace.nextExpiryMs, entry.expiresAtMs)
-      } else if (keyspace.liveness.isLive(entry.segment, entry.ordinal)) keyspace.expire(entry)
+      } else if (keyspace.liveness.isLive(entry.segment, entry.ordinal)) {
+        keyspace.expire(entry)
+        if (!keyspace.catalog.owning(entry.table)?.name.startsWith(INTERNAL_TABLE_PREFIX))
+          keyspace.log.activity.counts.expiries++
+      }
     }
     if (isLookingAhead) this.expiring = rest && rows.length === 0 ? { rest, upToMs, isLookingAhead } : undefined
     else this.expiring = { rest: rest ?? expiriesAfter(upToMs), upToMs, isLookingAhead: !rest }

@@ -36,7 +36,9 @@ export class Values {
     if (this.isMapped) return this.readUncached(segmentId, offset, valueBytes)
     const cache = this.cache.ringFor(segmentId, offset)
     let at = cache.find(segmentId, offset)
-    if (at < 0) {
+    if (at >= 0) this.log.activity.counts.cacheHits++
+    else {
+      this.log.activity.counts.cacheMisses++
       at = cache.admits(segmentId, offset, valueBytes) ? cache.claim(CHECKSUM_BYTES + valueBytes) : -1
       if (at < 0) return this.readUncached(segmentId, offset, valueBytes)
       const { slot } = this.readBody(segmentId, offset, valueBytes, cache.bytes, at)

@@ -209,6 +209,7 @@ export class Eviction {
       if (this.commitDeletes(batch)) {
         freedBytes += takenBefore - this.scope.takenBytes()
         this.evictedKeys += batch.changes.length
+        this.keyspace.log.activity.counts.evictions += batch.changes.length
         next = end
       } else if ((mostKeys >>= 1) === 0) return undefined
     }
@@ -247,7 +248,9 @@ export class Eviction {
     if (!this.holdsLiveData(segment)) return
     this.keyspace.log.shards[segment.shard].seal(segment)
     segment.state = 'damaged'
-    process.emitWarning(`Eviction has set segment ${segment.id} aside, since it is damaged. Run "segstore check".`)
+    this.keyspace.log.activity.warn(
+      `Eviction has set segment ${segment.id} aside, since it is damaged. Run "segstore check".`,
+    )
   }
 
   private holdsLiveData({ slot, state, liveEntries }: Segment): boolean {

@@ -72,7 +72,7 @@ export class Splitter {
       this.notBeforeMs = log.disk.monotonicMs() + RETRY_MS
       if (this.hasWarned || log.failure || stopping.signal.aborted) return
       this.hasWarned = true
-      process.emitWarning(`A shard of ${log.directory} has grown past maxShardBytes. ${messageOf(error)}`)
+      log.activity.warn(`A shard of ${log.directory} has grown past maxShardBytes. ${messageOf(error)}`, error)
     }
   }
 

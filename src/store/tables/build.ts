@@ -61,7 +61,7 @@ export function buildOrGiveUp(writer: Writer, table: TableName, index: SavedInde
     for (const change of page.batch.changes) writer.add(change)
   } catch (error) {
     if (!hasCode(error, 'SEGSTORE_INVALID', 'SEGSTORE_TOO_LARGE')) throw error
-    process.emitWarning(`${messageOf(error)} The index cannot be built until then.`)
+    writer.warn(`${messageOf(error)} The index cannot be built until then.`)
     saveDefinition(writer, table, withBuild(writer.definition(table)!, index.id, 'stuck'), true)
   }
 }

@@ -121,7 +121,7 @@ export class Reindexer {
     } catch (error) {
       if (!hasCode(error, 'SEGSTORE_CORRUPT') || this.allowsDuplicates) throw error
       return this.writer.retryAfter((writer) => {
-        process.emitWarning(
+        writer.warn(
           `${(error as SegstoreError).message} The indexes of table ${JSON.stringify(this.table)} are built again.`,
         )
         rebuildIndexes(writer, this.table)

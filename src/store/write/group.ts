@@ -31,9 +31,10 @@ export class Group {
     private readonly fetching: Fetching,
     arena: Arena,
     nowMs: () => number,
+    warn: Writer['warn'],
   ) {
     this.committed = destination.basis()
-    this.writer = new Writer(new Batch(arena), this.committed, nowMs)
+    this.writer = new Writer(new Batch(arena), this.committed, nowMs, false, warn)
   }
 
   /** Works out what a write would do if it came next. */

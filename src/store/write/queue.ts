@@ -3,6 +3,7 @@ import { MiB } from '../../format/limits.js'
 import type { Disk } from '../../io/disk.js'
 import { setImmediate } from '../../io/timers.js'
 import { SLICE_MS } from '../../io/turns.js'
+import type { Activity } from '../../log/activity.js'
 import { tracer } from '../../trace.js'
 import { archived, Fetching } from '../read/fetches.js'
 import type { Bytes, Reader, TableName } from '../read/reader.js'
@@ -58,7 +59,10 @@ export class CallQueue {
   /** Writers are paced once a turn, and a client catches up once before it goes on. */
   private hasWaited = false
 
-  constructor(private readonly disk: Disk) {}
+  constructor(
+    private readonly disk: Disk,
+    private readonly activity: Activity,
+  ) {}
 
   get isEmpty(): boolean {
     return this.waiting.count === 0
@@ -260,7 +264,10 @@ export class CallQueue {
     trace('waiting for %s', stall.reason)
     this.stall = stall
     if (stall.reason !== 'verdict' && stall.reason !== 'pacing') this.need = undefined
+    const sinceMs = SLOWDOWNS.includes(stall.reason) ? this.disk.monotonicMs() : undefined
+    if (sinceMs !== undefined) this.activity.counts.stalls++
     const end = (outcome?: Outcome): void => {
+      if (sinceMs !== undefined) this.activity.counts.stallMs += this.disk.monotonicMs() - sinceMs
       if (this.stall !== stall) return
       if (outcome) this.finish(outcome)
       this.stall = undefined
@@ -327,8 +334,10 @@ export class CallQueue {
   }
 
   private newGroup(fetching: Fetching): Group {
-    return new Group(this.destination, fetching, this.arena, this.nowMs)
+    return new Group(this.destination, fetching, this.arena, this.nowMs, this.warn)
   }
+
+  private readonly warn = (message: string): void => this.activity.warn(message)
 
   private readonly nowMs = (): number => this.disk.nowMs()
 
@@ -354,6 +363,9 @@ export class CallQueue {
     if (!this.isEmpty && !this.stall) this.schedule()
   }
 }
+
+/** The stalls that `stats()` counts. The others are part of any transaction, or of any write of a client's. */
+const SLOWDOWNS: readonly Stall['reason'][] = ['room', 'pacing', 'archive']
 
 const WAITED_FOR: Record<Stall['reason'], string> = {
   lock: 'the lock',

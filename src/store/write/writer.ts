@@ -27,6 +27,7 @@ export class Writer extends ForwardingReader {
     readonly nowMs: () => number,
     /** Whether every earlier write has been committed or refused. */
     readonly isFirst = false,
+    readonly warn = (message: string): void => process.emitWarning(message),
   ) {
     super()
   }
@@ -38,6 +39,7 @@ export class Writer extends ForwardingReader {
       this.batch.changes.length > 0 ? this : this.base,
       this.nowMs,
       isFirst,
+      this.warn,
     )
   }
 

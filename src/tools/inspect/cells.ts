@@ -15,6 +15,8 @@ export interface Cell {
   age: number
   /** The stream of most of them. */
   stream: number
+  /** Set if history keeps most of them. */
+  isHistory?: boolean
 }
 
 /** Cells that start on a line of their own. */
@@ -41,6 +43,7 @@ function cellOf(slots: SegmentInfo[], segmentSize: number): Cell {
     liveShare: sumOf(used, ({ liveBytes }) => liveBytes) / (slots.length * segmentSize),
     age: Math.round(sumOf(used, ({ age }) => age) / Math.max(1, used.length)),
     stream: streams[0]?.[0] ?? 0,
+    ...(2 * used.filter(({ isHistory }) => isHistory).length > used.length && { isHistory: true }),
   }
 }
 

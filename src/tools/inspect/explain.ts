@@ -38,6 +38,10 @@ export function explain(overview: Overview): string {
   if (settings.appendOnly && isNotable(deadBytes)) {
     return `The store is append-only, so it keeps old versions, which take ${part(deadBytes)}; once "segstore config" has lifted that, ${clean}.`
   }
+  const { keptBytes } = overview.history
+  if (isNotable(keptBytes) && keptBytes > freedBytes && 2 * keptBytes > pinnedBytes) {
+    return `History keeps old versions, which take ${part(keptBytes)}; shorten it with "segstore config --history", or let the readers of changes catch up.`
+  }
   if (isNotable(pinnedBytes) && pinnedBytes > freedBytes) {
     return `Open snapshots, iterators or readers pin old versions, which take ${part(pinnedBytes)}; close them, and the cleaner can give that back.`
   }

@@ -3,7 +3,8 @@ import { join } from 'node:path'
 import { ANSWER_TIMEOUT_MS, ControlClient } from '../../control/client.js'
 import type { Holder } from '../../control/protocol.js'
 import { SegstoreError } from '../../errors.js'
-import type { Checkpoint } from '../../format/checkpoint.js'
+import { type Checkpoint, historyStartOf } from '../../format/checkpoint.js'
+import { asHistory, isRecent } from '../../format/history.js'
 import { type Counters, type Settings, type TableSize } from '../../format/store-state.js'
 import { emptyRow, NO_SLOT, type SegmentInfo, segmentInfo } from '../../format/usage.js'
 import { realDisk } from '../../io/real-disk.js'
@@ -41,8 +42,18 @@ export interface Overview extends Figures {
   layout: ShardFacts[]
   segmentSize: number
   space: Space
+  history: HistoryFacts
   /** Null if both copies are lost, and then the settings and counters are unknown. */
   checkpoint: Pick<Checkpoint, 'generation' | 'commit' | 'timeMs' | 'closed'> | null
+}
+
+export interface HistoryFacts {
+  /** The segments that are kept for their changes, and the old versions in them. */
+  segments: number
+  keptBytes: number
+  /** Every change after this commit can be read. It was made at `afterMs`, if that is known. */
+  afterCommit: number
+  afterMs: number | null
 }
 
 export interface OverviewOptions {
@@ -65,6 +76,8 @@ export async function readOverview(directory: string, options: OverviewOptions =
     figures = { ...figures, ...(await fromLog(directory, files, options.onProgress)) }
   }
   const segments = inDiskOrder(figures.segments)
+  const kept = segments.filter(({ isHistory, slot }) => isHistory && slot !== NO_SLOT)
+  const start = historyStartOf(checkpoint)
   const damaged = segments.filter(({ state }) => state === 'damaged').length
   const { generation, commit, timeMs, closed, geometry } = checkpoint
   const path = realpathSync(directory)
@@ -88,6 +101,12 @@ export async function readOverview(directory: string, options: OverviewOptions =
     segments,
     tables: figures.tables.toSorted((a, b) => b.liveBytes - a.liveBytes),
     space,
+    history: {
+      segments: kept.length,
+      keptBytes: sumOf(kept, ({ pinnedBytes }) => pinnedBytes),
+      afterCommit: start.commit,
+      afterMs: start.timeMs || null,
+    },
     format: checkpoint.format,
     checkpoint: surveyed ? null : { generation, commit, timeMs, closed },
     problems:
@@ -139,7 +158,10 @@ async function fromOwner(
 
 function fromCheckpoint(directory: string, { checkpoint, lost, problems }: StoreFiles): Figures {
   const { rows, clock, geometry, keys, commit, settings, counters, largestTables: tables } = checkpoint
-  const segments = rows.map((row) => segmentInfo(lost.has(row.id) ? { ...row, state: 'damaged' } : row, clock))
+  const segments = rows.map((row) => {
+    const info = segmentInfo(lost.has(row.id) ? { ...row, state: 'damaged' } : row, clock)
+    return isRecent(row, checkpoint, Date.now()) ? asHistory(info) : info
+  })
   const sizes = shardFiles(directory, checkpoint).map(({ sizeBytes }) => sizeBytes ?? 0)
   const taken = sizes.map(() => new Set<number>())
   for (const { shard, slot } of rows) if (slot !== NO_SLOT) taken[shard].add(slot)
@@ -161,7 +183,9 @@ async function fromLog(directory: string, files: StoreFiles, onProgress?: OnProg
   const scan = await Scan.load(directory, onProgress, files)
   const { log, keyspace, problems } = scan
   scan.close()
-  const segments = log.shards.flatMap((shard) => log.usage(shard, () => 0))
+  const isHistory = ({ id }: SegmentInfo): boolean => isRecent(log.segments.get(id) ?? {}, log, Date.now())
+  const rows = log.shards.flatMap((shard) => log.usage(shard, () => 0))
+  const segments = rows.map((row) => (isHistory(row) ? asHistory(row) : row))
   const { lastCommit: commit, counters } = log
   return {
     source: 'log',

@@ -29,7 +29,13 @@ export function usagesOf(overview: Overview, settings: Settings = overview.setti
   })
   const capSlots = settings.maxBytes === null ? Infinity : slotsInCap(settings.maxBytes, geometry)
   const isPinned = ({ pinnedBytes }: SegmentInfo): boolean => pinnedBytes > 0
-  return spaceGoals({ geometry, settings, shards }, capSlots, isPinned).map((goal) => ({
+  return spaceGoals(
+    { geometry, settings, shards },
+    capSlots,
+    isPinned,
+    undefined,
+    ({ isHistory = false }) => isHistory,
+  ).map((goal) => ({
     segmentSize,
     appendOnly: settings.appendOnly,
     goal,
