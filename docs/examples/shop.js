@@ -12,7 +12,8 @@ const orders = store.table('orders', {
   keyEncoding: 'tuple',
   indexes: { recent: { fields: ['user', 'placed'] } },
 })
-const totals = store.table('totals', { encoding: 'structured', ttl: 60_000 })
+// A cache: only this table ever loses keys to make room.
+const totals = store.table('totals', { encoding: 'structured', ttl: 60_000, evict: true, maxBytes: 2 ** 20 })
 const meta = store.table('meta', { encoding: 'json' })
 
 async function signUp(id, user) {

@@ -1,6 +1,7 @@
 // A table's definition as a line of an export, in both directions.
 import { checkName } from '../api/checks.js'
 import { checkIndex } from '../api/indexes/declarations.js'
+import { checkTableOptions } from '../api/table-options.js'
 import { KEY_ENCODINGS } from '../encodings/keys.js'
 import type { IndexSpec, TableDefinition, TableSettings } from '../format/table-definition.js'
 import { DEFAULT_TABLE, type TableName } from '../store/engine.js'
@@ -37,19 +38,15 @@ export function definitionLine(table: TableName, definition: TableDefinition): D
 
 export function parseDefinition(line: Fields): DefinitionRecord {
   const table = checkName(line.having('table')?.text('table') ?? DEFAULT_TABLE, "A table's name")
-  const aboveZero = (name: string): number | undefined => {
-    const number = line.having(name)?.number(name)
-    if (number === undefined || number > 0) return number
-    throw new Error(`"${name}" must be above 0.`)
-  }
   const settings: TableSettings = {
     encoding: line.having('encoding')?.text('encoding'),
     keyEncoding: line.having('keyEncoding')?.choice('keyEncoding', Object.keys(KEY_ENCODINGS)),
     compression: line.having('compression')?.flag('compression'),
-    ttlMs: aboveZero('ttlMs'),
+    ttlMs: line.having('ttlMs')?.number('ttlMs'),
     evict: line.having('evict')?.flag('evict'),
-    maxBytes: aboveZero('maxBytes'),
+    maxBytes: line.having('maxBytes')?.number('maxBytes'),
   }
+  checkTableOptions({ ttl: settings.ttlMs, maxBytes: settings.maxBytes })
   const indexes = line.having('indexes')?.objects('indexes')?.map(parseIndex)
   return { type: 'table', table, declaration: new Declaration(settings, indexes) }
 }

@@ -46,6 +46,7 @@ async function fill(store) {
   await sessions.put('passing', 'x')
   await sessions.put('lasting', 'x', { ttl: Infinity })
   await store.table('rows', { encoding: csv }).put('a', ['1', '2'])
+  await store.table('cache', { evict: true, maxBytes: 4096 }).put('a', 'x')
   store.table('unused', byNumber)
 }
 
@@ -138,6 +139,15 @@ t.test('an import adds to the definitions that a store has', async (t) => {
   ]) {
     await t.rejects(importInto(scratch(), [line]), error, line)
   }
+})
+
+t.test('an import into a cache evicts no key of a table that is exempt', async (t) => {
+  const cache = await makeStore(undefined, { evict: true, maxBytes: 2 ** 21, shards: 1 })
+  const put = (_, at) => JSON.stringify({ table: 't', key: `k${at}`, value: 'x'.repeat(10_000) })
+  const lines = ['{"segstore":"table","table":"t","evict":false}', ...Array.from({ length: 400 }, put)]
+  const { message, report } = await importInto(cache, lines).catch((error) => error)
+  t.match(message, /SEGSTORE_FULL/)
+  t.equal(Object.keys(await contentsOf(cache)).length, report.stored)
 })
 
 t.test('a table whose unique index is stuck is imported whole, and can be mended', async (t) => {

@@ -3,8 +3,8 @@ import { KEY_ENCODINGS, type KeyEncodingName } from '../../encodings/keys.js'
 import { encodingNamed, VALUE_ENCODINGS } from '../../encodings/values.js'
 import { type IndexSpec, signatureOf } from '../../format/table-definition.js'
 import { DEFAULT_TABLE, type TableName, type Writer } from '../../store/engine.js'
-import { Declaration, isComputable, UNNAMED_INDEX } from '../../store/tables/declaration.js'
-import { declare, declared, isEmpty, saveDefinition } from '../../store/tables/definitions.js'
+import { Declaration, isComputable, isView, UNNAMED_INDEX } from '../../store/tables/declaration.js'
+import { declare, declared, isEmpty } from '../../store/tables/definitions.js'
 import { lacksFunction } from '../../store/tables/refusals.js'
 import { finishBuilds, stuckIndexes, whyStuck } from '../definitions.js'
 import type { Target } from './target.js'
@@ -12,8 +12,8 @@ import type { Target } from './target.js'
 /**
  * Saves an export's definitions. They add to what the store has saved, and replace none of it.
  *
- * An empty table gets its definition after its keys. So it takes whatever the original held, also past a unique index
- * that no command can check, or one whose build was stuck. Any other table gets it first, and checks each key.
+ * An empty table gets its encodings and indexes after its keys. So it takes whatever the original held, also past a unique index
+ * that no command can check, or one whose build was stuck. Any other table gets them first, and checks each key.
  */
 export class DefinitionImport {
   readonly notes: string[] = []
@@ -33,7 +33,10 @@ export class DefinitionImport {
       const lacking = lackingOf(writer, table, declaration)
       const definition = declared(writer, table, lacking, false)
       const notes = differences(writer, table, declaration)
-      if (isEmpty(writer, table)) return { waits: true, notes }
+      if (isEmpty(writer, table)) {
+        declare(writer, table, refusingNothing(declaration), false)
+        return { waits: true, notes }
+      }
       if (table !== DEFAULT_TABLE) checkStored(writer, table, declaration)
       const unchecked = definition?.indexes.find((index) => index.unique && !isComputable(index, definition))
       if (unchecked && !this.force) throw lacksFunction(table, unchecked)
@@ -62,14 +65,16 @@ export class DefinitionImport {
     const { table, declaration } = this.waiting
     this.waiting = undefined
     const engine = await this.target.engine()
-    await engine.write((writer) => {
-      // The keys have made the table, and a declaration of 'utf8' or 'buffer' means only a view to a table that exists.
-      const circumstances = { table, isFresh: false, exists: false, isEmpty: () => isEmpty(writer, table) }
-      const saved = writer.definition(table)
-      const definition = lackingOf(writer, table, declaration).applyTo(saved, circumstances)
-      if (definition !== saved) saveDefinition(writer, table, definition)
-    })
+    await engine.write((writer) => declare(writer, table, lackingOf(writer, table, declaration), false))
   }
+}
+
+/** The part of a declaration that refuses no key. It says whether keys may be evicted, so it cannot wait for them. */
+function refusingNothing({ settings }: Declaration): Declaration {
+  const [encoding, keyEncoding] = [settings.encoding, settings.keyEncoding].map((name) =>
+    isView(name) ? name : undefined,
+  )
+  return new Declaration({ ...settings, encoding, keyEncoding })
 }
 
 /** Leaves out the indexes whose names the table has already. */

@@ -1,4 +1,4 @@
-import { BUILDS, DEFINITIONS, entriesOf, SWEEPS, termsOf } from '../../format/table-definition.js'
+import { BUILDS, DEFINITIONS, entriesOf, leasesOf, SWEEPS, termsOf } from '../../format/table-definition.js'
 import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX, type TableName } from '../../store/engine.js'
 import { isEarlierIndex } from '../../store/tables/earlier-indexes.js'
 import { escapeText } from '../../terminal/escape.js'
@@ -18,6 +18,7 @@ export function tableLabel(name: TableName): string {
   const [, table = DEFAULT_TABLE, suffix = ''] = parts
   if (name === entriesOf(table)) return `(indexes of ${tableLabel(table)})`
   if (name === termsOf(table)) return `(index terms of ${tableLabel(table)})`
+  if (name === leasesOf(table)) return `(leases of ${tableLabel(table)})`
   if (isEarlierIndex(name)) return `(old index ${escapeText(suffix)} of ${tableLabel(table)})`
   return `(${parts.map(escapeText).join(' ')})`
 }
