@@ -1,10 +1,10 @@
-import { hasCode, SegstoreError } from '../errors.js'
+import { SegstoreError } from '../errors.js'
 import type { Checkpoint } from '../format/checkpoint.js'
 import type { ArchivedObject } from '../format/stub.js'
 import type { UsageRow } from '../format/usage.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
 import type { Segment } from '../log/segment.js'
-import { missingObject, sha256Of } from '../remote/bucket.js'
+import { missingObject, sha256Of, unlessDamaged } from '../remote/bucket.js'
 import { Pin } from '../store/cleaning/pin.js'
 import type { OwnerParts } from '../store/owner-parts.js'
 import { familyOf } from './holder.js'
@@ -30,9 +30,7 @@ export async function backup(site: Site): Promise<void> {
   const { parts, log, bucket, holder } = site
   await site.claim()
   const present = new Set(await bucket.list(`segments/${familyOf(log.geometry)}`))
-  const previous = await readManifest(bucket, holder).catch((error: unknown) => {
-    if (!hasCode(error, 'SEGSTORE_CORRUPT')) throw error
-  })
+  const previous = await readManifest(bucket, holder).catch(unlessDamaged)
 
   const objectFor = async (row: UsageRow): Promise<ArchivedObject> => {
     if (row.state === 'archived') {
@@ -56,7 +54,7 @@ export async function backup(site: Site): Promise<void> {
 export async function saveSegments(
   parts: OwnerParts,
   objectFor: (row: UsageRow) => Promise<ArchivedObject>,
-  onStep: (step: Promise<void> | undefined) => void,
+  onStep: (step: Promise<void> | undefined) => unknown,
 ): Promise<Pick<Manifest, 'checkpoint' | 'objects'>> {
   const { log } = parts
   let endStep = (): void => {}

@@ -1,5 +1,5 @@
 import { createHash, subtle } from 'node:crypto'
-import { SegstoreError } from '../errors.js'
+import { hasCode, SegstoreError } from '../errors.js'
 import type { ArchiveLocation } from '../format/archive-settings.js'
 import { KiB } from '../format/limits.js'
 import type { ArchivedObject } from '../format/stub.js'
@@ -44,6 +44,11 @@ export async function download(bucket: Bucket, { name, sha256 }: ArchivedObject)
   if (!bytes) throw missingObject(bucket, name)
   if ((await sha256Of(bytes)) !== sha256) throw damagedObject(bucket, name)
   return bytes
+}
+
+/** For `catch`, where an object that is missing or damaged can be done without. */
+export function unlessDamaged(error: unknown): undefined {
+  if (!hasCode(error, 'SEGSTORE_CORRUPT')) throw error
 }
 
 export function missingObject({ url }: Bucket, name: string): SegstoreError {

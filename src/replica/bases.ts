@@ -1,7 +1,6 @@
 import { saveSegments } from '../archive/backup.js'
 import { type Manifest, originOf } from '../archive/layout.js'
 import { readSound } from '../archive/segment-bytes.js'
-import { transferEach } from '../archive/transfers.js'
 import { withService } from '../format/archive-settings.js'
 import { KiB, MiB } from '../format/limits.js'
 import type { ArchivedObject } from '../format/stub.js'
@@ -10,7 +9,7 @@ import type { Log } from '../log/log.js'
 import { type Bucket, download, sha256Of } from '../remote/bucket.js'
 import type { OwnerParts } from '../store/owner-parts.js'
 import type { Header } from './objects.js'
-import { type Base, baseName, logName, type Replica, segmentName, uploadedAfter } from './replica.js'
+import { type Base, type Replica, segmentName } from './replica.js'
 
 /** Fetching an object of the log takes about as long as applying this much. */
 const BYTES_PER_REQUEST = 16 * KiB
@@ -64,34 +63,4 @@ export function baseDueAtMs(log: Log, head: Header, { header, checkpoint }: Base
   const hasChanged =
     head.changeBytes > header.changeBytes || log.counters.segmentsCleaned !== checkpoint.counters.segmentsCleaned
   return hasChanged ? header.timeMs + Math.max(1000, RETENTION_SHARE * retentionMs) : Infinity
-}
-
-/**
- * Deletes what no moment within `retentionMs` needs, and resolves to when there will next be something. No base of this
- * writer's may be under way. It is safe in a writer that has been fenced and does not know it yet: a later base has only
- * segments of the newest base before it, and ones whose names say that they came later.
- */
-export async function prune(replica: Replica, head: Header, retentionMs: number, nowMs: number): Promise<number> {
-  const { bucket } = replica
-  const sequences = await replica.baseSequences(head)
-  const kept: Header[] = []
-  const needed = new Set<string>()
-  while (sequences.length > 0 && !(kept[0]?.timeMs <= nowMs - retentionMs)) {
-    const { header, objects } = await replica.base(sequences.pop()!)
-    kept.unshift(header)
-    for (const { name } of Object.values(objects)) needed.add(name)
-  }
-  const remove = (names: string[]): Promise<void> => transferEach(names, 1, (name) => bucket.delete(name))
-  for (const sequence of sequences) await bucket.delete(baseName(sequence))
-  const stored = await bucket.list('base-segments/')
-  await remove(stored.filter((name) => !needed.has(name) && uploadedAfter(name) < head.base))
-
-  // A claim stays for good: it has the number that the writer before it would use next, however long that one sleeps.
-  const old = (await replica.sequencesAfter(0)).filter((sequence) => sequence <= kept[0].after)
-  while (old.length > 0) {
-    const { claim } = await replica.header(old.at(-1)!)
-    await remove(old.splice(old.findLastIndex((sequence) => sequence <= claim) + 1).map(logName))
-    if (old.at(-1) === claim) old.pop()
-  }
-  return kept.length > 1 ? kept[1].timeMs + retentionMs : Infinity
 }

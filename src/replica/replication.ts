@@ -4,8 +4,10 @@ import type { ReplicationStats } from '../format/replica-settings.js'
 import type { ReplicaSettings } from '../format/store-state.js'
 import { clearTimeout, monotonicMs, setTimeout, sleep } from '../io/timers.js'
 import type { Log } from '../log/log.js'
+import { unlessDamaged } from '../remote/bucket.js'
 import { tracer } from '../trace.js'
-import { baseDueAtMs, isLogLong, prune } from './bases.js'
+import { baseDueAtMs, isLogLong } from './bases.js'
+import { Pruner } from './pruner.js'
 import type { Replica } from './replica.js'
 import { Sender, type SenderParts } from './sender.js'
 
@@ -20,12 +22,22 @@ const CLOSING_MS = 5000
 /** In an outage, history is kept up to this or the store's live size. Beyond that a base costs less. */
 const LEAST_BACKLOG_BYTES = 256 * MiB
 
+const running = new Set<Replication>()
+// A program that just ends has sent its commits, unless that means waiting out an outage.
+process.on('beforeExit', () => {
+  for (const replication of running) {
+    const { pendingBytes, error } = replication.stats()
+    if (pendingBytes > 0 && !error) replication.flush().catch(() => {})
+  }
+})
+
 /** Decides when an owner sends commits, takes a base and prunes. An outage costs one warning, and ever rarer attempts. */
 export class Replication {
   readonly sender: Sender
   /** The last failure, until something succeeds. SEGSTORE_FENCED is final. */
   private failure: SegstoreError | undefined
   private readonly log: Log
+  private readonly pruner: Pruner
   private timer: NodeJS.Timeout | undefined
   private isSendDue = false
   private pauseMs = 0
@@ -45,6 +57,8 @@ export class Replication {
     private readonly stopping: AbortController,
   ) {
     this.log = store.parts.log
+    this.pruner = new Pruner(replica)
+    running.add(this)
     this.sender = new Sender(store, replica, settings)
   }
 
@@ -127,6 +141,7 @@ export class Replication {
   }
 
   async stop(): Promise<void> {
+    running.delete(this)
     this.isEnding = true
     clearTimeout(this.timer)
     this.stopping.abort(closedError())
@@ -144,14 +159,12 @@ export class Replication {
     }
   }
 
-  /** Commits that wait keep the process alive, so that a program which just ends has sent them. An outage does not. */
   private schedule(spentMs = 0): void {
     clearTimeout(this.timer)
     if (this.isEnding || this.isFenced) return
     this.isSendDue = this.sender.isBehind || this.failure !== undefined
     const delayMs = this.pauseMs || Math.max(0, this.sender.settings.interval - spentMs)
-    this.timer = setTimeout(() => void this.tick(), delayMs)
-    if (!this.isSendDue || this.failure) this.timer.unref()
+    this.timer = setTimeout(() => void this.tick(), delayMs).unref()
   }
 
   private async tick(): Promise<void> {
@@ -178,18 +191,16 @@ export class Replication {
     const { sender, log } = this
     const { head, settings } = sender
     if (!head) return
-    const base = await sender.base(head).catch((error: unknown) => {
-      if (!hasCode(error, 'SEGSTORE_CORRUPT')) throw error
-    })
+    const base = await sender.base(head).catch(unlessDamaged)
     const isDue =
       !base ||
       isLogLong(log, head, base.header, pace) ||
       log.disk.nowMs() >= baseDueAtMs(log, head, base, settings.retention)
     if (isDue) await sender.takeBase('now')
-    // Pruning lists the whole replica, which a short run is spared unless it has made a base.
+    // A short run prunes only if it has made a base.
     if (!isDue && (this.isEnding || log.disk.nowMs() < (this.pruneAtMs ?? 0))) return
     this.pruneAtMs = await sender.betweenBases(() =>
-      prune(sender.replica, sender.head ?? head, settings.retention, log.disk.nowMs()),
+      this.pruner.prune(sender.head ?? head, settings.retention, log.disk.nowMs()),
     )
   }
 
@@ -197,7 +208,7 @@ export class Replication {
     if (this.isFenced) return this.failure!
     const { sender, store, log } = this
     const failure = ioError(error, `write to ${sender.replica.url}`)
-    if (failure.code === 'SEGSTORE_CLOSED') return failure
+    if (this.stopping.signal.aborted) return failure
     const isNews = !this.failure || failure.code === 'SEGSTORE_FENCED'
     this.failure = failure
     this.pauseMs = Math.max(sender.settings.interval, Math.min(2 * this.pauseMs, LONGEST_PAUSE_MS))

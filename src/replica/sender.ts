@@ -1,5 +1,5 @@
 import { originOf } from '../archive/layout.js'
-import { closedError, hasCode, ioError, messageOf, SegstoreError } from '../errors.js'
+import { closedError, hasCode, messageOf, SegstoreError } from '../errors.js'
 import { lastChangeOf } from '../format/checkpoint.js'
 import { KiB, MiB } from '../format/limits.js'
 import type { ReplicationStats } from '../format/replica-settings.js'
@@ -7,7 +7,7 @@ import type { Stamp } from '../format/stamp.js'
 import type { ReplicaSettings, ReplicaTie } from '../format/store-state.js'
 import { monotonicMs } from '../io/timers.js'
 import type { Log } from '../log/log.js'
-import type { Connect } from '../remote/bucket.js'
+import { type Connect, unlessDamaged } from '../remote/bucket.js'
 import type { History } from '../store/history/history.js'
 import type { HistoryReader } from '../store/history/reader.js'
 import type { OwnerParts } from '../store/owner-parts.js'
@@ -288,10 +288,6 @@ export class Sender {
     this.dropReader()
     this.store.keepAfter(this.sent.commit)
   }
-}
-
-function unlessDamaged(error: unknown): undefined {
-  if (!hasCode(error, 'SEGSTORE_CORRUPT')) throw ioError(error, 'read the last base')
 }
 
 const vanished = (url: string): SegstoreError =>

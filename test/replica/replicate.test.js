@@ -7,7 +7,7 @@ import t from 'tap'
 import { files } from '#src/files/index.js'
 import { open, restore } from '#src/index.js'
 import { runNode, runTool, until } from '../support/processes.js'
-import { contentsOf, KiB, putRemotely, Site, URL, warningsOf } from '../support/replicas.js'
+import { contentsOf, KiB, NEVER, putRemotely, Site, URL, warningsOf } from '../support/replicas.js'
 import { scratch } from '../support/scratch.js'
 
 const INDEX = JSON.stringify(import.meta.resolve('#src/index.js'))
@@ -77,8 +77,7 @@ t.test('callers share an upload, and an idle store makes no request', async (t) 
   const site = new Site()
   const store = await site.writer(scratch(), { interval: 5 })
   await putRemotely(store, 'first')
-  await until(() => site.requests.includes('list base-segments/'))
-  await sleep(50)
+  await until(() => site.requests.includes('get log/00000000/0001'))
   site.requests.length = 0
   await sleep(100)
   t.same(site.requests, [])
@@ -155,7 +154,7 @@ t.test('a program that just ends has sent its writes, and one with no replica lo
   const program = (options) =>
     `const store = await (await import(${INDEX})).open(${JSON.stringify(scratch())}, ${JSON.stringify(options)}); await store.put('a', 'b')`
   const run = (options) => runNode(['--input-type=module', '-e', program(options)], { env: { NODE_DEBUG: 'esm' } })
-  t.match(await run({ replicate: { url, interval: 20 } }), { status: 0, stderr: /src\/replica\// })
+  t.match(await run({ replicate: { url, interval: NEVER } }), { status: 0, stderr: /src\/replica\// })
   t.same(await restoredFrom(url), { a: 'b' })
   t.notMatch((await run({})).stderr, /src\/(replica|remote)\//)
 })

@@ -222,6 +222,39 @@ t.test('retention deletes old and cleaned data, but never the newest state of an
   await t.rejects(site.restore({ at: early }), { code: 'SEGSTORE_INVALID', message: /goes back only to/ })
 })
 
+t.test('pruning costs the same however many bases are kept, and one that is cut short is finished', async (t) => {
+  const [site, clock] = [new Site(), movableClock(t)]
+  const store = await site.writer(scratch(), { interval: 5 })
+  const nextBase = async () => {
+    const newest = site.names('bases/').at(-1)
+    await putRemotely(store, 'a')
+    clock.shiftMs += 2 * DAY_MS
+    await until(() => site.names('bases/').at(-1) !== newest)
+  }
+  for (let round = 0; round < 6; round++) await nextBase()
+  await until(() => !site.objects.has(logName(4)))
+  site.requests.length = 0
+  await nextBase()
+  await until(() => !site.objects.has(logName(6)))
+  t.notOk(site.requests.includes('list log/'))
+  t.notOk(site.requests.includes(`get ${logName(11)}`))
+
+  let hasFailed = false
+  site.around = ({ verb, name }, perform) => {
+    if (verb !== 'delete' || !name.startsWith('log/')) return perform()
+    hasFailed = true
+    throw outage()
+  }
+  await nextBase()
+  await until(() => hasFailed)
+  await store.close()
+  site.comeUp()
+  const next = await site.writer(store.directory, { interval: 5 })
+  await until(() => !site.objects.has(logName(7)) && !site.objects.has(logName(8)))
+  await next.close()
+  t.same(await site.restored(), { a: 'a' })
+})
+
 for (const harm of ['missing', 'damaged']) {
   t.test(`a ${harm} object fails the restore, which names the last moment that it can reach`, async (t) => {
     const site = new Site()
