@@ -46,13 +46,13 @@ export class StoreScope implements WriteScope {
 
   change(tables: readonly Definition[], fill: (batch: Batch) => void, sync: boolean): Promise<void> {
     this.assertOpen()
-    const { functions } = this.definitions
     const batch = this.engine.newBatch()
     fill(batch)
-    if (!tables.some(this.#hasFunctions)) return this.engine.submit(batch, sync)
+    const prepareIndexes = this.definitions.functions.forWrite(tables)
+    if (!prepareIndexes) return this.engine.submit(batch, sync)
     const { changes, bytes } = batch
     const prepare = (writer: Writer): void => {
-      functions.prepare(writer, tables, changes)
+      prepareIndexes(writer, changes)
       for (const change of changes) writer.add(change)
     }
     return this.engine.write(prepare, { sync, footprint: changes, heldBytes: bytes })
@@ -68,12 +68,10 @@ export class StoreScope implements WriteScope {
 
   edit<T>(table: Definition, key: Bytes | undefined, edit: (writer: Writer) => T, sync: boolean): Promise<T> {
     this.assertOpen()
-    const { functions } = this.definitions
-    // Asked now: an index that is declared later must not be saved ahead of the writes that were called before it.
-    const hasFunctions = functions.concern(table)
+    const prepareIndexes = this.definitions.functions.forWrite([table])
     const prepare = (writer: Writer): T => {
       const result = edit(writer)
-      if (hasFunctions) functions.prepare(writer, [table], writer.batch.changes)
+      prepareIndexes?.(writer, writer.batch.changes)
       return result
     }
     return this.engine.write(prepare, {
@@ -89,6 +87,4 @@ export class StoreScope implements WriteScope {
     await this.engine.submit(batch, sync)
     await this.engine.swept('ranges')
   }
-
-  readonly #hasFunctions = (table: Definition): boolean => this.definitions.functions.concern(table)
 }

@@ -140,3 +140,18 @@ t.test('a function does not join the build of another', async (t) => {
   await untilBuilt(client, 'counts', 1)
   t.same([await keysOf(byA.find('rank', 1)), await keysOf(byB.find('rank', 1))], [[], ['k00999']])
 })
+
+t.test('a put keeps its functions if the index or the table is dropped right after it', async (t) => {
+  const { client } = await ownerAndClient(t)
+  for (const drop of [(users) => users.dropIndex('id'), (users) => client.dropTable(users.name)]) {
+    for (const options of [undefined, BY_FUNCTION]) {
+      await client.dropTable('users')
+      await client.table('users', { encoding: 'json', ...BY_FUNCTION }).put('a', { id: 1 })
+      const users = client.table('users', options)
+      await Promise.all([users.put('b', { id: 2 }), drop(users)])
+      const again = client.table('users', { encoding: 'json' })
+      await putAll(again, ['c', 'd'], () => ({ id: 3 }))
+      t.equal(await again.count({ gte: 'c' }), 2)
+    }
+  }
+})

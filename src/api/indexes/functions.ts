@@ -32,11 +32,21 @@ export interface Written {
   readonly functions: readonly FunctionIndex[]
 }
 
+/** For a write in its turn: sees that the indexes are ready for its puts, and gives those their terms. */
+export type PrepareIndexes = (writer: Writer, changes: readonly Change[]) => void
+
+/** The functions that one write has for one table: by name, and those that its own table objects declare. */
+interface Use {
+  readonly inForce: Map<string, FunctionIndex>
+  readonly own: Set<FunctionIndex>
+}
+
 /** The indexes by function that one open store has been given: for each name, the latest. */
 export class IndexFunctions {
   readonly #byTable = new Map<TableName, Map<string, Latest>>()
   readonly #tended = new Set<FunctionIndex>()
   readonly #warnedOf = new WeakSet<FunctionIndex>()
+  #forgettings = 0
 
   constructor(private readonly engine: Engine) {}
 
@@ -55,8 +65,8 @@ export class IndexFunctions {
 
   /** Without a name: all of the table's. */
   forget(table: TableName, name?: string): void {
-    if (name === undefined) this.#byTable.delete(table)
-    else this.#byTable.get(table)?.delete(name)
+    const isKnown = name === undefined ? this.#byTable.delete(table) : this.#byTable.get(table)?.delete(name)
+    if (isKnown || name === undefined) this.#forgettings++
   }
 
   latest(table: TableName, name: string): FunctionIndex | undefined {
@@ -68,28 +78,25 @@ export class IndexFunctions {
     return functions.length > 0 || (this.#byTable.size > 0 && this.#byTable.has(name))
   }
 
-  /** For a write in its turn: sees that the indexes are ready for its puts, and gives those their terms. */
-  prepare(writer: Writer, tables: Iterable<Written>, changes: readonly Change[]): void {
-    // A transaction may have made a table object for each of its writes.
-    const done = new Map<TableName, Written>()
+  /**
+   * Call as a write is made: it goes by the functions that are in force now, whatever is declared or dropped while it
+   * waits. Undefined if none of its tables has any.
+   */
+  forWrite(tables: Iterable<Written>): PrepareIndexes | undefined {
+    let uses: Map<TableName, Use> | undefined
     for (const table of tables) {
-      const last = done.get(table.name)?.functions
-      if (last?.length === table.functions.length && last.every((index, at) => index === table.functions[at])) continue
-      done.set(table.name, table)
-      if (!changes.some((change) => change.type === 'put' && change.table === table.name)) continue
-      for (const index of this.#inForce(table)) {
-        const step = index.stepBeforePut(writer, table.functions.includes(index))
-        if (step) writer.retryAfter(step)
-        // A table object from before `dropTable` has made the table anew.
-        const isBack = !this.latest(table.name, index.name) && index.standingIn(writer).kind !== 'retired'
-        if (isBack) this.register(table.name, index.name, undefined, '', () => index)
-      }
-      this.attachTerms(writer, table, changes)
+      if (!this.concern(table)) continue
+      const use: Use = (uses ??= new Map<TableName, Use>()).get(table.name) ?? { inForce: new Map(), own: new Set() }
+      uses.set(table.name, use)
+      for (const index of this.#inForce(table)) use.inForce.set(index.name, index)
+      for (const index of table.functions) use.own.add(index)
     }
+    const forgettings = this.#forgettings
+    return uses && ((writer, changes) => this.#prepare(writer, uses, changes, forgettings))
   }
 
-  attachTerms(reader: Reader, table: Written, changes: readonly Change[]): void {
-    const standings = this.#inForce(table).map((index) => ({ index, standing: index.standingIn(reader) }))
+  attachTerms(reader: Reader, table: Written, changes: readonly Change[], indexes = this.#inForce(table)): void {
+    const standings = indexes.map((index) => ({ index, standing: index.standingIn(reader) }))
     for (const { index, standing } of standings) if (standing.kind !== 'trusted') this.tend(index)
     for (const change of changes) {
       if (change.type !== 'put' || change.table !== table.name) continue
@@ -109,6 +116,21 @@ export class IndexFunctions {
     if (this.engine.readOnly || isReplaced || this.#tended.has(index) || this.#warnedOf.has(index)) return
     this.#tended.add(index)
     void this.#work(index).finally(() => this.#tended.delete(index))
+  }
+
+  #prepare(writer: Writer, uses: Map<TableName, Use>, changes: readonly Change[], forgettings: number): void {
+    for (const [name, { inForce, own }] of uses) {
+      if (!changes.some(({ type, table }) => type === 'put' && table === name)) continue
+      for (const index of inForce.values()) {
+        const step = index.stepBeforePut(writer, own.has(index))
+        if (step) writer.retryAfter(step)
+        // A table object from before `dropTable` makes the table anew, unless the drop was called after this write.
+        const isForgotten = forgettings === this.#forgettings && !this.latest(name, index.name)
+        if (isForgotten && index.standingIn(writer).kind !== 'retired')
+          this.register(name, index.name, undefined, '', () => index)
+      }
+      this.attachTerms(writer, { name, functions: [] }, changes, [...inForce.values()])
+    }
   }
 
   async #work(index: FunctionIndex): Promise<void> {

@@ -88,11 +88,11 @@ export class Transactor {
     const { engine, definitions } = this.store
     const changes = attempt.changes()
     if (changes.length === 0) return true
-    const tablesWithFunctions = [...attempt.writtenTables].filter((table) => definitions.functions.concern(table))
+    const prepareIndexes = definitions.functions.forWrite(attempt.writtenTables)
     const prepare = (writer: Writer): boolean => {
       // A client cannot see what the writes before it do to the indexes.
       if (engine.isClient && attempt.hasQueried && !writer.isFirst) writer.retryAfter()
-      definitions.functions.prepare(writer, tablesWithFunctions, changes)
+      prepareIndexes?.(writer, changes)
       if (!lock?.isHeld && !writer.require(attempt.conditions)) return false
       for (const change of changes) writer.add(change)
       return true

@@ -50,7 +50,7 @@ export class Chores {
     }
   }
 
-  /** The next owner goes on with a build. `finishesSweeps` keeps many short runs from leaving ever more. */
+  /** The next owner goes on with a build. With `finishesSweeps` it sweeps first, or short-lived owners would pile sweeps up. */
   async stop(finishesSweeps: boolean): Promise<void> {
     this.buildsAreStopped = true
     if (finishesSweeps) await this.swept()

@@ -23,7 +23,7 @@ export interface Circumstances {
 
 /** What a program says of a table. What it leaves out stays as it is saved. */
 export class Declaration {
-  /** A definition that was found to need no change for it. */
+  /** The last definition that already said all that this does. Puts compare it by identity, and skip `applyTo`. */
   metBy: TableDefinition | undefined
   readonly text: string
 

@@ -142,7 +142,7 @@ export class Batch {
   /** Whether a delete was left out, because its key was not there. */
   omitsDelete = false
 
-  /** Whether it shares its commit with no other write, since a step that it or a later one asks for would not see it. */
+  /** Set for a drop or a clear with a high limit. Steps see only committed changes, so it shares no group. */
   commitsAlone = false
   /** Whether it is a copy of what another store holds, indexes and definitions included, so that no rule applies. */
   isVerbatim = false

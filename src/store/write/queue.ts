@@ -52,11 +52,11 @@ export class CallQueue {
   private need: Need | Extract<Verdict, { kind: 'full' | 'contended' }> | { readonly kind: 'verdict' } | undefined
   /** The archived bytes that the first call has asked for. */
   private readonly fetching = new Fetching()
-  /** Falls while groups are refused, so that as many writes as can go through. */
+  /** The most calls in a group. A refusal halves it, until the write at fault is alone, and a commit doubles it. */
   private groupCalls = GROUP_CHANGES
   private isPreparing = false
   private isScheduled = false
-  /** Writers are paced once a turn, and a client catches up once before it goes on. */
+  /** Set once `drain` has paced or caught up, so that it commits something before it waits for either again. */
   private hasWaited = false
 
   constructor(
@@ -107,7 +107,7 @@ export class CallQueue {
     return this.waiting.mayChange(table, key)
   }
 
-  /** Commits what can be, now. Only if it is urgent does that include the steps of long work. */
+  /** Commits synchronously until the queue stalls. 'early' also stops at a write that asks for a step. */
   flush(occasion: 'early' | 'urgent'): void {
     while (this.advance(occasion));
   }
