@@ -5,7 +5,7 @@ import type { KeyEncodingName } from '../encodings/keys.js'
 import type { Tuple } from '../encodings/tuple.js'
 import { invalid } from '../errors.js'
 import type { SegmentInfo } from '../format/usage.js'
-import type { Session, SplitOptions, SplitReport } from '../store/session.js'
+import type { PurgeReport, Session, SplitOptions, SplitReport } from '../store/session.js'
 import { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX, type StoreStats, type TableSize } from '../store/engine.js'
 import { refuseInsideCall, scopeOfCaller, writeAsCaller } from './callers.js'
 import { type Changes, type ChangesOptions, Feed } from './changes.js'
@@ -154,6 +154,14 @@ export class Store extends Table implements AsyncDisposable {
     const report = await this.#session.clean(options)
     options.signal?.throwIfAborted()
     return report
+  }
+
+  /** Erases from the store's files all that has been deleted or overwritten, or has expired. It rejects if any is left. */
+  purge(): Promise<PurgeReport> {
+    return this.#outsideTransaction('purge', () => {
+      this.#scope.assertOpen()
+      return this.#session.purge()
+    })
   }
 
   /** Divides a shard in two, durably. The cleaner then moves the entries, while reads and writes go on. */

@@ -2,12 +2,14 @@ import type { SweepOptions } from '../cleaner/sweep.js'
 import { invalid } from '../errors.js'
 import { type ArchiveJob, type JobReport, noArchive, withService } from '../format/archive-settings.js'
 import type { ArchiveSettings } from '../format/store-state.js'
+import type { SegmentInfo } from '../format/usage.js'
 import type { Log } from '../log/log.js'
 import type { Connect } from '../remote/bucket.js'
 import type { OwnerParts } from '../store/owner-parts.js'
 import { backup } from './backup.js'
 import { ArchiveCleaner } from './cleaning.js'
-import { ensureHolder } from './holder.js'
+import { ensureHolder, familyOf } from './holder.js'
+import { uploaderOf } from './layout.js'
 import { forget, type Orphans, removeOrphans } from './orphans.js'
 import { batchSegmentsOf, excessSegments, push, pushColdest, usedSlotsOf } from './push.js'
 import { recall } from './recall.js'
@@ -68,6 +70,21 @@ export class Archiver {
       await this.cleaner.clean(site, 0, options)
       await pushColdest(site, () => (options.signal?.aborted ? 0 : excessSegments(this.log)))
       if (!options.signal?.aborted) await this.removeOrphans(site)
+    })
+  }
+
+  /** Frees these archived segments, whatever that gains. */
+  empty(segments: readonly SegmentInfo[]): Promise<void> {
+    return this.withSite(async (site) => void (this.orphans += await this.cleaner.empty(site, segments)))
+  }
+
+  /** Gives how many objects are left that are no segment here. Retention keeps them, or a backup, or a copy. */
+  removeUnused(): Promise<number> {
+    return this.withSite(async (site) => {
+      await this.removeOrphans(site)
+      const used = new Set(site.objectNames())
+      const stored = await site.bucket.list(`segments/${familyOf(this.log.geometry)}`)
+      return stored.filter((name) => uploaderOf(name) && !used.has(name)).length
     })
   }
 

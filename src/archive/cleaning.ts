@@ -19,10 +19,15 @@ export class ArchiveCleaner {
 
   /** Returns the segments freed. */
   async clean(site: Site, maxGarbage: number, options: SweepOptions = {}): Promise<number> {
+    const { log } = site
+    if (log.settings.appendOnly || log.archived.size === 0) return 0
+    return this.empty(site, archivedVictims(await site.usage(), maxGarbage), options)
+  }
+
+  /** Returns the segments freed. */
+  async empty(site: Site, victims: readonly SegmentInfo[], options: SweepOptions = {}): Promise<number> {
     const { parts, log, signal } = site
     const { segmentBytes } = log.geometry
-    if (log.settings.appendOnly || log.archived.size === 0) return 0
-    const victims = archivedVictims(await site.usage(), maxGarbage)
     const empty = victims.filter(({ liveEntries }) => liveEntries === 0)
     await sweep(parts.calls, empty, segmentBytes, options)
 

@@ -28,6 +28,8 @@ export async function readSound(parts: OwnerParts, row: UsageRow): Promise<{ byt
   const { geometry } = parts.log
   const bytes = parts.log.readerFor(row).source.read(row.writtenBytes, 0)
   const summaries = summariesIn(bytes, row, geometry)
+  // Padding holds what the slot held before, which must not leave the machine.
+  for (const { offset, paddingBytes } of summaries) bytes.fill(0, offset - paddingBytes, offset)
   const damaged = entriesOf(summaries).filter(
     ({ isTombstone, offset, valueBytes, bodyBytes }) =>
       !isTombstone &&

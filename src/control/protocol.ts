@@ -8,7 +8,7 @@ import type { ExpiryStep, Settings } from '../format/store-state.js'
 import { ARCHIVE_ACTIONS, type ArchiveJob, type JobReport } from '../format/archive-settings.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { StoreStats, TableSize } from '../store/engine.js'
-import type { SavedOptions, SplitRequest, SplitReport } from '../store/session.js'
+import type { PurgeReport, SavedOptions, SplitRequest, SplitReport } from '../store/session.js'
 import { bytes, flag, listOf, oneOf, optional, record, shaped, text, whole, type Check, type Checks } from './checks.js'
 import type { PackedUsage } from './packed-usage.js'
 
@@ -141,6 +141,8 @@ export interface OwnerCalls extends GuestCalls {
   configure(changes: SavedOptions): Promise<Settings>
   /** The path must be absolute. */
   split(options: SplitRequest): Promise<SplitReport>
+  /** It goes on for as long as this connection lasts. */
+  purge(): Promise<PurgeReport>
   archive(job: ArchiveJob): Promise<JobReport>
   /** The archive's part of `clean`, for as long as this connection lasts. Null if the store has no archive. */
   tidyArchive(): Promise<Tidied | null>
@@ -215,6 +217,7 @@ const ARGUMENTS: { [Name in CallName]: Checks<Parameters<OwnerCalls[Name]>> } = 
   syncRemote: [],
   configure: [record],
   split: [shaped<SplitRequest>({ shard: optional(whole), path: optional(text), unlessMadeSince: optional(whole) })],
+  purge: [],
   archive: [archiveJob],
   tidyArchive: [],
   pin: [optional(whole), optional(whole)],

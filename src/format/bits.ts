@@ -7,6 +7,10 @@ import type { Entry } from './entry.js'
 export class Bitmap {
   constructor(private bytes: Uint8Array = NO_BITS) {}
 
+  get isEmpty(): boolean {
+    return !this.bytes.some(Boolean)
+  }
+
   has(n: number): boolean {
     return n >> 3 < this.bytes.length && (this.bytes[n >> 3] & (1 << (n & 7))) !== 0
   }

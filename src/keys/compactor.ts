@@ -1,6 +1,6 @@
 import { Entry } from '../format/entry.js'
 import { KiB, MiB } from '../format/limits.js'
-import { TABLE_BYTES } from '../format/run-block.js'
+import { Block, TABLE_BYTES } from '../format/run-block.js'
 import type { Steps } from '../io/turns.js'
 import { ALL_KEYS, type IsLive, MergedCursor } from './cursor.js'
 import type { Front } from './front/front.js'
@@ -96,9 +96,9 @@ export class Compactor {
   }
 
   /** Starts to drop the dead records of every file, unless that is under way. Returns whether it did. */
-  rewriteAll(): boolean {
+  rewriteAll(files = this.runs.allFiles()): boolean {
     if (this.toRewrite.length > 0) return false
-    this.toRewrite = this.runs.allFiles()
+    this.toRewrite = files
     this.rewriteNext()
     return this.isMerging
   }
@@ -166,7 +166,7 @@ export class Compactor {
       if (writer.isOutOfRoom) return false
       written = writer.run
       const files = run.files.flatMap((each) => (each === file ? (written?.files ?? []) : each))
-      this.runs.replace([run], files.length > 0 ? [run.withFiles(files)] : [])
+      this.runs.replace([run], files.length > 0 ? [run.withFiles(files, lastKeyOf(files[files.length - 1]))] : [])
       return true
     } finally {
       writer.abandon(written)
@@ -203,6 +203,15 @@ export class Compactor {
     if (run && !this.runs.files.isWritable) run.privateUpToCommit = upToCommit
     return run
   }
+}
+
+/** A run's last key is saved in the checkpoint, where it must not outlast its record. */
+function lastKeyOf(file: RunFile): Buffer {
+  const block = file.readBlock(file.directory.recordsBefore.length - 2, new Block())
+  const key = Buffer.alloc(block.keyBytes(block.count - 1))
+  block.copyPrefix(key)
+  block.copySuffix(block.count - 1, key)
+  return key
 }
 
 /** Without the files that hold nothing above `key`. */

@@ -11,6 +11,7 @@ import type { IndexedLog } from './indexed-log.js'
 import { Key } from './key.js'
 import type { Layers } from './layers.js'
 import { MOST_RUNS } from './runs/merge-policy.js'
+import type { RunFile } from './runs/run-file.js'
 import type { RunFiles } from './runs/run-files.js'
 import type { RunSet } from './runs/run-set.js'
 
@@ -111,6 +112,18 @@ export class Upkeep {
     this.pausedUntilMs = 0
   }
 
+  /**
+   * For getting rid of every record that is dead now. Gives the work, which returns false if it has run out of room, and
+   * may then be started again.
+   */
+  rewriter(): () => Steps<boolean> {
+    // A file that is being written may have such records too.
+    if (this.layers.frozen.at(0)?.keeps) this.stopMerging()
+    else this.stopWork()
+    const old = new Set(this.runs.allFiles())
+    return () => this.rewrite(() => this.runs.allFiles().filter((file) => old.has(file)))
+  }
+
   get hasWork(): boolean {
     return (this.layers.frozen.length > 0 || this.compactor.isMerging) && !this.isPaused && !this.layers.lacksRuns
   }
@@ -207,6 +220,17 @@ export class Upkeep {
   private get deadRecords(): number {
     const surplusRecords = this.runs.records + this.layers.frontRecords - this.log.liveRecords()
     return Math.min(surplusRecords, this.log.deaths() - this.deathsAtRewrite)
+  }
+
+  private *rewrite(left: () => RunFile[]): Steps<boolean> {
+    this.resumeWork()
+    for (let count = Infinity; left().length > 0; yield) {
+      if (this.work()) continue
+      if (this.isPaused || left().length === count) return false
+      count = left().length
+      this.compactor.rewriteAll(left())
+    }
+    return true
   }
 
   private pause(reason: string): void {

@@ -129,9 +129,11 @@ export class CheckpointFiles {
     for (const file of this.files) fillHoles(file)
   }
 
-  async save(encoded: Buffer): Promise<void> {
+  /** With `erasesRest`, zeros replace what longer checkpoints have left behind this one. */
+  async save(encoded: Buffer, erasesRest = false): Promise<void> {
     this.newest = encoded
-    for (const file of this.files) await writeDurably(file, encoded)
+    const padded = (file: DiskFile): Buffer => Buffer.concat([encoded], Math.max(encoded.length, file.sizeBytes()))
+    for (const file of this.files) await writeDurably(file, erasesRest ? padded(file) : encoded)
     this.savedStamp = encoded.toString('hex', 0, CHECKPOINT_FRAME_BYTES)
   }
 

@@ -75,6 +75,8 @@ export class Log {
   checkpointExcessBytes = 0
   /** Kept free under the cap, for a shard that a split is about to add. */
   promisedBytes = 0
+  /** Set during a purge: a slot is zeroed as it is freed, and so is what follows a checkpoint in its file. */
+  isErasing = false
   private readonly shardOfPrefix = new Uint8Array(HASH_PREFIXES)
 
   constructor(

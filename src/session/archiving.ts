@@ -5,6 +5,7 @@ import type { Keeper } from '../archive/keeper.js'
 import type { Tidied } from '../control/protocol.js'
 import { changedArchive, noArchive } from '../format/archive-settings.js'
 import type { ArchiveSettings } from '../format/store-state.js'
+import type { SegmentInfo } from '../format/usage.js'
 import type { Log } from '../log/log.js'
 import type { OwnerParts } from '../store/owner-parts.js'
 import type { Fetcher } from '../store/read/fetches.js'
@@ -67,6 +68,14 @@ export class Archiving {
       segmentsCleaned: counters.segmentsCleaned - before.segmentsCleaned,
       movedBytes: counters.movedBytes - before.movedBytes,
     }
+  }
+
+  async empty(segments: readonly SegmentInfo[]): Promise<void> {
+    await (await this.archiver()).empty(segments)
+  }
+
+  async removeUnused(): Promise<number> {
+    return this.isWanted ? (await this.archiver()).removeUnused() : 0
   }
 
   /** For a write that does not fit. Resolves to whether any slot was given up. */

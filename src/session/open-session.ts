@@ -72,6 +72,7 @@ async function openReader(
     directory,
     engine,
     clean: refuse,
+    purge: refuse,
     split: refuse,
     syncRemote: refuse,
     settings: () => engine.log.settings,

@@ -41,11 +41,19 @@ export interface SplitReport {
   path: string
 }
 
+export interface PurgeReport {
+  segmentsCleaned: number
+  movedBytes: number
+  /** Objects in the archive's bucket that may still hold erased data: its `retention` keeps them, or a backup or a copy. */
+  archiveObjectsKept: number
+}
+
 /** An open store with all that surrounds its engine: the lock, the cleaner, the socket. */
 export interface Session {
   readonly directory: string
   readonly engine: Engine
   clean(request?: CleanRequest): Promise<CleanReport>
+  purge(): Promise<PurgeReport>
   /** The path must be absolute. Resolves once the split is durable; the cleaner then moves the entries. */
   split(options: SplitOptions): Promise<SplitReport>
   /** Resolves once every earlier write is in the replica. */

@@ -56,13 +56,13 @@ async function searchEitherReading(
 
 export default defineCommand({
   command: 'find <dir> <key>',
-  describe: 'List every version of a key that is still on disk',
+  describe: 'List every version of a key that the log has',
   builder: (yargs) =>
     yargs
       .positional('dir', DIRECTORY)
       .positional('key', KEY)
       .options({ ...KEY_OPTIONS, json: JSON_FLAG })
-      .example('$0 find data user:42 --table users', 'Where does it lie, and are its old values gone yet?'),
+      .example('$0 find data user:42 --table users', 'Where does it lie, and which old values does the log have?'),
   handler: async (given) => {
     const tableName = await tableAt(given.dir, given.table)
     const args = await inFormAt(given.dir, tableName, given)
@@ -76,6 +76,7 @@ export default defineCommand({
       otherTables.length > 0
         ? ` Other tables have such a key: ${otherTables.slice(0, 10).map(tableLabel).join(', ')}.`
         : ''
-    throw new Error(`No version of "${formatKey(key, args)}" in the table ${tableLabel(tableName)} is on disk.${hint}`)
+    const problem = `The log has no version of "${formatKey(key, args)}" in the table ${tableLabel(tableName)}.`
+    throw new Error(`${problem}${hint} Freed space may still hold old ones: "segstore clean DIR --purge" erases those.`)
   },
 })

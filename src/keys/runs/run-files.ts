@@ -152,6 +152,19 @@ export class RunFiles {
     this.reserveBytes = [...this.sizes.values()].reduce((most, bytes) => Math.max(most, reserveFor(bytes)), 0)
   }
 
+  /** Resolves once the files that have been removed would stay so after a power cut. */
+  async syncRemovals(): Promise<void> {
+    for (const id of this.lingering) {
+      const advice = 'Close the programs that have it open, and try again.'
+      throw new SegstoreError('SEGSTORE_BUSY', `${JSON.stringify(this.nameOf(id))} could not be removed. ${advice}`)
+    }
+    try {
+      await this.disk.syncDirectory(this.path)
+    } catch (error) {
+      if (!hasCode(error, 'ENOENT')) throw ioError(error, `sync ${JSON.stringify(this.path)}`)
+    }
+  }
+
   removeLingering(): void {
     for (const id of this.lingering) this.remove(id)
   }

@@ -27,8 +27,8 @@ export class Run {
     return { files: this.files.map(({ info }) => info), lastKey: this.lastKey }
   }
 
-  withFiles(files: readonly RunFile[]): Run {
-    return Object.assign(new Run(files, this.lastKey), { privateUpToCommit: this.privateUpToCommit })
+  withFiles(files: readonly RunFile[], lastKey = this.lastKey): Run {
+    return Object.assign(new Run(files, lastKey), { privateUpToCommit: this.privateUpToCommit })
   }
 
   /** Loads the key's record, live or dead, if the run has one. */

@@ -6,7 +6,7 @@ import type { Settings } from '../../format/store-state.js'
 import type { SegmentInfo } from '../../format/usage.js'
 import { sleep } from '../../io/timers.js'
 import type { StoreStats } from '../../store/engine.js'
-import type { SplitOptions, SplitReport } from '../../store/session.js'
+import type { PurgeReport, SplitOptions, SplitReport } from '../../store/session.js'
 import { connectOrOwn, type Link, type LinkWiring } from '../link.js'
 import { checkDirectory, type CheckedOptions, checkOpenOptions, checkSavedOptions } from '../options.js'
 import { laterOptions, type OpenOptions, type SavedOptions } from '../options.js'
@@ -93,6 +93,10 @@ export class ReachedStore {
       freedBytes: report.freedBytes + rest.freedBytes,
       diskBytesBefore: report.diskBytesBefore,
     }
+  }
+
+  purge(): Promise<PurgeReport> {
+    return this.call('purge')
   }
 
   call<Name extends CallName>(name: Name, ...args: Parameters<OwnerCalls[Name]>): ReturnType<OwnerCalls[Name]> {

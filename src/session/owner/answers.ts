@@ -15,13 +15,14 @@ import { Pin } from '../../store/cleaning/pin.js'
 import type { StoreStats } from '../../store/engine.js'
 import type { Keeper } from '../../store/history/horizon.js'
 import type { Owner } from '../../store/owner.js'
-import type { Session, SplitReport, SplitRequest } from '../../store/session.js'
+import type { PurgeReport, Session, SplitReport, SplitRequest } from '../../store/session.js'
 import type { Guests } from './guests.js'
 
 export interface Answerable extends Session {
   readonly owner: Owner
   readonly guests: Guests
   split(request: SplitRequest): Promise<SplitReport>
+  purge(signal?: AbortSignal): Promise<PurgeReport>
   runArchiveJob(job: ArchiveJob): Promise<JobReport>
   tidyArchive(signal?: AbortSignal): Promise<Tidied | null>
 }
@@ -88,6 +89,7 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
     syncRemote: () => session.syncRemote(),
     configure: async (changes) => (Object.keys(changes).length > 0 ? session.configure(changes) : session.settings()),
     split: async (request) => session.split(checkedSplit(session.directory, request)),
+    purge: () => session.purge(client.gone),
     archive: (job) => session.runArchiveJob(job),
     tidyArchive: () => session.tidyArchive(client.gone),
 

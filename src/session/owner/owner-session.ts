@@ -14,11 +14,12 @@ import { clearInterval, setInterval } from '../../io/timers.js'
 import { findCheckpoint, readCheckpoint, type SoundCopy } from '../../log/checkpoint-files.js'
 import { notAStore, STAGING_NAME } from '../../log/directory.js'
 import type { Log } from '../../log/log.js'
+import { Purge } from '../../store/cleaning/purge.js'
 import { Engine } from '../../store/engine.js'
 import { Owner } from '../../store/owner.js'
 import type { OwnerParts } from '../../store/owner-parts.js'
 import { create, recover } from '../../store/recovery/recovery.js'
-import type { SplitReport, SplitRequest } from '../../store/session.js'
+import type { PurgeReport, SplitReport, SplitRequest } from '../../store/session.js'
 import { isEarlierIndex, migrateIndex } from '../../store/tables/earlier-indexes.js'
 import { Archiving, type Connect, connectLazily, loadFetcher } from '../archiving.js'
 import { startChildDaemon } from './child-daemon.js'
@@ -75,6 +76,7 @@ export class OwnerSession implements Answerable {
   private readonly cancelSyncAtExit: () => void
   private readonly ending = new AbortController()
   private readonly cleanings = new Set<Promise<unknown>>()
+  private lastPurge: Promise<unknown> = Promise.resolve()
   private stopChildDaemon: (() => Promise<void>) | undefined
   private closing: Promise<void> | undefined
 
@@ -190,6 +192,22 @@ export class OwnerSession implements Answerable {
       () => this.tidyArchive(request.signal),
       request,
     )
+  }
+
+  /** One at a time, each after the writes before it. */
+  purge(signal?: AbortSignal): Promise<PurgeReport> {
+    const { engine, cleaner, archiving } = this
+    const checkWanted = (): void => {
+      if (this.ending.signal.aborted || signal?.aborted) throw closedError()
+    }
+    const run = async (): Promise<PurgeReport> => {
+      checkWanted()
+      await this.owner.settled()
+      return new Purge(this.owner, { engine, cleaner, archiving, checkWanted }).run()
+    }
+    const purging = this.lastPurge.then(run)
+    this.lastPurge = purging.catch(() => {})
+    return purging
   }
 
   async split(options: SplitRequest): Promise<SplitReport> {
@@ -314,7 +332,7 @@ export class OwnerSession implements Answerable {
     try {
       if (!this.wiring.member) await this.engine.stop()
       await this.owner.close(async () => {
-        await Promise.allSettled(this.cleanings)
+        await Promise.allSettled([...this.cleanings, this.lastPurge])
         const hasWritten = this.log.clock > this.clockAtOpen
         // Or a program of many short runs would never get back the room of what it clears.
         if (hasWritten) await this.parts.housekeeper.swept()

@@ -58,9 +58,14 @@ export class Horizon extends Pin {
     return true
   }
 
-  /** Lets go of every change so far. */
-  giveUp(): void {
-    this.yieldedCommit = this.store.lastCommit
+  /** Whether a reader has yet to get a change up to this commit, and still can. */
+  isAwaited(commit: number): boolean {
+    return [...this.needs.values()].some((after) => commit > after && after >= this.store.historyStart.commit)
+  }
+
+  /** Lets go of every change up to this commit. */
+  giveUp(commit = this.store.lastCommit): void {
+    this.yieldedCommit = Math.max(this.yieldedCommit, commit)
   }
 
   keeper(): Keeper {

@@ -3,6 +3,8 @@ import { assert } from '../../errors.js'
 import type { Checkpoint } from '../../format/checkpoint.js'
 import { laterStamp } from '../../format/stamp.js'
 import { emptyRow, NO_SLOT, type UsageRow } from '../../format/usage.js'
+import { nextTurn } from '../../io/timers.js'
+import { eraseSlot } from '../../log/erasure.js'
 import type { Log, Split } from '../../log/log.js'
 import { stampFreed } from '../../log/mend.js'
 import { notePlaces } from '../../log/places.js'
@@ -54,11 +56,15 @@ export class SlotRelease implements Edit {
     // The same sync serves the labels that the checkpoint has raised.
     if (vacated.length > 0 || log.shards.some(({ place }) => place)) await this.syncer.sync()
     await log.stubs.remove([...freed].filter(({ slot }) => slot === NO_SLOT).map(({ id }) => id))
-    for (const segment of freed) {
-      log.remove(segment)
-      if (isRetiring(segment)) log.add(new Segment(retiredRow(segment)))
+    for (const segment of [...freed, ...archived]) {
+      if (log.isErasing && segment.slot !== NO_SLOT) {
+        await nextTurn()
+        eraseSlot(log, log.shards[segment.shard], segment.slot)
+      }
+      if (archived.has(segment)) log.relocate(segment, NO_SLOT)
+      else log.remove(segment)
+      if (freed.has(segment) && isRetiring(segment)) log.add(new Segment(retiredRow(segment)))
     }
-    for (const segment of archived) log.relocate(segment, NO_SLOT)
   }
 }
 

@@ -99,7 +99,7 @@ export class CheckpointWriter {
     await this.syncer.sync()
     if (fits) await syncRuns?.()
     assert(log.durableCommit >= commit, 'a checkpoint names only what is durable')
-    await this.files.save(encoded)
+    await this.files.save(encoded, log.isErasing)
     log.counters.diskBytesWritten += 2 * encoded.length
     for (const shard of this.relabelled) shard.relabel({ epoch: log.epoch, savedGeneration: log.generation })
     this.relabelled.clear()

@@ -214,8 +214,8 @@ export class Checkpointer {
     }
   }
 
-  /** A failed read only leaves the bits unsaved. */
-  private saveBits(): boolean {
+  /** Returns false if there is no room. A failed read only leaves the bits unsaved, too. */
+  saveBits(): boolean {
     try {
       return this.parts.bitsSaver.save()
     } catch (error) {

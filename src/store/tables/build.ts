@@ -107,3 +107,17 @@ export function buildNext(writer: Writer): void {
   if (index) buildOrGiveUp(writer, table, index, indexerOf(table, index, definition!)!)
   else writer.batch.delete(BUILDS, record)
 }
+
+/** A cursor is a copy of a key, which may have been deleted since. Each moves on to a key that is there, or starts anew. */
+export function dropDeadCursors(writer: Writer): void {
+  for (const table of writer.tableNames()) {
+    for (const index of writer.definition(table)?.indexes ?? []) {
+      const rest = unbuiltSpan(writer, table, index)
+      if (!rest?.start) continue
+      const [next] = writer.keys(table, rest.toKeyRange(), 1)
+      const cursorKey = fromBinary(idPrefix(index.id))
+      if (next) writer.put(entriesOf(table), cursorKey, next, { servesRemoval: true })
+      else writer.batch.delete(entriesOf(table), cursorKey)
+    }
+  }
+}

@@ -50,6 +50,11 @@ export class Chores {
     }
   }
 
+  /** Resolves once neither a sweep nor a build is left. */
+  async finish(): Promise<void> {
+    for (let step = this.nextStep(); step; step = this.nextStep()) await this.commit(step)
+  }
+
   /** The next owner goes on with a build. With `finishesSweeps` it sweeps first, or short-lived owners would pile sweeps up. */
   async stop(finishesSweeps: boolean): Promise<void> {
     this.buildsAreStopped = true
@@ -67,7 +72,7 @@ export class Chores {
   /** What fails stays recorded, and is tried again after a later commit. */
   private async work(): Promise<void> {
     try {
-      for (let step = this.nextStep(); step; step = this.nextStep()) await this.commit(step)
+      await this.finish()
     } catch (error) {
       this.restsUntilMs = monotonicMs() + REST_MS
       trace('a chore is left for later: %s', messageOf(error))

@@ -6,7 +6,8 @@ import { leasesOf } from '../../format/table-definition.js'
 import { SpanSet } from '../../keys/span-set.js'
 import { type Span, toBinary } from '../../keys/span.js'
 import { type Location, type Reader, type TableName, UNCOMMITTED } from '../read/reader.js'
-import { Batch, type Change } from '../write/batch.js'
+import { Batch, type Change, MOST_KEYS_OF_ONE_STEP } from '../write/batch.js'
+import type { Writer } from '../write/writer.js'
 import { isPending } from '../write/overlay.js'
 
 export const MOST_TAKEN_ENTRIES = 1000
@@ -118,4 +119,11 @@ export class LeaseHints {
   forget(table: TableName): void {
     this.byTable.delete(table)
   }
+}
+
+/** A lease is a copy of its key, and outlasts a key that expires. Deletes a page of such, and gives the rest of the span. */
+export function dropDeadLeases(writer: Writer, table: TableName, span: Span): Span | undefined {
+  const { rows, rest } = writer.page(leasesOf(table), span, MOST_KEYS_OF_ONE_STEP)
+  for (const { key } of rows) if (!writer.locate(table, key)) writer.batch.delete(leasesOf(table), key)
+  return rest
 }

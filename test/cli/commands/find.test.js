@@ -45,7 +45,7 @@ t.test('a key that is not there fails, and names the tables that have it', async
   t.match(await runTool(['find', dir, 'ff', '--hex']), {
     status: 1,
     stdout: /^$/,
-    stderr: /No version of "ff".*: users\./,
+    stderr: /no version of "ff".*: users\. Freed space may still hold.*--purge/,
   })
 })
 
