@@ -153,7 +153,7 @@ t.test('a bad line is named, and those before it are stored', async (t) => {
     ['{"table": "\\u0000files.inodes", "key": "k", "value": ""}', /segstore's own/],
     ['{"keyBase64": "MQ==", "value": ""}', /comes twice/],
     ['{"key": "k", "value": "", "expiresAtMs": 9007199254740993}', /must be a whole number/],
-    ['{"segstore": "export", "version": 2}', /Upgrade/],
+    ['{"segstore": "export", "version": 3}', /Upgrade/],
     ['{"type": "data", "offset": 0, "data": ""}', /belongs to no file/],
   ].map((row) => ['{"key":"1","value":""}', {}, ...row])
   for (const [good, options, bad, message] of [...own, ...exports]) {
