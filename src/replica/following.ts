@@ -105,7 +105,8 @@ export class Following {
   }
 
   private fail(error: unknown): void {
-    if (!this.error) process.emitWarning(`Following has paused, and the store stays readable. ${messageOf(error)}`)
+    if (!this.error)
+      this.parts.engine.activity.warn(`Following has paused, and the store stays readable. ${messageOf(error)}`)
     this.error = messageOf(error)
   }
 }

@@ -216,7 +216,7 @@ export class Replication {
     if (this.isFenced || sender.lag.pendingBytes > Math.max(LEAST_BACKLOG_BYTES, log.liveBytes))
       store.keepAfter(Infinity)
     if (isNews && !this.isEnding && log.settings.replicate?.url === sender.replica.url)
-      process.emitWarning(
+      log.activity.warn(
         this.isFenced ? failure.message : `Replication has paused, and writes go on. ${failure.message}`,
       )
     return failure

@@ -206,7 +206,7 @@ export class Sender {
       // A damaged value that has since been overwritten must not hold up all later commits.
       if (!hasCode(error, 'SEGSTORE_GONE', 'SEGSTORE_CORRUPT')) throw error
       this.dropReader()
-      process.emitWarning(`${this.replica.url} will have a gap, and then a new base. ${messageOf(error)}`)
+      this.log.activity.warn(`${this.replica.url} will have a gap, and then a new base. ${messageOf(error)}`)
       return void (this.hasGap = true)
     }
     const stamp = reader.position

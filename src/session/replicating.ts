@@ -81,7 +81,7 @@ export class Replicating {
   }
 
   private lieDormant({ message }: SegstoreError): void {
-    process.emitWarning(message)
+    this.owner.log.activity.warn(message)
     this.keepAfter(Infinity)
     this.owner.replication = { stats: (): ReplicationStats => ({ lagMs: 0, pendingBytes: 0, error: message }) }
   }
