@@ -1,6 +1,6 @@
 import { COMPRESSED } from '../format/entry.js'
 import { BUILDS, SWEEPS } from '../format/table-definition.js'
-import { DEFAULT_TABLE, type Engine, INTERNAL_TABLE_PREFIX, type Location, type Reader } from '../store/engine.js'
+import { DEFAULT_TABLE, type Engine, type Location, type Reader } from '../store/engine.js'
 import type { TableName, Writer } from '../store/engine.js'
 import { rebuildIndexes } from '../store/tables/definitions.js'
 import { isEarlierIndex } from '../store/tables/earlier-indexes.js'
@@ -25,28 +25,30 @@ export function refuseIfInterrupted(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw new Error('Interrupted. No new store was made.')
 }
 
-/** Writes tables into a new store as they are, in key order. Returns the number of users' keys. */
-export async function copyTables(source: Source, tables: TableName[], to: Engine, hooks: CopyHooks): Promise<number> {
+/** Writes tables into a new store as they are, in key order. */
+export async function copyTables(source: Source, tables: TableName[], to: Engine, hooks: CopyHooks): Promise<void> {
   const batches = new Batches((puts) => writeChanges(to, puts, { isVerbatim: true }))
   // The new store starts on recorded work as soon as it sees any, and by then all else must be there.
   const isWork = (table: TableName): boolean => table === BUILDS || table === SWEEPS
-  let [entries, keys] = [0, 0]
+  let entries = 0
   for (const table of [...tables.filter((name) => !isWork(name)), ...tables.filter(isWork)]) {
     await batches.flush()
+    if (!source.reader.hasTable(table)) continue
     if (table !== DEFAULT_TABLE) await to.write((writer) => createTable(writer, table))
     if (isEarlierIndex(table)) continue
-    for await (const location of source.locations(table)) {
-      refuseIfInterrupted(hooks.signal)
-      hooks.onProgress?.(++entries, hooks.totalEntries)
-      const value = await hooks.valueOf(table, location)
-      if (!value) continue
-      const { key, expiresAtMs, flags } = location
-      await batches.add({ type: 'put', table, key, value, expiresAtMs, compress: (flags & COMPRESSED) !== 0 })
-      if (!table.startsWith(INTERNAL_TABLE_PREFIX)) keys++
+    for await (const rows of source.pages(table)) {
+      for (const location of rows) {
+        refuseIfInterrupted(hooks.signal)
+        hooks.onProgress?.(++entries, Math.max(entries, hooks.totalEntries))
+        const value = await hooks.valueOf(table, location)
+        if (!value) continue
+        const { key, expiresAtMs, flags } = location
+        await batches.add({ type: 'put', table, key, value, expiresAtMs, compress: (flags & COMPRESSED) !== 0 })
+      }
+      await source.moveOn?.(() => batches.flush())
     }
   }
   await batches.flush()
-  return keys
 }
 
 /** For a copy that leaves the indexes' entries out. */

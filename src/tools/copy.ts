@@ -1,8 +1,9 @@
 import { hasCode, messageOf, SegstoreError } from '../errors.js'
 import { allocatedBytes } from './inspect/space.js'
-import type { Engine, Location, TableName } from '../store/engine.js'
+import type { Engine, Location, TableName, View } from '../store/engine.js'
 import { copyTables, type Watching } from './copy-tables.js'
 import { withEarlierState } from './earlier-state.js'
+import { MovingSource } from './moving-source.js'
 import { buildStore, checkPlace } from './new-store.js'
 import { type Source, withSource } from './source.js'
 
@@ -24,24 +25,44 @@ export interface CopyReport {
 /** Makes a new store that holds what the original held at one commit, and nothing dead. */
 export async function copyStore(original: string, directory: string, options: CopyOptions = {}): Promise<CopyReport> {
   checkPlace(original, directory)
-  const copy = async (source: Source, engine: Engine): Promise<CopyReport> => {
-    const commit = options.at ?? engine.log.lastCommit
-    const totalEntries = engine.tableSizes().reduce((sum, { keys }) => sum + keys, 0)
+  const { at } = options
+  const work = async (_: Source, engine: Engine, view: View): Promise<CopyReport> => {
     const { geometry, settings } = engine.log
     const { shards = geometry.shardStarts.length, segmentSize = geometry.segmentBytes } = options
-    const valueOf = (_: TableName, location: Location): Promise<Buffer> => source.value(location).catch(refuseDamage)
-    let keys = 0
     const firstShards = options.shards === undefined ? geometry.firstShards : undefined
-    const plan = { original, directory, shards, firstShards, segmentSize, settings }
-    const notes = await buildStore(plan, async (to) => {
-      keys = await copyTables(source, source.reader.tableNames(), to, { ...options, totalEntries, valueOf })
+    const plan = { original, directory, shards, firstShards, segmentSize, settings, isApplying: true }
+    const totalEntries = engine.tableSizes().reduce((sum, { keys }) => sum + keys, 0)
+    const copy = (source: Source, to: Engine): Promise<void> => {
+      const valueOf = (_: TableName, location: Location): Promise<Buffer> => source.value(location).catch(refuseDamage)
+      return copyTables(source, source.reader.tableNames(), to, { ...options, totalEntries, valueOf })
+    }
+    const build = async (fill: (to: Engine) => Promise<number>): Promise<CopyReport> => {
+      let [commit, keys] = [0, 0]
+      const notes = await buildStore(plan, async (to) => {
+        commit = await fill(to)
+        keys = to.stats().keys
+      })
+      return { commit, keys, diskBytes: allocatedBytes(`${directory}/`), notes }
+    }
+    if (at !== undefined) return withEarlierState(engine, at, (past) => build((to) => copy(past, to).then(() => at)))
+    return build((to) => {
+      const source = new MovingSource(engine, view, to)
+      return copy(source, to)
+        .then(() => source.finish())
+        .catch(refuseIfLeftBehind)
+        .finally(() => source.close())
     })
-    return { commit, keys, diskBytes: allocatedBytes(`${directory}/`), notes }
   }
-  const { at } = options
-  const work = (present: Source, engine: Engine): Promise<CopyReport> =>
-    at === undefined ? copy(present, engine) : withEarlierState(engine, at, (earlier) => copy(earlier, engine))
   return withSource(original, work, { isBulk: true })
+}
+
+function refuseIfLeftBehind(error: unknown): never {
+  if (!hasCode(error, 'SEGSTORE_GONE')) throw error
+  const problem =
+    'The store was written faster than it could be copied, and needed the room of what was still to be read.'
+  throw new SegstoreError('SEGSTORE_BUSY', `${problem} No copy was made. Try again, or raise maxBytes.`, {
+    cause: error,
+  })
 }
 
 function refuseDamage(error: unknown): never {

@@ -24,6 +24,8 @@ export interface Plan {
   segmentSize: number
   /** The original's. Its archive is not taken over: two stores must not share one. */
   settings: Settings
+  /** Whether the original's commits are replayed, so that the new store must make none of its own. */
+  isApplying?: boolean | undefined
 }
 
 /** Refuses a place that is taken. Call it before long work. */
@@ -97,7 +99,7 @@ async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine)
   const { maxBytes, maxGarbage, maxShardBytes, appendOnly, history, archive, evicts } = plan.settings
   const notes = archive ? ['The new store holds all of its data itself, and has no archive.'] : []
   const options = { shards, segmentSize, maxGarbage, cacheBytes: 0, indexBytes: TOOL_INDEX_BYTES }
-  const session = await openSession(workshop, options, { role: 'tool' })
+  const session = await openSession(workshop, options, { role: 'tool', isApplying: plan.isApplying })
   try {
     const { log } = session.engine
     if (firstShards) log.geometry = { ...log.geometry, firstShards }

@@ -4,7 +4,7 @@ import { TurnBudget } from '../io/turns.js'
 import { type Page, Span } from '../keys/span.js'
 import { readCheckpoint } from '../log/checkpoint-files.js'
 import { openSession, type Wiring } from '../session/open-session.js'
-import type { Engine, KeyRange, Location, Reader, TableName } from '../store/engine.js'
+import type { Engine, KeyRange, Location, Reader, TableName, View } from '../store/engine.js'
 import type { KeyspaceOptions } from '../store/keyspace/keyspace.js'
 
 const PAGE_KEYS = 256
@@ -20,19 +20,26 @@ export class Source {
   private readonly budget = new TurnBudget(realDisk)
 
   constructor(
-    readonly reader: Reader,
+    public reader: Reader,
     private readonly reading: <T>(reads: () => T) => Promise<T> = async (reads) => reads(),
   ) {}
 
   async *locations(table: TableName, range: KeyRange = {}, limit = Infinity): AsyncGenerator<Location> {
+    for await (const rows of this.pages(table, range, limit)) yield* rows
+  }
+
+  async *pages(table: TableName, range: KeyRange = {}, limit = Infinity): AsyncGenerator<Location[]> {
     for (let rest: Span | undefined = Span.of(range), left = limit; rest && left > 0;) {
       const span: Span = rest
       const page: Page<Location> = await this.read((reader) => reader.page(table, span, Math.min(left, PAGE_KEYS)))
-      yield* page.rows
+      yield page.rows
       left -= page.rows.length
       rest = page.rest
     }
   }
+
+  /** Called between pages, for a source that does not stay fixed. `flush` writes out what has been read. */
+  moveOn?(flush: () => Promise<void>): Promise<void>
 
   value(location: Location): Promise<Buffer> {
     return this.read((reader) => reader.read(location))
@@ -50,7 +57,7 @@ export class Source {
  */
 export async function withSource<T>(
   directory: string,
-  work: (source: Source, engine: Engine) => Promise<T>,
+  work: (source: Source, engine: Engine, view: View) => Promise<T>,
   wiring: Pick<Wiring, 'onDamage' | 'isBulk'> = {},
 ): Promise<T> {
   const cacheBytes = readCheckpoint(realDisk, directory).settings.archive ? ARCHIVE_CACHE_BYTES : 0
@@ -58,7 +65,7 @@ export async function withSource<T>(
   try {
     const engine = session.engine
     const view = await engine.pinnedView()
-    return await work(new Source(view, (reads) => view.reading(reads)), engine).finally(() => view.close())
+    return await work(new Source(view, (reads) => view.reading(reads)), engine, view).finally(() => view.close())
   } finally {
     await session.close()
   }

@@ -4,9 +4,11 @@ import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { open } from '#src/index.js'
 import { realDisk } from '#src/io/real-disk.js'
+import { sleepNow } from '#src/io/timers.js'
 import { readCheckpoint } from '#src/log/checkpoint-files.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { copyStore } from '#src/tools/copy.js'
+import { seeded, seedFor } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
 import { contentsOf, fillRichly, fingerprint, makeStore, noise } from './stores.js'
 
@@ -96,4 +98,39 @@ t.test('--at gives each state since the last cleaning, and refuses the others', 
   await t.rejects(copyStore(directory, copy, { at: cleanedAway }), /has been cleaned since/)
   await t.rejects(copyStore(directory, copy, { at: store.stats().commit + 1 }), /no commit/)
   t.notOk(existsSync(copy))
+})
+
+t.test('a copy of a busy store under a cap finishes, and holds the state of one commit', async (t) => {
+  const [random, dir, copy] = [seeded(seedFor(t)), scratch(), scratch()]
+  const store = await open(dir, { maxBytes: 8 * 1024 * 1024, segmentSize: 64 * 1024 })
+  t.teardown(() => store.close())
+  const table = store.table('rows', { encoding: 'json', indexes: { round: { fields: ['round'] } } })
+  const KEYS = 4000
+  const rounds = []
+  const write = (picks) => {
+    const round = rounds.push(picks) - 1
+    const change = ([key, isGone]) =>
+      isGone ? { type: 'delete', key } : { type: 'put', key, value: { round, text: 'x'.repeat(1000) } }
+    return table.batch([...picks.map(change), { type: 'put', table: '', key: 'round', value: `${round}` }])
+  }
+  for (let at = 0; at < KEYS; at += 200) await write(Array.from({ length: 200 }, (_, n) => [`k${at + n}`]))
+
+  let isCopying = true
+  const cleanedBefore = store.stats().segmentsCleaned
+  // Slow enough that the writer needs the room of what the first view shows.
+  const onProgress = (done) => done % 32 === 0 && store.stats().segmentsCleaned < cleanedBefore + 20 && sleepNow(3)
+  const copying = copyStore(dir, copy, { onProgress }).finally(() => (isCopying = false))
+  while (isCopying) await write(Array.from({ length: 20 }, () => [`k${random.below(KEYS)}`, random.chance(0.1)]))
+  await copying
+  t.ok(store.stats().segmentsCleaned > cleanedBefore)
+
+  const copied = await open(copy, { readOnly: true })
+  t.teardown(() => copied.close())
+  const expected = new Map()
+  for (const [round, picks] of rounds.slice(0, Number(await copied.get('round')) + 1).entries()) {
+    for (const [key, isGone] of picks) expected[isGone ? 'delete' : 'set'](key, round)
+  }
+  const rows = await copied.table('rows').entries().toArray()
+  t.same(rows.map(([key, { round }]) => `${key} ${round}`).sort(), [...expected].map((row) => row.join(' ')).sort())
+  t.same((await checkStore(copy)).problems, [])
 })

@@ -120,7 +120,8 @@ async function copySound(
   const plan = { original, directory, shards: shardStarts.length, firstShards, segmentSize, settings }
   let keys = 0
   const settingNotes = await buildStore(plan, async (engine) => {
-    keys = await copyTables(source, names, engine, { ...hooks, onProgress: onPhase('Salvaging', 'entries') })
+    await copyTables(source, names, engine, { ...hooks, onProgress: onPhase('Salvaging', 'entries') })
+    keys = engine.stats().keys
     await copyDefinitions(source.reader, engine, signal)
     for (const [table, definition] of definitionsIn(engine)) {
       notes.push(...stuckIndexes(definition).map((index) => whyStuck(engine, table, index)))

@@ -1,0 +1,67 @@
+// One view of a busy store would pin all of its garbage, and an owner that runs out of room takes that back. So a copy
+// reads each page from a recent view, and replays the commits that are made meanwhile. Replaying a commit that a page
+// already showed does no harm, since every later commit is replayed too.
+import { monotonicMs } from '../io/timers.js'
+import type { Engine, View } from '../store/engine.js'
+import { addToBatch } from '../store/history/changes.js'
+import type { HistoryReader } from '../store/history/reader.js'
+import { Source } from './source.js'
+
+/** Well under the time for which a write that lacks room waits for a pin to move on. */
+const VIEW_LIFE_MS = 50
+
+/** A store whose state moves on between pages, and the copy that follows it. */
+export class MovingSource extends Source {
+  private readonly history: HistoryReader
+  private viewCommit: number
+  private renewedAtMs = monotonicMs()
+
+  constructor(
+    private readonly from: Engine,
+    private view: View,
+    private readonly to: Engine,
+  ) {
+    super(view, (reads) => this.view.reading(reads))
+    this.history = from.history.open(view.lastChange())
+    this.viewCommit = from.log.lastCommit
+  }
+
+  /** The next view is taken last, since a page must not be older than a commit that has been replayed. */
+  override async moveOn(flush: () => Promise<void>): Promise<void> {
+    if (monotonicMs() - this.renewedAtMs < VIEW_LIFE_MS) return
+    const { commit } = this.view.lastChange()
+    this.view.close()
+    await flush()
+    while (this.history.position.commit < commit && (await this.replaySome()));
+    this.reader = this.view = await this.from.pinnedView()
+    this.viewCommit = this.from.log.lastCommit
+    this.renewedAtMs = monotonicMs()
+  }
+
+  /** Makes the copy whole. Gives the last commit that it holds. */
+  async finish(): Promise<number> {
+    const { history } = this
+    const { commit } = this.view.lastChange()
+    this.view.close()
+    while (history.position.commit < commit) await history.wait().then(() => this.replaySome())
+    return Math.max(history.position.commit, this.viewCommit)
+  }
+
+  close(): void {
+    this.history.close()
+    this.view.close()
+  }
+
+  /** Resolves to false if no more commits are durable yet. */
+  private async replaySome(): Promise<boolean> {
+    const written = (await this.history.read()).map(({ changes }) => {
+      const batch = this.to.newBatch()
+      batch.isVerbatim = true
+      for (const change of changes) addToBatch(batch, change)
+      return this.to.submit(batch)
+    })
+    this.history.release()
+    await Promise.all(written)
+    return written.length > 0
+  }
+}
