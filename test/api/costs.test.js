@@ -2,10 +2,8 @@
 import assert from 'node:assert/strict'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
-import { Sweeper } from '#src/store/keyspace/sweeper.js'
-import { Lookup } from '#src/store/read/lookup.js'
 import { mostInOneTurn } from '../support/turns.js'
-import { callsOf, checkLinear, inTurn, recordsVisited } from '../support/work.js'
+import { checkLinear, inTurn, recordsVisited } from '../support/work.js'
 import { KiB, numbered, putAll, simulated } from './stores.js'
 
 const RANKED = { encoding: 'json', indexes: { rank: (value) => value.rank, id: { key: ({ id }) => id, unique: true } } }
@@ -31,13 +29,16 @@ for (const index of ['rank', 'id']) {
 }
 
 t.test('a small clear does not wait for the sweeping of a large table', async (t) => {
-  const { store, disk } = await simulated(t)
+  // A sync by the real clock could start a checkpoint, and so add turns.
+  const { store, disk } = await simulated(t, { syncInterval: 3_600_000 })
   await putAll(store.table('large'), numbered(30_000), () => 'x')
   await putAll(store, numbered(5), () => 'x')
   let monotonicMs = 0
   disk.monotonicMs = () => (monotonicMs += 5)
-  const clears = () => Promise.all([store.table('large').clear(), store.clear({ limit: 1 }), store.clear()])
-  t.ok((await callsOf(Sweeper, 'sweepSome', clears)) < 10)
+  let [turns, isDone] = [0, false]
+  const clears = Promise.all([store.table('large').clear(), store.clear({ limit: 1 }), store.clear()])
+  for (void clears.finally(() => (isDone = true)); !isDone; turns++) await nextTurn()
+  t.ok(turns < 10, `${turns} turns`)
   t.match(store.stats(), { keys: 0 })
 })
 
@@ -47,6 +48,9 @@ t.test('getMany reads large values a few at a time', async (t) => {
   await putAll(store, keys, () => Buffer.alloc(128 * KiB))
   let monotonicMs = 0
   disk.monotonicMs = () => (monotonicMs += 5)
+  let reads = 0
+  disk.onStep = ({ action }) => void (reads += action === 'read')
   const reading = nextTurn().then(() => store.getMany(keys))
-  await callsOf(Lookup, 'get', async (count) => t.ok((await mostInOneTurn(count, reading)) <= 32))
+  const most = await mostInOneTurn(() => reads, reading)
+  t.ok(most > 0 && most <= reads / 3, `${most} of ${reads} reads`)
 })

@@ -272,6 +272,7 @@ t.test('queries and unique indexes are right, however a table is declared', { ti
       await run.check(false)
       await inTurn(ROUNDS, () => run.round())
       await run.checkComesToRest()
+      t.pass(`seed ${number}`)
     } catch (cause) {
       const story = run.story.filter((line, at) => at > run.story.length - 40 || / declares|drop/.test(line))
       t.fail(`seed ${number}: ${cause.message.slice(0, 400)}`, { story: story.join('; '), stack: cause.cause?.stack })
