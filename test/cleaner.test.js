@@ -15,7 +15,7 @@ async function connected(t) {
 }
 
 t.test("the manual's cleaner cleans, and ends when the store closes", async (t) => {
-  const page = readFileSync(new URL('../docs/custom-cleaners.md', import.meta.url), 'utf8')
+  const page = readFileSync(new URL('../docs/cleaning.md', import.meta.url), 'utf8')
   const [, source] = /^```ts\n(.*?)^```/ms.exec(page)
   const directory = scratch()
   const store = await openUncleaned(directory)
