@@ -2,6 +2,9 @@ import type { CleanReport, CleanRequest } from '../cleaner/clean.js'
 import type { ReplicateOptions } from '../format/replica-settings.js'
 import type { ArchiveSettings, Settings } from '../format/store-state.js'
 import type { Engine } from './engine.js'
+import type { SplitOptions, SplitReport, SplitRequest } from './space/splitter.js'
+
+export type { SplitOptions, SplitReport, SplitRequest }
 
 /** Saved with the store, and kept when a later `open` leaves them out. */
 export interface SavedOptions {
@@ -19,26 +22,6 @@ export interface SavedOptions {
   archive?: ArchiveSettings | null
   /** Where every commit is sent. `null` ends that, and leaves the replica as it is. */
   replicate?: ReplicateOptions | null
-}
-
-export interface SplitOptions {
-  /** By default, the largest. */
-  shard?: number
-  /** Where the new half lives: a directory, or a block device. By default, in the old one's directory. */
-  path?: string
-}
-
-export interface SplitRequest extends SplitOptions {
-  /** For a call that is repeated: how many shards there were before. If a later one is as asked, nothing is split. */
-  unlessMadeSince?: number | undefined
-}
-
-export interface SplitReport {
-  /** It keeps the lower half of its range. */
-  shard: number
-  newShard: number
-  /** Of the new shard's file, or its device. */
-  path: string
 }
 
 export interface PurgeReport {

@@ -33,6 +33,8 @@ export class MovingSource extends Source {
     this.view.close()
     await flush()
     while (this.history.position.commit < commit && (await this.replaySome()));
+    // Only durable commits can be read. This has the owner sync the others by the next turn.
+    this.from.history.durable(this.history.position.commit).catch(() => {})
     this.reader = this.view = await this.from.pinnedView()
     this.viewCommit = this.from.log.lastCommit
     this.renewedAtMs = monotonicMs()

@@ -17,8 +17,27 @@ import {
   type Space,
 } from '../../log/space.js'
 import type { Checkpointer } from '../recovery/checkpointer.js'
-import type { SplitReport, SplitRequest } from '../session.js'
 import type { Ledger } from './ledger.js'
+
+export interface SplitOptions {
+  /** By default, the largest. */
+  shard?: number
+  /** Where the new half lives: a directory, or a block device. By default, in the old one's directory. */
+  path?: string
+}
+
+export interface SplitRequest extends SplitOptions {
+  /** For a call that is repeated: how many shards there were before. If a later one is as asked, nothing is split. */
+  unlessMadeSince?: number | undefined
+}
+
+export interface SplitReport {
+  /** It keeps the lower half of its range. */
+  shard: number
+  newShard: number
+  /** Of the new shard's file, or its device. */
+  path: string
+}
 
 /** A split that nobody asked for, and that was refused, is not tried again sooner. */
 const RETRY_MS = 10_000
