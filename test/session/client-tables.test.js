@@ -155,3 +155,10 @@ t.test('a put keeps its functions if the index or the table is dropped right aft
     }
   }
 })
+
+t.test('a put right after a dropped unique index is declared again does not wait for ever', async (t) => {
+  const { owner, client } = await ownerAndClient(t)
+  await owner.table('users', BY_ID).put('a', { id: 1 })
+  await owner.table('users').dropIndex('id')
+  await t.rejects(client.table('users', BY_ID).put('b', { id: 1 }), { message: /is unique/ })
+})

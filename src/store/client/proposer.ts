@@ -1,4 +1,5 @@
 import { SegstoreError } from '../../errors.js'
+import { DEFINITIONS } from '../../format/table-definition.js'
 import type { Follower } from '../follower/follower.js'
 import type { Fetches } from '../read/fetches.js'
 import { ForwardingReader, type Reader } from '../read/reader.js'
@@ -94,6 +95,8 @@ export class Proposer implements Destination {
   }
 
   evaluate(batch: Batch, earlier: Writer): Batch {
+    // A later put of the same proposal could wait for a build that no step sees, since it is not committed yet.
+    batch.commitsAlone ||= batch.changesTable(DEFINITIONS)
     const isIndexed = ({ table, declaration }: Change): boolean =>
       Boolean(declaration?.indexes.length || this.follower.reader.definition(table)?.indexes.length)
     if (earlier.batch.changes.length >= MOST_INDEXED_CHANGES && batch.changes.some(isIndexed)) earlier.retryAfter()
