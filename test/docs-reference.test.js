@@ -74,9 +74,10 @@ t.test('limits', async (t) => {
   await t.rejects(open(scratch(), { maxBytes: leastCap - 1024 }), { code: 'SEGSTORE_INVALID' })
 })
 
-t.test('every policy has a row, and every command a section', async (t) => {
+t.test('every policy and every command has a row', async (t) => {
   t.same(namesUnder('docs/cleaning.md', 'Policies'), POLICY_NAMES)
-  t.same(matchesIn(textOf('docs/commands.md'), /(?<=^### ).*/gm).sort(), Object.keys(COMMANDS).sort())
+  const commands = namesUnder('docs/commands.md', 'Commands').map((usage) => usage.split(' ')[0])
+  t.same(commands.sort(), Object.keys(COMMANDS).sort())
 })
 
 t.test('the commands that the pages show exist, and take those flags', async (t) => {

@@ -1,4 +1,4 @@
-// Every js block in the manual is a whole program, and every link between its pages leads somewhere.
+// Every js block in the manual is a whole program that prints what it says, and every link leads somewhere.
 import { execFile } from 'node:child_process'
 import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
@@ -22,7 +22,10 @@ function projectWith(program) {
 for (const page of PAGES) {
   for (const [number, program] of blocksOf(page, 'js').entries()) {
     t.test(`example ${number + 1} of ${page} runs`, async (t) => {
-      await t.resolves(promisify(execFile)(process.execPath, ['example.mjs'], { cwd: projectWith(program) }))
+      const { stdout } = await promisify(execFile)(process.execPath, ['example.mjs'], { cwd: projectWith(program) })
+      const promised = program.match(/(?<=\/\/ prints: ).*\n/g)
+      if (promised) t.equal(stdout, promised.join(''))
+      else t.pass('ends without an error')
     })
   }
 }

@@ -1,28 +1,29 @@
-import { closeSync, existsSync, openSync, readFileSync } from 'node:fs'
+import { closeSync, existsSync, openSync } from 'node:fs'
 import t from 'tap'
 import yargs from 'yargs/yargs'
 import { COMMANDS } from '#src/cli/commands.js'
 import { closedWithGarbage } from '../support/looking.js'
+import { tableUnder, textOf } from '../support/manual.js'
 import { runTool, startNode, TOOL } from '../support/processes.js'
 
+const REFERENCE = 'docs/commands.md'
 const dir = await closedWithGarbage({ keys: 100 })
 
 t.test('every command has an example in its help, and its options in the reference', async (t) => {
-  const reference = readFileSync(new URL('../../docs/commands.md', import.meta.url), 'utf8')
+  const [shared] = /^## What all commands share\n.*?^## /ms.exec(textOf(REFERENCE))
   const { stdout: overall } = await runTool(['--help'])
   for (const [name, load] of Object.entries(COMMANDS)) {
     const { builder } = (await load()).default
     const help = await builder(
       yargs([]).scriptName('segstore').locale('en').wrap(null).version(false).help(false),
     ).getHelp()
-    const section = reference.split(/^### /m).find((text) => text.startsWith(`${name}\n`)) ?? ''
-    const shared = reference.slice(0, reference.indexOf('\n### '))
+    const row = tableUnder(REFERENCE, 'Commands').find(([usage]) => usage.match(/\w+/)[0] === name) ?? []
     const options = help.match(/(?<=^ +(-\w, )?)--[\w-]+/gm) ?? []
     t.match(overall, `  segstore ${name}`)
     t.match(help, new RegExp(`Examples:\n.*segstore ${name}`), `${name} has an example`)
-    t.match(section, `segstore ${name}`, `${name} is in the reference`)
+    t.ok(row.length > 0, `${name} is in the reference`)
     t.same(
-      options.filter((option) => !(shared + section).includes(option)),
+      options.filter((option) => !(shared + row.join()).includes(option)),
       [],
       `${name}: no option is left out`,
     )
