@@ -1,6 +1,6 @@
 // Every js block in the manual is a whole program that prints what it says, and every link leads somewhere.
 import { execFile } from 'node:child_process'
-import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { existsSync, mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
 import { promisify } from 'node:util'
 import t from 'tap'
@@ -19,16 +19,25 @@ function projectWith(program) {
   return project
 }
 
+const run = (cwd) => promisify(execFile)(process.execPath, ['example.mjs'], { cwd })
+
 for (const page of PAGES) {
   for (const [number, program] of blocksOf(page, 'js').entries()) {
     t.test(`example ${number + 1} of ${page} runs`, async (t) => {
-      const { stdout } = await promisify(execFile)(process.execPath, ['example.mjs'], { cwd: projectWith(program) })
+      const { stdout } = await run(projectWith(program))
       const promised = program.match(/(?<=\/\/ prints: ).*\n/g)
       if (promised) t.equal(stdout, promised.join(''))
       else t.pass('ends without an error')
     })
   }
 }
+
+t.test("the recipe's replica survives the removal of its store", async (t) => {
+  const cwd = projectWith(blocksOf('docs/recipes.md', 'js').find((program) => program.includes('takeOver')))
+  await run(cwd)
+  rmSync(join(cwd, 'data'), { recursive: true })
+  t.equal((await run(cwd)).stdout, 'run 2\n')
+})
 
 t.test('links lead to files and headings that exist', async (t) => {
   const anchorsOf = (text) =>
