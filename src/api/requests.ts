@@ -1,6 +1,6 @@
 // `increment` and `take` are requests: the owner works out what they come to, so they never conflict.
 import { encodingNamed } from '../encodings/values.js'
-import { invalid } from '../errors.js'
+import { hasCode, invalid } from '../errors.js'
 import { monotonicMs } from '../io/timers.js'
 import type { Bytes } from '../store/engine.js'
 import { resolveIncrement } from '../store/tables/increment.js'
@@ -73,7 +73,13 @@ async function takeOrWait(
     batch.take(table.name, span, Math.min(limit, MOST_TAKEN_ENTRIES), lease, table.declaration)
   while (limit > 0 && !span.isEmpty) {
     signal?.throwIfAborted()
-    const { results } = await request(scope, table, sync, fill, !encodingNamed(table.values.name))
+    const needsOwnCode = !encodingNamed(table.values.name)
+    const { results } = await request(scope, table, sync, fill, needsOwnCode).catch((error: unknown) => {
+      // A client's receipt is a copy of all that it takes. Where that does not fit, the client reads the entries itself.
+      const mayBeReceipt = scope.kind === 'store' && scope.engine.isClient && !needsOwnCode
+      if (!mayBeReceipt || !hasCode(error, 'SEGSTORE_FULL', 'SEGSTORE_TOO_LARGE')) throw error
+      return request(scope, table, sync, fill, true)
+    })
     if (results!.length > 0) return entriesOf(scope, table, results!)
     if (monotonicMs() >= untilMs) break
     await scope.engine.awaitEntry({ table: table.name, span, sinceMs }, untilMs - monotonicMs(), signal)

@@ -158,7 +158,10 @@ export class Store extends Table implements AsyncDisposable {
 
   /** Erases from the store's files all that has been deleted or overwritten, or has expired. It rejects if any is left. */
   purge(): Promise<PurgeReport> {
+    // Whoever asks for a dry run, or for one table, must not get the whole erasure.
+    const hasArgument = arguments.length > 0
     return this.#outsideTransaction('purge', () => {
+      if (hasArgument) throw invalid('purge takes no argument: it always erases, and in the whole store.')
       this.#scope.assertOpen()
       return this.#session.purge()
     })

@@ -1,8 +1,10 @@
 // increment and take in clients, and the choice of an owner.
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { open } from '#src/index.js'
-import { numbered, putAll } from '../api/stores.js'
+import { KiB, MiB, numbered, putAll, refuses } from '../api/stores.js'
 import { engineOf } from '../support/indexes.js'
 import { until } from '../support/processes.js'
 import { seeded, seedFor } from '../support/random.js'
@@ -104,4 +106,54 @@ t.test('an owner that has a snapshot open hands over when that closes', async (t
   await until(() => server.isOwner)
   t.equal(String(await worker.get('k')), 'new')
   await server.close()
+})
+
+t.test('a client drains a full store, though what it takes would not fit in a receipt', async (t) => {
+  const [directory, options] = [scratch(), { shared: true, maxBytes: 2 * MiB, segmentSize: 64 * KiB }]
+  const [owner, client] = [await open(directory, options), await open(directory, options)]
+  let count = 0
+  for (const bytes of [300 * KiB, 8 * KiB]) {
+    await refuses(async () => {
+      for (; ; count++) await owner.put(String(count).padStart(3, '0'), Buffer.alloc(bytes, count))
+    }, 'FULL')
+  }
+  const taken = [...(await client.take()), ...(await client.take({ limit: 1000 }))]
+  t.same(
+    taken.map(([, value]) => value[0]),
+    times(count, (at) => at),
+  )
+  t.equal(await owner.count(), 0)
+  await client.close()
+  await owner.close()
+})
+
+t.test("a purge erases what clients' receipts hold of keys and values", async (t) => {
+  const stores = await openAll(t, true, true, true, true)
+  const [owner, taker, leaser, counter] = stores
+  await putAll(owner, ['GONE 1', 'GONE 2'], () => 'GONE')
+  await taker.take()
+  await leaser.take({ lease: 60_000 })
+  await counter.increment('n', 918_273_645)
+  await owner.clear()
+  await owner.purge()
+  t.notMatch(readFileSync(join(stores.directory, 'shard-000'), 'latin1'), /GONE|918273645/)
+  await owner.close()
+  t.same(await Promise.all([taker.increment('a'), counter.increment('b')]), [1, 1])
+})
+
+t.test('a take whose answer is lost, and whose receipt is purged, says so and is not repeated', async (t) => {
+  const [owner, client] = await openAll(t, true, true)
+  await putAll(owner, numbered(2), () => 'job')
+  const connection = sessionOf(client).link.client
+  const call = connection.call.bind(connection)
+  connection.call = async (name, ...rest) => {
+    const answer = await call(name, ...rest)
+    if (name !== 'commit') return answer
+    await owner.purge()
+    await owner.close()
+    await connection.untilGone()
+    throw connection.gone.reason
+  }
+  await refuses(() => client.take(), 'BUSY', /a purge has erased/)
+  t.same((await client.take({ limit: 2 })).map(String), ['k00001,job'])
 })

@@ -11,7 +11,8 @@ import { Span } from '../../keys/span.js'
 import { eraseUnused, hasOldPadding } from '../../log/erasure.js'
 import type { Log } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
-import type { Engine } from '../engine.js'
+import { eraseResults } from '../client/receipts.js'
+import type { Engine, Writer } from '../engine.js'
 import type { Owner } from '../owner.js'
 import type { OwnerParts } from '../owner-parts.js'
 import { INTERNAL_TABLE_PREFIX, type TableName } from '../read/reader.js'
@@ -65,7 +66,7 @@ export class Purge {
       await parts.checkpointer.settled()
       for (const shard of log.shards) await this.inSlices(eraseUnused(log, shard))
 
-      // 2. Let all die that only tells of the dead: index entries, cursors, leases, tombstones and markers.
+      // 2. Let all die that only tells of the dead: index entries, cursors, leases, receipts, tombstones and markers.
       const unsweptTables = await this.markAllDead()
 
       // 3. Move what is live out of each segment that holds anything else.
@@ -103,11 +104,9 @@ export class Purge {
     helpers.checkWanted()
     await helpers.engine.write(dropDeadCursors)
     for (const table of owner.reader.tableNames().filter((name) => owner.reader.hasTable(leasesOf(name)))) {
-      for (let rest: Span | undefined = new Span(); rest;) {
-        const span: Span = rest
-        rest = await helpers.engine.write((writer) => dropDeadLeases(writer, table, span))
-      }
+      await this.writeInPages((writer, span) => dropDeadLeases(writer, table, span))
     }
+    await this.writeInPages(eraseResults)
 
     const { clock } = this.log
     const unswept = (): number[] =>
@@ -122,6 +121,13 @@ export class Purge {
       if (!(await helpers.cleaner.makeRoom('delete'))) throw noRoom('to record what is deleted')
     }
     return waiting
+  }
+
+  private async writeInPages(writePage: (writer: Writer, span: Span) => Span | undefined): Promise<void> {
+    for (let rest: Span | undefined = new Span(); rest;) {
+      const span: Span = rest
+      rest = await this.helpers.engine.write((writer) => writePage(writer, span))
+    }
   }
 
   private *findVictims(): Steps<Segment[]> {

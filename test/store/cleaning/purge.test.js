@@ -180,3 +180,11 @@ t.test('damage is named, an append-only store refuses, and closing stops it', as
   await stopped
   await refuses(() => again.purge(), 'READ_ONLY')
 })
+
+t.test('an argument is refused, and nothing is erased', async (t) => {
+  const { store, disk } = await simulated(t)
+  await store.put('GONE', 'x')
+  await store.delete('GONE')
+  for (const argument of [{ dryRun: true }, 'users']) await refuses(() => store.purge(argument), 'INVALID')
+  t.not(filesWith(disk, 'GONE').length, 0)
+})
