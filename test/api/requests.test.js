@@ -188,3 +188,14 @@ t.test('waiting ends with its time, its signal, or the end of a lease', async (t
   await store.take({ lease: 30 })
   t.same(await keysTaken(store.take({ wait: Infinity })), ['k'])
 })
+
+t.test('the lease of an entry that has expired does not hide the next entry of its key', async (t) => {
+  const { store, disk } = await simulated(t)
+  await store.put('job', 'first', { ttl: 10 })
+  await store.take({ lease: 60_000 })
+  disk.advance(20)
+  await store.put('job', 'second')
+  t.same((await store.take({ lease: 60_000 })).map(String), ['job,second'])
+  await store.put('job', 'overwritten')
+  t.same(await store.take(), [])
+})

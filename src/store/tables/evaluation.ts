@@ -154,9 +154,19 @@ export class Evaluation {
     const { writer } = this
     const { table } = change
     if (change.type === 'delete') change.existed = writer.locate(table, change.key) !== undefined
-    else if (!this.isTentative) this.checkPut(change)
+    else if (!this.isTentative) {
+      this.checkPut(change)
+      this.endStaleLease(change)
+    }
     writer.add(change)
     this.note(change)
+  }
+
+  /** A lease outlasts an entry that expires, and must not hide the next entry of that key. */
+  private endStaleLease({ table, key }: Change): void {
+    const { writer } = this
+    const leases = leasesOf(table)
+    if (writer.hasTable(leases) && writer.locate(leases, key) && !writer.locate(table, key)) writer.delete(leases, key)
   }
 
   private note(change: Change): void {

@@ -1,5 +1,5 @@
 // A lease is a key in `leasesOf(table)` that expires. So it outlives the owner that gave it, and ends by itself.
-// It also ends when its entry is deleted, and not when that is overwritten.
+// It also ends when its entry is deleted or expires, and not when that is overwritten.
 import type { Encoding } from '../../encodings/encoding.js'
 import { MiB } from '../../format/limits.js'
 import { leasesOf } from '../../format/table-definition.js'
