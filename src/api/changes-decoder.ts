@@ -62,6 +62,17 @@ export class ChangeDecoder {
       const open = typeof table === 'string' ? undefined : definitions.resolve(table)
       this.#asked.set(open?.name ?? checkName(table, "A table's name"), open)
     }
+    const isTuple = this.#prefix?.isTuple
+    if (isTuple === undefined) return
+    // A table that is only named may not exist yet, and so may still get either kind of key.
+    const mayMatch = ([name, open]: [TableName, Encodings | undefined]): boolean => {
+      const keys = open?.keys ?? definitions.resolve(name).keys
+      return (keys.name === 'tuple') === isTuple || (!open && isTuple)
+    }
+    if (![...this.#asked].some(mayMatch)) {
+      const advice = isTuple ? 'have no tuple keys. Give a string or bytes' : 'have tuple keys. Give an array'
+      throw invalid(`No change could match this prefix, since these tables ${advice}.`)
+    }
   }
 
   readonly wants = (table: TableName): boolean => this.#asked?.has(table) ?? !table.startsWith(INTERNAL_TABLE_PREFIX)

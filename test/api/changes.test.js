@@ -265,3 +265,31 @@ t.test('a client and a reader follow the owner, and then the next one', async (t
   t.match((await waiting).value.changes, [{ key: 'last' }])
   await Promise.all([reader.close(), last.close()])
 })
+
+t.test('on a full disk, history gives way before a put is refused', async (t) => {
+  const disk = new SimulatedDisk(0, { capacityBytes: 2 * MiB })
+  const store = await openStoreOn(disk, DIRECTORY, { segmentSize: 64 * KiB, history: HOUR_MS })
+  t.teardown(() => store.close())
+  const [stalled, prompt] = [store.changes(), store.changes()]
+  await churn(store, 150, async (round) => {
+    if (round >= 3) assert.equal(Number((await prompt.next()).value.changes[0].value), round - 3)
+  })
+  await refuses(() => stalled.next(), 'GONE')
+  await prompt.return()
+})
+
+t.test('a prefix that no key of its tables could have is refused', async (t) => {
+  const { store } = await simulated(t)
+  const [tuples, texts] = [store.table('tuples', { keyEncoding: 'tuple' }), store.table('texts')]
+  await tuples.put(['a', 1], 'x')
+  for (const table of [tuples, 'tuples'])
+    await refuses(() => store.changes({ tables: [table], prefix: 'a' }), 'INVALID', /Give an array/)
+  await refuses(
+    () => store.changes({ tables: [store.table('b', { keyEncoding: 'buffer' })], prefix: ['a'] }),
+    'INVALID',
+  )
+  const feed = store.changes({ tables: [tuples, texts], prefix: 'a' })
+  await texts.put('ab', 'x')
+  t.equal((await feed.next()).value.changes[0].key, 'ab')
+  await feed.return()
+})
