@@ -20,11 +20,28 @@ export interface ActivityCounts {
   syncMs: number
 }
 
+const MOST_EARLY_WARNINGS = 16
+
 /** The counts and the warnings of one open store. It outlasts the logs that a process has as a client and as the owner. */
-export class Activity extends EventEmitter<{ warning: [Error] }> {
+export class Activity {
   readonly counts: ActivityCounts = {
     ...{ cacheHits: 0, cacheMisses: 0, evictions: 0, expiries: 0, conflicts: 0 },
     ...{ stalls: 0, stallMs: 0, syncs: 0, syncMs: 0 },
+  }
+
+  private readonly events = new EventEmitter<{ warning: [Error] }>()
+  /** Nobody can listen while the store opens, so the first listener gets these. Undefined from then on. */
+  private earlyWarnings: Error[] | undefined = []
+
+  on(event: 'warning', listener: (warning: Error) => void): void {
+    const early = this.earlyWarnings ?? []
+    this.events.on(event, listener)
+    this.earlyWarnings = undefined
+    for (const warning of early) this.report(warning)
+  }
+
+  off(event: 'warning', listener: (warning: Error) => void): void {
+    this.events.off(event, listener)
   }
 
   /** Takes over from the activity that a log was loaded with. */
@@ -32,7 +49,7 @@ export class Activity extends EventEmitter<{ warning: [Error] }> {
     const { counts } = log.activity
     if (log.activity === this) return
     for (const name of Object.keys(counts) as (keyof ActivityCounts)[]) this.counts[name] += counts[name]
-    log.activity.on('warning', (warning) => this.emit('warning', warning))
+    log.activity.on('warning', (warning) => this.report(warning))
     log.activity = this
   }
 
@@ -44,6 +61,7 @@ export class Activity extends EventEmitter<{ warning: [Error] }> {
 
   /** Listeners run in a later turn, since they may use the store, or throw. */
   report(trouble: Error): void {
-    setImmediate(() => this.emit('warning', trouble))
+    if (!this.earlyWarnings) setImmediate(() => this.events.emit('warning', trouble))
+    else if (this.earlyWarnings.length < MOST_EARLY_WARNINGS) this.earlyWarnings.push(trouble)
   }
 }

@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import t from 'tap'
+import { sessionOf } from '#src/api/store.js'
 import { open } from '#src/open.js'
 import { failNext } from '../support/simulated-store.js'
 import { KiB, MiB, numbered, putAll, refuses, simulated } from './stores.js'
@@ -66,4 +67,11 @@ t.test('a sync that fails in the background is an event', async (t) => {
   clearInterval(keepAlive)
   await refuses(() => store.on('error', removed), 'INVALID')
   await refuses(() => store.close(), 'IO')
+})
+
+t.test('the first listener gets the warnings from before it could listen', async (t) => {
+  const { store } = await simulated(t)
+  sessionOf(store).engine.log.activity.report(new Error('while opening'))
+  await store.put('key', 'value', { sync: true })
+  t.equal((await nextWarning(store)).message, 'while opening')
 })

@@ -161,6 +161,13 @@ t.test('--metrics serves counters on loopback, which SIGUSR2 leaves alone', asyn
   await daemon.logged('reset')
   t.ok((await cleaned()) >= before)
   t.match(await scrape(), `segstore_keys{store="${directory}"} 500`)
+  const text = await scrape()
+  const counters =
+    'cache_hits cache_misses evictions expiries conflicts stalls stall_seconds syncs sync_seconds owner_changes'
+  const figureOf = (name) => Number(new RegExp(`^segstore_${name}\\{.*\\} (\\S+)$`, 'm').exec(text)?.[1])
+  for (const name of ['history_bytes', ...counters.split(' ').map((each) => `${each}_total`)])
+    t.ok(figureOf(name) >= 0, name)
+  t.ok(figureOf('syncs_total') > 0)
   t.equal((await fetch(`http://${address}/`)).status, 404)
 
   const taken = createServer().listen(0, '127.0.0.1')
