@@ -199,3 +199,18 @@ t.test('the lease of an entry that has expired does not hide the next entry of i
   await store.put('job', 'overwritten')
   t.same(await store.take(), [])
 })
+
+t.test('a put costs no search for the takers that wait for other keys', async (t) => {
+  const { store } = await simulated(t)
+  await store.put('other', 'x')
+  const waiting = numbered(200).map((prefix) => store.take({ prefix, wait: Infinity }))
+  await store.put('other', 'y', { sync: true })
+  await nextTurn()
+  const { committed } = engineOf(store).owner
+  const searches = t.capture(committed, 'page', committed.page)
+  await store.put('k00007', 'job')
+  t.same((await waiting[7]).map(String), ['k00007,job'])
+  t.ok(searches.calls.length > 0 && searches.calls.length < 10, `${searches.calls.length} searches`)
+  await putAll(store, numbered(200).toSpliced(7, 1), () => 'job')
+  t.equal((await Promise.all(waiting)).flat().length, 200)
+})

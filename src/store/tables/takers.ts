@@ -1,5 +1,5 @@
 import { clearTimeout, LONGEST_TIMER_MS, setImmediate, setTimeout } from '../../io/timers.js'
-import { type Span, toBinary } from '../../keys/span.js'
+import { type Binary, type Span, toBinary } from '../../keys/span.js'
 import type { Reader, TableName } from '../read/reader.js'
 import type { Batch } from '../write/batch.js'
 import { findAvailable, type LeaseHints } from './take.js'
@@ -18,12 +18,16 @@ export interface Wish {
 
 interface Taker extends Wish {
   readonly wake: () => void
+  /** Until then its span has nothing to take, unless a key is put there. */
+  emptyUntilMs: number
 }
 
 interface Line {
   /** Longest waiting first. */
   readonly takers: Taker[]
   isDue: boolean
+  /** The lowest and the highest key that have been put since the last look. */
+  put?: { lowest: Binary; highest: Binary } | undefined
   timer?: NodeJS.Timeout
 }
 
@@ -44,7 +48,7 @@ export class Takers {
   /** Calls `wake` once, unless the function that it returns is called first. */
   add(wish: Wish, wake: () => void): () => void {
     const line = this.lines.get(wish.table) ?? { takers: [], isDue: false }
-    const taker = { ...wish, wake }
+    const taker = { ...wish, wake, emptyUntilMs: 0 }
     this.lines.set(wish.table, line)
     line.takers.splice(line.takers.findLastIndex(({ sinceMs }) => sinceMs <= wish.sinceMs) + 1, 0, taker)
     this.lookSoon(wish.table, line)
@@ -56,8 +60,15 @@ export class Takers {
 
   afterCommit({ changes }: Batch): void {
     if (this.lines.size === 0) return
-    for (const { type, table } of changes)
-      if (type === 'put' && this.lines.has(table)) this.lookSoon(table, this.lines.get(table)!)
+    for (const change of changes) {
+      const line = change.type === 'put' ? this.lines.get(change.table) : undefined
+      if (!line) continue
+      const key = change.binaryKey!
+      const put = (line.put ??= { lowest: key, highest: key })
+      if (key < put.lowest) put.lowest = key
+      if (key > put.highest) put.highest = key
+      this.lookSoon(change.table, line)
+    }
   }
 
   /** Wakes them all, to find the next owner. */
@@ -78,7 +89,7 @@ export class Takers {
     line.isDue = false
     clearTimeout(line.timer)
     try {
-      if (!this.isStopped) nextMs = this.choose(table, line.takers, woken)
+      if (!this.isStopped) nextMs = this.choose(table, line, woken)
     } catch {
       // Their own takes meet the failure again, and report it.
       line.takers.forEach((taker) => woken.add(taker))
@@ -95,17 +106,33 @@ export class Takers {
   }
 
   /** Returns when the first lease ends that hides an entry from those who are left. */
-  private choose(table: TableName, takers: readonly Taker[], woken: Set<Taker>): number {
-    const hint = this.hints.of(this.committed, table, this.nowMs())
-    const [promised, exhausted] = [new Set<string>(), new Set<string>()]
+  private choose(table: TableName, line: Line, woken: Set<Taker>): number {
+    const { takers, put } = line
+    line.put = undefined
+    for (const taker of takers) {
+      const { start, end } = taker.span
+      if (put && start <= put.highest && (end === undefined || put.lowest < end)) taker.emptyUntilMs = 0
+    }
+    const nowMs = this.nowMs()
+    const hint = this.hints.of(this.committed, table, nowMs)
+    const [promised, exhausted] = [new Set<string>(), new Map<string, Taker>()]
     let nextMs = hint.untilMs
     for (const taker of takers) {
+      if (nowMs < taker.emptyUntilMs) {
+        nextMs = Math.min(nextMs, taker.emptyUntilMs)
+        continue
+      }
       const name = JSON.stringify(taker.span)
-      if (exhausted.has(name)) continue
+      const first = exhausted.get(name)
+      if (first) {
+        taker.emptyUntilMs = first.emptyUntilMs
+        continue
+      }
       const { rows, leasedUntilMs } = findAvailable(this.committed, table, taker.span, promised.size + 1, hint.leased)
       const key = rows.map((row) => toBinary(row.key)).find((each) => !promised.has(each))
       nextMs = Math.min(nextMs, leasedUntilMs)
-      if (key === undefined) exhausted.add(name)
+      if (rows.length === 0) taker.emptyUntilMs = Math.min(leasedUntilMs, hint.untilMs)
+      if (key === undefined) exhausted.set(name, taker)
       else if (promised.add(key) && woken.add(taker).size === MOST_WOKEN_AT_ONCE) break
     }
     return nextMs
