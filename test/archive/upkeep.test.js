@@ -187,7 +187,7 @@ t.test('the url is fixed while segments are archived', async (t) => {
 
 t.test('a store without an archive loads none of its code', async (t) => {
   const hook = `export function resolve(specifier, context, next) {
-    if (/\\/(archive|remote)\\/|aws-sdk/.test(specifier)) throw new Error('loaded ' + specifier)
+    if (/\\/(archiver|fetcher|keeper|connect)-|aws-sdk/.test(specifier)) throw new Error('loaded ' + specifier)
     return next(specifier, context)
   }`
   const program = (options) => `
@@ -200,5 +200,5 @@ t.test('a store without an archive loads none of its code', async (t) => {
     await store.close()`
   const run = (options) => runNode(['--input-type=module', '-e', program(options)])
   t.match(await run({}), { status: 0 })
-  t.match(await run(archivedAt(await mockS3(t))), { status: 1, stderr: /loaded .*archive/ })
+  t.match(await run(archivedAt(await mockS3(t))), { status: 1, stderr: /loaded .*(archiver|connect)-/ })
 })
