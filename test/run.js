@@ -43,12 +43,15 @@ async function runWaitingFiles() {
       `${status === 0 ? 'ok    ' : 'FAILED'} ${file} (${((performance.now() - startMs) / 1000).toFixed(1)} s)`,
     )
     if (status === 0) passed++
-    else failed.push({ file, output: `${stdout}${stderr}ended with ${signal ?? status}` })
+    else {
+      failed.push(file)
+      console.log(`${stdout}${stderr}ended with ${signal ?? status}\n`)
+    }
   }
 }
 
 // One more than the cores, since tests also wait for timers and syncs.
 await Promise.all(Array.from({ length: availableParallelism() + 1 }, runWaitingFiles))
-for (const { file, output } of failed) console.log(`\n${file}\n${output}`)
+for (const file of failed) console.log(`failed: ${file}`)
 console.log(`${passed} passed, ${failed.length} failed`)
 process.exitCode = passed > 0 && failed.length === 0 ? 0 : 1

@@ -2,6 +2,7 @@
 // readings: as it is typed, and as it was printed. For a command that reads, the first counts if the store has it, and
 // else the second, if it has that. A command that writes never takes the second: run twice, it would change two things.
 import { checkName } from '../api/checks.js'
+import { hasCode } from '../errors.js'
 import { realDisk } from '../io/real-disk.js'
 import { findCheckpoint } from '../log/checkpoint-files.js'
 import { openSession } from '../session/open-session.js'
@@ -18,6 +19,16 @@ export async function peek<T>(directory: string, look: (engine: Engine) => T): P
   return session.engine.reading(() => look(session.engine)).finally(() => session.close())
 }
 
+/** If both are damaged, the command itself says so, and shows what it can. */
+function hasCheckpoint(directory: string): boolean {
+  try {
+    return findCheckpoint(realDisk, directory) !== undefined
+  } catch (error) {
+    if (hasCode(error, 'SEGSTORE_CORRUPT')) return false
+    throw error
+  }
+}
+
 const mayBeLabel = (typed: string): boolean => typed.includes('\\') || /^\(.*\)$/s.test(typed)
 
 export function tableIn(tables: readonly TableName[], typed: string = DEFAULT_TABLE): TableName {
@@ -31,7 +42,7 @@ export function tableIn(tables: readonly TableName[], typed: string = DEFAULT_TA
 
 /** As `tableIn`, for a command that does not have the store's tables at hand. */
 export async function tableAt(directory: string, typed: string = DEFAULT_TABLE): Promise<TableName> {
-  const mustLook = mayBeLabel(typed) && findCheckpoint(realDisk, directory) !== undefined
+  const mustLook = mayBeLabel(typed) && hasCheckpoint(directory)
   return tableIn(mustLook ? await peek(directory, (engine) => engine.tableNames()) : [DEFAULT_TABLE], typed)
 }
 
@@ -64,7 +75,7 @@ export async function inFormAt<Args extends KeyArguments>(
   table: TableName,
   args: Args,
 ): Promise<Args & KeyArguments> {
-  const mustLook = table !== DEFAULT_TABLE && findCheckpoint(realDisk, directory) !== undefined
+  const mustLook = table !== DEFAULT_TABLE && hasCheckpoint(directory)
   return mustLook ? peek(directory, (engine) => inFormOf(engine, table, args)) : args
 }
 

@@ -41,7 +41,7 @@ t.test('the socket is private whatever the umask, works in a deep directory, and
   const other = await openUncleaned(deep).finally(() => process.umask(umask))
   t.equal(statSync(join(deep, 'control.sock')).mode & 0o777, 0o600)
   const client = await ControlClient.connect(deep)
-  t.same(client.owner, { pid: process.pid, role: 'application', pidSpace: pidSpace() })
+  t.same(client.owner, { pid: process.pid, role: 'application', pidSpace: pidSpace(), insists: false })
   const waiting = t.rejects(client.call('segwait', 2 ** 40), { code: 'SEGSTORE_CLOSED' })
   await client.call('sync')
   await other.close()

@@ -48,6 +48,7 @@ export function overviewOf(segments, { segmentSize = 2 ** 20, otherBytes = 20_48
     segments: inDiskOrder(segments),
     tables: [{ name: '', keys: 1000, liveBytes: space.liveBytes }],
     space,
+    history: { segments: 0, keptBytes: 0, afterCommit: 0, afterMs: null },
     keys: 1000,
     commit: 1,
     counters: { userBytesWritten: 4, diskBytesWritten: 5, movedBytes: 0, segmentsCleaned: 0 },
