@@ -63,7 +63,7 @@ async function copyOf(t, format) {
   return { directory, options: { cleaner: 'external', archive: { ...locationAt(s3), localBytes: 2 ** 30 } } }
 }
 
-for (const format of [1, 2])
+for (const format of [1, 2, 3])
   t.test(`a store of format ${format} opens whole, and can be written and cleaned`, async (t) => {
     const { directory, options } = await copyOf(t, format)
     t.equal(formatIn(directory), format)
