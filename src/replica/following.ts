@@ -106,7 +106,7 @@ export class Following {
 
   private fail(error: unknown): void {
     if (!this.error)
-      this.parts.engine.activity.warn(`Following has paused, and the store stays readable. ${messageOf(error)}`)
+      this.parts.engine.activity.warn(`Following has paused, and the store stays readable. ${messageOf(error)}`, error)
     this.error = messageOf(error)
   }
 }

@@ -11,7 +11,17 @@ import type { Commit, LoggedChange } from '../store/history/changes.js'
 const MAGIC = 'SLOG'
 const VERSION = 1
 const KINDS = ['commits', 'claim', 'base', 'restart'] as const
-const NUMBERS = ['sequence', 'timeMs', 'base', 'claim', 'after', 'storedBytes', 'changeBytes', 'maxBytes'] as const
+const NUMBERS = [
+  'sequence',
+  'timeMs',
+  'base',
+  'claim',
+  'after',
+  'storedBytes',
+  'changeBytes',
+  'maxBytes',
+  'retentionMs',
+] as const
 const STAMP_NUMBERS = ['commit', 'epoch', 'timeMs'] as const
 const NUMBERS_AT = 32
 export const HEADER_BYTES = NUMBERS_AT + 8 * (NUMBERS.length + STAMP_NUMBERS.length)
@@ -40,6 +50,8 @@ export interface Header {
   changeBytes: number
   /** The writer's cap, or 0. */
   maxBytes: number
+  /** The writer's `retention`. A store that takes over keeps to it, unless it is given another. */
+  retentionMs: number
   /** The replica holds the writer's commits up to this one. */
   stamp: Stamp
 }

@@ -18,7 +18,9 @@ export interface Base extends Manifest {
 }
 
 /** What a writer says of an object. The rest of the header follows from the object before. */
-export type Draft = Pick<Header, 'kind' | 'replica' | 'writer' | 'timeMs' | 'maxBytes' | 'stamp'> & { after?: number }
+export type Draft = Pick<Header, 'kind' | 'replica' | 'writer' | 'timeMs' | 'maxBytes' | 'retentionMs' | 'stamp'> & {
+  after?: number
+}
 
 export const newId = (): string => randomBytes(8).toString('hex')
 const digitsOf = (sequence: number): string => String(sequence).padStart(SEQUENCE_DIGITS, '0')

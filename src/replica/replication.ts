@@ -45,7 +45,8 @@ export class Replication {
   private nextSending: Promise<void> | undefined
   private upkeep: Promise<void> | undefined
   private restsUntilMs = 0
-  private pruneAtMs: number | undefined
+  /** When there is next something to delete. It holds only for that newest base and that retention. */
+  private nextPruning: { atMs: number; base: number; retention: number } | undefined
   private slowStep: Promise<void> | undefined
   private isEnding = false
 
@@ -197,11 +198,14 @@ export class Replication {
       isLogLong(log, head, base.header, pace) ||
       log.disk.nowMs() >= baseDueAtMs(log, head, base, settings.retention)
     if (isDue) await sender.takeBase('now')
+    const [next, { retention }] = [this.nextPruning, settings]
+    const isEarly = next?.base === head.base && next.retention === retention && log.disk.nowMs() < next.atMs
     // A short run prunes only if it has made a base.
-    if (!isDue && (this.isEnding || log.disk.nowMs() < (this.pruneAtMs ?? 0))) return
-    this.pruneAtMs = await sender.betweenBases(() =>
-      this.pruner.prune(sender.head ?? head, settings.retention, log.disk.nowMs()),
-    )
+    if (!isDue && (this.isEnding || isEarly)) return
+    this.nextPruning = await sender.betweenBases(async () => {
+      const newest = sender.head ?? head
+      return { atMs: await this.pruner.prune(newest, retention, log.disk.nowMs()), base: newest.base, retention }
+    })
   }
 
   private fail(error: unknown): SegstoreError {
@@ -218,6 +222,7 @@ export class Replication {
     if (isNews && !this.isEnding && log.settings.replicate?.url === sender.replica.url)
       log.activity.warn(
         this.isFenced ? failure.message : `Replication has paused, and writes go on. ${failure.message}`,
+        failure,
       )
     return failure
   }

@@ -206,7 +206,9 @@ export class Sender {
       // A damaged value that has since been overwritten must not hold up all later commits.
       if (!hasCode(error, 'SEGSTORE_GONE', 'SEGSTORE_CORRUPT')) throw error
       this.dropReader()
-      this.log.activity.warn(`${this.replica.url} will have a gap, and then a new base. ${messageOf(error)}`)
+      const isGone = hasCode(error, 'SEGSTORE_GONE')
+      const reason = isGone ? 'Commits were cleaned away or purged before they could be sent.' : messageOf(error)
+      this.log.activity.warn(`${this.replica.url} will have a gap, and then a new base. ${reason}`, error)
       return void (this.hasGap = true)
     }
     const stamp = reader.position
@@ -238,10 +240,19 @@ export class Sender {
   }
 
   /** Resolves to false if an earlier request of this store's had taken the number. */
-  private async append(draft: Omit<Draft, 'replica' | 'writer' | 'maxBytes'>, body: Buffer): Promise<boolean> {
+  private async append(
+    draft: Omit<Draft, 'replica' | 'writer' | 'maxBytes' | 'retentionMs'>,
+    body: Buffer,
+  ): Promise<boolean> {
     const { maxBytes, archive } = this.log.settings
     // A restored store holds all of its data itself, which a cap beside an archive is not meant for.
-    const whole = { ...draft, replica: this.tie!.replica, writer: this.writer, maxBytes: archive ? 0 : (maxBytes ?? 0) }
+    const whole = {
+      ...draft,
+      replica: this.tie!.replica,
+      writer: this.writer,
+      maxBytes: archive ? 0 : (maxBytes ?? 0),
+      retentionMs: this.settings.retention,
+    }
     const header = await this.replica.append(this.head ?? undefined, whole, body)
     if (header) this.advance(header, header.stamp)
     else {

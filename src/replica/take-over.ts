@@ -11,20 +11,26 @@ import { newId, Replica } from './replica.js'
 import { clearUnfinished, install, type OpenApplying, stage } from './staging.js'
 import { fenced, homeOf, isAtHome, isInPast, notItsReplica } from './tie.js'
 
-/** Runs under the lock, before the store is opened or made. So a refusal leaves an empty directory without a store. */
+/**
+ * Runs under the lock, before the store is opened or made. So a refusal leaves an empty directory without a store.
+ * Gives the options to go on with: a new writer that names no `retention` must not delete what the last one kept.
+ */
 export async function prepareToReplicate(
   directory: string,
   given: ReplicateOptions,
   archive: ArchiveSettings | null | undefined,
   connect: Connect,
   open: OpenApplying,
-): Promise<void> {
+): Promise<ReplicateOptions> {
   const checkpoint = findCheckpoint(realDisk, directory)?.checkpoint
-  if (checkpoint && !given.takeOver) return
+  if (checkpoint && !given.takeOver) return given
   const replica = new Replica(await connect(changedReplica(checkpoint?.settings.replicate, given)))
-  if (given.takeOver) await takeOver(replica, directory, open)
-  else if (await replica.head()) throw notItsReplica(replica.url)
+  if (!given.takeOver && (await replica.head())) throw notItsReplica(replica.url)
+  const head = given.takeOver ? await takeOver(replica, directory, open) : undefined
   if (archive) await fillArchive(directory, archive, open)
+  const { replicate: saved, replicaTie: tie } = checkpoint?.settings ?? {}
+  if (!head || (saved?.url === given.url && isInPast(head, tie))) return given
+  return { retention: head.retentionMs, ...given }
 }
 
 /** A restored store has all of its data on its own disk, and fits under its cap only once the archive has the rest. */
@@ -42,9 +48,10 @@ async function fillArchive(directory: string, archive: ArchiveSettings, open: Op
 
 /**
  * Brings the store in a locked directory up to the replica, and makes it the writer. The former writer is fenced only
- * once nothing is left that could refuse, and what it sent until then is applied afterwards.
+ * once nothing is left that could refuse, and what it sent until then is applied afterwards. Gives the newest object
+ * that it found, if any.
  */
-async function takeOver(replica: Replica, directory: string, open: OpenApplying): Promise<void> {
+async function takeOver(replica: Replica, directory: string, open: OpenApplying): Promise<Header | undefined> {
   clearUnfinished(directory)
   const checkpoint = findCheckpoint(realDisk, directory)?.checkpoint
   const tie = checkpoint?.settings.replicaTie
@@ -52,11 +59,12 @@ async function takeOver(replica: Replica, directory: string, open: OpenApplying)
   // An outage must not keep the last writer from starting. If it has been replaced, it is fenced when the outage ends.
   let head = await replica.head().catch((error: unknown) => {
     if (!wasWriter || !hasCode(error, 'SEGSTORE_IO')) throw error
+    return undefined
   })
-  if (!head || (wasWriter && checkpoint!.closed && isInPast(head, tie))) return
+  if (!head || (wasWriter && checkpoint!.closed && isInPast(head, tie))) return head
   await replica.checkOrdersWriters()
   for (let hasStore = checkpoint !== undefined; ; hasStore = true) {
-    if (hasStore && (await catchUpAndClaim(replica, directory, open))) return
+    if (hasStore && (await catchUpAndClaim(replica, directory, open))) return head
     head = await newestOf(replica)
     await stage(replica, head, directory, open)
     await install(directory)
@@ -81,9 +89,10 @@ async function catchUpAndClaim(replica: Replica, directory: string, open: OpenAp
     const hasOwnCommits = await applier.hasOwnCommits()
     for (;;) {
       const stamp = { commit: 0, epoch: 0, timeMs: 0 }
+      const { maxBytes, retentionMs } = last
       const claim = await replica.append(
         last,
-        { kind: 'claim', replica: last.replica, writer, timeMs: 0, maxBytes: last.maxBytes, stamp },
+        { kind: 'claim', replica: last.replica, writer, timeMs: 0, maxBytes, retentionMs, stamp },
         body,
       )
       last = claim ?? (await replica.header(last.sequence + 1))

@@ -1,5 +1,7 @@
+import { join, sep } from 'node:path'
+import { fileURLToPath } from 'node:url'
 import { realSockets } from '../control/sockets.js'
-import { readOnlyError, type SegstoreError } from '../errors.js'
+import { invalid, readOnlyError, type SegstoreError } from '../errors.js'
 import type { Disk } from '../io/disk.js'
 import { realDisk } from '../io/real-disk.js'
 import type { IsCache } from '../store/space/caches.js'
@@ -35,9 +37,15 @@ export async function openChecked(directory: string, checked: CheckedOptions, gi
   const wiring = completeWiring({ ...given, joins, insists: checked.shared === 'owner' })
   if (checked.readOnly) return openReader(wiring.disk, directory, { ...checked, onDamage, isBulk }, connect)
   if (checked.follow) return (await import('./from-replica.js')).openFollowing(directory, checked, wiring)
+  if (checked.replicate) checkIsOutside(checked.replicate.url, directory)
   if (checked.replicate?.takeOver) await (await import('./from-replica.js')).clearIfCutShort(directory)
   if (wiring.joins !== 'none') return SharedSession.open(directory, checked, wiring)
   return (await connectOrOwn(directory, checked, wiring)).session!
+}
+
+function checkIsOutside(url: string, directory: string): void {
+  if (!url.startsWith('file:') || !join(fileURLToPath(url), sep).startsWith(join(directory, sep))) return
+  throw invalid(`The replica ${url} lies in the store's directory, and would be lost with it. Name a place outside.`)
 }
 
 async function openReader(

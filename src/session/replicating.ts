@@ -34,6 +34,12 @@ export class Replicating {
     await this.replication.flush()
   }
 
+  /** Before history is ended on purpose, which would leave a gap in the replica. It does not wait out an outage. */
+  async catchUp(): Promise<void> {
+    const { replication } = this
+    if (replication && !replication.stats().error) await replication.flush().catch(() => {})
+  }
+
   async makeRoom(): Promise<boolean> {
     return this.replication?.makeRoom() ?? false
   }
@@ -80,8 +86,9 @@ export class Replicating {
     }
   }
 
-  private lieDormant({ message }: SegstoreError): void {
-    this.owner.log.activity.warn(message)
+  private lieDormant(reason: SegstoreError): void {
+    const { message } = reason
+    this.owner.log.activity.warn(message, reason)
     this.keepAfter(Infinity)
     this.owner.replication = { stats: (): ReplicationStats => ({ lagMs: 0, pendingBytes: 0, error: message }) }
   }

@@ -222,6 +222,27 @@ t.test('retention deletes old and cleaned data, but never the newest state of an
   await t.rejects(site.restore({ at: early }), { code: 'SEGSTORE_INVALID', message: /goes back only to/ })
 })
 
+t.test('purged data leaves the replica of an idle store, also after a purge in an outage', async (t) => {
+  warningsOf(t)
+  const [site, clock] = [new Site(), movableClock(t)]
+  const store = await site.writer(scratch(), { interval: 5 })
+  // The first pruning has found nothing to wait for.
+  await until(() => site.requests.includes(`get ${logName(1)}`))
+  const secret = randomBytes(200)
+  await store.put('kept', 'x')
+  await putRemotely(store, 'secret', secret)
+  site.goDown()
+  await store.delete('secret')
+  await store.purge()
+  site.comeUp()
+  await store.sync({ remote: true })
+  t.ok(site.holds(secret))
+  clock.shiftMs += 8 * DAY_MS
+  await until(() => !site.holds(secret))
+  await store.close()
+  t.same(await site.restored(), { kept: 'x' })
+})
+
 t.test('pruning costs the same however many bases are kept, and one that is cut short is finished', async (t) => {
   const [site, clock] = [new Site(), movableClock(t)]
   const store = await site.writer(scratch(), { interval: 5 })

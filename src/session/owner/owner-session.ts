@@ -138,7 +138,9 @@ export class OwnerSession implements Answerable {
       if (options.replicate) {
         const { prepareToReplicate } = await import('../../replica/take-over.js')
         const open = (path: string): Promise<OwnerSession> => OwnerSession.openApplying(path, options, wiring)
-        await prepareToReplicate(directory, options.replicate, options.archive, wiring.connect ?? connectLazily, open)
+        const { connect = connectLazily } = wiring
+        const replicate = await prepareToReplicate(directory, options.replicate, options.archive, connect, open)
+        options = { ...options, replicate }
         writeHolder(disk, directory, role)
       }
       const found = findCheckpoint(disk, directory) ?? (await createStore(disk, directory, options))
@@ -196,14 +198,14 @@ export class OwnerSession implements Answerable {
 
   /** One at a time, each after the writes before it. */
   purge(signal?: AbortSignal): Promise<PurgeReport> {
-    const { engine, cleaner, archiving } = this
+    const { engine, cleaner, archiving, replicating } = this
     const checkWanted = (): void => {
       if (this.ending.signal.aborted || signal?.aborted) throw closedError()
     }
     const run = async (): Promise<PurgeReport> => {
       checkWanted()
       await this.owner.settled()
-      return new Purge(this.owner, { engine, cleaner, archiving, checkWanted }).run()
+      return new Purge(this.owner, { engine, cleaner, archiving, replicating, checkWanted }).run()
     }
     const purging = this.lastPurge.then(run)
     this.lastPurge = purging.catch(() => {})

@@ -34,6 +34,7 @@ export interface PurgeHelpers {
     /** Removes what is due, and gives how many objects are left that are no segment of the store. */
     removeUnused(): Promise<number>
   }
+  readonly replicating: { catchUp(): Promise<void> }
   /** Throws to stop the purge. */
   readonly checkWanted: () => void
 }
@@ -151,6 +152,7 @@ export class Purge {
   private async endHistory(): Promise<void> {
     const { horizon } = this.parts
     const { commit } = this.log.lastChange
+    await this.helpers.replicating.catchUp()
     for (let polls = 0; polls < PATIENCE_POLLS && horizon.isAwaited(commit); polls++) await this.poll()
     horizon.giveUp(commit)
   }
