@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net'
 import { resolve } from 'node:path'
 import { hasCode, ioError, SegstoreError } from '../errors.js'
-import { clearInterval, setInterval } from '../io/timers.js'
+import { clearInterval, monotonicMs, setInterval } from '../io/timers.js'
 import { tracer } from '../trace.js'
 import { dial } from './dial.js'
 import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
@@ -14,7 +14,7 @@ import {
   otherRelease,
   PROTOCOL_VERSION,
 } from './protocol.js'
-import type { CallName, Greeting, OwnerCalls, Reply } from './protocol.js'
+import type { CallName, Greeting, OwnerCalls, ReplicaNews, Reply } from './protocol.js'
 
 /** What only looks goes on without the owner, rather than wait longer for one that is stopped or stuck. */
 export const ANSWER_TIMEOUT_MS = 2000
@@ -41,6 +41,8 @@ export interface ConnectOptions {
 /** A connection to a store's owner. It keeps the process alive only while a call is waiting for its reply. */
 export class ControlClient {
   owner!: Greeting
+  /** From the owner's last heartbeat. */
+  news: (ReplicaNews & { heardAtMs: number }) | undefined
   private readonly ending = new AbortController()
   /** Aborted when the connection has ended, with the error that calls fail with from then on. */
   readonly gone: AbortSignal = this.ending.signal
@@ -183,6 +185,7 @@ export class ControlClient {
 
   private settle({ id, result, error }: Reply): void {
     if (id === 0 && error) throw fromFailure(error)
+    if (id === 0) this.news = result ? { ...(result as ReplicaNews), heardAtMs: monotonicMs() } : undefined
     const pending = this.pending.get(id)
     this.pending.delete(id)
     if (error) pending?.reject(fromFailure(error))

@@ -7,7 +7,7 @@ import { nextTurn } from '../io/timers.js'
 import { tracer } from '../trace.js'
 import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
 import { checkHello, checkRequest, dispatch, LONG_CALL, MAX_CALLS_IN_FLIGHT, NOTES, toFailure } from './protocol.js'
-import type { CallName, Greeting, OwnerCalls, Reply, Request } from './protocol.js'
+import type { CallName, Greeting, OwnerCalls, ReplicaNews, Reply, Request } from './protocol.js'
 
 const trace = tracer('control')
 const BEATS_TO_SAY_HELLO = 10
@@ -19,7 +19,9 @@ export interface Client {
   /** Takes something for the client. It is given up after so many silent heartbeats, and taken again at the next. */
   hold(name: string, patienceBeats: number, take: () => () => void): void
   /** From now on the client gets heartbeats, by which it tells an owner that is slow from one that is stopped. */
-  sendHeartbeats(): void
+  sendHeartbeats(news?: () => ReplicaNews | undefined): void
+  /** Sends the news ahead of the next heartbeat. */
+  sendNews(): void
 }
 
 export interface Owner {
@@ -41,6 +43,7 @@ export class Peer implements Client {
   private callsInFlight = 0
   private silentBeats = 0
   private getsHeartbeats = false
+  private news: (() => ReplicaNews | undefined) | undefined
   private readonly frames = new FrameReader(MAX_REQUEST_JSON_BYTES)
 
   constructor(
@@ -59,14 +62,19 @@ export class Peer implements Client {
     this.holdings.set(name, { patienceBeats, take, release: take() })
   }
 
-  sendHeartbeats(): void {
+  sendHeartbeats(news = this.news): void {
     this.getsHeartbeats = true
+    this.news = news
+  }
+
+  sendNews(): void {
+    if (this.news) this.send({ id: 0, result: this.news() })
   }
 
   /** Silence is counted in beats, not by the clock, so that a pause of the owner is not held against a client. */
   beat(): void {
     this.silentBeats++
-    if (this.getsHeartbeats && this.socket.writableLength === 0) this.send({ id: 0 })
+    if (this.getsHeartbeats && this.socket.writableLength === 0) this.send({ id: 0, result: this.news?.() })
     if (!this.calls && this.silentBeats > BEATS_TO_SAY_HELLO) this.hangUp()
     for (const holding of this.holdings.values()) if (this.silentBeats > holding.patienceBeats) letGo(holding)
   }

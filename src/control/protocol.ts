@@ -6,6 +6,7 @@ import { decodeTuple, encodeTuple, type Tuple } from '../encodings/tuple.js'
 import { invalid, messageOf, SegstoreError, type ErrorCode } from '../errors.js'
 import type { ExpiryStep, Settings } from '../format/store-state.js'
 import { ARCHIVE_ACTIONS, type ArchiveJob, type JobReport } from '../format/archive-settings.js'
+import type { ReplicationStats } from '../format/replica-settings.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { StoreStats, TableSize } from '../store/engine.js'
 import type { PurgeReport, SavedOptions, SplitRequest, SplitReport } from '../store/session.js'
@@ -48,6 +49,14 @@ export interface OwnerStatus extends Holder {
   tables: TableSize[]
   settings: Settings
   goals: SpaceGoal[]
+}
+
+/** What an owner's heartbeats tell its clients, if the store has a replica. */
+export interface ReplicaNews {
+  stats: ReplicationStats
+  /** The last change, and the log's clock, that `stats` takes in. */
+  commit: number
+  clock: number
 }
 
 /** What cleaning the archive did. */

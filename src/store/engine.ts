@@ -241,7 +241,9 @@ export class Engine extends ForwardingReader {
   }
 
   stats(): StoreStats {
-    return { ...this.counted().stats(), ownerChanges: this.ownerChanges }
+    const stats = { ...this.counted().stats(), ownerChanges: this.ownerChanges }
+    const replication = this.upstream?.replicationStats()
+    return replication ? { ...stats, replication } : stats
   }
 
   tableSizes(): TableSize[] {

@@ -49,7 +49,7 @@ export interface StoreStats extends ActivityCounts {
   diskBytesWritten: number
   movedBytes: number
   segmentsCleaned: number
-  /** Only in the owner of a store that replicates, and in a follower. */
+  /** Only in a store that replicates or follows. A client's is up to a second old. */
   replication?: ReplicationStats
 }
 

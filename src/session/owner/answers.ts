@@ -86,8 +86,11 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
     segments: async () => owner.segments(),
     swept: () => owner.chores.swept(),
     sync: () => owner.settled().then(() => owner.parts.syncer.sync()),
-    syncRemote: () => session.syncRemote(),
-    configure: async (changes) => (Object.keys(changes).length > 0 ? session.configure(changes) : session.settings()),
+    syncRemote: () => session.syncRemote().finally(() => client.sendNews()),
+    configure: async (changes) =>
+      Object.keys(changes).length > 0
+        ? session.configure(changes).finally(() => client.sendNews())
+        : session.settings(),
     split: async (request) => session.split(checkedSplit(session.directory, request)),
     purge: () => session.purge(client.gone),
     archive: (job) => session.runArchiveJob(job),

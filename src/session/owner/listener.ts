@@ -12,7 +12,12 @@ import { type Approach, sharesOf } from './take-lock.js'
 const LOOK_INTERVAL_MS = 1000
 const LISTEN_RETRY = { firstMs: 20, longestMs: 2000 }
 
-const THIS_PROCESS: Client = { gone: new AbortController().signal, hold: () => {}, sendHeartbeats: () => {} }
+const THIS_PROCESS: Client = {
+  gone: new AbortController().signal,
+  hold: () => {},
+  sendHeartbeats: () => {},
+  sendNews: () => {},
+}
 
 /** Where other processes reach an owner: its socket, and the daemons that have attached. */
 export class Listener implements Owner, Attendance {

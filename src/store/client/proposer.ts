@@ -1,4 +1,5 @@
 import { SegstoreError } from '../../errors.js'
+import type { ReplicationStats } from '../../format/replica-settings.js'
 import { DEFINITIONS } from '../../format/table-definition.js'
 import type { Follower } from '../follower/follower.js'
 import type { Fetches } from '../read/fetches.js'
@@ -47,6 +48,8 @@ export interface Upstream {
   /** Makes what this process has committed durable. Returns nothing if it is so already. */
   sync(): Promise<void> | undefined
   syncAll(): Promise<void>
+  /** Undefined if the store has no replica. */
+  replicationStats(): ReplicationStats | undefined
 }
 
 /** The follower as one group of writes reads it. It catches up at the first read, and notes all as conditions. */
