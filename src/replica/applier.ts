@@ -65,7 +65,8 @@ export class Applier {
     if (!tie) return
     noteTie(log, { ...tie, terms: endedTerms(log) })
     this.place = { ...tie, terms: endedTerms(log), timeMs: tie.timeMs ?? tie.stamp.timeMs, maxBytes }
-    if (!marked || marked.commit <= tie.stamp.commit) return
+    // A copy has its original's place, in another replica and by other commit numbers.
+    if (marked?.replica !== tie.replica || marked.commit <= tie.stamp.commit) return
     this.place = marked
     this.hasApplied = true
     this.covered =

@@ -4,7 +4,8 @@ import t from 'tap'
 import { open } from '#src/index.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { readCheckpoint } from '#src/log/checkpoint-files.js'
-import { Site, warningsOf } from '../support/replicas.js'
+import { copyStore } from '#src/tools/copy.js'
+import { contentsOf, putRemotely, Site, warningsOf } from '../support/replicas.js'
 import { scratch } from '../support/scratch.js'
 
 t.test('a purge leaves no gap, however long the interval', async (t) => {
@@ -30,6 +31,20 @@ t.test('a store that takes over keeps the retention of the replica, unless it na
   t.equal(await retentionIn(scratch()), 9e9)
   t.equal(await retentionIn(scratch(), { retention: 2e10 }), 2e10)
   t.equal(await retentionIn(first), 2e10)
+})
+
+t.test('the replica of a copy of a follower is restored whole', async (t) => {
+  const [first, second, copy] = [new Site(), new Site(), scratch()]
+  const [writer, follower] = [await first.writer(), await first.follower()]
+  for (const key of 'abcde') await putRemotely(writer, key).then(() => follower.refresh())
+  await Promise.all([writer.close(), follower.close()])
+  await copyStore(follower.directory, copy)
+  const store = await second.writer(copy)
+  await store.sync({ remote: true })
+  await store.put('later', 'x')
+  const contents = await contentsOf(store)
+  await store.close()
+  t.same(await second.restored(), contents)
 })
 
 t.test('a warning from the time of opening reaches a listener, with its cause', async (t) => {
