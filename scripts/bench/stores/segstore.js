@@ -1,6 +1,4 @@
-import { sessionOf } from '../../../dist/src/api/store.js'
-import { open } from '../../../dist/src/index.js'
-import { plusOne } from '../data.js'
+import { open } from '../../../dist/lib/index.js'
 
 /**
  * Every file here gives one store this shape. A write survives the death of the process once it has been awaited,
@@ -9,14 +7,16 @@ import { plusOne } from '../data.js'
 export async function openStore(directory, { synced, readOnly, shared, mmap, indexBytes }) {
   const store = await open(directory, { readOnly, shared, mmap, indexBytes })
   const binaryKeys = store.table('', { keyEncoding: 'buffer' })
+  const counters = shared && store.table('counters', { encoding: 'json', keyEncoding: 'buffer' })
   const options = synced ? { sync: true } : undefined
   const put = (key, value) => store.put(key, value, options)
   return {
     put,
     putConcurrently: put,
     commit: (puts) => store.batch(puts),
-    increment: (key) => store.update(key, plusOne),
-    isOwner: () => !sessionOf(store).engine.isClient,
+    increment: (key) => counters.increment(key),
+    counter: (key) => counters.getSync(key),
+    isOwner: () => store.isOwner,
     sync: () => store.sync(),
     get: (key) => store.getSync(key),
     getMany: (keys) => store.getMany(keys),
