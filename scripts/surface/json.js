@@ -9,11 +9,14 @@ const PRINTING_CODE = /^(src\/cli\/(commands\/|archive-state)|daemon\/)/
 export function describeJson(program, root) {
   const checker = program.getTypeChecker()
 
+  const isJsonObject = (type) => type.getStringIndexType()?.aliasSymbol?.name === 'Json'
+
   /** A line for each leaf, such as `.tables[].name: string`. */
   function fieldsOf(type, path, within = []) {
     if (within.includes(type)) return [`${path}: as its parent`]
     const inner = (part, step) => fieldsOf(part, path + step, [...within, type])
     if (type.flags & ts.TypeFlags.Undefined) return []
+    if (type.isUnion() && type.types.some(isJsonObject)) return [`${path}: JSON`]
     if (type.flags & ts.TypeFlags.BooleanLike) return [`${path}: boolean`]
     if (type.isUnion()) return type.types.flatMap((member) => fieldsOf(member, path, within))
     if (checker.isArrayLikeType(type) && type.getNumberIndexType()) return inner(type.getNumberIndexType(), '[]')

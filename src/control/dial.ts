@@ -1,4 +1,5 @@
 import { once } from 'node:events'
+import { lstatSync } from 'node:fs'
 import { connect, type Socket } from 'node:net'
 import { hasCode, ioError } from '../errors.js'
 import { platform } from '../io/platform.js'
@@ -18,7 +19,9 @@ export async function dial(directory: string, timeoutMs: number, signal?: AbortS
   }
 }
 
-async function dialSocket(directory: string): Promise<Socket> {
+async function dialSocket(directory: string): Promise<Socket | undefined> {
+  // A failed connection is reported by way of process.nextTick, which a test may have faked.
+  if (!lstatSync(socketPath(directory), { throwIfNoEntry: false })) return undefined
   const address = socketAddress(directory)
   try {
     const socket = connect({ path: address.path })

@@ -1,4 +1,5 @@
 import { hasCode, messageOf, SegstoreError } from '../errors.js'
+import { isOvertaken } from '../log/log.js'
 import { allocatedBytes } from './inspect/space.js'
 import type { Engine, Location, TableName, View } from '../store/engine.js'
 import { copyTables, type Watching } from './copy-tables.js'
@@ -26,7 +27,7 @@ export interface CopyReport {
 export async function copyStore(original: string, directory: string, options: CopyOptions = {}): Promise<CopyReport> {
   checkPlace(original, directory)
   const { at } = options
-  const work = async (_: Source, engine: Engine, view: View): Promise<CopyReport> => {
+  const work = async (present: Source, engine: Engine, view: View): Promise<CopyReport> => {
     const { geometry, settings } = engine.log
     const { shards = geometry.shardStarts.length, segmentSize = geometry.segmentBytes } = options
     const firstShards = options.shards === undefined ? geometry.firstShards : undefined
@@ -45,13 +46,20 @@ export async function copyStore(original: string, directory: string, options: Co
       return { commit, keys, diskBytes: allocatedBytes(`${directory}/`), notes }
     }
     if (at !== undefined) return withEarlierState(engine, at, (past) => build((to) => copy(past, to).then(() => at)))
-    return build((to) => {
-      const source = new MovingSource(engine, view, to)
+    const follow = async (to: Engine): Promise<number> => {
+      const source = await MovingSource.open(engine, to)
       return copy(source, to)
         .then(() => source.finish())
-        .catch(refuseIfLeftBehind)
         .finally(() => source.close())
-    })
+    }
+    const { lastCommit } = engine.log
+    try {
+      return await build((to) => copy(present, to).then(() => lastCommit))
+    } catch (error) {
+      if (!isOvertaken(error)) throw error
+    }
+    view.close()
+    return build(follow).catch(refuseIfLeftBehind)
   }
   return withSource(original, work, { isBulk: true })
 }

@@ -1,4 +1,4 @@
-// One view of a busy store would pin all of its garbage, and an owner that runs out of room takes that back. So a copy
+// One view of a busy store pins all of its garbage, and an owner that runs out of room takes that back. A copy then
 // reads each page from a recent view, and replays the commits that are made meanwhile. Replaying a commit that a page
 // already showed does no harm, since every later commit is replayed too.
 import { monotonicMs } from '../io/timers.js'
@@ -16,7 +16,18 @@ export class MovingSource extends Source {
   private viewCommit: number
   private renewedAtMs = monotonicMs()
 
-  constructor(
+  /** The owner keeps the changes before the first view is taken, so none after that view can have been cleaned. */
+  static async open(from: Engine, to: Engine): Promise<MovingSource> {
+    const hold = from.history.hold(from.log.lastChange.commit)
+    try {
+      await hold.heard()
+      return new MovingSource(from, await from.pinnedView(), to)
+    } finally {
+      hold.close()
+    }
+  }
+
+  private constructor(
     private readonly from: Engine,
     private view: View,
     private readonly to: Engine,

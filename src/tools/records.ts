@@ -12,6 +12,7 @@ import { type DefinitionLine, type DefinitionRecord, parseDefinition } from './d
 import { Fields } from './fields.js'
 import { type KeyField, keyField, structuredBytes, type TableForm, tupleBytes, valueAsJson } from './table-form.js'
 import { fromTypedJson } from './typed-json.js'
+import type { Json } from './typed-json.js'
 
 const EXPORT_VERSION = 2
 const NODE_TYPES = ['directory', 'file', 'symlink'] as const
@@ -47,7 +48,7 @@ export const travelsAsKeys = (table: TableName): boolean =>
 export interface EntryLine extends KeyField<'key'>, BytesField<'value'> {
   table?: string
   /** In place of `value`. */
-  structured?: unknown
+  structured?: Json
   /** Null for never, in spite of the table's ttl. */
   expiresAtMs?: number | null
   compress?: boolean

@@ -7,7 +7,7 @@ import { hasCode, invalid, messageOf } from '../errors.js'
 import { MiB } from '../format/limits.js'
 import { DEFAULT_TABLE, type Reader, type TableName } from '../store/engine.js'
 import { bytesField } from './bytes.js'
-import { parseTypedJson, toTypedJson } from './typed-json.js'
+import { type Json, parseTypedJson, toTypedJson } from './typed-json.js'
 
 /** JSON can be 20 times as long as MessagePack, and V8 limits the length of a string. */
 const MAX_SHOWN_VALUE_BYTES = 16 * MiB
@@ -19,7 +19,7 @@ export interface TableForm {
 }
 
 /** As `BytesField`, where a tuple is an array. */
-export type KeyField<Name extends string> = Partial<Record<Name, string | unknown[]> & Record<`${Name}Base64`, string>>
+export type KeyField<Name extends string> = Partial<Record<Name, string | Json[]> & Record<`${Name}Base64`, string>>
 
 /** The default table may hold anything, whatever has been declared for it. */
 export function formOf(reader: Pick<Reader, 'definition'>, table: TableName): TableForm {
@@ -36,7 +36,7 @@ export function formsIn(reader: Reader): (table: TableName) => TableForm {
 }
 
 /** Undefined for a key that is to be shown as bytes. */
-export function keyAsJson(key: Buffer, { hasTupleKeys }: TableForm): unknown[] | undefined {
+export function keyAsJson(key: Buffer, { hasTupleKeys }: TableForm): Json[] | undefined {
   return hasTupleKeys ? decodeTuple(key)?.map(toTypedJson) : undefined
 }
 
@@ -46,7 +46,7 @@ export function keyField<Name extends string>(name: Name, key: Buffer, form: Tab
 }
 
 /** Undefined for a value that is to be shown as bytes, as one is that its JSON would not give back exactly. */
-export function valueAsJson(bytes: Buffer, { hasStructuredValues }: TableForm): unknown {
+export function valueAsJson(bytes: Buffer, { hasStructuredValues }: TableForm): Json | undefined {
   if (!hasStructuredValues || bytes.length > MAX_SHOWN_VALUE_BYTES) return undefined
   try {
     const value = structured.decode(bytes)

@@ -7,6 +7,9 @@ import { TYPED_ARRAYS } from '../encodings/structured/extensions.js'
 import { invalid, messageOf } from '../errors.js'
 import { decodeBase64 } from './bytes.js'
 
+/** A user's own data, of any shape. */
+export type Json = null | boolean | number | string | Json[] | { [name: string]: Json }
+
 const ODD_NUMBERS = ['NaN', 'Infinity', '-Infinity', '-0']
 /** With a time it must have a zone, or its meaning would depend on the machine. */
 const ISO_DATE = /^((?:\d{4}|[+-]\d{6})-\d\d-(\d\d))(?:T\d\d:\d\d(?::\d\d(?:\.\d{1,3})?)?(?:Z|[+-]\d\d:\d\d))?$/
@@ -56,12 +59,12 @@ const TAGS = new Map<string, Tag>([
 ])
 
 /** `value` is what a tuple or the structured encoding has given. */
-export function toTypedJson(value: unknown): unknown {
+export function toTypedJson(value: unknown): Json {
   if (value === undefined) return { $undefined: true }
   if (typeof value === 'bigint') return { $bigint: String(value) }
   if (Object.is(value, -0)) return { $number: '-0' }
   if (typeof value === 'number' && !Number.isFinite(value)) return { $number: String(value) }
-  if (typeof value !== 'object' || value === null) return value
+  if (typeof value !== 'object' || value === null) return value as Json
   if (Array.isArray(value)) return value.map(toTypedJson)
   if (isDate(value)) return { $date: value.toJSON() }
   if (isMap(value)) return { $map: toTypedJson([...value]) }
@@ -110,7 +113,7 @@ function tagIn(object: object): string | undefined {
   return names.length === 1 && TAGS.has(names[0]) ? names[0] : undefined
 }
 
-function mapFields(object: object, convert: (field: unknown) => unknown): object {
+function mapFields<T>(object: object, convert: (field: unknown) => T): Record<string, T> {
   return Object.fromEntries(Object.entries(object).map(([name, field]) => [name, convert(field)]))
 }
 

@@ -12,12 +12,27 @@ import type { HistoryReader } from '../../store/history/reader.js'
 import { inflated } from '../../store/read/values.js'
 import { isView } from '../../store/tables/declaration.js'
 import { safeJson } from '../../terminal/escape.js'
-import { bytesField } from '../../tools/bytes.js'
+import { type BytesField, bytesField } from '../../tools/bytes.js'
+import type { Json } from '../../tools/typed-json.js'
 import { defineCommand, DIRECTORY } from '../command.js'
 import { printLines } from '../output.js'
 
+interface Fields {
+  key?: Json
+  keyBase64?: string
+  value?: Json
+  valueBase64?: string
+}
+
+interface ChangeRecord extends Fields {
+  type: LoggedChange['type']
+  table: string
+  range?: BytesField<'gte' | 'lt'>
+  expiresAtMs?: number
+}
+
 /** Decoded if JSON can hold that exactly, and else the bytes. */
-function field(name: 'key' | 'value', bytes: Buffer, encoding: Encoding | undefined): object {
+function field(name: 'key' | 'value', bytes: Buffer, encoding: Encoding | undefined): Fields {
   if (isView(encoding?.name)) return bytesField(name, bytes)
   try {
     const decoded = encoding!.decode(bytes)
@@ -29,7 +44,7 @@ function field(name: 'key' | 'value', bytes: Buffer, encoding: Encoding | undefi
   }
 }
 
-function recordOf(change: LoggedChange): object {
+function recordOf(change: LoggedChange): ChangeRecord {
   const { type, table, definition } = change
   if (type === 'clear' && change.span) {
     const { start, end } = change.span
