@@ -271,7 +271,8 @@ export function checkSample(
   const faults = rows.flatMap((row) => {
     try {
       if (checksKeys) keys.decode(row.key)
-      if (checksValues) values.decode(reader.read(row))
+      if (checksValues && values.checkFormat) values.checkFormat(reader.read(row))
+      else if (checksValues) values.decode(reader.read(row))
       return []
     } catch (error) {
       return hasCode(error, 'SEGSTORE_INVALID') ? [error] : []

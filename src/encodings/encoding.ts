@@ -10,6 +10,8 @@ export interface Encoding {
   /** A string stands for its UTF-8. The result may be the caller's own buffer. */
   encode(value: unknown): string | Uint8Array
   decode(bytes: Buffer): unknown
+  /** Throws unless the bytes are in this format. Absent if `decode` refuses no others. */
+  checkFormat?(bytes: Buffer): void
 }
 
 /** How much of a stored key or number a message quotes. */

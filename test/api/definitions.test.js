@@ -103,3 +103,12 @@ t.test("a table's ttl holds for every writer, unless a put has its own", async (
   await (await reopen()).table('cache').put('later', 'x')
   t.equal(await (await reopen()).table('cache').expiresAt('later'), Infinity)
 })
+
+t.test('JSON with an integer that would be rounded fails its own read, and not the declaration', async (t) => {
+  const { store } = await simulated(t)
+  await store.table('posts').put('large', '{"author":1234567890123456789}')
+  const posts = store.table('posts', { encoding: 'json' })
+  await refuses(() => posts.get('large'), 'INVALID', /would round/)
+  await posts.put('small', { author: 1 })
+  t.same(await posts.get('small'), { author: 1 })
+})

@@ -21,14 +21,18 @@ export const json: Encoding = {
   },
   decode(bytes) {
     const text = utf8.decode(bytes)
-    let value: unknown
-    try {
-      value = JSON.parse(text)
-    } catch (cause) {
-      throw unreadableValue('is not JSON', "'buffer' or 'utf8'", { cause })
-    }
+    const value = parse(text)
     const rounded = findRoundedInteger(text, value)?.slice(0, SHOWN_CHARACTERS)
     if (rounded === undefined) return value
     throw unreadableValue(`has the number ${rounded}, which JavaScript would round`, "'utf8'")
   },
+  checkFormat: (bytes) => void parse(utf8.decode(bytes)),
+}
+
+function parse(text: string): unknown {
+  try {
+    return JSON.parse(text)
+  } catch (cause) {
+    throw unreadableValue('is not JSON', "'buffer' or 'utf8'", { cause })
+  }
 }
