@@ -40,13 +40,17 @@ clean:
 	rm -rf dist .tap
 
 # Benchmarks print Markdown. Pass flags as in: make bench ARGS='--rows fill --runs 1'
-.PHONY: bench bench-keys bench-cleaning bench-scale bench-memcached
+.PHONY: bench bench-calls bench-keys bench-cleaning bench-scale bench-memcached
 
 scripts/bench/node_modules/.package-lock.json: scripts/bench/package-lock.json
 	cd scripts/bench && npm ci --no-audit --no-fund
 
 bench: build scripts/bench/node_modules/.package-lock.json
 	node scripts/bench/peers.js $(ARGS)
+	$(if $(ARGS),,node scripts/bench/single-calls.js)
+
+bench-calls: build scripts/bench/node_modules/.package-lock.json
+	node scripts/bench/single-calls.js $(ARGS)
 
 bench-keys: build scripts/bench/node_modules/.package-lock.json
 	node scripts/bench/keys.js $(ARGS)

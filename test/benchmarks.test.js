@@ -29,3 +29,9 @@ t.test('every row of the benchmark of many keys has a figure', async (t) => {
   t.ok(rows.length > 8)
   t.same(rows.filter(lacksFigure), [])
 })
+
+t.test('every row of the benchmark of single calls has a figure', async (t) => {
+  const rows = await tableOf(t, 'single-calls.js', ['--stores', 'segstore', '--keys', '200', '--seconds', '0.01'])
+  t.equal(rows.length, 8)
+  t.same(rows.filter(lacksFigure), [])
+})
