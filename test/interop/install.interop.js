@@ -79,9 +79,9 @@ t.test('from a git URL, with no compiler', async (t) => {
 })
 
 t.test('the tarball holds only what users need', async (t) => {
-  const isBuilt = (path) =>
-    /^dist\//.test(path) &&
-    existsSync(inCheckout(path.replace('commonjs', 'src').replace(/^dist\/(.*?)(\.d\.ts|\.js)$/, '$1.ts')))
+  const isBundle = (path) => /^dist\/(lib|commonjs)\/([\w-]+-[A-Z\d]{8}\.js|lazy-packages\.cjs)$/.test(path)
+  const sourceOf = (path) => path.replace(/^dist\/(?:lib|commonjs)\/(.*?)(\.d\.ts|\.js)$/, 'src/$1.ts')
+  const isBuilt = (path) => isBundle(path) || (sourceOf(path) !== path && existsSync(inCheckout(sourceOf(path))))
   const isForUsers = (path) =>
     /^((dist\/commonjs\/)?package\.json|[A-Z]+\.md|LICENSE|docs\/.*|daemon\/.*\.(8|service))$/.test(path)
   const isProgram = (path) => Object.values(manifest.bin).includes(path)
@@ -89,6 +89,7 @@ t.test('the tarball holds only what users need', async (t) => {
     paths.filter((path) => !isBuilt(path) && !isProgram(path) && !isForUsers(path)),
     [],
   )
+  t.ok(paths.length < 500, `${paths.length} files`)
   await t.resolves(tool('publint', '--strict', tarball), 'publint')
   await t.resolves(tool('attw', '--', tarball), 'attw')
 })
