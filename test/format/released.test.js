@@ -27,7 +27,11 @@ async function checkContents(t, store) {
   for (const [key, value] of Object.entries(expected)) t.equal(String(await store.get(key)), value)
   t.equal(String(await store.get(Buffer.of(0xff, 0, 0xfe))), 'binary key')
   t.ok((await store.get('large')).equals(valueFor('large', 0, 70_000)))
-  t.equal((await store.table('', { keyEncoding: 'buffer' }).keys().toArray()).length, 6, 'the deleted and the expired key are gone')
+  t.equal(
+    (await store.table('', { keyEncoding: 'buffer' }).keys().toArray()).length,
+    6,
+    'the deleted and the expired key are gone',
+  )
   t.same(await textsOf(store.table('cleared')), [['b', 'kept']])
   t.ok((await store.table('packed').get('zeros')).equals(Buffer.alloc(50_000)))
   const coldKeys = keysUpTo(40).slice(1)

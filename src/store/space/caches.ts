@@ -1,10 +1,5 @@
 import type { Entry } from '../../format/entry.js'
-import {
-  decodeDefinitionKey,
-  DEFINITIONS,
-  baseTableOf,
-  type TableDefinition,
-} from '../../format/table-definition.js'
+import { decodeDefinitionKey, DEFINITIONS, baseTableOf, type TableDefinition } from '../../format/table-definition.js'
 import { CATALOG_TABLE_ID, chunkTableOf } from '../../format/tables.js'
 import type { Steps } from '../../io/turns.js'
 import { type Page, Span } from '../../keys/span.js'
@@ -41,9 +36,7 @@ export class Caches {
 
   /** What no eviction can free. Index entries go with their keys. */
   get keptBytes(): number {
-    const kept = [...this.keyspace.catalog.byName.values()].filter(
-      ({ name }) => !this.has(baseTableOf(name) ?? name),
-    )
+    const kept = [...this.keyspace.catalog.byName.values()].filter(({ name }) => !this.has(baseTableOf(name) ?? name))
     return kept.reduce((sum, { liveBytes }) => sum + liveBytes, 0)
   }
 
