@@ -19,6 +19,9 @@ export interface Access {
   readonly gid?: number
 }
 
+/** On Windows, what is made takes the access list of its directory. */
+export const hasUsers = (): boolean => process.geteuid !== undefined
+
 /** The store that a path lies in. */
 export function storeAround(path: string): string {
   const [parent, above] = [dirname(path), dirname(dirname(path))]
@@ -40,7 +43,7 @@ export function lookAt(path: string): Stats | undefined {
 /** For a new file at `path`: what all of the store's main files allow, to those who can reach them. */
 export function accessOf(store: string, path: string): Access {
   const witnesses = [...CHECKPOINTS, 'shard-000'].flatMap((name) => lookAt(join(store, name)) ?? [])
-  if (witnesses.length === 0) return { fileMode: PRIVATE_FILE }
+  if (witnesses.length === 0 || !hasUsers()) return { fileMode: PRIVATE_FILE }
   const { gid } = witnesses[0]
   const modeOf = (stats: Stats): number => (stats.gid === gid ? stats.mode : forAnotherGroup(stats.mode))
   let fileMode = witnesses.reduce((common, stats) => common & modeOf(stats), 0o666)

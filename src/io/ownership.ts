@@ -5,7 +5,7 @@ import { closeSync, constants, fchmodSync, fchownSync, fstatSync, mkdirSync, ope
 import { dirname, join, resolve } from 'node:path'
 import { hasCode, messageOf } from '../errors.js'
 import { type Access, accessOf, CHECKPOINTS, directoryModeOf, forAnotherGroup, lookAt } from './modes.js'
-import { PRIVATE_DIRECTORY, PRIVATE_FILE, SET_GROUP_ID, storeAround } from './modes.js'
+import { hasUsers, PRIVATE_DIRECTORY, PRIVATE_FILE, SET_GROUP_ID, storeAround } from './modes.js'
 
 const { O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_RDONLY } = constants
 const ROOT = 0
@@ -89,9 +89,6 @@ function eachDirectory(first: string, last: string, change: (descriptor: number,
     closeSync(descriptor)
   }
 }
-
-/** On Windows, what is made takes the access list of its directory. */
-const hasUsers = (): boolean => process.geteuid !== undefined
 
 const isOwnAlone = (user: User | undefined, { fileMode }: Access): boolean =>
   !hasUsers() || (!user && fileMode === PRIVATE_FILE)

@@ -36,7 +36,7 @@ function shown({ keyspace, ...checkpoint }: Checkpoint): Shown {
   return { ...checkpoint, index: { coveredCommit: keyspace.index.covered.commit, runs } }
 }
 
-const ROW_FIELDS: (keyof UsageRow)[] = [
+const ROW_FIELDS: Exclude<keyof UsageRow, 'lastChange'>[] = [
   'id',
   'shard',
   'slot',
