@@ -1,6 +1,6 @@
 // One process of single-calls.js: it opens a store, and fills it or repeats one call.
 import { ownJob, report } from './child.js'
-import { customerOf, emailOf, keyOf, verify } from './single-calls/records.js'
+import { customerOf, emailOf, keyOf, verify, withCredit } from './single-calls/records.js'
 
 const FILL_ENTRIES = 1000
 const SCAN_ENTRIES = 20
@@ -10,6 +10,8 @@ const NUMBERS_PER_RUN = 10_000_000
 
 const { storeName, directory, call, run, keys, indexedKeys, seconds } = ownJob()
 const any = (count = keys) => Math.floor(Math.random() * count)
+/** SQLite writes nothing for a row that stays as it was. */
+const changed = (number) => withCredit(customerOf(number), 1 + any())
 let nextNumber = run * NUMBERS_PER_RUN
 
 const startMs = performance.now()
@@ -20,8 +22,8 @@ const calls = {
   get: async (number = any()) => verify(await store.get(keyOf(number)), number),
   scan: async (number = any()) => verify((await store.scan(keyOf(number), SCAN_ENTRIES))[0], number),
   find: async (number = any(indexedKeys)) => verify(await store.find(emailOf(number)), number),
-  put: (number = any()) => store.put(keyOf(number), customerOf(number)),
-  putSynced: (number = any()) => store.putSynced(keyOf(number), customerOf(number)),
+  put: (number = any()) => store.put(keyOf(number), changed(number)),
+  putSynced: (number = any()) => store.putSynced(keyOf(number), changed(number)),
   putIndexed: (number = nextNumber++) => store.putIndexed(keyOf(number), customerOf(number)),
   transfer: () => store.transfer(keyOf(any()), keyOf(any())),
 }
