@@ -21,7 +21,8 @@ import { Follower } from '../store/follower/follower.js'
 import type { Session } from '../store/session.js'
 import { connectLazily } from './archiving.js'
 import { checkDirectory, type CheckedOptions, checkOpenOptions } from './options.js'
-import { OwnerSession, type OwnerWiring } from './owner/owner-session.js'
+import { openApplying } from './owner/opening.js'
+import type { OwnerSession, OwnerWiring } from './owner/owner-session.js'
 import { lockOrConnect } from './owner/take-lock.js'
 import { completeWiring } from './wiring.js'
 
@@ -50,7 +51,7 @@ export async function restore(
   const replica = new Replica(await connect(withService(location), signal))
   const wiring = completeWiring({ role: 'tool' })
   const open = (staging: string): Promise<OwnerSession> =>
-    OwnerSession.openApplying(staging, checkOpenOptions({ cacheBytes: 0 }), wiring)
+    openApplying(staging, checkOpenOptions({ cacheBytes: 0 }), wiring)
   return restoreInto(replica, directory, open, { untilMs: at?.getTime(), onProgress, signal })
 }
 
@@ -85,9 +86,9 @@ export async function openFollowing(directory: string, options: CheckedOptions, 
   let session: OwnerSession | undefined
   let following: Following | undefined
 
-  const openStaged = (staging: string): Promise<OwnerSession> => OwnerSession.openApplying(staging, options, wiring)
+  const openStaged = (staging: string): Promise<OwnerSession> => openApplying(staging, options, wiring)
   const openOwn = async (): Promise<void> => {
-    session = await OwnerSession.openApplying(directory, options, wiring, engine)
+    session = await openApplying(directory, options, wiring, engine)
     session.owner.replication = { stats: () => following!.stats() }
   }
   const untilUnviewed = async ({ keyspace }: Engine['state']): Promise<void> => {

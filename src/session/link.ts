@@ -6,7 +6,8 @@ import type { CallName, OwnerCalls } from '../control/protocol.js'
 import { RemoteCalls } from '../control/remote-calls.js'
 import { cleanThrough } from './full-clean.js'
 import type { CheckedOptions } from './options.js'
-import { OwnerSession, type OwnerWiring, prepareDirectory } from './owner/owner-session.js'
+import { openOwner, prepareDirectory } from './owner/opening.js'
+import type { OwnerSession, OwnerWiring } from './owner/owner-session.js'
 import { type Approach, lockOrConnect } from './owner/take-lock.js'
 
 /** One connection to an owner, or one term as the owner. */
@@ -30,7 +31,7 @@ export async function connectOrOwn(directory: string, options: CheckedOptions, w
   const prepare = (): void => prepareDirectory(wiring.disk, directory, options)
   const entrance = await lockOrConnect(directory, { ...wiring, lockTimeoutMs: options.lockTimeout, prepare })
   if (entrance.client) return linkThrough(entrance.client)
-  return linkTo(await OwnerSession.open(directory, entrance.lock, options, wiring))
+  return linkTo(await openOwner(directory, entrance.lock, options, wiring))
 }
 
 function linkThrough(client: ControlClient): Link {

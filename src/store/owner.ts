@@ -24,6 +24,12 @@ import type { CallQueue } from './write/queue.js'
 /** Closing finishes the merges under way if they are of no more records than this, which take a second or two. */
 const MOST_MERGED_AT_CLOSE = 3_000_000
 
+/** Where an owner finds the work that it does by itself: the tables that are caches, and the chores that are recorded. */
+type Duties = Pick<Reader, 'definition' | 'hasTable'>
+
+/** A replica holds its writer's evictions and chores, so a store that applies it must find none to do. */
+const NO_DUTIES: Duties = { definition: () => undefined, hasTable: () => false }
+
 export interface OwnerOptions {
   syncIntervalMs: number
   evict: boolean
@@ -43,7 +49,6 @@ export class Owner extends CommittedState {
   readonly takers: Takers
   /** Set while the store has a replica. `wake` is called after each commit. */
   replication: { wake?(): void; stats(): ReplicationStats } | undefined
-  private readonly isApplying: boolean
   private readonly caches: Caches
   private readonly committed: Lookup
   private readonly destination: LogDestination
@@ -55,22 +60,24 @@ export class Owner extends CommittedState {
 
   constructor(
     readonly parts: OwnerParts,
-    { syncIntervalMs, evict, isCache, helpers, isApplying = false }: OwnerOptions,
+    { syncIntervalMs, evict, isCache, helpers, isApplying }: OwnerOptions,
   ) {
     super(parts.values)
     this.keyspace = parts.keyspace
     this.calls = parts.calls
-    this.isApplying = isApplying
     this.housekeeper = parts.housekeeper
     this.commitAtOpen = this.log.lastCommit
     const commitDeletes = (batch: Batch): boolean =>
       parts.commitBatches([withIndexEntries(batch, this.committed, () => this.log.disk.nowMs())], 'delete', () => true)
-    // A replica has its writer's evictions, so a store that applies it knows of no caches.
-    const definition: Reader['definition'] = (table) => (isApplying ? undefined : this.committed.definition(table))
-    this.caches = new Caches(this.keyspace, { definition }, evict && !isApplying ? isCache : undefined)
+    const saved: Duties = {
+      definition: (table) => this.committed.definition(table),
+      hasTable: (table) => this.committed.hasTable(table),
+    }
+    const duties = isApplying ? NO_DUTIES : saved
+    this.caches = new Caches(this.keyspace, duties, evict && !isApplying ? isCache : undefined)
     this.committed = new Lookup(this.keyspace, this.values, this.key, { onRead: this.caches.noteRead })
     this.room = new Room(parts, helpers, { caches: this.caches, committed: this.committed, commitDeletes })
-    this.chores = new Chores(this.committed, async (prepare) => this.queue!.add({ kind: 'prepare', prepare }))
+    this.chores = new Chores(duties, async (prepare) => this.queue!.add({ kind: 'prepare', prepare }))
     const leaseHints = new LeaseHints()
     this.takers = new Takers(this.committed, leaseHints, () => this.log.disk.nowMs())
     const afterCommit = (batch: Batch): void => {
@@ -83,7 +90,8 @@ export class Owner extends CommittedState {
       leaseHints,
       syncIntervalMs,
       afterCommit,
-      isApplying,
+      chores: this.chores,
+      tableCaps: isApplying ? undefined : this.room.tableCaps,
     })
   }
 
@@ -106,7 +114,7 @@ export class Owner extends CommittedState {
   serve(queue: CallQueue): void {
     this.queue = queue
     queue.switchTo(this.destination)
-    if (!this.isApplying) this.chores.start()
+    this.chores.start()
   }
 
   /** Until it is called with undefined, every write fails with this error. */

@@ -2,7 +2,7 @@ import { clean, type CleanReport, type CleanRequest } from '../../cleaner/clean.
 import type { PolicyName } from '../../cleaner/policies.js'
 import type { Role, Tidied } from '../../control/protocol.js'
 import type { Sockets } from '../../control/sockets.js'
-import { closedError, ioError } from '../../errors.js'
+import { closedError } from '../../errors.js'
 import { recoverFiles } from '../../files/volume.js'
 import type { ArchiveJob, JobReport } from '../../format/archive-settings.js'
 import type { Settings } from '../../format/store-state.js'
@@ -10,32 +10,26 @@ import type { Disk, Lock } from '../../io/disk.js'
 import { atExit } from '../../io/exit.js'
 import { MemoryDisk } from '../../io/memory-disk.js'
 import { realDisk } from '../../io/real-disk.js'
-import { clearInterval, setInterval } from '../../io/timers.js'
-import { findCheckpoint, readCheckpoint, type SoundCopy } from '../../log/checkpoint-files.js'
-import { notAStore, STAGING_NAME } from '../../log/directory.js'
 import type { Log } from '../../log/log.js'
 import { Purge } from '../../store/cleaning/purge.js'
 import { Engine } from '../../store/engine.js'
 import { Owner } from '../../store/owner.js'
 import type { OwnerParts } from '../../store/owner-parts.js'
-import { create, recover } from '../../store/recovery/recovery.js'
 import type { PurgeReport, SplitReport, SplitRequest } from '../../store/session.js'
+import { fitUnderCap } from '../../store/space/fit-under-cap.js'
 import { isEarlierIndex, migrateIndex } from '../../store/tables/earlier-indexes.js'
-import { Archiving, type Connect, connectLazily, loadFetcher } from '../archiving.js'
+import { Archiving, type Connect } from '../archiving.js'
 import { startChildDaemon } from './child-daemon.js'
 import { Listener } from './listener.js'
 import { cleanFully } from '../full-clean.js'
 import { Guests } from './guests.js'
-import { blankHolder, writeHolder, writePhase } from './holder.js'
+import { writePhase } from './holder.js'
 import { InlineCleaner } from './inline-cleaner.js'
-import { type CheckedOptions, checkSavedOptions, laterOptions, type SavedOptions } from '../options.js'
+import { type CheckedOptions, checkSavedOptions, type SavedOptions } from '../options.js'
 import { Replicating } from '../replicating.js'
-import { savedEviction } from '../saved-eviction.js'
 import type { Answerable } from './answers.js'
-import { changedSettings, checkGeometry, newStore } from '../settings.js'
+import { changedSettings } from '../settings.js'
 import type { Joins } from './take-lock.js'
-
-const OPENING_BEAT_MS = 1000
 
 export interface OwnerWiring {
   disk: Disk
@@ -80,90 +74,8 @@ export class OwnerSession implements Answerable {
   private stopChildDaemon: (() => Promise<void>) | undefined
   private closing: Promise<void> | undefined
 
-  /** Takes over the lock, and lets go of it on a failure. */
-  static async open(
-    directory: string,
-    lock: Lock,
-    options: CheckedOptions,
-    wiring: OwnerWiring,
-  ): Promise<OwnerSession> {
-    const { disk, sockets, role } = wiring
-    const hadClients = writeHolder(disk, directory, role)
-    const expectsClients = hadClients || wiring.expectsClients
-    let beats = 0
-    const beating = sockets && setInterval(() => writePhase(disk, directory, `opening ${++beats}`), OPENING_BEAT_MS)
-    try {
-      return await OwnerSession.openLocked(directory, lock, options, { ...wiring, expectsClients })
-    } finally {
-      clearInterval(beating)
-    }
-  }
-
-  /** For a store that is to apply a replica. The caller holds the lock, and no other process is let in. */
-  static openApplying(
-    directory: string,
-    options: CheckedOptions,
-    wiring: OwnerWiring,
-    engine?: Engine,
-  ): Promise<OwnerSession> {
-    const member = engine && { engine, takeOver: (owner: Owner) => engine.becomeOwner(owner) }
-    const { history, maxGarbage, maxBytes } = options.follow ? options : ({} as SavedOptions)
-    const own = { ...laterOptions(options), history, maxGarbage, maxBytes, cleaner: 'inline', evict: false } as const
-    const alone = {
-      disk: wiring.disk,
-      connect: wiring.connect,
-      role: wiring.role,
-      sockets: undefined,
-      joins: 'none',
-    } as const
-    const anyLayout = { shards: undefined, segmentSize: undefined, paths: undefined }
-    return OwnerSession.open(
-      directory,
-      { release: () => {} },
-      { ...own, ...anyLayout },
-      { ...alone, member, isApplying: true },
-    )
-  }
-
-  private static async openLocked(
-    directory: string,
-    lock: Lock,
-    options: CheckedOptions,
-    wiring: OwnerWiring,
-  ): Promise<OwnerSession> {
-    const { disk, role } = wiring
-    let parts: OwnerParts
-    let wasClosed: boolean
-    try {
-      if (options.replicate) {
-        const { prepareToReplicate } = await import('../../replica/take-over.js')
-        const open = (path: string): Promise<OwnerSession> => OwnerSession.openApplying(path, options, wiring)
-        const { connect = connectLazily } = wiring
-        const replicate = await prepareToReplicate(directory, options.replicate, options.archive, connect, open)
-        options = { ...options, replicate }
-        writeHolder(disk, directory, role)
-      }
-      const found = findCheckpoint(disk, directory) ?? (await createStore(disk, directory, options))
-      if (role !== 'application' && found.checkpoint.epoch > 0) {
-        options = { ...options, ...savedEviction(found.checkpoint.settings) }
-      }
-      wasClosed = found.checkpoint.closed
-      parts = await recoverParts(directory, found, options, wiring)
-    } catch (error) {
-      release(disk, directory, lock)
-      throw error
-    }
-    const session = new OwnerSession(directory, parts, lock, options, wiring)
-    try {
-      await session.start(wasClosed)
-    } catch (error) {
-      await session.close().catch(() => {})
-      throw error
-    }
-    return session
-  }
-
-  private constructor(
+  /** Only `opening.ts` makes one, and then calls `start` or `resume`. */
+  constructor(
     readonly directory: string,
     private readonly parts: OwnerParts,
     private readonly lock: Lock,
@@ -277,20 +189,13 @@ export class OwnerSession implements Answerable {
     return (this.closing ??= this.finish())
   }
 
-  private async start(wasClosed: boolean): Promise<void> {
+  /** Takes up all of an owner's duties: the replica, the cap, what the last owner left undone, and the socket. */
+  async start(wasClosed: boolean): Promise<void> {
     const { cleaner, policy } = this.options
-    const { isApplying } = this.wiring
-    if (!isApplying) await this.replicating.configure(this.options.replicate)
+    await this.replicating.configure(this.options.replicate)
     if (this.archiving.isWanted) await this.archiving.archiver()
-    if (!isApplying) await this.fitUnderCap()
-    // The last owner did not get to what closing does.
-    if (!wasClosed && !this.wiring.expectsClients) await this.cleaner.catchUp()
-    await this.parts.catchUp(wasClosed, this.wiring.expectsClients)
-    await this.parts.splitter.splitOversized()
-    this.cleaner.start()
-    if (this.wiring.member) this.wiring.member.takeOver(this.owner)
-    else this.engine.becomeOwner(this.owner)
-    if (isApplying) return
+    await this.fitUnderCap()
+    await this.resume(wasClosed)
     await this.migrateIndexes()
     // A crash may have left blocks of nameless files. Every owner frees them, once it knows that no client has them open.
     if (!this.wiring.expectsClients) await recoverFiles(this.engine)
@@ -303,24 +208,26 @@ export class OwnerSession implements Answerable {
       this.stopChildDaemon = startChildDaemon(this.directory, policy as PolicyName, this.engine.activity)
   }
 
+  /** Begins to take calls and to clean. It changes no key, and so is all that a store which applies a replica needs. */
+  async resume(wasClosed: boolean): Promise<void> {
+    if (this.archiving.isWanted) await this.archiving.archiver()
+    // The last owner did not get to what closing does.
+    if (!wasClosed && !this.wiring.expectsClients) await this.cleaner.catchUp()
+    await this.parts.catchUp(wasClosed, this.wiring.expectsClients)
+    await this.parts.splitter.splitOversized()
+    this.cleaner.start()
+    if (this.wiring.member) this.wiring.member.takeOver(this.owner)
+    else this.engine.becomeOwner(this.owner)
+  }
+
+  private fitUnderCap(): Promise<void> {
+    return fitUnderCap(this.parts, this.owner.room, () => this.cleanLocally())
+  }
+
   /** Nothing reads the old tables, so one that cannot be dropped now is left for the next open. */
   private async migrateIndexes(): Promise<void> {
     for (const name of this.owner.reader.tableNames().filter(isEarlierIndex)) {
       await this.engine.write((writer) => migrateIndex(writer, name)).catch(() => {})
-    }
-  }
-
-  /** Each round gives back room, which the next may need for its tombstones and moves. */
-  private async fitUnderCap(): Promise<void> {
-    const { ledger, checkpointer } = this.parts
-    for (let before = Infinity; ledger.excessSlots > 0 && !this.log.settings.appendOnly;) {
-      const hasEvicted = await this.owner.room.evictIfCrowded()
-      if (!hasEvicted && ledger.excessSlots >= before && !this.parts.horizon.giveWay()) return
-      before = ledger.excessSlots
-      if (hasEvicted) checkpointer.retireTombstones('now')
-      await this.parts.indexSaver.finish(() => true)
-      await checkpointer.save()
-      await this.cleanLocally()
     }
   }
 
@@ -347,56 +254,9 @@ export class OwnerSession implements Answerable {
       this.cancelSyncAtExit()
       if (!this.wiring.member) this.engine.history.close()
       this.listener.close()
-      release(this.log.disk, this.directory, this.lock)
+      this.lock.release()
       await daemonEnded
     }
     if (unsent) throw unsent
   }
-}
-
-/** Refuses, before anything is made or locked, a directory that holds something else and options that cannot work. */
-export function prepareDirectory(disk: Disk, directory: string, options: CheckedOptions): void {
-  if (!options.createIfMissing) return void readCheckpoint(disk, directory)
-  if (findCheckpoint(disk, directory)) return
-  newStore(disk, directory, options)
-  try {
-    disk.makeDirectory(directory, 'new store')
-  } catch (error) {
-    throw ioError(error, `make the directory ${JSON.stringify(directory)}`)
-  }
-}
-
-async function createStore(disk: Disk, directory: string, options: CheckedOptions): Promise<SoundCopy> {
-  if (disk.list(directory).includes(STAGING_NAME))
-    throw notAStore(directory, 'a restore into it was cut short', 'Run that again, or empty the directory.')
-  await create(disk, directory, newStore(disk, directory, options))
-  return findCheckpoint(disk, directory)!
-}
-
-function recoverParts(
-  directory: string,
-  found: SoundCopy,
-  options: CheckedOptions,
-  wiring: OwnerWiring,
-): Promise<OwnerParts> {
-  const { disk, connect, onProgress } = wiring
-  const { cacheBytes, indexBytes, mmap, maxBytes } = options
-  checkGeometry(found.checkpoint.geometry, options)
-  return recover(disk, directory, found, {
-    cacheBytes,
-    indexBytes,
-    mmap,
-    onProgress,
-    rebuilds: wiring.rebuilds,
-    idleMs: wiring.idleMs,
-    paths: options.paths,
-    loadFetcher: (log) => loadFetcher(() => log, cacheBytes, connect),
-    mayLowerCap: (saved) => (maxBytes ?? Infinity) < (saved.maxBytes ?? Infinity),
-    settle: (keyspace) => changedSettings(keyspace, options, options),
-  })
-}
-
-function release(disk: Disk, directory: string, lock: Lock): void {
-  blankHolder(disk, directory)
-  lock.release()
 }

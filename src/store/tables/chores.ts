@@ -22,10 +22,14 @@ export class Chores {
   private restsUntilMs = 0
 
   constructor(
-    private readonly committed: Reader,
+    private readonly committed: Pick<Reader, 'hasTable'>,
     /** Resolves once the step has been committed. */
     private readonly commit: (step: Step) => Promise<void>,
   ) {}
+
+  get hasSweeps(): boolean {
+    return this.committed.hasTable(SWEEPS)
+  }
 
   start(): void {
     this.isStopped = false
@@ -65,7 +69,7 @@ export class Chores {
 
   private nextStep(): Step | undefined {
     if (this.isStopped) return undefined
-    if (this.committed.hasTable(SWEEPS)) return sweepNext
+    if (this.hasSweeps) return sweepNext
     return !this.buildsAreStopped && this.committed.hasTable(BUILDS) ? buildNext : undefined
   }
 

@@ -1,12 +1,11 @@
 import { closedError, ioError, type SegstoreError } from '../../errors.js'
-import { SWEEPS } from '../../format/table-definition.js'
 import { clearTimeout, setImmediate, setTimeout } from '../../io/timers.js'
 import type { Log } from '../../log/log.js'
 import type { OwnerParts } from '../owner-parts.js'
 import type { Fetches } from '../read/fetches.js'
 import type { Reader } from '../read/reader.js'
 import { purposeOf, type Room, type UserPurpose } from '../space/room.js'
-import { checkFitsTables, type Excess } from '../space/table-caps.js'
+import { checkFitsTables, type Excess, type TableCaps } from '../space/table-caps.js'
 import { sweepNext } from '../tables/clear.js'
 import { evaluate } from '../tables/evaluation.js'
 import type { LeaseHints } from '../tables/take.js'
@@ -24,7 +23,9 @@ interface Options {
   readonly syncIntervalMs: number
   readonly leaseHints: LeaseHints
   readonly afterCommit: (batch: Batch) => void
-  readonly isApplying: boolean
+  readonly chores: { readonly hasSweeps: boolean }
+  /** Undefined for a store that applies a replica, whose writer kept the caps. */
+  readonly tableCaps: TableCaps | undefined
 }
 
 /** Where an owner's queue sends its writes: to the committer, with all that must follow a commit. */
@@ -65,7 +66,7 @@ export class LogDestination implements Destination, Outlook {
     if (this.fence && (asked.changes.length > 0 || asked.omitsDelete)) throw this.fence
     const batch = evaluate(asked, earlier, this.options.leaseHints)
     if (this.room.neverFits(batch)) throw this.room.refusal(batch)
-    if (!this.options.isApplying) checkFitsTables(batch, earlier)
+    if (this.options.tableCaps) checkFitsTables(batch, earlier)
     return batch
   }
 
@@ -121,13 +122,12 @@ export class LogDestination implements Destination, Outlook {
 
   private verdictOn({ batch, first, writes }: Commit): Verdict {
     try {
-      const skipsCaps = this.options.isApplying || (writes === 1 && this.pastCaps === first)
-      const excesses = skipsCaps ? [] : this.room.tableCaps.excessesOf(batch)
+      const skipsCaps = writes === 1 && this.pastCaps === first
+      const excesses = skipsCaps ? [] : (this.options.tableCaps?.excessesOf(batch) ?? [])
       if (excesses.length > 0) return { kind: 'full', makeRoom: () => this.makeRoomInTables(first, excesses) }
       if (this.write(batch, writes)) return COMMITTED
       // Index entries that wait for a sweep count as live, so no cleaner could get their room back.
-      if (batch.addsData && !this.options.isApplying && this.basis().hasTable(SWEEPS))
-        return { kind: 'again', step: sweepNext }
+      if (batch.addsData && this.options.chores.hasSweeps) return { kind: 'again', step: sweepNext }
       if (writes > 1 || !this.isExhausted(purposeOf(batch)))
         return { kind: 'full', makeRoom: () => this.makeRoom(first, batch) }
       this.wanting = undefined
@@ -152,7 +152,7 @@ export class LogDestination implements Destination, Outlook {
     this.syncTimer ??= setTimeout(() => this.syncOnSchedule(), this.syncIntervalMs).unref()
     parts.checkpointer.afterCommit(batch.changes.length)
     if (log.nextSegmentId > nextSegmentId) this.segmentOpened(clock)
-    const lowered = this.options.isApplying ? [] : this.room.tableCaps.loweredBy(batch)
+    const lowered = this.options.tableCaps?.loweredBy(batch) ?? []
     if (lowered.length > 0) this.room.makeInTables(lowered).catch(() => {})
     this.options.afterCommit(batch)
     return true
