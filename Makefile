@@ -1,4 +1,4 @@
-.PHONY: build demo test interop lint surface clean
+.PHONY: build demo test test-long interop lint surface clean
 
 build: node_modules/.package-lock.json
 	npm run --silent build
@@ -12,6 +12,10 @@ demo: build
 
 test: build
 	node test/run.js
+
+# The random, exhaustive and large tests at their full size.
+test-long: build
+	LONG=1 node test/run.js
 
 # Tests that need system programs; .ci/run lists the Debian packages, and scripts/install-programs.sh the rest.
 interop: build
