@@ -15,18 +15,20 @@ export interface StorePlace {
   disk: Disk
   directory: string
   geometry: Geometry
+  /** Where the store will be moved to, if it is being restored. */
+  destination?: string
 }
 
 /** Starts the name of every holder that comes from the same store. */
 export const familyOf = ({ salt, hashSeed }: Geometry): string => `${digest([salt, hashSeed])}-`
 
 /** Undefined if this directory has never used the archive. */
-export function findHolder({ disk, directory, geometry }: StorePlace): string | undefined {
+export function findHolder({ disk, directory, geometry, destination }: StorePlace): string | undefined {
   const path = seedPath(directory)
   return withFile(disk, path, (file) => {
     const seed = readBytes(file, SEED_BYTES, 0)
     if (seed.length < SEED_BYTES) return undefined
-    return familyOf(geometry) + digest([seed.toString('hex'), disk === realDisk && whereabouts(path)])
+    return familyOf(geometry) + digest([seed.toString('hex'), disk === realDisk && whereabouts(path, destination)])
   })
 }
 
@@ -55,10 +57,15 @@ export async function ensureHolder(place: StorePlace): Promise<string> {
  * What copying a file does not keep. Taking a store for a copy only leaves objects undeleted, and the opposite mistake
  * loses data, so this errs towards the first. The host's name is left out: a container gets a new one at each start.
  */
-function whereabouts(path: string): string[] {
+function whereabouts(path: string, destination: string | undefined): string[] {
   const { ino, birthtimeNs } = statSync(path, { bigint: true })
   const machine = existsSync(MACHINE_ID) ? readFileSync(MACHINE_ID, 'latin1') : ''
-  return [machine, realpathSync(path), String(ino), String(birthtimeNs)]
+  return [
+    machine,
+    destination ? seedPath(realpathSync(destination)) : realpathSync(path),
+    String(ino),
+    String(birthtimeNs),
+  ]
 }
 
 const seedPath = (directory: string): string => join(directory, STUBS_DIRECTORY, 'holder')

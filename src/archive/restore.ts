@@ -1,15 +1,14 @@
-import { rmSync } from 'node:fs'
-import { dirname, join, resolve } from 'node:path'
+import { dirname, resolve } from 'node:path'
 import { invalid, ioError, SegstoreError } from '../errors.js'
 import { type ArchiveLocation, checkArchiveLocation, withService } from '../format/archive-settings.js'
-import { type Checkpoint, encodeCheckpoint } from '../format/checkpoint.js'
+import { encodeCheckpoint } from '../format/checkpoint.js'
 import { encodeStub } from '../format/stub.js'
-import { type DiskFile, writeFully, writeZeros } from '../io/disk.js'
-import { realDisk as disk } from '../io/real-disk.js'
-import { platform } from '../io/platform.js'
+import { type Disk, type DiskFile, writeFully, writeZeros } from '../io/disk.js'
+import { realDisk } from '../io/real-disk.js'
 import { CheckpointFiles } from '../log/checkpoint-files.js'
-import { CHECKPOINT_NAMES, isLitter, shardPath, surveyDirectory } from '../log/directory.js'
-import { Stubs, STUBS_DIRECTORY } from '../log/stubs.js'
+import { shardPath } from '../log/directory.js'
+import { buildInVacant, checkVacant } from '../log/staging.js'
+import { Stubs } from '../log/stubs.js'
 import { type Bucket, download } from '../remote/bucket.js'
 import { connect } from '../remote/connect.js'
 import { ensureHolder } from './holder.js'
@@ -18,50 +17,22 @@ import { stubExtents, summariesIn } from './segment-bytes.js'
 import { type BackupInfo, backupInfo } from './state.js'
 import { transferEach } from './transfers.js'
 
-/** Marks a directory in which another restore may start over, unless a checkpoint has made it a store. */
-const UNFINISHED = 'restore-unfinished'
-
 /** Rebuilds a store as of its last backup. Every object is read and verified; what was archived stays archived. */
 export async function restore(given: ArchiveLocation, path: string, holder?: string): Promise<BackupInfo> {
   const location = withService(checkArchiveLocation(given))
   const directory = resolve(path)
-  checkVacant(directory)
+  checkVacant(realDisk, directory)
   const bucket = await connect(location)
   const { source, manifest } = await chooseBackup(bucket, holder)
   const { settings } = manifest.checkpoint
   const { localBytes, retention } = settings.archive!
   const archive = { ...location, localBytes, retention }
-  try {
-    const firstMade = disk.makeDirectory(directory, 'new store')
-    const lock = await disk.tryLock(directory)
-    if (!lock)
-      throw new SegstoreError('SEGSTORE_LOCKED', `Another process is using ${directory}. Name a new directory.`)
-    try {
-      checkVacant(directory)
-      await rebuild(
-        bucket,
-        source,
-        { ...manifest, checkpoint: { ...manifest.checkpoint, settings: { ...settings, archive } } },
-        directory,
-      )
-      for (let made = directory; firstMade && made.length >= firstMade.length; made = dirname(made)) {
-        await disk.syncDirectory(dirname(made))
-      }
-    } finally {
-      lock.release()
-      if (disk.list(directory).join() === platform.lockFile) disk.remove(join(directory, platform.lockFile))
-    }
-  } catch (error) {
+  const checkpoint = { ...manifest.checkpoint, settings: { ...settings, archive } }
+  const build = (staging: string): Promise<void> => rebuild(bucket, source, { ...manifest, checkpoint }, staging)
+  await buildInVacant(realDisk, directory, build).catch((error: unknown) => {
     throw ioError(error, `restore into ${JSON.stringify(directory)}`)
-  }
+  })
   return backupInfo(source, manifest)
-}
-
-function checkVacant(directory: string): void {
-  const names = surveyDirectory(disk, directory) ? disk.list(directory) : []
-  const wasCutShort = names.includes(UNFINISHED) && !CHECKPOINT_NAMES.some((name) => names.includes(name))
-  if (wasCutShort || names.every((name) => name === platform.lockFile || isLitter(name))) return
-  throw invalid(`${JSON.stringify(directory)} is not empty. Restore into a new or empty directory.`)
 }
 
 async function chooseBackup(bucket: Bucket, wanted?: string): Promise<{ source: string; manifest: Manifest }> {
@@ -81,36 +52,28 @@ async function chooseBackup(bucket: Bucket, wanted?: string): Promise<{ source: 
   throw invalid(`${bucket.url} holds ${found.length} backups. Choose one with --holder: ${choices.join(', ')}.`)
 }
 
-async function rebuild(bucket: Bucket, source: string, manifest: Manifest, directory: string): Promise<void> {
+async function rebuild(bucket: Bucket, source: string, manifest: Manifest, staging: string): Promise<void> {
   const { checkpoint, objects } = manifest
-  disk.open(join(directory, UNFINISHED), 'create').close()
-  await disk.syncDirectory(directory)
-  removeStoreFiles(directory)
-  let holder: string | undefined
+  const destination = dirname(staging)
+  const holder = await ensureHolder({ disk: realDisk, directory: staging, geometry: checkpoint.geometry, destination })
   try {
-    holder = await ensureHolder({ disk, directory, geometry: checkpoint.geometry })
-    await writeClaim(bucket, holder, {
-      ...originOf(directory),
-      borrowed: Object.values(objects).map(({ name }) => name),
-    })
+    const borrowed = Object.values(objects).map(({ name }) => name)
+    await writeClaim(bucket, holder, { ...originOf(destination), borrowed })
     // A newer backup may have replaced this one, and deleted its objects, just before the claim was made. So look
     // again.
     if ((await readManifest(bucket, source))?.checkpoint.generation !== checkpoint.generation) {
       throw new SegstoreError('SEGSTORE_BUSY', 'A newer backup has just replaced this one. Restore again.')
     }
-    await fetchSegments(bucket, manifest, directory)
-    await saveCheckpoint(checkpoint, directory)
+    await fetchStore(realDisk, bucket, manifest, staging)
   } catch (error) {
-    removeStoreFiles(directory)
-    if (holder) await removeClaim(bucket, holder).catch(() => {})
+    await removeClaim(bucket, holder).catch(() => {})
     throw error
-  } finally {
-    disk.remove(join(directory, UNFINISHED))
   }
-  await disk.syncDirectory(directory)
 }
 
-export async function fetchSegments(
+/** Writes the files of a backup or of a replica's base into an empty directory, durably. */
+export async function fetchStore(
+  disk: Disk,
   bucket: Bucket,
   { checkpoint, objects }: Manifest,
   directory: string,
@@ -136,9 +99,6 @@ export async function fetchSegments(
   } finally {
     for (const file of shards) file.close()
   }
-}
-
-export async function saveCheckpoint(checkpoint: Checkpoint, directory: string): Promise<void> {
   await disk.syncDirectory(directory)
   const files = new CheckpointFiles(disk, directory)
   try {
@@ -147,10 +107,4 @@ export async function saveCheckpoint(checkpoint: Checkpoint, directory: string):
     files.close()
   }
   await disk.syncDirectory(directory)
-}
-
-function removeStoreFiles(directory: string): void {
-  for (const name of [...CHECKPOINT_NAMES, ...surveyDirectory(disk, directory)!.shards, STUBS_DIRECTORY]) {
-    rmSync(join(directory, name), { recursive: true, force: true })
-  }
 }

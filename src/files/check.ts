@@ -1,5 +1,5 @@
 import { messageOf } from '../errors.js'
-import { runSteps, type Steps } from '../io/turns.js'
+import type { Steps } from '../io/turns.js'
 import type { Location, Reader } from '../store/engine.js'
 import { lastNumber } from './inodes.js'
 import { BLOCK_BYTES, blockOf, decodeEntry, decodeInode, leadingNumber, textOf } from './layout.js'
@@ -17,11 +17,7 @@ interface Seen {
 }
 
 /** What is wrong with the tree, a sentence each. What a crash left for the next open to free is not wrong. */
-export function checkTree(reader: Reader): string[] {
-  return runSteps(checkTreeInSteps(reader))
-}
-
-export const checkTreeInSteps = (reader: Reader): Steps<string[]> => new TreeCheck(reader).run()
+export const checkTree = (reader: Reader): Steps<string[]> => new TreeCheck(reader).run()
 
 class TreeCheck {
   private readonly problems: string[] = []

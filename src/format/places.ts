@@ -1,4 +1,5 @@
 // Where shards live that are not in the store's directory, as the checkpoint says it and as they say it themselves.
+import { isCount } from './checks.js'
 import { CHECKSUM_BYTES, checksum, verifies } from './checksum.js'
 import { BLOCK_BYTES, KiB } from './limits.js'
 
@@ -48,8 +49,6 @@ export function savedPlaces(places: PlacesByShard): SavedPlace[] | undefined {
   })
   return byPath.size > 0 ? [...byPath.values()] : undefined
 }
-
-const isCount = (value: unknown): boolean => Number.isSafeInteger(value) && (value as number) >= 0
 
 export function areSavedPlaces(parsed: unknown, shardCount: number): parsed is SavedPlace[] {
   const isShard = (counts: unknown): boolean =>

@@ -1,5 +1,6 @@
 import { invalid, type SegstoreError } from '../errors.js'
 import { type ArchiveLocation, checkArchiveLocation, DEFAULT_RETENTION_MS, withService } from './archive-settings.js'
+import { isBetween } from './checks.js'
 import type { ReplicaSettings } from './store-state.js'
 
 export const DEFAULT_INTERVAL_MS = 1000
@@ -51,7 +52,7 @@ export function checkReplicaOptions<T extends ReplicateOptions>(option: string, 
   const { interval = DEFAULT_INTERVAL_MS, retention = 0, takeOver = false } = given
   if (!isBetween(interval, 1, LONGEST_INTERVAL_MS))
     throw invalid(`${option}.interval must be a number of milliseconds from 1 to ${LONGEST_INTERVAL_MS}.`)
-  if (!isBetween(retention, 0, Number.MAX_SAFE_INTEGER))
+  if (!isBetween(retention, 0))
     throw invalid(`${option}.retention must be a number of milliseconds from 0 to 2^53 - 1.`)
   if (typeof takeOver !== 'boolean') throw invalid(`${option}.takeOver must be true or false.`)
   return { ...(Object.fromEntries(entries) as T), ...checkArchiveLocation(given, 'replica') }
@@ -73,6 +74,3 @@ export function changedReplica(saved: ReplicaSettings | undefined, given: Replic
 export function noReplica(): SegstoreError {
   return invalid('The store has no replica. Open it with the option replicate.')
 }
-
-const isBetween = (value: unknown, least: number, most: number): boolean =>
-  typeof value === 'number' && value >= least && value <= most

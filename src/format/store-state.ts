@@ -1,3 +1,4 @@
+import { isCount } from './checks.js'
 import { BLOCK_BYTES, MAX_SEGMENT_BYTES, MAX_SHARDS, MIN_SEGMENT_BYTES } from './limits.js'
 import { areSavedPlaces, type SavedPlace } from './places.js'
 import type { Stamp } from './stamp.js'
@@ -169,7 +170,6 @@ export function parentOf({ shardStarts }: Geometry, shard: number): number {
   return shardStarts.indexOf(Math.max(...shardStarts.slice(0, shard).filter((start) => start < shardStarts[shard])))
 }
 
-const isCount = (value: unknown): boolean => Number.isSafeInteger(value) && (value as number) >= 0
 const isInt32 = (value: unknown): boolean => typeof value === 'number' && (value | 0) === value
 
 /** Whether parsed JSON has the shape and ranges of a state. */

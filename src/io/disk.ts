@@ -32,6 +32,8 @@ export interface Described {
   realPath: string
   /** The same for all paths that lead to it. */
   identity: string
+  /** What a copy does not keep, and a rename or another mount does: the inode's number, and its time of birth if known. */
+  birth: string
   /** The same for all that shares its free space. */
   volume: string
 }
@@ -56,6 +58,10 @@ export interface Disk {
    */
   makeDirectory(path: string, purpose?: 'new store' | { store: string }): string | undefined
   remove(path: string): void
+  /** Removes a file, or a directory with all that it holds. A missing path is no error. */
+  removeTree(path: string): void
+  /** Moves a file or a directory to a path that is free. Open files stay open. */
+  rename(from: string, to: string): void
   syncDirectory(path: string): Promise<void>
   /** Takes the kernel's exclusive lock on a directory, or resolves to undefined if another holds it. */
   tryLock(directory: string): Promise<Lock | undefined>

@@ -10,6 +10,10 @@ const ZERO_PAGE = Buffer.alloc(PAGE_BYTES)
 
 const missing = (path: string): Error => Object.assign(new Error(`there is no ${path}`), { code: 'ENOENT' })
 
+function neverStaged(): never {
+  throw new Error('a store in memory is never restored or copied into')
+}
+
 /** Sparse, since a store fills its reserves with zeros: a page takes memory once something else is written to it. */
 class MemoryFile implements DiskFile {
   readonly #pages: (Buffer | undefined)[] = []
@@ -91,7 +95,7 @@ export class MemoryDisk implements Disk {
 
   describe(path: string): Described | undefined {
     const kind = this.#files.has(path) ? 'file' : this.#directories.has(path) ? 'directory' : undefined
-    return kind && { kind, realPath: path, identity: path, volume: 'memory' }
+    return kind && { kind, realPath: path, identity: path, birth: 'memory', volume: 'memory' }
   }
 
   openTemporary(): DiskFile {
@@ -117,6 +121,9 @@ export class MemoryDisk implements Disk {
   remove(path: string): void {
     this.#files.delete(path)
   }
+
+  removeTree = neverStaged
+  rename = neverStaged
 
   async syncDirectory(): Promise<void> {}
 

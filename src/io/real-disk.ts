@@ -109,9 +109,11 @@ function describe(path: string): Described | undefined {
     const stats = fs.statSync(path, { bigint: true })
     const realPath = fs.realpathSync(path)
     const device = `device ${stats.rdev}`
-    if (stats.isBlockDevice()) return { kind: 'device', realPath, identity: device, volume: device }
+    // Where the system keeps no time of birth, the time of the last change may be given in its place.
+    const birth = stats.birthtimeNs === stats.ctimeNs ? `${stats.ino}` : `${stats.ino} ${stats.birthtimeNs}`
+    if (stats.isBlockDevice()) return { kind: 'device', realPath, identity: device, birth, volume: device }
     const kind = stats.isFile() ? 'file' : stats.isDirectory() ? 'directory' : 'other'
-    return { kind, realPath, identity: identityAt(path, stats)!, volume: `${volumeAt(path, stats)}` }
+    return { kind, realPath, identity: identityAt(path, stats)!, birth, volume: `${volumeAt(path, stats)}` }
   } catch (error) {
     if (hasCode(error, 'ENOENT', 'ENOTDIR')) return undefined
     throw ioError(error, `look at ${JSON.stringify(path)}`)
@@ -136,6 +138,8 @@ export const realDisk: Disk = {
   makeDirectory: (path, purpose) =>
     purpose === 'new store' ? makePrivateDirectory(path) : makeDirectoryInStore(path, purpose?.store),
   remove: (path) => whenNotBusy(() => fs.unlinkSync(path)),
+  removeTree: (path) => whenNotBusy(() => fs.rmSync(path, { recursive: true, force: true })),
+  rename: (from, to) => whenNotBusy(() => fs.renameSync(from, to)),
   syncDirectory,
   tryLock,
   nowMs: () => Date.now(),

@@ -9,7 +9,7 @@ import {
 import { bytesWithMark, decodeMark, type DurableMark, encodeMark, markOffset } from '../format/durable-mark.js'
 import { MiB, SECTOR_BYTES } from '../format/limits.js'
 import { type Disk, type DiskFile, isZeros, readBytes, withFile, writeFully, writeZeros } from '../io/disk.js'
-import { CHECKPOINT_NAMES, notAStore, PLACES_NAME, surveyDirectory } from './directory.js'
+import { CHECKPOINT_NAMES, notAStore, PLACES_NAME, surveyDirectory, unfinished } from './directory.js'
 
 /** An owner that saves while we read can tear both of our reads. */
 const READ_ATTEMPTS = 3
@@ -57,7 +57,10 @@ export function findCheckpoint(disk: Disk, directory: string): SoundCopy | undef
     if (sound.length > 0) return sound.sort(newestFirst)[0]
   }
   // Shards are made only after the first checkpoint is durable, so any byte in one is data.
-  if ([...contents.shards, PLACES_NAME].some((name) => withFile(disk, join(directory, name), holdsData))) {
+  if (
+    !contents.isUnfinished &&
+    [...contents.shards, PLACES_NAME].some((name) => withFile(disk, join(directory, name), holdsData))
+  ) {
     const problem = `Both checkpoints of ${JSON.stringify(directory)} are missing or damaged, but its shards hold data.`
     throw new SegstoreError('SEGSTORE_CORRUPT', `${problem} Salvage it with "segstore repair DIR --to NEW".`)
   }
@@ -72,7 +75,9 @@ export function findCheckpoint(disk: Disk, directory: string): SoundCopy | undef
 export function readCheckpoint(disk: Disk, directory: string): Checkpoint {
   const found = findCheckpoint(disk, directory)
   if (found) return found.checkpoint
-  const reason = surveyDirectory(disk, directory) ? 'it holds no checkpoint' : 'it does not exist'
+  const contents = surveyDirectory(disk, directory)
+  if (contents?.isUnfinished) throw unfinished(directory)
+  const reason = contents ? 'it holds no checkpoint' : 'it does not exist'
   throw notAStore(directory, reason, 'Check the path, or make a store there with "segstore init".')
 }
 

@@ -9,12 +9,12 @@ export const PLACES_NAME = 'places'
 /** Says who holds the lock, and which commit is the newest. */
 export const OWNER_FILE = 'owner'
 
-/** Holds a store that is being restored from a replica. */
-export const STAGING_NAME = 'restoring'
+/** Holds a store that is being restored or copied (staging.ts). */
+export const STAGING_NAME = 'segstore-unfinished'
 
 const SHARD_NAME = /^shard-\d{3}$/
 const OTHER_OWN_NAME =
-  /^(checkpoint-[ab]|archived-segments|index|places|restoring|owner(\.lock)?|control\.sock|cleanerd\..*)$/
+  /^(checkpoint-[ab]|archived-segments|index|places|segstore-unfinished|owner(\.lock)?|control\.sock|cleanerd\..*)$/
 
 /** What keeps an empty directory in version control, and what a file manager or a file system leaves in one. */
 const LITTER = [
@@ -35,6 +35,8 @@ export interface DirectoryContents {
   shards: string[]
   /** Names that no store has. */
   foreign: string[]
+  /** Whether a store is being built here, or that was cut short. Its shards are then no one's data. */
+  isUnfinished: boolean
 }
 
 /** Undefined if there is no such directory. */
@@ -47,8 +49,10 @@ export function surveyDirectory(disk: Disk, directory: string): DirectoryContent
     if (hasCode(error, 'ENOTDIR')) throw notAStore(directory, 'it is not a directory')
     throw ioError(error, `list ${JSON.stringify(directory)}`)
   }
+  const checkpoints = CHECKPOINT_NAMES.filter((name) => names.includes(name))
   return {
-    checkpoints: CHECKPOINT_NAMES.filter((name) => names.includes(name)),
+    checkpoints,
+    isUnfinished: checkpoints.length === 0 && names.includes(STAGING_NAME),
     shards: names.filter((name) => SHARD_NAME.test(name)).sort(),
     foreign: names.filter((name) => !SHARD_NAME.test(name) && !OTHER_OWN_NAME.test(name) && !isLitter(name)),
   }
@@ -57,6 +61,13 @@ export function surveyDirectory(disk: Disk, directory: string): DirectoryContent
 export function notAStore(directory: string, reason: string, advice = 'Check the path.'): SegstoreError {
   return new SegstoreError('SEGSTORE_NOT_A_STORE', `${JSON.stringify(directory)} is not a store: ${reason}. ${advice}`)
 }
+
+export const unfinished = (directory: string): SegstoreError =>
+  notAStore(
+    directory,
+    'a restore or a copy into it is under way, or was cut short',
+    'Run that again, or empty the directory.',
+  )
 
 export const replaced = (directory: string): SegstoreError =>
   notAStore(directory, 'another has taken its place', 'Open it again.')

@@ -3,8 +3,8 @@ import type { ReplicationStats } from '../format/replica-settings.js'
 import { monotonicMs, sleep } from '../io/timers.js'
 import type { Engine } from '../store/engine.js'
 import { Applier } from './applier.js'
+import type { Header } from './objects.js'
 import type { Replica } from './replica.js'
-import { type OpenApplying, stage } from './staging.js'
 import { diverged } from './tie.js'
 
 /** A missing object may be one that retention has deleted, so every so many looks find the log's end by listing it. */
@@ -12,7 +12,6 @@ const LOOKS_PER_LISTING = 30
 const LONGEST_PAUSE_MS = 10_000
 
 export interface FollowingParts {
-  directory: string
   replica: Replica
   intervalMs: number
   keepsCap: boolean
@@ -20,9 +19,8 @@ export interface FollowingParts {
   stopping: AbortController
   /** The store's one engine, whatever state is under it. */
   engine: Engine
-  openStaged: OpenApplying
-  /** Puts the staged store under the engine. */
-  switchToStaged(): Promise<void>
+  /** Restores the store anew, and puts that under the engine. */
+  reload(head: Header): Promise<void>
 }
 
 /** Keeps a read-only store up with a replica. A failure costs one warning, and leaves the store readable. */
@@ -82,8 +80,7 @@ export class Following {
       const head = await replica.head()
       if (!head) throw replica.absent()
       if ((await this.applier.catchUp(head, { signal })) === 'behind') {
-        await stage(replica, head, parts.directory, parts.openStaged, { signal })
-        await parts.switchToStaged()
+        await parts.reload(head)
         this.applier = new Applier(engine, replica, parts.keepsCap)
       }
       if (await this.applier.hasOwnCommits()) throw diverged(replica.url, head, engine.log)

@@ -68,7 +68,7 @@ export class Sender {
     const { tie } = this
     this.sent = tie?.stamp ?? log.lastChange
     this.sentClock = tie?.clock ?? log.clock - log.liveBytes
-    this.needsClaim = tie !== undefined && !(isAtHome(tie, log.directory) && (tie.terms.at(-1)?.wasClosed ?? true))
+    this.needsClaim = tie !== undefined && !(isAtHome(tie, log) && (tie.terms.at(-1)?.wasClosed ?? true))
     if (this.isBehind) this.notePending()
   }
 
@@ -227,7 +227,7 @@ export class Sender {
     const tie = this.head ? this.tie! : { ...start, terms: this.tie?.terms ?? [] }
     const earlier = tie.terms.filter((term) => term.writer !== writer)
     const kept = earlier.filter((term, at) => at >= earlier.length - KEPT_TERMS || term.writer === tie.writer)
-    noteTie(log, { ...tie, home: homeOf(log.directory), terms: [...kept, { writer }] })
+    noteTie(log, { ...tie, home: homeOf(log), terms: [...kept, { writer }] })
     await this.store.parts.checkpointer.save()
     // The store may have been idle for so long that another writer's objects have come, and been deleted again.
     await this.findHead()

@@ -1,11 +1,12 @@
 // How an owner comes to replicate, when it opens or is given the option.
 import { hasCode, invalid, type SegstoreError } from '../errors.js'
+import type { ReplicateOptions } from '../format/replica-settings.js'
 import type { ReplicaSettings } from '../format/store-state.js'
 import { sleep } from '../io/timers.js'
 import type { Log } from '../log/log.js'
 import { Replica } from './replica.js'
 import { Replication } from './replication.js'
-import { endedTerms, isAtHome, noteTie, notItsReplica } from './tie.js'
+import { endedTerms, isAtHome, noteTie, notItsReplica, outrun } from './tie.js'
 
 /** How long opening waits to learn whether a store has been fenced. It must open in an outage too. */
 const OPENING_PATIENCE_MS = 2000
@@ -13,18 +14,20 @@ const OPENING_PATIENCE_MS = 2000
 type Store = ConstructorParameters<typeof Replication>[0]
 
 /** Why a store does not replicate although that is saved with it, if so. */
-export function dormancyOf({ settings: { replicate, replicaTie }, directory }: Log): SegstoreError | undefined {
-  if (!replicaTie || isAtHome(replicaTie, directory)) return undefined
+export function dormancyOf(log: Log): SegstoreError | undefined {
+  const { replicate, replicaTie } = log.settings
+  if (!replicaTie || isAtHome(replicaTie, log)) return undefined
   const problem = `This is a copy of the store that writes to ${replicate!.url}, so it sends nothing there.`
   return invalid(`${problem} Open it with replicate to make it the writer, or with replicate: null to end this notice.`)
 }
 
-/** `isAsked` says that the caller gave the option. Otherwise a store that is fenced still opens, to be read. */
+/** `given` is the caller's option. Without one, a store that is fenced still opens, to be read. */
 export async function startReplication(
   store: Store,
   settings: ReplicaSettings,
-  isAsked: boolean,
+  given: ReplicateOptions | undefined,
 ): Promise<Replication> {
+  const isAsked = given !== undefined
   const { log, checkpointer } = store.parts
   const tie = log.settings.replicaTie
   if (tie?.terms.some(({ lastCommit }) => lastCommit === undefined)) {
@@ -46,7 +49,8 @@ export async function startReplication(
     return replication
   } catch (error) {
     await replication.stop()
-    throw hasCode(error, 'SEGSTORE_FENCED') && !isKnown ? notItsReplica(settings.url) : error
+    if (!hasCode(error, 'SEGSTORE_FENCED') || isKnown) throw error
+    throw given?.takeOver ? outrun(settings.url) : notItsReplica(settings.url)
   }
 }
 

@@ -2,13 +2,13 @@ import { originOf } from '../archive/layout.js'
 import { hasCode } from '../errors.js'
 import { changedReplica, type ReplicateOptions } from '../format/replica-settings.js'
 import type { ArchiveSettings } from '../format/store-state.js'
-import { realDisk } from '../io/real-disk.js'
 import { findCheckpoint } from '../log/checkpoint-files.js'
+import { clearUnfinished, install, stage } from '../log/staging.js'
 import type { Connect } from '../remote/bucket.js'
 import { Applier } from './applier.js'
 import type { Header } from './objects.js'
 import { newId, Replica } from './replica.js'
-import { clearUnfinished, install, type OpenApplying, stage } from './staging.js'
+import { rebuild, type Target } from './restore.js'
 import { fenced, homeOf, isAtHome, isInPast, notItsReplica } from './tie.js'
 
 /**
@@ -16,26 +16,26 @@ import { fenced, homeOf, isAtHome, isInPast, notItsReplica } from './tie.js'
  * Gives the options to go on with: a new writer that names no `retention` must not delete what the last one kept.
  */
 export async function prepareToReplicate(
-  directory: string,
+  target: Target,
   given: ReplicateOptions,
   archive: ArchiveSettings | null | undefined,
   connect: Connect,
-  open: OpenApplying,
 ): Promise<ReplicateOptions> {
-  const checkpoint = findCheckpoint(realDisk, directory)?.checkpoint
+  const { disk, directory } = target
+  const checkpoint = findCheckpoint(disk, directory)?.checkpoint
   if (checkpoint && !given.takeOver) return given
   const replica = new Replica(await connect(changedReplica(checkpoint?.settings.replicate, given)))
   if (!given.takeOver && (await replica.head())) throw notItsReplica(replica.url)
-  const head = given.takeOver ? await takeOver(replica, directory, open) : undefined
-  if (archive) await fillArchive(directory, archive, open)
+  const head = given.takeOver ? await takeOver(replica, target) : undefined
+  if (archive) await fillArchive(target, archive)
   const { replicate: saved, replicaTie: tie } = checkpoint?.settings ?? {}
   if (!head || (saved?.url === given.url && isInPast(head, tie))) return given
   return { retention: head.retentionMs, ...given }
 }
 
 /** A restored store has all of its data on its own disk, and fits under its cap only once the archive has the rest. */
-async function fillArchive(directory: string, archive: ArchiveSettings, open: OpenApplying): Promise<void> {
-  const settings = findCheckpoint(realDisk, directory)?.checkpoint.settings
+async function fillArchive({ disk, directory, open }: Target, archive: ArchiveSettings): Promise<void> {
+  const settings = findCheckpoint(disk, directory)?.checkpoint.settings
   if (settings?.replicaTie?.terms.length !== 0 || settings.maxBytes !== null) return
   const store = await open(directory)
   try {
@@ -51,11 +51,12 @@ async function fillArchive(directory: string, archive: ArchiveSettings, open: Op
  * once nothing is left that could refuse, and what it sent until then is applied afterwards. Gives the newest object
  * that it found, if any.
  */
-async function takeOver(replica: Replica, directory: string, open: OpenApplying): Promise<Header | undefined> {
-  clearUnfinished(directory)
-  const checkpoint = findCheckpoint(realDisk, directory)?.checkpoint
+async function takeOver(replica: Replica, target: Target): Promise<Header | undefined> {
+  const { disk, directory } = target
+  await clearUnfinished(disk, directory)
+  const checkpoint = findCheckpoint(disk, directory)?.checkpoint
   const tie = checkpoint?.settings.replicaTie
-  const wasWriter = tie?.url === replica.url && isAtHome(tie, directory)
+  const wasWriter = tie?.url === replica.url && isAtHome(tie, target)
   // An outage must not keep the last writer from starting. If it has been replaced, it is fenced when the outage ends.
   let head = await replica.head().catch((error: unknown) => {
     if (!wasWriter || !hasCode(error, 'SEGSTORE_IO')) throw error
@@ -64,10 +65,10 @@ async function takeOver(replica: Replica, directory: string, open: OpenApplying)
   if (!head || (wasWriter && checkpoint!.closed && isInPast(head, tie))) return head
   await replica.checkOrdersWriters()
   for (let hasStore = checkpoint !== undefined; ; hasStore = true) {
-    if (hasStore && (await catchUpAndClaim(replica, directory, open))) return head
+    if (hasStore && (await catchUpAndClaim(replica, target))) return head
     head = await newestOf(replica)
-    await stage(replica, head, directory, open)
-    await install(directory)
+    await stage(disk, directory, (staging) => rebuild(replica, head, target, staging))
+    await install(disk, directory)
   }
 }
 
@@ -78,7 +79,8 @@ async function newestOf(replica: Replica): Promise<Header> {
 }
 
 /** Resolves to false if the store is too far behind for the log. */
-async function catchUpAndClaim(replica: Replica, directory: string, open: OpenApplying): Promise<boolean> {
+async function catchUpAndClaim(replica: Replica, target: Target): Promise<boolean> {
+  const { directory, open } = target
   const store = await open(directory)
   try {
     const applier = new Applier(store.engine, replica)
@@ -101,7 +103,7 @@ async function catchUpAndClaim(replica: Replica, directory: string, open: OpenAp
       if (claim) break
     }
     if (applier.place!.writer !== writer) throw fenced(replica.url, directory)
-    applier.settle(homeOf(directory))
+    applier.settle(homeOf(target))
     return true
   } finally {
     await store.close()

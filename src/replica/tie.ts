@@ -1,7 +1,8 @@
 // What a store remembers of its replica, and what follows from that.
-import { statSync } from 'node:fs'
+import { join } from 'node:path'
 import { SegstoreError } from '../errors.js'
 import type { ReplicaTie, Term } from '../format/store-state.js'
+import { CHECKPOINT_NAMES } from '../log/directory.js'
 import type { Log } from '../log/log.js'
 import type { Header } from './objects.js'
 import { isoTime } from './replica.js'
@@ -10,15 +11,12 @@ import { isoTime } from './replica.js'
 export const PLACE_TABLE = '\0replica'
 
 /** What a copy of the directory does not keep, and a rename or another mount does. */
-export function homeOf(directory: string): string {
-  const { ino, birthtimeNs, ctimeNs } = statSync(`${directory}/checkpoint-a`, { bigint: true })
-  // Where the system keeps no time of birth, the time of the last change may be given in its place.
-  return birthtimeNs === ctimeNs ? `${ino}` : `${ino} ${birthtimeNs}`
-}
+export const homeOf = ({ disk, directory }: Pick<Log, 'disk' | 'directory'>): string =>
+  disk.describe(join(directory, CHECKPOINT_NAMES[0]))?.birth ?? ''
 
-export function isAtHome({ home }: ReplicaTie, directory: string): boolean {
+export function isAtHome({ home }: ReplicaTie, store: Pick<Log, 'disk' | 'directory'>): boolean {
   if (home === undefined) return false
-  const [saved, now] = [home.split(' '), homeOf(directory).split(' ')]
+  const [saved, now] = [home.split(' '), homeOf(store).split(' ')]
   return saved.every((fact, at) => fact === (now[at] ?? fact))
 }
 
@@ -53,6 +51,11 @@ export function fenced(url: string, directory: string): SegstoreError {
 export function notItsReplica(url: string): SegstoreError {
   const problem = `${url} holds the replica of another store, or of a later state of this one.`
   return new SegstoreError('SEGSTORE_FENCED', `${problem} Add takeOver: true to carry on from it, or name another url.`)
+}
+
+export function outrun(url: string): SegstoreError {
+  const problem = `Another store began the replica ${url} while this one was opening, and is its writer.`
+  return new SegstoreError('SEGSTORE_FENCED', `${problem} Open again to take over from it, if that is meant.`)
 }
 
 export function diverged(url: string, header: Header, { directory, lastChange }: Log): SegstoreError {

@@ -1,26 +1,28 @@
 // The stores that are made from a replica: a follower, and a restored one. This is loaded only when one is asked for.
-import { existsSync } from 'node:fs'
 import { types } from 'node:util'
 import { closedError, invalid, ioError, readOnlyError } from '../errors.js'
 import { withService } from '../format/archive-settings.js'
 import {
+  changedReplica,
   checkReplicaOptions,
   DEFAULT_INTERVAL_MS,
+  type ReplicateOptions,
   type Restored,
   type RestoreOptions,
 } from '../format/replica-settings.js'
-import { realDisk } from '../io/real-disk.js'
 import { sleep } from '../io/timers.js'
 import { findCheckpoint, readCheckpoint } from '../log/checkpoint-files.js'
+import { clearUnfinished, install, stage, stagingOf } from '../log/staging.js'
 import { Following } from '../replica/following.js'
+import type { Header } from '../replica/objects.js'
 import { Replica } from '../replica/replica.js'
-import { restoreInto } from '../replica/restore.js'
-import { clearUnfinished, hasCheckpoint, install, stage, stagingOf } from '../replica/staging.js'
+import { rebuild, restoreInto } from '../replica/restore.js'
 import { Engine } from '../store/engine.js'
 import { Follower } from '../store/follower/follower.js'
 import type { Session } from '../store/session.js'
 import { connectLazily } from './archiving.js'
 import { checkDirectory, type CheckedOptions, checkOpenOptions } from './options.js'
+import { writePhase } from './owner/holder.js'
 import { openApplying } from './owner/opening.js'
 import type { OwnerSession, OwnerWiring } from './owner/owner-session.js'
 import { lockOrConnect } from './owner/take-lock.js'
@@ -34,7 +36,7 @@ export async function restore(
   url: string,
   path: string,
   options: RestoreOptions = {},
-  connect = connectLazily,
+  given: Partial<OwnerWiring> = {},
 ): Promise<Restored> {
   if (typeof options !== 'object' || options === null || types.isDate(options))
     throw invalid('The options of restore must be an object, such as { at: new Date() }.')
@@ -48,22 +50,16 @@ export async function restore(
   if (onProgress !== undefined && typeof onProgress !== 'function') throw invalid('onProgress must be a function.')
   if (signal !== undefined && !(signal instanceof AbortSignal)) throw invalid('signal must be an AbortSignal.')
   const directory = checkDirectory(path)
+  const wiring = completeWiring({ ...given, role: 'tool' })
+  const { disk, connect = connectLazily } = wiring
   const replica = new Replica(await connect(withService(location), signal))
-  const wiring = completeWiring({ role: 'tool' })
   const open = (staging: string): Promise<OwnerSession> =>
     openApplying(staging, checkOpenOptions({ cacheBytes: 0 }), wiring)
-  return restoreInto(replica, directory, open, { untilMs: at?.getTime(), onProgress, signal })
+  return restoreInto(replica, { disk, directory, open }, { untilMs: at?.getTime(), onProgress, signal })
 }
 
-/** A crash while a restored store was being moved into place leaves shards without a checkpoint, which `open` refuses. */
-export async function clearIfCutShort(directory: string): Promise<void> {
-  if (hasCheckpoint(directory) || !existsSync(stagingOf(directory))) return
-  const lock = await realDisk.tryLock(directory)
-  try {
-    if (lock) clearUnfinished(directory)
-  } finally {
-    lock?.release()
-  }
+export async function hasReplica(location: ReplicateOptions, connect = connectLazily): Promise<boolean> {
+  return (await new Replica(await connect(changedReplica(undefined, location))).head()) !== undefined
 }
 
 export async function openFollowing(directory: string, options: CheckedOptions, wiring: OwnerWiring): Promise<Session> {
@@ -71,24 +67,28 @@ export async function openFollowing(directory: string, options: CheckedOptions, 
   const { interval: intervalMs = DEFAULT_INTERVAL_MS, ...location } = options.follow!
   const stopping = new AbortController()
   const replica = new Replica(await connect(withService(location), stopping.signal))
-  await clearIfCutShort(directory)
   if (!options.createIfMissing) readCheckpoint(disk, directory)
-  const head = findCheckpoint(disk, directory) ? undefined : await replica.head()
-  if (!head && !hasCheckpoint(directory)) throw replica.absent()
+  if (!findCheckpoint(disk, directory) && !(await replica.head())) throw replica.absent()
   const prepare = (): void => void disk.makeDirectory(directory, 'new store')
-  const entrance = await lockOrConnect(directory, { ...wiring, lockTimeoutMs: options.lockTimeout, prepare }).catch(
-    (error: unknown) => {
-      throw ioError(error, `open ${JSON.stringify(directory)}`)
-    },
-  )
+  const entrance = await lockOrConnect(directory, {
+    ...wiring,
+    lockTimeoutMs: options.lockTimeout,
+    prepare,
+    isFollowing: true,
+  }).catch((error: unknown) => {
+    throw ioError(error, `open ${JSON.stringify(directory)}`)
+  })
   const engine = new Engine(disk)
   engine.isFollowing = true
   let session: OwnerSession | undefined
   let following: Following | undefined
 
-  const openStaged = (staging: string): Promise<OwnerSession> => openApplying(staging, options, wiring)
+  const target = { disk, directory, open: (staging: string) => openApplying(staging, options, wiring) }
+  const stageUpTo = (head: Header | undefined): Promise<unknown> =>
+    stage(disk, directory, (staging) => rebuild(replica, head, target, staging, { signal: stopping.signal }))
   const openOwn = async (): Promise<void> => {
     session = await openApplying(directory, options, wiring, engine)
+    writePhase(disk, directory, 'following')
     session.owner.replication = { stats: () => following!.stats() }
   }
   const untilUnviewed = async ({ keyspace }: Engine['state']): Promise<void> => {
@@ -96,12 +96,13 @@ export async function openFollowing(directory: string, options: CheckedOptions, 
       await sleep(VIEW_LOOK_MS)
   }
   /** Reads go to the staged files, which stay open while they are moved, until those have an owner. */
-  const switchToStaged = async (): Promise<void> => {
+  const reload = async (head: Header): Promise<void> => {
+    await stageUpTo(head)
     const reader = await Follower.open(disk, stagingOf(directory), { cacheBytes: 0, indexBytes: options.indexBytes })
     engine.follow(reader)
     if (session) await untilUnviewed(session.owner)
     await session?.close()
-    await install(directory)
+    await install(disk, directory)
     await openOwn()
     await untilUnviewed(reader)
     await reader.close()
@@ -119,23 +120,14 @@ export async function openFollowing(directory: string, options: CheckedOptions, 
   }
 
   try {
-    clearUnfinished(directory)
-    if (!hasCheckpoint(directory)) {
-      await stage(replica, head, directory, openStaged)
-      await install(directory)
+    await clearUnfinished(disk, directory)
+    if (!findCheckpoint(disk, directory)) {
+      await stageUpTo(await replica.head())
+      await install(disk, directory)
     }
     await openOwn()
     const keepsCap = options.maxBytes !== undefined
-    following = new Following({
-      directory,
-      replica,
-      intervalMs,
-      keepsCap,
-      stopping,
-      engine,
-      openStaged,
-      switchToStaged,
-    })
+    following = new Following({ replica, intervalMs, keepsCap, stopping, engine, reload })
     await following.start()
   } catch (error) {
     await close().catch(() => {})

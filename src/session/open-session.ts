@@ -4,6 +4,7 @@ import { realSockets } from '../control/sockets.js'
 import { invalid, readOnlyError, type SegstoreError } from '../errors.js'
 import type { Disk } from '../io/disk.js'
 import { realDisk } from '../io/real-disk.js'
+import { findCheckpoint } from '../log/checkpoint-files.js'
 import type { IsCache } from '../store/space/caches.js'
 import { Engine } from '../store/engine.js'
 import { Follower, type FollowerOptions } from '../store/follower/follower.js'
@@ -38,7 +39,11 @@ export async function openChecked(directory: string, checked: CheckedOptions, gi
   if (checked.readOnly) return openReader(wiring.disk, directory, { ...checked, onDamage, isBulk }, connect)
   if (checked.follow) return (await import('./from-replica.js')).openFollowing(directory, checked, wiring)
   if (checked.replicate) checkIsOutside(checked.replicate.url, directory)
-  if (checked.replicate?.takeOver) await (await import('./from-replica.js')).clearIfCutShort(directory)
+  if (checked.replicate?.takeOver && !checked.createIfMissing && !findCheckpoint(wiring.disk, directory)) {
+    // A store that has a replica is not missing.
+    const { hasReplica } = await import('./from-replica.js')
+    checked = { ...checked, createIfMissing: await hasReplica(checked.replicate, connect) }
+  }
   if (wiring.joins !== 'none') return SharedSession.open(directory, checked, wiring)
   return (await connectOrOwn(directory, checked, wiring)).session!
 }

@@ -2,6 +2,7 @@ import { resolve } from 'node:path'
 import { DEFAULT_POLICY, type Policy, POLICY_NAMES } from '../cleaner/policies.js'
 import { invalid } from '../errors.js'
 import { checkArchiveSettings } from '../format/archive-settings.js'
+import { isBetween, isObject } from '../format/checks.js'
 import { GiB, MAX_SEGMENT_BYTES, MAX_SHARDS, MiB, MIN_SEGMENT_BYTES } from '../format/limits.js'
 import { checkReplicaOptions, type FollowOptions } from '../format/replica-settings.js'
 import { prepareMapping } from '../io/mapping.js'
@@ -67,10 +68,6 @@ const MAX_MEMORY_BYTES = 1024 * GiB
 
 const isWhole = (value: unknown, least: number, most = Number.MAX_SAFE_INTEGER): boolean =>
   Number.isInteger(value) && (value as number) >= least && (value as number) <= most
-const isBetween = (value: unknown, least: number, most = Number.MAX_SAFE_INTEGER): boolean =>
-  typeof value === 'number' && value >= least && value <= most
-const isObject = (value: unknown): value is object =>
-  typeof value === 'object' && value !== null && !Array.isArray(value)
 const isPath = (value: unknown): boolean => typeof value === 'string' && value !== '' && !value.includes('\0')
 const oneOf = (choices: readonly string[]): Rule => [
   `one of ${choices.map((choice) => `'${choice}'`).join(', ')}`,

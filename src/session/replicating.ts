@@ -77,7 +77,7 @@ export class Replicating {
       refuseWrites: (error: SegstoreError) => owner.refuseWrites(error),
     }
     try {
-      const replication = (this.replication = await startReplication(store, settings, given !== undefined))
+      const replication = (this.replication = await startReplication(store, settings, given ?? undefined))
       owner.replication = replication
       replication.wake()
     } catch (error) {

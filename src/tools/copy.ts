@@ -1,5 +1,4 @@
 import { hasCode, messageOf, SegstoreError } from '../errors.js'
-import { isOvertaken } from '../log/log.js'
 import { allocatedBytes } from './inspect/space.js'
 import type { Engine, Location, TableName, View } from '../store/engine.js'
 import { copyTables, type Watching } from './copy-tables.js'
@@ -46,22 +45,30 @@ export async function copyStore(original: string, directory: string, options: Co
       return { commit, keys, diskBytes: allocatedBytes(`${directory}/`), notes }
     }
     if (at !== undefined) return withEarlierState(engine, at, (past) => build((to) => copy(past, to).then(() => at)))
+    if (canKeepView(engine)) {
+      const { lastCommit } = engine.log
+      return build((to) => copy(present, to).then(() => lastCommit))
+    }
+    view.close()
     const follow = async (to: Engine): Promise<number> => {
       const source = await MovingSource.open(engine, to)
       return copy(source, to)
         .then(() => source.finish())
         .finally(() => source.close())
     }
-    const { lastCommit } = engine.log
-    try {
-      return await build((to) => copy(present, to).then(() => lastCommit))
-    } catch (error) {
-      if (!isOvertaken(error)) throw error
-    }
-    view.close()
     return build(follow).catch(refuseIfLeftBehind)
   }
   return withSource(original, work, { isBulk: true })
+}
+
+/**
+ * A view pins at most what the store takes now, however fast it is written, while replaying commits can fall behind.
+ * So a copy replays only if the store lacks the room to write all of its data again beside the pin.
+ */
+function canKeepView(engine: Engine): boolean {
+  const { disk, directory, settings } = engine.log
+  const { diskBytes, liveBytes } = engine.stats()
+  return Math.min((settings.maxBytes ?? Infinity) - diskBytes, disk.freeBytes(directory)) > 1.5 * liveBytes
 }
 
 function refuseIfLeftBehind(error: unknown): never {

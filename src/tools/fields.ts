@@ -1,4 +1,5 @@
 import { describe } from '../api/checks.js'
+import { isObject } from '../format/checks.js'
 import { decodeBase64 } from './bytes.js'
 
 /** An object has other fields than an export's lines have. */
@@ -32,7 +33,6 @@ export class Fields {
   }
 
   objects(name: string): Fields[] {
-    const isObject = (item: unknown): boolean => typeof item === 'object' && item !== null && !Array.isArray(item)
     const list = this.take(name, 'an array of objects', (value) => Array.isArray(value) && value.every(isObject))
     return (list as Record<string, unknown>[]).map((object) => new Fields(object))
   }

@@ -1,19 +1,15 @@
-// A store is built in a subdirectory of its place, and then moved up, checkpoints last. Until it is whole, the place
-// holds either a file that no store has or shards with no checkpoint, and `open` refuses both.
-import { existsSync, mkdirSync, readdirSync, realpathSync, renameSync, rmdirSync, rmSync, statSync } from 'node:fs'
+import { closeSync, constants, existsSync, readdirSync, realpathSync, rmdirSync, statSync } from 'node:fs'
 import { basename, dirname, join, resolve, sep } from 'node:path'
-import { hasCode, invalid, ioError, SegstoreError } from '../errors.js'
+import { hasCode, invalid, ioError } from '../errors.js'
 import type { Settings } from '../format/store-state.js'
-import { whenNotBusy } from '../io/busy.js'
-import { PRIVATE_DIRECTORY } from '../io/modes.js'
-import { handOverDirectories, makePrivateDirectory, otherUserOf } from '../io/ownership.js'
+import { PRIVATE_FILE } from '../io/modes.js'
+import { handOverDirectories, makePrivateDirectory, openOrCreateFor, otherUserOf, type User } from '../io/ownership.js'
+import { platform } from '../io/platform.js'
 import { realDisk } from '../io/real-disk.js'
-import { isLitter, surveyDirectory } from '../log/directory.js'
+import { buildInVacant, checkVacant, stagingOf } from '../log/staging.js'
 import { openSession } from '../session/open-session.js'
 import type { Engine } from '../store/engine.js'
 import { TOOL_INDEX_BYTES } from './source.js'
-
-const WORKSHOP = 'unfinished-copy'
 
 export interface Plan {
   original: string
@@ -35,71 +31,49 @@ export function checkPlace(original: string, directory: string): void {
   if ((realPath(directory) + sep).startsWith(realPath(original) + sep)) {
     throw new Error(`${quoted} is the store itself, or lies inside it. Choose a place outside.`)
   }
-  const contents = surveyDirectory(realDisk, directory)
-  const names = contents ? readdirSync(directory) : []
-  const wasCutShort = contents?.foreign.join() === WORKSHOP && contents.checkpoints.length === 0
-  if (wasCutShort || names.every(isLitter)) return
-  throw new Error(`${quoted} is not empty. Name a new directory.`)
+  checkVacant(realDisk, directory)
 }
 
-export const isBeingBuilt = (directory: string): boolean => existsSync(join(directory, WORKSHOP))
+export const isBeingBuilt = (directory: string): boolean => existsSync(stagingOf(directory))
 
 /** Makes a store that `fill` writes, whole or not at all. Returns sentences on settings that it did not take over. */
 export async function buildStore(plan: Plan, fill: (engine: Engine) => Promise<void>): Promise<string[]> {
   const directory = resolve(plan.directory)
-  const workshop = join(directory, WORKSHOP)
   checkPlace(plan.original, plan.directory)
   const isNew = !existsSync(directory)
+  // A copy is a new store, and so is private. Only root can make it the original's user's.
+  const isRoot = process.geteuid?.() === 0
   try {
-    if (existsSync(workshop)) await removeKilledCopy(directory)
-    makeWorkshop(plan.original, directory)
+    makeFor(isRoot ? otherUserOf(plan.original) : undefined, directory)
   } catch (error) {
     throw ioError(error, `make ${JSON.stringify(plan.directory)}`)
   }
   try {
-    const notes = await fillWorkshop(workshop, plan, fill)
-    await moveUp(workshop, directory)
-    return notes
+    const build = (staging: string): Promise<string[]> => fillStaging(staging, plan, fill)
+    return await buildInVacant(realDisk, directory, build, isRoot ? plan.original : directory)
   } catch (error) {
-    removeAll(isNew ? directory : workshop)
+    if (isNew && readdirSync(directory).length === 0) rmdirSync(directory)
     throw error
   }
 }
 
-/** A copy that is still being made holds its workshop's lock. */
-async function removeKilledCopy(directory: string): Promise<void> {
-  const lock = await realDisk.tryLock(join(directory, WORKSHOP))
-  if (!lock)
-    throw new SegstoreError(
-      'SEGSTORE_LOCKED',
-      `Another process is making a store in ${directory}. Name a new directory.`,
-    )
-  lock.release()
-  // The workshop goes last, as it is the sign that the rest may go.
-  const movedUp = readdirSync(directory).filter((name) => name !== WORKSHOP && !isLitter(name))
-  for (const name of [...movedUp, WORKSHOP]) removeAll(join(directory, name))
-}
-
-const removeAll = (path: string): void => whenNotBusy(() => rmSync(path, { recursive: true, force: true }))
-
-/** A copy is a new store, and so is private. Only root can make it the original's user's. */
-function makeWorkshop(original: string, directory: string): void {
-  const user = process.geteuid?.() === 0 ? otherUserOf(original) : undefined
+/** A directory that is open to all stays whose it is, so the lock's file cannot take its user from there. */
+function makeFor(user: User | undefined, directory: string): void {
   const first = makePrivateDirectory(directory)
+  if (!user) return
   if (first !== undefined) handOverDirectories(first, directory, user)
   const place = realpathSync(directory)
-  const workshop = join(place, WORKSHOP)
-  mkdirSync(workshop, PRIVATE_DIRECTORY)
-  const isOpenToAll = (statSync(place).mode & 0o002) !== 0
-  handOverDirectories(isOpenToAll ? workshop : place, workshop, user)
+  if ((statSync(place).mode & 0o002) === 0) return handOverDirectories(place, place, user)
+  const flags = constants.O_RDWR | constants.O_NOFOLLOW
+  closeSync(openOrCreateFor(join(place, platform.lockFile), flags, user, { fileMode: PRIVATE_FILE }))
 }
 
-async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine) => Promise<void>): Promise<string[]> {
+async function fillStaging(staging: string, plan: Plan, fill: (engine: Engine) => Promise<void>): Promise<string[]> {
   const { shards, firstShards, segmentSize } = plan
   const { maxBytes, maxGarbage, maxShardBytes, appendOnly, history, archive, evicts } = plan.settings
   const notes = archive ? ['The new store holds all of its data itself, and has no archive.'] : []
   const options = { shards, segmentSize, maxGarbage, cacheBytes: 0, indexBytes: TOOL_INDEX_BYTES }
-  const session = await openSession(workshop, options, { role: 'tool', isApplying: plan.isApplying })
+  const session = await openSession(staging, options, { role: 'tool', isApplying: plan.isApplying })
   try {
     const { log } = session.engine
     if (firstShards) log.geometry = { ...log.geometry, firstShards }
@@ -119,16 +93,6 @@ async function fillWorkshop(workshop: string, plan: Plan, fill: (engine: Engine)
     await session.close()
   }
   return notes
-}
-
-async function moveUp(workshop: string, directory: string): Promise<void> {
-  const { checkpoints } = surveyDirectory(realDisk, workshop)!
-  for (const names of [readdirSync(workshop).filter((name) => !checkpoints.includes(name)), checkpoints]) {
-    for (const name of names) whenNotBusy(() => renameSync(join(workshop, name), join(directory, name)))
-    await realDisk.syncDirectory(directory)
-  }
-  whenNotBusy(() => rmdirSync(workshop))
-  await realDisk.syncDirectory(directory)
 }
 
 /** Of a path that need not exist. */

@@ -5,6 +5,7 @@ import { describe, SHOWN_CHARACTERS } from '../encodings/encoding.js'
 import { findRoundedInteger } from '../encodings/json/numbers.js'
 import { TYPED_ARRAYS } from '../encodings/structured/extensions.js'
 import { invalid, messageOf } from '../errors.js'
+import { isObject } from '../format/checks.js'
 import { decodeBase64 } from './bytes.js'
 
 /** A user's own data, of any shape. */
@@ -29,7 +30,6 @@ const ofText = (takes: string, read: (text: string) => unknown): Tag => ({
 })
 
 const isPair = (item: unknown): boolean => Array.isArray(item) && item.length === 2
-const isObject = (json: unknown): json is object => typeof json === 'object' && json !== null && !Array.isArray(json)
 
 const TAGS = new Map<string, Tag>([
   ['$date', ofText('a time such as "2030-01-31T12:00:00Z"', dateOf)],

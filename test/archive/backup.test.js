@@ -193,9 +193,9 @@ t.test('restore overwrites nothing, and leaves no half of a store', async (t) =>
   object[100] ^= 1
 
   const killed = scratch()
-  mkdirSync(killed)
-  for (const name of ['restore-unfinished', 'shard-000']) writeFileSync(join(killed, name), '')
-  await t.rejects(open(killed), { code: 'SEGSTORE_NOT_A_STORE', message: /restore-unfinished/ })
+  mkdirSync(join(killed, 'segstore-unfinished'), { recursive: true })
+  writeFileSync(join(killed, 'shard-000'), 'half')
+  await t.rejects(open(killed), { code: 'SEGSTORE_NOT_A_STORE', message: /cut short/ })
   await restore(locationAt(s3), killed)
   t.same(await mismatches(await opened(t, killed), model), [])
 })

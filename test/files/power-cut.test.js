@@ -6,6 +6,7 @@ import { checkTree } from '#src/files/check.js'
 import { Files } from '#src/files/files.js'
 import { hasLeftovers } from '#src/files/orphans.js'
 import { volumeOf } from '#src/files/volume.js'
+import { runSteps } from '#src/io/turns.js'
 import { crashAtEveryStep, crashAtRandom } from '../support/crashes.js'
 import { KiB, noise } from '../support/files.js'
 import { seedFor } from '../support/random.js'
@@ -19,7 +20,7 @@ async function read({ engine }) {
   const fs = new Files(volumeOf(engine))
   const state = new Map()
   for (const name of await fs.readdir('/')) if (name !== UNMODELLED) state.set(name, await fs.readFile(name))
-  assert.deepEqual(checkTree(engine), [])
+  assert.deepEqual(runSteps(checkTree(engine)), [])
   if (!engine.readOnly) assert.ok(!hasLeftovers(engine), 'leftovers were not freed')
   return state
 }

@@ -190,7 +190,7 @@ t.test('a restore that was cut short is no store, and can be run again', async (
   await store.close()
   const cutShort = (...names) => {
     const directory = scratch()
-    mkdirSync(join(directory, 'restoring'), { recursive: true })
+    mkdirSync(join(directory, 'segstore-unfinished'), { recursive: true })
     for (const name of names) writeFileSync(join(directory, name), 'half')
     return directory
   }

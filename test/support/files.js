@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto'
 import { checkTree } from '#src/files/check.js'
 import { files } from '#src/files/index.js'
 import { BLOCKS } from '#src/files/layout.js'
+import { runSteps } from '#src/io/turns.js'
 import { sessionOf } from '#src/api/store.js'
 import { open } from '#src/index.js'
 import { scratch } from './scratch.js'
@@ -25,7 +26,7 @@ export async function openFiles(t, options, directory = scratch()) {
     engine,
     fs: files(store),
     blockCount: () => engine.scan(BLOCKS, {}, 1e9).length,
-    problems: () => checkTree(engine),
+    problems: () => runSteps(checkTree(engine)),
   }
 }
 

@@ -85,7 +85,7 @@ export class Site {
   }
 
   async restore(options, directory = scratch()) {
-    await restore(URL, directory, options, this.connect)
+    await restore(URL, directory, options, { connect: this.connect })
     return directory
   }
 

@@ -18,7 +18,7 @@ export const simulatedPath = (path) => (sep === '/' ? path : path.replace(/^[A-Z
 export class SimulatedDisk {
   /**
    * Called before each step with `{ action, path, position?, length? }`. The actions are read, write, truncate, create,
-   * mkdir, remove, sync and syncDirectory, and `synced` when a sync off the event loop is about to finish. It may
+   * mkdir, remove, rename, sync and syncDirectory, and `synced` when a sync off the event loop is about to finish. It may
    * return a fault for the step: an error code, or 'short' to make a write take only some of its bytes.
    */
   onStep = () => undefined
@@ -113,7 +113,7 @@ export class SimulatedDisk {
     path = simulatedPath(path)
     const entry = this.#entries.get(path)
     const kind = entry === DIRECTORY ? 'directory' : this.devices.has(path) ? 'device' : 'file'
-    return entry && { kind, realPath: path, identity: path, volume: this.#volumeOf(path) }
+    return entry && { kind, realPath: path, identity: path, birth: 'simulated', volume: this.#volumeOf(path) }
   }
 
   freeBytes(path = '/') {
@@ -140,6 +140,28 @@ export class SimulatedDisk {
     this.file(path)
     this.#step('remove', path)
     this.#entries.delete(path)
+  }
+
+  removeTree(path) {
+    for (const each of treeOf(this.#entries, simulatedPath(path)).reverse()) {
+      this.#step('remove', each)
+      this.#entries.delete(each)
+    }
+  }
+
+  /** Until both directories have been synced, a power cut may leave either name, both or neither. */
+  rename(from, to) {
+    ;[from, to] = [from, to].map(simulatedPath)
+    assert.ok(this.#entries.has(from) && !this.#entries.has(to), 'a rename has a source, and a free target')
+    this.#step('rename', from)
+    const moved = (path) => to + path.slice(from.length)
+    for (const path of treeOf(this.#durableEntries, to)) if (path !== to) this.#durableEntries.delete(path)
+    for (const path of treeOf(this.#durableEntries, from))
+      if (path !== from) this.#durableEntries.set(moved(path), this.#durableEntries.get(path))
+    for (const path of treeOf(this.#entries, from)) {
+      this.#entries.set(moved(path), this.#entries.get(path))
+      this.#entries.delete(path)
+    }
   }
 
   async syncDirectory(directory) {
@@ -302,3 +324,4 @@ export class SimulatedDisk {
 }
 
 const isIn = (directory, path) => path !== '/' && dirname(path) === directory
+const treeOf = (entries, root) => [...entries.keys()].filter((path) => `${path}/`.startsWith(`${root}/`))

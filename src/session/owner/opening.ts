@@ -3,7 +3,7 @@ import { ioError } from '../../errors.js'
 import type { Disk, Lock } from '../../io/disk.js'
 import { clearInterval, setInterval } from '../../io/timers.js'
 import { findCheckpoint, readCheckpoint, type SoundCopy } from '../../log/checkpoint-files.js'
-import { notAStore, STAGING_NAME } from '../../log/directory.js'
+import { surveyDirectory, unfinished } from '../../log/directory.js'
 import type { Engine } from '../../store/engine.js'
 import type { Owner } from '../../store/owner.js'
 import type { OwnerParts } from '../../store/owner-parts.js'
@@ -69,7 +69,7 @@ async function openLocked(
       const { prepareToReplicate } = await import('../../replica/take-over.js')
       const open = (path: string): Promise<OwnerSession> => openApplying(path, options, wiring)
       const { connect = connectLazily } = wiring
-      const replicate = await prepareToReplicate(directory, options.replicate, options.archive, connect, open)
+      const replicate = await prepareToReplicate({ disk, directory, open }, options.replicate, options.archive, connect)
       options = { ...options, replicate }
       writeHolder(disk, directory, role)
     }
@@ -106,8 +106,7 @@ export function prepareDirectory(disk: Disk, directory: string, options: Checked
 }
 
 async function createStore(disk: Disk, directory: string, options: CheckedOptions): Promise<SoundCopy> {
-  if (disk.list(directory).includes(STAGING_NAME))
-    throw notAStore(directory, 'a restore into it was cut short', 'Run that again, or empty the directory.')
+  if (surveyDirectory(disk, directory)!.isUnfinished) throw unfinished(directory)
   await create(disk, directory, newStore(disk, directory, options))
   return findCheckpoint(disk, directory)!
 }

@@ -1,6 +1,6 @@
 import { ANSWER_TIMEOUT_MS, ControlClient } from '../../control/client.js'
 import { hasCode, messageOf } from '../../errors.js'
-import { checkTreeInSteps } from '../../files/check.js'
+import { checkTree } from '../../files/check.js'
 import { DamageError } from '../../format/segment-reader.js'
 import { NO_SLOT } from '../../format/usage.js'
 import { realDisk } from '../../io/real-disk.js'
@@ -218,7 +218,7 @@ class Check {
         throw error
       }
     }
-    const sentences = yield* checkTreeInSteps(Object.assign(Object.create(lookup) as Reader, { read, get }))
+    const sentences = yield* checkTree(Object.assign(Object.create(lookup) as Reader, { read, get }))
     if (obstacle) this.findings.skipped.push(`The tree of files was not checked. ${messageOf(obstacle)}`)
     else for (const message of sentences) this.findings.add({ kind: 'tree', message, remedy: 'salvage' })
   }

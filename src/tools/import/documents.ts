@@ -1,5 +1,6 @@
 // What the readers of JSON and CSV give, and how a record's key is found.
 import { checkKey, describe } from '../../api/checks.js'
+import { isObject } from '../../format/checks.js'
 import { parseTuple, structuredBytes, type TableForm, tupleBytes } from '../table-form.js'
 import { fromTypedJson, parseTypedJson, refuseRounding } from '../typed-json.js'
 
@@ -18,9 +19,6 @@ export interface DocumentReader {
 
 const NUMBER = /-?\d[\d.eE+-]*/g
 const SHOWN_FIELDS = 12
-
-export const isObject = (value: unknown): value is JsonObject =>
-  typeof value === 'object' && value !== null && !Array.isArray(value)
 
 /** Rewrites what lies between the strings of valid JSON. A regular expression for a string can overflow its stack. */
 export function outsideStrings(json: string, rewrite: (between: string) => string): string {

@@ -2,7 +2,8 @@
 // so that its numbers keep all of their digits.
 import { JSONParser, TokenType } from '@streamparser/json'
 import { messageOf } from '../../errors.js'
-import { type Document, type DocumentReader, isObject, type JsonObject, outsideStrings } from './documents.js'
+import { isObject } from '../../format/checks.js'
+import { type Document, type DocumentReader, type JsonObject, outsideStrings } from './documents.js'
 import { checkLength, endsLine } from './lines.js'
 
 const STRING_BUFFER_BYTES = 64 * 1024
