@@ -34,6 +34,11 @@ export class Cursor<T> {
     return this.weigh(this.source.read(row))
   }
 
+  /** As `read`, but the next read may overwrite the bytes. */
+  lend(row: Location): Buffer {
+    return this.weigh(this.source.lendAt?.(row) ?? this.source.read(row))
+  }
+
   /** Counts bytes that `pick` has read towards the size of the page. */
   weigh(value: Buffer): Buffer {
     this.#pageBytes += value.length

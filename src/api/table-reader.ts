@@ -70,7 +70,7 @@ export class TableReader<V = Buffer, K = string, I extends string = string> {
 
   /** Keys and values in the byte order of the keys, as they are at this call. */
   entries(range?: PageRangeOf<K>): Results<[K, V]> {
-    return this.#iterate('entries', range, (row, cursor) => [this.#key(row.key), this.#value(cursor.read(row))])
+    return this.#iterate('entries', range, (row, cursor) => [this.#key(row.key), this.#valueAt(row, cursor)])
   }
 
   keys(range?: PageRangeOf<K>): Results<K> {
@@ -78,7 +78,7 @@ export class TableReader<V = Buffer, K = string, I extends string = string> {
   }
 
   values(range?: PageRangeOf<K>): Results<V> {
-    return this.#iterate('values', range, (row, cursor) => this.#value(cursor.read(row)))
+    return this.#iterate('values', range, (row, cursor) => this.#valueAt(row, cursor))
   }
 
   /** The entries that have this key in an index, or one in this range: in the order of the index, then of their keys. */
@@ -142,9 +142,14 @@ export class TableReader<V = Buffer, K = string, I extends string = string> {
     return new Paging(this.name, selectKeys(range, this.#table.keys), range?.after)
   }
 
-  #get(reader: Pick<Reader, 'get'>, key: Bytes): V | undefined {
-    const bytes = reader.get(this.#table.name, key)
+  #get(reader: Pick<Reader, 'get' | 'lend'>, key: Bytes): V | undefined {
+    const { name, values } = this.#table
+    const bytes = values.borrows && reader.lend ? reader.lend(name, key) : reader.get(name, key)
     return bytes === undefined ? undefined : this.#value(bytes)
+  }
+
+  #valueAt(row: Location, cursor: Pick<Cursor<V>, 'read' | 'lend'>): V {
+    return this.#value(this.#table.values.borrows ? cursor.lend(row) : cursor.read(row))
   }
 
   #key(bytes: Buffer): K {

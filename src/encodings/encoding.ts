@@ -10,6 +10,8 @@ export interface Encoding {
   /** A string stands for its UTF-8. The result may be the caller's own buffer. */
   encode(value: unknown): string | Uint8Array
   decode(bytes: Buffer): unknown
+  /** Set if `decode` keeps nothing of its bytes, so that they need not be copied out of the cache for it. */
+  readonly borrows?: boolean
   /** Throws unless the bytes are in this format. Absent if `decode` refuses no others. */
   checkFormat?(bytes: Buffer): void
 }

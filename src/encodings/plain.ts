@@ -10,6 +10,7 @@ export const buffer: Encoding = {
 
 export const utf8 = {
   name: 'utf8',
+  borrows: true,
   encode(value: unknown): string | Uint8Array {
     const bytes = buffer.encode(value)
     if (typeof bytes === 'string' || isUtf8(bytes)) return bytes

@@ -120,20 +120,22 @@ export class BlockBuilder {
 /** A block as it was read. It can be given other bytes, so that a lookup allocates nothing. */
 export class Block {
   count = 0
-  bytes: Buffer = Buffer.alloc(0)
+  /** A buffer to read the next block into. */
+  spare: Buffer = Buffer.alloc(0)
+  private bytes = this.spare
   private prefixAt = 0
   private prefixBytes = 0
   private recordsAt = 0
   private recordBytes = 0
   private suffixesAt = 0
   /** For each field: its base, its width, and its place in a record. */
-  private readonly bases = [0.5, 0, 0, 0, 0, 0, 0, 0]
-  private readonly widths = [0, 0, 0, 0, 0, 0, 0, 0]
-  private readonly places = [0, 0, 0, 0, 0, 0, 0, 0]
+  private readonly bases = new Float64Array(FIELDS)
+  private readonly widths = new Uint8Array(FIELDS)
+  private readonly places = new Uint8Array(FIELDS)
 
-  /** Call when `bytes` start with a block that has passed its checksum. */
-  parse(): this {
-    const reader = new ByteReader(this.bytes, CHECKSUM_BYTES, this.bytes.length)
+  /** `bytes` must start with a block that has passed its checksum. */
+  parse(bytes: Buffer): this {
+    const reader = new ByteReader((this.bytes = bytes), CHECKSUM_BYTES, bytes.length)
     this.count = reader.varint() | 0
     this.prefixBytes = reader.varint() | 0
     this.recordBytes = 0
@@ -150,24 +152,16 @@ export class Block {
 
   /** The first record whose key is not below this one, or `count`. */
   seek(key: Uint8Array, keyBytes: number): number {
-    const { bytes, prefixBytes } = this
-    const order = compareBytes(bytes, this.prefixAt, prefixBytes, key, 0, Math.min(keyBytes, prefixBytes))
-    if (order !== 0) return order > 0 ? 0 : this.count
-    let low = 0
-    for (let high = this.count; low < high;) {
-      const middle = (low + high) >> 1
-      if (this.compareSuffix(middle, key, keyBytes) >= 0) high = middle
-      else low = middle + 1
-    }
-    return low
+    const order = this.comparePrefix(key, keyBytes)
+    if (order === 0) return this.seekSuffix(key, keyBytes)
+    return order > 0 ? 0 : this.count
   }
 
   /** The record with this key, or -1. */
   find(key: Uint8Array, keyBytes: number): number {
-    const { prefixBytes } = this
-    const record = this.seek(key, keyBytes)
-    if (record === this.count || keyBytes < prefixBytes || this.compareSuffix(record, key, keyBytes) !== 0) return -1
-    return compareBytes(this.bytes, this.prefixAt, prefixBytes, key, 0, prefixBytes) === 0 ? record : -1
+    if (this.comparePrefix(key, keyBytes) !== 0) return -1
+    const record = this.seekSuffix(key, keyBytes)
+    return record < this.count && this.compareSuffix(record, key, keyBytes) === 0 ? record : -1
   }
 
   keyBytes(record: number): number {
@@ -204,6 +198,20 @@ export class Block {
     entry.headerBytes = details & 31
     entry.heat = (details >> 5) & 255
     entry.flags = details >> 13
+  }
+
+  private comparePrefix(key: Uint8Array, keyBytes: number): number {
+    return compareBytes(this.bytes, this.prefixAt, this.prefixBytes, key, 0, Math.min(keyBytes, this.prefixBytes))
+  }
+
+  private seekSuffix(key: Uint8Array, keyBytes: number): number {
+    let low = 0
+    for (let high = this.count; low < high;) {
+      const middle = (low + high) >> 1
+      if (this.compareSuffix(middle, key, keyBytes) >= 0) high = middle
+      else low = middle + 1
+    }
+    return low
   }
 
   private compareSuffix(record: number, key: Uint8Array, keyBytes: number): number {

@@ -76,8 +76,15 @@ export interface TableDefinition extends TableSettings {
 export const NO_DEFINITION: TableDefinition = { indexes: [], retired: [], lastIndexId: 0 }
 
 /** Equal for two indexes that give the same entries. */
-export const signatureOf = ({ name, unique, fields, multi, version, token }: IndexSpec): string =>
-  JSON.stringify([name, unique, fields, multi, version, token])
+export function signatureOf(spec: IndexSpec): string {
+  let signature = signatures.get(spec)
+  const { name, unique, fields, multi, version, token } = spec
+  if (!signature) signatures.set(spec, (signature = JSON.stringify([name, unique, fields, multi, version, token])))
+  return signature
+}
+
+/** Every query compares two signatures, and a spec never changes. */
+const signatures = new WeakMap<IndexSpec, string>()
 
 export const encodeDefinitionKey = (table: string, definition: TableDefinition): string =>
   `${table}\0${JSON.stringify(definition)}`

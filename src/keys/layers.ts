@@ -3,7 +3,7 @@ import { Entry, EXPIRES } from '../format/entry.js'
 import { MAX_STORED_KEY_BYTES } from '../format/limits.js'
 import { TABLE_BYTES } from '../format/run-block.js'
 import { LOG_START, type LogPosition } from '../format/saved-keyspace.js'
-import { type Bounds, boundsOf, type IsLive, MergedCursor } from './cursor.js'
+import { type Bounds, boundsOf, type Cursor, type IsLive, MergedCursor } from './cursor.js'
 import { setExpiryKey } from './expiry-order.js'
 import { Front } from './front/front.js'
 import { RecordTable } from './front/record-table.js'
@@ -98,14 +98,15 @@ export class Layers {
   scan<T>(table: number, span: Span, floorVersion: number, limit: number, pick: PickRow<T>): Page<T> {
     const rows: T[] = []
     if (span.isEmpty) return { rows, rest: undefined }
-    const orders = this.fronts().flatMap((front) => front.orders.get(table) ?? [])
-    if (!orders.every((order) => order.sortForScan())) return { rows, rest: span }
-
     const bounds = boundsOf(table, span)
-    const merged = new MergedCursor([
-      ...orders.flatMap((order) => order.cursors(bounds)),
-      ...this.runs.runs.map((run) => run.scanCursor(bounds, this.isLive, this.runs.blocks, floorVersion)),
-    ])
+    const cursors: Cursor[] = []
+    for (const { orders } of this.fronts()) {
+      const order = orders.get(table)
+      if (order && !order.sortForScan()) return { rows, rest: span }
+      if (order) cursors.push(...order.cursors(bounds))
+    }
+    for (const run of this.runs.runs) cursors.push(run.scanCursor(bounds, this.isLive, this.runs.blocks, floorVersion))
+    const merged = new MergedCursor(cursors)
     for (let count = 0, cursor = merged.current; cursor; merged.next(), cursor = merged.current) {
       const row = cursor.isLive ? pick(cursor.load(this.visited)) : undefined
       if (row !== undefined) rows.push(row)

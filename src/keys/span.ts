@@ -13,12 +13,20 @@ export interface KeyRange {
  */
 export type Binary = string
 
+/** Up to this length, a loop is quicker than a call into Node. */
+const SHORT_BYTES = 48
+
 export function toBinary(bytes: string | Uint8Array): Binary {
   if (typeof bytes === 'string') return Buffer.byteLength(bytes) === bytes.length ? bytes : toBinary(Buffer.from(bytes))
   return (bytes instanceof Buffer ? bytes : Buffer.from(bytes)).toString('latin1')
 }
 
-export const fromBinary = (binary: Binary): Buffer => Buffer.from(binary, 'latin1')
+export function fromBinary(binary: Binary): Buffer {
+  if (binary.length > SHORT_BYTES) return Buffer.from(binary, 'latin1')
+  const bytes = Buffer.allocUnsafe(binary.length)
+  for (let at = 0; at < binary.length; at++) bytes[at] = binary.charCodeAt(at)
+  return bytes
+}
 
 /** The keys from `start` up to, and without, `end`, in one direction. No `end` means to the last key. */
 export class Span {

@@ -46,7 +46,7 @@ property(
     const length = builder.finish(bytes, 0, 1234)
     assert.ok(length <= bytes.length && verifies(bytes, 0, length - CHECKSUM_BYTES, 1234))
 
-    const block = Object.assign(new Block(), { bytes }).parse()
+    const block = new Block().parse(bytes)
     assert.equal(block.count, records.length)
     for (const [number, [key, values]] of records.entries()) {
       const [entry, found] = [new Entry(), Buffer.alloc(block.keyBytes(number))]

@@ -6,6 +6,7 @@ import { findRoundedInteger } from './numbers.js'
 
 export const json: Encoding = {
   name: 'json',
+  borrows: true,
   encode(value) {
     let loss: Loss | undefined
     try {

@@ -1,34 +1,36 @@
-import { Block } from '../../format/run-block.js'
+import type { Block } from '../../format/run-block.js'
 import type { RunFile } from './run-file.js'
 
-/** The block's fields, and the objects around its bytes. */
-const OVERHEAD_BYTES = 600
+/** The objects around a block's bytes. */
+const OVERHEAD_BYTES = 300
 /** Once the cache is full, one miss in this many takes a block's place. Blocks that are much in use still get in. */
 const MISSES_PER_REPLACEMENT = 16
 
-/** Blocks of runs, the oldest first to go. */
+/**
+ * Blocks of runs, the oldest first to go. Only their verified bytes are kept: parsing a header again costs less than
+ * fetching its parsed fields from memory.
+ */
 export class BlockCache {
   bytes = 0
   capacityBytes = 0
-  private readonly places = new Map<Block, { file: RunFile; number: number }>()
+  private readonly places = new Map<Buffer, { file: RunFile; number: number }>()
   private misses = 0
 
-  /** A block that is not kept is read into `scratch`. */
-  get(file: RunFile, number: number, scratch: Block): Block {
+  get(file: RunFile, number: number, into: Block): Block {
     const cached = file.cachedBlocks[number]
-    if (cached) return cached
+    if (cached) return into.parse(cached)
     const isFull = this.bytes >= this.capacityBytes
     if (isFull && (this.capacityBytes <= 0 || ++this.misses % MISSES_PER_REPLACEMENT !== 0)) {
-      return file.readBlock(number, scratch)
+      return file.readBlock(number, into)
     }
-    const block = file.readBlock(number, new Block())
+    const block = file.readBlockBytes(number)
     if (isFull) this.shrink()
     // An array with a gap of thousands would be kept as a dictionary.
     while (file.cachedBlocks.length < number) file.cachedBlocks.push(undefined)
     file.cachedBlocks[number] = block
     this.places.set(block, { file, number })
-    this.bytes += block.bytes.length + OVERHEAD_BYTES
-    return block
+    this.bytes += block.length + OVERHEAD_BYTES
+    return into.parse(block)
   }
 
   shrink(): void {
@@ -42,10 +44,10 @@ export class BlockCache {
     for (const block of file.cachedBlocks) if (block) this.drop(block)
   }
 
-  private drop(block: Block): void {
+  private drop(block: Buffer): void {
     const { file, number } = this.places.get(block)!
     file.cachedBlocks[number] = undefined
     this.places.delete(block)
-    this.bytes -= block.bytes.length + OVERHEAD_BYTES
+    this.bytes -= block.length + OVERHEAD_BYTES
   }
 }

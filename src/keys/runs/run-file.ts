@@ -1,10 +1,11 @@
 import { ioError } from '../../errors.js'
-import { ByteReader, compareBytes } from '../../format/bytes.js'
+import { ByteReader } from '../../format/bytes.js'
 import { CHECKSUM_BYTES, placeMask, verifies } from '../../format/checksum.js'
 import { Block } from '../../format/run-block.js'
 import { filterMayHold } from '../../format/run-filter.js'
 import type { RunFileInfo } from '../../format/saved-keyspace.js'
 import type { DiskFile } from '../../io/disk.js'
+import { LowerBounds } from './lower-bounds.js'
 import { IndexDamage, type RunFiles } from './run-files.js'
 
 /** A filter is read once lookups without it have read about as many bytes in blocks. */
@@ -18,37 +19,25 @@ class Directory {
   readonly recordsBefore: Int32Array
   readonly deadBlocks: Uint8Array
   deadBlockCount = 0
-  private readonly boundStarts: Int32Array
-  private readonly boundLengths: Uint16Array
+  readonly bounds: LowerBounds
 
-  constructor(private readonly bytes: Buffer) {
+  constructor(bytes: Buffer) {
     const reader = new ByteReader(bytes, CHECKSUM_BYTES, bytes.length)
     const blocks = reader.varint()
     this.offsets = new Int32Array(blocks + 1)
     this.recordsBefore = new Int32Array(blocks + 1)
     this.deadBlocks = new Uint8Array(blocks)
-    this.boundStarts = new Int32Array(blocks)
-    this.boundLengths = new Uint16Array(blocks)
+    this.bounds = new LowerBounds(blocks, bytes.length)
     for (let block = 0; block < blocks; block++) {
       this.offsets[block + 1] = this.offsets[block] + reader.varint()
       this.recordsBefore[block + 1] = this.recordsBefore[block] + reader.varint()
-      this.boundStarts[block] = reader.skip((this.boundLengths[block] = reader.varint()))
+      const boundBytes = reader.varint()
+      this.bounds.add(bytes, reader.skip(boundBytes), boundBytes)
     }
   }
 
   get memoryBytes(): number {
-    return this.bytes.length + 15 * this.deadBlocks.length
-  }
-
-  blockOf(key: Uint8Array, keyBytes: number): number {
-    let low = 0
-    for (let high = this.deadBlocks.length - 1; low < high;) {
-      const middle = (low + high + 1) >> 1
-      if (compareBytes(this.bytes, this.boundStarts[middle], this.boundLengths[middle], key, 0, keyBytes) <= 0)
-        low = middle
-      else high = middle - 1
-    }
-    return low
+    return this.bounds.memoryBytes + 9 * this.deadBlocks.length
   }
 }
 
@@ -57,7 +46,7 @@ export class RunFile {
   /** Set by whoever shares out the index's memory. Without its filter, every lookup reads a block. */
   mayHoldFilter = true
   /** By their numbers, the blocks that the cache holds. */
-  readonly cachedBlocks: (Block | undefined)[] = []
+  readonly cachedBlocks: (Buffer | undefined)[] = []
   private loadedDirectory: Directory | undefined
   private lookupsWithoutFilter = 0
 
@@ -115,9 +104,15 @@ export class RunFile {
   readBlock(number: number, into: Block): Block {
     const { offsets } = this.directory
     const length = offsets[number + 1] - offsets[number]
-    if (into.bytes.length < length) into.bytes = Buffer.allocUnsafeSlow(length + (length >> 4))
-    this.read(into.bytes, length, offsets[number])
-    return into.parse()
+    if (into.spare.length < length) into.spare = Buffer.allocUnsafeSlow(length + (length >> 4))
+    this.read(into.spare, length, offsets[number])
+    return into.parse(into.spare)
+  }
+
+  /** In a buffer of their own. */
+  readBlockBytes(number: number): Buffer {
+    const { offsets } = this.directory
+    return this.readPart(offsets[number], offsets[number + 1])
   }
 
   /** Reads all of the file. */

@@ -4,6 +4,7 @@ import { Block } from '../../format/run-block.js'
 import type { RunInfo } from '../../format/saved-keyspace.js'
 import { type Bounds, Cursor, firstUnflagged, type IsLive } from '../cursor.js'
 import type { BlockCache } from './block-cache.js'
+import { LowerBounds } from './lower-bounds.js'
 import type { RunFile } from './run-file.js'
 
 /** A cursor numbers a run's blocks as file × this + block. */
@@ -15,12 +16,16 @@ export class Run {
   /** A run that only this process has: the commit by which all of its entries had been written. */
   privateUpToCommit: number | undefined
   private readonly scratch = new Block()
+  private readonly bounds: LowerBounds
 
   constructor(
     readonly files: readonly RunFile[],
     readonly lastKey: Buffer,
   ) {
     this.records = files.reduce((sum, { info }) => sum + info.records, 0)
+    const boundBytes = files.reduce((sum, { info }) => sum + info.lowerBound.length, 0)
+    this.bounds = new LowerBounds(files.length, boundBytes)
+    for (const { info } of files) this.bounds.add(info.lowerBound, 0, info.lowerBound.length)
   }
 
   get info(): RunInfo {
@@ -36,7 +41,7 @@ export class Run {
     if (compareBytes(key, 0, keyBytes, this.lastKey, 0, this.lastKey.length) > 0) return false
     const file = this.files[this.fileOf(key, keyBytes)]
     if (!file.mayHold(hash)) return false
-    const block = cache.get(file, file.directory.blockOf(key, keyBytes), lookupScratch)
+    const block = cache.get(file, file.directory.bounds.find(key, keyBytes), lookupScratch)
     const record = block.find(key, keyBytes)
     if (record >= 0) block.load(record, into)
     return record >= 0
@@ -57,7 +62,7 @@ export class Run {
   rankOf(key: Buffer, cache: BlockCache): number {
     const number = this.fileOf(key, key.length)
     const file = this.files[number]
-    const block = file.directory.blockOf(key, key.length)
+    const block = file.directory.bounds.find(key, key.length)
     const before = this.files.slice(0, number).reduce((sum, { info }) => sum + info.records, 0)
     return before + file.directory.recordsBefore[block] + cache.get(file, block, this.scratch).seek(key, key.length)
   }
@@ -74,18 +79,13 @@ export class Run {
   }
 
   fileOf(key: Uint8Array, keyBytes: number): number {
-    let low = 0
-    for (let high = this.files.length - 1; low < high;) {
-      const middle = (low + high + 1) >> 1
-      const { lowerBound } = this.files[middle].info
-      if (compareBytes(lowerBound, 0, lowerBound.length, key, 0, keyBytes) <= 0) low = middle
-      else high = middle - 1
-    }
-    return low
+    return this.bounds.find(key, keyBytes)
   }
 }
 
 const lookupScratch = new Block()
+
+const isBelow = (a: Buffer, b: Buffer): boolean => compareBytes(a, 0, a.length, b, 0, b.length) < 0
 
 class RunCursor extends Cursor {
   private block!: Block
@@ -102,12 +102,13 @@ class RunCursor extends Cursor {
 
   override start(): boolean {
     const { lower, upper } = this.bounds
-    return lower.compare(this.run.lastKey) <= 0 && upper.compare(this.run.files[0].info.lowerBound) > 0 && super.start()
+    const { lastKey, files } = this.run
+    return !isBelow(lastKey, lower) && isBelow(files[0].info.lowerBound, upper) && super.start()
   }
 
   protected pageOf(key: Buffer): number {
     const number = this.run.fileOf(key, key.length)
-    return number * BLOCKS_PER_FILE + this.run.files[number].directory.blockOf(key, key.length)
+    return number * BLOCKS_PER_FILE + this.run.files[number].directory.bounds.find(key, key.length)
   }
 
   protected livePageFrom(page: number): number {

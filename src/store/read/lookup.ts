@@ -56,12 +56,15 @@ export class Lookup implements Reader {
   }
 
   read(location: Location): Buffer {
-    // The cleaner may have moved it since.
-    const isThere = this.keyspace.liveness.isLive(location.segment, location.ordinal)
-    const found = isThere ? undefined : this.find(location.tableId, location.key)
-    const { segment, offset } = found?.version === location.version ? found : location
+    const { segment, offset } = this.addressOf(location)
     const stored = this.values.read(segment, offset, location.valueBytes)
     return this.restore(location.tableId, location.version, location.flags, stored)
+  }
+
+  lendAt(location: Location): Buffer {
+    if (location.flags & (CHUNKED | COMPRESSED)) return this.read(location)
+    const { segment, offset } = this.addressOf(location)
+    return this.values.lend(segment, offset, location.valueBytes)
   }
 
   page(name: TableName, span: Span, limit: number): Page<Location> {
@@ -115,6 +118,13 @@ export class Lookup implements Reader {
         (entry.keyBytes + (isChunked ? decodeChunkedLength(values.read(segment, offset, valueBytes)) : valueBytes))
     }
     return { keys: Math.round(keys), bytes: Math.round(bytes) }
+  }
+
+  /** The cleaner may have moved the value since it was located. */
+  private addressOf(location: Location): Pick<Location, 'segment' | 'offset'> {
+    if (this.keyspace.liveness.isLive(location.segment, location.ordinal)) return location
+    const found = this.find(location.tableId, location.key)
+    return found?.version === location.version ? found : location
   }
 
   private findToRead(table: TableName, key: Bytes): Entry | undefined {

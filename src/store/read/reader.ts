@@ -50,6 +50,8 @@ export interface Reader {
   scan(table: TableName, range: KeyRange, limit: number): Location[]
   /** The value at a location that this reader gave. A view's locations last until it closes; others, for this turn. */
   read(location: Location): Buffer
+  /** Is to `read` as `lend` is to `get`. */
+  lendAt?(location: Location): Buffer
   hasTable(table: TableName): boolean
   /** Undefined for a table that has none saved. */
   definition(table: TableName): TableDefinition | undefined

@@ -1,5 +1,5 @@
 import { mix } from '../../format/checksum.js'
-import { GiB, MiB } from '../../format/limits.js'
+import { GiB, KiB, MiB } from '../../format/limits.js'
 
 /** Places in a ring are 31-bit numbers, so a larger cache is made of several rings. */
 const MAX_RING_BYTES = 1 * GiB
@@ -15,6 +15,12 @@ const LARGE_VALUE_BYTES = 1024
 /** One recent miss is remembered for this many bytes of cache. */
 const BYTES_PER_MISS = 8192
 
+/** While a ring has room, a small value's neighbours are read with it: a page costs little more to read than a value. */
+export const PAGE_BYTES = 8 * KiB
+/** In a log that is more than this many times as large as the cache, too few of those neighbours would be asked for. */
+const MOST_LOG_PER_CACHE = 4
+
+const pageOf = (offset: number): number => (offset / PAGE_BYTES) | 0
 const hashOf = (segment: number, offset: number): number => mix(Math.imul(segment, 0x632be5ab), offset)
 
 /** The read cache. Its rings get their memory when they are first used. */
@@ -22,14 +28,18 @@ export class ValueCache {
   private readonly rings: (Ring | undefined)[]
   private readonly ringBytes: number
 
-  constructor(capacityBytes: number) {
+  constructor(private readonly capacityBytes: number) {
     this.rings = Array.from({ length: Math.max(1, Math.ceil(capacityBytes / MAX_RING_BYTES)) })
     this.ringBytes = Math.floor(capacityBytes / this.rings.length)
   }
 
   ringFor(segment: number, offset: number): Ring {
-    const number = this.rings.length === 1 ? 0 : (mix(offset, segment) >>> 0) % this.rings.length
+    const number = this.rings.length === 1 ? 0 : (mix(pageOf(offset), segment) >>> 0) % this.rings.length
     return (this.rings[number] ??= new Ring(this.ringBytes))
+  }
+
+  isWorthFillingFrom(logBytes: number): boolean {
+    return logBytes <= MOST_LOG_PER_CACHE * this.capacityBytes
   }
 
   forget(segments: ReadonlySet<number>): void {
@@ -43,11 +53,12 @@ export class ValueCache {
 
 /**
  * Verified values by address, in a ring that overwrites the oldest. What lies at an address never changes, so nothing
- * is ever invalidated.
+ * is ever invalidated. The first lap also takes whole pages of segments, which are unverified.
  */
-class Ring {
+export class Ring {
   /** Only the start of the ring, until `claim` needs more. */
   bytes: Buffer
+  private memory: ArrayBufferLike
   private readonly ringBytes: number
   /** Items of (segment, offset, position), in sets of four that share a cache line. */
   private readonly addresses: Int32Array
@@ -55,6 +66,8 @@ class Ring {
   /** Hashes of the addresses of large values that were missed lately. */
   private readonly missed: Int32Array
   private readonly setMask: number
+  /** By segment, the positions of its pages. None is 0, since the first lap starts with values. */
+  private readonly pages = new Map<number, Int32Array>()
   /** Positions count all bytes ever put, so an old one shows that it has been overwritten. */
   private position = 0
   private ringAt = 0
@@ -68,6 +81,7 @@ class Ring {
     this.setMask = sets - 1
     this.ringBytes = Math.max(0, capacityBytes - items.byteLength)
     this.bytes = Buffer.allocUnsafeSlow(Math.min(this.ringBytes, FIRST_RING_BYTES))
+    this.memory = this.bytes.buffer
   }
 
   /** Where in the ring the bytes are, or -1. */
@@ -80,6 +94,32 @@ class Ring {
       return (behindBytes <= this.ringAt ? this.ringAt - behindBytes : this.ringAt - behindBytes + this.ringBytes) | 0
     }
     return -1
+  }
+
+  /** Where in the ring the bytes are as part of a page, or -1. */
+  findInPage(segment: number, offset: number, length: number): number {
+    const pages = this.pages.size === 0 ? undefined : this.pages.get(segment)
+    const inPage = offset % PAGE_BYTES
+    const position = pages && inPage + length <= PAGE_BYTES ? pages[pageOf(offset)] : 0
+    return position > 0 && this.position - position <= this.ringBytes ? position + inPage : -1
+  }
+
+  /** Good until the next claim. */
+  view(at: number, length: number): Buffer {
+    return Buffer.from(this.memory, at, length)
+  }
+
+  /** A program that reads little, or only large values, fills no pages. */
+  wantsPageOf(offset: number, length: number): boolean {
+    if (this.position < FIRST_RING_BYTES || this.position + PAGE_BYTES > this.ringBytes) return false
+    return length < LARGE_VALUE_BYTES && (offset % PAGE_BYTES) + length <= PAGE_BYTES
+  }
+
+  /** Keeps the bytes last claimed, as the page that `offset` lies in. */
+  keepPage(segment: number, offset: number, segmentBytes: number): void {
+    let pages = this.pages.get(segment)
+    if (!pages) this.pages.set(segment, (pages = new Int32Array(Math.ceil(segmentBytes / PAGE_BYTES))))
+    pages[pageOf(offset)] = this.position - PAGE_BYTES
   }
 
   /** Copying a large value in costs nearly as much as reading it again, so it is kept only at a second miss. */
@@ -98,6 +138,7 @@ class Ring {
     if (this.ringAt + length > this.ringBytes) {
       this.position += this.ringBytes - this.ringAt
       this.ringAt = 0
+      if (this.position > this.ringBytes) this.pages.clear()
     }
     this.position += length
     this.ringAt += length
@@ -119,6 +160,7 @@ class Ring {
 
   forget(segments: ReadonlySet<number>): void {
     const { addresses } = this
+    for (const segment of segments) this.pages.delete(segment)
     for (let at = 0; at < addresses.length; at += 4)
       if (addresses[at] !== 0 && segments.has(addresses[at])) addresses[at] = 0
   }
@@ -127,6 +169,7 @@ class Ring {
     const start = this.bytes
     this.bytes = Buffer.allocUnsafeSlow(this.ringBytes)
     this.bytes.set(start)
+    this.memory = this.bytes.buffer
   }
 
   private firstItem(segment: number, offset: number): number {

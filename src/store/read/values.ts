@@ -11,7 +11,7 @@ import type { Segment } from '../../log/segment.js'
 import { archived, type Fetcher, Fetches, readEach } from './fetches.js'
 import { ReadAhead } from './read-ahead.js'
 import { allocate } from './slabs.js'
-import { ValueCache } from './value-cache.js'
+import { PAGE_BYTES, type Ring, ValueCache } from './value-cache.js'
 
 /** Reads values by address. No byte leaves here unverified. */
 export class Values {
@@ -34,18 +34,11 @@ export class Values {
   /** The bytes of one entry's value, as stored, in a buffer for the caller. */
   read(segmentId: number, offset: number, valueBytes: number): Buffer {
     if (this.isMapped) return this.readUncached(segmentId, offset, valueBytes)
-    const cache = this.cache.ringFor(segmentId, offset)
-    let at = cache.find(segmentId, offset)
-    if (at >= 0) this.log.activity.counts.cacheHits++
-    else {
-      this.log.activity.counts.cacheMisses++
-      at = cache.admits(segmentId, offset, valueBytes) ? cache.claim(CHECKSUM_BYTES + valueBytes) : -1
-      if (at < 0) return this.readUncached(segmentId, offset, valueBytes)
-      const { slot } = this.readBody(segmentId, offset, valueBytes, cache.bytes, at)
-      if (slot !== NO_SLOT) cache.keep(segmentId, offset, CHECKSUM_BYTES + valueBytes)
-    }
+    const ring = this.cache.ringFor(segmentId, offset)
+    const at = this.loadInto(ring, segmentId, offset, valueBytes)
+    if (at < 0) return this.readUncached(segmentId, offset, valueBytes)
     const value = allocate(valueBytes)
-    copyBytes(cache.bytes, at + CHECKSUM_BYTES, valueBytes, value, 0)
+    copyBytes(ring.bytes, at + CHECKSUM_BYTES, valueBytes, value, 0)
     return value
   }
 
@@ -55,7 +48,11 @@ export class Values {
     const isLocal = segment && segment.slot !== NO_SLOT
     const body = isLocal && this.readAhead.lend(segment, offset, CHECKSUM_BYTES + valueBytes)
     const isSound = body && verifies(body, 0, valueBytes, placeMask(this.log.geometry.salt, segmentId, offset))
-    return isSound ? body.subarray(CHECKSUM_BYTES) : this.read(segmentId, offset, valueBytes)
+    if (isSound) return body.subarray(CHECKSUM_BYTES)
+    if (this.isMapped) return this.readUncached(segmentId, offset, valueBytes)
+    const ring = this.cache.ringFor(segmentId, offset)
+    const at = this.loadInto(ring, segmentId, offset, valueBytes)
+    return at < 0 ? this.readUncached(segmentId, offset, valueBytes) : ring.view(at + CHECKSUM_BYTES, valueBytes)
   }
 
   readUncached(segmentId: number, offset: number, valueBytes: number): Buffer {
@@ -100,6 +97,50 @@ export class Values {
   /** For segments that have gone to the archive, so that what `getSync` does with them does not depend on the cache. */
   uncache(segmentIds: readonly number[]): void {
     this.cache.forget(new Set(segmentIds))
+  }
+
+  /** Where in the ring the value's checksum and verified bytes lie, or -1 if the ring does not take it. */
+  private loadInto(ring: Ring, segmentId: number, offset: number, valueBytes: number): number {
+    const { counts } = this.log.activity
+    const length = CHECKSUM_BYTES + valueBytes
+    const inPage = ring.findInPage(segmentId, offset, length)
+    let at = this.isSoundIn(ring, inPage, segmentId, offset, valueBytes) ? inPage : ring.find(segmentId, offset)
+    if (at >= 0) {
+      counts.cacheHits++
+      return at
+    }
+    counts.cacheMisses++
+    if (inPage < 0 && ring.wantsPageOf(offset, length)) {
+      at = this.readPage(ring, segmentId, offset)
+      if (this.isSoundIn(ring, at, segmentId, offset, valueBytes)) return at
+    }
+    at = ring.admits(segmentId, offset, valueBytes) ? ring.claim(length) : -1
+    if (at < 0) return at
+    const { slot } = this.readBody(segmentId, offset, valueBytes, ring.bytes, at)
+    if (slot !== NO_SLOT) ring.keep(segmentId, offset, length)
+    return at
+  }
+
+  private isSoundIn(ring: Ring, at: number, segmentId: number, offset: number, valueBytes: number): boolean {
+    return at >= 0 && verifies(ring.bytes, at, valueBytes, placeMask(this.log.geometry.salt, segmentId, offset))
+  }
+
+  /** Reads the page around an offset, and gives where that offset now lies in the ring; or -1. */
+  private readPage(ring: Ring, segmentId: number, offset: number): number {
+    const { segments, geometry } = this.log
+    const segment = segments.get(segmentId)
+    const start = offset - (offset % PAGE_BYTES)
+    if (!segment || segment.slot === NO_SLOT || start + PAGE_BYTES > segment.writtenBytes) return -1
+    if (!this.cache.isWorthFillingFrom(segments.size * geometry.segmentBytes)) return -1
+    const at = ring.claim(PAGE_BYTES)
+    try {
+      if (this.readRange(segment, start, PAGE_BYTES, ring.bytes, at) < PAGE_BYTES) return -1
+    } catch {
+      // A bad block beside the value must not fail it.
+      return -1
+    }
+    ring.keepPage(segmentId, offset, geometry.segmentBytes)
+    return at + offset - start
   }
 
   private readArchived(segment: Segment, offset: number, length: number): Buffer {

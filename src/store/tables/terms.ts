@@ -12,8 +12,12 @@ const MAX_KEY_BYTES = 4096
 const MAX_TERM_BYTES = 2 * MAX_KEY_BYTES + 2
 const NULL = toBinary(encodePart(null))
 const TUPLE_TAG = toBinary(encodePart([]))[0]
+const BYTES_TAG = toBinary(encodePart(Buffer.alloc(0)))[0]
+/** Text that is its own UTF-8, and needs no escapes. */
+const PLAIN_TEXT = /^[ -~]*$/
 
 export function termOf(key: unknown): Binary {
+  if (typeof key === 'string' && key.length <= MAX_KEY_BYTES && PLAIN_TEXT.test(key)) return `${BYTES_TAG}${key}\0`
   const plain = normalised(key)
   const term = toBinary(encodePart(plain, WHAT))
   if (isUint8Array(plain) ? plain.length <= MAX_KEY_BYTES : term.length <= MAX_TERM_BYTES) return term
