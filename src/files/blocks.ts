@@ -2,7 +2,7 @@
 import { assert } from '../errors.js'
 import type { Writer } from '../store/engine.js'
 import { Refusal } from './errors.js'
-import { markModified, type Change } from './inodes.js'
+import { markModified, rewrite, type Change } from './inodes.js'
 import { BLOCK_BYTES, blockKey, blockOf, blockRange, BLOCKS, blocksFor, MAX_FILE_BYTES } from './layout.js'
 import { type Inode, numberKey, SHRUNK, type Source } from './layout.js'
 
@@ -60,14 +60,15 @@ function checkGrowth(writer: Writer, inode: Inode, size: number): void {
 }
 
 /** Zeroes a range that lies within one block, and stores no more of the block than it must. */
-export function zeroWithinBlock(writer: Writer, inode: Inode, position: number, length: number): void {
+export function zeroWithinBlock(change: Change, inode: Inode, position: number, length: number): void {
   if (length <= 0) return
+  const { writer } = change
   const key = blockKey(inode.content, Math.floor(position / BLOCK_BYTES))
   const start = position % BLOCK_BYTES
   const block = writer.get(BLOCKS, key)
   if (block === undefined || start >= block.length) return
   const kept = start + length >= block.length ? block.subarray(0, start) : block.fill(0, start, start + length)
-  if (kept.some((byte) => byte !== 0)) writer.put(BLOCKS, key, kept)
+  if (kept.some((byte) => byte !== 0)) rewrite(change, BLOCKS, key, kept)
   else writer.delete(BLOCKS, key)
 }
 
@@ -86,9 +87,9 @@ export function deleteBlocks(writer: Writer, content: number, first: number, end
 export function setSize(change: Change, inode: Inode, size: number): boolean {
   const { writer } = change
   if (size > inode.size) checkGrowth(writer, inode, size)
-  else if (size % BLOCK_BYTES !== 0) zeroWithinBlock(writer, inode, size, BLOCK_BYTES)
+  else if (size % BLOCK_BYTES !== 0) zeroWithinBlock(change, inode, size, BLOCK_BYTES)
   const finished = deleteBlocks(writer, inode.content, blocksFor(size), blocksFor(inode.size)) === undefined
-  if (!finished) writer.put(SHRUNK, numberKey(inode.ino), '')
+  if (!finished) rewrite(change, SHRUNK, numberKey(inode.ino), '')
   markModified(change, inode, size)
   return finished
 }

@@ -1,10 +1,10 @@
 // Reads and changes of any length to one file, made in bounded steps.
-import { hasCode } from '../errors.js'
 import type { Reader } from '../store/engine.js'
 import { deleteBlocks, readBytes, setSize, STEP_BYTES, writeBytes, zeroWithinBlock } from './blocks.js'
 import { Refusal } from './errors.js'
-import { loadInode, markModified } from './inodes.js'
-import { BLOCK_BYTES, blocksFor, isDirectory, MAX_FILE_BYTES } from './layout.js'
+import { type Change, loadInode, markModified } from './inodes.js'
+import { BLOCK_BYTES, blocksFor, isDirectory } from './layout.js'
+import { afterShrinking } from './orphans.js'
 import type { Volume } from './volume.js'
 
 function readStep(reader: Reader, ino: number, into: Uint8Array, position: number): number {
@@ -38,27 +38,21 @@ export async function writeAt(volume: Volume, ino: number, bytes: Uint8Array, at
   let end = 0
   do {
     const step = bytes.subarray(done, done + STEP_BYTES)
-    end = await volume.changeContent(ino, (change) => {
+    const write = (change: Change): number => {
       const inode = loadInode(change.writer, ino)
       const position = at === 'end' ? inode.size : at + done
       writeBytes(change, inode, step, position)
       return position + step.length
-    })
+    }
+    end = await volume.change(afterShrinking(ino, write))
     done += step.length
   } while (done < bytes.length)
   return end
 }
 
 export async function resize(volume: Volume, ino: number, size: number): Promise<void> {
-  const set = (): Promise<boolean> =>
-    volume.changeContent(ino, (change) => setSize(change, loadInode(change.writer, ino), size))
-  const finished = await set().catch(async (error: unknown) => {
-    if (!hasCode(error, 'SEGSTORE_FULL')) throw error
-    // Saving the new size is a put, which a full store refuses. So first free the blocks that are to be cut off.
-    await freeBlocks(volume, ino, blocksFor(size), blocksFor(MAX_FILE_BYTES))
-    return set()
-  })
-  if (!finished) await volume.finishShrinking(ino)
+  const set = (change: Change): boolean => setSize(change, loadInode(change.writer, ino), size)
+  if (!(await volume.removal(afterShrinking(ino, set)))) await volume.finishShrinking(ino)
 }
 
 /** Makes a range read as zeros, and frees its blocks. The size stays. */
@@ -66,15 +60,14 @@ export async function discard(volume: Volume, ino: number, position: number, len
   const end = position + length
   const firstWhole = blocksFor(position)
   const endWhole = Math.floor(end / BLOCK_BYTES)
-  // Whole blocks go first: on a full store, they make the room for rewriting the two at the edges.
   if (firstWhole < endWhole) await freeBlocks(volume, ino, firstWhole, endWhole)
   const headEnd = Math.min(end, firstWhole * BLOCK_BYTES)
   const tailStart = Math.max(headEnd, endWhole * BLOCK_BYTES)
   if (headEnd === position && tailStart === end) return
   await volume.removal((change) => {
     const inode = loadInode(change.writer, ino)
-    zeroWithinBlock(change.writer, inode, position, headEnd - position)
-    zeroWithinBlock(change.writer, inode, tailStart, end - tailStart)
+    zeroWithinBlock(change, inode, position, headEnd - position)
+    zeroWithinBlock(change, inode, tailStart, end - tailStart)
     markModified(change, inode)
   })
 }

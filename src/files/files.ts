@@ -92,7 +92,7 @@ export class Files {
   async truncate(path: PathLike, length = 0): Promise<void> {
     const [opening, size] = [toOpening(path, 'r+'), toLength(length)]
     const isDone = await call('open', [opening.path], () =>
-      this.#volume.change((change) => resizeIfSmall(change, opening, size)).catch(unlessFull),
+      this.#volume.removal((change) => resizeIfSmall(change, opening, size)),
     )
     if (!isDone) await withHandle(this.#volume, opening, (file) => file.truncate(size))
   }
@@ -255,9 +255,4 @@ export class Files {
 async function withHandle<T>(volume: Volume, opening: Opening, work: (file: FileHandle) => Promise<T>): Promise<T> {
   const file = await openHandle(volume, opening)
   return work(file).finally(() => file.close())
-}
-
-function unlessFull(error: unknown): false {
-  if (hasCode(error, 'SEGSTORE_FULL')) return false
-  throw error
 }

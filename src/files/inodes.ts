@@ -1,5 +1,5 @@
 import { SegstoreError } from '../errors.js'
-import type { Writer } from '../store/engine.js'
+import type { Bytes, Writer } from '../store/engine.js'
 import { decodeInode, encodeInode, leadingNumber, numberKey } from './layout.js'
 import { INODES, LAST_NUMBER, ORPHANS_LISTED, ROOT, S_IFDIR, S_IFLNK, STATE } from './layout.js'
 import type { Inode, RawName, Source } from './layout.js'
@@ -11,8 +11,13 @@ const UMASK = 0o022
 export interface Change {
   readonly writer: Writer
   readonly nowMs: number
-  /** Set when the store is full, and takes only deletes. A change that frees space must then do without its puts. */
+  /** Set for a removal that a full store has refused. It leaves out the puts that it can do without. */
   readonly full: boolean
+}
+
+/** For a put that leaves no more bytes live than before, or only a note. A removal may make it in a full store. */
+export function rewrite({ writer, full }: Change, table: string, key: Buffer, value: Bytes): void {
+  writer.put(table, key, value, full ? { servesRemoval: true } : undefined)
 }
 
 function blankInode(ino: number, mode: number, nowMs: number, target: RawName = ''): Inode {
@@ -34,14 +39,15 @@ export function loadInode(source: Source, ino: number): Inode {
   throw new SegstoreError('SEGSTORE_CORRUPT', `Inode ${ino} is missing. ${advice}`)
 }
 
-export function saveInode({ writer, nowMs }: Change, inode: Inode): void {
-  inode.ctimeMs = nowMs
-  writer.put(INODES, numberKey(inode.ino), encodeInode(inode))
+export function saveInode(change: Change, inode: Inode): void {
+  inode.ctimeMs = change.nowMs
+  rewrite(change, INODES, numberKey(inode.ino), encodeInode(inode))
 }
 
 /** Notes a change of content. Of the overwrites of one millisecond, only the first has to write the inode. */
 export function markModified(change: Change, inode: Inode, size = inode.size): void {
-  if (change.full || (inode.size === size && inode.mtimeMs === change.nowMs && inode.ctimeMs === change.nowMs)) return
+  const isUpToDate = inode.mtimeMs === change.nowMs && inode.ctimeMs === change.nowMs
+  if (inode.size === size && (isUpToDate || change.full)) return
   inode.size = size
   inode.mtimeMs = change.nowMs
   saveInode(change, inode)

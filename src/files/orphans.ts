@@ -30,6 +30,12 @@ export function shrinkStep(writer: Writer, ino: number): boolean {
   return true
 }
 
+/** For a change that may make a file grow. Blocks that a truncation has left past its end go first, or they would be back. */
+export function afterShrinking<T>(ino: number, prepare: (change: Change) => T): (change: Change) => T {
+  return (change) =>
+    isShrinking(change.writer, ino) ? change.writer.retryAfter((first) => void shrinkStep(first, ino)) : prepare(change)
+}
+
 export function numbersIn(reader: Reader, table: string): number[] {
   return Array.from(locationsOf(reader, table), ({ key }) => leadingNumber(key))
 }

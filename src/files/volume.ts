@@ -9,7 +9,6 @@ import { refuseInsideCall } from '../api/callers.js'
 import { hasCode } from '../errors.js'
 import type { Engine, Reader, View, Writer } from '../store/engine.js'
 import { tracer } from '../trace.js'
-import { isShrinking } from './blocks.js'
 import { type Change, findInode } from './inodes.js'
 import { numberKey, ORPHANS, ORPHANS_LISTED, SHRUNK, STATE } from './layout.js'
 import { areOrphansListed, findOrphans, freeStep, hasLeftovers, numbersIn, shrinkStep } from './orphans.js'
@@ -85,15 +84,7 @@ export class Volume {
     return this.engine.write((writer) => prepare({ writer, nowMs, full }))
   }
 
-  /** A change that may make a file grow. Blocks that a truncation has left past its end go first, or they would be back. */
-  changeContent<T>(ino: number, prepare: (change: Change) => T): Promise<T> {
-    return this.change((change) => {
-      const { writer } = change
-      return isShrinking(writer, ino) ? writer.retryAfter((first) => void shrinkStep(first, ino)) : prepare(change)
-    })
-  }
-
-  /** A change that frees space. If the store is full, it is made with its deletes alone. */
+  /** A change that frees space. If the store is full, it is made in the room that is kept for deletes. */
   async removal<T>(prepare: (change: Change) => T): Promise<T> {
     try {
       return await this.change(prepare)

@@ -1,6 +1,7 @@
 // The file layer in the power-cut harness. The model maps each file's path to its bytes.
 import assert from 'node:assert/strict'
 import t from 'tap'
+import { sessionOf } from '#src/api/store.js'
 import { STEP_DELETES } from '#src/files/blocks.js'
 import { checkTree } from '#src/files/check.js'
 import { Files } from '#src/files/files.js'
@@ -8,8 +9,10 @@ import { hasLeftovers } from '#src/files/orphans.js'
 import { volumeOf } from '#src/files/volume.js'
 import { runSteps } from '#src/io/turns.js'
 import { crashAtEveryStep, crashAtRandom } from '../support/crashes.js'
-import { KiB, noise } from '../support/files.js'
+import { KiB, MiB, noise } from '../support/files.js'
 import { seedFor } from '../support/random.js'
+import { SimulatedDisk } from '../support/simulated-disk.js'
+import { DIRECTORY, openStoreOn } from '../support/simulated-store.js'
 
 const UNMODELLED = 'draft'
 // Setting up a cache for each of hundreds of opens would take most of the time.
@@ -133,3 +136,34 @@ t.test('so do random calls, over several lives with failing disks', async (t) =>
     t.ok(crashStates >= 4, `${crashStates} crash states`)
   }
 })
+
+for (const [name, fillBytes] of Object.entries({ small: MiB, large: 4 * MiB })) {
+  t.test(`in a full store, a kill at any step of truncating a ${name} file leaves all of it or none`, async (t) => {
+    const disk = new SimulatedDisk()
+    const limits = { maxBytes: fillBytes, segmentSize: 64 * KiB, ...options }
+    const store = await openStoreOn(disk, DIRECTORY, limits)
+    t.teardown(() => store.close())
+    const fs = new Files(volumeOf(sessionOf(store).engine))
+    for (const bytes of [64 * KiB, 4 * KiB, 100]) {
+      await assert.rejects(async () => {
+        for (;;) await fs.appendFile('big', Buffer.alloc(bytes, 1))
+      }, /ENOSPC/)
+    }
+    await assert.rejects(
+      async () => {
+        for (let number = 0; ; number++) await store.put(`k${number}`, '')
+      },
+      { code: 'SEGSTORE_FULL' },
+    )
+    const whole = await fs.readFile('big')
+    const kills = []
+    disk.onStep = ({ action }) => void (action === 'write' && kills.push(disk.afterKill()))
+    await fs.truncate('big', 5000)
+    disk.onStep = () => undefined
+    for (const killed of [...kills, disk.afterKill()]) {
+      const reopened = await openStoreOn(killed, DIRECTORY, limits)
+      const left = (await read(sessionOf(reopened)).finally(() => reopened.close())).get('big')
+      t.ok(left.equals(whole) || left.equals(whole.subarray(0, 5000)), `${left.length} bytes`)
+    }
+  })
+}
