@@ -205,6 +205,7 @@ export class SegstoreLevel<K = string, V = string> extends AbstractLevel<Bytes, 
     if (options.snapshot) return clearKeysOf(options.snapshot.view, this.#engine, span, limit)
     const { lower, upper, reverse } = span.toKeyRange()
     if (upper?.length === 0) return
+    if (!lower?.length && !upper && limit === Infinity) return this.#table.clear()
     return this.#table.clear({ ...(lower?.length && { gte: lower }), ...(upper && { lt: upper }), reverse, limit })
   }
 

@@ -46,13 +46,13 @@ export function refuseSlips(range: AnyRange = {}): void {
   if (isEmpty(range.prefix)) throw slip('prefix', 'empty')
 }
 
-/** A range that deletes must also say something, and every part of it must count. */
+/** A range that deletes must also leave something out, and every part of it must count. */
 export function refuseSlipsOfClear(range: AnyRange | undefined): void {
   refuseSlips(range)
-  if (range === undefined || isBlank(range)) {
-    throw invalid(`The range of clear is ${range ? 'empty' : 'undefined'}. To delete every key, call clear().`)
-  }
-  refuseWidening(range, 'clear')
+  refuseWidening(range ?? {}, 'clear')
+  if (range && (BOUNDS.some((name) => name in range) || (range.limit ?? Infinity) < Infinity)) return
+  const problem = range ? 'has no bound and no finite limit' : 'is undefined'
+  throw invalid(`The range of clear ${problem}. To delete every key, call clear().`)
 }
 
 /** `range` is the part of `options` that selects. */

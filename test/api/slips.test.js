@@ -18,7 +18,8 @@ async function filled(t) {
 
 t.test('clear', async (t) => {
   const { store, table } = await filled(t)
-  for (const range of [...WIDE, undefined, {}, { gt: '' }, { gte: '', lt: 'c' }, { lt: 'c', limit: undefined }]) {
+  const unbounded = [undefined, {}, { reverse: true }, { reverse: false }, { limit: Infinity }]
+  for (const range of [...WIDE, ...unbounded, { gt: '' }, { gte: '', lt: 'c' }, { lt: 'c', limit: undefined }]) {
     await refuses(() => table.clear(range), 'INVALID')
     await refuses(() => store.transaction((tx) => tx.table(table).clear(range)), 'INVALID')
   }
