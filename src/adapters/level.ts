@@ -290,11 +290,12 @@ const DELETES_PER_STEP = 256
 function clearKeysOf(view: Reader, engine: Engine, span: Span, limit: number): Promise<void> {
   let rest: Span | undefined = span
   // A step may be dropped and made again, so a page counts as done only once it has nothing to delete.
-  const step = (writer: Writer): void => {
+  const step = (writer: Writer): string | undefined => {
     const page = view.page(DEFAULT_TABLE, rest!, Math.min(limit, DELETES_PER_STEP))
-    if (page.rows.filter(({ key }) => writer.delete(DEFAULT_TABLE, key)).length > 0) return
+    if (page.rows.filter(({ key }) => writer.delete(DEFAULT_TABLE, key)).length > 0) return undefined
     rest = page.rest
     limit -= page.rows.length
+    return JSON.stringify(rest)
   }
   return engine.write((writer) => void (rest && limit > 0 && writer.retryAfter(step)), {
     footprint: [{ table: DEFAULT_TABLE }],

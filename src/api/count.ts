@@ -6,7 +6,7 @@ import type { ReadScope } from './scope.js'
 
 /** Walks the keys of a fixed state, a page at a time, so that the event loop turns. It reads no value. */
 export async function countKeys(scope: ReadScope, table: TableName, { span, limit }: Selection): Promise<number> {
-  const lease = await scope.lease()
+  const lease = await scope.lease(table)
   try {
     let count = 0
     for (let rest: Span | undefined = span; rest && count < limit;) {

@@ -13,12 +13,13 @@ import { DEFAULT_TABLE, type Engine, type Reader, type TableName } from '../stor
 import { Declaration, isView } from '../store/tables/declaration.js'
 import { declare, declared, sampleOf } from '../store/tables/definitions.js'
 import { fieldIndexer, type Indexer } from '../store/tables/fields.js'
+import { retirementWarning } from '../store/tables/refusals.js'
 import { Batch } from '../store/write/batch.js'
 import { Writer } from '../store/write/writer.js'
 import { checkName } from './checks.js'
 import { type Binding, Definition } from './definition.js'
 import { FunctionIndex, functionIndexer } from './indexes/function-index.js'
-import { IndexFunctions, warnOfRetired } from './indexes/functions.js'
+import { IndexFunctions } from './indexes/functions.js'
 import { type CheckedTableOptions, checkTableOptions, type TableOptions } from './table-options.js'
 
 const SAMPLE_ROWS = 8
@@ -196,7 +197,8 @@ export class Definitions {
     if (!isFresh) return
     for (const spec of declaration.indexes) {
       const isInForce = wanted?.indexes.some((index) => signatureOf(index) === signatureOf(spec))
-      if (!isInForce && spec.fields && encodingNamed(encodings.values.name)) warnOfRetired(this.engine, name, spec)
+      if (!isInForce && spec.fields && encodingNamed(encodings.values.name))
+        engine.activity.warn(retirementWarning(name, spec))
     }
     const saying: Said = { declaration, values: encodings.values, isSaving: false }
     this.#said.set(name, saying)
@@ -229,7 +231,7 @@ export class Definitions {
         spec.name,
         spec.version ?? code,
         text,
-        () => new FunctionIndex(table, spec, indexer, source),
+        (host) => new FunctionIndex(table, spec, indexer, source, host),
       )
     }
     const isCustom = given.values !== undefined && !encodingNamed(values.name)

@@ -16,6 +16,7 @@ export interface Results<T> extends AsyncIterableIterator<T>, AsyncDisposable {
 export type Pages<T> = Pick<Cursor<T>, 'page' | 'pageKeys' | 'isDone'>
 
 export interface Walk<T> {
+  readonly table: string
   readonly paging: Paging
   /** The most results that there can be. */
   readonly mostItems: number
@@ -42,13 +43,13 @@ export class Iteration<T> implements Results<T> {
   #lastKey: Buffer | undefined
   #filling: Promise<void> | undefined
 
-  constructor(scope: ReadScope, { paging, mostItems, queried, start }: Walk<T>) {
+  constructor(scope: ReadScope, { table, paging, mostItems, queried, start }: Walk<T>) {
     this.#scope = scope
     this.#paging = paging
     this.#remaining = paging.limit
     this.#start = start
     if (mostItems <= PAGE_ROWS && scope.readAtOnce?.((source) => this.#readWhole(source))) return
-    const lease = (this.#lease = scope.lease(queried))
+    const lease = (this.#lease = scope.lease(table, queried))
     // A failure belongs to the first call of next(), which may never come.
     lease.catch(() => {})
     abandoned.register(this, lease, this)

@@ -29,7 +29,7 @@ export async function readMany<T>(
     pageKeys = Math.min(PAGE_ROWS, Math.ceil((pageKeys * PAGE_BYTES) / reader.bytes))
     return page
   }
-  const lease = await scope.lease()
+  const lease = await scope.lease(table)
   try {
     while (results.length < keys.length) results.push(...(await lease.reading(readPage)))
     return results

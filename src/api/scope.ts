@@ -26,8 +26,8 @@ export interface ReadScope {
   read<T>(reads: (reader: Reader) => T, table?: TableName, key?: Bytes): Promise<T>
   /** Spares a short iteration its lease. Undefined if the reads have to wait, or fail. */
   readAtOnce?<T>(reads: (reader: Reader) => T): T | undefined
-  /** Fixes the present state for an iteration, or for a query of this table's indexes. */
-  lease(queried?: Definition): Promise<Lease>
+  /** Fixes the present state for reads of one table. `queried` is that table, if its indexes are read too. */
+  lease(table: TableName, queried?: Definition): Promise<Lease>
 }
 
 export interface WriteScope extends ReadScope {

@@ -1,11 +1,12 @@
 import { closedError } from '../errors.js'
 import { toBinary } from '../keys/span.js'
-import type { Bytes, Engine, Reader, TableName, Writer } from '../store/engine.js'
+import { type Bytes, confinedTo, type Engine, type Reader, type TableName, type Writer } from '../store/engine.js'
 import type { Batch } from '../store/write/batch.js'
 import type { Definition } from './definition.js'
 import { Definitions } from './definitions.js'
 import type { Selection } from './ranges.js'
 import type { Lease, WriteScope } from './scope.js'
+import { updatesReadOtherTables } from './user-functions.js'
 
 /** Reads and writes of the store's present state. */
 export class StoreScope implements WriteScope {
@@ -39,9 +40,9 @@ export class StoreScope implements WriteScope {
     return this.#isClosed ? undefined : this.engine.readAtOnce(reads)
   }
 
-  async lease(): Promise<Lease> {
+  async lease(table: TableName): Promise<Lease> {
     this.assertOpen()
-    return this.engine.pinnedView()
+    return this.engine.pinnedView(confinedTo(table))
   }
 
   change(tables: readonly Definition[], fill: (batch: Batch) => void, sync: boolean): Promise<void> {
@@ -55,7 +56,7 @@ export class StoreScope implements WriteScope {
       prepareIndexes(writer, changes)
       for (const change of changes) writer.add(change)
     }
-    return this.engine.write(prepare, { sync, footprint: changes, heldBytes: bytes })
+    return this.engine.write(prepare, { sync, footprint: changes, heldBytes: bytes, isConfined: true })
   }
 
   async delete({ name }: Definition, key: Bytes, sync: boolean): Promise<boolean> {
@@ -77,6 +78,7 @@ export class StoreScope implements WriteScope {
     return this.engine.write(prepare, {
       sync,
       footprint: [{ table: table.name, binaryKey: key === undefined ? key : toBinary(key) }],
+      isConfined: !updatesReadOtherTables(this.engine),
     })
   }
 

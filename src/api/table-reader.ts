@@ -107,7 +107,7 @@ export class TableReader<V = Buffer, K = string, I extends string = string> {
     const paging = new Paging(`${this.name}\0${indexName}`, positions, isIndexKey(query) ? undefined : query.after)
     const mostItems = search.query.uniqueTerm === undefined ? paging.limit : 1
     const start = (source: Reader): Finder<[K, V]> => new Finder(source, search, paging.span)
-    return new Iteration(scope, { paging, mostItems, queried: this.#table, start })
+    return new Iteration(scope, { table: this.name, paging, mostItems, queried: this.#table, start })
   }
 
   #read<T>(call: string, read: (scope: ReadScope) => Promise<T>): Promise<T> {
@@ -134,7 +134,7 @@ export class TableReader<V = Buffer, K = string, I extends string = string> {
     const scope = scopeOfCaller(this.#scope, call)
     const paging = this.#select(range)
     const start = (source: Reader): Cursor<T> => new Cursor(source, this.name, paging.span, pick)
-    return new Iteration(scope, { paging, mostItems: paging.limit, start })
+    return new Iteration(scope, { table: this.name, paging, mostItems: paging.limit, start })
   }
 
   #select(range: PageRangeOf<K> | undefined): Paging {

@@ -24,7 +24,7 @@ import { refuseSlipsOfClear, selectKeys } from './ranges.js'
 import { increment, take, type TakeOptions } from './requests.js'
 import type { WriteScope } from './scope.js'
 import { TableReader } from './table-reader.js'
-import { callInside } from './user-functions.js'
+import { callInside, updateOf } from './user-functions.js'
 
 /** What may be written where V is read: tables of buffers take strings and any bytes. */
 export type Input<V> = [V] extends [Buffer] ? Bytes : V
@@ -182,12 +182,13 @@ export class Table<V = Buffer, K = string, I extends string = string> extends Ta
     checkFunction(change, 'The second argument of update')
     const newExpiry = this.#expiry(options?.ttl)
     const { name } = this.#table
+    const updateOn = updateOf(scope.engine, name)
     const prepare = (editor: Writer): V | undefined => {
       const { values } = this.#table
       const state = editor.locate(name, ownKey)
       const old = state && editor.get(name, ownKey)
       const argument = old && (values.decode(old) as V)
-      const next = callInside({ engine: scope.engine, reader: editor }, change, argument)
+      const next = callInside(updateOn(editor), change, argument)
       if (isPromise(next)) throw asyncUpdate(next)
       if (mayBeSlip(argument, next)) {
         // The argument may be the very buffer that was read, so the value is read again.

@@ -1,10 +1,35 @@
 // The functions of updates and of indexes run in the middle of a write, where the store cannot take another call.
-import { invalid } from '../errors.js'
-import type { Engine, Reader } from '../store/engine.js'
+import { invalid, SegstoreError } from '../errors.js'
+import type { Engine, Reader, TableName } from '../store/engine.js'
 
 interface Update {
   readonly engine: Engine
   readonly reader: Pick<Reader, 'get'>
+}
+
+const readingOtherTables = new WeakSet<Engine>()
+
+/** Once one has, every update keeps its place among the calls on all tables. */
+export const updatesReadOtherTables = (engine: Engine): boolean => readingOtherTables.has(engine)
+
+/** Call as an update is made. Gives what its function reads, which is right for other tables only if it keeps its place. */
+export function updateOf(engine: Engine, own: TableName): (state: Reader) => Update {
+  const passes = updatesReadOtherTables(engine) ? undefined : engine.passes
+  const checkPlace = (): void => {
+    readingOtherTables.add(engine)
+    if (passes === undefined || passes === engine.passes) return
+    const problem = 'The function of update read another table while a write waited for the build of an index.'
+    throw new SegstoreError('SEGSTORE_BUSY', `${problem} Call update again, and it will wait.`)
+  }
+  return (state) => ({
+    engine,
+    reader: {
+      get(table, key) {
+        if (table !== own) checkPlace()
+        return state.get(table, key)
+      },
+    },
+  })
 }
 
 /** Whose function is running now. */

@@ -8,6 +8,7 @@
 import { refuseInsideCall } from '../api/callers.js'
 import { hasCode } from '../errors.js'
 import type { Engine, Reader, View, Writer } from '../store/engine.js'
+import { bounded } from '../store/write/progress.js'
 import { tracer } from '../trace.js'
 import { type Change, findInode } from './inodes.js'
 import { numberKey, ORPHANS, ORPHANS_LISTED, SHRUNK, STATE } from './layout.js'
@@ -187,7 +188,8 @@ export class Volume {
   }
 
   private async repeat(step: (writer: Writer, ino: number) => boolean, ino: number): Promise<void> {
-    for (let finished = false; !finished;) finished = await this.engine.write((writer) => step(writer, ino))
+    const next = bounded({}, (writer) => step(writer, ino))
+    for (let finished = false; !finished;) finished = await this.engine.write(next)
   }
 }
 

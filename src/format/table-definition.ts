@@ -7,6 +7,12 @@ export const DEFINITIONS = '\0tables'
 export const BUILDS = '\0builds'
 /** The ranges whose index entries are still to be removed: a table's name, a zero byte and the start → the end. */
 export const SWEEPS = '\0sweeps'
+/**
+ * client's id → number of its last proposal (6 bytes), time in milliseconds since 1970 (6), both little-endian; then
+ * whether each delete and drop found something, and the results of each increment and take. A purge leaves only the
+ * number and the time.
+ */
+export const RECEIPTS = '\0receipts'
 const ENTRIES_PREFIX = '\0entries\0'
 const TERMS_PREFIX = '\0terms\0'
 const LEASES_PREFIX = '\0leases\0'

@@ -31,6 +31,10 @@ export { DEFAULT_TABLE, INTERNAL_TABLE_PREFIX } from './read/reader.js'
 export type { Bytes, CallOptions, KeyRange, KeyState, Location, Page, PutOptions, RangeEstimate, Reader }
 export type { Span, StoreStats, TableName, TableSize, View, Writer }
 
+/** The options of a read that sees nothing but one table and its indexes. */
+export const confinedTo = (table: TableName | undefined): CallOptions =>
+  table === undefined ? {} : { isConfined: true, footprint: [{ table }] }
+
 /**
  * An open store, in bytes: no encodings, and no checks of argument types. It is a queue in front of a committed state.
  *
@@ -76,6 +80,11 @@ export class Engine extends ForwardingReader {
     return this.log.epoch - this.epochAtOpen!
   }
 
+  /** How many calls have gone before a write that waited for an index. */
+  get passes(): number {
+    return this.queue.passing.count
+  }
+
   get keyspace(): Keyspace {
     return this.state.keyspace
   }
@@ -105,7 +114,10 @@ export class Engine extends ForwardingReader {
 
   /** Commits a batch that depends on no read, atomically, with the other writes of this turn. */
   submit(batch: Batch, sync = false): Promise<void> {
-    return this.addWrite({ kind: 'batch', batch }, { sync, footprint: batch.changes, heldBytes: batch.bytes })
+    return this.addWrite(
+      { kind: 'batch', batch },
+      { sync, footprint: batch.changes, heldBytes: batch.bytes, isConfined: true },
+    )
   }
 
   /**
@@ -125,7 +137,7 @@ export class Engine extends ForwardingReader {
   lock(lengthMs: number, isFirm: boolean): Lock {
     const lock = new Lock(lengthMs, isFirm)
     if (this.isStopped || this.readOnly) lock.end()
-    else void this.queue.add({ kind: 'lock', lock })
+    else void this.queue.add({ kind: 'lock', lock }, { isConfined: !isFirm })
     return lock
   }
 
@@ -140,7 +152,7 @@ export class Engine extends ForwardingReader {
       this.state.catchUpNow()
       return this.state.reading(reads)
     }
-    return this.queue.add({ kind: 'read', run, isView: false })
+    return this.queue.add({ kind: 'read', run, isView: false }, confinedTo(table))
   }
 
   /** Runs reads without a view or a wait. Undefined if they need one, or fail. */
@@ -195,10 +207,10 @@ export class Engine extends ForwardingReader {
   }
 
   /** A view that is ready. The holder of the lock is first in the queue, and so need not wait for it. */
-  async pinnedView(lock?: Lock): Promise<View> {
+  async pinnedView(options: CallOptions = {}): Promise<View> {
     this.checkOpen()
-    if (lock?.isHeld || this.mayReadNow()) return this.state.pinnedView()
-    const view = this.viewInTurn()
+    if (options.lock?.isHeld || this.mayReadNow()) return this.state.pinnedView()
+    const view = this.viewInTurn({ ...options, lock: undefined })
     await view.reading(() => {})
     return view
   }
@@ -291,13 +303,13 @@ export class Engine extends ForwardingReader {
     return this.readOnly ? Promise.reject(readOnlyError()) : this.queue.add(state, options)
   }
 
-  private viewInTurn(): View {
+  private viewInTurn(options: CallOptions = {}): View {
     let view: View | undefined
     let isOpen = true
     let call!: Call
     const run = (): void => void (view = isOpen ? this.state.view() : undefined)
     const ready = new Promise<void>((resolve, reject) => {
-      this.queue.push((call = new Call({ kind: 'read', run, isView: true }, {}, resolve, reject)))
+      this.queue.push((call = new Call({ kind: 'read', run, isView: true }, options, resolve, reject)))
     })
     // A failure belongs to the first read, which may never come.
     ready.catch(() => {})

@@ -77,7 +77,9 @@ export class Owner extends CommittedState {
     this.caches = new Caches(this.keyspace, duties, evict && !isApplying ? isCache : undefined)
     this.committed = new Lookup(this.keyspace, this.values, this.key, { onRead: this.caches.noteRead })
     this.room = new Room(parts, helpers, { caches: this.caches, committed: this.committed, commitDeletes })
-    this.chores = new Chores(duties, async (prepare) => this.queue!.add({ kind: 'prepare', prepare }))
+    this.chores = new Chores(duties, async (prepare) =>
+      this.queue!.add({ kind: 'prepare', prepare }, { isConfined: true }),
+    )
     const leaseHints = new LeaseHints()
     this.takers = new Takers(this.committed, leaseHints, () => this.log.disk.nowMs())
     const afterCommit = (batch: Batch): void => {

@@ -3,7 +3,7 @@ import { AsyncResource } from 'node:async_hooks'
 import { once } from 'node:events'
 import t from 'tap'
 import { keysOf, numbered, putAll } from '../api/stores.js'
-import { untilBuilt } from '../support/indexes.js'
+import { engineOf, untilBuilt } from '../support/indexes.js'
 import { ownerAndClient } from '../support/owner-and-client.js'
 import { mostInOneTurn } from '../support/turns.js'
 
@@ -79,13 +79,41 @@ t.test('a ttl is saved by the first put, even through an object with other optio
   t.equal(await owner.table('cache').expiresAt('second'), disk.nowMs() + 1000)
 })
 
-t.test('a program that declares a unique index which has been replaced is warned', async (t) => {
+t.test(
+  'a program that declares an index as unique stores no duplicate, though it has been saved without',
+  async (t) => {
+    const { owner, client } = await ownerAndClient(t)
+    const running = owner.table('users', BY_ID)
+    await putAll(running, numbered(300), (_, id) => ({ id }))
+    await client.table('users', { indexes: { id: { fields: ['id'] } } }).put('twin', { id: 1 })
+    const warning = once(process, 'warning')
+    const started = client.table('users', BY_ID)
+    t.match((await warning)[0].message, /"id" of table "users" has been dropped or replaced.*may now hold/)
+    for (const [at, users] of [running, started].entries()) {
+      await t.rejects(users.put('new', { id: 299 }), { duplicate: { index: 'id', indexKey: 299, key: 'k00299' } })
+      await t.rejects(
+        putAll(users, ['x', 'y'], () => ({ id: -1 })),
+        { duplicate: { indexKey: -1 } },
+      )
+      await users.put('twin', { id: 1, visits: 1 })
+      await putAll(users, ['k00002', 'k00003'], (_, i) => ({ id: at === i ? 3 : 2 }))
+    }
+    t.equal(await running.count(), 301)
+    t.notOk(engineOf(owner).definition('users').indexes[0].unique)
+  },
+)
+
+t.test('a running program is told once that its unique index has been replaced, and the new one binds', async (t) => {
   const { owner, client } = await ownerAndClient(t)
-  await owner.table('users', BY_ID).put('a', { id: 1 })
-  await owner.table('users', { indexes: { id: { fields: ['id'] } } }).put('b', { id: 1 })
-  const warning = once(process, 'warning')
-  client.table('users', BY_ID)
-  t.match((await warning)[0].message, /"id" of table "users" has been dropped or replaced.*refuses no duplicate/)
+  const warnings = t.capture(process, 'emitWarning')
+  const users = owner.table('users', BY_ID)
+  await users.put('a', { id: 1, shop: 1 })
+  await client
+    .table('users', { indexes: { id: { fields: ['shop', 'id'], unique: true } } })
+    .put('b', { id: 1, shop: 2 })
+  await users.put('c', { id: 1, shop: 3 })
+  await t.rejects(users.put('d', { id: 1, shop: 1 }), { duplicate: { key: 'a' } })
+  t.match(warnings(), [{ args: [/"id" of table "users" has been dropped or replaced/] }])
 })
 
 t.test('any number of functions of one text are told apart by what they give', async (t) => {
@@ -161,4 +189,62 @@ t.test('a put right after a dropped unique index is declared again does not wait
   await owner.table('users', BY_ID).put('a', { id: 1 })
   await owner.table('users').dropIndex('id')
   await t.rejects(client.table('users', BY_ID).put('b', { id: 1 }), { message: /is unique/ })
+})
+
+const byEmail = (key, unique) => ({ encoding: 'json', indexes: { email: { key, unique } } })
+const [EXACT, LOWER] = [({ email }) => email, ({ email }) => email.toLowerCase()]
+
+for (const writerIs of ['owner', 'client']) {
+  const rivals = async (t, unique) => {
+    t.capture(process, 'emitWarning')
+    const { owner, client } = await ownerAndClient(t)
+    const [writer, other] = writerIs === 'owner' ? [owner, client] : [client, owner]
+    const exact = writer.table('users', byEmail(EXACT, unique))
+    await exact.put('a', { email: 'a@x' })
+    const lower = other.table('users', byEmail(LOWER, unique))
+    await lower.put('b', { email: 'b@x' })
+    await lower.findOne('email', 'a@x')
+    await exact.put('c', { email: 'C@x' })
+    return { other, exact, lower }
+  }
+
+  t.test(`functions that agreed on all that was stored part ways at a put of the ${writerIs}`, async (t) => {
+    const { exact, lower } = await rivals(t, false)
+    const found = () => Promise.all([exact, lower].map((users) => keysOf(users.find('email', { lt: 'b' }))))
+    t.same(await found(), [['c', 'a'], ['a']])
+    await lower.put('d', { email: 'D@x' })
+    t.same(await found(), [['c', 'd', 'a'], ['a']])
+  })
+
+  t.test(`a unique function sees the duplicate of what the ${writerIs} indexed otherwise`, async (t) => {
+    const { lower } = await rivals(t, true)
+    await t.rejects(lower.put('twin', { email: 'c@x' }), { duplicate: { key: 'c' } })
+  })
+
+  t.test(`a snapshot is right about a row of the ${writerIs} that has gone since`, async (t) => {
+    for (const remove of [(users) => users.delete('c'), (users) => users.clear()]) {
+      const { other, lower } = await rivals(t, false)
+      const snapshot = other.snapshot()
+      await remove(lower)
+      await lower.put('e', { email: 'e@x' })
+      t.same(await keysOf(lower.find('email', 'c@x')), [])
+      t.same(await keysOf(snapshot.table(lower).find('email', 'c@x')), ['c'])
+      snapshot.close()
+    }
+  })
+}
+
+t.test("a function that is shared is compared only with the other process's new rows", async (t) => {
+  const { owner, client } = await ownerAndClient(t)
+  let calls = 0
+  const ours = owner.table(
+    'users',
+    byEmail((user) => (calls++, user.email), false),
+  )
+  await putAll(ours, numbered(1000), (email) => ({ email }))
+  const theirs = client.table('users', byEmail(EXACT, false))
+  await Promise.all([theirs.findOne('email', 'k00001'), ours.findOne('email', 'k00001')])
+  await theirs.put('new', { email: 'new' })
+  calls = 0
+  t.same([await keysOf(ours.find('email', 'new')), calls], [['new'], 1])
 })

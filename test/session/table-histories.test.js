@@ -28,7 +28,8 @@ const VARIANTS = {
     { field: 'b', index: { key: (user) => user.b, version: 2 } },
     { field: 'a', index: (user) => user.a },
     { field: 'a', index: ({ a }) => a },
-    { field: 'b', index: (user) => user.b, isRival: true },
+    { field: 'b', index: (user) => user.b },
+    { field: 'c', index: (user) => user.c },
   ],
   seat: [
     { field: 'seat', index: { fields: ['seat'], unique: true } },
@@ -68,8 +69,6 @@ class Run {
 
   constructor(seed, tally) {
     Object.assign(this, { tally, random: seeded(seed), disk: new SimulatedDisk(seed) })
-    // Only stored entries tell two functions without a version apart. So a run with rivals never empties its table.
-    this.hasRivals = seed % 2 === 0
     this.machine = new SimulatedMachine(this.disk, seeded(seed))
   }
 
@@ -83,8 +82,7 @@ class Run {
   declare(process) {
     const { random } = this
     const names = NAMES.filter(() => random.chance(0.6))
-    const isAllowed = ({ isRival }) => this.hasRivals || !isRival
-    const variants = names.map((name) => [name, random.pick(VARIANTS[name].filter(isAllowed))])
+    const variants = names.map((name) => [name, random.pick(VARIANTS[name])])
     const indexes = Object.fromEntries(variants.map(([name, { index }]) => [name, index]))
     process.declared = Object.fromEntries(variants)
     process.users = process.store.table('users', { encoding: 'json', indexes })
@@ -95,14 +93,17 @@ class Run {
 
   value(seat = this.random.chance(0.5) ? this.random.below(4 * KEYS) : undefined) {
     const { below } = this.random
-    return { serial: this.serial++, a: below(5), b: below(5), seat, tags: times(below(3), () => below(5)) }
+    // `c` is mostly `a`, so that their functions often agree on all that is stored, and then part ways.
+    const a = below(5)
+    const c = this.serial > 2 * KEYS + 20 && below(50) === 0 ? below(5) : a
+    return { serial: this.serial++, a, b: below(5), c, seat, tags: times(below(3), () => below(5)) }
   }
 
   /** Each change can be made in a table, and in the model. */
   change() {
     const { random } = this
     const [key, value, ttl] = [this.key(), this.value(), random.chance(0.15) ? TTL_MS : Infinity]
-    const range = { gte: key, reverse: random.chance(0.5), limit: random.pick(this.hasRivals ? [3, 6] : [3, 30, 300]) }
+    const range = { gte: key, reverse: random.chance(0.5), limit: random.pick([3, 30, 300]) }
     if (random.chance(0.7)) range.lt = this.key()
     const inRange = (model) => [...model.keys()].filter((each) => each >= key && each < (range.lt ?? '~')).sort()
     const put = (model) => model.set(key, { ...value, expires: ttl === TTL_MS })
@@ -175,7 +176,7 @@ class Run {
     }
     if (kind < 95) return this.declare(process) ?? { what: 'declared', done: Promise.resolve() }
     const name = random.pick(NAMES)
-    if (kind < 98 || this.hasRivals) return { what: `dropIndex ${name}`, done: users.dropIndex(name) }
+    if (kind < 98) return { what: `dropIndex ${name}`, done: users.dropIndex(name) }
     const done = kind === 98 ? users.clear() : store.dropTable('users')
     return { what: kind === 98 ? 'clear' : 'dropTable', apply: (model) => model.clear(), done }
   }

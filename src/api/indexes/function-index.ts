@@ -1,26 +1,24 @@
 import type { Encoding } from '../../encodings/encoding.js'
-import { hasCode } from '../../errors.js'
-import { type IndexSpec, type SavedIndex, signatureOf, termsOf } from '../../format/table-definition.js'
-import { type Binary, Span, toBinary } from '../../keys/span.js'
-import type { Location, Reader, TableName, Writer } from '../../store/engine.js'
-import { readEach } from '../../store/read/fetches.js'
-import {
-  backlogOf,
-  buildOrGiveUp,
-  buildSome,
-  indexRows,
-  pageOf,
-  termsOfRow,
-  unbuiltSpan,
-} from '../../store/tables/build.js'
+import { type IndexSpec, type SavedIndex, signatureOf } from '../../format/table-definition.js'
+import type { Reader, TableName, Writer } from '../../store/engine.js'
+import type { Journal } from '../../store/keyspace/journal.js'
+import { backlogOf, buildOrGiveUp, buildSome, indexRows } from '../../store/tables/build.js'
 import { Declaration } from '../../store/tables/declaration.js'
 import { declare, declared } from '../../store/tables/definitions.js'
-import { idOf, splitItems, termIn, UNINDEXED } from '../../store/tables/entries.js'
 import type { Indexer } from '../../store/tables/fields.js'
 import { cannotIndex } from '../../store/tables/refusals.js'
 import { distinctTerms } from '../../store/tables/terms.js'
-import type { Step } from '../../store/write/writer.js'
+import { passable, type Step } from '../../store/write/writer.js'
 import { callInside } from '../user-functions.js'
+import { Audit, type Finding } from './audit.js'
+
+/** What an index needs to know of the process that has it. */
+export interface Host {
+  /** The state that writes are being prepared on. Reading it adds no condition to a client's proposal. */
+  committed(): Reader
+  /** Whether this process is the owner, and has been given no later function for the index. */
+  isAlone(): boolean
+}
 
 /** How a function stands to the index that the store has under its name. */
 export type Standing =
@@ -50,13 +48,20 @@ export function functionIndexer(
  *
  * - With a `version`, or on fields, it is the saved index that has the same declaration.
  * - Otherwise it is the saved index only once the function has given the same entries for every stored value. If it
- *   gives others, it replaces that index with one under a token of its own.
+ *   gives others, then or for what another function writes later, it replaces that index with one under a token of its
+ *   own. If the index has that token already, the other function came later, and keeps it.
  */
 export class FunctionIndex {
   private spec: IndexSpec
   /** Starts the token, so that a program which restarts can tell that its own index has been replaced, and leaves it so. */
   private readonly sourceHash: string | undefined
-  private check: { readonly token: string; rest: Span | undefined } | undefined
+  private readonly ownSpec: IndexSpec
+  /** By token. A build starts a new one as it ends, and so does a follower that loads the store anew. */
+  private readonly audits = new WeakMap<Journal, Map<string, Audit>>()
+  private readonly refutedTokens = new Set<string | undefined>()
+  /** The store's version at its first step, when the writes of earlier functions had all been committed. */
+  private firstStepVersion: number | undefined
+  private auditSteps = 0
   private hasBuilt = false
 
   constructor(
@@ -64,11 +69,12 @@ export class FunctionIndex {
     spec: IndexSpec,
     readonly indexer: Indexer,
     source: string,
+    private readonly host: Host,
   ) {
     const isNamed = spec.version !== undefined || spec.fields !== undefined
     const { createHash, randomUUID } = process.getBuiltinModule('node:crypto')
     this.sourceHash = isNamed ? undefined : createHash('sha256').update(source).digest('base64url').slice(0, 8)
-    this.spec = isNamed ? spec : { ...spec, token: `${this.sourceHash}.${randomUUID().slice(0, 13)}` }
+    this.spec = this.ownSpec = isNamed ? spec : { ...spec, token: `${this.sourceHash}.${randomUUID().slice(0, 13)}` }
   }
 
   get name(): string {
@@ -83,14 +89,11 @@ export class FunctionIndex {
     const { spec, sourceHash } = this
     const definition = reader.definition(this.table)
     const saved = definition?.indexes.find(({ name }) => name === spec.name)
-    if (saved && this.isSavedAs(saved)) return { kind: 'trusted', saved }
+    const isRefuted = this.refutedTokens.has(saved?.token)
+    if (saved && !isRefuted && this.isSavedAs(saved)) return { kind: 'trusted', saved }
     const isComparable = sourceHash !== undefined && saved?.token !== undefined && saved.unique === spec.unique
-    const hasDisagreed = this.check?.token === saved?.token && !this.check?.rest
+    if (isComparable && !isRefuted) return { kind: 'unchecked', saved }
     const isOtherCode = sourceHash !== undefined && saved !== undefined && !saved.token?.startsWith(sourceHash)
-    // A build under way has too few entries to tell two functions apart, and both would go on with it. A unique index is
-    // shared even so, since the program that lost it could no longer write.
-    const lacksEvidence = isOtherCode && saved.build !== undefined && !saved.unique
-    if (isComparable && !hasDisagreed && !lacksEvidence) return { kind: 'unchecked', saved }
     const isOfSameCode = ({ signature }: { signature: string }): boolean => {
       const [name, unique, , , , token] = JSON.parse(signature) as [string, boolean, null, null, null, string | null]
       return name === spec.name && unique === spec.unique && token?.startsWith(sourceHash!) === true
@@ -101,16 +104,11 @@ export class FunctionIndex {
     return { kind: withSpec === definition ? 'retired' : 'undeclared' }
   }
 
-  /** Compares the next page of stored values with their entries. It changes nothing in the store. */
-  checkSome(reader: Reader, saved: SavedIndex): void {
-    if (this.check?.token !== saved.token) this.check = { token: saved.token!, rest: new Span() }
-    const check = this.check!
-    const { rows, rest } = pageOf(reader, this.table, check.rest!.before(unbuiltSpan(reader, this.table, saved)?.start))
-    const agrees = readEach(rows, (row) => this.agreesOn(reader, saved, row)).every(Boolean)
-    check.rest = agrees ? rest : undefined
-    if (!agrees || rest) return
-    this.spec = { ...this.spec, token: saved.token }
-    this.check = undefined
+  /** One step of finding out whether a query of `reader` may use the entries of `saved`. It changes nothing in the store. */
+  vouchFor(reader: Reader, saved: SavedIndex): Finding {
+    if (this.sourceHash === undefined) return 'agrees'
+    // No journal names a row that another function's build has given no entry.
+    return saved.build ? 'unknown' : this.audit(reader, saved)
   }
 
   /** What has to be committed before a put. A unique index can refuse a duplicate only once it is trusted and complete. */
@@ -119,33 +117,62 @@ export class FunctionIndex {
     if (standing.kind === 'undeclared') return this.declare
     if (!this.isUnique || !('saved' in standing)) return undefined
     const { build } = standing.saved
-    if (standing.kind === 'trusted' && (!build || (build === 'stuck' && !isDeclaredByWriter))) return undefined
-    return (writer) => void this.advance(writer, isDeclaredByWriter ? buildSome : buildOrGiveUp)
+    const isReady = build ? build === 'stuck' && !isDeclaredByWriter : standing.kind === 'trusted' && this.isAudited()
+    if (isReady && standing.kind === 'trusted') return undefined
+    return passable((writer) => this.advance(writer, isDeclaredByWriter ? buildSome : buildOrGiveUp))
   }
 
-  /** One step of the work in the background. Returns whether there was any. */
-  tend(writer: Writer): boolean {
+  /** One step of the work in the background. As `advance`. */
+  tend(writer: Writer): number | undefined {
     const standing = this.standingIn(writer)
-    if (standing.kind === 'trusted' && standing.saved.build === 'stuck' && this.hasBuilt) return false
+    if (standing.kind === 'trusted' && standing.saved.build === 'stuck' && this.hasBuilt) return undefined
     return this.advance(writer, buildOrGiveUp)
   }
 
-  private advance(writer: Writer, build: typeof buildSome): boolean {
+  /** Returns how far the audits have come, or undefined if there was nothing to do. */
+  private advance(writer: Writer, build: typeof buildSome): number | undefined {
     const { table, indexer } = this
     const standing = this.standingIn(writer)
-    if (standing.kind === 'undeclared') this.declare(writer)
-    if (!('saved' in standing)) return standing.kind === 'undeclared'
-    const { saved } = standing
-    if (standing.kind === 'unchecked') this.checkSome(writer, saved)
-    else if (saved.build) {
+    if (standing.kind === 'retired') return undefined
+    if (this.sourceHash !== undefined) this.firstStepVersion ??= this.host.committed().journalOf(table).version
+    if (!('saved' in standing)) this.declare(writer)
+    else if (standing.kind === 'unchecked') this.audit(this.host.committed(), standing.saved)
+    else if (standing.saved.build) {
       this.hasBuilt = true
-      build(writer, table, saved, indexer)
-    } else {
-      const rows = backlogOf(writer, table, saved)
-      indexRows(writer, table, saved, indexer, rows)
-      return rows.length > 0
+      build(writer, table, standing.saved, indexer)
+    } else if (this.isAudited()) {
+      const rows = backlogOf(writer, table, standing.saved)
+      if (rows.length === 0) return undefined
+      indexRows(writer, table, standing.saved, indexer, rows)
     }
-    return true
+    return this.auditSteps
+  }
+
+  /** Takes a step of the audit, if one is due. */
+  private isAudited(): boolean {
+    if (this.sourceHash === undefined) return true
+    const committed = this.host.committed()
+    const standing = this.standingIn(committed)
+    return standing.kind !== 'trusted' || this.audit(committed, standing.saved) === 'agrees'
+  }
+
+  private audit(reader: Reader, saved: SavedIndex): Finding {
+    const { journal, version } = reader.journalOf(this.table)
+    const audits = this.audits.get(journal) ?? new Map<string, Audit>()
+    const name = JSON.stringify([saved.token, saved.id, saved.build === undefined])
+    const audit = audits.get(name) ?? new Audit(this.table, saved, this.indexer, journal)
+    this.audits.set(journal, audits.set(name, audit))
+    const finding = audit.advance(
+      reader,
+      version,
+      (this.host.isAlone() ? this.firstStepVersion : undefined) ?? Infinity,
+    )
+    this.auditSteps++
+    if (finding === 'differs') {
+      this.refutedTokens.add(saved.token)
+      if (this.isSavedAs(saved)) this.spec = this.ownSpec
+    } else if (audit.hasPassed && !this.isSavedAs(saved)) this.spec = { ...this.spec, token: saved.token }
+    return finding
   }
 
   private readonly declare: Step = (writer) => declare(writer, this.table, new Declaration({}, [this.spec]), false)
@@ -153,18 +180,5 @@ export class FunctionIndex {
   private isSavedAs(saved: SavedIndex): boolean {
     const { spec } = this
     return spec.token === undefined ? signatureOf(saved) === signatureOf(spec) : saved.token === spec.token
-  }
-
-  private agreesOn(reader: Reader, { id }: SavedIndex, row: Location): boolean {
-    try {
-      const items = splitItems(toBinary(reader.get(termsOf(this.table), row.key) ?? ''))
-      const stored = new Set<Binary>(items.filter((item) => idOf(item) === id).map(termIn))
-      if (stored.has(UNINDEXED)) return true
-      const terms = termsOfRow(reader, row, this.indexer)
-      return terms.length === stored.size && terms.every((term) => stored.has(term))
-    } catch (error) {
-      if (hasCode(error, 'SEGSTORE_INVALID', 'SEGSTORE_TOO_LARGE', 'SEGSTORE_CORRUPT')) return false
-      throw error
-    }
   }
 }

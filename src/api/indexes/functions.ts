@@ -3,10 +3,11 @@ import { hasCode, messageOf } from '../../errors.js'
 import type { Binary } from '../../keys/span.js'
 import type { Engine, Reader, TableName, Writer } from '../../store/engine.js'
 import { sampleOf } from '../../store/tables/definitions.js'
-import { titleOf } from '../../store/tables/refusals.js'
+import { retirementWarning } from '../../store/tables/refusals.js'
 import type { Change } from '../../store/write/batch.js'
+import { bounded } from '../../store/write/progress.js'
 import { tracer } from '../../trace.js'
-import type { FunctionIndex } from './function-index.js'
+import type { FunctionIndex, Host } from './function-index.js'
 
 const trace = tracer('index')
 
@@ -51,14 +52,26 @@ export class IndexFunctions {
   constructor(private readonly engine: Engine) {}
 
   /** Gives the index that stands for a function. `text` is its source, with all else that was declared. */
-  register(table: TableName, name: string, code: unknown, text: string, make: () => FunctionIndex): FunctionIndex {
+  register(
+    table: TableName,
+    name: string,
+    code: unknown,
+    text: string,
+    make: (host: Host) => FunctionIndex,
+  ): FunctionIndex {
     const byName = this.#byTable.get(table) ?? new Map<string, Latest>()
     const latest = byName.get(name)
     const repeats = latest?.text === text ? latest.repeats + 1 : 1
     if (latest && repeats > 1 && latest.code === code) return latest.index
-    const index = make()
+    const { engine } = this
+    const isInForce = (): boolean => this.#byTable.get(table)?.get(name) === entry
+    const index = make({
+      committed: () => engine.state.reader,
+      isAlone: () => engine.owner !== undefined && !engine.isFollowing && isInForce(),
+    })
+    const entry: Latest = { index, code, text, repeats }
     if (repeats > MOST_CHECKS_OF_ONE_TEXT && this.#agreeOnSample(index, latest!.index)) return latest!.index
-    this.#byTable.set(table, byName.set(name, { index, code, text, repeats }))
+    this.#byTable.set(table, byName.set(name, entry))
     this.tend(index)
     return index
   }
@@ -134,18 +147,18 @@ export class IndexFunctions {
   }
 
   async #work(index: FunctionIndex): Promise<void> {
-    const step = (writer: Writer): boolean => {
-      if (!writer.isFirst) writer.retryAfter()
-      if (this.latest(index.table, index.name) !== index) return false
+    const step = bounded({}, (writer): number | undefined => {
+      if (this.latest(index.table, index.name) !== index) return undefined
       if (index.standingIn(writer).kind !== 'retired') return index.tend(writer)
-      if (!this.#warnedOf.has(index)) warnOfRetired(this.engine, index.table, index)
+      if (!this.#warnedOf.has(index)) this.engine.activity.warn(retirementWarning(index.table, index))
       this.#warnedOf.add(index)
-      return false
-    }
+      return undefined
+    })
+    const prepare = (writer: Writer): number | undefined => (writer.isFirst ? step(writer) : writer.retryAfter())
     try {
       // This may have been called from inside the queue.
       await Promise.resolve()
-      while (await this.engine.write(step, { footprint: [] }));
+      while ((await this.engine.write(prepare, { footprint: [], isConfined: true })) !== undefined);
     } catch (error) {
       // A query or a put that needs the index tries again, and gets the error.
       if (!hasCode(error, 'SEGSTORE_CLOSED')) trace('%s: %s', index.name, messageOf(error))
@@ -170,10 +183,4 @@ export class IndexFunctions {
     const own = functions.filter((index) => !latest?.has(index.name))
     return latest ? [...Array.from(latest.values(), ({ index }) => index), ...own] : own
   }
-}
-
-export function warnOfRetired({ activity }: Engine, table: TableName, index: { name: string }): void {
-  const problem = `${titleOf(table, index)} has been dropped or replaced since it was declared this way`
-  const advice = 'To go back to this declaration, call dropIndex and declare it again.'
-  activity.warn(`${problem}, so it refuses no duplicate, and find reads the whole table. ${advice}`)
 }

@@ -29,8 +29,11 @@ export function searchOf<T>(
 
   const access = (source: Reader): Access | undefined => {
     const standing = byFunction?.standingIn(source)
-    if (standing?.kind === 'unchecked') return void byFunction!.checkSome(source, standing.saved)
-    if (standing?.kind === 'trusted') return { saved: standing.saved, indexer: byFunction!.indexer }
+    if (standing && 'saved' in standing) {
+      const finding = byFunction!.vouchFor(source, standing.saved)
+      if (finding === 'pending') return undefined
+      return { saved: finding === 'agrees' ? standing.saved : undefined, indexer: byFunction!.indexer }
+    }
     const definition = source.definition(table.name)
     const saved = definition?.indexes.find((index) => index.name === name)
     if (isPreferred(byFunction, own, saved !== undefined && standing?.kind === 'retired'))

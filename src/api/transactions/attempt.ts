@@ -98,7 +98,7 @@ export class Attempt implements WriteScope {
     return result
   }
 
-  lease(queried?: Definition): Promise<Lease> {
+  lease(_: TableName, queried?: Definition): Promise<Lease> {
     return this.read((own) => {
       const writer = queried ? this.#indexed(queried) : own
       const fixed = new OverlayReader(writer.overlay.clone(), this.#recorder, this.#nowMs)

@@ -68,7 +68,7 @@ export class Transactor {
     try {
       if (lock) await lock.granted
       this.store.assertOpen()
-      attempt = new Attempt(this.store, await engine.pinnedView(lock))
+      attempt = new Attempt(this.store, await engine.pinnedView({ lock, isConfined: true }))
       startMs = monotonicMs()
       const result = await run.start(attempt, () => runBody(body, attempt!, run))
       isCommitted = await this.#commit(attempt, lock, sync)
@@ -99,7 +99,13 @@ export class Transactor {
     }
     this.store.assertOpen()
     const heldBytes = changes.reduce((sum, { bytes }) => sum + bytes, 0)
-    const isCommitted = await engine.write(prepare, { sync: sync || attempt.sync, footprint: changes, heldBytes, lock })
+    const isCommitted = await engine.write(prepare, {
+      sync: sync || attempt.sync,
+      footprint: changes,
+      heldBytes,
+      lock,
+      isConfined: true,
+    })
     if (isCommitted && changes.some(({ span }) => span)) await engine.swept('ranges')
     return isCommitted
   }

@@ -5,6 +5,7 @@ import type { Follower } from '../follower/follower.js'
 import type { Fetches } from '../read/fetches.js'
 import { ForwardingReader, type Reader } from '../read/reader.js'
 import type { Wish } from '../tables/takers.js'
+import { mayAwaitBuild, stepBeforePut } from '../tables/unique.js'
 import type { Batch, Change } from '../write/batch.js'
 import { type Conditions, RecordingReader } from '../write/conditions.js'
 import type { Commit, Destination, Verdict } from '../write/destination.js'
@@ -103,6 +104,7 @@ export class Proposer implements Destination {
     const isIndexed = ({ table, declaration }: Change): boolean =>
       Boolean(declaration?.indexes.length || this.follower.reader.definition(table)?.indexes.length)
     if (earlier.batch.changes.length >= MOST_INDEXED_CHANGES && batch.changes.some(isIndexed)) earlier.retryAfter()
+    for (const change of batch.changes) this.awaitBuild(change, earlier)
     return batch
   }
 
@@ -147,6 +149,14 @@ export class Proposer implements Destination {
 
   syncAll(): Promise<void> {
     return this.upstream.syncAll()
+  }
+
+  /** The owner would see to it too, but no later write of this client could pass a put that waits there. */
+  private awaitBuild(change: Change, earlier: Writer): void {
+    const known = this.follower.reader.definition(change.table)
+    const definition = known && mayAwaitBuild(change, known) && earlier.definition(change.table)
+    const step = definition && stepBeforePut(earlier, change, definition)
+    if (step) earlier.retryAfter(step)
   }
 
   private retry(settle: (verdict: Verdict) => void): void {

@@ -13,6 +13,7 @@ import type { Log } from '../../log/log.js'
 import { Catalog } from './catalog.js'
 import { Expiry } from './expiry.js'
 import { History } from './history.js'
+import { Journals } from './journal.js'
 import { Liveness } from './liveness.js'
 import { Load } from './load.js'
 
@@ -45,6 +46,7 @@ export interface KeyspaceOptions {
 export class Keyspace {
   readonly liveness: Liveness
   readonly catalog = new Catalog()
+  readonly journals = new Journals((id) => this.catalog.owning(id))
   readonly history: History
   readonly expiry: Expiry
   readonly index: KeyIndex
@@ -108,6 +110,7 @@ export class Keyspace {
     if (!entry.isTombstone) this.insert(key, entry)
     if (entry.table === CATALOG_TABLE_ID) this.catalog.apply(entry, this.history.hasViews)
     else this.catalog.noteChange(entry)
+    this.journals.note(entry)
     if (entry.version > this.version) this.version = entry.version
     return existed
   }

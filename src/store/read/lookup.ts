@@ -8,7 +8,7 @@ import { type Binary, fromBinary, type Page, type Span, toBinary } from '../../k
 import type { Table } from '../keyspace/catalog.js'
 import { type Keyspace, NOW } from '../keyspace/keyspace.js'
 import { type Bytes, joinPages, type KeyRange, type Location, type MoreRows, type Reader } from './reader.js'
-import { readDefinition, scanPages, type TableName } from './reader.js'
+import { type JournalAt, readDefinition, scanPages, type TableName } from './reader.js'
 import { inflated, type Values } from './values.js'
 
 export interface LookupOptions {
@@ -97,6 +97,11 @@ export class Lookup implements Reader {
 
   tableNames(): TableName[] {
     return this.keyspace.catalog.names(this.asOfVersion)
+  }
+
+  journalOf(table: TableName): JournalAt {
+    const { journals, version } = this.keyspace
+    return { journal: journals.of(table, version), version: Math.min(version, this.asOfVersion) }
   }
 
   /** Of the present state. `counted` are all of the span's rows, if they are known. */

@@ -1,5 +1,6 @@
 import { decodeDefinitionKey, DEFINITIONS, type TableDefinition } from '../../format/table-definition.js'
 import { type KeyRange, type Page, Span, toBinary } from '../../keys/span.js'
+import type { Journal } from '../keyspace/journal.js'
 
 export type { KeyRange }
 
@@ -56,6 +57,13 @@ export interface Reader {
   /** Undefined for a table that has none saved. */
   definition(table: TableName): TableDefinition | undefined
   tableNames(): TableName[]
+  /** What has changed in a table lately, and the version of the last commit that this reader shows. */
+  journalOf(table: TableName): JournalAt
+}
+
+export interface JournalAt {
+  readonly journal: Journal
+  readonly version: number
 }
 
 export function locateDefinition(reader: Pick<Reader, 'page'>, table: TableName): Location | undefined {
@@ -112,6 +120,10 @@ export abstract class ForwardingReader implements Reader {
 
   tableNames(): TableName[] {
     return this.source().tableNames()
+  }
+
+  journalOf(table: TableName): JournalAt {
+    return this.source().journalOf(table)
   }
 }
 

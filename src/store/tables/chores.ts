@@ -3,6 +3,7 @@ import { BUILDS, SWEEPS } from '../../format/table-definition.js'
 import { monotonicMs } from '../../io/timers.js'
 import { tracer } from '../../trace.js'
 import type { Reader } from '../read/reader.js'
+import { bounded } from '../write/progress.js'
 import type { Step } from '../write/writer.js'
 import { buildNext } from './build.js'
 import { sweepNext } from './clear.js'
@@ -24,7 +25,7 @@ export class Chores {
   constructor(
     private readonly committed: Pick<Reader, 'hasTable'>,
     /** Resolves once the step has been committed. */
-    private readonly commit: (step: Step) => Promise<void>,
+    private readonly commit: (step: Step) => Promise<unknown>,
   ) {}
 
   get hasSweeps(): boolean {
@@ -47,8 +48,9 @@ export class Chores {
 
   /** Resolves once no sweep is left, or one has failed. */
   async swept(): Promise<void> {
+    const step = bounded({}, sweepNext)
     try {
-      while (this.nextStep() === sweepNext) await this.commit(sweepNext)
+      while (this.nextStep() === sweepNext) await this.commit(step)
     } catch (error) {
       trace('a sweep is left for later: %s', messageOf(error))
     }
@@ -56,7 +58,8 @@ export class Chores {
 
   /** Resolves once neither a sweep nor a build is left. */
   async finish(): Promise<void> {
-    for (let step = this.nextStep(); step; step = this.nextStep()) await this.commit(step)
+    const job = {}
+    for (let step = this.nextStep(); step; step = this.nextStep()) await this.commit(bounded(job, step))
   }
 
   /** The next owner goes on with a build. With `finishesSweeps` it sweeps first, or short-lived owners would pile sweeps up. */

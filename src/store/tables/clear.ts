@@ -46,12 +46,12 @@ export function clearRange(writer: Writer, change: Change): Buffer[] {
 const walks = new WeakMap<Change, { rest: Span; keysLeft: number }>()
 
 /** Turns a limit into a span, a page a step. The clear is first in the queue meanwhile, so no write comes between. */
-function walkToLimit(writer: Writer, change: Change): void {
+function walkToLimit(writer: Writer, change: Change): string | undefined {
   const { rest: from, keysLeft } = walks.get(change) ?? { rest: change.span!, keysLeft: change.limit }
   const { rows, rest } = writer.page(change.table, from, Math.min(keysLeft, WALKED_KEYS))
-  if (rest && rows.length < keysLeft) return void walks.set(change, { rest, keysLeft: keysLeft - rows.length })
-  change.span = change.span!.upTo(rest)
-  change.limit = Infinity
+  if (rest && rows.length < keysLeft) walks.set(change, { rest, keysLeft: keysLeft - rows.length })
+  else Object.assign(change, { span: change.span!.upTo(rest), limit: Infinity })
+  return JSON.stringify(rest)
 }
 
 /** One step of the sweeps: removes the entries of keys that are gone, and the items of indexes that are. */

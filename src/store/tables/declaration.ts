@@ -45,10 +45,6 @@ export class Declaration {
     return isView(encoding) && isView(keyEncoding) && !saysMore
   }
 
-  has(index: IndexSpec): boolean {
-    return this.indexes.some((declared) => signatureOf(declared) === signatureOf(index))
-  }
-
   /** The definition with this declaration in force: `saved` itself if that changes nothing. */
   applyTo(saved: TableDefinition | undefined, circumstances: Circumstances): TableDefinition | undefined {
     const { encoding, keyEncoding, ...options } = this.settings

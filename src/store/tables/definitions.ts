@@ -7,12 +7,13 @@ import {
   entriesOf,
   MAX_DEFINITION_BYTES,
 } from '../../format/table-definition.js'
-import { type TableDefinition, termsOf } from '../../format/table-definition.js'
+import { type RetiredIndex, signatureOf, type TableDefinition, termsOf } from '../../format/table-definition.js'
 import { Span } from '../../keys/span.js'
 import { locateDefinition, type Location, type Reader, type TableName } from '../read/reader.js'
 import type { Writer } from '../write/writer.js'
 import { type Declaration, isComputable, withoutIndex } from './declaration.js'
 import { idPrefix } from './entries.js'
+import { retirementWarning } from './refusals.js'
 import { recordSweep } from './sweep-records.js'
 
 const SERVES_REMOVAL = { servesRemoval: true }
@@ -38,8 +39,26 @@ export function declared(
 export function declare(writer: Writer, table: TableName, declaration: Declaration, isFresh: boolean): void {
   const saved = writer.definition(table)
   const definition = declared(writer, table, declaration, isFresh, saved)
-  if (definition !== saved) saveDefinition(writer, table, definition)
-  else declaration.metBy = definition
+  if (definition !== saved) return saveDefinition(writer, table, definition)
+  declaration.metBy = definition
+  if (definition && !isFresh) warnOfLostConstraints(writer, table, declaration, definition)
+}
+
+const warnedOf = new WeakSet<RetiredIndex>()
+
+/** A running program has had no word that another has replaced its unique index. `dropIndex` needs none. */
+function warnOfLostConstraints(
+  writer: Writer,
+  table: TableName,
+  { indexes }: Declaration,
+  saved: TableDefinition,
+): void {
+  for (const index of indexes) {
+    const retired = index.unique && index.fields && saved.retired.find((each) => each.signature === signatureOf(index))
+    if (!retired || retired.by === 'drop' || warnedOf.has(retired)) continue
+    warnedOf.add(retired)
+    writer.warn(retirementWarning(table, index))
+  }
 }
 
 /** Returns whether there was such an index. Those that it had replaced may be declared again afterwards. */

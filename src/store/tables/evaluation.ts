@@ -15,17 +15,17 @@ import { type Binary, fromBinary, Span } from '../../keys/span.js'
 import { DEFAULT_TABLE, type Reader, type TableName } from '../read/reader.js'
 import { Batch, type Change } from '../write/batch.js'
 import { Postponement, Writer } from '../write/writer.js'
-import { buildOrGiveUp, buildSome } from './build.js'
 import { clearRange } from './clear.js'
 import { isComputable, isView, withBuild } from './declaration.js'
 import { declare, saveDefinition } from './definitions.js'
 import { idPrefix, UNINDEXED } from './entries.js'
-import { fieldTerms, indexerOf } from './fields.js'
+import { fieldTerms } from './fields.js'
 import { resolveIncrement } from './increment.js'
 import { cannotIndex, lacksFunction } from './refusals.js'
 import { Reindexer, removal, type Row } from './reindex.js'
 import { recordSweep } from './sweep-records.js'
 import { type LeaseHints, resolveTake } from './take.js'
+import { checkClaim, type Claim, claimsOf, stepBeforePut } from './unique.js'
 
 /** The changes to commit for a batch that follows `earlier`. Most batches come to just what they say. */
 export function evaluate(batch: Batch, earlier: Writer, hints?: LeaseHints): Batch {
@@ -98,6 +98,7 @@ export class Evaluation {
   /** By table and key: the last put or delete that the indexes have yet to follow. */
   private readonly unindexed = new Map<TableName, Map<Binary, Change>>()
   private readonly cleared = new Set<TableName>()
+  private readonly claims: Claim[] = []
 
   constructor(
     private readonly writer: Writer,
@@ -133,6 +134,7 @@ export class Evaluation {
       new Reindexer(this.writer, table, definition, this.isTentative).apply(rows)
     }
     if (this.unindexed.size > 0) this.unindexed.clear()
+    while (this.claims.length > 0) checkClaim(this.writer, this.claims.pop()!)
   }
 
   /** A request is read through the encodings that its caller has, or through the table's own if those are views. */
@@ -186,20 +188,9 @@ export class Evaluation {
     if (!definition) return
     if (definition.ttlMs && change.lacksExpiry) change.expireAt(writer.nowMs() + definition.ttlMs)
     if (isThroughView(change, definition)) checkReadable(change, definition)
-    // A unique index can refuse a duplicate only once it has every entry. A stuck one binds only those who declare it.
-    const isAwaited = (index: SavedIndex): boolean =>
-      index.unique &&
-      index.build !== undefined &&
-      isComputable(index, definition) &&
-      (index.build === 'running' || declaration?.has(index) === true)
-    const awaited = definition.indexes.find(isAwaited)
-    if (!awaited) return
-    writer.retryAfter((first) => {
-      if (declaration) declare(first, table, declaration, false)
-      const index = first.definition(table)?.indexes.find(({ name, build }) => name === awaited.name && build)
-      if (index)
-        (declaration?.has(index) ? buildSome : buildOrGiveUp)(first, table, index, indexerOf(table, index, definition)!)
-    })
+    const step = stepBeforePut(writer, change, definition)
+    if (step) writer.retryAfter(step)
+    for (const claim of claimsOf(writer, change, definition)) this.claims.push(claim)
   }
 
   private rowOf(key: Binary, change: Change, definition: TableDefinition): Row {

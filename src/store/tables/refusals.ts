@@ -22,6 +22,12 @@ export function lacksFunction(table: string, index: IndexSpec): SegstoreError {
   )
 }
 
+export function retirementWarning(table: string, index: Pick<IndexSpec, 'name'>): string {
+  const problem = `${titleOf(table, index)} has been dropped or replaced since a program declared it`
+  const advice = 'To go back to that declaration, call dropIndex and declare it again.'
+  return `${problem}. The table may now hold what it refused, and that program's find reads the whole table. ${advice}`
+}
+
 /** `holder` has the term already. */
 export function duplicateError(
   table: string,

@@ -25,6 +25,11 @@ export interface CallOptions {
   readonly sync?: boolean | undefined
   /** The keys that the write may change. Without it, it changes only segstore's own tables. */
   readonly footprint?: Footprint | undefined
+  /**
+   * Whether later calls on other tables than the footprint's may go first. Unless the footprint is empty or absent, the
+   * call may go before earlier ones in the same way.
+   */
+  readonly isConfined?: boolean | undefined
   /** About how much memory the write keeps while it waits. */
   readonly heldBytes?: number | undefined
   /** While this lock is held, the write takes its place at the head of the queue. */

@@ -3,7 +3,14 @@ import { entriesWithin, PAST_ALL_BYTES, sortedMap, type SortedMap } from '../../
 import { SpanSet } from '../../keys/span-set.js'
 import { type Binary, fromBinary, type Page, pastKey, Span, toBinary } from '../../keys/span.js'
 import { type Bytes, DEFAULT_TABLE, joinPages, type KeyRange, type KeyState, type Location } from '../read/reader.js'
-import { locateDefinition, type MoreRows, type Reader, scanPages, type TableName } from '../read/reader.js'
+import {
+  type JournalAt,
+  locateDefinition,
+  type MoreRows,
+  type Reader,
+  scanPages,
+  type TableName,
+} from '../read/reader.js'
 import type { Change } from './batch.js'
 
 /** Starts the keys of one table, and of no other. */
@@ -170,6 +177,10 @@ export class OverlayReader implements Reader {
   tableNames(): TableName[] {
     const { tables } = this.overlay
     return [...new Set([...this.base.tableNames(), ...tables.keysArray()])].filter((name) => tables.get(name) ?? true)
+  }
+
+  journalOf(table: TableName): JournalAt {
+    return this.base.journalOf(table)
   }
 
   private putRows(table: TableName, span: Span, limit: number): MoreRows {

@@ -13,8 +13,11 @@ import { Call, type CallOptions, type CallState, isWrite, type Outcome, type Wri
 import type { Destination, Verdict } from './destination.js'
 import { Group, GROUP_BYTES, GROUP_CHANGES, type Need } from './group.js'
 import type { Lock } from './lock.js'
+import { Passing } from './passing.js'
+import { bounded } from './progress.js'
 import { Reservations } from './reservations.js'
 import { WaitingCalls } from './waiting-calls.js'
+import type { Step } from './writer.js'
 
 const trace = tracer('queue')
 
@@ -36,7 +39,8 @@ interface Stall {
 /**
  * The one order of calls, in an owner and in a client. `advance` is the write loop.
  *
- * - Calls get their outcomes strictly in order. Only the first can stall, and all others wait behind it.
+ * - Calls get their outcomes in the queue's order. Only the first can stall, and all others wait behind it. While it
+ *   waits for an index, `Passing` moves up those on other tables.
  * - A write is prepared just before its commit, on top of the writes of its own group only. So a refusal leaves nothing
  *   to undo: the group is made again, smaller, until the write at fault is alone.
  * - A write is tried again only if it is known not to be in the log.
@@ -45,6 +49,7 @@ export class CallQueue {
   readonly arena = new Arena()
   private destination!: Destination
   private readonly waiting = new WaitingCalls()
+  readonly passing = new Passing(this.waiting)
   private readonly answers = new Answers((waitingWrites) => this.destination.sync(waitingWrites))
   private reservations: Reservations | undefined
   private stall: Stall | undefined
@@ -88,7 +93,7 @@ export class CallQueue {
   }
 
   async sync(): Promise<void> {
-    await this.settled()
+    if (!this.isEmpty) await this.add({ kind: 'barrier' }, { isConfined: true })
     await this.destination.syncAll()
   }
 
@@ -168,7 +173,7 @@ export class CallQueue {
     const group = this.newGroup(this.fetching)
     this.need = undefined
     const { outcomes, sync } = this.preparing(() =>
-      this.gather(group, first, step && { kind: 'prepare', prepare: step }),
+      this.gather(group, first, step && { kind: 'prepare', prepare: bounded(first, step) }),
     )
     if (outcomes.length === 0) return true
 
@@ -176,7 +181,7 @@ export class CallQueue {
     const isStep = step !== undefined
     const commit = { batch: group.writer.batch, first, writes: outcomes.length, sync, isStep, lock: first.options.lock }
     this.need = { kind: 'verdict' }
-    this.destination.commit(commit, (verdict) => this.settle(verdict, outcomes, isStep))
+    this.destination.commit(commit, (verdict) => this.settle(verdict, outcomes, step))
     return true
   }
 
@@ -225,7 +230,7 @@ export class CallQueue {
     return { outcomes, sync }
   }
 
-  private settle(verdict: Verdict, outcomes: Outcome[], isStep: boolean): void {
+  private settle(verdict: Verdict, outcomes: Outcome[], step: Step | undefined): void {
     const mayBeOneWrite = verdict.kind === 'full' || (verdict.kind === 'refused' && !verdict.errorOfLater)
     this.need = undefined
     if (this.stall?.reason === 'verdict') this.resume()
@@ -233,9 +238,11 @@ export class CallQueue {
     switch (verdict.kind) {
       case 'committed':
         this.groupCalls = Math.min(2 * this.groupCalls, GROUP_CHANGES)
-        if (isStep && outcomes[0].kind === 'done') return this.fetching.forget()
-        return outcomes.forEach((outcome) => this.finish(outcome))
+        if (!step || outcomes[0].kind !== 'done') return outcomes.forEach((outcome) => this.finish(outcome))
+        this.letPass(step)
+        return this.fetching.forget()
       case 'again':
+        if (!verdict.step) this.letPass(step)
         return void (this.need = { kind: 'step', step: verdict.step })
       case 'full':
       case 'contended':
@@ -247,6 +254,10 @@ export class CallQueue {
           this.finish({ kind: 'failed', error: verdict.errorOfLater })
         }
     }
+  }
+
+  private letPass(step: Step | undefined): void {
+    if (step?.isPassable && !this.reservations?.isInUse) this.passing.letPass()
   }
 
   private finish(outcome: Outcome): void {

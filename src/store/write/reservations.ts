@@ -35,6 +35,11 @@ export class Reservations {
     private readonly newGroup: () => Group,
   ) {}
 
+  /** Whether anything has been decided that rests on the order of the waiting calls. */
+  get isInUse(): boolean {
+    return this.forecast !== undefined || this.reserved.size > 0
+  }
+
   /** The state after the writes from `first` on, or up to `view`. Undefined if that leaves the key undecided. */
   stateBefore(first: Call, view: Call | undefined, table?: TableName, key?: Bytes): Reader | undefined {
     const forecast = (this.forecast ??= new Forecast(this.newGroup(), this.outlook))

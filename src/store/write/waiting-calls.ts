@@ -45,6 +45,17 @@ export class WaitingCalls {
     this.footprints.count(call.options.footprint, 1)
   }
 
+  /** Moves the call that follows `previous` to right behind `target`, or to the front. */
+  moveUp(previous: Call, target: Call | undefined): void {
+    const call = previous.next!
+    this.searchAll()
+    previous.next = call.next
+    if (this.last === call) this.last = previous
+    call.next = target ? target.next : this.first
+    if (target) target.next = call
+    else this.first = call
+  }
+
   /** Takes the first call out, and gives it its outcome. */
   shift(outcome: Outcome): Call {
     const call = this.first
@@ -69,17 +80,21 @@ export class WaitingCalls {
   /** Whether a waiting write may change the key, or without a table any key. */
   changes(table?: TableName, key?: Bytes): boolean {
     if (this.writes === 0 || table === undefined) return this.writes > 0
-    for (let call = this.firstUnsearched; call; call = call.next) {
-      if (isWrite(call.state)) this.footprints.count(call.options.footprint, 1)
-    }
-    this.firstUnsearched = undefined
-    this.unsearchedWrites = 0
+    this.searchAll()
     return this.footprints.has(table, key)
   }
 
   /** As `changes`, but true without a search if that would be long. */
   mayChange(table?: TableName, key?: Bytes): boolean {
     return this.unsearchedWrites > MOST_WRITES_TO_SEARCH || this.changes(table, key)
+  }
+
+  private searchAll(): void {
+    for (let call = this.firstUnsearched; call; call = call.next) {
+      if (isWrite(call.state)) this.footprints.count(call.options.footprint, 1)
+    }
+    this.firstUnsearched = undefined
+    this.unsearchedWrites = 0
   }
 }
 

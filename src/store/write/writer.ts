@@ -6,8 +6,14 @@ import { Batch, type Change, type PutOptions } from './batch.js'
 import type { Conditions } from './conditions.js'
 import { isPending, Overlay, OverlayReader } from './overlay.js'
 
-/** A bounded piece of work that is committed by itself. It reads from the store how far the work has come. */
-export type Step = (writer: Writer) => void
+/**
+ * A bounded piece of work that is committed by itself. It reads from the store how far the work has come. If it keeps
+ * that in memory instead, it returns it, so that it is seen to make progress.
+ */
+export type Step = ((writer: Writer) => unknown) & { readonly isPassable?: true }
+
+/** For a step of work that may be long: calls on other tables need not wait for the write that asks for it. */
+export const passable = (step: Step): Step => Object.assign(step, { isPassable: true } as const)
 
 /** Thrown by `Writer.retryAfter`, and caught by the queue. */
 export class Postponement extends Error {

@@ -1,6 +1,5 @@
 // How many keys a salvage lacks. Most of them cannot be named, so the number comes from what the checkpoint counted.
-import { DEFINITIONS, isDerivedTable } from '../../format/table-definition.js'
-import { RECEIPTS } from '../../store/client/receipts.js'
+import { DEFINITIONS, isDerivedTable, RECEIPTS } from '../../format/table-definition.js'
 import { INTERNAL_TABLE_PREFIX, type TableName, type TableSize } from '../../store/engine.js'
 import { isEarlierIndex } from '../../store/tables/earlier-indexes.js'
 

@@ -75,3 +75,37 @@ t.test('a table that is declared for each request is not read again each time', 
   for (const key of numbered(10, 'then')) await request(key)
   t.ok(reads < 100, `${reads} reads`)
 })
+
+t.test('two functions in one process that agree on all that is stored each find their own', async (t) => {
+  const { store } = await simulated(t)
+  const exact = usersOf(store, (user) => user.email)
+  await exact.put('a', { email: 'a@x' })
+  const lower = usersOf(store, (user) => user.email.toLowerCase())
+  await lower.findOne('email', 'a@x')
+  await lower.put('b', { email: 'B@x' })
+  t.same([await keysOf(exact.find('email', 'B@x')), await keysOf(lower.find('email', 'b@x'))], [['b'], ['b']])
+})
+
+t.test('a reader compares its function with what is written after it has opened', async (t) => {
+  const { store, openReader } = await simulated(t)
+  const users = usersOf(store, (user) => user.email)
+  await users.put('a', { email: 'a@x' })
+  const reader = await openReader()
+  const lower = usersOf(reader, (user) => user.email.toLowerCase())
+  t.same(await keysOf(lower.find('email', 'a@x')), ['a'])
+  await users.put('b', { email: 'B@x' })
+  await reader.refresh()
+  t.same(await keysOf(lower.find('email', 'b@x')), ['b'])
+  await reader.close()
+})
+
+t.test('an owner does not compare its function with its own writes', async (t) => {
+  const { store } = await simulated(t)
+  let calls = 0
+  const users = usersOf(store, (user) => (calls++, user.email))
+  await users.put('first', { email: 'first' })
+  await users.findOne('email', 'first')
+  await fill(users)
+  calls = 0
+  t.same([await keysOf(users.find('email', 'Ada@x')), calls], [['k00300'], 0])
+})

@@ -1,0 +1,48 @@
+import type { TableName } from '../read/reader.js'
+import type { Call } from './call.js'
+import type { WaitingCalls } from './waiting-calls.js'
+
+/**
+ * Lets calls on other tables go before a write that waits for an index. No read can tell: the calls on each table keep
+ * their order, and nothing passes a call that may see every table.
+ */
+export class Passing {
+  /** How many calls have gone before others. */
+  count = 0
+  private holder: Call | undefined
+  /** The calls up to this one stay behind `holder`. Undefined once one of them may not be passed. */
+  private lastHeld: Call | undefined
+  private readonly heldTables = new Set<TableName>()
+
+  constructor(private readonly waiting: WaitingCalls) {}
+
+  /** Call between two steps of the first call. */
+  letPass(): void {
+    const first = this.waiting.first!
+    if (first !== this.holder) {
+      this.heldTables.clear()
+      this.holder = first
+      this.hold(first)
+    }
+    let lastPassed: Call | undefined
+    while (this.lastHeld?.next) {
+      const call = this.lastHeld.next
+      if (this.mayPass(call)) {
+        this.waiting.moveUp(this.lastHeld, lastPassed)
+        lastPassed = call
+        this.count++
+      } else this.hold(call)
+    }
+  }
+
+  private mayPass({ options: { isConfined, footprint } }: Call): boolean {
+    const tables = Array.from(footprint ?? [], ({ table }) => table)
+    return isConfined === true && tables.length > 0 && !tables.some((table) => this.heldTables.has(table))
+  }
+
+  private hold(call: Call): void {
+    const { isConfined, footprint, lock } = call.options
+    this.lastHeld = isConfined && !lock ? call : undefined
+    for (const { table } of footprint ?? []) this.heldTables.add(table)
+  }
+}
