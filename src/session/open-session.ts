@@ -9,7 +9,6 @@ import type { IsCache } from '../store/space/caches.js'
 import { Engine } from '../store/engine.js'
 import { Follower, type FollowerOptions } from '../store/follower/follower.js'
 import { type Connect, loadFetcher } from './archiving.js'
-import { SharedSession } from './client/shared-session.js'
 import { connectOrOwn } from './link.js'
 import { checkDirectory, type CheckedOptions, checkOpenOptions, type OpenOptions } from './options.js'
 import type { OwnerWiring } from './owner/owner-session.js'
@@ -44,8 +43,8 @@ export async function openChecked(directory: string, checked: CheckedOptions, gi
     const { hasReplica } = await import('./from-replica.js')
     checked = { ...checked, createIfMissing: await hasReplica(checked.replicate, connect) }
   }
-  if (wiring.joins !== 'none') return SharedSession.open(directory, checked, wiring)
-  return (await connectOrOwn(directory, checked, wiring)).session!
+  if (wiring.joins === 'none') return (await connectOrOwn(directory, checked, wiring)).session!
+  return (await import('./client/shared-session.js')).SharedSession.open(directory, checked, wiring)
 }
 
 function checkIsOutside(url: string, directory: string): void {

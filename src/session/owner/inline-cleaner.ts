@@ -2,7 +2,7 @@ import { Cleaner } from '../../cleaner/cleaner.js'
 import type { Policy } from '../../cleaner/policies.js'
 import { isOversized, tightSlots } from '../../cleaner/victims.js'
 import { hasCode, messageOf } from '../../errors.js'
-import { sleep } from '../../io/timers.js'
+import { nextTurn, sleep } from '../../io/timers.js'
 import type { OwnerParts } from '../../store/owner-parts.js'
 import type { UserPurpose } from '../../store/space/room.js'
 import { tracer } from '../../trace.js'
@@ -94,6 +94,8 @@ export class InlineCleaner {
 
   private async run(): Promise<void> {
     const { signal } = this.stopping
+    // The first pass must not hold up `open`.
+    await nextTurn()
     while (!signal.aborted) {
       // While it stands aside it must not call segwait, which tells the pacer that the cleaner sleeps.
       if (this.otherCleaners > 0) await sleep(LOOK_INTERVAL_MS / 10, { ref: false })

@@ -1,4 +1,3 @@
-import threads from 'node:worker_threads'
 import { KiB, roundUp } from '../../format/limits.js'
 
 /** Smaller buffers come from Node's own pool. */
@@ -10,12 +9,12 @@ const ALIGNMENT_BYTES = 8
 
 let slab = new ArrayBuffer(0)
 let usedBytes = 0
-const mayShare = protect(slab)
+let mayShare: boolean | undefined
 
 /** As `Buffer.allocUnsafe`. Memory of its own would cost a value of a few KiB more than reading it does. */
 export function allocate(bytes: number): Buffer {
   if (bytes < LEAST_BYTES) return Buffer.allocUnsafe(bytes)
-  if (bytes > MOST_BYTES || !mayShare) return Buffer.allocUnsafeSlow(bytes)
+  if (bytes > MOST_BYTES || !(mayShare ??= protect(slab))) return Buffer.allocUnsafeSlow(bytes)
   const takenBytes = roundUp(bytes, ALIGNMENT_BYTES)
   if (usedBytes + bytes > slab.byteLength || slab.byteLength > 2 * VALUES_PER_SLAB * takenBytes) {
     slab = Buffer.allocUnsafeSlow(VALUES_PER_SLAB * takenBytes).buffer
@@ -30,7 +29,7 @@ export function allocate(bytes: number): Buffer {
 /** Sending one value to a worker must not take its neighbours along. False where the runtime cannot see to that. */
 function protect(shared: ArrayBuffer): boolean {
   try {
-    threads.markAsUntransferable(shared)
+    process.getBuiltinModule('node:worker_threads').markAsUntransferable(shared)
     return true
   } catch {
     return false
