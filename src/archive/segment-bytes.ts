@@ -1,8 +1,9 @@
 import { placeMask, verifies } from '../format/checksum.js'
+import { Entry } from '../format/entry.js'
 import { DamageError, SegmentReader } from '../format/segment-reader.js'
 import type { Geometry } from '../format/store-state.js'
 import type { Extent } from '../format/stub.js'
-import { entriesOf, type Summary } from '../format/summary.js'
+import { entriesOf, forEachEntry, type Summary } from '../format/summary.js'
 import { BITS_TABLE_ID } from '../format/tables.js'
 import type { UsageRow } from '../format/usage.js'
 import type { OwnerParts } from '../store/owner-parts.js'
@@ -30,12 +31,16 @@ export async function readSound(parts: OwnerParts, row: UsageRow): Promise<{ byt
   const summaries = summariesIn(bytes, row, geometry)
   // Padding holds what the slot held before, which must not leave the machine.
   for (const { offset, paddingBytes } of summaries) bytes.fill(0, offset - paddingBytes, offset)
-  const damaged = entriesOf(summaries).filter(
-    ({ isTombstone, offset, valueBytes, bodyBytes }) =>
-      !isTombstone &&
-      (offset + bodyBytes > bytes.length ||
-        !verifies(bytes, offset, valueBytes, placeMask(geometry.salt, row.id, offset))),
-  )
+  const damaged: Entry[] = []
+  const verify = (entry: Entry): void => {
+    const { offset, valueBytes } = entry
+    if (entry.isTombstone) return
+    const mask = placeMask(geometry.salt, row.id, offset)
+    if (offset + entry.bodyBytes > bytes.length || !verifies(bytes, offset, valueBytes, mask))
+      damaged.push(entry.copy())
+  }
+  const reused = new Entry()
+  for (const summary of summaries) forEachEntry(summary, verify, reused)
   const live = (damaged.length > 0 ? await parts.calls.bmapv(damaged) : []).find(
     (address) => address?.segment === row.id,
   )

@@ -57,6 +57,8 @@ export interface ReplicaTie {
   stamp: Stamp
   clock: number
   terms: Term[]
+  /** How many of the writers' purges this store's files have had. */
+  purges?: number | undefined
   /** Only in a store that may write: what tells its directory from a copy. */
   home?: string
 }

@@ -2,9 +2,11 @@ import { assert, hasCode, invalid, messageOf, SegstoreError } from '../errors.js
 import { MiB } from '../format/limits.js'
 import type { Stamp } from '../format/stamp.js'
 import type { ReplicaTie, Term } from '../format/store-state.js'
+import { monotonicMs } from '../io/timers.js'
 import type { Log } from '../log/log.js'
 import type { Engine } from '../store/engine.js'
 import { addToBatch } from '../store/history/changes.js'
+import type { Session } from '../store/session.js'
 import { decodeCommits, type Header, type LogObject, type SentCommit } from './objects.js'
 import { isoTime, type Replica } from './replica.js'
 import { diverged, endedTerms, noteTie, PLACE_TABLE } from './tie.js'
@@ -12,6 +14,7 @@ import { diverged, endedTerms, noteTie, PLACE_TABLE } from './tie.js'
 const PLACE_KEY = 'place'
 /** Whole commits are put together up to this size. A larger batch would hold the event loop. */
 const BATCH_BYTES = MiB / 8
+const PURGE_PAUSE_MS = 60_000
 const MOST_FETCHES = 16
 const MOST_FETCHED_BYTES = 64 * MiB
 
@@ -50,6 +53,9 @@ export class Applier {
   private covered: Stamp
   private waiting: SentCommit[] = []
   private waitingBytes = 0
+  /** As of the store's place. */
+  private writersPurges = 0
+  private purgesFromMs = 0
 
   constructor(
     private readonly engine: Engine,
@@ -104,7 +110,9 @@ export class Applier {
       )
     }
     try {
-      if ((await this.apply({ ...options, last: head.sequence })) === 'done') return 'done'
+      const outcome = await this.apply({ ...options, last: head.sequence })
+      if (outcome === 'done') this.writersPurges = head.purges
+      if (outcome === 'done') return outcome
     } catch (error) {
       if (!hasCode(error, 'SEGSTORE_CORRUPT') || this.place!.sequence >= head.after) throw error
     }
@@ -142,6 +150,8 @@ export class Applier {
         if (held >= 0) this.noteCovered(header, held)
         if (header.timeMs > untilMs) break
         reached = { ...reached, sequence, writer, timeMs: Math.max(reached.timeMs, header.timeMs), maxBytes }
+        if (header.purges > this.writersPurges) await this.commit(reached)
+        this.writersPurges = header.purges
         onProgress?.(sequence)
       }
       return await this.commit(reached)
@@ -157,11 +167,29 @@ export class Applier {
     }
   }
 
+  /** Erases what the writer has erased. A failure costs a warning, and a later call tries again. */
+  async purgeIfDue(store: Pick<Session, 'purge'>): Promise<void> {
+    const { log, writersPurges: purges } = this
+    if (purges <= (log.settings.replicaTie?.purges ?? 0) || monotonicMs() < this.purgesFromMs) return
+    try {
+      await store.purge()
+      noteTie(log, { ...log.settings.replicaTie!, purges })
+    } catch (error) {
+      this.purgesFromMs = monotonicMs() + PURGE_PAUSE_MS
+      if (!hasCode(error, 'SEGSTORE_CLOSED'))
+        log.activity.warn(
+          `This store still holds data that the writer of ${this.replica.url} has purged. ${messageOf(error)}`,
+          error,
+        )
+    }
+  }
+
   /** Puts the place, and the writer's cap, in the next checkpoint. With a `home`, the store may write to the replica. */
   settle(home?: string): void {
     const { log, place, covered: stamp } = this
     const { replica, sequence, writer, terms, timeMs, maxBytes } = place!
-    const tie = { url: this.replica.url, replica, sequence, writer, stamp, clock: log.clock, timeMs }
+    const purges = Math.max(log.settings.replicaTie?.purges ?? 0, home === undefined ? 0 : this.writersPurges)
+    const tie = { url: this.replica.url, replica, sequence, writer, stamp, clock: log.clock, timeMs, purges }
     noteTie(log, home === undefined ? { ...tie, terms } : { ...tie, terms: [], home })
     if (!this.keepsCap && this.hasApplied) log.settings = { ...log.settings, maxBytes }
   }

@@ -2,6 +2,7 @@ import { closedError, hasCode, messageOf } from '../errors.js'
 import type { ReplicationStats } from '../format/replica-settings.js'
 import { monotonicMs, sleep } from '../io/timers.js'
 import type { Engine } from '../store/engine.js'
+import type { Session } from '../store/session.js'
 import { Applier } from './applier.js'
 import type { Header } from './objects.js'
 import type { Replica } from './replica.js'
@@ -19,6 +20,7 @@ export interface FollowingParts {
   stopping: AbortController
   /** The store's one engine, whatever state is under it. */
   engine: Engine
+  purge: Session['purge']
   /** Restores the store anew, and puts that under the engine. */
   reload(head: Header): Promise<void>
 }
@@ -31,6 +33,7 @@ export class Following {
   private currentAtMs = monotonicMs()
   private lastLook: Promise<unknown> = Promise.resolve()
   private looksUntilListing = 0
+  private purging: Promise<void> | undefined
 
   constructor(private readonly parts: FollowingParts) {
     this.applier = new Applier(parts.engine, parts.replica, parts.keepsCap)
@@ -88,6 +91,8 @@ export class Following {
     }
     this.currentAtMs = startedMs
     this.error = undefined
+    // Commits go on being applied meanwhile.
+    this.purging ??= this.applier.purgeIfDue(parts).finally(() => (this.purging = undefined))
   }
 
   private async run(): Promise<void> {

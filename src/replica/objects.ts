@@ -2,11 +2,12 @@
 import { promisify } from 'node:util'
 import { crc32, deflateRaw, deflateRawSync, inflateRaw } from 'node:zlib'
 import { SegstoreError } from '../errors.js'
-import { ByteReader, ByteWriter } from '../format/bytes.js'
+import { ByteReader, copyBytes, writeVarint } from '../format/bytes.js'
+import { CHUNKED, type Entry } from '../format/entry.js'
 import { KiB } from '../format/limits.js'
 import type { Stamp } from '../format/stamp.js'
 import { fromBinary, Span, toBinary } from '../keys/span.js'
-import type { Commit, LoggedChange } from '../store/history/changes.js'
+import type { ChangedTable, Commit, CommitSink, LoggedChange, MarkerChange } from '../store/history/changes.js'
 
 const MAGIC = 'SLOG'
 const VERSION = 1
@@ -21,6 +22,7 @@ const NUMBERS = [
   'changeBytes',
   'maxBytes',
   'retentionMs',
+  'purges',
 ] as const
 const STAMP_NUMBERS = ['commit', 'epoch', 'timeMs'] as const
 const NUMBERS_AT = 32
@@ -52,6 +54,8 @@ export interface Header {
   maxBytes: number
   /** The writer's `retention`. A store that takes over keeps to it, unless it is given another. */
   retentionMs: number
+  /** How many purges the writers have finished. Whoever applies the log purges when this rises. */
+  purges: number
   /** The replica holds the writer's commits up to this one. */
   stamp: Stamp
 }
@@ -113,47 +117,112 @@ export async function decodeObject(bytes: Buffer): Promise<LogObject | undefined
 }
 
 const TYPES = ['put', 'delete', 'clear', 'make', 'drop'] as const
+const [PUT, DELETE] = [0, 1]
 /** Added to a type: the change names its table, which otherwise is that of the change before it in the commit. */
 const NAMES_TABLE = 8
+const END_OF_COMMIT = 7
+/** No change takes more, apart from its table's name, its keys and its value; nor does the start or the end of a commit. */
+const MOST_FIXED_BYTES = 32
 
-export function encodeCommits(commits: readonly SentCommit[]): Buffer {
-  const writer = new ByteWriter()
-  for (const { commit, timeMs, changes } of commits) {
-    writer.varints(commit, timeMs, changes.length)
-    let table = ''
-    for (const change of changes) {
-      const type = TYPES.indexOf(change.type)
-      if (change.table === table) writer.varints(type)
-      else writer.varints(type + NAMES_TABLE).counted(Buffer.from((table = change.table)))
-      if (change.type === 'put')
-        writer.varints(change.flags, change.expiresAtMs).counted(change.key).counted(change.value)
-      else if (change.type === 'delete') writer.counted(change.key)
-      else if (change.type === 'clear')
-        writer.counted(fromBinary(change.span?.start ?? '')).counted(fromBinary(change.span?.end ?? ''))
-    }
+/** Writes the body of an object, straight from the log's bytes. */
+export class CommitWriter implements CommitSink {
+  /** Of the commits that have been ended. */
+  length = 0
+  private bytes: Buffer
+  private at = 0
+  private firstChangeAt = 0
+  private table = ''
+  private commitMs = 0
+
+  constructor(
+    expectedBytes: number,
+    /** Times never go down, whatever the clock did. */
+    public timeMs: number,
+  ) {
+    this.bytes = Buffer.allocUnsafe(expectedBytes)
   }
-  return writer.finish()
+
+  get body(): Buffer {
+    return this.bytes.subarray(0, this.length)
+  }
+
+  begin({ commit, timeMs }: Stamp): void {
+    this.at = this.length
+    this.table = ''
+    this.commitMs = Math.max(this.timeMs, timeMs)
+    this.reserve(0)
+    this.firstChangeAt = this.at = writeVarint(this.bytes, writeVarint(this.bytes, this.at, commit), this.commitMs)
+  }
+
+  addEntry({ table }: ChangedTable, entry: Entry, source: Buffer, valueStart: number, valueBytes: number): void {
+    const { isTombstone, keyBytes } = entry
+    this.startChange(isTombstone ? DELETE : PUT, table, keyBytes + valueBytes)
+    if (!isTombstone) {
+      this.bytes[this.at] = entry.flags & ~CHUNKED
+      this.at = writeVarint(this.bytes, this.at + 1, entry.expiresAtMs)
+    }
+    this.counted(entry.keySource, entry.keyStart, keyBytes)
+    if (!isTombstone) this.counted(source, valueStart, valueBytes)
+  }
+
+  addMarker({ type, table, span }: MarkerChange): void {
+    const [start, end] = [fromBinary(span?.start ?? ''), fromBinary(span?.end ?? '')]
+    this.startChange(TYPES.indexOf(type), table, start.length + end.length)
+    if (type === 'clear') for (const key of [start, end]) this.counted(key, 0, key.length)
+  }
+
+  end(): boolean {
+    if (this.at === this.firstChangeAt) return false
+    this.reserve(0)
+    this.bytes[this.at] = END_OF_COMMIT
+    this.length = this.at + 1
+    this.timeMs = this.commitMs
+    return true
+  }
+
+  private startChange(type: number, table: string, contentBytes: number): void {
+    const name = table === this.table ? undefined : Buffer.from((this.table = table))
+    this.reserve((name?.length ?? 0) + contentBytes)
+    this.bytes[this.at++] = name ? type + NAMES_TABLE : type
+    if (name) this.counted(name, 0, name.length)
+  }
+
+  private counted(source: Uint8Array, start: number, length: number): void {
+    const at = writeVarint(this.bytes, this.at, length)
+    copyBytes(source, start, length, this.bytes, at)
+    this.at = at + length
+  }
+
+  private reserve(contentBytes: number): void {
+    const neededBytes = this.at + MOST_FIXED_BYTES + contentBytes
+    if (neededBytes <= this.bytes.length) return
+    const larger = Buffer.allocUnsafe(Math.max(neededBytes, 2 * this.bytes.length))
+    this.bytes.copy(larger, 0, 0, this.at)
+    this.bytes = larger
+  }
 }
 
 /** The keys and values are views of `body`, which has been verified. */
 export function* decodeCommits(body: Buffer): Generator<SentCommit & { bytes: number }> {
   const reader = new ByteReader(body, 0, body.length)
   const view = (): Buffer => body.subarray(reader.skip(reader.varint()), reader.at)
+  const changeOf = (type: (typeof TYPES)[number], table: string): LoggedChange => {
+    if (type === 'put')
+      return { type, table, flags: reader.byte(), expiresAtMs: reader.varint(), key: view(), value: view() }
+    if (type === 'delete') return { type, table, key: view() }
+    if (type !== 'clear') return { type, table }
+    const [first, end] = [toBinary(view()), toBinary(view())]
+    return first || end ? { type, table, span: new Span(first, end || undefined) } : { type, table }
+  }
   while (reader.at < reader.end) {
     const start = reader.at
     const [commit, timeMs] = [reader.varint(), reader.varint()]
     let table = ''
-    const changes = reader.list((): LoggedChange => {
-      const tag = reader.varint()
+    const changes: LoggedChange[] = []
+    for (let tag = reader.byte(); tag !== END_OF_COMMIT && !reader.failed; tag = reader.byte()) {
       if (tag >= NAMES_TABLE) table = view().toString()
-      const type = TYPES[tag % NAMES_TABLE]
-      if (type === 'put')
-        return { type, table, flags: reader.varint(), expiresAtMs: reader.varint(), key: view(), value: view() }
-      if (type === 'delete') return { type, table, key: view() }
-      if (type !== 'clear') return { type, table }
-      const [first, end] = [toBinary(view()), toBinary(view())]
-      return first || end ? { type, table, span: new Span(first, end || undefined) } : { type, table }
-    })
+      changes.push(changeOf(TYPES[tag % NAMES_TABLE], table))
+    }
     if (reader.failed) throw new SegstoreError('SEGSTORE_CORRUPT', "A commit in the replica's log is cut short.")
     yield { commit, timeMs, changes, bytes: reader.at - start }
   }

@@ -15,11 +15,14 @@ const SEGMENT = /^base-segments\/(\d+)-\d+-[\da-f]{16}$/
 
 export interface Base extends Manifest {
   header: Header
+  /** Those that were finished before it was begun. */
+  purges: number
 }
 
 /** What a writer says of an object. The rest of the header follows from the object before. */
 export type Draft = Pick<Header, 'kind' | 'replica' | 'writer' | 'timeMs' | 'maxBytes' | 'retentionMs' | 'stamp'> & {
   after?: number
+  purges?: number
 }
 
 export const newId = (): string => randomBytes(8).toString('hex')
@@ -89,7 +92,7 @@ export class Replica {
     if (!object) throw this.missing(sequence)
     const { header, body } = object
     if (header.base !== sequence) throw damagedObject(this.bucket, baseName(sequence))
-    const saved = JSON.parse(body.toString()) as Omit<Manifest, 'checkpoint'> & { checkpoint: string }
+    const saved = JSON.parse(body.toString()) as Omit<Base, 'checkpoint' | 'header'> & { checkpoint: string }
     const checkpoint = decodeCheckpoint(Buffer.from(saved.checkpoint, 'base64'))
     if (!checkpoint?.rows.every(({ id }) => SEGMENT.test(saved.objects[id]?.name)))
       throw damagedObject(this.bucket, logName(sequence))
@@ -107,6 +110,7 @@ export class Replica {
       base: draft.after === undefined ? last!.base : sequence,
       after: draft.after ?? last!.after,
       claim: draft.kind === 'claim' ? sequence : (last?.claim ?? 0),
+      purges: draft.purges ?? last?.purges ?? 0,
       storedBytes: (last?.storedBytes ?? 0) + HEADER_BYTES + packed.bytes.length,
       changeBytes: (last?.changeBytes ?? 0) + (draft.kind === 'commits' ? body.length : 0),
     }

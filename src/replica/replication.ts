@@ -19,6 +19,8 @@ const UPKEEP_PAUSE_MS = 60_000
 const ROOM_PATIENCE_MS = 2000
 /** How long `close` lets a base go on: otherwise a program of many short runs would never finish one. */
 const CLOSING_MS = 5000
+/** While writes go on, a long log brings a base only after a rest this many times as long as the last base took. */
+const BASE_REST_RATIO = 10
 /** In an outage, history is kept up to this or the store's live size. Beyond that a base costs less. */
 const LEAST_BACKLOG_BYTES = 256 * MiB
 
@@ -45,6 +47,7 @@ export class Replication {
   private nextSending: Promise<void> | undefined
   private upkeep: Promise<void> | undefined
   private restsUntilMs = 0
+  private busyBaseFromMs = 0
   /** When there is next something to delete. It holds only for that newest base and that retention. */
   private nextPruning: { atMs: number; base: number; retention: number } | undefined
   private slowStep: Promise<void> | undefined
@@ -193,11 +196,15 @@ export class Replication {
     const { head, settings } = sender
     if (!head) return
     const base = await sender.base(head).catch(unlessDamaged)
+    const startedMs = monotonicMs()
     const isDue =
       !base ||
-      isLogLong(log, head, base.header, pace) ||
+      (isLogLong(log, head, base.header, pace) && (pace === 'quiet' || startedMs >= this.busyBaseFromMs)) ||
       log.disk.nowMs() >= baseDueAtMs(log, head, base, settings.retention)
-    if (isDue) await sender.takeBase('now')
+    if (isDue) {
+      await sender.takeBase('now')
+      this.busyBaseFromMs = monotonicMs() + BASE_REST_RATIO * (monotonicMs() - startedMs)
+    }
     const [next, { retention }] = [this.nextPruning, settings]
     const isEarly = next?.base === head.base && next.retention === retention && log.disk.nowMs() < next.atMs
     // A short run prunes only if it has made a base.

@@ -113,6 +113,7 @@ async function applyLog(
       const reason = 'its writer could not send commits for longer than it could keep them'
       throw damage ?? new SegstoreError('SEGSTORE_GONE', `${gap}: ${reason}. Name one of those two moments.`)
     }
+    await applier.purgeIfDue(store)
     applier.settle()
     await store.engine.swept()
     return { timeMs, keys: store.engine.stats().keys }
@@ -122,13 +123,13 @@ async function applyLog(
 }
 
 /** With every segment on its own disk, no archive, and its place in the replica. */
-function standingAlone({ checkpoint, header }: Base, url: string): Checkpoint {
+function standingAlone({ checkpoint, header, purges }: Base, url: string): Checkpoint {
   const usedSlots = checkpoint.geometry.shardStarts.map(() => 0)
   const rows = checkpoint.rows.map((row): UsageRow => ({ ...row, state: 'dirty', slot: usedSlots[row.shard]++ }))
   const { replica, after: sequence, writer, timeMs, maxBytes } = header
   const stamp = lastChangeOf(checkpoint)
   const terms = [{ writer, lastCommit: stamp.commit }]
-  const replicaTie = { url, replica, sequence, writer, stamp, clock: checkpoint.clock, timeMs, terms }
+  const replicaTie = { url, replica, sequence, writer, stamp, clock: checkpoint.clock, timeMs, terms, purges }
   return {
     ...checkpoint,
     rows,

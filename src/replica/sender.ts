@@ -12,7 +12,7 @@ import type { History } from '../store/history/history.js'
 import type { HistoryReader } from '../store/history/reader.js'
 import type { OwnerParts } from '../store/owner-parts.js'
 import { uploadBase } from './bases.js'
-import { encodeCommits, type Header } from './objects.js'
+import { CommitWriter, type Header } from './objects.js'
 import { type Base, baseName, type Draft, encodeManifest, newId, type Replica } from './replica.js'
 import { fenced, homeOf, isAtHome, isInPast, noteTie, PLACE_TABLE } from './tie.js'
 
@@ -73,7 +73,8 @@ export class Sender {
   }
 
   get isBehind(): boolean {
-    return this.hasGap || this.head === null || this.sent.commit < this.log.lastChange.commit
+    const hasPurged = !!this.head && this.head.purges < this.purges
+    return this.hasGap || this.head === null || this.sent.commit < this.log.lastChange.commit || hasPurged
   }
 
   get lag(): ReplicationStats {
@@ -94,8 +95,14 @@ export class Sender {
   /** Resolves once the replica has every commit that was made before the call. */
   async send(): Promise<void> {
     const { commit } = this.log.lastChange
+    const { purges } = this
     await this.store.parts.syncer.sync()
-    while (!(await this.inTurn(() => this.sendUpTo(commit)))) await this.takeBase('if needed')
+    while (!(await this.inTurn(() => this.sendUpTo(commit, purges)))) await this.takeBase('if needed')
+  }
+
+  /** Followers hear of it after the commits that it followed. The next checkpoint saves it. */
+  notePurge(): void {
+    if (this.tie) noteTie(this.log, { ...this.tie, purges: Math.max(this.purges, this.head?.purges ?? 0) + 1 })
   }
 
   /** Commits go on being sent meanwhile, unless there is a gap. */
@@ -134,6 +141,10 @@ export class Sender {
   private get tie(): ReplicaTie | undefined {
     const tie = this.log.settings.replicaTie
     return tie?.url === this.replica.url ? tie : undefined
+  }
+
+  private get purges(): number {
+    return this.tie?.purges ?? 0
   }
 
   private inTurn<T>(job: () => Promise<T>): Promise<T> {
@@ -176,10 +187,11 @@ export class Sender {
   }
 
   /** Resolves to false if a base is needed first. */
-  private async sendUpTo(commit: number): Promise<boolean> {
-    while (this.head && !this.hasGap && this.sent.commit < commit) {
+  private async sendUpTo(commit: number, purges = 0): Promise<boolean> {
+    while (this.head && !this.hasGap && (this.sent.commit < commit || this.head.purges < purges)) {
       if (!this.hasTerm) await this.beginTerm()
-      else await this.sendObject()
+      else if (this.sent.commit < commit) await this.sendObject()
+      else await this.append({ kind: 'commits', timeMs: 0, stamp: this.sent, purges }, Buffer.alloc(0))
     }
     return !!this.head && !this.hasGap
   }
@@ -188,19 +200,11 @@ export class Sender {
     const reader = (this.reader ??= this.store.history.open(this.sent, (table) => table !== PLACE_TABLE))
     const startedMs = monotonicMs()
     const { durableCommit } = this.log
-    const pieces: Buffer[] = []
-    let [bytes, { timeMs }] = [0, this.head!]
+    const writer = new CommitWriter(Math.min(this.lag.pendingBytes, OBJECT_BYTES + 2 * READ_BYTES), this.head!.timeMs)
     try {
-      for (
-        let before = -1;
-        bytes < OBJECT_BYTES && before < reader.position.commit && reader.position.commit < durableCommit;
-      ) {
+      for (let before = -1; writer.length < OBJECT_BYTES && before < reader.position.commit;) {
         before = reader.position.commit
-        const commits = (await reader.read(READ_BYTES)).filter(({ changes }) => changes.length > 0)
-        pieces.push(
-          encodeCommits(commits.map((each) => ({ ...each, timeMs: (timeMs = Math.max(timeMs, each.timeMs)) }))),
-        )
-        bytes += pieces.at(-1)!.length
+        if (before < durableCommit) await reader.readInto(writer, READ_BYTES)
       }
     } catch (error) {
       // A damaged value that has since been overwritten must not hold up all later commits.
@@ -212,10 +216,11 @@ export class Sender {
       return void (this.hasGap = true)
     }
     const stamp = reader.position
+    const { length: bytes, timeMs } = writer
     if (stamp.commit === this.sent.commit) throw this.log.failure ?? closedError()
     reader.release()
     if (bytes === 0) this.advance(this.head!, stamp)
-    else if (!(await this.append({ kind: 'commits', timeMs, stamp }, Buffer.concat(pieces, bytes)))) return
+    else if (!(await this.append({ kind: 'commits', timeMs, stamp }, writer.body))) return
     this.sentClock = Math.min(this.log.clock, this.sentClock + bytes)
     if (this.pendingSinceMs !== undefined && bytes < OBJECT_BYTES) this.pendingSinceMs = startedMs
   }
@@ -273,7 +278,11 @@ export class Sender {
     if (!before || this.hasGap) store.keepAfter(log.lastChange.commit)
     const onStep = (step: Promise<void> | undefined): void => void (this.baseStep = step)
     const after = before?.sequence ?? 0
-    const manifest = await uploadBase({ parts, replica, after, previous, connect: store.connect, onStep })
+    const { purges } = this
+    const manifest = {
+      ...(await uploadBase({ parts, replica, after, previous, connect: store.connect, onStep })),
+      purges,
+    }
     const { checkpoint } = manifest
     const stamp = lastChangeOf(checkpoint)
     const body = encodeManifest(manifest)

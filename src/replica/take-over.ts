@@ -103,6 +103,7 @@ async function catchUpAndClaim(replica: Replica, target: Target): Promise<boolea
       if (claim) break
     }
     if (applier.place!.writer !== writer) throw fenced(replica.url, directory)
+    await applier.purgeIfDue(store)
     applier.settle(homeOf(target))
     return true
   } finally {

@@ -107,6 +107,7 @@ export async function openFollowing(directory: string, options: CheckedOptions, 
     await untilUnviewed(reader)
     await reader.close()
   }
+  const purge: Session['purge'] = () => session!.purge()
   let closing: Promise<void> | undefined
   const close = async (): Promise<void> => {
     try {
@@ -127,7 +128,7 @@ export async function openFollowing(directory: string, options: CheckedOptions, 
     }
     await openOwn()
     const keepsCap = options.maxBytes !== undefined
-    following = new Following({ replica, intervalMs, keepsCap, stopping, engine, reload })
+    following = new Following({ replica, intervalMs, keepsCap, stopping, engine, purge, reload })
     await following.start()
   } catch (error) {
     await close().catch(() => {})
@@ -139,7 +140,7 @@ export async function openFollowing(directory: string, options: CheckedOptions, 
     engine,
     clean: (request) => session!.clean(request),
     split: refuse,
-    purge: refuse,
+    purge,
     syncRemote: refuse,
     catchUp: () => (closing ? Promise.reject(closedError()) : following.refresh()),
     settings: () => engine.log.settings,

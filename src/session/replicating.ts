@@ -40,6 +40,15 @@ export class Replicating {
     if (replication && !replication.stats().error) await replication.flush().catch(() => {})
   }
 
+  /** Has the followers purge too. */
+  async notePurge(): Promise<void> {
+    const { replication } = this
+    if (!replication) return
+    replication.sender.notePurge()
+    await this.owner.parts.checkpointer.save()
+    replication.wake()
+  }
+
   async makeRoom(): Promise<boolean> {
     return this.replication?.makeRoom() ?? false
   }

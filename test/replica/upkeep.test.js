@@ -1,10 +1,14 @@
+import { randomBytes } from 'node:crypto'
+import { existsSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import t from 'tap'
 import { open } from '#src/index.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { readCheckpoint } from '#src/log/checkpoint-files.js'
+import { logName } from '#src/replica/replica.js'
 import { copyStore } from '#src/tools/copy.js'
+import { until } from '../support/processes.js'
 import { contentsOf, putRemotely, Site, warningsOf } from '../support/replicas.js'
 import { scratch } from '../support/scratch.js'
 
@@ -64,4 +68,80 @@ t.test('a replica inside its store is refused', async (t) => {
     await t.rejects(open(directory, { replicate: { url: pathToFileURL(path).href } }), { message: /lost with it/ })
   const beside = pathToFileURL(join(directory, 'data-replica')).href
   await (await open(join(directory, 'data'), { replicate: { url: beside } })).close()
+})
+
+t.test('a purge reaches followers, a later restore and the next writer', async (t) => {
+  const [site, secret] = [new Site(), randomBytes(64)]
+  const holdsSecret = (directory) => readFileSync(join(directory, 'shard-000')).includes(secret)
+  const store = await site.writer()
+  await putRemotely(store, 'secret', secret)
+  const [live, away] = [await site.follower(), await site.follower()]
+  await away.close()
+  await store.delete('secret')
+  await putRemotely(store, 'kept')
+  await live.refresh()
+  t.ok([live.directory, await site.restore()].every(holdsSecret), 'a delete erases nothing')
+
+  site.goDown()
+  await store.purge()
+  await t.rejects(store.close(), { code: 'SEGSTORE_IO' })
+  site.comeUp()
+  await (await site.open(store.directory)).close()
+  await live.refresh()
+  const back = await site.follower(away.directory)
+  await until(() => !holdsSecret(live.directory) && !holdsSecret(back.directory))
+  t.notOk(holdsSecret(await site.restore()))
+
+  const heir = await site.writer(scratch(), { takeOver: true })
+  t.notOk(holdsSecret(heir.directory))
+  await putRemotely(heir, 'again', secret)
+  await heir.delete('again')
+  await heir.purge()
+  await heir.close()
+  await Promise.all([live.refresh(), back.refresh()])
+  await until(() => !holdsSecret(live.directory))
+  await back.purge()
+  t.notOk(holdsSecret(back.directory))
+  t.same(await contentsOf(live), { kept: 'kept' })
+  await Promise.all([live.close(), back.close()])
+})
+
+t.test('takeOver with createIfMissing: false restores, and makes nothing if there is no replica', async (t) => {
+  const [site, directory] = [new Site(), scratch()]
+  const takeOver = () => site.writer(directory, { takeOver: true }, { createIfMissing: false })
+  await t.rejects(takeOver(), { code: 'SEGSTORE_NOT_A_STORE' })
+  t.same([existsSync(directory), site.names('')], [false, []])
+  const first = await site.writer()
+  await first.put('a', 'a')
+  await first.close()
+  const second = await takeOver()
+  t.same(await contentsOf(second), { a: 'a' })
+  await second.close()
+})
+
+t.test('of two that begin a replica with takeOver, the loser is told to open again, which works', async (t) => {
+  const [site, directory] = [new Site(), scratch()]
+  let winner
+  site.around = async ({ name }, perform) => {
+    if (name !== logName(1)) return perform()
+    site.comeUp()
+    await putRemotely((winner = await site.writer(scratch(), { takeOver: true })), 'a')
+    return perform()
+  }
+  await t.rejects(site.writer(directory, { takeOver: true }), { code: 'SEGSTORE_FENCED', message: /Open again/ })
+  const loser = await site.writer(directory, { takeOver: true })
+  t.same(await contentsOf(loser), { a: 'a' })
+  await Promise.all([winner.close(), loser.close()])
+})
+
+t.test("a follower's lock is not met with the advice to share", async (t) => {
+  const site = new Site()
+  const [writer, follower] = [await site.writer(), await site.follower()]
+  const locked = (message) => ({ code: 'SEGSTORE_LOCKED', message })
+  await Promise.all([
+    t.rejects(open(follower.directory), locked(/follows a replica .* readOnly/)),
+    t.rejects(open(follower.directory, { shared: true }), locked(/follows a replica .* readOnly/)),
+    t.rejects(site.follower(writer.directory), locked(/open for writing .* a directory of its own/)),
+  ])
+  await Promise.all([writer.close(), follower.close()])
 })

@@ -110,14 +110,17 @@ export class OwnerSession implements Answerable {
 
   /** One at a time, each after the writes before it. */
   purge(signal?: AbortSignal): Promise<PurgeReport> {
-    const { engine, cleaner, archiving, replicating } = this
+    const { cleaner, archiving, replicating } = this
+    const engine = this.wiring.isApplying ? undefined : this.engine
     const checkWanted = (): void => {
       if (this.ending.signal.aborted || signal?.aborted) throw closedError()
     }
     const run = async (): Promise<PurgeReport> => {
       checkWanted()
       await this.owner.settled()
-      return new Purge(this.owner, { engine, cleaner, archiving, replicating, checkWanted }).run()
+      const report = await new Purge(this.owner, { engine, cleaner, archiving, replicating, checkWanted }).run()
+      await replicating.notePurge()
+      return report
     }
     const purging = this.lastPurge.then(run)
     this.lastPurge = purging.catch(() => {})

@@ -27,7 +27,8 @@ const MOST_NAMED_TABLES = 10
 
 /** What a purge needs from around the owner. */
 export interface PurgeHelpers {
-  readonly engine: Pick<Engine, 'write'>
+  /** Undefined for a store that applies a replica, whose writer has made the deletes that a purge begins with. */
+  readonly engine: Pick<Engine, 'write'> | undefined
   readonly cleaner: { makeRoom(purpose: 'delete'): Promise<boolean> }
   readonly archiving: {
     empty(segments: readonly SegmentInfo[]): Promise<void>
@@ -103,7 +104,7 @@ export class Purge {
       if (owner.reader.hasTable(SWEEPS)) throw error
     })
     helpers.checkWanted()
-    await helpers.engine.write(dropDeadCursors)
+    await helpers.engine?.write(dropDeadCursors)
     for (const table of owner.reader.tableNames().filter((name) => owner.reader.hasTable(leasesOf(name)))) {
       await this.writeInPages((writer, span) => dropDeadLeases(writer, table, span))
     }
@@ -127,7 +128,7 @@ export class Purge {
   private async writeInPages(writePage: (writer: Writer, span: Span) => Span | undefined): Promise<void> {
     for (let rest: Span | undefined = new Span(); rest;) {
       const span: Span = rest
-      rest = await this.helpers.engine.write((writer) => writePage(writer, span))
+      rest = await this.helpers.engine?.write((writer) => writePage(writer, span))
     }
   }
 

@@ -1,7 +1,7 @@
-import { assert } from '../../errors.js'
+import { assert, hasCode } from '../../errors.js'
 import { CHECKSUM_BYTES, placeMask, verifies } from '../../format/checksum.js'
 import { CHUNKED, type Entry } from '../../format/entry.js'
-import { stampOf } from '../../format/stamp.js'
+import { type Stamp, stampOf } from '../../format/stamp.js'
 import { bodiesOffset, entriesOf } from '../../format/summary.js'
 import { CATALOG_TABLE_ID, decodeChunkedLength, decodeMarkerKey, decodeRangeMarkerKey } from '../../format/tables.js'
 import { isChunkTable, isRangeMarkerKey } from '../../format/tables.js'
@@ -10,21 +10,26 @@ import { RECEIPTS } from '../../format/table-definition.js'
 import { Span, toBinary } from '../../keys/span.js'
 import type { CommittedState } from '../committed-state.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
-import { readEach } from '../read/fetches.js'
 import { INTERNAL_TABLE_PREFIX, type TableName } from '../read/reader.js'
-import type { Commit, LoggedChange } from './changes.js'
+import type { ChangedTable, CommitSink, MarkerChange } from './changes.js'
 import { CommitCursor, type CommitPart } from './commit-cursor.js'
 import { PastTables } from './past-tables.js'
 
 export type WantsTable = (table: TableName) => boolean
 
-type TableOfChange = Pick<LoggedChange, 'table' | 'definition'>
+const NO_BYTES = Buffer.alloc(0)
 
 /** A commit that has been found, and not yet been given. */
 interface Found {
   readonly parts: CommitPart[]
   /** In the order in which they were written. */
   readonly entries: Entry[]
+}
+
+/** The values of one part of a commit. */
+interface Bodies {
+  readonly offset: number
+  readonly bytes: Buffer
 }
 
 /** Turns the commits of one keyspace's log back into changes. Every value that it gives has been verified. */
@@ -35,8 +40,6 @@ export class Decoder {
   private readonly cursor: CommitCursor
   private readonly past: PastTables
   private found: Found | undefined
-  /** Of the commit that is being decoded, by segment. */
-  private readonly bodies = new Map<number, { offset: number; bytes: Buffer }>()
 
   constructor(
     private readonly state: CommittedState,
@@ -48,8 +51,8 @@ export class Decoder {
     this.past = new PastTables(state.keyspace)
   }
 
-  /** As `CommitCursor.step`. After a failure for lack of an archived value, it may be called again. */
-  step(lastCommit: number): Commit | 'end' | 'more' {
+  /** As `CommitCursor.step`, and the caller ends the commit in `sink`. After a failure for lack of an archived value, it may be called again. */
+  step(lastCommit: number, sink: CommitSink): Stamp | 'end' | 'more' {
     if (!this.found) {
       const parts = this.cursor.step(lastCommit)
       if (typeof parts === 'string') return parts
@@ -58,40 +61,59 @@ export class Decoder {
     }
     const { parts, entries } = this.found
     const stamp = stampOf(parts[0].summary)
-    const isPresent = (entry: Entry): boolean => this.past.isPresent(subjectOf(entry), entry.version)
-    if (!entries.every(isPresent) && !this.past.lookAhead(stamp.commit)) return 'more'
-    const changes = this.changesOf(this.found)
+    if (!this.areTablesPresent(entries) && !this.past.lookAhead(stamp.commit)) return 'more'
+    sink.begin(stamp)
+    this.decode(this.found, sink)
     for (const { summary } of parts) this.bytesRead += summary.end - summary.offset
     this.found = undefined
-    return { ...stamp, changes }
+    return stamp
   }
 
-  private changesOf({ parts, entries }: Found): LoggedChange[] {
-    this.bodies.clear()
-    const tables = new Map<number, TableOfChange | undefined>()
-    const changes: LoggedChange[] = []
-    let at = -1
-    readEach(entries, (entry) => {
-      at++
-      if (isChunkTable(entry.table)) return
+  /** Versions rise, so of neighbours in one table the first decides. */
+  private areTablesPresent(entries: readonly Entry[]): boolean {
+    let lastId = -1
+    for (const entry of entries) {
       const id = subjectOf(entry)
-      if (!tables.has(id)) tables.set(id, this.wantedTable(id, entry.version))
-      const { table, definition } = tables.get(id) ?? {}
-      if (entry.table === CATALOG_TABLE_ID) tables.delete(id)
-      if (table === undefined) return
-      const { key, flags, expiresAtMs } = entry
-      if (entry.table === CATALOG_TABLE_ID) changes.push({ ...meaningOfMarker(entry), table, definition })
-      else if (entry.isTombstone) changes.push({ type: 'delete', table, definition, key })
-      else {
-        const value = flags & CHUNKED ? this.joined(parts, entries, at) : this.valueOf(parts, entry)
-        changes.push({ type: 'put', table, definition, key, value, flags: flags & ~CHUNKED, expiresAtMs })
-      }
-    })
-    this.bodies.clear()
-    return changes
+      if (id !== lastId && !this.past.isPresent((lastId = id), entry.version)) return false
+    }
+    return true
   }
 
-  private wantedTable(id: number, version: number): TableOfChange | undefined {
+  /** It goes on past archived values before it fails, so that they are all fetched together. */
+  private decode({ parts, entries }: Found, sink: CommitSink): void {
+    const tables = new Map<number, ChangedTable | undefined>()
+    const bodies = new Map<number, Bodies>()
+    let [lastId, table]: [number, ChangedTable | undefined] = [-1, undefined]
+    let archived: unknown
+    for (let at = 0; at < entries.length; at++) {
+      const entry = entries[at]
+      if (isChunkTable(entry.table)) continue
+      const id = subjectOf(entry)
+      if (id !== lastId) {
+        if (!tables.has(id)) tables.set(id, this.wantedTable(id, entry.version))
+        table = tables.get((lastId = id))
+      }
+      if (entry.table === CATALOG_TABLE_ID) {
+        tables.delete(id)
+        lastId = -1
+      }
+      if (!table) continue
+      try {
+        if (entry.table === CATALOG_TABLE_ID) sink.addMarker({ ...meaningOfMarker(entry), ...table })
+        else if (entry.isTombstone) sink.addEntry(table, entry, NO_BYTES, 0, 0)
+        else if (entry.flags & CHUNKED || !this.addInPlace(table, entry, bodiesOf(parts, entry, bodies), sink)) {
+          const value = this.valueOf(entries, at)
+          sink.addEntry(table, entry, value, 0, value.length)
+        }
+      } catch (error) {
+        if (!hasCode(error, 'SEGSTORE_ARCHIVED')) throw error
+        archived = error
+      }
+    }
+    if (archived) throw archived as Error
+  }
+
+  private wantedTable(id: number, version: number): ChangedTable | undefined {
     const dropped = this.past.isPresent(id, version) ? undefined : this.past.droppedSince(id, version)
     const table = (dropped ?? this.keyspace.catalog.owning(id))?.name
     assert(table !== undefined, 'a table that is gone has been dropped')
@@ -100,28 +122,35 @@ export class Decoder {
     return { table, definition: this.state.reader.definition(table) }
   }
 
-  /** A value's chunks are written right after it. */
-  private joined(parts: readonly CommitPart[], entries: readonly Entry[], at: number): Buffer {
-    let end = at + 1
-    while (end < entries.length && isChunkTable(entries[end].table)) end++
-    return this.state.values.join(decodeChunkedLength(this.valueOf(parts, entries[at])), entries.slice(at + 1, end))
+  /** Returns false if the value is not in `bodies`, or does not verify. */
+  private addInPlace(table: ChangedTable, entry: Entry, { bytes, offset }: Bodies, sink: CommitSink): boolean {
+    const start = entry.offset - offset
+    const mask = placeMask(this.keyspace.log.geometry.salt, entry.segment, entry.offset)
+    if (start + entry.bodyBytes > bytes.length || !verifies(bytes, start, entry.valueBytes, mask)) return false
+    sink.addEntry(table, entry, bytes, start + CHECKSUM_BYTES, entry.valueBytes)
+    return true
   }
 
-  /** One read serves all values of a part. Whatever is amiss is left to `Values`, which fetches it or names it. */
-  private valueOf(parts: readonly CommitPart[], { segment, offset, valueBytes }: Entry): Buffer {
-    let bodies = this.bodies.get(segment)
-    if (!bodies) {
-      const part = parts.find(({ summary }) => summary.segmentId === segment)!
-      const bytes = part.segment.slot === NO_SLOT ? Buffer.alloc(0) : part.reader.bodies(part.summary)
-      this.bodies.set(segment, (bodies = { offset: bodiesOffset(part.summary), bytes }))
-    }
-    const start = offset - bodies.offset
-    const end = start + CHECKSUM_BYTES + valueBytes
-    const mask = placeMask(this.keyspace.log.geometry.salt, segment, offset)
-    return end <= bodies.bytes.length && verifies(bodies.bytes, start, valueBytes, mask)
-      ? bodies.bytes.subarray(start + CHECKSUM_BYTES, end)
-      : this.state.values.readUncached(segment, offset, valueBytes)
+  /** `Values` fetches what is archived, and names damage. A value's chunks are written right after it. */
+  private valueOf(entries: readonly Entry[], at: number): Buffer {
+    const { values } = this.state
+    const { segment, offset, valueBytes, flags } = entries[at]
+    const own = values.readUncached(segment, offset, valueBytes)
+    if (!(flags & CHUNKED)) return own
+    let end = at + 1
+    while (end < entries.length && isChunkTable(entries[end].table)) end++
+    return values.join(decodeChunkedLength(own), entries.slice(at + 1, end))
   }
+}
+
+/** One read serves all values of a part. */
+function bodiesOf(parts: readonly CommitPart[], entry: Entry, known: Map<number, Bodies>): Bodies {
+  let bodies = known.get(entry.segment)
+  if (bodies) return bodies
+  const { segment, summary, reader } = parts.find((part) => part.summary.segmentId === entry.segment)!
+  bodies = { offset: bodiesOffset(summary), bytes: segment.slot === NO_SLOT ? NO_BYTES : reader.bodies(summary) }
+  known.set(entry.segment, bodies)
+  return bodies
 }
 
 /** The id of the table that an entry changes. */
@@ -130,7 +159,7 @@ function subjectOf(entry: Entry): number {
   return (isRangeMarkerKey(entry.key) ? decodeRangeMarkerKey(entry.key) : decodeMarkerKey(entry.key)).id
 }
 
-function meaningOfMarker({ key, isTombstone, valueBytes }: Entry): { type: 'make' | 'drop' | 'clear'; span?: Span } {
+function meaningOfMarker({ key, isTombstone, valueBytes }: Entry): Pick<MarkerChange, 'type' | 'span'> {
   if (!isRangeMarkerKey(key)) return { type: isTombstone ? 'drop' : valueBytes > 0 ? 'clear' : 'make' }
   const { start, end } = decodeRangeMarkerKey(key)
   return { type: 'clear', span: new Span(toBinary(start), end.length > 0 ? toBinary(end) : undefined) }

@@ -1,12 +1,12 @@
 import { closedError, hasCode, ioError } from '../../errors.js'
 import { MiB } from '../../format/limits.js'
-import { isSameStamp, type Stamp, stampOf } from '../../format/stamp.js'
+import { isSameStamp, type Stamp } from '../../format/stamp.js'
 import { nextTurn } from '../../io/timers.js'
 import { runInSlices, SLICE_MS, type Steps } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
 import type { CommittedState } from '../committed-state.js'
 import { Fetching } from '../read/fetches.js'
-import type { Commit } from './changes.js'
+import { type Commit, CommitList, type CommitSink } from './changes.js'
 import { CommitCursor } from './commit-cursor.js'
 import { Decoder, type WantsTable } from './decoder.js'
 import { cleanedAway, neverHere } from './position.js'
@@ -61,15 +61,21 @@ export class HistoryReader {
 
   /** The next commits, of about `mostBytes` on disk together. Empty only if no more are durable. */
   async read(mostBytes = MiB): Promise<Commit[]> {
+    const list = new CommitList()
+    await this.readInto(list, mostBytes)
+    return list.commits
+  }
+
+  /** As `read`. */
+  async readInto(sink: CommitSink, mostBytes: number): Promise<void> {
     if (this.decoder && this.durableCommit <= this.readCommit) this.durableCommit = await this.source.durable()
-    const commits: Commit[] = []
+    const given = { commits: 0 }
     try {
-      await this.persistently(() => this.fill(commits, mostBytes))
+      await this.persistently(() => this.fill(sink, given, mostBytes))
     } catch (error) {
       // The next call meets the cause again.
-      if (commits.length === 0) throw error
+      if (given.commits === 0) throw error
     }
-    return commits
   }
 
   /** Lets the cleaner have the changes up to this commit. */
@@ -83,7 +89,7 @@ export class HistoryReader {
     this.hold.close()
   }
 
-  private async fill(commits: Commit[], mostBytes: number): Promise<void> {
+  private async fill(sink: CommitSink, given: { commits: number }, mostBytes: number): Promise<void> {
     for (let bytes = 0; ; await nextTurn()) {
       const { state } = this.source
       if (this.decoder?.keyspace !== state.keyspace) await this.start()
@@ -96,15 +102,15 @@ export class HistoryReader {
         const untilMs = disk.monotonicMs() + SLICE_MS
         while (decoder?.keyspace === this.source.state.keyspace && disk.monotonicMs() < untilMs) {
           const { bytesRead } = decoder
-          const found = decoder.step(this.durableCommit)
+          const found = decoder.step(this.durableCommit, sink)
           if (found === 'more') continue
           this.readCommit = found === 'end' ? Math.max(this.readCommit, this.durableCommit) : found.commit
           if (found === 'end') return true
-          this.position = stampOf(found)
-          if (found.changes.length > 0) commits.push(found)
+          this.position = found
+          if (sink.end()) given.commits++
           fetching.forget()
           bytes += decoder.bytesRead - bytesRead
-          if (bytes >= mostBytes && commits.length > 0) return true
+          if (bytes >= mostBytes && given.commits > 0) return true
         }
         return false
       }
