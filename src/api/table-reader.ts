@@ -1,4 +1,5 @@
 import { invalid } from '../errors.js'
+import { stopDeferring } from '../keys/deferral.js'
 import { Span } from '../keys/span.js'
 import type { Bytes, Location, Reader } from '../store/engine.js'
 import { readerOfCaller, scopeOfCaller } from './callers.js'
@@ -42,6 +43,7 @@ export class TableReader<V = Buffer, K = string, I extends string = string> {
 
   /** As `get`, but a value that is only in the archive fails with SEGSTORE_ARCHIVED. */
   getSync(key: Key<K>): V | undefined {
+    stopDeferring()
     return this.#get(readerOfCaller(this.#scope), keyIn(this.#table, key))
   }
 

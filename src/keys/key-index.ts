@@ -2,11 +2,13 @@ import { Entry } from '../format/entry.js'
 import { LOG_START, type LogPosition, type SavedIndex } from '../format/saved-keyspace.js'
 import { runSteps, type Steps } from '../io/turns.js'
 import type { IsLive } from './cursor.js'
+import { deferIfAllowed } from './deferral.js'
 import { Front } from './front/front.js'
 import { MAX_RECORDS_BYTES } from './front/records.js'
 import type { IndexedLog } from './indexed-log.js'
 import { Key } from './key.js'
 import { Layers, type PickRow } from './layers.js'
+import { Rebuild } from './rebuild.js'
 import { IndexDamage, type RunFiles } from './runs/run-files.js'
 import { RunSet } from './runs/run-set.js'
 import type { Page, Span } from './span.js'
@@ -22,7 +24,8 @@ const FILTER_SHARE = 0.55
  *
  * - Every live entry has a record. It is in a run if the entry lies before `covered`, and otherwise in a front.
  * - A front is frozen only between two commits, so `stage` and `put` always meet the same one.
- * - No answer rests on a damaged file: the runs are made again from the log, and the call is repeated.
+ * - No answer rests on a damaged file: the runs are made again from the log, and the call is repeated. A caller that
+ *   can wait for `rebuilt()` need not block for that (see deferral.ts).
  */
 export class KeyIndex {
   readonly upkeep: Upkeep
@@ -31,17 +34,17 @@ export class KeyIndex {
   private readonly key: Key
   private readonly entry = new Entry()
   private hasSpilled = false
-  private isRebuilding = false
+  private rebuild: Rebuild | undefined
 
   constructor(
     private readonly log: IndexedLog,
     readonly files: RunFiles,
-    budgetBytes: number,
+    private readonly budgetBytes: number,
   ) {
     const { hashSeed, salt } = log.geometry
     this.runs = new RunSet(files, salt, FILTER_SHARE * budgetBytes)
     this.layers = new Layers(this.runs, log.isLive, budgetBytes, hashSeed)
-    this.upkeep = new Upkeep(log, this.layers, budgetBytes, (error) => this.mend(error))
+    this.upkeep = new Upkeep(log, this.layers, budgetBytes, (error) => this.startMending(error))
     this.key = new Key(hashSeed)
   }
 
@@ -54,7 +57,26 @@ export class KeyIndex {
   }
 
   get memoryBytes(): number {
-    return this.layers.memoryBytes
+    return this.layers.memoryBytes + (this.isRebuilding ? this.rebuild!.frontBytes : 0)
+  }
+
+  /** A lookup would now have to finish the rebuild first. */
+  get isRebuilding(): boolean {
+    return this.rebuild !== undefined && !this.rebuild.hasEnded
+  }
+
+  /** What to wait for while the index is being rebuilt. It never rejects. */
+  rebuilt(): Promise<void> | undefined {
+    return this.isRebuilding ? this.rebuild!.ended : undefined
+  }
+
+  /** The rest of a rebuild that is under way. If that fails, the next lookup tries again and meets any lasting fault. */
+  *rebuildSteps(): Steps<void> {
+    try {
+      if (this.isRebuilding) yield* this.rebuild!.steps()
+    } catch {
+      // The cleaner may merely have taken a segment away between two slices.
+    }
   }
 
   /** A front grows past its limit only while no run can be written. */
@@ -143,6 +165,7 @@ export class KeyIndex {
 
   /** To be called now and then while entries are added in no particular order. */
   *spillIfFull(): Steps<void> {
+    if (this.isRebuilding) yield* this.rebuildSteps()
     if (!this.upkeep.isFrontDue) return
     this.layers.freeze({ upTo: undefined })
     this.hasSpilled = true
@@ -161,7 +184,7 @@ export class KeyIndex {
   /** A reader takes the owner's newer runs, and lets go of what they cover. It must have applied all that they do. */
   adopt({ runs, covered }: SavedIndex, isCovered: IsLive): void {
     const { layers } = this
-    if (covered.commit < layers.covered.commit) return
+    if (covered.commit < layers.covered.commit || layers.lacksRuns) return
     // The owner keeps a damaged file until it reads the damage itself.
     if (runs.some(({ files }) => files.some(({ id }) => this.files.damaged.has(id)))) return
     const isRedundant = ({ privateUpToCommit = Infinity }): boolean => privateUpToCommit <= covered.commit
@@ -196,6 +219,7 @@ export class KeyIndex {
   }
 
   close(): void {
+    this.rebuild?.cancel()
     this.upkeep.stopWork()
     this.runs.close()
     this.layers.frozen = []
@@ -213,48 +237,34 @@ export class KeyIndex {
     }
   }
 
-  /** Passes on any error but damage to the index. */
   private mend(error: unknown): void {
-    if (!(error instanceof IndexDamage) || this.isRebuilding) throw error
-    this.report(error)
+    this.startMending(error)
+    deferIfAllowed()
     this.rebuildRuns()
   }
 
-  /** Leaves the fronts alone, since a commit may be half applied. */
-  private rebuildRuns(): void {
-    const { layers, hasSpilled } = this
-    const { front, frozen } = layers
-    this.upkeep.stopWork()
-    this.runs.replace(this.runs.runs, [])
-    layers.front = new Front(this.log.isLive)
-    layers.frozen = []
-    layers.covered = LOG_START
-    this.isRebuilding = true
-    layers.lacksRuns = false
-    try {
-      runSteps(this.reload(hasSpilled ? this.log.position() : layers.frontsFrom))
-    } catch (error) {
-      this.upkeep.stopWork()
-      layers.frozen = []
-      layers.lacksRuns = true
-      throw error
-    } finally {
-      layers.frozen.push(...frozen)
-      layers.front = front
-      this.hasSpilled = hasSpilled
-      this.isRebuilding = false
-    }
+  /** Passes on any error but damage to the index. */
+  private startMending(error: unknown): void {
+    if (!(error instanceof IndexDamage)) throw error
+    this.report(error)
+    this.startRebuild()
   }
 
-  private *reload(upTo: LogPosition): Steps<void> {
-    for (const steps = this.log.liveEntries(upTo, (entry) => this.add(entry)); !steps.next().done;) {
-      yield* this.spillIfFull()
-      // A front that is still frozen has found no room, and the damaged runs are of no more use.
-      if (!this.upkeep.isSavingFront || !this.runs.removeObsolete()) continue
-      for (this.upkeep.resumeWork(); this.upkeep.work();) yield
-    }
-    this.hasSpilled = true
-    this.endLoading(upTo)
+  private rebuildRuns(): void {
+    runSteps(this.rebuildSteps())
+    if (this.layers.lacksRuns) runSteps(this.startRebuild().steps())
+  }
+
+  /** Leaves the fronts alone, since a commit may be half applied. */
+  private startRebuild(): Rebuild {
+    const { log, layers } = this
+    this.upkeep.stopWork()
+    this.runs.replace(this.runs.runs, [])
+    layers.covered = LOG_START
+    layers.lacksRuns = true
+    const rebuild = new Rebuild(log, layers, this.budgetBytes, this.hasSpilled ? log.position() : layers.frontsFrom)
+    void rebuild.ended.then(() => this.rebuild === rebuild && (this.rebuild = undefined))
+    return (this.rebuild = rebuild)
   }
 
   /** A reader that has merely fallen behind has met no damage, and must catch up. */

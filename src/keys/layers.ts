@@ -48,7 +48,7 @@ export class Layers {
    * unfinished, or is one that only this process has.
    */
   frontsFrom = LOG_START
-  /** Set while the runs are damaged and the log could not be read either. Every call then tries again. */
+  /** Set from damage to the runs until a rebuild has succeeded. No lookup can be answered meanwhile. */
   lacksRuns = false
   private cache: RecordTable | undefined
   private cacheBudgetBytes = 0
@@ -69,6 +69,10 @@ export class Layers {
 
   get memoryBytes(): number {
     return this.neededBytes + (this.cache?.bytes ?? 0) + this.runs.blocks.bytes
+  }
+
+  get frontBytes(): number {
+    return this.fronts().reduce((sum, front) => sum + front.bytes, 0)
   }
 
   /** Live and dead, in all fronts. */
@@ -164,7 +168,7 @@ export class Layers {
   }
 
   private get neededBytes(): number {
-    return this.fronts().reduce((sum, front) => sum + front.bytes, this.runs.memoryBytes)
+    return this.frontBytes + this.runs.memoryBytes
   }
 
   private fronts(): Front[] {

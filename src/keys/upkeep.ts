@@ -51,7 +51,7 @@ export class Upkeep {
     private readonly log: IndexedLog,
     private readonly layers: Layers,
     budgetBytes: number,
-    /** Given the error of a step. It throws unless it has removed the cause. */
+    /** Given the error of a step. It throws unless it has begun to remove the cause. */
     private readonly mend: (error: unknown) => void,
   ) {
     const { hashSeed } = log.geometry
@@ -104,7 +104,7 @@ export class Upkeep {
   /** Starts a merge if the runs call for one, and drops their dead records if those outgrow the room that is left. */
   planMerge(): void {
     const { runs, compactor, frontLacksRoom } = this
-    if (runs.runs.length === 0 || (this.isPaused && !frontLacksRoom)) return
+    if (runs.runs.length === 0 || this.layers.lacksRuns || (this.isPaused && !frontLacksRoom)) return
     if (!this.isPaused && !this.isBefore(this.mergesPausedUntilMs)) compactor.plan()
     const toleratedRecords = (frontLacksRoom ? LEAST_DEAD_SHARE : this.roomShare) * runs.records
     if (!this.files.isWritable || this.deadRecords <= toleratedRecords || !compactor.rewriteAll()) return

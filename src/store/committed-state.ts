@@ -5,6 +5,7 @@ import { asHistory, isRecent } from '../format/history.js'
 import type { SegmentInfo } from '../format/usage.js'
 import { nextTurn } from '../io/timers.js'
 import { TurnBudget } from '../io/turns.js'
+import { deferring, RebuildStarted } from '../keys/deferral.js'
 import { Key } from '../keys/key.js'
 import type { Page, Span } from '../keys/span.js'
 import type { Log } from '../log/log.js'
@@ -22,10 +23,14 @@ import { type StoreStats, storeStats, tableSizes } from './statistics.js'
 const MOST_COUNTED_KEYS = 1024
 
 /** The state of a keyspace after some commit, kept until it is closed. */
-export interface Fixed {
+export interface Kept {
+  readonly lookup: Reader
+  readonly close: () => void
+}
+
+export interface Fixed extends Kept {
   readonly lookup: Lookup
   readonly lastChange: Stamp
-  readonly close: () => void
 }
 
 export interface RangeEstimate {
@@ -63,8 +68,8 @@ export abstract class CommittedState {
    */
   readAtOnce<T>(reads: (reader: Reader) => T): T | undefined {
     try {
-      const reader = this.budget.overdue() ? undefined : this.latest()
-      return reader && reads(reader)
+      const reader = this.budget.overdue() || this.keyspace.index.isRebuilding ? undefined : this.latest()
+      return reader && deferring(reads, reader)
     } catch {
       return undefined
     }
@@ -177,21 +182,23 @@ export abstract class CommittedState {
   }
 
   /**
-   * Runs reads of `reader` now. If they need archived values, they run again once those are here, on the state that
-   * `fix` gives, so that later writes do not overtake them.
+   * Runs reads of `reader` now. If they need archived values, or the index has to be rebuilt, they run again after that,
+   * on the state that `fix` gives, so that later writes do not overtake them.
    */
-  protected readNow<T>(reads: (reader: Reader) => T, reader: Reader, fix?: () => Fixed): T | Promise<T> {
-    // A reader may learn of the archive only as it reads.
-    if (this.log.archived.size === 0 && !this.log.latest) return reads(reader)
+  protected readNow<T>(reads: (reader: Reader) => T, reader: Reader, fix?: () => Kept): T | Promise<T> {
+    const { index } = this.keyspace
     const { fetches } = this.values
-    const fetching = new Fetching()
+    // A reader may learn of the archive only as it reads.
+    const fetching = this.log.archived.size === 0 && !this.log.latest ? undefined : new Fetching()
     try {
-      return fetches.attempt(fetching, () => reads(reader))
+      if (!index.isRebuilding) {
+        return fetching ? fetches.attempt(fetching, () => deferring(reads, reader)) : deferring(reads, reader)
+      }
     } catch (error) {
-      if (fetching.wanted.length === 0) throw error
+      if (!(error instanceof RebuildStarted) && !fetching?.wanted.length) throw error
     }
     const fixed = fix?.()
-    return fetches.run(() => reads(fixed?.lookup ?? reader), fetching).finally(() => fixed?.close())
+    return fetches.run(() => reads(fixed?.lookup ?? reader), fetching, index.rebuilt()).finally(() => fixed?.close())
   }
 
   /** Runs `call` now, and gives its outcome at once or, if this turn has had its time, in the next. */

@@ -1,4 +1,5 @@
 import { clearTimeout, setTimeout } from '../io/timers.js'
+import { deferring } from '../keys/deferral.js'
 import { Bulletin } from '../log/bulletin.js'
 import type { CheckpointFiles } from '../log/checkpoint-files.js'
 import type { Log } from '../log/log.js'
@@ -22,6 +23,7 @@ import { Pacer } from './space/pacer.js'
 import { Splitter } from './space/splitter.js'
 import type { Batch } from './write/batch.js'
 import { Committer } from './write/committer.js'
+import type { Draft } from './write/draft.js'
 import { Drafter } from './write/drafter.js'
 import { Placement } from './write/placement.js'
 
@@ -96,11 +98,12 @@ export class OwnerParts {
   }
 
   /** Returns false, having changed nothing, if there is no room. */
-  commitBatches(batches: readonly Batch[], purpose: 'put' | 'delete', mayPack: () => boolean): boolean {
+  commitBatches(batches: readonly Batch[], purpose: 'put' | 'delete', mayPack: () => boolean, defers = false): boolean {
+    const fill = (draft: Draft): void => this.drafter.draftBatches(draft, batches)
     const isCommitted = this.committer.commit({
       purpose,
       mayPack,
-      fill: (draft) => this.drafter.draftBatches(draft, batches),
+      fill: defers ? (draft) => deferring(fill, draft) : fill,
     })
     this.housekeeper.wake()
     this.horizon.wake()

@@ -1,5 +1,6 @@
 import { closedError, hasCode, SegstoreError } from '../../errors.js'
 import { nextTurn } from '../../io/timers.js'
+import { stopDeferring } from '../../keys/deferral.js'
 import type { Span } from '../../keys/span.js'
 import type { Bytes, Engine, Reader, TableName, View } from '../../store/engine.js'
 import { archived } from '../../store/read/fetches.js'
@@ -60,7 +61,7 @@ export class Attempt implements WriteScope {
     if (!this.#waiting) return this.#writer
     throw this.#waitsForArchive
       ? archived()
-      : new SegstoreError('SEGSTORE_BUSY', 'An earlier clear is still under way. Await it.')
+      : new SegstoreError('SEGSTORE_BUSY', 'An earlier clear or read is still under way. Await it.')
   }
 
   get hasQueried(): boolean {
@@ -89,7 +90,7 @@ export class Attempt implements WriteScope {
       result === UNFINISHED ? nextTurn().then(run).then(goOn) : result
     const run = (): Promise<T | typeof UNFINISHED> => this.view.reading(readOnce)
     const started = this.#waiting?.then(run) ?? run()
-    if (!mustWait) return started as Promise<T>
+    if (!mustWait && !this.engine.keyspace.index.isRebuilding) return started as Promise<T>
     const result = started.then(goOn)
     const leave = (): void => {
       if (this.#waiting === waiting) [this.#waiting, this.#waitsForArchive] = [undefined, false]
@@ -100,6 +101,7 @@ export class Attempt implements WriteScope {
 
   lease(_: TableName, queried?: Definition): Promise<Lease> {
     return this.read((own) => {
+      stopDeferring()
       const writer = queried ? this.#indexed(queried) : own
       const fixed = new OverlayReader(writer.overlay.clone(), this.#recorder, this.#nowMs)
       return { reading: (reads) => this.view.reading(() => reads(fixed)), close() {} }
@@ -160,6 +162,7 @@ export class Attempt implements WriteScope {
     for (const table of tables) this.writtenTables.add(table)
     this.sync ||= sync
     return this.read((writer) => {
+      stopDeferring()
       const { changes } = writer.batch
       const before = changes.length
       const result = write(writer)

@@ -194,6 +194,7 @@ export class Purge {
   private async rewriteIndex(): Promise<void> {
     const { keyspace, checkpointer, housekeeper } = this.parts
     const { upkeep, files } = keyspace.index
+    await keyspace.index.rebuilt()
     const rewriting = upkeep.rewriter()
     // A replaced file gives back its room only with a checkpoint.
     for (let removals = -1, isDone = false; !isDone;) {

@@ -133,6 +133,10 @@ export class Proposer implements Destination {
     this.upstream.hurry()
   }
 
+  rebuilt(): Promise<void> | undefined {
+    return this.follower.keyspace.index.rebuilt()
+  }
+
   catchUp(): Promise<void> | undefined {
     return this.follower.catchUpSoon()
   }

@@ -2,10 +2,11 @@ import { hasCode } from '../../errors.js'
 import type { TableDefinition } from '../../format/table-definition.js'
 import type { Disk } from '../../io/disk.js'
 import { runInSlices, runSteps, type Steps } from '../../io/turns.js'
+import { stopDeferring } from '../../keys/deferral.js'
 import type { Page, Span } from '../../keys/span.js'
 import type { Notice } from '../../log/bulletin.js'
 import { type Log, overtaken } from '../../log/log.js'
-import { CommittedState, type Fixed } from '../committed-state.js'
+import { CommittedState, type Fixed, type Kept } from '../committed-state.js'
 import type { Housekeeper } from '../keyspace/housekeeper.js'
 import type { Keyspace } from '../keyspace/keyspace.js'
 import type { Fetcher } from '../read/fetches.js'
@@ -136,7 +137,8 @@ export class Follower extends CommittedState {
       return view.reading(reads).finally(() => view.close())
     }
     const read = (): T => this.catchingUp(READ_ATTEMPTS, () => reads(this.wholeState()))
-    return this.answer(() => this.readNow(read, this.current))
+    const readFrom = (reader: Reader): T => (reader instanceof View ? reads(reader) : read())
+    return this.answer(() => this.readNow(readFrom, this.current, this.tailer && this.fixInView))
   }
 
   /** Its reads wait until the owner has been asked to keep what it needs. */
@@ -206,6 +208,11 @@ export class Follower extends CommittedState {
     super.beforeCounting()
   }
 
+  private readonly fixInView = (): Kept => {
+    const view = this.view()
+    return { lookup: view, close: () => view.close() }
+  }
+
   private wholeState(): Reader {
     this.checkOpen()
     if (!this.followed.isWhole) this.refreshNow()
@@ -260,6 +267,8 @@ export class Follower extends CommittedState {
 
   /** Applies every commit that was written before the notice was read, or with none, before this call. */
   private *catchUp(notice?: Notice): Steps<void> {
+    // A read may get here, and a commit that is being replayed cannot be put off.
+    stopDeferring()
     if (this.refreshing) yield* this.refreshSteps()
     yield* this.refreshSteps(notice)
   }
@@ -284,6 +293,7 @@ export class Follower extends CommittedState {
 
   private *catchUpOrReload(notice?: Notice): Steps<void> {
     try {
+      yield* this.keyspace.index.rebuildSteps()
       if (yield* this.followed.catchUp(notice)) return
       const old = this.followed
       const { disk, directory, geometry, epoch } = old.keyspace.log

@@ -2,6 +2,7 @@ import { messageOf } from '../../errors.js'
 import type { Disk } from '../../io/disk.js'
 import { setImmediate } from '../../io/timers.js'
 import { SLICE_MS } from '../../io/turns.js'
+import { deferring } from '../../keys/deferral.js'
 import { tracer } from '../../trace.js'
 import type { Keyspace } from './keyspace.js'
 import { STEP_ENTRIES, type Sweeper } from './sweeper.js'
@@ -39,7 +40,7 @@ export class Housekeeper {
   /** Brings the counts up to date, unless that would take long. The rest then follows in the background. */
   sweepBriefly(): void {
     if (this.isStopped) return
-    this.attempt(() => this.sweeper.sweepBriefly())
+    this.attemptUnlessRebuilding(() => this.sweeper.sweepBriefly())
     this.wake()
   }
 
@@ -54,7 +55,7 @@ export class Housekeeper {
   keepUpWith(entries: number): void {
     this.owedEntries = this.sweeper.hasWork ? this.owedEntries + entries : 0
     for (; this.owedEntries >= STEP_ENTRIES; this.owedEntries -= STEP_ENTRIES) {
-      if (!this.attempt(() => this.sweeper.sweepSome())) this.owedEntries = STEP_ENTRIES
+      if (!this.attemptUnlessRebuilding(() => this.sweeper.sweepSome())) this.owedEntries = STEP_ENTRIES
     }
   }
 
@@ -74,14 +75,20 @@ export class Housekeeper {
     const untilMs = this.disk.monotonicMs() + SLICE_MS
     let [isSweeping, isWriting] = [!this.isStopped, !this.isStopped]
     for (let steps = 0; (isSweeping || isWriting) && (steps === 0 || this.disk.monotonicMs() < untilMs); steps++) {
-      isSweeping &&= history.releaseSome() || this.attempt(() => this.sweeper.sweepSome()) === true
+      isSweeping &&= history.releaseSome() || this.attemptUnlessRebuilding(() => this.sweeper.sweepSome()) === true
       isWriting = index.upkeep.work()
     }
+    const rebuilt = this.isStopped ? undefined : index.rebuilt()
+    if (rebuilt) return void rebuilt.then(this.runSlice)
     if (!isSweeping || !catalog.hasUnsweptRanges) for (const resolve of this.waiters.ranges.splice(0)) resolve()
     if (!isSweeping) for (const resolve of this.waiters.all.splice(0)) resolve()
     this.isAwake = isSweeping || isWriting
     if (this.isAwake) setImmediate(this.runSlice)
     if (!this.isStopped) this.afterSlice()
+  }
+
+  private attemptUnlessRebuilding<T>(work: () => T): T | undefined {
+    return this.keyspace.index.isRebuilding ? undefined : this.attempt(() => deferring(work, undefined))
   }
 
   /** A sweep that meets a failed read loses nothing, and is tried again when next woken. */

@@ -96,9 +96,10 @@ export class Fetches {
     await Promise.all(wanted.splice(0).map(note))
   }
 
-  /** Runs `reads` until it has had all the archived bytes that it asks for. The first run is at once. */
-  run<T>(reads: () => T, fetching = new Fetching()): Promise<T> {
-    const result = this.repeat(reads, fetching).finally(() => this.underWay.delete(result))
+  /** Runs `reads` until it has had all the archived bytes that it asks for. The first run is at once, or `after`. */
+  run<T>(reads: () => T, fetching = new Fetching(), after?: Promise<void>): Promise<T> {
+    const repeat = (): Promise<T> => this.repeat(reads, fetching)
+    const result = (after ? after.then(repeat) : repeat()).finally(() => this.underWay.delete(result))
     this.underWay.add(result)
     return result
   }

@@ -62,6 +62,8 @@ export interface Destination {
   hurry?(): void
   /** What to wait for before a call that reads. */
   catchUp?(): Promise<void> | undefined
+  /** What to wait for while the index is being rebuilt. */
+  rebuilt(): Promise<void> | undefined
   /** What writers should wait for before the next commit, so that the background keeps up. */
   pace?(waitingBytes: number): Promise<void> | undefined
   /** Keeps the writes of other processes out until the lock ends. It never rejects. */

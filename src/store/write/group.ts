@@ -1,4 +1,5 @@
 import { MiB } from '../../format/limits.js'
+import { deferringWhole, RebuildStarted } from '../../keys/deferral.js'
 import type { Fetching } from '../read/fetches.js'
 import type { Reader } from '../read/reader.js'
 import { type Arena, Batch } from './batch.js'
@@ -38,10 +39,12 @@ export class Group {
   }
 
   /** Works out what a write would do if it came next. */
-  prepare(write: Write): Prepared {
+  prepare(write: Write, defers = false): Prepared {
     try {
-      return this.destination.fetches.attempt(this.fetching, () => this.evaluate(write))
+      const evaluate = (): Prepared => this.evaluate(write)
+      return this.destination.fetches.attempt(this.fetching, defers ? () => deferringWhole(evaluate) : evaluate)
     } catch (error) {
+      if (error instanceof RebuildStarted) return { kind: 'step', step: undefined }
       if (this.fetching.wanted.length > 0) return { kind: 'archive' }
       return error instanceof Postponement ? { kind: 'step', step: error.step } : { kind: 'failed', error }
     }

@@ -1,5 +1,6 @@
 import { closedError, ioError, type SegstoreError } from '../../errors.js'
 import { clearTimeout, setImmediate, setTimeout } from '../../io/timers.js'
+import { RebuildStarted } from '../../keys/deferral.js'
 import type { Log } from '../../log/log.js'
 import type { OwnerParts } from '../owner-parts.js'
 import type { Fetches } from '../read/fetches.js'
@@ -92,6 +93,10 @@ export class LogDestination implements Destination, Outlook {
     return atRisk.reduce((sum, segment) => sum + this.room.bytesLostToPin(segment), 0)
   }
 
+  rebuilt(): Promise<void> | undefined {
+    return this.parts.keyspace.index.rebuilt()
+  }
+
   pace(waitingBytes: number): Promise<void> | undefined {
     const { pacer, calls, checkpointer, indexSaver } = this.parts
     return indexSaver.delay() ?? checkpointer.delay() ?? pacer.delay(() => calls.wouldPassLimit(waitingBytes))
@@ -133,6 +138,7 @@ export class LogDestination implements Destination, Outlook {
       this.wanting = undefined
       return { kind: 'refused', error: this.exhausted?.fault ?? this.refusal(batch) }
     } catch (error) {
+      if (error instanceof RebuildStarted) return { kind: 'again' }
       return { kind: this.log.failure ? 'unknown' : 'refused', error: ioError(error, 'write') }
     }
   }
@@ -144,7 +150,7 @@ export class LogDestination implements Destination, Outlook {
     const startedMs = log.disk.monotonicMs()
     const purpose = purposeOf(batch)
     const mayPack = (): boolean => parts.committer.isCramped || (writes === 1 && this.isExhausted(purpose))
-    if (!parts.commitBatches([batch], purpose, mayPack)) return false
+    if (!parts.commitBatches([batch], purpose, mayPack, true)) return false
     // What this commit made dead may be room for the next.
     this.exhausted = this.wanting = this.pastCaps = undefined
     parts.housekeeper.keepUpWith(batch.changes.length)

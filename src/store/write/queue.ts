@@ -193,6 +193,8 @@ export class CallQueue {
     if (need?.kind === 'full') return { reason: 'room', until: need.makeRoom() }
     if (need?.kind === 'contended') return { reason: 'lock', until: need.locked }
     if (state.kind === 'lock') return state.lock.hasEnded ? undefined : { reason: 'lock', until: this.hold(state.lock) }
+    const rebuilt = occasion === 'turn' ? destination.rebuilt() : undefined
+    if (rebuilt) return { reason: 'pacing', until: rebuilt }
     if (occasion === 'urgent' || hasWaited) return undefined
     const catchingUp = state.kind === 'prepare' || state.kind === 'read' ? destination.catchUp?.() : undefined
     if (catchingUp) return { reason: 'catching up', until: catchingUp }
@@ -211,7 +213,7 @@ export class CallQueue {
     for (let call: Call | undefined = first; call && outcomes.length < mostCalls; call = call.next) {
       const write = step ?? call.state
       if (!isWrite(write) || (isOpaque && write.kind === 'prepare')) break
-      const prepared = group.prepare(write)
+      const prepared = group.prepare(write, true)
       if (prepared.kind === 'archive' || prepared.kind === 'step') {
         if (call === first) this.need = prepared
         break
