@@ -42,7 +42,7 @@ export async function increment(
     (batch) => batch.increment(table.name, key, by, options),
     needsOwnCode,
   )
-  return Number(change.results![0])
+  return Number(change.results![0]!.toString('latin1'))
 }
 
 export function take(scope: WriteScope, table: Definition, options: TakeOptions = {}): Promise<Entry[]> {

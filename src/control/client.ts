@@ -4,17 +4,18 @@ import { hasCode, ioError, SegstoreError } from '../errors.js'
 import { clearInterval, monotonicMs, setInterval } from '../io/timers.js'
 import { tracer } from '../trace.js'
 import { dial } from './dial.js'
-import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
+import { FrameReader, MAX_REPLY_JSON_BYTES } from './frames.js'
 import {
-  checkReply,
+  encodeRequest,
   fromFailure,
   HEARTBEAT_MS,
   LONG_CALL,
   MAX_CALLS_IN_FLIGHT,
   otherRelease,
   PROTOCOL_VERSION,
+  replyOf,
 } from './protocol.js'
-import type { CallName, Greeting, OwnerCalls, ReplicaNews, Reply } from './protocol.js'
+import type { CallName, Greeting, OwnerCalls, ReplicaNews, Reply, Request } from './protocol.js'
 
 /** What only looks goes on without the owner, rather than wait longer for one that is stopped or stuck. */
 export const ANSWER_TIMEOUT_MS = 2000
@@ -22,7 +23,7 @@ export const ANSWER_TIMEOUT_MS = 2000
 const trace = tracer('control')
 const HELLO_TIMEOUT_MS = 30_000
 const MOST_UNREAD_BYTES = 8 * 2 ** 20
-const HEARTBEAT = encodeFrame({ id: 0, call: 'heartbeat', args: [] }, MAX_REQUEST_JSON_BYTES)
+const HEARTBEAT = encodeRequest({ id: 0, call: 'heartbeat', args: [] })
 
 interface Pending {
   resolve(result: unknown): void
@@ -99,7 +100,7 @@ export class ControlClient {
   /** Sends one of `NOTES`. Returns false, having sent nothing, if the owner has much left to read. */
   note<Name extends CallName>(name: Name, ...args: Parameters<OwnerCalls[Name]>): boolean {
     if (this.gone.aborted || this.socket.writableLength > MOST_UNREAD_BYTES) return false
-    this.socket.write(encodeFrame({ id: 0, call: name, args }, MAX_REQUEST_JSON_BYTES))
+    this.socket.write(encodeRequest({ id: 0, call: name, args }))
     return true
   }
 
@@ -139,21 +140,21 @@ export class ControlClient {
     this.end(new SegstoreError('SEGSTORE_CLOSED', `The connection to ${this.directory} is closed. Connect again.`))
   }
 
-  private async request(call: string, args: unknown[]): Promise<unknown> {
+  private request(call: string, args: unknown[]): Promise<unknown> {
     if (call !== 'commit') trace('asking %s', call)
     const id = ++this.lastId
-    const reply = this.expectReply(id, encodeFrame({ id, call, args }, MAX_REQUEST_JSON_BYTES))
+    const reply = this.expectReply(id, { id, call, args })
     if (call !== LONG_CALL) return reply
     this.longCalls++
     this.sendWhatFits()
     return reply.finally(() => this.longCalls--)
   }
 
-  private expectReply(id: number, frame?: Buffer): Promise<unknown> {
+  private expectReply(id: number, request?: Request): Promise<unknown> {
     return new Promise((resolve, reject) => {
       this.gone.throwIfAborted()
       if (this.isSilent) throw this.silence()
-      if (frame) this.unsent.push(frame)
+      if (request) this.unsent.push(encodeRequest(request))
       this.pending.set(id, { resolve, reject })
       this.sendWhatFits()
     })
@@ -176,7 +177,7 @@ export class ControlClient {
   private receive(chunk: Buffer): void {
     this.silentBeats = 0
     try {
-      for (const message of this.frames.read(chunk)) this.settle(checkReply(message, 'reply'))
+      for (const message of this.frames.read(chunk)) this.settle(replyOf(message))
       this.sendWhatFits()
     } catch (error) {
       this.end(ioError(error, `talk to the owner of ${this.directory}`))

@@ -1,16 +1,27 @@
 // A frame is [JSON length: u32] [bytes length: u32] [JSON] [bytes], little-endian. Keys and values travel in the
 // last part, and the JSON points at them with {"$bytes": [start, length]}. This layout is the same in every version.
+//
+// Every write of a client's is a frame each way, so a proposal and its receipt go without JSON, as a `BareMessage`.
 import { isUint8Array } from 'node:util/types'
 import { invalid, SegstoreError } from '../errors.js'
-import { writeInt32 } from '../format/bytes.js'
+import { readInt32, writeInt32 } from '../format/bytes.js'
 
 const HEADER_BYTES = 8
+const ID_BYTES = 6
 const MAX_DEPTH = 16
 /** Room for the largest value, with its key. */
 const MAX_ATTACHED_BYTES = 257 * 2 ** 20
 /** Parsing blocks the owner's event loop, so a request is small. A reply may hold a whole usage table. */
 export const MAX_REQUEST_JSON_BYTES = 2 ** 21
 export const MAX_REPLY_JSON_BYTES = 2 ** 28
+
+/** A request for `commit`, or a reply whose result is bytes. In its frame the id comes before the bytes. */
+export class BareMessage {
+  constructor(
+    readonly id: number,
+    readonly bytes: Uint8Array,
+  ) {}
+}
 
 /** Puts what `replace` returns in place of each object for which it returns something. It copies only what changes. */
 function rewrite(value: unknown, replace: (part: object) => unknown, depth = 0): unknown {
@@ -38,6 +49,16 @@ function checkSizes(jsonBytes: number, attachedBytes: number, maxJsonBytes: numb
   )
 }
 
+export function encodeBareFrame(id: number, bytes: Uint8Array): Buffer {
+  checkSizes(0, ID_BYTES + bytes.length, 0)
+  const frame = Buffer.allocUnsafe(HEADER_BYTES + ID_BYTES + bytes.length)
+  writeInt32(frame, 0, 0)
+  writeInt32(frame, 4, ID_BYTES + bytes.length)
+  frame.writeUIntLE(id, HEADER_BYTES, ID_BYTES)
+  frame.set(bytes, HEADER_BYTES + ID_BYTES)
+  return frame
+}
+
 export function encodeFrame(message: object, maxJsonBytes: number): Buffer {
   const attached: Uint8Array[] = []
   let attachedBytes = 0
@@ -62,6 +83,9 @@ export function encodeFrame(message: object, maxJsonBytes: number): Buffer {
 }
 
 function decodeBody(frame: Buffer, jsonEnd: number, end: number): unknown {
+  if (jsonEnd === HEADER_BYTES && end >= HEADER_BYTES + ID_BYTES) {
+    return new BareMessage(frame.readUIntLE(HEADER_BYTES, ID_BYTES), frame.subarray(HEADER_BYTES + ID_BYTES, end))
+  }
   let plain: unknown
   try {
     plain = JSON.parse(frame.toString('utf8', HEADER_BYTES, jsonEnd))
@@ -93,7 +117,8 @@ export class FrameReader {
     this.bufferedBytes += chunk.length
     while (this.bufferedBytes >= HEADER_BYTES) {
       const header = this.front(HEADER_BYTES)
-      const [jsonBytes, attachedBytes] = [header.readUInt32LE(0), header.readUInt32LE(4)]
+      const jsonBytes = readInt32(header, 0) >>> 0
+      const attachedBytes = readInt32(header, 4) >>> 0
       checkSizes(jsonBytes, attachedBytes, this.maxJsonBytes)
       const jsonEnd = HEADER_BYTES + jsonBytes
       const end = jsonEnd + attachedBytes

@@ -5,8 +5,9 @@ import type { Socket } from 'node:net'
 import { messageOf, SegstoreError } from '../errors.js'
 import { nextTurn } from '../io/timers.js'
 import { tracer } from '../trace.js'
-import { encodeFrame, FrameReader, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
-import { checkHello, checkRequest, dispatch, LONG_CALL, MAX_CALLS_IN_FLIGHT, NOTES, toFailure } from './protocol.js'
+import { FrameReader, MAX_REQUEST_JSON_BYTES } from './frames.js'
+import { checkHello, dispatch, encodeReply, LONG_CALL, MAX_CALLS_IN_FLIGHT, NOTES, requestOf } from './protocol.js'
+import { toFailure } from './protocol.js'
 import type { CallName, Greeting, OwnerCalls, ReplicaNews, Reply, Request } from './protocol.js'
 
 const trace = tracer('control')
@@ -94,7 +95,7 @@ export class Peer implements Client {
         if (this.gone.aborted) return
         if (next.done) return void (this.socket.isPaused() && this.socket.resume())
         this.heard()
-        this.take(checkRequest(next.value, 'request'))
+        this.take(requestOf(next.value))
       }
       this.socket.pause()
       void this.readyForMore().then(() => this.serve(messages))
@@ -106,6 +107,7 @@ export class Peer implements Client {
   }
 
   private heard(): void {
+    if (this.silentBeats === 0) return
     this.silentBeats = 0
     for (const holding of this.holdings.values()) holding.release ??= holding.take()
   }
@@ -145,7 +147,7 @@ export class Peer implements Client {
   }
 
   private send(reply: Reply): void {
-    if (this.socket.writable) this.socket.write(encodeFrame(reply, MAX_REPLY_JSON_BYTES))
+    if (this.socket.writable) this.socket.write(encodeReply(reply))
   }
 
   private async readyForMore(): Promise<void> {

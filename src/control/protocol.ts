@@ -1,5 +1,6 @@
 // What may be asked of a store's owner. To add a call: name it in OwnerCalls, check its arguments in ARGUMENTS, and
 // answer it in owner/answers.ts. Any change to the calls or to a proposal's bytes needs a new PROTOCOL_VERSION.
+import { isUint8Array } from 'node:util/types'
 import type { Address, MarkvOptions, SegmentEntry, SegmentMove, SegmentMoveOptions } from '../cleaner/calls.js'
 import type { SpaceGoal } from '../cleaner/calls.js'
 import { decodeTuple, encodeTuple, type Tuple } from '../encodings/tuple.js'
@@ -11,6 +12,7 @@ import type { SegmentInfo } from '../format/usage.js'
 import type { StoreStats, TableSize } from '../store/engine.js'
 import type { PurgeReport, SavedOptions, SplitRequest, SplitReport } from '../store/session.js'
 import { bytes, flag, listOf, oneOf, optional, record, shaped, text, whole, type Check, type Checks } from './checks.js'
+import { BareMessage, encodeBareFrame, encodeFrame, MAX_REPLY_JSON_BYTES, MAX_REQUEST_JSON_BYTES } from './frames.js'
 import type { PackedUsage } from './packed-usage.js'
 
 /** Two processes talk only if theirs are equal. */
@@ -84,7 +86,8 @@ export interface Joining {
 }
 
 export type Answer =
-  | { readonly kind: 'committed'; readonly receipt: Uint8Array }
+  /** The receipt of a proposal that has been committed. */
+  | Uint8Array
   /** What the proposal read has changed. */
   | { readonly kind: 'conflict' }
   /** The log failed while it wrote or synced the proposal, so only the next recovery can tell whether that is stored. */
@@ -275,14 +278,36 @@ export interface Reply {
 
 const anything: Check<unknown> = (value) => value
 const failure = shaped<Failure>({ code: text as Check<ErrorCode>, message: text, duplicate: optional(bytes) })
-export const checkRequest = shaped<Request>({ id: whole, call: text, args: listOf(anything, 16) })
-export const checkReply = shaped<Reply>({ id: whole, result: anything, error: optional(failure) })
+const checkRequest = shaped<Request>({ id: whole, call: text, args: listOf(anything, 16) })
+const checkReply = shaped<Reply>({ id: whole, result: anything, error: optional(failure) })
+
+export function encodeRequest(request: Request): Buffer {
+  const { id, call, args } = request
+  const isBare = call === 'commit' && args[1] === 0 && isUint8Array(args[0])
+  return isBare ? encodeBareFrame(id, args[0] as Uint8Array) : encodeFrame(request, MAX_REQUEST_JSON_BYTES)
+}
+
+export const requestOf = (message: unknown): Request =>
+  message instanceof BareMessage
+    ? { id: message.id, call: 'commit', args: [message.bytes, 0] }
+    : checkRequest(message, 'request')
+
+export const encodeReply = (reply: Reply): Buffer =>
+  isUint8Array(reply.result) ? encodeBareFrame(reply.id, reply.result) : encodeFrame(reply, MAX_REPLY_JSON_BYTES)
+
+export const replyOf = (message: unknown): Reply =>
+  message instanceof BareMessage ? { id: message.id, result: message.bytes } : checkReply(message, 'reply')
+
+const ARGUMENT_NAMES = new Map(
+  Object.entries(ARGUMENTS).map(([call, checks]) => [call, checks.map((_, at) => `In ${call}, argument ${at + 1}`)]),
+)
 
 /** Makes a call on behalf of a client, once its name and arguments have been checked. */
 export function dispatch(calls: OwnerCalls, { call, args }: Request): Promise<unknown> {
-  if (!Object.hasOwn(ARGUMENTS, call)) throw invalid(`The store's owner does not know the call "${call.slice(0, 40)}".`)
+  const names = ARGUMENT_NAMES.get(call)
+  if (!names) throw invalid(`The store's owner does not know the call "${call.slice(0, 40)}".`)
   const checks: readonly Check<unknown>[] = ARGUMENTS[call as CallName]
-  const checked = checks.map((check, at) => check(args[at], `In ${call}, argument ${at + 1}`))
+  const checked = checks.map((check, at) => check(args[at], names[at]))
   return (calls[call as CallName] as (...args: unknown[]) => Promise<unknown>)(...checked)
 }
 

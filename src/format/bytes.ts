@@ -54,8 +54,12 @@ export const unzigzag = (value: number): number => (value % 2 === 0 ? value / 2 
 
 /** Gathers varints and bytes whose total length is not known beforehand. */
 export class ByteWriter {
-  private bytes: Buffer = Buffer.allocUnsafe(256)
+  private bytes: Buffer
   private at = 0
+
+  constructor(expectedBytes = 256) {
+    this.bytes = Buffer.allocUnsafe(expectedBytes)
+  }
 
   varints(...values: number[]): this {
     this.reserve(values.length * MAX_VARINT_BYTES)
@@ -65,9 +69,28 @@ export class ByteWriter {
 
   /** With their length before them. */
   counted(bytes: Uint8Array): this {
-    this.varints(bytes.length).reserve(bytes.length)
-    this.bytes.set(bytes, this.at)
-    this.at += bytes.length
+    return this.varints(bytes.length).copy(bytes, 0, bytes.length)
+  }
+
+  /** With its length in bytes before it. */
+  text(text: string, encoding: 'utf8' | 'latin1'): this {
+    const length = Buffer.byteLength(text, encoding)
+    this.varints(length).reserve(length)
+    this.at += this.bytes.write(text, this.at, length, encoding)
+    return this
+  }
+
+  copy(from: Uint8Array, start: number, length: number): this {
+    this.reserve(length)
+    copyBytes(from, start, length, this.bytes, this.at)
+    this.at += length
+    return this
+  }
+
+  /** Leaves room that the caller fills in later. */
+  skip(length: number): this {
+    this.reserve(length)
+    this.at += length
     return this
   }
 
@@ -118,7 +141,9 @@ export class ByteReader {
   counted(): Buffer {
     const length = this.varint()
     const start = this.skip(length)
-    return Buffer.from(this.bytes.subarray(start, this.at))
+    const bytes = Buffer.allocUnsafe(this.at - start)
+    copyBytes(this.bytes, start, bytes.length, bytes, 0)
+    return bytes
   }
 
   list<T>(read: () => T): T[] {

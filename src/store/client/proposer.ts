@@ -7,7 +7,7 @@ import { ForwardingReader, type Reader } from '../read/reader.js'
 import type { Wish } from '../tables/takers.js'
 import { mayAwaitBuild, stepBeforePut } from '../tables/unique.js'
 import type { Batch, Change } from '../write/batch.js'
-import { type Conditions, RecordingReader } from '../write/conditions.js'
+import { type Conditions, NO_CONDITIONS, RecordingReader } from '../write/conditions.js'
 import type { Commit, Destination, Verdict } from '../write/destination.js'
 import { Lock } from '../write/lock.js'
 import type { Writer } from '../write/writer.js'
@@ -55,12 +55,15 @@ export interface Upstream {
 
 /** The follower as one group of writes reads it. It catches up at the first read, and notes all as conditions. */
 class Basis extends ForwardingReader {
-  readonly recorder: RecordingReader
+  private recorder: RecordingReader | undefined
   private readAtCommit: number | undefined
 
   constructor(private readonly follower: Follower) {
     super()
-    this.recorder = new RecordingReader(follower.reader)
+  }
+
+  get conditions(): Conditions {
+    return this.recorder?.conditions ?? NO_CONDITIONS
   }
 
   /** False if the follower has moved on between two reads, as it does when the cleaner overtakes one. */
@@ -69,11 +72,10 @@ class Basis extends ForwardingReader {
   }
 
   protected source(): Reader {
-    if (this.readAtCommit === undefined) {
-      this.follower.catchUpNow()
-      this.readAtCommit = this.follower.log.lastCommit
-    }
-    return this.recorder
+    if (this.recorder) return this.recorder
+    this.follower.catchUpNow()
+    this.readAtCommit = this.follower.log.lastCommit
+    return (this.recorder = new RecordingReader(this.follower.reader))
   }
 }
 
@@ -121,7 +123,7 @@ export class Proposer implements Destination {
       this.conflicts = 0
       settle(reply)
     }
-    const { conditions } = this.lastBasis.recorder
+    const { conditions } = this.lastBasis
     const needsLock = lock?.isHeld === true
     const proposal = { batch, conditions, sync, needsLock, keepsLock: needsLock && isStep }
     if (batch.changes.length > 0) return this.upstream.propose(proposal, hear)

@@ -29,16 +29,12 @@ import { checkClaim, type Claim, claimsOf, stepBeforePut } from './unique.js'
 
 /** The changes to commit for a batch that follows `earlier`. Most batches come to just what they say. */
 export function evaluate(batch: Batch, earlier: Writer, hints?: LeaseHints): Batch {
-  if (!batch.receipt && (batch.isVerbatim || isPlain(batch, earlier))) return batch
+  const isAsAsked = batch.isVerbatim || isPlain(batch, earlier)
+  if (isAsAsked && !batch.receipt) return batch
   const writer = earlier.following()
-  const evaluation = new Evaluation(writer, false, hints)
-  for (const change of batch.changes) {
-    if (batch.isVerbatim) writer.add(change)
-    else evaluation.add(change)
-    if (change.endsWrite) evaluation.endWrite()
-  }
-  evaluation.endWrite()
-  if (batch.receipt) writer.add(batch.receipt())
+  if (isAsAsked) for (const change of batch.changes) writer.add(change)
+  else new Evaluation(writer, false, hints).addAll(batch.changes)
+  if (batch.receipt) writer.add(batch.receipt(writer))
   writer.batch.omitsDelete ||= batch.omitsDelete
   return writer.batch
 }
@@ -56,7 +52,7 @@ export function withIndexEntries(deletes: Batch, committed: Reader, nowMs: () =>
   return writer.batch
 }
 
-function isPlain({ changes }: Batch, earlier: Writer): boolean {
+function isPlain({ changes, receipt }: Batch, earlier: Writer): boolean {
   let last: Change | undefined
   for (const change of changes) {
     const { type, table, declaration } = change
@@ -68,8 +64,9 @@ function isPlain({ changes }: Batch, earlier: Writer): boolean {
     )
       continue
     last = change
-    if ((type !== 'put' && type !== 'delete') || table === DEFINITIONS || earlier.hasTable(leasesOf(table)))
-      return false
+    // A receipt says whether each delete has found its key.
+    if (type !== 'put' && (type !== 'delete' || receipt)) return false
+    if (table === DEFINITIONS || earlier.hasTable(leasesOf(table))) return false
     const definition = earlier.definition(table)
     if (definition && (definition.indexes.length > 0 || (definition.ttlMs && change.lacksExpiry))) return false
     if (
@@ -96,8 +93,8 @@ function isThroughView({ table, declaration }: Change, { encoding, keyEncoding }
 
 export class Evaluation {
   /** By table and key: the last put or delete that the indexes have yet to follow. */
-  private readonly unindexed = new Map<TableName, Map<Binary, Change>>()
-  private readonly cleared = new Set<TableName>()
+  private unindexed: Map<TableName, Map<Binary, Change>> | undefined
+  private cleared: Set<TableName> | undefined
   private readonly claims: Claim[] = []
 
   constructor(
@@ -107,12 +104,21 @@ export class Evaluation {
     private readonly hints?: LeaseHints,
   ) {}
 
+  /** The changes of one call, or of several that `endsWrite` tells apart. */
+  addAll(changes: readonly Change[]): void {
+    for (const change of changes) {
+      this.add(change)
+      if (change.endsWrite) this.endWrite()
+    }
+    this.endWrite()
+  }
+
   add(change: Change): void {
     const { writer } = this
     const { type, table } = change
     if (type === 'put' || type === 'delete') return this.addKey(change)
     if (type === 'increment' || type === 'take') return this.resolve(change).forEach((each) => this.addKey(each))
-    this.cleared.add(table)
+    ;(this.cleared ??= new Set()).add(table)
     if (!change.span) this.hints?.forget(table)
     if (type === 'clear') return clearRange(writer, change).forEach((key) => this.note(writer.batch.delete(table, key)))
     if (writer.hasTable(leasesOf(table))) writer.drop(leasesOf(table))
@@ -123,17 +129,17 @@ export class Evaluation {
 
   /** Brings the indexes up to date. Only the outcome of a whole call has to be unique. */
   endWrite(): void {
-    for (const [table, changes] of this.unindexed) {
+    for (const [table, changes] of this.unindexed ?? []) {
       const definition = this.writer.definition(table)
       if (!definition) continue
       const isThere = ({ type, key }: Change): boolean =>
-        type === 'put' && (!this.cleared.has(table) || this.writer.locate(table, key) !== undefined)
+        type === 'put' && (!this.cleared?.has(table) || this.writer.locate(table, key) !== undefined)
       const rows = Array.from(changes, ([key, change]) =>
         isThere(change) ? this.rowOf(key, change, definition) : removal(key),
       )
       new Reindexer(this.writer, table, definition, this.isTentative).apply(rows)
     }
-    if (this.unindexed.size > 0) this.unindexed.clear()
+    this.unindexed = undefined
     while (this.claims.length > 0) checkClaim(this.writer, this.claims.pop()!)
   }
 
@@ -176,8 +182,9 @@ export class Evaluation {
     if (change.type === 'put') this.hints?.notePut(change)
     else if (this.writer.hasTable(leasesOf(table))) this.writer.delete(leasesOf(table), change.key)
     if (!this.writer.definition(table)?.indexes.length) return
-    if (!this.unindexed.has(table)) this.unindexed.set(table, new Map())
-    this.unindexed.get(table)!.set(change.binaryKey!, change)
+    const unindexed = (this.unindexed ??= new Map<TableName, Map<Binary, Change>>())
+    if (!unindexed.has(table)) unindexed.set(table, new Map())
+    unindexed.get(table)!.set(change.binaryKey!, change)
   }
 
   private checkPut(change: Change): void {

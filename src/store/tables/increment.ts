@@ -1,16 +1,16 @@
 import { type Encoding, textOf } from '../../encodings/encoding.js'
 import { invalid } from '../../errors.js'
-import type { Reader } from '../read/reader.js'
 import { Batch, type Change } from '../write/batch.js'
+import type { Writer } from '../write/writer.js'
 import { isView } from './declaration.js'
 
 const DECIMAL = /^-?\d+(\.\d+)?(e[-+]?\d+)?$/
 
 /** The put that an increment comes to. A table of bytes or text holds the number in decimal. */
-export function resolveIncrement(reader: Reader, change: Change, values: Encoding): Change {
+export function resolveIncrement(writer: Writer, change: Change, values: Encoding): Change {
   const { table, key, declaration, amount } = change
-  const location = reader.locate(table, key)
-  const old = location ? numberIn(reader.read(location), values) : 0
+  const location = writer.locate(table, key)
+  const old = location ? numberIn(writer.read(location), values) : 0
   const sum = old + amount
   if (!Number.isFinite(sum) || (Number.isInteger(old) && Number.isInteger(amount) && !Number.isSafeInteger(sum))) {
     throw invalid(
@@ -19,7 +19,7 @@ export function resolveIncrement(reader: Reader, change: Change, values: Encodin
   }
   const expiresAtMs = location ? location.expiresAtMs || Infinity : change.isPermanent ? Infinity : change.expiresAtMs
   change.results = [Buffer.from(String(sum))]
-  return new Batch().put(table, key, values.encode(isView(values.name) ? String(sum) : sum), {
+  return new Batch(writer.batch.arena).put(table, key, values.encode(isView(values.name) ? String(sum) : sum), {
     expiresAtMs,
     declaration,
   })

@@ -48,18 +48,18 @@ export function findAvailable(
 
 /** The deletes or the leases that a take comes to. It fails, and so takes nothing, if its caller could not read an entry. */
 export function resolveTake(
-  reader: Reader,
+  writer: Writer,
   change: Change,
   readable: readonly [keys: Encoding, values: Encoding],
   nowMs: number,
   hint?: LeaseHint,
 ): Change[] {
   const { table, span, limit, amount: leaseMs } = change
-  const { rows, leasedUntilMs } = findAvailable(reader, table, span!, limit, hint?.leased)
-  const batch = new Batch()
+  const { rows, leasedUntilMs } = findAvailable(writer, table, span!, limit, hint?.leased)
+  const batch = new Batch(writer.batch.arena)
   const results: Buffer[] = []
   for (let at = 0, bytes = 0; at < rows.length && bytes < MOST_TAKEN_BYTES; at++) {
-    const [key, value] = [rows[at].key, reader.read(rows[at])]
+    const [key, value] = [rows[at].key, writer.read(rows[at])]
     readable[0].decode(key)
     readable[1].decode(value)
     results.push(key, value)
@@ -112,8 +112,8 @@ export class LeaseHints {
     return this.byTable.get(table)!.check(reader, nowMs)
   }
 
-  notePut({ table, binaryKey }: Change): void {
-    this.byTable.get(table)?.leased.delete('', binaryKey!)
+  notePut(put: Change): void {
+    this.byTable.get(put.table)?.leased.delete('', put.binaryKey!)
   }
 
   forget(table: TableName): void {

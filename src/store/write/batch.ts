@@ -21,6 +21,9 @@ const ENTRY_BYTES = 10
 export const MOST_KEYS_OF_ONE_STEP = 256
 const SHORT_TEXT_UNITS = 32
 const KEPT_ARENA_BYTES = 8 * MiB
+const NO_BYTES = Buffer.alloc(0)
+/** Looking through this many changes is quicker than keeping a set of their tables. */
+const FEW_CHANGES = 8
 
 export interface PutOptions {
   /** Without it, or with 0, the key expires only if its table has a ttl. With Infinity it never does. */
@@ -40,7 +43,7 @@ export type Footprint = Iterable<{ readonly table: TableName; readonly binaryKey
 
 /** Memory for the keys and values of batches, handed out in order. */
 export class Arena {
-  bytes: Buffer = Buffer.allocUnsafe(0)
+  bytes: Buffer = NO_BYTES
   private usedBytes = 0
 
   /** Returns where in `bytes` the room is. */
@@ -60,7 +63,7 @@ export class Arena {
   }
 
   release(): void {
-    this.bytes = Buffer.allocUnsafe(0)
+    this.bytes = NO_BYTES
   }
 }
 
@@ -113,7 +116,8 @@ export class Change {
 
   /** What an increment adds, or the milliseconds of a take's lease. */
   get amount(): number {
-    return Number(this.value())
+    const start = this.keyStart + this.keyBytes
+    return Number(this.source.toString('latin1', start, start + this.valueBytes))
   }
 
   /** Whether it is a put that will get its table's ttl, if that has one. */
@@ -147,7 +151,7 @@ export class Batch {
   /** Whether it is a copy of what another store holds, indexes and definitions included, so that no rule applies. */
   isVerbatim = false
   /** For the owner: gives one more change, once it is known what the others come to. */
-  receipt: (() => Change) | undefined = undefined
+  receipt: ((writer: { batch: Batch; nowMs: () => number }) => Change) | undefined = undefined
   /** The tables of the first `searchedChanges` changes. */
   private tables: Set<TableName> | undefined = undefined
   private searchedChanges = 0
@@ -203,7 +207,10 @@ export class Batch {
 
   /** With no lease, 0, it deletes what it takes. */
   take(table: TableName, span: Span, limit: number, leaseMs: number, declaration: Declaration | undefined): Change {
-    return Object.assign(this.put(table, '', String(leaseMs), { declaration }, 'take'), { span, limit })
+    const change = this.put(table, '', String(leaseMs), { declaration }, 'take')
+    change.span = span
+    change.limit = limit
+    return change
   }
 
   drop(table: TableName): Change {
@@ -233,7 +240,10 @@ export class Batch {
 
   changesTable(table: TableName): boolean {
     const { changes } = this
-    if (changes.length === 0) return false
+    if (changes.length <= FEW_CHANGES) {
+      for (const change of changes) if (change.table === table) return true
+      return false
+    }
     const tables = (this.tables ??= new Set())
     for (let last: TableName | undefined; this.searchedChanges < changes.length; this.searchedChanges++) {
       if (changes[this.searchedChanges].table !== last) tables.add((last = changes[this.searchedChanges].table))

@@ -29,6 +29,10 @@ export class Conditions {
   /** Whether each table existed. */
   readonly tables = new Map<TableName, boolean>()
 
+  get isEmpty(): boolean {
+    return this.keys.size === 0 && this.ranges.length === 0 && this.tables.size === 0
+  }
+
   addKey(table: TableName, key: Binary, version: number | undefined): void {
     let versions = this.keys.get(table)
     if (!versions) this.keys.set(table, (versions = new Map<Binary, number | undefined>()))
@@ -51,6 +55,9 @@ export class Conditions {
     })
   }
 }
+
+/** For every batch that has read nothing. Nothing may be added to it. */
+export const NO_CONDITIONS = new Conditions()
 
 /** Notes as conditions all that is read through it. */
 export class RecordingReader extends ForwardingReader {

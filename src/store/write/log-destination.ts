@@ -17,6 +17,9 @@ import type { Writer } from './writer.js'
 /** The tool reads the checkpoint, so a store that is being written saves one at least this often. */
 const CHECKPOINT_INTERVAL_MS = 30_000
 
+/** A lone commit of a few writes has nothing to gain from a thread. With more writers, the next is prepared meanwhile. */
+const MOST_WRITES_SYNCED_ON_LOOP = 8
+
 const COMMITTED: Verdict = { kind: 'committed' }
 
 interface Options {
@@ -104,7 +107,7 @@ export class LogDestination implements Destination, Outlook {
 
   sync(waitingWrites: number): Promise<void> | undefined {
     const { syncer } = this.parts
-    if (waitingWrites > 1 || !syncer.isQuick) return syncer.sync()
+    if (waitingWrites > MOST_WRITES_SYNCED_ON_LOOP || !syncer.isQuick) return syncer.sync()
     syncer.syncNow()
     return undefined
   }
