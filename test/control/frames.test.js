@@ -2,6 +2,7 @@ import assert from 'node:assert/strict'
 import fc from 'fast-check'
 import t from 'tap'
 import { encodeFrame, FrameReader, MAX_REQUEST_JSON_BYTES as LIMIT } from '#src/control/frames.js'
+import { encodeReply, encodeRequest, replyOf, requestOf } from '#src/control/protocol.js'
 import { seedFor } from '../support/random.js'
 
 const runs = { seed: seedFor(t), numRuns: 500 }
@@ -70,4 +71,24 @@ t.test('deep nesting and references that stray or overlap are refused', async (t
     t.throws(() => readAll(rawFrame(`{"$bytes":${reference}}`, 'abc')), refused, reference)
   }
   t.throws(() => readAll(rawFrame('[{"$bytes":[0,3]},{"$bytes":[0,3]}]', 'abc')), refused)
+})
+
+t.test('a proposal and its receipt go without JSON, and come back as they were', async (t) => {
+  for (const [id, bytes] of [
+    [1, Buffer.alloc(0)],
+    [2 ** 40, Buffer.from('bytes')],
+  ]) {
+    const [request, reply] = [
+      { id, call: 'commit', args: [bytes, 0] },
+      { id, result: bytes },
+    ]
+    const frames = [encodeRequest(request), encodeReply(reply)]
+    t.same(
+      frames.map((frame) => frame.readUInt32LE(0)),
+      [0, 0],
+    )
+    const [asked, answered] = readAll(Buffer.concat(frames))
+    t.strictSame([requestOf(asked), replyOf(answered)], [request, reply])
+  }
+  t.throws(() => readAll(rawFrame('', 'short')), { code: 'SEGSTORE_INVALID' }, 'one with no room for its id is refused')
 })

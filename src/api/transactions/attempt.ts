@@ -1,4 +1,5 @@
 import { closedError, hasCode, SegstoreError } from '../../errors.js'
+import type { Stamp } from '../../format/stamp.js'
 import { nextTurn } from '../../io/timers.js'
 import { stopDeferring } from '../../keys/deferral.js'
 import type { Span } from '../../keys/span.js'
@@ -40,6 +41,7 @@ export class Attempt implements WriteScope {
   sync = false
   readonly #arena = new Arena()
   readonly #recorder: Reader
+  readonly #seenChange: Stamp
   readonly #writer: Writer
   readonly #queried = new Map<TableName, Queried>()
   /** The last call, while calls wait behind one that takes several turns. */
@@ -52,6 +54,7 @@ export class Attempt implements WriteScope {
   ) {
     this.engine = store.engine
     this.definitions = store.definitions
+    this.#seenChange = view.lastChange()
     this.#recorder = new RecordingReader(view, this.conditions)
     this.#writer = new Writer(new Batch(this.#arena), this.#recorder, this.#nowMs)
   }
@@ -66,6 +69,12 @@ export class Attempt implements WriteScope {
 
   get hasQueried(): boolean {
     return this.#queried.size > 0
+  }
+
+  /** Whether all that it has read is sure to be so still, since nothing has been committed after its view. */
+  get isCurrent(): boolean {
+    const { owner } = this.engine
+    return owner?.log.lastChange === this.#seenChange && !this.conditions.mayLapse
   }
 
   assertOpen(): void {

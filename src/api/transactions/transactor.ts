@@ -64,7 +64,8 @@ export class Transactor {
     const { engine } = this.store
     const run = new BodyRun(engine)
     let attempt: Attempt | undefined
-    let [startMs, isCommitted] = [0, false]
+    let startMs = 0
+    let isCommitted = false
     try {
       if (lock) await lock.granted
       this.store.assertOpen()
@@ -93,7 +94,8 @@ export class Transactor {
       // A client cannot see what the writes before it do to the indexes.
       if (engine.isClient && attempt.hasQueried && !writer.isFirst) writer.retryAfter()
       prepareIndexes?.(writer, changes)
-      if (!lock?.isHeld && !writer.require(attempt.conditions)) return false
+      const isSure = lock?.isHeld || (writer.isFirst && attempt.isCurrent)
+      if (!isSure && !writer.require(attempt.conditions)) return false
       for (const change of changes) writer.add(change)
       return true
     }

@@ -34,7 +34,7 @@ export function evaluate(batch: Batch, earlier: Writer, hints?: LeaseHints): Bat
   const writer = earlier.following()
   if (isAsAsked) for (const change of batch.changes) writer.add(change)
   else new Evaluation(writer, false, hints).addAll(batch.changes)
-  if (batch.receipt) writer.add(batch.receipt(writer))
+  if (batch.receipt) writer.add(batch.receipt(writer.batch.arena, writer.nowMs()))
   writer.batch.omitsDelete ||= batch.omitsDelete
   return writer.batch
 }

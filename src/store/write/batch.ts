@@ -151,7 +151,7 @@ export class Batch {
   /** Whether it is a copy of what another store holds, indexes and definitions included, so that no rule applies. */
   isVerbatim = false
   /** For the owner: gives one more change, once it is known what the others come to. */
-  receipt: ((writer: { batch: Batch; nowMs: () => number }) => Change) | undefined = undefined
+  receipt: ((arena: Arena, nowMs: number) => Change) | undefined = undefined
   /** The tables of the first `searchedChanges` changes. */
   private tables: Set<TableName> | undefined = undefined
   private searchedChanges = 0

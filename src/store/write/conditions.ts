@@ -28,6 +28,8 @@ export class Conditions {
   readonly ranges: RangeCondition[] = []
   /** Whether each table existed. */
   readonly tables = new Map<TableName, boolean>()
+  /** Whether a key that was read has an expiry, and so may change without a commit. Only its reader knows. */
+  mayLapse = false
 
   get isEmpty(): boolean {
     return this.keys.size === 0 && this.ranges.length === 0 && this.tables.size === 0
@@ -78,6 +80,7 @@ export class RecordingReader extends ForwardingReader {
   override locate(table: TableName, key: Bytes): Location | undefined {
     const location = this.base.locate(table, key)
     this.conditions.addKey(table, toBinary(key), location?.version)
+    if (location?.expiresAtMs) this.conditions.mayLapse = true
     return location
   }
 
@@ -85,6 +88,7 @@ export class RecordingReader extends ForwardingReader {
     const page = this.base.page(table, span, limit)
     const { start, end } = span.upTo(page.rest)
     const newestVersion = page.rows.reduce((newest, row) => Math.max(newest, row.version), -1)
+    this.conditions.mayLapse ||= page.rows.some(({ expiresAtMs }) => expiresAtMs !== 0)
     this.conditions.ranges.push({ table, span: new Span(start, end), keyCount: page.rows.length, newestVersion })
     return page
   }

@@ -35,12 +35,17 @@ export class Overlay {
   /** The definitions that it has put. Each is decoded once, since a `Declaration` knows a definition by identity. */
   readonly definitions = new Map<TableName, TableDefinition>()
   private knownTables: SortedMap<boolean> | undefined
+  /** The changes that make or drop a table, and that `knownTables` has yet to take in. */
+  private readonly tableChanges: Change[] = []
   /** The overlay that this one is an earlier state of. */
   private origin: Overlay | undefined
 
   /** Whether each table that has been made or dropped exists. */
   get tables(): SortedMap<boolean> {
-    return (this.knownTables ??= sortedMap())
+    const tables = (this.knownTables ??= sortedMap())
+    for (const { type, table } of this.tableChanges) tables.set(table, type !== 'drop' || table === DEFAULT_TABLE)
+    this.tableChanges.length = 0
+    return tables
   }
 
   /** The present state, which later changes leave alone. It takes constant time, once the changes are sorted. */
@@ -59,8 +64,9 @@ export class Overlay {
     if (binaryKey === undefined) remove(this.sorted, table, change.span ?? new Span())
     else this.recent.set(prefixOf(table) + binaryKey, change)
     if (table === DEFINITIONS) this.noteDefinition(change)
-    const exists = type !== 'drop' || table === DEFAULT_TABLE
-    if (type !== 'delete' && !change.span && this.tables.get(table) !== exists) this.tables.set(table, exists)
+    const last = this.tableChanges.at(-1)
+    const isRepeat = last?.table === table && last.type === type
+    if (type !== 'delete' && !change.span && !isRepeat) this.tableChanges.push(change)
   }
 
   /** The key's put, null if it has been removed, or undefined if the overlay does not say. */

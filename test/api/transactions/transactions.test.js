@@ -221,3 +221,17 @@ t.test('its iterators keep their moment, and its queries index each write once',
     t.strictSame(await keysOf(mine.find('id', { limit: Infinity })), ['stored'])
   })
 })
+
+t.test('a key that expires while the body runs is a conflict, though nothing has been committed', async (t) => {
+  const { store, disk } = await simulated(t)
+  const seen = []
+  for (const read of [(tx) => tx.has('lease'), async (tx) => (await tx.keys({ prefix: 'l' }).toArray()).length > 0]) {
+    await store.put('lease', 'mine', { ttl: 1000 })
+    await store.transaction(async (tx) => {
+      seen.push(await read(tx))
+      disk.advance(2000)
+      await tx.put('note', 'v')
+    })
+  }
+  t.same(seen, [true, false, true, false])
+})
