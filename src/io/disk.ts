@@ -19,6 +19,8 @@ export interface DiskFile {
   /** From now on, reads go through a memory map. No other process may shrink the file. A device needs its size given. */
   map?(deviceBytes?: number): void
   close(): void
+  /** As `close`, off the event loop. The last close of a removed file frees its blocks, which takes long if they are many. */
+  closeInBackground?(): void
 }
 
 export interface Lock {

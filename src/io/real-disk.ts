@@ -69,12 +69,22 @@ class RealFile implements DiskFile {
   }
 
   close(): void {
+    const descriptor = this.giveUpDescriptor()
+    if (descriptor !== CLOSED) fs.closeSync(descriptor)
+  }
+
+  closeInBackground(): void {
+    const descriptor = this.giveUpDescriptor()
+    if (descriptor !== CLOSED) fs.close(descriptor, () => {})
+  }
+
+  /** The kernel hands the number out again, so a late call must fail rather than reach someone else's file. */
+  private giveUpDescriptor(): number {
+    const { descriptor } = this
     this.mapping?.close()
     this.mapping = undefined
-    // The kernel hands the number out again, so a late call must fail rather than reach someone else's file.
-    const { descriptor } = this
     this.descriptor = CLOSED
-    if (descriptor !== CLOSED) fs.closeSync(descriptor)
+    return descriptor
   }
 }
 

@@ -1,7 +1,7 @@
 import { messageOf } from '../errors.js'
 import { Entry } from '../format/entry.js'
 import { KiB, MiB } from '../format/limits.js'
-import type { Steps } from '../io/turns.js'
+import { SLICE_MS, type Steps } from '../io/turns.js'
 import { tracer } from '../trace.js'
 import { Compactor, STEP_RECORDS } from './compactor.js'
 import type { IsLive } from './cursor.js'
@@ -26,6 +26,8 @@ const TOLERATED_DEAD_RECORDS = 16_384
 const PAUSE_MS = 1000
 /** One step writes less than this and a file's directory and filter. */
 const MOST_STEP_BYTES = 256 * KiB
+/** A commit leaves this many owed steps at most for `holdsUpWriters`, since not every writer can be made to wait. */
+const MOST_OWED_STEPS = 512
 /** The whole index is rewritten only if at least this share of it may be dead. */
 const LEAST_DEAD_SHARE = 1 / 32
 
@@ -72,7 +74,7 @@ export class Upkeep {
     return this.layers.front.bytes >= this.frontLimitBytes && this.layers.frozen.length === 0
   }
 
-  /** Freezes the front if that is due. A writer that outruns the background work does a share of it here. */
+  /** Freezes the front if that is due. A writer that outruns the background work owes a share of it, and does a slice here. */
   afterCommit(entries: number): void {
     const { front, frozen } = this.layers
     if (this.frontLacksRoom && !this.compactor.isMerging) this.planMerge()
@@ -85,7 +87,10 @@ export class Upkeep {
     if (this.runs.runs.length >= MOST_RUNS) this.owedSteps += (entries / STEP_RECORDS) * 6
     // At this pace the whole index is rewritten before half of the room is used up.
     if (this.compactor.isMerging) this.owedSteps += ((entries / STEP_RECORDS) * 2) / this.roomShare
-    for (; this.owedSteps >= 1; this.owedSteps--) if (!this.work()) this.owedSteps = 1
+    if (this.owedSteps < 1) return
+    const untilMs = this.log.monotonicMs() + SLICE_MS
+    const mayStop = (): boolean => this.owedSteps <= MOST_OWED_STEPS && this.log.monotonicMs() >= untilMs
+    while (this.owedSteps >= 1 && !mayStop()) if (!this.work()) this.owedSteps = 0
   }
 
   /**
@@ -137,8 +142,9 @@ export class Upkeep {
     return this.layers.frozen.length > 0
   }
 
-  /** Whether the fronts have used up their memory, and room to write one is on its way. Writers should then wait. */
+  /** Whether writers should wait: they owe work, or the fronts have used up their memory and room is on its way. */
   get holdsUpWriters(): boolean {
+    if (this.owedSteps >= 1 && this.hasWork) return true
     const { frozen, front } = this.layers
     if (frozen.length === 0 || frozen[0].front.bytes + front.bytes < 1.5 * this.frontLimitBytes) return false
     return this.hasWork ? !this.isFrontFirst : this.needsObsoleteRoom
@@ -147,6 +153,7 @@ export class Upkeep {
   /** Does one short step of writing runs. Returns false if there was nothing to do. It never throws. */
   work(): boolean {
     if (!this.hasWork) return false
+    if (this.owedSteps >= 1) this.owedSteps--
     try {
       if (this.needsObsoleteRoom) this.pause('a checkpoint must first let go of files')
       else if (this.isFrontFirst) this.emptySome()

@@ -6,6 +6,7 @@ import { runSteps } from '#src/io/turns.js'
 import { Records } from '#src/keys/front/records.js'
 import { KeyIndex } from '#src/keys/key-index.js'
 import { Key } from '#src/keys/key.js'
+import { RunFile } from '#src/keys/runs/run-file.js'
 import { RunFiles } from '#src/keys/runs/run-files.js'
 import { Span, toBinary } from '#src/keys/span.js'
 import { seeded, seedFor } from '../support/random.js'
@@ -236,6 +237,41 @@ t.test('a changed byte anywhere in a run gives a warning, and no wrong answer', 
     bench.churn(300)
   }
   t.ok(warnings().length > 0)
+})
+
+t.test('a commit does one slice of the work that it owes, and writers wait for the rest', async (t) => {
+  const bench = new Bench(2 ** 20)
+  const { upkeep, log } = bench.index
+  const entry = new Entry()
+  while (!upkeep.isFrontDue) {
+    const ordinal = bench.entries.push({}) - 1
+    bench.live.set(ordinal, {})
+    bench.key.set(1, `${ordinal}`)
+    bench.index.put(bench.key, Object.assign(entry, { segment: 1, ordinal }), new Entry())
+  }
+  upkeep.saveFront()
+  for (let number = 0; number < 3000; number++) {
+    bench.key.set(2, `${number}`)
+    bench.index.put(bench.key, entry, new Entry())
+  }
+  let nowMs = 0
+  log.monotonicMs = () => nowMs++
+  const steps = t.capture(upkeep, 'work', upkeep.work)
+  upkeep.afterCommit(500)
+  t.equal(steps().length, 1)
+  t.ok(upkeep.holdsUpWriters)
+  while (upkeep.holdsUpWriters) upkeep.work()
+  t.ok(upkeep.isSavingFront, 'only for their share')
+})
+
+t.test('a large file of a run loses its name while it is open, and is closed off the event loop', async (t) => {
+  const calls = []
+  const note = (name) => () => calls.push(name)
+  for (const sizeBytes of [1000, 2 ** 24]) {
+    const opened = { close: note('close'), closeInBackground: note('close in the background') }
+    new RunFile({ id: 1, sizeBytes }, { remove: note('remove') }, 0, opened).remove()
+  }
+  t.same(calls, ['close', 'remove', 'remove', 'close in the background'])
 })
 
 t.test('a string and its UTF-8 bytes are one key', async (t) => {

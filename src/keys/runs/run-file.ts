@@ -1,6 +1,7 @@
 import { ioError } from '../../errors.js'
 import { ByteReader } from '../../format/bytes.js'
 import { CHECKSUM_BYTES, placeMask, verifies } from '../../format/checksum.js'
+import { KiB } from '../../format/limits.js'
 import { Block } from '../../format/run-block.js'
 import { filterMayHold } from '../../format/run-filter.js'
 import type { RunFileInfo } from '../../format/saved-keyspace.js'
@@ -10,6 +11,8 @@ import { IndexDamage, type RunFiles } from './run-files.js'
 
 /** A filter is read once lookups without it have read about as many bytes in blocks. */
 const BYTES_PER_LOOKUP = 4096
+/** Freeing a file's blocks takes about half a millisecond for each MiB, and a checkpoint lets go of many files at once. */
+const LARGE_FILE_BYTES = 512 * KiB
 const LEAST_SKIPPED_BLOCKS = 4
 const LEAST_SKIPPED_SHARE = 1 / 4
 
@@ -141,6 +144,16 @@ export class RunFile {
     this.opened?.close()
     this.opened = this.filter = this.loadedDirectory = undefined
     this.cachedBlocks.length = 0
+  }
+
+  /** A large file is open as it is removed, so that its blocks are freed off the event loop. */
+  remove(): void {
+    const isLarge = this.info.sizeBytes >= LARGE_FILE_BYTES && this.opened?.closeInBackground !== undefined
+    const large = isLarge ? this.opened : undefined
+    if (large) this.opened = undefined
+    this.close()
+    this.files.remove(this.id)
+    large?.closeInBackground?.()
   }
 
   private readFilter(): Uint8Array {

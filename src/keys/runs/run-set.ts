@@ -76,7 +76,7 @@ export class RunSet {
       if (kept.has(file)) continue
       this.blocks.forget(file)
       if (this.named.has(file.id)) this.obsolete.push(file)
-      else this.remove(file)
+      else file.remove()
     }
     let leftBytes = this.filterBudgetBytes
     for (const { files } of this.runs.toSorted((a, b) => a.records - b.records)) {
@@ -94,7 +94,7 @@ export class RunSet {
       this.files.removeLingering()
       for (const file of this.obsolete.splice(0)) {
         if (ids.has(file.id)) this.obsolete.push(file)
-        else this.remove(file)
+        else file.remove()
       }
     }
     return { sync: () => this.files.sync(files), release }
@@ -112,7 +112,7 @@ export class RunSet {
   removeObsolete(): boolean {
     const { diskBytes } = this.files
     for (const file of this.obsolete.splice(0)) {
-      if (this.files.isSynced(file.id)) this.remove(file)
+      if (this.files.isSynced(file.id)) file.remove()
       else this.obsolete.push(file)
     }
     return this.files.diskBytes < diskBytes
@@ -126,10 +126,5 @@ export class RunSet {
       if (!this.named.has(file.id)) this.files.remove(file.id)
     }
     this.runs = []
-  }
-
-  private remove(file: RunFile): void {
-    file.close()
-    this.files.remove(file.id)
   }
 }
