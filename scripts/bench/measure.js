@@ -53,8 +53,7 @@ export async function longestLoopDelayMs(work) {
 }
 
 /** Commits `count` puts made by `putAt`, and lets the event loop turn between commits, as a server would. */
-export async function commitAll(commit, count, putAt, putsPerCommit = 1000) {
-  const latencies = new Latencies()
+export async function commitAll(commit, count, putAt, putsPerCommit = 1000, latencies = new Latencies()) {
   for (let done = 0; done < count;) {
     const puts = []
     while (puts.length < putsPerCommit && done < count) puts.push(putAt(done++))
@@ -68,8 +67,10 @@ export async function commitAll(commit, count, putAt, putsPerCommit = 1000) {
 export const bytesWritten = () =>
   existsSync('/proc/self/io') ? Number(/wchar: (\d+)/.exec(readFileSync('/proc/self/io', 'utf8'))[1]) : NaN
 
+/** An open store may remove a file meanwhile. */
 export function bytesOnDisk(directory) {
-  const files = readdirSync(directory, { recursive: true }).map((name) => statSync(join(directory, name)))
+  const statOf = (name) => statSync(join(directory, name), { throwIfNoEntry: false }) ?? []
+  const files = readdirSync(directory, { recursive: true }).flatMap(statOf)
   return files.reduce((sum, { size, blocks }) => sum + Math.min(size, blocks * 512), 0)
 }
 

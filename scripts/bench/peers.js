@@ -23,8 +23,13 @@ const flags = readFlags('Measures segstore beside its peers. The rows before sha
   stores: listOption('stores to measure', STORES, oneOf(STORES)),
   rows: listOption('rows to measure', ROW_NAMES, oneOf(ROW_NAMES)),
   sizes: listOption('small, large or KEYSxBYTES', Object.keys(SIZES), parseSize),
-  seconds: { describe: 'length of the get and synced rows; other timed rows take half', default: 1, coerce: positive },
+  seconds: { describe: 'length of each timed row', default: 2, coerce: positive },
   'steady-share': { describe: 'share of the keys that the steady state uses', default: 0.1, coerce: positive },
+  space: {
+    describe: 'disk for the steady state in equal space, as a multiple of the data',
+    default: 3,
+    coerce: positive,
+  },
   'sequential-mib': { describe: 'size of the sequential writes', default: 256, coerce: positive },
   chart: { describe: 'SVG file for a chart of the main rows', type: 'string' },
   profile: { describe: 'directory for a CPU profile of each process', type: 'string' },
@@ -37,8 +42,8 @@ const titleOf = ({ count, valueBytes }) => `${count.toLocaleString('en')} × ${v
 
 function measure(stores, size, rows, run = runTrial) {
   const wanted = new Set(rows.map(({ phase }) => phase))
-  const { seconds, steadyShare } = flags
-  const trial = (storeName) => run({ storeName, size, wanted, root, seconds, steadyShare, nodeFlags })
+  const { seconds, steadyShare, space } = flags
+  const trial = (storeName) => run({ storeName, size, wanted, root, seconds, steadyShare, space, nodeFlags })
   return mediansOf(stores, flags.runs, trial)
 }
 
@@ -82,6 +87,7 @@ console.log(`Medians of ${flags.runs}. A ratio above 1 is in segstore's favour.`
 console.log(
   `The steady state has ${flags.steadyShare * 100}% of the keys, and follows five times their size in overwrites.`,
 )
+console.log(`In equal space, each store may take ${flags.space} times its data, and at least 32 MiB.`)
 
 const bars = []
 if (chosen(ROWS).length > 0)

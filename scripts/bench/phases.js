@@ -1,28 +1,38 @@
 // The timed work. Each phase takes an open store and returns figures, named as in rows.js.
 import { KEY_BYTES } from './data.js'
-import { bytesWritten, commitAll, elapsedMs, Latencies, longestLoopDelayMs, MIB, rate } from './measure.js'
+import { bytesOnDisk, bytesWritten, commitAll, elapsedMs, Latencies, longestLoopDelayMs, MIB, rate } from './measure.js'
 
 const GETS_PER_STEP = 100
 const WRITERS = 64
 
-/** Writes `count` keys chosen by `indexAt`, and syncs once. */
-async function write({ store, data }, count, indexAt, putsPerCommit) {
+/** Writes `count` keys chosen by `indexAt`, again until `seconds` have passed, and syncs once. */
+async function write({ store, data }, count, indexAt, { putsPerCommit, seconds = 0 } = {}) {
   const putAt = (done) => {
     const index = indexAt(done)
     return { type: 'put', key: data.key(index), value: data.nextValue(index) }
   }
   const [startMs, startBytes] = [performance.now(), bytesWritten()]
-  let commits
+  const commits = new Latencies()
+  let puts = 0
   const delayMs = await longestLoopDelayMs(async () => {
-    commits = await commitAll(store.commit, count, putAt, putsPerCommit)
+    do {
+      await commitAll(store.commit, count, putAt, putsPerCommit, commits)
+      puts += count
+    } while (performance.now() - startMs < seconds * 1000)
   })
   await store.sync()
   return {
-    perSecond: (count * 1000) / (performance.now() - startMs),
-    amplification: (bytesWritten() - startBytes) / (count * (KEY_BYTES + data.valueBytes)),
+    perSecond: (puts * 1000) / (performance.now() - startMs),
+    amplification: (bytesWritten() - startBytes) / (puts * (KEY_BYTES + data.valueBytes)),
     p99Ms: commits.p99Ms,
     delayMs,
   }
+}
+
+async function overwriteSteadily(bench) {
+  const { data, seconds } = bench
+  await write(bench, 5 * data.count, data.anyIndex)
+  return write(bench, data.count, data.anyIndex, { seconds })
 }
 
 function read({ store, data }, seconds, nextIndex) {
@@ -67,7 +77,7 @@ const ycsb =
         if (writes) await store.put(data.key(index), data.nextValue(index))
       }
     }
-    return { [name]: await rate(seconds / 2, GETS_PER_STEP, step, store.sync) }
+    return { [name]: await rate(seconds, GETS_PER_STEP, step, store.sync) }
   }
 
 export const PHASES = {
@@ -83,9 +93,21 @@ export const PHASES = {
   },
 
   async steady(bench) {
-    await write(bench, 5 * bench.data.count, bench.data.anyIndex)
-    const { perSecond, amplification, p99Ms, delayMs } = await write(bench, bench.data.count, bench.data.anyIndex)
+    const { perSecond, amplification, p99Ms, delayMs } = await overwriteSteadily(bench)
     return { steady: perSecond, written: amplification, 'steady-p99': p99Ms, 'steady-delay': delayMs }
+  },
+
+  /** A store with no cap of its own is told to give back space whenever it has passed the limit. */
+  async capped(bench) {
+    const { store, data, directory, maxBytes } = bench
+    let mostBytes = 0
+    const commit = async (puts) => {
+      await store.commit(puts)
+      if (bytesOnDisk(directory) > maxBytes) await store.reclaim?.()
+      mostBytes = Math.max(mostBytes, bytesOnDisk(directory))
+    }
+    const { perSecond } = await overwriteSteadily({ ...bench, store: { ...store, commit } })
+    return { capped: perSecond, 'capped-disk': mostBytes / (data.count * (KEY_BYTES + data.valueBytes)) }
   },
 
   async split(bench) {
@@ -104,20 +126,20 @@ export const PHASES = {
   },
 
   async sequential(bench) {
-    const pass = async () => (await write(bench, bench.data.count, (index) => index, 8)).perSecond
+    const pass = async () => (await write(bench, bench.data.count, (index) => index, { putsPerCommit: 8 })).perSecond
     const megabytes = bench.data.valueBytes / 1e6
     return { sequential: (await pass()) * megabytes, 'sequential-again': (await pass()) * megabytes }
   },
 
   get: async (bench) => ({ get: await read(bench, bench.seconds, bench.data.anyIndex) }),
 
-  readers: async (bench) => ({ readers: await read(bench, bench.seconds / 2, bench.data.anyIndex) }),
+  readers: async (bench) => ({ readers: await read(bench, bench.seconds, bench.data.anyIndex) }),
 
   async hot(bench) {
     const { store, data, seconds } = bench
     const hotKeys = Math.ceil(data.count / 20)
     for (let rank = 0; rank < hotKeys; rank++) store.get(data.key(data.scatter(rank)))
-    return { hot: await read(bench, seconds / 2, () => data.scatter(data.random.below(hotKeys))) }
+    return { hot: await read(bench, seconds, () => data.scatter(data.random.below(hotKeys))) }
   },
 
   async 'get-many'({ store, data, seconds }) {
@@ -126,7 +148,7 @@ export const PHASES = {
       const values = await store.getMany(indexes.map((index) => data.key(index)))
       indexes.forEach((index, at) => data.verify(index, values[at]))
     }
-    return { 'get-many': await rate(seconds / 2, GETS_PER_STEP, step) }
+    return { 'get-many': await rate(seconds, GETS_PER_STEP, step) }
   },
 
   async scan({ store, data, seconds }) {
@@ -137,11 +159,11 @@ export const PHASES = {
       await store.scan(data.key(sorted[at]), GETS_PER_STEP, (_key, value) => data.verify(sorted[at++], value))
       if (at !== end) throw new Error('a scan gave the wrong number of entries')
     }
-    return { 'first-scan': await elapsedMs(step), scan: await rate(seconds / 2, GETS_PER_STEP, step) }
+    return { 'first-scan': await elapsedMs(step), scan: await rate(seconds, GETS_PER_STEP, step) }
   },
 
   async put(bench) {
-    const [perSecond, p99] = await putOneAtATime(bench, bench.seconds / 2, bench.store.sync)
+    const [perSecond, p99] = await putOneAtATime(bench, bench.seconds, bench.store.sync)
     return { put: perSecond, 'put-p99': p99 }
   },
 
@@ -152,7 +174,7 @@ export const PHASES = {
 
   async 'synced-64'({ store, data, seconds }) {
     let puts = 0
-    const deadline = performance.now() + seconds * 500
+    const deadline = performance.now() + seconds * 1000
     // Each writer has keys of its own, because a store may order concurrent puts as it likes.
     const writer = async (_, number) => {
       for (; performance.now() < deadline; puts++) {

@@ -10,9 +10,12 @@ const WORKER = new URL('worker.js', import.meta.url)
 // Scans come last: a store may sort its newest keys only from the first scan on, at a cost to later writes.
 const AFTER_FILL = ['overwrite', 'get', 'hot', 'get-many', 'put', 'ycsb-a', 'ycsb-b', 'ycsb-c', 'ycsb-f', 'scan']
 const SYNCED = ['synced', 'synced-64']
+const WITH_OWN_STORE = ['steady', 'capped', 'sequential']
+/** Every store has a fixed overhead, which must not decide whether a small one fits. */
+const LEAST_SPACE_BYTES = 32 * MIB
 
 /** Resolves to the figures of the `wanted` phases, by row name. */
-export async function runTrial({ storeName, size, wanted, root, seconds, steadyShare, nodeFlags }) {
+export async function runTrial({ storeName, size, wanted, root, seconds, steadyShare, space, nodeFlags }) {
   const scratch = mkdtempSync(join(root, 'trial-'))
   const only = (phases) => phases.filter((phase) => wanted.has(phase))
   let seed = 0
@@ -22,7 +25,7 @@ export async function runTrial({ storeName, size, wanted, root, seconds, steadyS
   }
   const figures = {}
 
-  if ([...wanted].some((phase) => phase !== 'steady' && phase !== 'sequential')) {
+  if ([...wanted].some((phase) => !WITH_OWN_STORE.includes(phase))) {
     Object.assign(figures, ...(await run('main', { phases: ['fill', ...only(AFTER_FILL)] })))
     figures.disk = bytesOnDisk(join(scratch, 'main')) / MIB
   }
@@ -48,11 +51,17 @@ export async function runTrial({ storeName, size, wanted, root, seconds, steadyS
   }
   rmSync(join(scratch, 'main'), { recursive: true, force: true })
 
+  const steadySize = { ...size, count: Math.ceil(size.count * steadyShare) }
+  const steadyBytes = steadySize.count * (KEY_BYTES + size.valueBytes)
   if (wanted.has('steady')) {
-    const count = Math.ceil(size.count * steadyShare)
-    const [steady] = await run('steady', { phases: ['fill', 'steady'], size: { ...size, count } })
-    steady['steady-disk'] = bytesOnDisk(join(scratch, 'steady')) / (count * (KEY_BYTES + size.valueBytes))
+    const [steady] = await run('steady', { phases: ['fill', 'steady'], size: steadySize })
+    steady['steady-disk'] = bytesOnDisk(join(scratch, 'steady')) / steadyBytes
     for (const name of Object.keys(steady)) figures[name] ??= steady[name]
+  }
+  if (wanted.has('capped')) {
+    const maxBytes = Math.max(LEAST_SPACE_BYTES, Math.ceil(space * steadyBytes))
+    const [capped] = await run('capped', { phases: ['fill', 'capped'], size: steadySize, maxBytes })
+    for (const name of Object.keys(capped)) figures[name] ??= capped[name]
   }
   if (wanted.has('sequential')) Object.assign(figures, ...(await run('sequential', { phases: ['sequential'] })))
   rmSync(scratch, { recursive: true })

@@ -7,7 +7,8 @@ import { PHASES } from './phases.js'
 
 const KEYS_CHECKED = 2000
 
-const { storeName, directory, size, phases, seconds, seed, copy, synced = false, readOnly = false, mmap } = ownJob()
+const { storeName, directory, size, phases, seconds, seed, copy, ...settings } = ownJob()
+const { synced = false, readOnly = false, mmap, maxBytes } = settings
 const { openStore } = await import(`./stores/${storeName}.js`)
 
 // What each key must hold passes from one process to the next in a file beside the store.
@@ -17,12 +18,12 @@ const reopening = existsSync(offsetsPath)
 if (reopening) readFileSync(offsetsPath).copy(Buffer.from(data.offsets.buffer))
 
 const [rssBefore, startMs] = [settledRssBytes(), performance.now()]
-const store = await openStore(directory, { synced, readOnly, mmap, valueBytes: size.valueBytes })
+const store = await openStore(directory, { synced, readOnly, mmap, maxBytes, valueBytes: size.valueBytes })
 if (reopening) data.verify(0, store.get(data.key(0)))
 const figures = { open: performance.now() - startMs, memory: (settledRssBytes() - rssBefore) / MIB }
 
 await startTogether()
-for (const phase of phases) Object.assign(figures, await PHASES[phase]({ store, data, seconds }))
+for (const phase of phases) Object.assign(figures, await PHASES[phase]({ store, data, seconds, directory, maxBytes }))
 
 for (let rank = 0; store.get && rank < Math.min(KEYS_CHECKED, data.count); rank++) {
   data.verify(data.scatter(rank), store.get(data.key(data.scatter(rank))))

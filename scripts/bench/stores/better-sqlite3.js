@@ -29,6 +29,7 @@ export async function openStore(directory, { synced, readOnly, valueBytes }) {
     // A checkpoint syncs both files only if it has something to copy.
     sync: () =>
       db.exec(`PRAGMA synchronous = FULL; PRAGMA user_version = 1; PRAGMA wal_checkpoint; PRAGMA ${durability}`),
+    reclaim: () => db.pragma('wal_checkpoint(TRUNCATE)'),
     get: (key) => select.get(key),
     getMany: db.transaction((keys) => keys.map((key) => select.get(key))),
     scan(start, limit, visit) {

@@ -18,6 +18,7 @@ export async function openStore(directory, { synced, indexBytes = 0 }) {
       return batch.write()
     },
     sync: () => db.del(Buffer.from('absent'), { sync: true }), // LevelDB syncs only as part of a write.
+    reclaim: () => db.compactRange(Buffer.alloc(1), Buffer.alloc(32, 0xff)),
     get: (key) => db.getSync(key),
     getMany: (keys) => db.getMany(keys),
     async scan(gte, limit, visit) {

@@ -2,10 +2,11 @@ import { open } from '../../../dist/lib/index.js'
 
 /**
  * Every file here gives one store this shape. A write survives the death of the process once it has been awaited,
- * and with `synced` a power cut too. `put` serves a lone writer, and `putConcurrently` one of many.
+ * and with `synced` a power cut too. `put` serves a lone writer, and `putConcurrently` one of many. A store that has
+ * no use for `maxBytes` may have `reclaim`, which gives back what disk space it can.
  */
-export async function openStore(directory, { synced, readOnly, shared, mmap, indexBytes }) {
-  const store = await open(directory, { readOnly, shared, mmap, indexBytes })
+export async function openStore(directory, { synced, readOnly, shared, mmap, indexBytes, maxBytes }) {
+  const store = await open(directory, { readOnly, shared, mmap, indexBytes, maxBytes })
   const binaryKeys = store.table('', { keyEncoding: 'buffer' })
   const counters = shared && store.table('counters', { encoding: 'json', keyEncoding: 'buffer' })
   const options = synced ? { sync: true } : undefined
