@@ -1,5 +1,5 @@
 // The entry that saves a segment's bits. Its key is the segment's id, and bit n belongs to the segment's nth entry.
-import { ByteReader, ByteWriter, readInt32, writeInt32 } from './bytes.js'
+import { ByteReader, copyBytes, readInt32, varintBytes, writeInt32, writeVarint } from './bytes.js'
 import { CHECKSUM_BYTES, mix, oneByteFixes } from './checksum.js'
 import type { Entry } from './entry.js'
 
@@ -37,9 +37,24 @@ export class Bitmap {
     return count
   }
 
+  get encodedBytes(): number {
+    const { usedBytes } = this
+    return varintBytes(usedBytes) + usedBytes
+  }
+
+  /** Writes its length and its bytes, and returns the position after them. */
+  encode(into: Uint8Array, start: number): number {
+    const { usedBytes } = this
+    const at = writeVarint(into, start, usedBytes)
+    copyBytes(this.bytes, 0, usedBytes, into, at)
+    return at + usedBytes
+  }
+
   /** Without the zeros at the end. */
-  toBytes(): Uint8Array {
-    return this.bytes.subarray(0, this.bytes.findLastIndex(Boolean) + 1)
+  private get usedBytes(): number {
+    let length = this.bytes.length
+    while (length > 0 && this.bytes[length - 1] === 0) length--
+    return length
   }
 
   private grow(length: number): void {
@@ -61,16 +76,21 @@ export interface SegmentBits {
   read: Bitmap
 }
 
-export const encodeBitsKey = (segmentId: number): Buffer => new ByteWriter().varints(segmentId).finish()
+export function encodeBitsKey(segmentId: number): Buffer {
+  const key = Buffer.allocUnsafe(varintBytes(segmentId))
+  writeVarint(key, 0, segmentId)
+  return key
+}
 
 /** The segment that an entry of the bits' table is about. */
 export const subjectOf = ({ keySource, keyStart, keyBytes }: Entry): number =>
   new ByteReader(keySource, keyStart, keyStart + keyBytes).varint()
 
 export function encodeBits({ entries, writtenBytes, dead, read }: SegmentBits): Buffer {
-  const fields = new ByteWriter().varints(entries, writtenBytes).counted(dead.toBytes()).counted(read.toBytes())
-  const value = Buffer.concat([fields.finish(), Buffer.alloc(HASH_BYTES)])
-  writeInt32(value, value.length - HASH_BYTES, hashOf(value))
+  const fieldsBytes = varintBytes(entries) + varintBytes(writtenBytes) + dead.encodedBytes + read.encodedBytes
+  const value = Buffer.allocUnsafe(fieldsBytes + HASH_BYTES)
+  read.encode(value, dead.encode(value, writeVarint(value, writeVarint(value, 0, entries), writtenBytes)))
+  writeInt32(value, fieldsBytes, hashOf(value))
   return value
 }
 
