@@ -1,10 +1,12 @@
 import { appendOnlyError } from '../errors.js'
 import { checkpointCapacityBytes } from '../format/checkpoint.js'
 import type { SegmentInfo } from '../format/usage.js'
+import { monotonicMs } from '../io/timers.js'
+import { runInSlices, runSteps, type Steps } from '../io/turns.js'
 import type { CleanerCalls, ShardUsage, SpaceGoal } from './calls.js'
 import { Cleaner, type CleanerOptions } from './cleaner.js'
 import { POLICIES } from './policies.js'
-import { DEFAULT_THRESHOLD, GAIN_FOR_GOAL, gainAbove, headsToSeal, rankVictims } from './victims.js'
+import { DEFAULT_THRESHOLD, GAIN_FOR_GOAL, gainAbove, headsToSeal, rankInSteps } from './victims.js'
 import { tailBeyond, tightSlots } from './victims.js'
 
 /** A tombstone dies only when the copies that it hides have been freed, so one round's work makes the next one's. */
@@ -50,7 +52,8 @@ export async function clean(calls: CleanerCalls, request: CleanRequest = {}): Pr
   const usages = await Promise.all(shards.map((shard) => calls.usage(shard)))
   const [{ appendOnly, segmentSize }] = usages
   if (appendOnly) throw appendOnlyError()
-  const estimates = usages.map((usage) => estimate(usage, threshold))
+  const estimates: Estimate[] = []
+  for (const usage of usages) estimates.push(await runInSlices({ monotonicMs }, estimateInSteps(usage, threshold)))
   const total = (term: keyof Estimate): number => estimates.reduce((sum, each) => sum + each[term], 0)
   const diskBytesBefore = fileSlotsOf(goals) * segmentSize + 2 * checkpointCapacityBytes(fileSlotsOf(goals))
   const report = (segmentsCleaned: number, movedBytes: number, freedSlots: number): CleanReport => {
@@ -133,10 +136,12 @@ export interface Estimate {
   freedSlots: number
 }
 
-export function estimate({ segments, segmentSize, goal }: ShardUsage, threshold: number): Estimate {
+export const estimate = (usage: ShardUsage, threshold: number): Estimate => runSteps(estimateInSteps(usage, threshold))
+
+function* estimateInSteps({ segments, segmentSize, goal }: ShardUsage, threshold: number): Steps<Estimate> {
   const heads = new Set(headsToSeal(segments, threshold))
   const sealed = segments.map((segment): SegmentInfo => (heads.has(segment) ? { ...segment, state: 'dirty' } : segment))
-  const victims = rankVictims(sealed, segmentSize, POLICIES.greedy.score, gainAbove(threshold))
+  const victims = yield* rankInSteps(sealed, segmentSize, POLICIES.greedy.score, gainAbove(threshold))
   const victimIds = new Set(victims.map(({ id }) => id))
   const slots = tightSlots(goal) - victims.length + Math.ceil(liveBytesOf(victims) / segmentSize)
   const others = sealed.filter(({ id }) => id !== 0 && !victimIds.has(id))

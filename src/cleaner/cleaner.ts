@@ -1,11 +1,13 @@
 import { hasCode, invalid, messageOf, SegstoreError } from '../errors.js'
 import type { SegmentInfo } from '../format/usage.js'
+import { monotonicMs } from '../io/timers.js'
+import { runInSlices } from '../io/turns.js'
 import type { CleanerCalls, SegmentMoveOptions, ShardUsage, SpaceGoal } from './calls.js'
 import { DEFAULT_POLICY, guarded, POLICIES, type Policy, type ScoreFunction, scorerOf } from './policies.js'
 import { sweep, type SweepOptions } from './sweep.js'
 import { type BatchLimits, DEFAULT_THRESHOLD, firstBatch, GAIN_FOR_DELETE, GAIN_FOR_GOAL } from './victims.js'
 import { GAIN_FOR_PUT, gainAbove, headsToSeal, isOversized, type LeastGain, neediestFirst } from './victims.js'
-import { mixedSegments, rankVictims, tailBeyond, tightSlots } from './victims.js'
+import { mixedSegments, rankInSteps, tailBeyond, tightSlots } from './victims.js'
 
 const MOST_TRIES = 8
 
@@ -95,6 +97,7 @@ export class Cleaner {
   /** The usage table, with what this cleaner could not read marked as damaged. */
   async usage(shard: number): Promise<ShardUsage> {
     const usage = await this.calls.usage(shard)
+    if (this.setAside.size + this.unreadable.size === 0) return usage
     for (const segment of usage.segments) {
       if (this.setAside.has(segment.id) || this.unreadable.has(segment.id)) segment.state = 'damaged'
     }
@@ -102,8 +105,8 @@ export class Cleaner {
   }
 
   /** Returns the segments freed, as do the methods below. */
-  cleanBatch(usage: ShardUsage, leastGain: LeastGain, score = this.score): Promise<number> {
-    const victims = rankVictims(usage.segments, usage.segmentSize, score, leastGain)
+  async cleanBatch(usage: ShardUsage, leastGain: LeastGain, score = this.score): Promise<number> {
+    const victims = await runInSlices({ monotonicMs }, rankInSteps(usage.segments, usage.segmentSize, score, leastGain))
     return this.sweep(usage, firstBatch(victims, usage, this.options))
   }
 

@@ -1,5 +1,7 @@
 // Which segments to clean. Pure functions of the usage table, so the tool can show what the cleaner would do.
-import type { SegmentInfo } from '../format/usage.js'
+import { ROWS_PER_STEP, type SegmentInfo } from '../format/usage.js'
+import { sortInSteps } from '../io/sort-in-steps.js'
+import { runSteps, type Steps } from '../io/turns.js'
 import type { ShardUsage, SpaceGoal } from './calls.js'
 import type { Candidate, ScoreFunction } from './policies.js'
 
@@ -43,14 +45,19 @@ export function isCleanable({ state, liveEntries, pinnedBytes }: SegmentInfo): b
 }
 
 /** The segments worth cleaning, best first. Those with nothing live cost nothing, and lead under every policy. */
-export function rankVictims(
+export const rankVictims = (...parameters: Parameters<typeof rankInSteps>): Victim[] =>
+  runSteps(rankInSteps(...parameters))
+
+export function* rankInSteps(
   segments: readonly SegmentInfo[],
   segmentSize: number,
   scoreOf: ScoreFunction,
   leastGain: LeastGain = GAIN_FOR_GOAL,
-): Victim[] {
+): Steps<Victim[]> {
   const victims: Victim[] = []
-  for (const segment of segments) {
+  for (let at = 0; at < segments.length; at++) {
+    if (at > 0 && at % ROWS_PER_STEP === 0) yield
+    const segment = segments[at]
     if (!isCleanable(segment)) continue
     const leastShare = segment.liveEntries < segment.entries ? leastGain.withDeadEntries : leastGain.allLive
     if (segment.liveEntries > 0 && gainBytes(segment, segmentSize) < leastShare * segmentSize) continue
@@ -59,7 +66,7 @@ export function rankVictims(
     if (segment.liveEntries > 0) victim.score = scoreOf(victim)
     if (victim.score >= 0) victims.push(victim)
   }
-  return victims.sort((a, b) => b.score - a.score || a.liveBytes - b.liveBytes || a.id - b.id)
+  return yield* sortInSteps(victims, (a, b) => b.score - a.score || a.liveBytes - b.liveBytes || a.id - b.id)
 }
 
 export interface BatchLimits {
@@ -116,7 +123,8 @@ export function mixedSegments(segments: readonly SegmentInfo[]): SegmentInfo[] {
   return sealed.length > 0 ? sealed : mixed.filter(({ state }) => state === 'active')
 }
 
-export const tightSlots = ({ usedSlots, reserveSlots }: SpaceGoal): number => usedSlots + reserveSlots
+export const tightSlots = ({ usedSlots, reserveSlots }: Pick<SpaceGoal, 'usedSlots' | 'reserveSlots'>): number =>
+  usedSlots + reserveSlots
 
 /** A file may be up to a batch longer than its limit, so that it does not shrink and grow by turns. */
 export function isOversized(goal: SpaceGoal): boolean {

@@ -2,16 +2,19 @@
 // owner more than the cleaner saves it.
 import type { ShardUsage } from '../cleaner/calls.js'
 import { ByteReader, writeVarint } from '../format/bytes.js'
-import { NO_SLOT, SEGMENT_STATES, type SegmentInfo } from '../format/usage.js'
+import { NO_SLOT, ROWS_PER_STEP, SEGMENT_STATES, type SegmentInfo } from '../format/usage.js'
+import type { Steps } from '../io/turns.js'
 
 export type PackedUsage = Omit<ShardUsage, 'segments'> & { rows: Uint8Array }
 
 const MOST_ROW_BYTES = 12 * 8
 
-export function packUsage({ segments, ...rest }: ShardUsage): PackedUsage {
+export function* packUsage({ segments, ...rest }: ShardUsage): Steps<PackedUsage> {
   const rows = Buffer.allocUnsafe(segments.length * MOST_ROW_BYTES)
   let at = 0
-  for (const segment of segments) {
+  for (let row = 0; row < segments.length; row++) {
+    if (row > 0 && row % ROWS_PER_STEP === 0) yield
+    const segment = segments[row]
     at = writeVarint(rows, at, segment.id)
     at = writeVarint(rows, at, segment.slot - NO_SLOT)
     at = writeVarint(rows, at, SEGMENT_STATES.indexOf(segment.state))

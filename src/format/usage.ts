@@ -40,6 +40,8 @@ export interface SegmentInfo extends Omit<UsageRow, 'writtenAtClock' | 'lastComm
 
 /** No row of a real store is longer, so a checkpoint's room can be allocated before its slots are. */
 export const MAX_ROW_BYTES = 56
+/** A usage table can be long, so work on all of it lets the event loop turn after this many rows. */
+export const ROWS_PER_STEP = 1024
 export const NO_SLOT = -1
 /** Added to a row's state. */
 const MIXED = 8

@@ -7,10 +7,10 @@ import type { LogPosition } from '../format/saved-keyspace.js'
 import { type DamageError, SegmentReader } from '../format/segment-reader.js'
 import type { Stamp } from '../format/stamp.js'
 import { forEachEntry, type Summary } from '../format/summary.js'
-import type { Steps } from '../io/turns.js'
+import { runSteps, type Steps } from '../io/turns.js'
 import { type Counters, type Geometry, HASH_PREFIXES, type Settings } from '../format/store-state.js'
 import { type ShardRange, shardRanges, shareOfRange } from '../format/store-state.js'
-import { emptyRow, NO_SLOT, type SegmentInfo, segmentInfo, type UsageRow } from '../format/usage.js'
+import { emptyRow, NO_SLOT, ROWS_PER_STEP, type SegmentInfo, segmentInfo, type UsageRow } from '../format/usage.js'
 import type { Disk } from '../io/disk.js'
 import { Activity } from './activity.js'
 import { currentPlaces, openShardFile, pathOfShard } from './places.js'
@@ -218,11 +218,17 @@ export class Log {
 
   /** A row for every slot of a shard, then its archived segments. */
   usage(shard: Shard, pinnedBytesOf: (segment: Segment) => number): SegmentInfo[] {
-    const infoOf = (segment: Segment): SegmentInfo => segmentInfo(segment, this.clock, pinnedBytesOf(segment))
-    const rows = shard.slots.map((held, slot) =>
-      held ? infoOf(held) : segmentInfo(emptyRow(shard.index, slot, 'clean'), 0),
-    )
-    for (const segment of this.archived) if (segment.shard === shard.index) rows.push(infoOf(segment))
+    return runSteps(this.usageInSteps(shard, pinnedBytesOf))
+  }
+
+  /** It has the segments that there were at the first step, each as it is when its turn comes. */
+  *usageInSteps(shard: Shard, pinnedBytesOf: (segment: Segment) => number): Steps<SegmentInfo[]> {
+    const rows: SegmentInfo[] = []
+    for (const held of shard.slots.concat([...this.archived].filter((segment) => segment.shard === shard.index))) {
+      if (held) rows.push(segmentInfo(held, this.clock, pinnedBytesOf(held)))
+      else rows.push(segmentInfo(emptyRow(shard.index, rows.length, 'clean'), 0))
+      if (rows.length % ROWS_PER_STEP === 0) yield
+    }
     return rows
   }
 

@@ -1,6 +1,8 @@
 import t from 'tap'
 import { guarded, POLICIES } from '#src/cleaner/policies.js'
 import { firstBatch, gainAbove, headsToSeal, neediestFirst, rankVictims, tailBeyond } from '#src/cleaner/victims.js'
+import { rankInSteps } from '#src/cleaner/victims.js'
+import { ROWS_PER_STEP } from '#src/format/usage.js'
 
 const SIZE = 1000
 const segment = (id, liveBytes, more) => ({
@@ -79,4 +81,17 @@ t.test('a scoring function that fails is reported once and replaced', async (t) 
   const candidate = { ...segment(1, 500, { age: 1000 }), liveShare: 0.5 }
   t.same([score(candidate), score(candidate)], [100, 100])
   t.same(failures, ['it returned string, not a number'])
+})
+
+t.test('a long table is ranked a part at a time', async (t) => {
+  const segments = Array.from({ length: 8 * ROWS_PER_STEP }, (_, i) => segment(i + 1, 10 + ((i * 7919) % 900)))
+  let [scored, most] = [0, 0]
+  const steps = rankInSteps(segments, SIZE, ({ liveShare }) => (scored++, 1 - liveShare))
+  let step
+  for (; !step?.done; scored = 0) {
+    step = steps.next()
+    most = Math.max(most, scored)
+  }
+  t.equal(most, ROWS_PER_STEP)
+  t.strictSame(ids(step.value).join(), ids(segments.toSorted((a, b) => a.liveBytes - b.liveBytes)).join())
 })

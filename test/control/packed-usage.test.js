@@ -4,6 +4,7 @@ import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { packUsage, unpackUsage } from '#src/control/packed-usage.js'
 import { NO_SLOT, SEGMENT_STATES } from '#src/format/usage.js'
+import { runSteps } from '#src/io/turns.js'
 import { KiB, numbered, putAll, simulated } from '../api/stores.js'
 import { seedFor } from '../support/random.js'
 
@@ -23,7 +24,7 @@ t.test('any usage table comes back the same', async (t) => {
   )
   const property = fc.property(fc.array(row), (segments) => {
     const usage = { goal: { shard: SHARD }, segments }
-    assert.deepEqual(unpackUsage(packUsage(usage)), usage)
+    assert.deepEqual(unpackUsage(runSteps(packUsage(usage))), usage)
   })
   fc.assert(property, { seed: seedFor(t), numRuns: 300 })
 })
@@ -33,5 +34,5 @@ t.test('no field of a real table is left out', async (t) => {
   for (let round = 0; round < 2; round++) await putAll(store, numbered(200), (key) => Buffer.alloc(KiB, key))
   const usage = await sessionOf(store).engine.owner.calls.usage(0)
   t.ok(usage.segments.length > 4)
-  t.strictSame(unpackUsage(packUsage(usage)), usage)
+  t.strictSame(unpackUsage(runSteps(packUsage(usage))), usage)
 })

@@ -11,6 +11,7 @@ import {
 import { closedError, invalid } from '../../errors.js'
 import type { ArchiveJob, JobReport } from '../../format/archive-settings.js'
 import { isWithinUsersReach } from '../../io/ownership.js'
+import { runInSlices } from '../../io/turns.js'
 import { Pin } from '../../store/cleaning/pin.js'
 import type { StoreStats } from '../../store/engine.js'
 import type { Keeper } from '../../store/history/horizon.js'
@@ -47,7 +48,7 @@ export function answersFor(session: Answerable, here: Attendance, client: Client
   return {
     ...session.guests.answersFor(client),
 
-    usage: async (shard) => packUsage(await calls.usage(shard)),
+    usage: async (shard) => runInSlices(owner.log.disk, packUsage(await calls.usage(shard))),
     goals: () => calls.goals(),
     segwait: async (timeoutMs) => {
       const outcome = await calls.segwait(timeoutMs, client.gone)

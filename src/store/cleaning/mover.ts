@@ -1,5 +1,6 @@
 import type { Address, SegmentEntry, SegmentMoveOptions } from '../../cleaner/calls.js'
 import { assert, SegstoreError } from '../../errors.js'
+import { compareBytes } from '../../format/bytes.js'
 import { Entry } from '../../format/entry.js'
 import { KiB, SECTOR_BYTES } from '../../format/limits.js'
 import { MAX_SUMMARY_HEADER_BYTES } from '../../format/summary.js'
@@ -145,7 +146,7 @@ export class Mover {
     // Another cleaner may free the segment between two steps.
     while (segment.liveEntries > 0 && !steps.next().done) yield
     // This puts the blocks of a file back in order.
-    const ordered = yield* sortInSteps(blocks, (a, b) => a.table - b.table || a.key.compare(b.key))
+    const ordered = yield* sortInSteps(blocks, (a, b) => a.table - b.table || compareKeys(a, b))
     const plan = { writtenBytes, entries: small.concat(ordered), done: 0 }
     if (this.plans.size === KEPT_PLANS) this.plans.delete(this.plans.keys().next().value!)
     this.plans.set(segment, plan)
@@ -237,6 +238,9 @@ export class Mover {
     })
   }
 }
+
+const compareKeys = (a: Entry, b: Entry): number =>
+  compareBytes(a.keySource, a.keyStart, a.keyBytes, b.keySource, b.keyStart, b.keyBytes)
 
 function* byOffset(entries: readonly Entry[]): Steps<Map<number, Entry>> {
   const found = new Map<number, Entry>()

@@ -10,9 +10,10 @@ import type { Steps } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
 import type { Shard } from '../../log/shard.js'
+import type { Horizon } from '../history/horizon.js'
 import type { Checkpointer } from '../recovery/checkpointer.js'
 import type { IndexSaver } from '../recovery/index-saver.js'
-import { spaceGoals } from '../space/goal.js'
+import { type SpaceLimits, spaceLimits, withCounts } from '../space/goal.js'
 import type { Ledger } from '../space/ledger.js'
 import type { Housekeeper } from '../keyspace/housekeeper.js'
 import { clearTimeout, LONGEST_TIMER_MS, setTimeout, sleep } from '../../io/timers.js'
@@ -32,7 +33,7 @@ interface Parts {
   indexSaver: Pick<IndexSaver, 'delay'>
   housekeeper: Pick<Housekeeper, 'swept' | 'sweepBriefly' | 'wake'>
   pacer: Pacer
-  horizon: Pin
+  horizon: Pick<Horizon, 'holds' | 'mayHold'>
   onFreed: () => void
 }
 
@@ -41,7 +42,7 @@ export class OwnerCalls implements CleanerCalls {
   private readonly log: Log
   private readonly sleepers = new Set<() => void>()
   private readonly pins = new Set<Pin>()
-  private lastGoals: SpaceGoal[] = []
+  private lastGoals: SpaceLimits[] = []
   /** `segmentsFreed`, as it was when `afterFreeing` last set the pace. */
   private pacedAtFreed = 0
   private heedsPins = true
@@ -58,17 +59,14 @@ export class OwnerCalls implements CleanerCalls {
     // What is about to be marked dead is not worth moving.
     await this.parts.pacer.during(() => this.parts.housekeeper.swept())
     this.parts.checkpointer.retireTombstones('if many')
-    const found = this.shardAt(shard)
-    const goal = this.currentGoals()[shard]
-    const segments = this.log.usage(found, this.pinnedBytesOf)
-    return { segmentSize: this.log.geometry.segmentBytes, appendOnly: this.log.settings.appendOnly, goal, segments }
+    return runInSlices(this.log.disk, this.readUsage(this.shardAt(shard)), () => this.checkOpen())
   }
 
   async goals(): Promise<SpaceGoal[]> {
     this.checkOpen()
     this.parts.housekeeper.sweepBriefly()
     this.parts.checkpointer.retireTombstones('if many')
-    return this.currentGoals()
+    return this.currentLimits().map((limits) => this.withCounts(limits))
   }
 
   /** Does not keep the process alive. An abort ends the wait as a time-out would. */
@@ -227,13 +225,24 @@ export class OwnerCalls implements CleanerCalls {
     return (await (options.forSplit ? this.parts.pacer.unhurried(move) : move())) ?? { movedBytes: 0, isDone: true }
   }
 
-  private currentGoals(): SpaceGoal[] {
-    const { capSlots, reserveSlots } = this.parts.ledger
-    const isHistory = (segment: Segment): boolean => this.parts.horizon.holds(segment)
-    return spaceGoals(this.log, capSlots, (segment) => this.pinnedBytesOf(segment) > 0, reserveSlots, isHistory)
+  private *readUsage(shard: Shard): Steps<ShardUsage> {
+    const { log } = this
+    const goal = this.withCounts(this.currentLimits()[shard.index])
+    const segments = yield* log.usageInSteps(shard, this.pinnedBytesOf)
+    return { segmentSize: log.geometry.segmentBytes, appendOnly: log.settings.appendOnly, goal, segments }
   }
 
-  /** The calls that shared a checkpoint all come here in one turn. Only the first of them looks at every slot. */
+  private currentLimits(): SpaceLimits[] {
+    const { ledger, horizon } = this.parts
+    const isHistory = horizon.mayHold ? (segment: Segment): boolean => horizon.holds(segment) : undefined
+    return spaceLimits(this.log, ledger.capSlots, ledger.reserveSlots, isHistory)
+  }
+
+  private withCounts(limits: SpaceLimits): SpaceGoal {
+    return withCounts(limits, this.log.shards[limits.shard].slots, (segment) => this.pinnedBytesOf(segment) > 0)
+  }
+
+  /** The calls that shared a checkpoint all come here in one turn. Only the first of them sets the pace. */
   private afterFreeing(): void {
     const { checkpointer, pacer, onFreed } = this.parts
     if (this.pacedAtFreed === checkpointer.segmentsFreed) return
@@ -244,7 +253,7 @@ export class OwnerCalls implements CleanerCalls {
   }
 
   private repace(): void {
-    const goals = (this.lastGoals = this.currentGoals())
+    const goals = (this.lastGoals = this.currentLimits())
     const isAtLimit = goals.some((goal) => tightSlots(goal) >= goal.limitSlots)
     this.parts.pacer.setBacklog(Math.max(...goals.map(({ backlog }) => backlog)), isAtLimit)
   }

@@ -40,6 +40,11 @@ export class Horizon extends Pin {
     super(store, Infinity)
   }
 
+  /** False if `holds` is false of every segment. */
+  get mayHold(): boolean {
+    return this.needs.size > 0 || !!this.store.settings.history
+  }
+
   override holds(segment: Segment): boolean {
     const { store } = this
     const commit = segment.lastChange?.commit ?? 0

@@ -54,7 +54,8 @@ export function* loadCatalog({ index, catalog }: Keyspace): Steps<void> {
 
 /** What `resume` needs, but for the index. */
 export function summarize({ log, catalog, load: { records, keyBytes } }: Keyspace): Omit<SavedKeyspace, 'index'> {
-  const bits = [...log.segments.values()].flatMap(({ id, savedBits }) => (savedBits ? { id, address: savedBits } : []))
+  const bits: SavedKeyspace['bits'] = []
+  for (const { id, savedBits } of log.segments.values()) if (savedBits) bits.push({ id, address: savedBits })
   const wholeClears = [...catalog.clears.values()].flat().filter(({ range }) => !range)
   const clears = wholeClears.map(({ tableId, version }) => ({ id: tableId, version }))
   return { bits, tables: catalog.tables(), clears, records, keyBytes }

@@ -16,18 +16,33 @@ export interface Occupancy<Row> {
   shards: { index: number; liveBytes: number; usedSlots: number; slots: (Row | undefined)[]; capacitySlots?: number }[]
 }
 
+type CountedRow = Pick<UsageRow, 'state' | 'liveEntries' | 'liveBytes' | 'isMixed'>
+
+/** The part of a goal that follows from the shards' totals. Each segment that fills needs it anew. */
+export type SpaceLimits = Omit<SpaceGoal, 'emptySegments' | 'mixedSegments'>
+
+export function spaceGoals<Row extends CountedRow>(
+  log: Occupancy<Row>,
+  capSlots: number,
+  isPinned: (segment: Row) => boolean,
+  reserveSlots?: number,
+  isHistory?: (segment: Row) => boolean,
+): SpaceGoal[] {
+  const limits = spaceLimits(log, capSlots, reserveSlots, isHistory)
+  return limits.map((each, at) => withCounts(each, log.shards[at].slots, isPinned))
+}
+
 /**
  * Cleaning starts at the goal. Between the goal and the limit lies a band, in which the cleaner frees a batch at a
  * time and writers slow down; then comes the reserve.
  */
-export function spaceGoals<Row extends Pick<UsageRow, 'state' | 'liveEntries' | 'liveBytes' | 'isMixed'>>(
+export function spaceLimits<Row extends CountedRow>(
   log: Occupancy<Row>,
   capSlots: number,
-  isPinned: (segment: Row) => boolean,
   reserveSlots = RESERVE_SLOTS,
-  /** Garbage that history keeps is no reason to clean other segments harder. */
-  isHistory: (segment: Row) => boolean = () => false,
-): SpaceGoal[] {
+  /** Garbage that history keeps is no reason to clean other segments harder. Without this, no slot is looked at. */
+  isHistory?: (segment: Row) => boolean,
+): SpaceLimits[] {
   const isOverCap = log.shards.reduce((sum, shard) => sum + shard.slots.length, 0) > capSlots
   const liveSlotsOf = (shard: { liveBytes: number }): number => shard.liveBytes / log.geometry.segmentBytes
   const spareSlots = capSlots - log.shards.reduce((sum, shard) => sum + liveSlotsOf(shard), 0)
@@ -35,24 +50,36 @@ export function spaceGoals<Row extends Pick<UsageRow, 'state' | 'liveEntries' | 
     const liveSlots = liveSlotsOf(shard)
     const ownSpareSlots = Math.min(spareSlots / log.shards.length, (shard.capacitySlots ?? Infinity) - liveSlots)
     const keptSlots = (sum: number, held: Row | undefined): number =>
-      held?.state === 'dirty' && isHistory(held) ? sum + 1 - liveSlotsOf(held) : sum
+      held?.state === 'dirty' && isHistory!(held) ? sum + 1 - liveSlotsOf(held) : sum
     const { goalSlots, limitSlots, batchSegments } =
       ownSpareSlots === Infinity
-        ? goalByGarbage(liveSlots, log.settings.maxGarbage, reserveSlots, shard.slots.reduce(keptSlots, 0))
+        ? goalByGarbage(
+            liveSlots,
+            log.settings.maxGarbage,
+            reserveSlots,
+            isHistory ? shard.slots.reduce(keptSlots, 0) : 0,
+          )
         : goalByCap(liveSlots, ownSpareSlots, reserveSlots, log.counters)
     const { usedSlots } = shard
     const fileSlots = shard.slots.length
     const roomSlots = Math.max(limitSlots, fileSlots) - reserveSlots - usedSlots
     const backlog = Math.min(1, Math.max(0, 1 - roomSlots / (limitSlots - reserveSlots - goalSlots)))
-    let [emptySegments, mixedSegments] = [0, 0]
-    for (const held of shard.slots) {
-      if (held?.liveEntries === 0 && held.state === 'dirty' && !isPinned(held)) emptySegments++
-      if (held?.isMixed && held.state !== 'damaged' && !isPinned(held)) mixedSegments++
-    }
-    const needs = { ...(isOverCap && { isOverCap }), ...(mixedSegments > 0 && { mixedSegments }) }
     const sizes = { fileSlots, usedSlots, goalSlots, limitSlots, reserveSlots }
-    return { shard: shard.index, ...sizes, emptySegments, batchSegments, backlog, ...needs }
+    return { shard: shard.index, ...sizes, batchSegments, backlog, ...(isOverCap && { isOverCap }) }
   })
+}
+
+export function withCounts<Row extends CountedRow>(
+  limits: SpaceLimits,
+  slots: readonly (Row | undefined)[],
+  isPinned: (segment: Row) => boolean,
+): SpaceGoal {
+  let [emptySegments, mixedSegments] = [0, 0]
+  for (const held of slots) {
+    if (held?.liveEntries === 0 && held.state === 'dirty' && !isPinned(held)) emptySegments++
+    if (held?.isMixed && held.state !== 'damaged' && !isPinned(held)) mixedSegments++
+  }
+  return { ...limits, emptySegments, ...(mixedSegments > 0 && { mixedSegments }) }
 }
 
 type Goal = Pick<SpaceGoal, 'goalSlots' | 'limitSlots' | 'batchSegments'>

@@ -1,5 +1,8 @@
 import t from 'tap'
 import { Cleaner } from '#src/cleaner/cleaner.js'
+import { ROWS_PER_STEP } from '#src/format/usage.js'
+import { Segment } from '#src/log/segment.js'
+import { Horizon } from '#src/store/history/horizon.js'
 import { Pacer } from '#src/store/space/pacer.js'
 import { SimulatedDisk } from '../../support/simulated-disk.js'
 import { SimulatedStore } from '../../support/simulated-store.js'
@@ -42,4 +45,34 @@ t.test('many empty segments are freed a part at a time, and the goal is worked o
   t.ok(checkpointer.segmentsFreed >= segments - 1)
   t.ok(goalsWorkedOut < 20, `${goalsWorkedOut} times`)
   await store.close()
+})
+
+/** A store whose usage table is long, though nothing is on its disk. Each look at the clock takes a millisecond. */
+async function withLongTable(rows) {
+  const disk = new SimulatedDisk()
+  const store = await SimulatedStore.open(disk)
+  const { log } = store.engine
+  for (let slot = log.shards[0].slots.length; slot < rows; slot++) {
+    const counts = { writtenBytes: 60_000, liveBytes: 20_000 + (slot % 1000), liveEntries: 1, entries: 2 }
+    log.add(Object.assign(Segment.opened(log.nextSegmentId, 0, slot, 0), counts, { state: 'dirty' }))
+  }
+  let nowMs = disk.monotonicMs()
+  disk.monotonicMs = () => ++nowMs
+  return store
+}
+
+t.test('a long usage table is read over many turns, and is whole', async (t) => {
+  const rows = 16 * ROWS_PER_STEP
+  const store = await withLongTable(rows)
+  await callsOf(Horizon, 'holds', async (rowsRead) => {
+    const reading = store.calls.usage(0)
+    const most = await mostInOneTurn(rowsRead, reading)
+    t.ok(most > 0 && most <= 3 * ROWS_PER_STEP, `at most ${most} rows in one turn`)
+    t.same((await reading).segments, store.engine.segments())
+  })
+})
+
+t.test('a segment that fills does not make the owner look at every other', async (t) => {
+  const store = await withLongTable(ROWS_PER_STEP)
+  t.equal(await callsOf(Horizon, 'holds', () => store.calls.wake()), 0)
 })
