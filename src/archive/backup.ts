@@ -55,6 +55,7 @@ export async function saveSegments(
   parts: OwnerParts,
   objectFor: (row: UsageRow) => Promise<ArchivedObject>,
   onStep: (step: Promise<void> | undefined) => unknown,
+  onCheckpoint?: (checkpoint: Checkpoint) => void,
 ): Promise<Pick<Manifest, 'checkpoint' | 'objects'>> {
   const { log } = parts
   let endStep = (): void => {}
@@ -68,6 +69,7 @@ export async function saveSegments(
   try {
     await parts.checkpointer.save()
     const checkpoint = readCheckpoint(log.disk, log.directory)
+    onCheckpoint?.(checkpoint)
     const rows = checkpoint.rows.filter(({ id }) => id !== 0)
     pin.belowId = checkpoint.nextSegmentId
     const objects: Manifest['objects'] = {}
@@ -90,7 +92,7 @@ export async function saveSegments(
 
 /**
  * The checkpoint of a store that ends here: its heads sealed, its local segments in the lowest slots, and all shards in
- * one directory. It does not replicate. The index is not backed up: the first open of a restored store builds it from the log.
+ * one directory. It does not replicate. It names no index: without one, the first open of a restored store builds it from the log.
  */
 function closedAt(checkpoint: Checkpoint, segments: UsageRow[]): Checkpoint {
   const usedSlots = checkpoint.geometry.shardStarts.map(() => 0)

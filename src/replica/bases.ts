@@ -1,5 +1,5 @@
 import { saveSegments } from '../archive/backup.js'
-import { type Manifest, originOf } from '../archive/layout.js'
+import { originOf } from '../archive/layout.js'
 import { readSound } from '../archive/segment-bytes.js'
 import { withService } from '../format/archive-settings.js'
 import { KiB, MiB } from '../format/limits.js'
@@ -8,8 +8,9 @@ import type { UsageRow } from '../format/usage.js'
 import type { Log } from '../log/log.js'
 import { type Bucket, download, sha256Of } from '../remote/bucket.js'
 import type { OwnerParts } from '../store/owner-parts.js'
+import { HeldIndex } from './base-index.js'
 import type { Header } from './objects.js'
-import { type Base, type Replica, segmentName } from './replica.js'
+import { type Base, type BaseFiles, type Replica, segmentName } from './replica.js'
 
 /** Fetching an object of the log takes about as long as applying this much. */
 const BYTES_PER_REQUEST = 16 * KiB
@@ -30,27 +31,42 @@ export interface BaseJob {
   onStep: (step: Promise<void> | undefined) => void
 }
 
-/** Uploads the segments that the previous base lacks. Archived ones are copied too, so a replica depends on no archive. */
-export async function uploadBase({ parts, replica, after, previous, connect, onStep }: BaseJob): Promise<Manifest> {
+/** Uploads what the previous base lacks of the segments and the index. Archived segments too, so it depends on no archive. */
+export async function uploadBase({ parts, replica, after, previous, connect, onStep }: BaseJob): Promise<BaseFiles> {
   const { log } = parts
   const { bucket } = replica
   const present = new Set(previous && (await bucket.list('base-segments/')))
   let archive: Promise<Bucket> | undefined
-  const objectFor = async (row: UsageRow): Promise<ArchivedObject> => {
-    const archived =
-      log.segments.get(row.id)?.state === 'archived' && row.state === 'archived' && log.stubs.objectOf(row)
-    const local = archived ? undefined : (await readSound(parts, row)).bytes
-    const sha256 = archived ? archived.sha256 : await sha256Of(local!)
-    const old = previous?.objects[row.id]
+  const upload = async (
+    id: number,
+    sha256: string,
+    old: ArchivedObject | undefined,
+    read: () => Promise<Buffer>,
+  ): Promise<ArchivedObject> => {
     if (old?.sha256 === sha256 && present.has(old.name)) return old
-    const bytes = archived
-      ? await download(await (archive ??= connect(withService(log.settings.archive!))), archived)
-      : local!
-    const name = segmentName(after, row.id)
-    await bucket.put(name, bytes)
+    const name = segmentName(after, id)
+    await bucket.put(name, await read())
     return { name, sha256 }
   }
-  return { ...originOf(log.directory), ...(await saveSegments(parts, objectFor, onStep)) }
+  const uploadBytes = async (id: number, old: ArchivedObject | undefined, bytes: Buffer): Promise<ArchivedObject> =>
+    upload(id, await sha256Of(bytes), old, async () => bytes)
+  const objectFor = async (row: UsageRow): Promise<ArchivedObject> => {
+    const old = previous?.objects[row.id]
+    if (log.segments.get(row.id)?.state !== 'archived' || row.state !== 'archived')
+      return uploadBytes(row.id, old, (await readSound(parts, row)).bytes)
+    const archived = log.stubs.objectOf(row)
+    const fetch = async (): Promise<Buffer> =>
+      download(await (archive ??= connect(withService(log.settings.archive!))), archived)
+    return upload(row.id, archived.sha256, old, fetch)
+  }
+  const index = new HeldIndex(log)
+  try {
+    const { checkpoint, objects } = await saveSegments(parts, objectFor, onStep, (taken) => index.hold(taken))
+    const runs = await index.save((id, bytes) => uploadBytes(id, previous?.runs[id], bytes))
+    return { ...originOf(log.directory), checkpoint: { ...checkpoint, keyspace: index.keyspace }, objects, runs }
+  } finally {
+    index.close()
+  }
 }
 
 export function isLogLong(log: Log, head: Header, base: Header, pace: keyof typeof LOG_SHARE): boolean {

@@ -1,7 +1,7 @@
 import { transferEach } from '../archive/transfers.js'
 import { unlessDamaged } from '../remote/bucket.js'
 import type { Header } from './objects.js'
-import { baseName, logName, type Replica, uploadedAfter } from './replica.js'
+import { baseName, logName, objectsOf, type Replica, uploadedAfter } from './replica.js'
 
 /**
  * Deletes what no moment within the retention needs. It remembers what it has read, since a week may have many bases.
@@ -60,7 +60,7 @@ export class Pruner {
     const known = this.segments.get(sequence)
     if (known) return known
     const base = await this.replica.base(sequence).catch(unlessDamaged)
-    const names = Object.values(base?.objects ?? {}).map(({ name }) => name)
+    const names = base ? objectsOf(base).map(({ name }) => name) : []
     if (base) this.segments.set(sequence, names)
     return names
   }

@@ -2,18 +2,25 @@
 //
 //   log/SEQUENCE                  the log. An object is created only if its name is free, which orders the writers
 //   bases/SEQUENCE                empty: that object of the log is a base. The newest object names the newest base too
-//   base-segments/AFTER-ID-NONCE  a segment's bytes, uploaded for a base that was begun after that object of the log
+//   base-segments/AFTER-ID-NONCE  a segment or a file of the index, for a base that was begun after that object of the log
 import { randomBytes } from 'node:crypto'
 import type { Manifest } from '../archive/layout.js'
 import { invalid, SegstoreError } from '../errors.js'
 import { decodeCheckpoint, encodeCheckpoint } from '../format/checkpoint.js'
+import type { RunFileInfo, SavedKeyspace } from '../format/saved-keyspace.js'
+import type { ArchivedObject } from '../format/stub.js'
 import { type Bucket, damagedObject } from '../remote/bucket.js'
 import { decodeHeader, decodeObject, encodeObject, type Header, HEADER_BYTES, type LogObject, pack } from './objects.js'
 
 const SEQUENCE_DIGITS = 12
 const SEGMENT = /^base-segments\/(\d+)-\d+-[\da-f]{16}$/
 
-export interface Base extends Manifest {
+export interface BaseFiles extends Manifest {
+  /** By id, the files of the index that the checkpoint names. */
+  runs: Record<number, ArchivedObject>
+}
+
+export interface Base extends BaseFiles {
   header: Header
   /** Those that were finished before it was begun. */
   purges: number
@@ -37,6 +44,15 @@ const sequencesIn = (names: string[]): number[] =>
   names
     .filter((name) => /^(log\/\d{8}\/\d{4}|bases\/\d{12})$/.test(name))
     .map((name) => Number(name.replace(/\D/g, '')))
+
+export const runFilesOf = (keyspace: SavedKeyspace | undefined): RunFileInfo[] =>
+  keyspace?.index.runs.flatMap(({ files }) => files) ?? []
+
+/** Every object of a base, with its size. */
+export const objectsOf = ({ checkpoint, objects, runs }: BaseFiles): (ArchivedObject & { bytes: number })[] => [
+  ...checkpoint.rows.map(({ id, writtenBytes }) => ({ ...objects[id], bytes: writtenBytes })),
+  ...runFilesOf(checkpoint.keyspace).map(({ id, sizeBytes }) => ({ ...runs[id], bytes: sizeBytes })),
+]
 
 export const isoTime = (timeMs: number): string => new Date(timeMs).toISOString()
 
@@ -94,7 +110,7 @@ export class Replica {
     if (header.base !== sequence) throw damagedObject(this.bucket, baseName(sequence))
     const saved = JSON.parse(body.toString()) as Omit<Base, 'checkpoint' | 'header'> & { checkpoint: string }
     const checkpoint = decodeCheckpoint(Buffer.from(saved.checkpoint, 'base64'))
-    if (!checkpoint?.rows.every(({ id }) => SEGMENT.test(saved.objects[id]?.name)))
+    if (!checkpoint || !objectsOf({ ...saved, checkpoint }).every(({ name }) => SEGMENT.test(name)))
       throw damagedObject(this.bucket, logName(sequence))
     return { ...saved, checkpoint, header }
   }

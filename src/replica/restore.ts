@@ -9,8 +9,9 @@ import type { Disk } from '../io/disk.js'
 import { buildInVacant, checkVacant } from '../log/staging.js'
 import type { Session } from '../store/session.js'
 import { Applier } from './applier.js'
+import { fetchIndex } from './base-index.js'
 import type { Header } from './objects.js'
-import { type Base, isoTime, type Replica } from './replica.js'
+import { type Base, isoTime, objectsOf, type Replica } from './replica.js'
 
 /** A store that is open for applying a replica: it makes no commit of its own. */
 export interface Applying extends Session {
@@ -69,20 +70,17 @@ export async function rebuild(
       earliestMs = (await replica.header(sequence)).timeMs
       if (earliestMs > untilMs) continue
       const base = await replica.base(sequence)
-      const baseBytes = base.checkpoint.rows.reduce((sum, row) => sum + row.writtenBytes, 0)
+      const baseBytes = objectsOf(base).reduce((sum, { bytes }) => sum + bytes, 0)
       const logBytes = (head ?? base.header).storedBytes - base.header.storedBytes
       const report = (done: number): void => options.onProgress?.(done, baseBytes + logBytes)
       let doneBytes = 0
-      await fetchStore(
-        disk,
-        replica.bucket,
-        { ...base, checkpoint: standingAlone(base, replica.url) },
-        staging,
-        (bytes) => {
-          signal?.throwIfAborted()
-          report((doneBytes += bytes))
-        },
-      )
+      const onFetched = (bytes: number): void => {
+        signal?.throwIfAborted()
+        report((doneBytes += bytes))
+      }
+      const checkpoint = standingAlone(base, replica.url)
+      if (!(await fetchIndex(disk, replica.bucket, base, staging, onFetched))) checkpoint.keyspace = undefined
+      await fetchStore(disk, replica.bucket, { ...base, checkpoint }, staging, onFetched)
       isFetched = true
       const { after } = base.header
       const onProgress = (at: number): void =>

@@ -3,7 +3,7 @@ import { transferEach } from '../archive/transfers.js'
 import { hasCode, messageOf } from '../errors.js'
 import { MiB } from '../format/limits.js'
 import { download } from '../remote/bucket.js'
-import type { Base, Replica } from './replica.js'
+import { type Base, objectsOf, type Replica } from './replica.js'
 
 export interface Span {
   fromMs: number
@@ -48,11 +48,7 @@ export async function survey(replica: Replica, { verifies, onProgress }: SurveyO
   const first = bases[0]?.header ?? head
   const sequences = (await replica.sequencesAfter(first.after)).filter((sequence) => sequence <= head.sequence)
   const sound = new Set(sequences)
-  const segments = new Map(
-    bases.flatMap(({ checkpoint, objects }) =>
-      checkpoint.rows.map(({ id, writtenBytes }) => [objects[id].name, { ...objects[id], writtenBytes }] as const),
-    ),
-  )
+  const segments = new Map(bases.flatMap(objectsOf).map((object) => [object.name, object]))
   const stored = new Set(await replica.bucket.list('base-segments/'))
 
   let done = 0
@@ -88,7 +84,7 @@ export async function survey(replica: Replica, { verifies, onProgress }: SurveyO
   const claim = head.claim > head.base ? await noting(replica.read(head.claim)) : undefined
   const origin = claim ? (JSON.parse(claim.body.toString()) as Origin) : bases.at(-1)
   const before = first.after > 0 ? await replica.header(first.after + 1).catch(() => first) : undefined
-  const baseBytes = [...segments.values()].reduce((sum, { writtenBytes }) => sum + writtenBytes, 0)
+  const baseBytes = [...segments.values()].reduce((sum, { bytes }) => sum + bytes, 0)
   return {
     url: replica.url,
     spans,

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import { existsSync, readFileSync } from 'node:fs'
+import { existsSync, readdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import t from 'tap'
@@ -7,10 +7,12 @@ import { open } from '#src/index.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { readCheckpoint } from '#src/log/checkpoint-files.js'
 import { logName } from '#src/replica/replica.js'
+import { checkStore } from '#src/tools/check/check.js'
 import { copyStore } from '#src/tools/copy.js'
 import { until } from '../support/processes.js'
 import { contentsOf, putRemotely, Site, warningsOf } from '../support/replicas.js'
 import { scratch } from '../support/scratch.js'
+import { openStoreOn, TINY_INDEX_BYTES } from '../support/simulated-store.js'
 
 t.test('a purge leaves no gap, however long the interval', async (t) => {
   const [site, warnings] = [new Site(), warningsOf(t)]
@@ -144,4 +146,31 @@ t.test("a follower's lock is not met with the advice to share", async (t) => {
     t.rejects(site.follower(writer.directory), locked(/open for writing .* a directory of its own/)),
   ])
   await Promise.all([writer.close(), follower.close()])
+})
+
+t.test('a base has the index, which a restore does without if it is damaged', async (t) => {
+  const [site, directory] = [new Site(), scratch()]
+  const runsIn = (store) => readdirSync(join(store, 'index')).sort()
+  const local = await openStoreOn(realDisk, directory, { indexBytes: 16 * TINY_INDEX_BYTES })
+  for (let round = 0; round < 30; round++)
+    await local.batch(
+      Array.from({ length: 100 }, (_, n) => ({ type: 'put', key: `k${(round * 70 + n) % 1500}`, value: `${round}` })),
+    )
+  await local.delete('k7')
+  await local.close()
+  const store = await site.writer(directory, {}, { segmentSize: undefined })
+  await store.sync({ remote: true })
+  const { runs } = await (await site.replica()).base(1)
+  t.equal(Object.keys(runs).length, runsIn(directory).length)
+  await store.put('k8', 'later')
+  const contents = await contentsOf(store)
+  await store.close()
+
+  const restored = await site.restore()
+  t.ok(runsIn(restored).some((name) => parseInt(name.slice(4), 16) in runs))
+  t.same((await checkStore(restored)).problems, [])
+  t.same(await site.restored(), contents)
+  site.damage(Object.values(runs)[0].name)
+  t.same(await site.restored(), contents)
+  t.match(await site.survey({ verifies: true }), { problems: [/damaged/], spans: { length: 1 } })
 })

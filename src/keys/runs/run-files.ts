@@ -5,6 +5,9 @@ import type { Disk, DiskFile } from '../../io/disk.js'
 export const INDEX_DIRECTORY = 'index'
 const RUN_NAME = /^run-([\da-f]{8})$/
 
+export const runPath = (storeDirectory: string, id: number): string =>
+  join(storeDirectory, INDEX_DIRECTORY, `run-${id.toString(16).padStart(8, '0')}`)
+
 /** A file of the index is missing, or fails a checksum. The log has all that it held. */
 export class IndexDamage extends SegstoreError {
   constructor(what: string) {
@@ -68,7 +71,7 @@ export class RunFiles {
   }
 
   nameOf(id: number): string {
-    return join(this.path, `run-${id.toString(16).padStart(8, '0')}`)
+    return runPath(this.storeDirectory, id)
   }
 
   noteDamage(id: number, offset?: number): IndexDamage {
