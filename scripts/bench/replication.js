@@ -1,239 +1,179 @@
 // Replicates to a MinIO on loopback, beside SQLite with Litestream, and prints Markdown.
 // It needs minio and litestream on the PATH; conda-forge has them as minio-server and litestream.
-import { spawn } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
-import { once } from 'node:events'
-import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
-import { createServer, request } from 'node:http'
-import { devNull } from 'node:os'
+import { mkdtempSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
-import { fileURLToPath } from 'node:url'
-import { CreateBucketCommand, S3Client } from '@aws-sdk/client-s3'
-import { open } from '../../dist/src/index.js'
-import { compact, markdownTable } from '../report.js'
-import { commitAll, elapsedMs, MIB, rate } from './measure.js'
+import { compact, markdownTable, median } from '../report.js'
+import { commitAll, elapsedMs, rate } from './measure.js'
+import { BUCKET, startCounter, startMinio } from './replication-rig.js'
+import { INTERVAL_MS, litestream, segstore, VALUE_BYTES } from './replication-subjects.js'
 import { listOption, machine, mediansOf, oneOf, positive, readFlags, scratchIn } from './setup.js'
 
-const SUBJECTS = ['segstore', 'litestream']
-const [KEY_BYTES, VALUE_BYTES, PUTS_PER_COMMIT, INTERVAL_MS, BUCKET] = [16, 100, 100, 1000, 'bench']
-const ROWS = {
-  logBytes: 'bytes sent for a user byte, in the log',
-  allBytes: 'the same, with bases or compactions',
-  busyRequests: 'requests a second, while writing',
-  idleRequests: 'requests a second, while idle',
-  lagMs: "a follower's longest lag, ms",
-  restoreSeconds: 'restore, s',
-  restoreMib: 'restore, peak RSS, MiB',
-  writeShare: 'write rate, as a share of that without',
-}
+const SUBJECTS = { segstore, litestream }
+const PARTS = { bytes, requests, writes, restore }
+const [KEY_BYTES, PUTS_PER_COMMIT, PUTS_PER_SECOND] = [16, 100, 1000]
+/** How much faster than the clock the long run goes. */
+const SPEED = 10
+const WRITE_ROUNDS = 5
 
+const names = (choices, describe) => listOption(describe, Object.keys(choices), oneOf(Object.keys(choices)))
 const flags = readFlags('Replicates small random overwrites to MinIO, and restores them.', {
-  subjects: listOption('what to measure', SUBJECTS, oneOf(SUBJECTS)),
-  keys: { describe: 'keys in the store; 9,000,000 are about 1 GiB', default: 200_000, coerce: positive },
-  rate: { describe: 'overwrites a second', default: 1000, coerce: positive },
-  seconds: { describe: 'for how long; a few hundred take in several bases', default: 60, coerce: positive },
-  pause: { describe: 'seconds of each pause, and of each run at full speed', default: 10, coerce: positive },
+  subjects: names(SUBJECTS, 'the stores'),
+  only: names(PARTS, 'what to measure'),
+  keys: { describe: 'keys in the store', default: 200_000, coerce: positive },
+  'long-run': { describe: 'seconds of writes whose bytes are counted', default: 900, coerce: positive },
+  seconds: { describe: 'of counting requests, and of each run at full speed', default: 10, coerce: positive },
+  'restore-keys': { describe: 'keys to restore; 9,250,000 are 1 GiB', default: 9_250_000, coerce: positive },
+  'restore-log': { describe: 'seconds of log to restore', default: 3600, coerce: positive },
 })
 const root = scratchIn(flags.dir)
-const inProject = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.url))
 
-for (const name of Object.keys(process.env)) if (/^(AWS|LITESTREAM)_/.test(name)) delete process.env[name]
-Object.assign(process.env, {
-  AWS_ACCESS_KEY_ID: 'made-up-key',
-  AWS_SECRET_ACCESS_KEY: 'made-up-secret',
-  AWS_EC2_METADATA_DISABLED: 'true',
-  AWS_CONFIG_FILE: devNull,
-  AWS_SHARED_CREDENTIALS_FILE: devNull,
-})
+/** They rise with `at`, so that a large store is filled quickly. */
+const keyAt = (at) => Buffer.from([at, Math.imul(at, 2654435761) >>> 0].map(hex).join(''))
+const hex = (word) => word.toString(16).padStart(KEY_BYTES / 2, '0')
 
-async function listening(server) {
-  await once(server.listen(0, '127.0.0.1'), 'listening')
-  return server.address().port
-}
-
-/** It ends with this process, whose end closes its input. */
-async function startMinio() {
-  const spare = createServer()
-  const port = await listening(spare)
-  await once(spare.close(), 'close')
-  const { AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY } = process.env
-  const args = ['minio', join(root, 'minio'), port, 0, AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY]
-  const server = spawn(inProject('scripts/s3-server.sh'), args, { stdio: ['pipe', 'pipe', 'inherit'] })
-  const [said] = await Promise.race([once(server.stdout, 'data'), once(server, 'exit')])
-  if (String(said) !== 'ready\n') throw new Error('MinIO did not start.')
-  const endpoint = `http://127.0.0.1:${port}`
-  const client = new S3Client({ endpoint, region: 'us-east-1', forcePathStyle: true, maxAttempts: 10 })
-  await client.send(new CreateBucketCommand({ Bucket: BUCKET }))
-  client.destroy()
-  return { port, endpoint, stop: () => (server.stdin.end(), once(server, 'exit')) }
-}
-
-/** Counts what a writer sends. Litestream's log is its level 0. */
-async function startCounter(port) {
-  const counts = { requests: 0, logBytes: 0, allBytes: 0 }
-  const server = createServer((asked, answer) => {
-    const isLog = /\/(log|0000|ltx\/0)\//.test(asked.url)
-    counts.requests++
-    asked.on('data', ({ length }) => ((counts.allBytes += length), (counts.logBytes += isLog ? length : 0)))
-    const { method, url: path, headers } = asked
-    const passed = request({ host: '127.0.0.1', port, method, path, headers }, (reply) =>
-      reply.pipe(answer.writeHead(reply.statusCode, reply.headers)),
-    )
-    asked.pipe(passed.on('error', () => answer.destroy()))
-  })
-  return { counts, endpoint: `http://127.0.0.1:${await listening(server.unref())}` }
-}
-
-/** Peak memory is as Linux last told it. */
-async function timeProgram(program, args) {
-  const child = spawn(program, args, { stdio: ['ignore', 'ignore', 'inherit'] })
-  let restoreMib = NaN
-  const watch = setInterval(() => {
-    try {
-      restoreMib = (/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1] * 1024) / MIB
-    } catch {
-      // It has just ended, or this is not Linux.
-    }
-  }, 20)
-  const ms = await elapsedMs(() => once(child, 'exit')).finally(() => clearInterval(watch))
-  if (child.exitCode !== 0) throw new Error(`${program} failed.`)
-  return { restoreSeconds: ms / 1000, restoreMib }
-}
-
-const segstore = {
-  async open(directory, url, endpoint) {
-    const store = await open(directory, { replicate: url ? { url, endpoint, interval: INTERVAL_MS } : null })
-    return {
-      commit: (puts) => store.batch(puts.map((put) => ({ type: 'put', ...put }))),
-      settle: () => store.sync({ remote: true }),
-      close: () => store.close(),
-    }
-  },
-  restore: (place, url, endpoint) =>
-    timeProgram(process.execPath, [
-      inProject('dist/bin/segstore.js'),
-      'restore',
-      url,
-      join(place, 'restored'),
-      '--endpoint',
-      endpoint,
-    ]),
-}
-
-function litestreamConfig(directory, url, endpoint) {
-  const replica = { url, endpoint, region: 'us-east-1', 'force-path-style': true, 'sync-interval': `${INTERVAL_MS}ms` }
-  const path = `${directory}.yml`
-  writeFileSync(path, JSON.stringify({ dbs: [{ path: join(directory, 'db'), replica }] }))
-  return path
-}
-
-const litestream = {
-  async open(directory, url, endpoint) {
-    const { openStore } = await import('./stores/better-sqlite3.js')
-    const db = await openStore(directory, { readOnly: false, valueBytes: VALUE_BYTES })
-    const child =
-      url &&
-      spawn('litestream', ['replicate', '-config', litestreamConfig(directory, url, endpoint)], { stdio: 'ignore' })
-    if (child) process.on('exit', () => child.kill())
-    return {
-      commit: db.commit.immediate,
-      settle: () => sleep(3 * INTERVAL_MS),
-      close: async () => (child && (child.kill(), await once(child, 'exit')), db.close()),
-    }
-  },
-  restore(place, url, endpoint) {
-    const directory = join(place, 'store')
-    const config = litestreamConfig(directory, url, endpoint)
-    return timeProgram('litestream', [
-      'restore',
-      '-config',
-      config,
-      '-o',
-      join(place, 'restored'),
-      join(directory, 'db'),
-    ])
-  },
-}
-
-const keyAt = (at) => Buffer.from((Math.imul(at, 2654435761) >>> 0).toString(16).padStart(KEY_BYTES, '0'))
-function randomPuts() {
-  const values = randomBytes(PUTS_PER_COMMIT * VALUE_BYTES)
-  return Array.from({ length: PUTS_PER_COMMIT }, (_, at) => ({
-    key: keyAt(Math.floor(Math.random() * flags.keys)),
+function putsOf(count, keyOf) {
+  const values = randomBytes(count * VALUE_BYTES)
+  return Array.from({ length: count }, (_, at) => ({
+    key: keyAt(keyOf(at)),
     value: values.subarray(at * VALUE_BYTES, (at + 1) * VALUE_BYTES),
   }))
 }
 
-async function counting(counts, work) {
-  const before = { ...counts }
-  const seconds = (await elapsedMs(work)) / 1000
-  const [requests, logBytes, allBytes] = ['requests', 'logBytes', 'allBytes'].map((name) => counts[name] - before[name])
-  return { requests: requests / seconds, logBytes, allBytes }
+const randomPuts = (keys = flags.keys, count = PUTS_PER_COMMIT) => putsOf(count, () => Math.floor(Math.random() * keys))
+
+async function fill(subject, directory, keys) {
+  const store = await subject.open(directory)
+  let puts
+  await commitAll(store.commit, keys, (at) => (at % 1000 ? puts : (puts = putsOf(1000, (n) => at + n)))[at % 1000])
+  await store.close()
+}
+
+async function openSettled(subject, directory, replica) {
+  const store = await subject.open(directory, replica)
+  await store.settle()
+  return store
+}
+
+async function overwrite(commit, seconds, speed = 1) {
+  const startMs = performance.now()
+  for (let puts = 0; puts < PUTS_PER_SECOND * seconds; puts += PUTS_PER_COMMIT) {
+    await sleep(Math.max(0, startMs + (1000 * puts) / PUTS_PER_SECOND / speed - performance.now()))
+    await commit(randomPuts())
+  }
+}
+
+async function counting(work) {
+  const before = { ...counter.counts }
+  const ms = await elapsedMs(work)
+  const grown = (name) => counter.counts[name] - before[name]
+  return { requests: grown('requests') / (ms / INTERVAL_MS), logBytes: grown('logBytes'), allBytes: grown('allBytes') }
+}
+
+async function bytes(subject, directory, url) {
+  await fill(subject, directory, flags.keys)
+  const store = await openSettled(subject, directory, { url, endpoint: counter.endpoint, speed: SPEED })
+  const sent = await counting(() => overwrite(store.commit, flags.longRun, SPEED).then(store.settle))
+  await store.close()
+  const userBytes = flags.longRun * PUTS_PER_SECOND * (KEY_BYTES + VALUE_BYTES)
+  return {
+    'bytes sent for a user byte, in the log': sent.logBytes / userBytes,
+    'the same, with bases or compactions': sent.allBytes / userBytes,
+  }
 }
 
 /** Each commit also puts its own time, and the lag is the age of the newest time that the follower shows. */
-async function overwrite(store, follower) {
+async function requests(subject, directory, url) {
+  await fill(subject, directory, flags.keys)
+  const store = await openSettled(subject, directory, { url, endpoint: counter.endpoint })
+  const follower = await subject.follow?.(`${directory}-follower`, { url, endpoint: minio.endpoint })
+  // The first look for something to prune is not part of the steady state.
+  await sleep(3 * INTERVAL_MS)
   const startMs = performance.now()
-  let [commits, lagMs] = [0, NaN]
-  for (; commits * PUTS_PER_COMMIT < flags.rate * flags.seconds; commits++) {
-    await sleep(Math.max(0, startMs + (1000 * commits * PUTS_PER_COMMIT) / flags.rate - performance.now()))
-    await store.commit([...randomPuts(), { key: 'time', value: Buffer.from(`${performance.now()}`) }])
-    const shown = await follower?.get('time')
-    if (follower) lagMs = Math.max(lagMs || 0, performance.now() - (shown ? Number(shown.toString()) : startMs))
+  let lagMs = follower ? 0 : NaN
+  const commit = async (puts) => {
+    await store.commit([...puts, { key: 'time', value: Buffer.from(`${performance.now()}`) }])
+    lagMs = Math.max(lagMs, performance.now() - Number((await follower?.get('time')) ?? startMs))
   }
+  const busy = await counting(() => overwrite(commit, flags.seconds))
   await store.settle()
-  return { lagMs, userBytes: commits * PUTS_PER_COMMIT * (KEY_BYTES + VALUE_BYTES) }
+  await follower?.close()
+  await sleep(3 * INTERVAL_MS)
+  const idle = await counting(() => sleep(1000 * flags.seconds))
+  await store.close()
+  return {
+    'requests an interval, while writing': busy.requests,
+    'requests an interval, while idle': idle.requests,
+    "a follower's longest lag, in intervals": lagMs / INTERVAL_MS,
+  }
 }
 
-async function fullSpeed(subject, directory, ...replica) {
-  const store = await subject.open(directory, ...replica)
-  const step = async () => (await store.commit(randomPuts()), nextTurn())
-  return rate(flags.pause, PUTS_PER_COMMIT, step).finally(() => store.close())
+/** Two stores take turns, since the machine's speed varies. */
+async function writes(subject, directory, url) {
+  const rateOf = async (path, replica, count) => {
+    const store = await openSettled(subject, path, replica)
+    const step = async () => (await store.commit(randomPuts(flags.keys, count)), count > 1 && nextTurn())
+    return rate(flags.seconds, count, step).finally(store.close)
+  }
+  const plain = `${directory}-plain`
+  for (const path of [directory, plain]) await fill(subject, path, flags.keys)
+  const shareWith = async (count) => {
+    const shares = []
+    while (shares.length < WRITE_ROUNDS)
+      shares.push(
+        (await rateOf(directory, { url, endpoint: minio.endpoint }, count)) / (await rateOf(plain, undefined, count)),
+      )
+    console.error(`shares with ${count} a commit: ${shares.map(compact).join(', ')}`)
+    return median(shares)
+  }
+  return {
+    'rate of single puts, as a share of that without': await shareWith(1),
+    [`the same, in batches of ${PUTS_PER_COMMIT}`]: await shareWith(PUTS_PER_COMMIT),
+  }
 }
 
-const minio = await startMinio()
+/** The log is sent by hand, so that an hour of it takes minutes. */
+async function restore(subject, directory, url) {
+  const replica = { url, endpoint: minio.endpoint }
+  const timeRestore = async () => {
+    const to = `${directory}-restored`
+    return subject.restore(directory, replica, to).finally(() => rmSync(to, { recursive: true, force: true }))
+  }
+  await fill(subject, directory, flags.restoreKeys)
+  const store = await subject.openByHand(directory, replica)
+  await store.settle()
+  const base = await timeRestore()
+  for (let second = 1; second <= flags.restoreLog; second++) {
+    await store.commit(randomPuts(flags.restoreKeys, PUTS_PER_SECOND))
+    if (second % subject.secondsPerFile === 0 || second === flags.restoreLog) await store.settle()
+  }
+  await store.close()
+  const whole = await timeRestore()
+  return {
+    'restore with no log, s': base.seconds,
+    'restore with the log, s': whole.seconds,
+    'its peak RSS, MiB': whole.peakMib,
+  }
+}
+
+const minio = await startMinio(join(root, 'minio'))
 const counter = await startCounter(minio.port)
 
 async function measure(name) {
-  const subject = { segstore, litestream }[name]
-  const place = mkdtempSync(join(root, 'run'))
-  const [directory, url] = [join(place, 'store'), `s3://${BUCKET}/${randomBytes(6).toString('hex')}`]
-  mkdirSync(directory)
-  const store = await subject.open(directory, url, counter.endpoint)
-  await commitAll(store.commit, flags.keys, (at) => ({ key: keyAt(at), value: randomBytes(VALUE_BYTES) }))
-  await store.settle()
-  await sleep(1000 * flags.pause)
-
-  const follow = { url, endpoint: minio.endpoint, interval: INTERVAL_MS }
-  const follower = name === 'segstore' ? await open(join(place, 'follower'), { follow }) : undefined
-  let written
-  const busy = await counting(counter.counts, async () => (written = await overwrite(store, follower)))
-  await follower?.close()
-  await sleep(1000 * flags.pause)
-  const idle = await counting(counter.counts, () => sleep(1000 * flags.pause))
-  await store.close()
-  const restored = await subject.restore(place, url, minio.endpoint)
-  const writeShare = (await fullSpeed(subject, directory, url, minio.endpoint)) / (await fullSpeed(subject, directory))
-  rmSync(place, { recursive: true })
-  const [logBytes, allBytes] = [busy.logBytes, busy.allBytes].map((bytes) => bytes / written.userBytes)
-  return {
-    logBytes,
-    allBytes,
-    busyRequests: busy.requests,
-    idleRequests: idle.requests,
-    lagMs: written.lagMs,
-    ...restored,
-    writeShare,
+  const figures = {}
+  for (const part of flags.only) {
+    const place = mkdtempSync(join(root, part))
+    const url = `s3://${BUCKET}/${randomBytes(6).toString('hex')}`
+    Object.assign(figures, await PARTS[part](SUBJECTS[name], join(place, 'store'), url))
+    rmSync(place, { recursive: true })
   }
+  return figures
 }
 
-console.log(`${machine()}.`)
-console.log(
-  `${flags.rate} overwrites a second for ${flags.seconds} s, among ${flags.keys} values of ${VALUE_BYTES} B. Medians of ${flags.runs}.`,
-)
+console.log(`${machine()}. Medians of ${flags.runs}.`)
 const figures = await mediansOf(flags.subjects, flags.runs, measure)
-const shown = (figure) => (Number.isNaN(figure) ? '' : compact(figure))
-const rows = Object.entries(ROWS).map(([name, label]) => [label, ...figures.map((each) => shown(each[name]))])
+const shown = (figure) => (Number.isNaN(figure) ? '–' : compact(figure))
+const rows = Object.keys(figures[0]).map((label) => [label, ...figures.map((each) => shown(each[label]))])
 console.log(`\n${markdownTable([['', ...flags.subjects], ...rows])}`)
 await minio.stop()

@@ -35,6 +35,7 @@ export async function openStore(directory, { synced, readOnly, valueBytes }) {
     scan(start, limit, visit) {
       for (const [key, value] of range.all(start, limit)) visit(key, value)
     },
+    pragma: (text) => db.pragma(text),
     close: () => db.close(),
   }
 }
