@@ -1,5 +1,5 @@
 // The model of calls, in a client whose connection breaks and whose owner is killed, closes or fails to sync.
-// Set RUNS and ROUNDS for a longer search. A seed repeats the calls and the mishaps, but timers may shift them.
+// Set RUNS, ROUNDS and CALLS for a longer search. A seed repeats the calls and the mishaps, but timers may shift them.
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { CAP_BYTES, Run } from '../support/call-model.js'
@@ -7,9 +7,11 @@ import { seeded, seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { SimulatedMachine } from '../support/simulated-machine.js'
 import { DIRECTORY, failNext, openStoreOn, SEGMENT_BYTES, TINY_INDEX_BYTES } from '../support/simulated-store.js'
+import { inTurn } from '../support/work.js'
 
 const RUNS = Number(process.env.RUNS ?? 2)
 const ROUNDS = Number(process.env.ROUNDS ?? 12)
+const CALLS = Number(process.env.CALLS ?? 4)
 
 /** The process that makes the calls, and two idle ones, of which one is the owner at the start of each round. */
 class Processes {
@@ -45,7 +47,7 @@ class Processes {
 
   mishaps = {
     breaks: () => sessionOf(this.caller.store).link?.client?.close(),
-    kills: () => this.owner?.kill(this.random.below(12)),
+    kills: (afterSteps = this.random.below(12)) => this.owner?.kill(afterSteps),
     closes: () => this.owner && this.end(this.owner),
     failedSyncs: () => {
       const { owner } = this
@@ -63,9 +65,23 @@ class Processes {
     this.mishaps[name]()
   }
 
+  /** Until the calls end, counts each call, message, write and sync in `steps`, and has a mishap at one of them. */
+  strikeAt(step, name) {
+    const count = () => {
+      if (this.steps++ !== step) return
+      // A process can die in the middle of a commit, but makes no call there.
+      if (name === 'kills') this.mishaps.kills(0)
+      else queueMicrotask(this.mishaps[name])
+    }
+    this.steps = 0
+    this.machine.onMessage = count
+    this.disk.onStep = ({ action }) => void (action !== 'read' && count())
+    return count
+  }
+
   /** Resolves to whether the caller has to start again, since it has become the owner. */
   afterCalls = async (store) => {
-    this.disk.onStep = () => undefined
+    this.disk.onStep = this.machine.onMessage = () => undefined
     if (this.failing) this.end(this.failing)
     this.failing = undefined
     for (const process of this.others) {
@@ -104,4 +120,38 @@ t.test('in a client too, every result is that of a plain model', { timeout: 0 },
     }
   }
   t.ok(Object.values(tally).some(Boolean), JSON.stringify(tally))
+})
+
+/** Makes the calls that a seed gives, and returns how many steps they took. */
+async function runScript(seed, mishap, step) {
+  const processes = new Processes(seed, { shared: true, segmentSize: SEGMENT_BYTES, maxBytes: CAP_BYTES })
+  const { reopen, afterCalls } = processes
+  const run = new Run(seeded(seed), { store: await reopen(), reopen, afterCalls, isShared: true })
+  // Large values would only add time, and steps that are all alike.
+  const value = run.value.bind(run)
+  Object.assign(run, { hasIndexes: seed % 2 === 0, value: () => ({ ...value(), text: 'x' }) })
+  try {
+    run.beforeCall = processes.strikeAt(step, mishap)
+    // These show if they are applied twice, or lost.
+    run.update()
+    run.transact()
+    await run.round(CALLS)
+    return processes.steps
+  } catch (cause) {
+    throw new Error(`seed ${seed}, ${mishap} at step ${step}: ${cause.message}`, { cause })
+  } finally {
+    await processes.close()
+  }
+}
+
+t.test('and so it is with each mishap at every step of a short script', { timeout: 0 }, async (t) => {
+  const seed = seedFor(t)
+  const steps = await runScript(seed)
+  t.ok(steps > CALLS, `${steps} steps`)
+  for (const mishap of ['breaks', 'kills', 'closes', 'failedSyncs']) {
+    await t.resolves(
+      inTurn(steps, (step) => runScript(seed, mishap, step)),
+      mishap,
+    )
+  }
 })

@@ -326,9 +326,9 @@ export class Run {
     [1, () => (this.hasIndexes ||= !this.evicts)],
   ].flatMap(([weight, kind]) => Array(weight).fill(kind))
 
-  async round() {
+  async round(callCount = 1 + this.random.below(40)) {
     const { random } = this
-    for (let count = 1 + random.below(40); count > 0; count--) {
+    for (let count = callCount; count > 0; count--) {
       this.beforeCall?.()
       random.pick(this.kinds)()
       if (random.chance(0.1)) await nextTurn()

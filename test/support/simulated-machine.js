@@ -34,6 +34,8 @@ class SimulatedSocket extends Duplex {
 
 export class SimulatedMachine {
   #listening
+  /** Called as any process sends something on a socket. */
+  onMessage = () => {}
 
   constructor(disk, random) {
     this.disk = disk
@@ -88,7 +90,7 @@ export class SimulatedMachine {
 
   #socketsFor(step, endings) {
     const socketOf = (owners) => {
-      const socket = new SimulatedSocket(() => 1 + this.random.below(3))
+      const socket = new SimulatedSocket(() => (this.onMessage(), 1 + this.random.below(3)))
       const end = () => socket.destroy()
       owners.add(end)
       return socket.on('close', () => owners.delete(end))
