@@ -5,6 +5,8 @@ import { seedFor } from '../support/random.js'
 
 const seed = seedFor(t)
 const scenario = (disk) => keyValueScenario({ options: { shards: 2 }, disk, work: shortWorkload })
+const writesMark = ({ action, path, position, length }) =>
+  action === 'write' && /checkpoint/.test(path) && position > 0 && length === 512
 
 for (const [where, syncMs] of Object.entries({ off: 5, on: 0.1 })) {
   t.test(
@@ -13,6 +15,7 @@ for (const [where, syncMs] of Object.entries({ off: 5, on: 0.1 })) {
       const { steps, stats, crashStates } = await crashAtEveryStep(scenario({ syncMs }), seed)
       t.comment(`${crashStates} crash states in ${steps.length} steps`)
       t.ok(stats.movedBytes > 0 && stats.segmentsCleaned > 0, 'the workload cleans')
+      t.ok(steps.filter(writesMark).length >= 2, 'the workload writes a durable mark, and another over it')
       t.ok(
         steps.some(({ action }) => action === 'truncate'),
         'the workload shrinks a file',

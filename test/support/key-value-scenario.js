@@ -75,7 +75,14 @@ async function resume(context) {
 
 export const keyValueScenario = (more) => ({ read: readAll, visible, resume, ...more })
 
-/** Commits across shards, synced and not; deletes; cleaning; writes into reused slots; and shrinking. */
+/** Does at once what an owner does when it has been idle for a while. */
+async function saveDurableMark({ session }) {
+  const { checkpointer } = session.engine.owner.parts
+  checkpointer.saveMark()
+  await checkpointer.settled()
+}
+
+/** Commits across shards, synced and not; durable marks; deletes; cleaning; writes into reused slots; and shrinking. */
 export async function shortWorkload(context) {
   const { session, history, random } = context
   const keys = Array.from({ length: 12 }, (_, i) => `k${i}`)
@@ -89,11 +96,13 @@ export async function shortWorkload(context) {
   await write(context, [put('a', valueOf(random, 40), { table: 'named' }), put('small', valueOf(random, 10))], {
     sync: true,
   })
-  for (let round = 0; round < 5; round++)
+  for (let round = 0; round < 5; round++) {
+    await saveDurableMark(context)
     await putSome(
       keys.filter(() => random.chance(0.6)),
       { sync: round === 2 },
     )
+  }
   await Promise.all([write(context, [remove('k0'), remove('k1')]), write(context, [{ type: 'clear', table: 'named' }])])
   await history.other(session.clean({}))
   await write(context, [put('chunked', valueOf(random, 100_000))])
