@@ -2,8 +2,9 @@
 import assert from 'node:assert/strict'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
+import { TINY_INDEX_BYTES } from '../support/simulated-store.js'
 import { mostInOneTurn } from '../support/turns.js'
-import { checkLinear, inTurn, recordsVisited } from '../support/work.js'
+import { checkLinear, inTurn, readsDuring } from '../support/work.js'
 import { KiB, numbered, putAll, simulated } from './stores.js'
 
 const RANKED = { encoding: 'json', indexes: { rank: (value) => value.rank, id: { key: ({ id }) => id, unique: true } } }
@@ -11,19 +12,23 @@ const RANKED = { encoding: 'json', indexes: { rank: (value) => value.rank, id: {
 for (const index of ['rank', 'id']) {
   t.test(`a transaction that pops a queue through the index ${index} passes no entry twice`, async (t) => {
     await checkLinear(t, 40, async (count) => {
-      const { store } = await simulated(t)
+      // With long entries and no memory for the index, passing over entries reads the disk.
+      const { store, disk } = await simulated(t, { indexBytes: TINY_INDEX_BYTES })
       const [table, keys] = [store.table('jobs', RANKED), numbered(count)]
-      await putAll(table, keys, (_, i) => ({ rank: i, id: i }))
+      const terms = numbered(2 * count).map((term) => term.padEnd(2000, term))
+      const jobAt = (place) => ({ rank: terms[place], id: terms[place] })
+      await putAll(table, keys, (_, i) => jobAt(i))
+      await store.sync()
       const pop = async (jobs, i) => {
         const [[key]] = await jobs.find(index, { limit: 1 }).toArray()
         assert.equal(key, keys[i % count])
-        await (i < count ? jobs.put(key, { rank: count + i, id: count + i }) : jobs.delete(key))
+        await (i < count ? jobs.put(key, jobAt(count + i)) : jobs.delete(key))
       }
-      const visited = await recordsVisited(() =>
+      const reads = await readsDuring(disk, () =>
         store.transaction((tx) => inTurn(2 * count, (i) => pop(tx.table(table), i))),
       )
       t.same(await table.find(index, { limit: Infinity }).toArray(), [])
-      return visited
+      return reads
     })
   })
 }

@@ -20,6 +20,14 @@ export async function callsOf({ prototype }, method, work) {
 /** Whatever looks at a record of the index asks for its dead bit. */
 export const recordsVisited = (work) => callsOf(Bitmap, 'has', work)
 
+/** How often a simulated disk is read while `work` runs. */
+export async function readsDuring(disk, work) {
+  let reads = 0
+  disk.onStep = ({ action }) => void (reads += action === 'read')
+  await work().finally(() => (disk.onStep = () => undefined))
+  return reads
+}
+
 /** Checks that four times the size takes about four times the work, and not sixteen. */
 export async function checkLinear(t, size, workAt, message = 'the work grows in step with the size') {
   const [small, large] = [await workAt(size), await workAt(4 * size)]

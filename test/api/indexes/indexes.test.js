@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
 import { open } from '#src/index.js'
-import { Span } from '#src/keys/span.js'
 import { checkIndexes, engineOf, entryCount, untilBuilt } from '../../support/indexes.js'
 import { runTool } from '../../support/processes.js'
 import { scratch } from '../../support/scratch.js'
@@ -194,31 +194,20 @@ t.test('eviction takes the index entries of what it evicts', async (t) => {
 })
 
 t.test('a reader that has no index sorts many matches over several turns of the event loop', async (t) => {
-  const directory = scratch()
+  const { store, disk, openReader } = await simulated(t)
   const keys = numbered(20_000)
   const ageOf = (key) => (Number(key.slice(1)) * 7919) % keys.length
-  const owner = await open(directory)
-  await putAll(plainOf(owner), keys, (key) => ({ age: ageOf(key) }))
-  await owner.close()
-  const reader = await open(directory, { readOnly: true })
+  await putAll(plainOf(store), keys, (key) => ({ age: ageOf(key) }))
+  const reader = await openReader()
   t.teardown(() => reader.close())
 
-  const turnsThatCompared = new Set()
-  let turn = 0
-  const { compare } = Span.prototype
-  let ticking = setImmediate(function tick() {
-    turn++
-    ticking = setImmediate(tick)
-  })
-  Span.prototype.compare = function (a, b) {
-    turnsThatCompared.add(turn)
-    return compare.call(this, a, b)
+  // By this clock, each step of a query ends its turn.
+  let [clockMs, valuesRead, turnsAfterReading, first] = [0, 0, 0]
+  disk.monotonicMs = () => (clockMs += 5)
+  const found = reader.table('users', { indexes: { age: ({ age }) => (valuesRead++, age) } }).find('age', { gte: 0 })
+  for (void found.next().then(({ value }) => (first = value)); !first; await nextTurn()) {
+    if (valuesRead === keys.length) turnsAfterReading++
   }
-  const found = await keysOf(usersOf(reader).find('age', { gte: 0 })).finally(() => {
-    Span.prototype.compare = compare
-    clearImmediate(ticking)
-  })
-
-  t.equal(found.join(), keys.toSorted((a, b) => ageOf(a) - ageOf(b)).join())
-  t.ok(turnsThatCompared.size > 1)
+  t.ok(turnsAfterReading > 5, `${turnsAfterReading} turns`)
+  t.equal([first[0], ...(await keysOf(found))].join(), keys.toSorted((a, b) => ageOf(a) - ageOf(b)).join())
 })

@@ -1,8 +1,7 @@
 import t from 'tap'
-import { Overlay } from '#src/store/write/overlay.js'
 import { KiB, MiB, numbered, putAll, refuses, simulated } from '../../api/stores.js'
 import { failNext } from '../../support/simulated-store.js'
-import { callsOf, checkLinear, outcomeOf, times } from '../../support/work.js'
+import { checkLinear, outcomeOf, times } from '../../support/work.js'
 
 const LARGE = Buffer.alloc(MiB)
 const JSON_WITH_ID = { encoding: 'json', indexes: { id: { key: (value) => value.id, unique: true } } }
@@ -66,13 +65,18 @@ t.test('a snapshot that waits in the queue shows the writes before it, and no la
 
 t.test('synchronous reads between refused writes do not go through the queue again each time', async (t) => {
   await checkLinear(t, 100, async (count) => {
-    const { store } = await halfFull(t)
+    const { store, disk } = await halfFull(t)
+    // Each time that the delete of a key with a ttl is worked out, the disk is asked for the time.
+    const [others, keys] = [store.table('others', JSON_WITH_ID), numbered(count)]
+    await putAll(others, keys, (_, id) => ({ id }), { ttl: 60_000 })
+    const looks = t.capture(disk, 'nowMs', disk.nowMs)
     const step = (i) => {
-      const writes = [store.put(`large${i}`, LARGE.subarray(0, 600 * KiB)), store.delete(`other${i}`)].map(outcomeOf)
+      const writes = [store.put(`large${i}`, LARGE.subarray(0, 600 * KiB)), others.delete(keys[i])].map(outcomeOf)
       store.getSync(`large${i}`)
       return writes
     }
-    return callsOf(Overlay, 'add', () => Promise.all(times(count, step).flat()))
+    await Promise.all(times(count, step).flat())
+    return looks().length
   })
 })
 
