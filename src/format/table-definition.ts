@@ -92,6 +92,8 @@ export function signatureOf(spec: IndexSpec): string {
 /** Every query compares two signatures, and a spec never changes. */
 const signatures = new WeakMap<IndexSpec, string>()
 
+export const nameIn = (signature: string): string => (JSON.parse(signature) as string[])[0]
+
 export const encodeDefinitionKey = (table: string, definition: TableDefinition): string =>
   `${table}\0${JSON.stringify(definition)}`
 

@@ -248,3 +248,19 @@ t.test("a function that is shared is compared only with the other process's new 
   calls = 0
   t.same([await keysOf(ours.find('email', 'new')), calls], [['new'], 1])
 })
+
+t.test('a unique function that a slip has replaced refuses its puts, until it is dropped', async (t) => {
+  t.capture(process, 'emitWarning')
+  const { owner, client } = await ownerAndClient(t)
+  const users = owner.table('users', byEmail(EXACT, true))
+  await users.put('a', { email: 'a@x' })
+  const forgetful = client.table('users', byEmail(EXACT, undefined))
+  await forgetful.put('b', { email: 'b@x' })
+  await t.rejects(users.put('twin', { email: 'a@x' }), {
+    code: 'SEGSTORE_INVALID',
+    message: /replaced by one that is not/,
+  })
+  await forgetful.dropIndex('email')
+  await users.put('twin', { email: 'a@x' })
+  t.same(await keysOf(users.find('email', 'a@x')), ['a', 'twin'])
+})

@@ -1,12 +1,13 @@
 import type { Encoding } from '../../encodings/encoding.js'
-import { type IndexSpec, type SavedIndex, signatureOf } from '../../format/table-definition.js'
+import { invalid } from '../../errors.js'
+import { type IndexSpec, nameIn, type SavedIndex, signatureOf } from '../../format/table-definition.js'
 import type { Reader, TableName, Writer } from '../../store/engine.js'
 import type { Journal } from '../../store/keyspace/journal.js'
 import { backlogOf, buildOrGiveUp, buildSome, indexRows } from '../../store/tables/build.js'
 import { Declaration } from '../../store/tables/declaration.js'
 import { declare, declared } from '../../store/tables/definitions.js'
 import type { Indexer } from '../../store/tables/fields.js'
-import { cannotIndex } from '../../store/tables/refusals.js'
+import { cannotIndex, titleOf } from '../../store/tables/refusals.js'
 import { distinctTerms } from '../../store/tables/terms.js'
 import { passable, type Step } from '../../store/write/writer.js'
 import { callInside } from '../user-functions.js'
@@ -115,6 +116,7 @@ export class FunctionIndex {
   stepBeforePut(reader: Reader, isDeclaredByWriter: boolean): Step | undefined {
     const standing = this.standingIn(reader)
     if (standing.kind === 'undeclared') return this.declare
+    if (standing.kind === 'retired' && this.isUnique && isDeclaredByWriter) this.refuseIfUnchecked(reader)
     if (!this.isUnique || !('saved' in standing)) return undefined
     const { build } = standing.saved
     const isReady = build ? build === 'stuck' && !isDeclaredByWriter : standing.kind === 'trusted' && this.isAudited()
@@ -146,6 +148,15 @@ export class FunctionIndex {
       indexRows(writer, table, standing.saved, indexer, rows)
     }
     return this.auditSteps
+  }
+
+  /** An index that is not unique has replaced this one, perhaps by a slip, and its entries cannot tell a duplicate. */
+  private refuseIfUnchecked(reader: Reader): void {
+    const { indexes, retired } = reader.definition(this.table)!
+    const wasReplaced = retired.some(({ by, signature }) => by === 'replacement' && nameIn(signature) === this.name)
+    if (!wasReplaced || indexes.some(({ name, unique }) => name === this.name && unique)) return
+    const problem = `${titleOf(this.table, this)} is unique in this program, but has been replaced by one that is not.`
+    throw invalid(`${problem} Declare it as it was last declared, or call dropIndex and declare it again.`)
   }
 
   /** Takes a step of the audit, if one is due. */

@@ -6,6 +6,7 @@ import {
   encodeDefinitionKey,
   entriesOf,
   MAX_DEFINITION_BYTES,
+  nameIn,
 } from '../../format/table-definition.js'
 import { type RetiredIndex, signatureOf, type TableDefinition, termsOf } from '../../format/table-definition.js'
 import { Span } from '../../keys/span.js'
@@ -66,12 +67,11 @@ export function dropIndex(writer: Writer, table: TableName, name: string): boole
   const saved = writer.definition(table)
   const index = saved?.indexes.find((each) => each.name === name)
   if (!saved || !index) return false
-  const isOfName = (signature: string): boolean => (JSON.parse(signature) as string[])[0] === name
   const { retired, ...rest } = withoutIndex(saved, index, 'drop')
   saveDefinition(
     writer,
     table,
-    { ...rest, retired: retired.map((each) => (isOfName(each.signature) ? { ...each, by: 'drop' } : each)) },
+    { ...rest, retired: retired.map((each) => (nameIn(each.signature) === name ? { ...each, by: 'drop' } : each)) },
     true,
   )
   return true
