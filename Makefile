@@ -11,15 +11,15 @@ demo: build
 	node scripts/demo.js $(if $(FROM),"$(FROM)")
 
 test: build
-	node test/run.js
+	node test/run.js $(SUITE)
 
-# The random, exhaustive and large tests at their full size.
+# The random, exhaustive and large tests at their full size. `make test SUITE=one-form` runs the files that this leaves out.
 test-long: build
-	LONG=1 node test/run.js
+	node test/run.js long
 
 # Tests that need system programs; .ci/run lists the Debian packages, and scripts/install-programs.sh the rest.
 interop: build
-	node test/run.js .interop.js
+	node test/run.js interop
 
 lint: build
 	npm run --silent lint

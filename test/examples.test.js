@@ -1,6 +1,7 @@
 import { mkdirSync, readdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
+import { sample } from './support/form.js'
 import { runNode } from './support/processes.js'
 import { inCheckout } from './support/project.js'
 import { scratch } from './support/scratch.js'
@@ -14,7 +15,7 @@ const EXPECTED = {
   'shop.js': /^ada@example.com belongs to ada\norders 3, 2\norders 1\n3750 cents in all\nada is Lovelace\n$/,
 }
 
-for (const name of readdirSync(inCheckout('docs/examples'))) {
+for (const name of sample(readdirSync(inCheckout('docs/examples')), 2, 3)) {
   t.test(name, async (t) => {
     const { status, stdout, stderr } = await runNode([inCheckout(`docs/examples/${name}`), scratch()])
     t.same({ status, stderr }, { status: 0, stderr: '' })

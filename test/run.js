@@ -1,13 +1,17 @@
-// Runs the node-tap files whose names end as asked, several at once: node test/run.js [.interop.js | core]
-// `npx tap` runs them too, but its loaders about double the time that they take.
-import { readdirSync } from 'node:fs'
+// Runs the node-tap files, several at once: node test/run.js [long | one-form | interop | core]
+//
+//   (nothing)  the short form of the tests (see support/form.js)
+//   long       the long form of every file that has one
+//   one-form   the files that `long` leaves out, so that the two together run every test once
+//   interop    the tests that drive other programs
+//   core       the tests that run on every system, and on other versions of Node
+import { readdirSync, readFileSync } from 'node:fs'
 import { availableParallelism } from 'node:os'
-import { join, relative } from 'node:path'
+import { dirname, join, relative } from 'node:path'
+import { createInterface } from 'node:readline'
 import { fileURLToPath } from 'node:url'
-import { runNode } from './support/processes.js'
+import { startNode } from './support/processes.js'
 
-const TIMEOUT_SECONDS = 300
-/** The tests that run on every system, and on other versions of Node. */
 const CORE = [
   'api/indexes/indexes',
   'api/store',
@@ -22,36 +26,124 @@ const CORE = [
   'log/directory',
   'session/reach',
 ].map((name) => `${name}.test.js`)
-const wanted = process.argv[2] ?? '.test.js'
-/** node-tap's own timeout cannot end a file whose event loop is stuck, or one that hangs as it exits. */
-const killAfterSeconds = wanted === 'core' ? TIMEOUT_SECONDS + 30 : 3600
+/** These run the benchmarks or the TypeScript compiler, and have no short form. */
+const LONG_ONLY = ['benchmarks', 'public-surface', 'api/types/types'].map((name) => `${name}.test.js`)
+/** The directories whose files share a process, the longest first. All other files share one more. */
+const GROUPS = [
+  ['cli'],
+  ['crash', 'faults'],
+  ['store', 'cleaner'],
+  ['daemon', 'io', 'log'],
+  ['archive', 'remote', 'replica'],
+  ['session', 'control'],
+  ['api'],
+  ['tools', 'format'],
+  ['files', 'servers', 'keys'],
+]
+const LONGEST_INTEROP = ['install', 'kernel', 'archive', 'runtimes', 'ecosystem', 'getting-started', 'memcached', 'nbd']
+
 const root = fileURLToPath(new URL('.', import.meta.url))
-const names = wanted === 'core' ? CORE : readdirSync(root, { recursive: true }).filter((name) => name.endsWith(wanted))
-const waiting = names.map((name) => relative('.', join(root, name))).sort()
+const pathOf = (name) => relative('.', join(root, name))
+const namesEnding = (ending) =>
+  readdirSync(root, { recursive: true })
+    .filter((name) => name.endsWith(ending))
+    .sort()
+
+/** Whether a module imports support/form.js, itself or through other modules of the tests. */
+function reachesForm(path, seen = new Set()) {
+  if (path === join(root, 'support/form.js')) return true
+  if (seen.has(path) || !path.startsWith(root)) return false
+  seen.add(path)
+  const imports = [...readFileSync(path, 'utf8').matchAll(/^(?:import|export|}).* '(\.[^']*)'$/gm)]
+  return imports.some(([, name]) => reachesForm(join(dirname(path), name), seen))
+}
+
+const hasLongForm = (name) => LONG_ONLY.includes(name) || reachesForm(join(root, name))
+
+/** A job is a process: its files, and the arguments that come before them. */
+const alone = (name) => ({ files: [pathOf(name)], args: [] })
+
+function grouped(isWanted, nodeFlags = []) {
+  const names = namesEnding('.test.js').filter(isWanted)
+  const groupOf = (name) => GROUPS.find((directories) => directories.includes(name.split('/')[0]))
+  return [undefined, ...GROUPS]
+    .map((group) => names.filter((name) => groupOf(name) === group).map(pathOf))
+    .filter((files) => files.length > 0)
+    .map((files) => ({ files, args: [...nodeFlags, pathOf('support/in-one-process.js')] }))
+}
+
+const longestInterop = LONGEST_INTEROP.map((name) => `interop/${name}.interop.js`)
+const SUITES = {
+  // Short tests end before inlining has paid for its compiling.
+  short: () => grouped((name) => !LONG_ONLY.includes(name), ['--no-turbo-inlining']),
+  long: () => grouped(hasLongForm),
+  'one-form': () => grouped((name) => !hasLongForm(name)),
+  interop: () => [...new Set([...longestInterop, ...namesEnding('.interop.js')])].map(alone),
+  core: () => CORE.map(alone),
+}
+
+const suite = process.argv[2] ?? 'short'
+if (!Object.hasOwn(SUITES, suite)) {
+  console.error(`There is no suite "${suite}". There are: ${Object.keys(SUITES).join(', ')}.`)
+  process.exit(2)
+}
+const timeoutSeconds = suite === 'long' ? 900 : 300
+/** node-tap's own timeout cannot end a file whose event loop is stuck, or one that hangs as it exits. */
+const killAfterSeconds = suite === 'core' ? timeoutSeconds + 30 : 3600
+const env = {
+  TAP_TIMEOUT: `${timeoutSeconds}`,
+  AWS_EC2_METADATA_DISABLED: 'true',
+  LONG: ['short', 'one-form'].includes(suite) ? '' : '1',
+  // Node would parse extra certificates at each of a thousand starts. Only the interop tests reach a registry.
+  ...(suite !== 'interop' && { NODE_EXTRA_CA_CERTS: '' }),
+}
+const waiting = SUITES[suite]()
 const failed = []
 let passed = 0
 
-async function runWaitingFiles() {
-  for (let file = waiting.shift(); file; file = waiting.shift()) {
-    const startMs = performance.now()
-    const { status, signal, stdout, stderr } = await runNode([file], {
-      env: { TAP_TIMEOUT: `${TIMEOUT_SECONDS}`, AWS_EC2_METADATA_DISABLED: 'true' },
-      timeout: killAfterSeconds * 1000,
-      killSignal: 'SIGKILL',
-    })
-    console.log(
-      `${status === 0 ? 'ok    ' : 'FAILED'} ${file} (${((performance.now() - startMs) / 1000).toFixed(1)} s)`,
-    )
-    if (status === 0) passed++
-    else {
-      failed.push(file)
-      console.log(`${stdout}${stderr}ended with ${signal ?? status}\n`)
-    }
+function report(file, hasPassed, seconds, output) {
+  console.log(`${hasPassed ? 'ok    ' : 'FAILED'} ${file} (${seconds.toFixed(1)} s)`)
+  if (hasPassed) return void passed++
+  failed.push(file)
+  console.log(output)
+}
+
+async function runJob({ files, args }) {
+  const child = startNode([...args, ...files], {
+    input: '',
+    env,
+    timeout: killAfterSeconds * 1000,
+    killSignal: 'SIGKILL',
+  })
+  const unfinished = [...files]
+  let [lines, startMs] = [[], performance.now()]
+  const finishFile = (hasPassed, ending = '') => {
+    report(unfinished.shift(), hasPassed, (performance.now() - startMs) / 1000, `${lines.join('\n')}\n${ending}`)
+    ;[lines, startMs] = [[], performance.now()]
   }
+  let failures = 0
+  for await (const line of createInterface({ input: child.stdout })) {
+    lines.push(line)
+    const [, not, file] = /^(not )?ok \d+ - (\S+)/.exec(line) ?? []
+    if (!file || file !== unfinished[0]) continue
+    if (not) failures++
+    finishFile(!not, child.errors)
+  }
+  const { status, signal, stderr } = await child.ended
+  const ending = `${stderr}ended with ${signal ?? status}\n`
+  if (unfinished.length > 0) finishFile(status === 0 && args.length === 0, ending)
+  else if (status !== 0 && failures === 0)
+    report(`the process of ${files[0]}`, false, 0, `${lines.join('\n')}\n${ending}`)
+  // A file that ends its process does not keep the others from running.
+  if (unfinished.length > 0) await runJob({ files: unfinished, args })
+}
+
+async function runWaitingJobs() {
+  while (waiting.length > 0) await runJob(waiting.shift())
 }
 
 // One more than the cores, since tests also wait for timers and syncs.
-await Promise.all(Array.from({ length: availableParallelism() + 1 }, runWaitingFiles))
+await Promise.all(Array.from({ length: availableParallelism() + 1 }, runWaitingJobs))
 for (const file of failed) console.log(`failed: ${file}`)
 console.log(`${passed} passed, ${failed.length} failed`)
 process.exitCode = passed > 0 && failed.length === 0 ? 0 : 1

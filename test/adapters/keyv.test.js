@@ -7,13 +7,14 @@ import t from 'tap'
 import { KeyvSegstore } from '#src/adapters/keyv.js'
 import { open } from '#src/index.js'
 import { KiB, MiB, numbered, refuses } from '../api/stores.js'
+import { longOnly } from '../support/form.js'
 import { runNode, until } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
 
 const path = (relative) => fileURLToPath(new URL(relative, import.meta.url))
 const keyvOn = (store, options) => new Keyv({ store, throwOnErrors: true, ...options })
 
-t.test("Keyv's own suite passes", async (t) => {
+t.test("Keyv's own suite passes", longOnly, async (t) => {
   const args = ['run', '--config', path('vitest.config.js'), '--configLoader', 'native', '--reporter', 'json']
   const env = { STORE_DIRECTORY: scratch() }
   const { status, stdout, stderr } = await runNode([path('../../node_modules/vitest/vitest.mjs'), ...args], { env })

@@ -3,10 +3,11 @@ import { fileURLToPath } from 'node:url'
 import t from 'tap'
 import { SegstoreLevel } from '#src/adapters/level.js'
 import { open } from '#src/index.js'
+import { longOnly } from '../support/form.js'
 import { runNode } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
 
-t.test("abstract-level's own suite passes", async (t) => {
+t.test("abstract-level's own suite passes", longOnly, async (t) => {
   const { status, stdout, stderr } = await runNode([fileURLToPath(new URL('level.suite.js', import.meta.url))])
   t.strictSame(stdout.match(/^not ok.*(\n {2}.*)*/gm) ?? [], [])
   t.equal(status, 0, stderr)

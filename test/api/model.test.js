@@ -3,13 +3,14 @@
 // Set RUNS and STEPS for a longer search.
 import assert from 'node:assert/strict'
 import t from 'tap'
+import { byForm, longOnly } from '../support/form.js'
 import { Mirror } from '../support/mirror.js'
 import { seeded, seedFor } from '../support/random.js'
 import { TINY_INDEX_BYTES } from '../support/simulated-store.js'
 import { KiB, MiB, simulated } from './stores.js'
 
 const RUNS = Number(process.env.RUNS ?? 3)
-const STEPS = Number(process.env.STEPS ?? 500)
+const STEPS = Number(process.env.STEPS ?? byForm(100, 500))
 
 /** Short enough for the cleaner to get work, so the mirror sometimes has to start again. */
 const HISTORY_MS = 3000
@@ -301,6 +302,6 @@ t.test('the store agrees with a Map', async (t) => {
     commitsMirrored += run.mirror.commits
     await Promise.all([run.store.close(), run.reader?.close()])
   }
-  t.ok(segmentsCleaned > 0)
+  t.ok(segmentsCleaned > 0, 'it is long enough to clean', longOnly)
   t.ok(commitsMirrored > 0)
 })

@@ -1,12 +1,13 @@
 // The model of calls, in a store's owner. Set RUNS and ROUNDS for a longer search.
 import t from 'tap'
 import { CAP_BYTES, Run } from '../support/call-model.js'
+import { byForm, longOnly } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { TINY_INDEX_BYTES } from '../support/simulated-store.js'
 import { simulated } from './stores.js'
 
-const RUNS = Number(process.env.RUNS ?? 6)
-const ROUNDS = Number(process.env.ROUNDS ?? 40)
+const RUNS = Number(process.env.RUNS ?? byForm(3, 6))
+const ROUNDS = Number(process.env.ROUNDS ?? byForm(10, 40))
 
 t.test('every result is that of a plain model, run in the order of the calls', { timeout: 0 }, async (t) => {
   const seed = seedFor(t)
@@ -26,5 +27,6 @@ t.test('every result is that of a plain model, run in the order of the calls', {
     await run.store.close()
     for (const name in total) total[name] += run.tally[name]
   }
-  for (const [name, count] of Object.entries(total)) t.ok(count > 0, `${count} ${name}`)
+  for (const [name, count] of Object.entries(total)) t.ok(count > 0, `${count} ${name}`, longOnly)
+  t.ok(total.transactions > 0)
 })

@@ -3,6 +3,7 @@ import assert from 'node:assert/strict'
 import t from 'tap'
 import { Store } from '#src/api/store.js'
 import { crashAtEveryStep, crashAtRandom } from '../support/crashes.js'
+import { byForm } from '../support/form.js'
 import { checkIndexes, untilBuilt, untilSwept } from '../support/indexes.js'
 import { seedFor } from '../support/random.js'
 import { keysOf, numbered } from './stores.js'
@@ -124,12 +125,12 @@ function scenario(work, shards, period) {
 
 t.test('a crash at any step leaves whole transactions, and indexes that agree with their table', async (t) => {
   const { crashStates, stats } = await crashAtEveryStep(scenario(transactions, 2, 2), seedFor(t), { againShare: 0 })
-  t.ok(crashStates > 50 && stats.segmentsCleaned > 0, `${crashStates} crash states`)
+  t.ok(crashStates > byForm(15, 50) && stats.segmentsCleaned > 0, `${crashStates} crash states`)
 })
 
 t.test('an index whose build is cut short is not trusted', async (t) => {
   const { crashStates } = await crashAtEveryStep(scenario(build, 1, 3), seedFor(t), { againShare: 0 })
-  t.ok(crashStates > 20, `${crashStates} crash states`)
+  t.ok(crashStates > byForm(15, 20), `${crashStates} crash states`)
 })
 
 t.test('a sweep of index entries that is cut short is still recorded', async (t) => {

@@ -15,6 +15,7 @@ import {
   runJob,
   valueFor,
 } from '../support/archives.js'
+import { longOnly } from '../support/form.js'
 import { errorReply, mockS3 } from '../support/mock-s3.js'
 import { scratch } from '../support/scratch.js'
 
@@ -139,7 +140,7 @@ for (const churned of ['original', 'copy']) {
   })
 }
 
-t.test("a lost machine's objects stay until it is forgotten", async (t) => {
+t.test("a lost machine's objects stay until it is forgotten", longOnly, async (t) => {
   const s3 = await mockS3(t)
   const lost = await archived(t, s3)
   await runJob(lost.directory, 'backup')

@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict'
 import t from 'tap'
 import { crashAtEveryStep, crashAtRandom, failEveryStep } from '../support/crashes.js'
+import { byForm } from '../support/form.js'
 import { keyValueScenario, put, readAll, remove, valueOf, write } from '../support/key-value-scenario.js'
 import { seedFor } from '../support/random.js'
 
@@ -95,11 +96,11 @@ t.test('a crash at every step of pushing, backing up, cleaning and recalling', a
 t.test('a failure of every request, and of every step on a stub', async (t) => {
   const only = ({ action, path }) => /^s3:|archived-segments/.test(path) && action !== 'read'
   const { faults } = await failEveryStep(scenario(lifeCycle), seed, { only })
-  t.ok(faults > 50)
+  t.ok(faults > byForm(2, 50))
 })
 
 t.test('overlapping jobs through many lives', async (t) => {
-  for (let run = 0; run < Number(process.env.RUNS ?? 2); run++) {
+  for (let run = 0; run < Number(process.env.RUNS ?? byForm(1, 2)); run++) {
     const { crashStates } = await crashAtRandom(scenario(atRandom, 1 + (run % 2)), seed + run, {
       lives: 4,
       crashShare: 0.03,

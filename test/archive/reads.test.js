@@ -3,6 +3,7 @@ import t from 'tap'
 import { files } from '#src/files/index.js'
 import { open } from '#src/index.js'
 import { archivedAt, fill, keysUpTo, KiB, mismatches, runJob, valueFor } from '../support/archives.js'
+import { longOnly } from '../support/form.js'
 import { errorReply, mockS3 } from '../support/mock-s3.js'
 import { until } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
@@ -49,7 +50,7 @@ t.test('a read of a large segment takes a small part of it, and the cache is bou
   t.equal(s3.requests[0].range, 'bytes=0-65535')
 })
 
-t.test('every kind of read works, even with no cache', async (t) => {
+t.test('every kind of read works, even with no cache', longOnly, async (t) => {
   const large = valueFor('large', 0, 700 * KiB)
   const people = { encoding: 'json', compression: true, indexes: { city: (person) => person.city } }
   const prepare = async (store) => {

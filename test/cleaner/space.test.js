@@ -4,6 +4,7 @@ import { open } from '#src/index.js'
 import { POLICY_NAMES } from '#src/cleaner/policies.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { apply, diskUse, MiB, put, remove, SEGMENT, valueOf } from '../support/filling.js'
+import { byForm, longOnly, sample } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
 import { openStoreOn } from '../support/simulated-store.js'
@@ -31,7 +32,7 @@ async function churn(options, rounds = 4) {
   return { movedByFill, isRight, stats, diskBytes: diskUse(directory) }
 }
 
-for (const policy of [...POLICY_NAMES, ({ id }) => id % 7, () => -1]) {
+for (const policy of sample([...POLICY_NAMES, ({ id }) => id % 7, () => -1], 2)) {
   t.test(`maxBytes holds under the policy ${policy}`, async (t) => {
     const { movedByFill, isRight, diskBytes } = await churn({ policy, maxBytes: 4.5 * MiB }, 2)
     t.equal(movedByFill, 0)
@@ -40,7 +41,7 @@ for (const policy of [...POLICY_NAMES, ({ id }) => id % 7, () => -1]) {
   })
 }
 
-t.test('without a cap, the size follows maxGarbage', async (t) => {
+t.test('without a cap, the size follows maxGarbage', longOnly, async (t) => {
   for (const maxGarbage of [0.25, 0.5]) {
     const { isRight, stats, diskBytes } = await churn({ maxGarbage })
     t.ok(isRight)
@@ -48,7 +49,7 @@ t.test('without a cap, the size follows maxGarbage', async (t) => {
   }
 })
 
-t.test('shards share the room under a cap', async (t) => {
+t.test('shards share the room under a cap', longOnly, async (t) => {
   const { isRight, diskBytes } = await churn({ shards: 4, maxBytes: 6 * MiB })
   t.ok(isRight)
   t.ok(diskBytes <= 6 * MiB)
@@ -57,7 +58,7 @@ t.test('shards share the room under a cap', async (t) => {
 t.test('a queue stays small: its tombstones are reclaimed', async (t) => {
   const directory = scratch()
   const store = await open(directory, { segmentSize: SEGMENT })
-  await apply(store, 60_000, (n) => [put(n, n, 50), remove(n - 100)])
+  await apply(store, byForm(30_000, 60_000), (n) => [put(n, n, 50), remove(n - 100)])
   await store.close()
   t.ok(diskUse(directory) <= 24 * SEGMENT, `${diskUse(directory)} bytes`)
 })
@@ -86,7 +87,7 @@ t.test('a full store is refused only when live data fills it, and takes puts aga
   await store.close()
 })
 
-t.test('streams keep the cost of a skewed load well under that of a uniform one', async (t) => {
+t.test('streams keep the cost of a skewed load well under that of a uniform one', longOnly, async (t) => {
   const amplification = async (pick) => {
     const store = await openStoreOn(
       diskWithSync(async () => {}),
@@ -106,7 +107,7 @@ t.test('streams keep the cost of a skewed load well under that of a uniform one'
   t.ok(skewed < 0.75 * uniform, `${skewed} against ${uniform}`)
 })
 
-t.test('maxGarbage holds on a disk whose syncs are slow', async (t) => {
+t.test('maxGarbage holds on a disk whose syncs are slow', longOnly, async (t) => {
   const disk = diskWithSync(() => sleep(30))
   const store = await openStoreOn(disk, scratch(), { segmentSize: SEGMENT })
   await apply(store, 1500, (n) => put(n))

@@ -12,6 +12,7 @@ import {
   sizeOf,
 } from '../support/archives.js'
 import { runDaemon } from '../support/daemon.js'
+import { sample } from '../support/form.js'
 import { mockS3 } from '../support/mock-s3.js'
 import { runTool } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
@@ -44,11 +45,14 @@ t.test('from attaching to detaching, with and without a running owner', async (t
   await detached.close()
 })
 
-for (const [name, clean, hasOwner] of [
-  ['segstore clean beside an owner', (directory) => runTool(['clean', directory]), true],
-  ['segstore-cleanerd -q beside an owner', (directory) => runDaemon('-q', directory), true],
-  ['segstore-cleanerd -q alone', (directory) => runDaemon('-q', directory), false],
-]) {
+for (const [name, clean, hasOwner] of sample(
+  [
+    ['segstore clean beside an owner', (directory) => runTool(['clean', directory]), true],
+    ['segstore-cleanerd -q beside an owner', (directory) => runDaemon('-q', directory), true],
+    ['segstore-cleanerd -q alone', (directory) => runDaemon('-q', directory), false],
+  ],
+  2,
+)) {
   t.test(`${name} uploads down to localBytes, and shrinks the files`, async (t) => {
     const s3 = await mockS3(t)
     const directory = scratch()

@@ -2,6 +2,7 @@ import assert from 'node:assert'
 import { stripVTControlCharacters } from 'node:util'
 import t from 'tap'
 import { drawMap, fitMap, SHADINGS } from '#src/cli/draw-map.js'
+import { byForm } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { usageTable } from '../support/usage-tables.js'
 
@@ -18,7 +19,7 @@ t.test('the map fits the screen and leaves no slot out', async (t) => {
     [5000, 256],
     [100_000, 4],
   ]
-  for (const [count, shards] of stores) {
+  for (const [count, shards] of byForm(stores.slice(0, -1), stores)) {
     const segments = usageTable(random, count, { shards })
     for (const [at, shading] of SHADINGS.entries()) {
       const area = [

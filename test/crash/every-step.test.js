@@ -1,5 +1,6 @@
 import t from 'tap'
 import { crashAtEveryStep, failEveryStep } from '../support/crashes.js'
+import { byForm } from '../support/form.js'
 import { keyValueScenario, shortWorkload } from '../support/key-value-scenario.js'
 import { seedFor } from '../support/random.js'
 
@@ -27,7 +28,7 @@ for (const [where, syncMs] of Object.entries({ off: 5, on: 0.1 })) {
 t.test('EIO, ENOSPC, a short write or a failed sync at every step', async (t) => {
   const { faults, crashStates } = await failEveryStep(scenario(), seed)
   t.comment(`${faults} faults, ${crashStates} crash states`)
-  t.ok(faults > 100)
+  t.ok(faults > byForm(2, 100))
 })
 
 t.test('the harness reports loss on a disk that ignores syncs', async (t) => {
@@ -36,5 +37,8 @@ t.test('the harness reports loss on a disk that ignores syncs', async (t) => {
     life.disk.ignoresSyncs = true
     return shortWorkload(life)
   }
-  await t.rejects(crashAtEveryStep({ ...scenario(), work }, 1, { againShare: 0 }), /lost writes that were promised/)
+  await t.rejects(
+    crashAtEveryStep({ ...scenario(), work }, 1, { againShare: 0, sampled: Infinity }),
+    /lost writes that were promised/,
+  )
 })

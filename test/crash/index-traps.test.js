@@ -11,6 +11,7 @@ import { Span } from '#src/keys/span.js'
 import { readCheckpoint, readCheckpointCopies } from '#src/log/checkpoint-files.js'
 import { Housekeeper } from '#src/store/keyspace/housekeeper.js'
 import { numbered } from '../api/stores.js'
+import { longOnly, sample } from '../support/form.js'
 import { seedFor } from '../support/random.js'
 import { entriesOnDisk } from '../support/recount.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
@@ -58,7 +59,7 @@ function namedRuns({ keyspace }) {
 /** The different answers that `look` gives on these disks: from the saved index, and from the log alone. */
 async function outcomes(disks, look, options) {
   const seen = new Set()
-  for (const disk of disks) {
+  for (const disk of sample(disks, 8)) {
     const [rebuilt, resumed] = [await open(disk.afterKill(), options, { rebuilds: true }), await open(disk, options)]
     assert.deepEqual(look(rebuilt), look(resumed))
     seen.add(String(look(resumed)))
@@ -352,7 +353,7 @@ t.test("a reader's view does not take a copy of all of that, past the limit on t
   t.equal(reader.engine.stats().viewMemoryBytes, 0)
 })
 
-t.test('short-lived programs leave few runs, and those that never close leave little to read', async (t) => {
+t.test('short-lived programs leave few runs, and those that never close leave little to read', longOnly, async (t) => {
   let disk = largeDisk.afterKill()
   const runs = () => readCheckpoint(disk, DIRECTORY).keyspace.index.runs.length
   const live = async (table, count) => {

@@ -1,6 +1,7 @@
 // A split or a creation that is cut short leaves a labelled shard behind. It must never pass for one made later.
 import t from 'tap'
 import { readCheckpointCopies } from '#src/log/checkpoint-files.js'
+import { sample } from '../support/form.js'
 import { seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { DIRECTORY, readFile, SimulatedStore, writeFile } from '../support/simulated-store.js'
@@ -56,7 +57,7 @@ t.test('so is what a creation left, if it was tried again with the paths in anot
   const disks = await killsDuring(first, create, ({ epoch }) => epoch > 0)
   t.ok(disks.filter((disk) => disk.describe('/two/shard-001')).length > 5)
   const options = { paths: ['/two', '/one'] }
-  for (const disk of disks) await checkKeys(t, await cutAfterWrites(await open(disk, options)), options)
+  for (const disk of sample(disks, 4)) await checkKeys(t, await cutAfterWrites(await open(disk, options)), options)
 })
 
 t.test("what a split left is refused in the shard's own place, as under a disk that is not mounted", async (t) => {

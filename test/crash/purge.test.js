@@ -1,5 +1,6 @@
 import t from 'tap'
 import { crashAtEveryStep } from '../support/crashes.js'
+import { byForm } from '../support/form.js'
 import { keyValueScenario, put, remove, valueOf, write } from '../support/key-value-scenario.js'
 import { seedFor } from '../support/random.js'
 import { TINY_INDEX_BYTES } from '../support/simulated-store.js'
@@ -26,5 +27,5 @@ async function work(context) {
 t.test('a power cut or a kill at any step of a purge loses nothing, and revives nothing', async (t) => {
   const scenario = keyValueScenario({ options: { indexBytes: TINY_INDEX_BYTES }, work })
   const { crashStates } = await crashAtEveryStep(scenario, seed, { againShare: 0 })
-  t.ok(crashStates > 100, `${crashStates} states`)
+  t.ok(crashStates > byForm(15, 100), `${crashStates} states`)
 })

@@ -1,9 +1,10 @@
 // `make soak` does the same for as many crash states as asked.
 import t from 'tap'
+import { byForm } from '../support/form.js'
 import { crashRandomStore } from '../support/random-crashes.js'
 import { seedFor } from '../support/random.js'
 
-const STATES = 1500
+const STATES = byForm(25, 1500)
 
 t.test(`${STATES} crash states, with random options, workloads and faults`, async (t) => {
   let states = 0

@@ -1,5 +1,6 @@
 import t from 'tap'
 import { crashAtEveryStep, failEveryStep } from '../support/crashes.js'
+import { byForm } from '../support/form.js'
 import { keyValueScenario, put, remove, splitAtWhim, valueOf, write } from '../support/key-value-scenario.js'
 import { seedFor } from '../support/random.js'
 
@@ -38,5 +39,5 @@ for (const [name, each] of Object.entries(LAYOUTS)) {
 
 t.test('a fault at every step of making a shard elsewhere, and of writing to it', async (t) => {
   const only = ({ action, path }) => action !== 'read' && /^\/two|places/.test(path)
-  t.ok((await failEveryStep(scenario({}, '/two'), seed, { only })).faults > 20)
+  t.ok((await failEveryStep(scenario({}, '/two'), seed, { only })).faults > byForm(2, 20))
 })

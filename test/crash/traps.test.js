@@ -1,5 +1,6 @@
 // The ways in which the obvious design of a log loses data in a crash, each brought about on purpose.
 import t from 'tap'
+import { longOnly, sample } from '../support/form.js'
 import { seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { cutsDuring, failNext, SEGMENT_BYTES, shardFile, SimulatedStore } from '../support/simulated-store.js'
@@ -25,28 +26,32 @@ t.test('a synced commit in one shard makes the earlier ones durable in all', asy
   t.same((await open(store.disk.afterLosing())).keys(), [left, right])
 })
 
-t.test('a creation in another directory can be cut short twice, the second time as it starts afresh', async (t) => {
-  const options = { paths: ['/one'] }
-  /** What a power cut leaves just before each sync that `opening` makes of the shard. */
-  async function cutsAtSyncs(disk, count) {
-    const left = []
-    disk.onStep = ({ action, path }) => {
-      if (action === 'synced' && path === '/one/shard-000')
-        left.push(
-          ...Array.from({ length: count }, () => disk.afterPowerCut()),
-          disk.afterLosing(() => false),
-        )
+t.test(
+  'a creation in another directory can be cut short twice, the second time as it starts afresh',
+  longOnly,
+  async (t) => {
+    const options = { paths: ['/one'] }
+    /** What a power cut leaves just before each sync that `opening` makes of the shard. */
+    async function cutsAtSyncs(disk, count) {
+      const left = []
+      disk.onStep = ({ action, path }) => {
+        if (action === 'synced' && path === '/one/shard-000')
+          left.push(
+            ...Array.from({ length: count }, () => disk.afterPowerCut()),
+            disk.afterLosing(() => false),
+          )
+      }
+      await open(disk, options)
+      return left
     }
-    await open(disk, options)
-    return left
-  }
-  const withSlots = (await cutsAtSyncs(new SimulatedDisk(seed), 0)).find(
-    (disk) => disk.file('/one/shard-000').cache.sizeBytes > SEGMENT_BYTES,
-  )
-  const disks = (await cutsAtSyncs(withSlots, 100)).slice(0, 202)
-  for (const disk of disks) await (await open(disk, options)).close()
-  t.equal(disks.length, 202)
-})
+    const withSlots = (await cutsAtSyncs(new SimulatedDisk(seed), 0)).find(
+      (disk) => disk.file('/one/shard-000').cache.sizeBytes > SEGMENT_BYTES,
+    )
+    const disks = (await cutsAtSyncs(withSlots, 100)).slice(0, 202)
+    for (const disk of disks) await (await open(disk, options)).close()
+    t.equal(disks.length, 202)
+  },
+)
 
 t.test('a creation that was killed before its checkpoint was durable makes no shard until it is', async (t) => {
   const options = { paths: ['/one'] }
@@ -220,7 +225,9 @@ t.test('shrinking moves an idle head off the tail, and a crash at any step of it
   await store.engine.write((writer) => bulk.forEach((key) => writer.delete('', key)), true)
   const disks = await cutsDuring(store.disk, () => store.session.clean({}), 2)
   t.ok(store.disk.file(shardFile(0)).cache.sizeBytes <= 5 * SEGMENT_BYTES, 'the file shrank')
-  t.same(await outcomes(disks, (after) => `${after.keys()}: ${after.get('last')}`), ['last: in the head at the tail'])
+  t.same(await outcomes(sample(disks, 12), (after) => `${after.keys()}: ${after.get('last')}`), [
+    'last: in the head at the tail',
+  ])
 })
 
 t.test('a slot that was retired, cut off and grown again is searched by recovery', async (t) => {

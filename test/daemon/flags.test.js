@@ -10,6 +10,7 @@ import { parseFlags } from '#daemon/flags.js'
 import { UsageError } from '#src/cli/failure.js'
 import { assertThinned, copyOf, eventsIn, KEYS, openUncleaned, runDaemon } from '../support/daemon.js'
 import { SEGMENT_BYTES, startDaemon, thin, valueOf, wastefulStore } from '../support/daemon.js'
+import { longOnly } from '../support/form.js'
 import { until } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
 
@@ -119,7 +120,7 @@ t.test('-i empties one segment and retires its slot', async (t) => {
   t.match(await runDaemon('-i', `${id}`, directory), { status: 1, stderr: /no segment/ })
 })
 
-t.test('-c coalesces files that were written by turns, alone or beside the application', async (t) => {
+t.test('-c coalesces files that were written by turns, alone or beside the application', longOnly, async (t) => {
   const directory = scratch()
   let store = await openUncleaned(directory)
   const names = [...'abcdefgh']
@@ -138,7 +139,7 @@ t.test('-c coalesces files that were written by turns, alone or beside the appli
   }
 })
 
-t.test('-l and -f clean beyond the goal when idle, and -t is the longest wait', async (t) => {
+t.test('-l and -f clean beyond the goal when idle, and -t is the longest wait', longOnly, async (t) => {
   const withinGoal = await wastefulStore({ maxBytes: 64 * 2 ** 20 })
   const busy = startDaemon(t, '-t', '0.02', '-r', '5', copyOf(withinGoal))
   t.match(await busy.logged('report'), { passes: 5, movedBytes: 0 })

@@ -4,6 +4,7 @@ import t from 'tap'
 import { open } from '#src/index.js'
 import { assertThinned, copyOf, fill, openUncleaned, runDaemon, SEGMENT_BYTES } from '../support/daemon.js'
 import { startDaemon, thin, untilStatus, wastefulStore } from '../support/daemon.js'
+import { longOnly } from '../support/form.js'
 import { DAEMON, startNode, startProgram, until } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
 
@@ -95,7 +96,7 @@ t.test('without -D it detaches, with a pid file and a bounded log', async (t) =>
   await until(() => !existsSync(join(directory, 'cleanerd.pid')))
 })
 
-t.test('after a killed daemon, inline cleaning takes over, and then a new daemon', async (t) => {
+t.test('after a killed daemon, inline cleaning takes over, and then a new daemon', longOnly, async (t) => {
   const directory = scratch()
   const store = await open(directory, { segmentSize: SEGMENT_BYTES })
   t.teardown(() => store.close())
@@ -111,19 +112,23 @@ t.test('after a killed daemon, inline cleaning takes over, and then a new daemon
   t.equal(pidIn(directory), second.pid)
 })
 
-t.test('a stopped daemon does not keep inline cleaning away, and attaches again when it goes on', async (t) => {
-  const directory = scratch()
-  const store = await open(directory, { segmentSize: SEGMENT_BYTES })
-  t.teardown(() => store.close())
-  const daemon = startDaemon(t, directory)
-  await untilStatus(directory, ({ daemonPid }) => daemonPid === daemon.pid)
-  daemon.kill('SIGSTOP')
-  await fill(store)
-  await thin(store)
-  await untilStatus(directory, ({ daemonPid, stats }) => daemonPid === undefined && stats.movedBytes > 0)
-  daemon.kill('SIGCONT')
-  t.ok(await untilStatus(directory, ({ daemonPid }) => daemonPid === daemon.pid))
-})
+t.test(
+  'a stopped daemon does not keep inline cleaning away, and attaches again when it goes on',
+  longOnly,
+  async (t) => {
+    const directory = scratch()
+    const store = await open(directory, { segmentSize: SEGMENT_BYTES })
+    t.teardown(() => store.close())
+    const daemon = startDaemon(t, directory)
+    await untilStatus(directory, ({ daemonPid }) => daemonPid === daemon.pid)
+    daemon.kill('SIGSTOP')
+    await fill(store)
+    await thin(store)
+    await untilStatus(directory, ({ daemonPid, stats }) => daemonPid === undefined && stats.movedBytes > 0)
+    daemon.kill('SIGCONT')
+    t.ok(await untilStatus(directory, ({ daemonPid }) => daemonPid === daemon.pid))
+  },
+)
 
 t.test('garbage that fills no segment wakes it too', async (t) => {
   const directory = scratch()

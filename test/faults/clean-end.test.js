@@ -21,7 +21,7 @@ const markOn = (disk) => readCheckpoint(disk, DIRECTORY).durableCommit
 const marked = ({ disk, engine }) => until(() => markOn(disk) === engine.log.lastCommit)
 
 function inProcess(directory, source) {
-  const opening = `import { open } from ${JSON.stringify(import.meta.resolve('#src/index.js'))}
+  const opening = `import { open } from ${JSON.stringify(import.meta.resolve('segstore'))}
     const store = await open(${JSON.stringify(directory)})`
   return runNode(['--input-type=module', '-e', `${opening}\n${source}`])
 }
@@ -68,7 +68,7 @@ t.test('a key that had expired at an exit stays gone when the clock is set back'
     '--input-type=module',
     '-e',
     `const now = Date.now; let aheadMs = 0; Date.now = () => now() + aheadMs
-     const { open } = await import(${JSON.stringify(import.meta.resolve('#src/index.js'))})
+     const { open } = await import(${JSON.stringify(import.meta.resolve('segstore'))})
      await open(${JSON.stringify(directory)}); aheadMs = 7_200_000`,
   ])
   for (const readOnly of [true, false, true]) {

@@ -1,5 +1,6 @@
 // Bit rot, and files that a crash or an operator has left empty, zeroed or missing.
 import t from 'tap'
+import { byForm } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { DIRECTORY, shardFile, SimulatedStore } from '../support/simulated-store.js'
@@ -70,7 +71,7 @@ for (const ending of ['close', 'crash']) {
         return reported(error)
       }
     }
-    for (let trial = 0; trial < 80; trial++) {
+    for (let trial = 0; trial < byForm(15, 80); trial++) {
       const { slotAt, summaryAt } = places.get(random.pick(keys))
       const position = random.pick([slotAt + random.below(32), summaryAt + random.below(48), random.below(endAt)])
       const allRight = (store) => keys.every((key) => isRightOrReported(store, key))

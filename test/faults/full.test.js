@@ -1,5 +1,6 @@
 // A full store refuses puts, and still opens, reads, deletes and cleans.
 import t from 'tap'
+import { sample } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { DIRECTORY, shardFile, SimulatedStore } from '../support/simulated-store.js'
@@ -24,12 +25,15 @@ async function fill(store, prefix, valueBytes) {
 }
 
 for (const limit of ['disk', 'cap']) {
-  for (const [shards, valueBytes, cleaner] of [
-    [1, 3000, 'external'],
-    [1, 200, 'external'],
-    [2, 1000, 'inline'],
-    [1, 20_000, 'inline'],
-  ]) {
+  for (const [shards, valueBytes, cleaner] of sample(
+    [
+      [1, 3000, 'external'],
+      [1, 200, 'external'],
+      [2, 1000, 'inline'],
+      [1, 20_000, 'inline'],
+    ],
+    2,
+  )) {
     t.test(`a full ${limit}: ${shards} shards, values of ${valueBytes} bytes, ${cleaner} cleaner`, async (t) => {
       const disk = new SimulatedDisk(seed, limit === 'disk' ? { capacityBytes: LIMIT_BYTES } : {})
       const options = { shards, cleaner, ...(limit === 'cap' && { maxBytes: LIMIT_BYTES }) }

@@ -5,6 +5,7 @@ import { open } from '#src/index.js'
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { numbered } from '../api/stores.js'
+import { longOnly } from '../support/form.js'
 import { scratch } from '../support/scratch.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { DIRECTORY, SimulatedStore } from '../support/simulated-store.js'
@@ -30,31 +31,35 @@ function damageRuns(disk) {
   for (const name of disk.list(`${DIRECTORY}/index`)) disk.file(`${DIRECTORY}/index/${name}`).flipBit(20, 0)
 }
 
-t.test('a rebuild in a full store takes the room of the damaged runs, and so keeps within its memory', async (t) => {
-  const options = { indexBytes: 256 * KiB, maxBytes: 6 * MiB }
-  const filled = await SimulatedStore.openUnchecked(new SimulatedDisk(), options)
-  let rounds = 0
-  while ((await outcomeOf(putAll(filled, numbered(500, `${rounds}-`)))) === 'ok') rounds++
-  await settle(filled)
-  await filled.close()
+t.test(
+  'a rebuild in a full store takes the room of the damaged runs, and so keeps within its memory',
+  longOnly,
+  async (t) => {
+    const options = { indexBytes: 256 * KiB, maxBytes: 6 * MiB }
+    const filled = await SimulatedStore.openUnchecked(new SimulatedDisk(), options)
+    let rounds = 0
+    while ((await outcomeOf(putAll(filled, numbered(500, `${rounds}-`)))) === 'ok') rounds++
+    await settle(filled)
+    await filled.close()
 
-  const { disk } = filled
-  const store = await SimulatedStore.openUnchecked(disk, options)
-  damageRuns(disk)
-  let [mostMemoryBytes, mostDiskBytes] = [0, 0]
-  disk.onStep = () => {
-    mostMemoryBytes = Math.max(mostMemoryBytes, store.engine.keyspace.index.memoryBytes)
-    mostDiskBytes = Math.max(mostDiskBytes, disk.usedBytes)
-  }
-  t.equal(store.keys().length, 500 * rounds)
-  t.equal(warnings.length, 1)
-  t.ok(mostMemoryBytes < 2 * options.indexBytes, `${mostMemoryBytes} bytes of memory`)
-  t.ok(mostDiskBytes <= options.maxBytes, `${mostDiskBytes} bytes on disk`)
+    const { disk } = filled
+    const store = await SimulatedStore.openUnchecked(disk, options)
+    damageRuns(disk)
+    let [mostMemoryBytes, mostDiskBytes] = [0, 0]
+    disk.onStep = () => {
+      mostMemoryBytes = Math.max(mostMemoryBytes, store.engine.keyspace.index.memoryBytes)
+      mostDiskBytes = Math.max(mostDiskBytes, disk.usedBytes)
+    }
+    t.equal(store.keys().length, 500 * rounds)
+    t.equal(warnings.length, 1)
+    t.ok(mostMemoryBytes < 2 * options.indexBytes, `${mostMemoryBytes} bytes of memory`)
+    t.ok(mostDiskBytes <= options.maxBytes, `${mostDiskBytes} bytes on disk`)
 
-  disk.onStep = () => undefined
-  const after = await SimulatedStore.open(disk.afterPowerCut(), options)
-  t.equal(after.keys().length, 500 * rounds, 'a power cut before the next checkpoint loses nothing')
-})
+    disk.onStep = () => undefined
+    const after = await SimulatedStore.open(disk.afterPowerCut(), options)
+    t.equal(after.keys().length, 500 * rounds, 'a power cut before the next checkpoint loses nothing')
+  },
+)
 
 t.test('a reader rebuilds around a damaged run once, however many checkpoints name it', async (t) => {
   const owner = await SimulatedStore.open(new SimulatedDisk())

@@ -5,12 +5,13 @@ import { join } from 'node:path'
 import { Worker } from 'node:worker_threads'
 import t from 'tap'
 import { open } from '#src/index.js'
+import { byForm } from '../support/form.js'
 import { plainEnv, runNode, startNode, until } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
 
 const IS_WINDOWS = process.platform === 'win32'
 const LOCKED = { code: 'SEGSTORE_LOCKED' }
-const PACKAGE = JSON.stringify(import.meta.resolve('#src/index.js'))
+const PACKAGE = JSON.stringify(import.meta.resolve('segstore'))
 
 /** Source that runs `body` with `store` open on the directory. */
 const withStore = (directory, body) =>
@@ -76,7 +77,7 @@ t.test('a worker that is terminated while it writes frees the store, and the pro
       require('node:worker_threads').parentPort.postMessage(n)
     }`,
   )
-  for (let round = 0; round < 5; round++) {
+  for (let round = 0; round < byForm(2, 5); round++) {
     const worker = new Worker(source, { eval: true, execArgv: [], env: plainEnv })
     let acknowledged = 0
     worker.on('message', (n) => (acknowledged = n))

@@ -1,5 +1,6 @@
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
+import { byForm, longOnly } from '../support/form.js'
 import { runNode, startNode, until } from '../support/processes.js'
 import { seedFor } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
@@ -19,7 +20,7 @@ t.test('readers see whole commits and right bytes while an owner cleans, shrinks
   const haveRun = (rounds, cleaned) =>
     anyFailed() || (lines(writer).at(-1) >= cleaned && readers.every((reader) => lines(reader).length >= rounds))
 
-  await until(() => haveRun(15, 150))
+  await until(() => haveRun(byForm(5, 15), byForm(15, 150)))
   writer.kill('SIGKILL')
   t.equal((await writer.ended).stderr, '')
   writer = startWriter()
@@ -35,7 +36,7 @@ t.test('readers see whole commits and right bytes while an owner cleans, shrinks
   for (const reader of readers) t.ok(new Set(lines(reader)).size > 3, 'the reader saw the store change')
 })
 
-t.test('a short endurance run holds', { skip: process.platform !== 'linux' }, async (t) => {
+t.test('a short endurance run holds', { skip: longOnly.skip || process.platform !== 'linux' }, async (t) => {
   const { status, stdout, stderr } = await runNode([script('endurance'), '0.04', `${seed}`])
   t.same({ status, stderr }, { status: 0, stderr: '' })
   t.match(stdout, /\d+ batches written/)

@@ -1,5 +1,6 @@
 // A reader and an owner on one simulated disk, so that the owner can overtake the reader at a chosen moment.
 import t from 'tap'
+import { byForm } from '../support/form.js'
 import { seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { SimulatedStore } from '../support/simulated-store.js'
@@ -102,7 +103,7 @@ t.test('a file that grows at any read of opening is not taken for a damaged one'
 
 t.test('a refresh that fails at any read is made good by the next', async (t) => {
   const seen = new Set()
-  for (let failing = 0, reads = 1; reads >= failing; failing++) {
+  for (let failing = 0, reads = 1; reads >= failing; failing += byForm(17, 1)) {
     const { owner, reader } = await pair()
     await owner.delete('deleted')
     await overtake(owner)

@@ -1,5 +1,6 @@
 // Deleted stays deleted: whatever the cleaner frees, in whatever order, and whenever the power goes.
 import t from 'tap'
+import { sample } from '../support/form.js'
 import { seedFor } from '../support/random.js'
 import { entriesOnDisk } from '../support/recount.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
@@ -51,7 +52,7 @@ for (const [ending, end] of Object.entries(ENDINGS)) {
       1,
     )
     const revived = []
-    for (const disk of disks) {
+    for (const disk of sample(disks, 12)) {
       const after = await open(disk)
       revived.push(...[table, 'heir'].flatMap((name) => after.get('key', name) ?? []))
     }

@@ -1,6 +1,7 @@
 // The owner keeps its data whatever a cleaner asks for, and whatever is written between the cleaner's steps.
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
+import { longOnly } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { SimulatedStore, writeFile } from '../support/simulated-store.js'
@@ -47,6 +48,7 @@ t.test('segclean refuses a segment that is active, has live entries, or is neede
 
 t.test(
   'an eviction that pauses among puts, deletes and cleaning takes no new key and revives no old one',
+  longOnly,
   async (t) => {
     const store = await create({ maxBytes: 2 ** 21, evict: true, cleaner: 'inline' })
     const random = seeded(seed)

@@ -10,6 +10,7 @@ import { volumeOf } from '#src/files/volume.js'
 import { runSteps } from '#src/io/turns.js'
 import { crashAtEveryStep, crashAtRandom } from '../support/crashes.js'
 import { KiB, MiB, noise } from '../support/files.js'
+import { byForm } from '../support/form.js'
 import { seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { DIRECTORY, openStoreOn } from '../support/simulated-store.js'
@@ -124,7 +125,7 @@ async function randomSteps(context) {
 for (const work of [everydaySteps, freeingInSteps]) {
   t.test(`a power cut or a kill at any step leaves whole files and a sound tree: ${work.name}`, async (t) => {
     const { crashStates } = await crashAtEveryStep({ options, work, read }, seedFor(t), { againShare: 0.02 })
-    t.ok(crashStates > 50, `${crashStates} crash states`)
+    t.ok(crashStates > byForm(15, 50), `${crashStates} crash states`)
   })
 }
 

@@ -4,10 +4,11 @@ import t from 'tap'
 import { INODES } from '#src/files/layout.js'
 import { hasLeftovers } from '#src/files/orphans.js'
 import { KiB, MiB, openFiles } from '../support/files.js'
+import { byForm } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 
 const CALLERS = 8
-const CALLS = Number(process.env.CALLS ?? 150)
+const CALLS = Number(process.env.CALLS ?? byForm(40, 150))
 const REFUSALS = ['ENOENT', 'EEXIST', 'EISDIR', 'ENOTDIR', 'ENOTEMPTY', 'EINVAL', 'ENOSPC']
 
 function randomCall(fs, { pick, below, chance }) {

@@ -4,6 +4,7 @@ import t from 'tap'
 import { checksum } from '#src/format/checksum.js'
 import { readCheckpoint, readCheckpointCopies } from '#src/log/checkpoint-files.js'
 import { numbered } from '../api/stores.js'
+import { sample } from '../support/form.js'
 import { readAll } from '../support/key-value-scenario.js'
 import { seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
@@ -67,7 +68,7 @@ for (const archive of [undefined, ARCHIVE]) {
           const disk = old.disk.afterKill()
           if (isFull) disk.capacityBytes = disk.usedBytes
           const formats = new Set()
-          for (const [count, cut] of (await cutsDuring(disk, () => upgrade(disk), 1)).entries()) {
+          for (const [count, cut] of sample(await cutsDuring(disk, () => upgrade(disk), 1), 6).entries()) {
             formats.add(formatOn(cut))
             const after = await open(cut, { readOnly: count % 3 === 2, ...(count % 4 === 0 && TINY) })
             assert.deepEqual(await readAll(after), old.content)

@@ -5,7 +5,7 @@ import { runNode } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
 
 const write = (directory) =>
-  `await (await (await import(${JSON.stringify(import.meta.resolve('#src/index.js'))})).open(${JSON.stringify(directory)})).put('a', 'b')`
+  `await (await (await import(${JSON.stringify(import.meta.resolve('segstore'))})).open(${JSON.stringify(directory)})).put('a', 'b')`
 const inWorker = (source, then) => `
   import { Worker } from 'node:worker_threads'
   const source = ${JSON.stringify(`${source}; (await import('node:worker_threads')).parentPort.postMessage(0); setInterval(() => {}, 1000)`)}

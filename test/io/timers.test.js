@@ -1,4 +1,5 @@
 import t from 'tap'
+import { sample } from '../support/form.js'
 import { runNode } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
 
@@ -45,7 +46,7 @@ const WORK = `
 
 t.jobs = 2
 
-for (const [when, steps] of Object.entries({ after: [LOAD, FAKE, WORK], before: [FAKE, LOAD, WORK] })) {
+for (const [when, steps] of sample(Object.entries({ after: [LOAD, FAKE, WORK], before: [FAKE, LOAD, WORK] }), 1)) {
   t.test(`timers and clocks that are faked ${when} the package loads stop nothing`, async (t) => {
     const source = `import { syncBuiltinESMExports } from 'node:module'\nimport { mock } from 'node:test'${steps.join('')}`
     const args = ['--no-warnings', '--input-type=module', '-e', source, scratch()]

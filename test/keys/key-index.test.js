@@ -9,6 +9,7 @@ import { Key } from '#src/keys/key.js'
 import { RunFile } from '#src/keys/runs/run-file.js'
 import { RunFiles } from '#src/keys/runs/run-files.js'
 import { Span, toBinary } from '#src/keys/span.js'
+import { longOnly } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 
@@ -151,51 +152,60 @@ t.test('so does one that spills and merges, within its budget', async (t) => {
   t.equal(bench.disk.openFiles, 0)
 })
 
-t.test('one page of a scan compares only so many bytes, however long the keys that it has to sort', async (t) => {
-  const { compare } = Records.prototype
-  let comparedBytes = 0
-  Records.prototype.compare = function (ref, source, start, length) {
-    comparedBytes += Math.min(this.keyBytes(ref), length)
-    return compare.call(this, ref, source, start, length)
-  }
-  t.teardown(() => (Records.prototype.compare = compare))
+t.test(
+  'one page of a scan compares only so many bytes, however long the keys that it has to sort',
+  longOnly,
+  async (t) => {
+    const { compare } = Records.prototype
+    let comparedBytes = 0
+    Records.prototype.compare = function (ref, source, start, length) {
+      comparedBytes += Math.min(this.keyBytes(ref), length)
+      return compare.call(this, ref, source, start, length)
+    }
+    t.teardown(() => (Records.prototype.compare = compare))
 
-  const kinds = {
-    'a few keys to each long prefix': (n) => Buffer.from(`${n % 100}`.padEnd(4000, '/') + random.below(2 ** 30)),
-    'keys that differ only in how many zeros they end with': () => Buffer.alloc(random.below(4000)),
-  }
-  for (const [kind, keyOf] of Object.entries(kinds)) {
-    const bench = new Bench(2 ** 28)
-    let mostBytes = 0
-    // The second round is merged with the first.
-    for (let round = 0; round < 2; round++) {
-      for (let n = 0; n < 2000; n++) bench.put(1, keyOf(n))
-      for (let rows = []; rows.length === 0;) {
-        comparedBytes = 0
-        rows = bench.index.scan(1, Span.of({}), 0, 1, (entry) => entry.version).rows
-        mostBytes = Math.max(mostBytes, comparedBytes)
+    const kinds = {
+      'a few keys to each long prefix': (n) => Buffer.from(`${n % 100}`.padEnd(4000, '/') + random.below(2 ** 30)),
+      'keys that differ only in how many zeros they end with': () => Buffer.alloc(random.below(4000)),
+    }
+    for (const [kind, keyOf] of Object.entries(kinds)) {
+      const bench = new Bench(2 ** 28)
+      let mostBytes = 0
+      // The second round is merged with the first.
+      for (let round = 0; round < 2; round++) {
+        for (let n = 0; n < 2000; n++) bench.put(1, keyOf(n))
+        for (let rows = []; rows.length === 0;) {
+          comparedBytes = 0
+          rows = bench.index.scan(1, Span.of({}), 0, 1, (entry) => entry.version).rows
+          mostBytes = Math.max(mostBytes, comparedBytes)
+        }
       }
+      t.ok(mostBytes < 2 ** 23, kind, { mostBytes })
+      bench.checkScan(1, Span.of({}))
     }
-    t.ok(mostBytes < 2 ** 23, kind, { mostBytes })
-    bench.checkScan(1, Span.of({}))
-  }
-})
+  },
+)
 
-t.test('a scan does not wait for good behind a writer that adds more than one of its calls can sort', async (t) => {
-  for (const [keyBytes, keysPerRound] of [
-    [8, 20_000],
-    [2000, 1000],
-  ]) {
-    const bench = new Bench(2 ** 29)
-    let rounds = 0
-    for (let rows = []; rows.length === 0 && rounds < 8; rounds++) {
-      for (let n = 0; n < keysPerRound; n++) bench.put(1, Buffer.concat([Buffer.alloc(keyBytes - 8), random.bytes(8)]))
-      rows = bench.index.scan(1, Span.of({}), 0, 1, (entry) => entry.version).rows
+t.test(
+  'a scan does not wait for good behind a writer that adds more than one of its calls can sort',
+  longOnly,
+  async (t) => {
+    for (const [keyBytes, keysPerRound] of [
+      [8, 20_000],
+      [2000, 1000],
+    ]) {
+      const bench = new Bench(2 ** 29)
+      let rounds = 0
+      for (let rows = []; rows.length === 0 && rounds < 8; rounds++) {
+        for (let n = 0; n < keysPerRound; n++)
+          bench.put(1, Buffer.concat([Buffer.alloc(keyBytes - 8), random.bytes(8)]))
+        rows = bench.index.scan(1, Span.of({}), 0, 1, (entry) => entry.version).rows
+      }
+      t.ok(rounds > 1 && rounds < 8, `keys of ${keyBytes} bytes: ${rounds} rounds`)
+      bench.checkScan(1, Span.of({}))
     }
-    t.ok(rounds > 1 && rounds < 8, `keys of ${keyBytes} bytes: ${rounds} rounds`)
-    bench.checkScan(1, Span.of({}))
-  }
-})
+  },
+)
 
 const FAILED_SORTS = {
   'a scan': (bench, t) => t.throws(() => bench.checkScan(1, Span.of({})), /could not be read/),

@@ -3,6 +3,7 @@ import assert from 'node:assert/strict'
 import t from 'tap'
 import { realDisk } from '#src/io/real-disk.js'
 import { deviceBytes } from '#src/log/device-file.js'
+import { longOnly } from '../support/form.js'
 import { seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import {
@@ -38,22 +39,26 @@ t.test('the size of a device is found by reading', async (t) => {
   t.equal(realDisk.describe('/dev/null').kind, 'other')
 })
 
-t.test("a device's size is its shard's cap: it is written many times over, fills, and is emptied", async (t) => {
-  const store = await open(withDevices(), { paths: [A], cleaner: 'inline' })
-  for (let round = 0; round < 6; round++) await fill(store, 200, `${round}`)
-  await t.rejects(fill(store, 400, 'x'), { code: 'SEGSTORE_FULL', message: /^The device "\/dev\/a" is full/ })
-  const keys = store.keys()
-  t.ok(keys.length * 6000 > 0.75 * 2 * MiB)
+t.test(
+  "a device's size is its shard's cap: it is written many times over, fills, and is emptied",
+  longOnly,
+  async (t) => {
+    const store = await open(withDevices(), { paths: [A], cleaner: 'inline' })
+    for (let round = 0; round < 6; round++) await fill(store, 200, `${round}`)
+    await t.rejects(fill(store, 400, 'x'), { code: 'SEGSTORE_FULL', message: /^The device "\/dev\/a" is full/ })
+    const keys = store.keys()
+    t.ok(keys.length * 6000 > 0.75 * 2 * MiB)
 
-  await store.session.split({ path: B })
-  await fill(store, 500, 'y')
-  await store.close()
-  const again = await open(store.disk)
-  t.equal(again.keys().length, 500)
-  for (const key of again.keys()) await again.delete(key)
-  await again.session.clean({})
-  t.ok(again.engine.stats().diskBytes < 14 * SEGMENT_BYTES)
-})
+    await store.session.split({ path: B })
+    await fill(store, 500, 'y')
+    await store.close()
+    const again = await open(store.disk)
+    t.equal(again.keys().length, 500)
+    for (const key of again.keys()) await again.delete(key)
+    await again.session.clean({})
+    t.ok(again.engine.stats().diskBytes < 14 * SEGMENT_BYTES)
+  },
+)
 
 t.test('a large shard that grows after an open zeroes only a little ahead', async (t) => {
   const first = await open(withDevices(16 * MiB), { paths: [A] })

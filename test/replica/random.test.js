@@ -3,11 +3,12 @@
 import assert from 'node:assert/strict'
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
+import { byForm } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { contentsOf, copyOf, outage, Site, warningsOf } from '../support/replicas.js'
 import { scratch } from '../support/scratch.js'
 
-const STEPS = Number(process.env.STEPS ?? 120)
+const STEPS = Number(process.env.STEPS ?? byForm(50, 120))
 const SLOTS = 12
 const random = seeded(seedFor(t))
 warningsOf(t)

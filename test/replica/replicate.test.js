@@ -6,6 +6,7 @@ import { pathToFileURL } from 'node:url'
 import t from 'tap'
 import { files } from '#src/files/index.js'
 import { open, restore } from '#src/index.js'
+import { longOnly } from '../support/form.js'
 import { runNode, runTool, until } from '../support/processes.js'
 import { contentsOf, KiB, NEVER, putRemotely, Site, URL, warningsOf } from '../support/replicas.js'
 import { scratch } from '../support/scratch.js'
@@ -159,7 +160,7 @@ t.test('a program that just ends has sent its writes, and one with no replica lo
   t.notMatch((await run({})).stderr, /src\/(replica|remote)\//)
 })
 
-t.test('a busy store under a cap has no gap, and takes bases', async (t) => {
+t.test('a busy store under a cap has no gap, and takes bases', longOnly, async (t) => {
   const site = new Site()
   const store = await site.writer(scratch(), { interval: 5 }, { maxBytes: 2048 * KiB })
   for (let i = 0; i < 1500; i++) await store.put(`k${i % 100}`, `${i};`.repeat(1600))

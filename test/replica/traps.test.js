@@ -310,7 +310,7 @@ for (const takeOver of [false, true]) {
   t.test(`an owner dies before it notes an upload, and the next asks the bucket; takeOver: ${takeOver}`, async (t) => {
     const [url, directory, restored] = [pathToFileURL(scratch()).href, scratch(), scratch()]
     const program = `
-      const store = await (await import(${JSON.stringify(import.meta.resolve('#src/index.js'))})).open(...JSON.parse(process.argv[1]))
+      const store = await (await import(${JSON.stringify(import.meta.resolve('segstore'))})).open(...JSON.parse(process.argv[1]))
       await store.put('sent', 'x')
       await store.sync({ remote: true })
       await store.put('unsent', 'x')

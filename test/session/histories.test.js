@@ -4,13 +4,14 @@ import assert from 'node:assert/strict'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
+import { byForm, longOnly } from '../support/form.js'
 import { checkOneOrder, checkStartOfOrder } from '../support/one-order.js'
 import { seeded, seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { SimulatedMachine } from '../support/simulated-machine.js'
 import { DIRECTORY, openStoreOn, SEGMENT_BYTES, TINY_INDEX_BYTES } from '../support/simulated-store.js'
 
-const ERAS = Number(process.env.ERAS ?? 6)
+const ERAS = Number(process.env.ERAS ?? byForm(1, 6))
 const CALLS_PER_ERA = 400
 const KEYS = ['a', 'b', 'c', 'd']
 const OPTIONS = { shared: true, segmentSize: SEGMENT_BYTES, maxBytes: 2 * 2 ** 20, syncInterval: 3_600_000 }
@@ -160,7 +161,8 @@ t.test('histories with handovers and power cuts fit one order', { timeout: 0 }, 
   const counts = { calls: 0, handovers: 0 }
   let disk = new SimulatedDisk(seed)
   for (let era = 0; era < ERAS; era++) disk = await liveEra(disk, random, counts)
-  t.ok(counts.handovers > 0, `${counts.calls} calls, ${counts.handovers} handovers, ${ERAS} power cuts`)
+  t.ok(counts.handovers > 0, `${counts.calls} calls, ${counts.handovers} handovers, ${ERAS} power cuts`, longOnly)
+  t.ok(counts.calls > 0)
 })
 
 t.test('the check refuses a stale read, a write made twice, and a cut that keeps only the later of two', async (t) => {

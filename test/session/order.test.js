@@ -3,6 +3,7 @@
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { CAP_BYTES, Run } from '../support/call-model.js'
+import { byForm } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { SimulatedMachine } from '../support/simulated-machine.js'
@@ -10,8 +11,8 @@ import { DIRECTORY, failNext, openStoreOn, SEGMENT_BYTES, TINY_INDEX_BYTES } fro
 import { inTurn } from '../support/work.js'
 
 const RUNS = Number(process.env.RUNS ?? 2)
-const ROUNDS = Number(process.env.ROUNDS ?? 12)
 const CALLS = Number(process.env.CALLS ?? 4)
+const ROUNDS = Number(process.env.ROUNDS ?? byForm(4, 12))
 
 /** The process that makes the calls, and two idle ones, of which one is the owner at the start of each round. */
 class Processes {

@@ -10,14 +10,15 @@ import { files } from '#src/files/index.js'
 import { open } from '#src/index.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { pidSpace, readHolder } from '#src/session/owner/holder.js'
+import { longOnly } from '../support/form.js'
 import { plainEnv, runNode, runTool, startNode, TOOL, until } from '../support/processes.js'
 import { inCheckout } from '../support/project.js'
 import { scratch } from '../support/scratch.js'
 
 const SHARED = { shared: true }
 const skip = process.platform === 'win32' && 'Windows cannot stop a process'
-const PACKAGE = JSON.stringify(import.meta.resolve('#src/index.js'))
-const FILES = JSON.stringify(import.meta.resolve('#src/files/index.js'))
+const PACKAGE = JSON.stringify(import.meta.resolve('segstore'))
+const FILES = JSON.stringify(import.meta.resolve('segstore/files'))
 const STAY = 'setInterval(() => {}, 1000)'
 
 /** Source that runs `body` with `store` open on the directory. */
@@ -43,7 +44,7 @@ t.jobs = 2
 
 t.test(
   'beside a stopped owner, reads go on, and writes fail in time and say what became of them',
-  { skip },
+  { skip: skip || longOnly.skip },
   async (t) => {
     const directory = scratch()
     const owner = await startSharing(t, directory, "await store.put('n', '1')")
@@ -91,7 +92,7 @@ t.test('a client that is stopped with a claim, a view and a file holds up nobody
   t.same(await files(owner).readdir('/'), [])
 })
 
-t.test('threads count together while each in turn is terminated', async (t) => {
+t.test('threads count together while each in turn is terminated', longOnly, async (t) => {
   const directory = scratch()
   const body = `const { parentPort, workerData: name } = require('node:worker_threads')
     for (let n = 1; ; n++) {
@@ -146,6 +147,7 @@ t.test('an import hands the store to an application, and stores its keys and fil
 
 t.test(
   'two copies of the package share a store through the adapters, and Level keeps other processes out',
+  longOnly,
   async (t) => {
     const copy = scratch()
     mkdirSync(copy)

@@ -5,6 +5,7 @@ import assert from 'node:assert/strict'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
+import { byForm } from '../support/form.js'
 import { checkIndexes, engineOf } from '../support/indexes.js'
 import { seeded, seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
@@ -13,7 +14,7 @@ import { DIRECTORY, openStoreOn, SEGMENT_BYTES } from '../support/simulated-stor
 import { inTurn, times } from '../support/work.js'
 
 const RUNS = Number(process.env.RUNS ?? 2)
-const ROUNDS = Number(process.env.ROUNDS ?? 25)
+const ROUNDS = Number(process.env.ROUNDS ?? byForm(8, 25))
 /** More than one step of a build takes. */
 const KEYS = 200
 const TTL_MS = 10_000

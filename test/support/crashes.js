@@ -12,6 +12,8 @@
 //
 // After each crash the store must hold the model's state after some whole write, no earlier than the last one promised,
 // and its usage table must equal a recount. Each function resolves to a tally, and rejects with the story of a failure.
+// The short form (see form.js) tries only a sample of the crashes and faults, which differs from seed to seed.
+import { sample } from './form.js'
 import { emptyDisk, live } from './lives.js'
 import { seeded } from './random.js'
 
@@ -38,12 +40,12 @@ async function recover(scenario, crash, random, share) {
 }
 
 /** Cuts the power `cuts` times, and kills the process, at every step of the workload; and again while recovering. */
-export async function crashAtEveryStep(scenario, seed, { cuts = 1, againShare = 0.05 } = {}) {
+export async function crashAtEveryStep(scenario, seed, { cuts = 1, againShare = 0.05, sampled = 16 } = {}) {
   const random = seeded(seed)
   const plan = { work: scenario.work, cutsAt: () => cuts, killsAt: (step) => step.action !== 'synced' }
   const { steps, stats, crashes } = await live(scenario, emptyDisk(seed, scenario.disk), plan)
   let crashStates = 0
-  for (const crash of crashes) crashStates += await recover(scenario, crash, random, againShare)
+  for (const crash of sample(crashes, sampled, seed)) crashStates += await recover(scenario, crash, random, againShare)
   return { steps, stats, crashStates }
 }
 
@@ -52,8 +54,12 @@ export async function failEveryStep(scenario, seed, { only = () => true } = {}) 
   const random = seeded(seed)
   const { steps } = await live(scenario, emptyDisk(seed, scenario.disk), { work: scenario.work })
   const tally = { faults: 0, crashStates: 0 }
-  for (const { number, action } of steps.filter(only)) {
-    for (const fault of FAULTS[action] ?? []) {
+  for (const { number, action } of sample(
+    steps.filter((step) => step.action in FAULTS && only(step)),
+    3,
+    seed,
+  )) {
+    for (const fault of FAULTS[action]) {
       const faultAt = (step) => (step.number === number ? fault : undefined)
       const plan = { work: scenario.work, faultAt, cutsAt: atEnd, killsAt: atEnd }
       const [cut, reopened] = (await live(scenario, emptyDisk(seed, scenario.disk), plan)).crashes
@@ -83,7 +89,8 @@ export async function crashAtRandom(scenario, seed, { lives = 6, crashShare = 0.
       killsAt: (step) => atEnd(step) || random.chance(crashShare / 4),
     })
     ;[crash] = crashes.splice(random.below(crashes.length), 1)
-    for (const other of crashes) crashStates += await recover(scenario, other, random, random.pick([0, 0, 0, 0.1]))
+    for (const other of sample(crashes, 3, seed))
+      crashStates += await recover(scenario, other, random, random.pick([0, 0, 0, 0.1]))
     crashStates++
   }
   await live(scenario, crash)

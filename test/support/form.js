@@ -6,8 +6,12 @@ export const isLong = process.env.LONG === '1'
 /** A count, a size or a list of cases, for each form. */
 export const byForm = (short, long) => (isLong ? long : short)
 
-/** All the items in the long form. In the short form, `count` of them, evenly spread from the first to the last. */
-export function sample(items, count) {
+/** All the items in the long form. In the short form, `count` of them, evenly spread, and moved along by `shift`. */
+export function sample(items, count, shift = 0) {
   if (isLong || items.length <= count) return items
-  return Array.from({ length: count }, (_, at) => items[Math.round((at * (items.length - 1)) / Math.max(1, count - 1))])
+  const stride = (items.length - 1) / Math.max(1, count - 1)
+  return Array.from({ length: count }, (_, at) => items[(Math.round(at * stride) + shift) % items.length])
 }
+
+/** Options for a test that has no short form, since its size is its point: `t.test(name, longOnly, …)`. */
+export const longOnly = { skip: !isLong && 'left to make test-long' }

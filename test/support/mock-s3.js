@@ -67,6 +67,8 @@ export async function mockS3(t) {
   return Object.assign(s3, server)
 }
 
+const signingKeys = new Map()
+
 async function refusal({ method, url, headers, bucket, body }) {
   const [, accessKeyId, region, names, signature] =
     /Credential=(.*?)\/\d+\/(.*?)\/.*SignedHeaders=(.*), Signature=(.*)/.exec(headers.authorization) ?? []
@@ -74,6 +76,7 @@ async function refusal({ method, url, headers, bucket, body }) {
   const signer = new AwsV4Signer({
     ...{ method, url: url.href, accessKeyId, region, service: 's3', allHeaders: true, datetime: headers['x-amz-date'] },
     secretAccessKey: CREDENTIALS.AWS_SECRET_ACCESS_KEY,
+    cache: signingKeys,
     headers: Object.fromEntries(names.split(';').map((name) => [name, headers[name]])),
   })
   if ((await signer.signature()) !== signature) {

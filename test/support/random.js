@@ -1,9 +1,10 @@
 import { relative } from 'node:path'
+import { isLong } from './form.js'
 
 /** The seed of this run: SEED if set, else a fresh one. Prints how to replay it. */
 export function seedFor(t) {
   const seed = Number(process.env.SEED ?? Math.floor(Math.random() * 2 ** 31))
-  t.comment(`replay with: SEED=${seed} node ${relative(process.cwd(), process.argv[1])}`)
+  t.comment(`replay with: ${isLong ? 'LONG=1 ' : ''}SEED=${seed} node ${relative(process.cwd(), process.argv[1])}`)
   return seed
 }
 

@@ -9,6 +9,7 @@ import { CATALOG_TABLE_ID } from '#src/format/tables.js'
 import { open } from '#src/index.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { archivedAt, runJob } from '../support/archives.js'
+import { sample } from '../support/form.js'
 import { mockS3 } from '../support/mock-s3.js'
 import { cloneOf, followAdvice, layoutOf } from './operator.js'
 import { contentsOf, fillRichly, flip, flipAt, makeInFormat, noise, overwrite, wipe, writeKeys } from './stores.js'
@@ -70,7 +71,7 @@ for (const format of [1, 2]) {
     // In an append-only store, no cleaning comes to the help of the advice.
     const sound = await makeInFormat(format, fill, { hasRuns: format > 1, appendOnly: true })
     const names = Object.keys(await contentsOf(sound))
-    for (const [damage, kind, remedy, missing] of [...CASES, ...(format > 1 ? CASES_WITH_RUNS : [])]) {
+    for (const [damage, kind, remedy, missing] of sample([...CASES, ...(format > 1 ? CASES_WITH_RUNS : [])], 3)) {
       const directory = cloneOf(sound)
       damage(directory)
       const outcome = await followAdvice(directory)

@@ -8,6 +8,7 @@ import { open } from '#src/index.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { readCheckpoint } from '#src/log/checkpoint-files.js'
 import { checkStore } from '#src/tools/check/check.js'
+import { byForm } from '../support/form.js'
 import { scratch } from '../support/scratch.js'
 import { fillRichly, fingerprint, flip, flipAt, makeStore, noise, overwrite } from './stores.js'
 
@@ -52,7 +53,7 @@ t.test('every flipped bit in what was written is found', async (t) => {
   })
   const missed = []
   for (const { slot, writtenBytes } of readCheckpoint(realDisk, directory).rows) {
-    for (let position = slot * 65536; position < slot * 65536 + writtenBytes; position++) {
+    for (let position = slot * 65536; position < slot * 65536 + writtenBytes; position += byForm(7, 1)) {
       flipAt(join(directory, 'shard-000'), position)
       if ((await problemsOf(directory)).length === 0) missed.push(position)
       flipAt(join(directory, 'shard-000'), position)

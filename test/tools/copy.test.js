@@ -8,6 +8,7 @@ import { sleepNow } from '#src/io/timers.js'
 import { readCheckpoint } from '#src/log/checkpoint-files.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { copyStore } from '#src/tools/copy.js'
+import { longOnly } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
 import { contentsOf, fillRichly, fingerprint, makeStore, noise } from './stores.js'
@@ -100,7 +101,7 @@ t.test('--at gives each state since the last cleaning, and refuses the others', 
   t.notOk(existsSync(copy))
 })
 
-t.test('a copy of a busy store under a cap finishes, and holds the state of one commit', async (t) => {
+t.test('a copy of a busy store under a cap finishes, and holds the state of one commit', longOnly, async (t) => {
   const [random, dir, copy] = [seeded(seedFor(t)), scratch(), scratch()]
   const store = await open(dir, { maxBytes: 8 * 1024 * 1024, segmentSize: 64 * 1024 })
   t.teardown(() => store.close())

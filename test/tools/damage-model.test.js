@@ -7,6 +7,7 @@ import { sessionOf } from '#src/api/store.js'
 import { BITS_TABLE_ID, CATALOG_TABLE_ID, isChunkTable } from '#src/format/tables.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { archivedAt, locationAt } from '../support/archives.js'
+import { byForm } from '../support/form.js'
 import { mockS3 } from '../support/mock-s3.js'
 import { seeded, seedFor } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
@@ -14,8 +15,8 @@ import { openStoreOn, saveNoDeadBits } from '../support/simulated-store.js'
 import { cloneOf, followAdvice, layoutOf, nameOf } from './operator.js'
 import { contentsOf, overwrite } from './stores.js'
 
-const STORES = Number(process.env.STORES ?? 4)
-const ROUNDS = Number(process.env.ROUNDS ?? 6)
+const STORES = Number(process.env.STORES ?? byForm(1, 4))
+const ROUNDS = Number(process.env.ROUNDS ?? byForm(2, 6))
 const SEGMENT_BYTES = 65536
 const CHECKPOINTS = ['checkpoint-a', 'checkpoint-b']
 const seed = seedFor(t)

@@ -12,6 +12,7 @@ import { readCheckpoint } from '#src/log/checkpoint-files.js'
 import { Log } from '#src/log/log.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { repairStore } from '#src/tools/repair/repair.js'
+import { byForm } from '../support/form.js'
 import { scratch } from '../support/scratch.js'
 import { cloneOf, nameOf } from './operator.js'
 import {
@@ -28,7 +29,7 @@ import {
 } from './stores.js'
 
 const CHECKPOINTS = ['checkpoint-a', 'checkpoint-b']
-const DAMAGE_ROUNDS = Number(process.env.ROUNDS ?? 9)
+const DAMAGE_ROUNDS = Number(process.env.ROUNDS ?? byForm(3, 9))
 const namesIn = (list) => [...list].map(nameOf)
 
 /** Repairs, and checks what holds of every repair. */

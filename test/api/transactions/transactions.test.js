@@ -2,6 +2,7 @@ import assert from 'node:assert/strict'
 import { AsyncResource } from 'node:async_hooks'
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
+import { longOnly } from '../../support/form.js'
 import { seeded, seedFor } from '../../support/random.js'
 import { deferred, keysOf, numbered, putAll, refuses, simulated } from '../stores.js'
 
@@ -56,7 +57,7 @@ t.test('a throw undoes it, and it cannot be used afterwards', async (t) => {
   t.strictSame([String(await store.get('k')), store.stats().keys], ['old', 1])
 })
 
-t.test('1,000 conflicting transactions all commit, in about two attempts each', async (t) => {
+t.test('1,000 conflicting transactions all commit, in about two attempts each', longOnly, async (t) => {
   const { store, counters, increment } = await withCounters(t)
   let attempts = 0
   await Promise.all(numbered(1000).map(() => store.transaction((tx) => (attempts++, increment(tx)))))

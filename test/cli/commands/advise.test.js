@@ -3,6 +3,7 @@ import { open } from '#src/index.js'
 import { Cleaner } from '#src/cleaner/cleaner.js'
 import { GAIN_FOR_GOAL } from '#src/cleaner/victims.js'
 import { openSession } from '#src/session/open-session.js'
+import { longOnly, sample } from '../../support/form.js'
 import { askTool, closedWithGarbage, copyOf, SEGMENT } from '../../support/looking.js'
 import { runTool } from '../../support/processes.js'
 import { seeded } from '../../support/random.js'
@@ -16,7 +17,7 @@ function near(t, estimate, real, tolerance, what) {
 }
 
 t.test('what a policy would copy, beside a real cleaning', async (t) => {
-  for (const { policy, segments, movedBytes, freedBytes } of advice.policies) {
+  for (const { policy, segments, movedBytes, freedBytes } of sample(advice.policies, 1)) {
     const session = await openSession(copyOf(dir), { cleaner: 'external' })
     const { engine } = session
     const before = engine.stats()
@@ -38,7 +39,7 @@ t.test('what "clean" would give back, beside a real one', async (t) => {
   await store.close()
 })
 
-t.test('what another maxGarbage would do, beside a store that runs with it', async (t) => {
+t.test('what another maxGarbage would do, beside a store that runs with it', longOnly, async (t) => {
   const { limitBytes, movedPerByteWritten } = advice.maxGarbage.find(({ maxGarbage }) => maxGarbage === 0.2)
   const session = await openSession(copyOf(dir), { maxGarbage: 0.2, cleaner: 'external' })
   const { engine } = session

@@ -3,6 +3,7 @@ import { existsSync, writeFileSync } from 'node:fs'
 import { gzipSync } from 'node:zlib'
 import t from 'tap'
 import { open } from '#src/index.js'
+import { longOnly } from '../../support/form.js'
 import { runTool, startNode, TOOL, until } from '../../support/processes.js'
 import { scratch } from '../../support/scratch.js'
 import { churn, contentsOf, fillRichly, flip, makeStore } from '../../tools/stores.js'
@@ -38,7 +39,7 @@ t.test('Ctrl-C stops an import that is waiting for input, and says how far it ca
   t.equal(Object.keys(await contentsOf(directory)).length, 600)
 })
 
-t.test('a store that is being written and cleaned', async (t) => {
+t.test('a store that is being written and cleaned', longOnly, async (t) => {
   const [directory, copy, restored] = [scratch(), scratch(), scratch()]
   const store = await open(directory, { segmentSize: 65536, shards: 2 })
   const stop = churn(store, 600)

@@ -7,6 +7,7 @@ import { realDisk } from '#src/io/real-disk.js'
 import { readHolder } from '#src/session/owner/holder.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { repairStore } from '#src/tools/repair/repair.js'
+import { longOnly } from '../../support/form.js'
 import { runTool } from '../../support/processes.js'
 import { scratch } from '../../support/scratch.js'
 import { openSessionOn } from '../../support/simulated-store.js'
@@ -53,7 +54,7 @@ t.test('a repair says in the owner file who has the store, and puts that back', 
   }
 })
 
-t.test('every phase lets the event loop turn, and a repair stops in any of them', async (t) => {
+t.test('every phase lets the event loop turn, and a repair stops in any of them', longOnly, async (t) => {
   const directory = await makeInFormat(2, fill, { hasRuns: true })
   // Each look at the clock then ends a slice.
   let nowMs = 0

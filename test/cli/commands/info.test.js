@@ -7,6 +7,7 @@ import { open } from '#src/index.js'
 import { explain } from '#src/tools/inspect/explain.js'
 import { readOverview } from '#src/tools/inspect/overview.js'
 import { startDaemon, untilStatus } from '../../support/daemon.js'
+import { longOnly } from '../../support/form.js'
 import { askTool, closedWithGarbage, copyOf, flipInSegment, openWithGarbage } from '../../support/looking.js'
 import { runTool, startNode, until } from '../../support/processes.js'
 import { seeded } from '../../support/random.js'
@@ -56,7 +57,7 @@ t.test("the figures are the store's own, and add up to what du says", async (t) 
   t.equal(total(closed), du(dir))
 })
 
-t.test('a large store is answered from its checkpoint', async (t) => {
+t.test('a large store is answered from its checkpoint', longOnly, async (t) => {
   const dir = scratch()
   const store = await openWithManyKeys(dir)
   await store.put('late', 'value', { sync: true })

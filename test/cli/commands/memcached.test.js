@@ -3,6 +3,7 @@ import { existsSync, readdirSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { open } from '#src/index.js'
+import { longOnly } from '../../support/form.js'
 import { Client, startServer, storage } from '../../support/memcached.js'
 import { runTool } from '../../support/processes.js'
 import { scratch } from '../../support/scratch.js'
@@ -34,7 +35,7 @@ t.test('what was answered outlasts a kill, with its cas value', async (t) => {
   t.notOk(existsSync(socket))
 })
 
-t.test('with a cap it evicts and never refuses, also when restarted without the flag', async (t) => {
+t.test('with a cap it evicts and never refuses, also when restarted without the flag', longOnly, async (t) => {
   const directory = scratch()
   const dataOf = (key) => key.padEnd(20_000, key)
   for (const [round, flags] of [['--max-bytes', '16MiB'], []].entries()) {
@@ -57,7 +58,7 @@ t.test('with a cap it evicts and never refuses, also when restarted without the 
   }
 })
 
-t.test('it evicts items only, and spares those that are read', async (t) => {
+t.test('it evicts items only, and spares those that are read', longOnly, async (t) => {
   const directory = scratch()
   let store = await open(directory, { segmentSize: MIB / 4 })
   const precious = Buffer.alloc(4 * MIB, 'precious')

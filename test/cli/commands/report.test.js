@@ -2,6 +2,7 @@ import { readFileSync, symlinkSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { reportPage } from '#src/tools/inspect/report/page.js'
+import { longOnly } from '../../support/form.js'
 import { askTool, closedWithGarbage, UNRULY } from '../../support/looking.js'
 import { runTool } from '../../support/processes.js'
 import { seeded, seedFor } from '../../support/random.js'
@@ -26,7 +27,7 @@ t.test('names stay text', async (t) => {
   t.match(page, '\\x1b[2J&#60;img')
 })
 
-t.test('100,000 segments take under 2 MB', async (t) => {
+t.test('100,000 segments take under 2 MB', longOnly, async (t) => {
   const page = reportPage(overviewOf(usageTable(random, 100_000, { shards: 4 })), 'cost-benefit', new Date())
   t.ok(Buffer.byteLength(page) < 2e6, `${Buffer.byteLength(page)} bytes`)
 })

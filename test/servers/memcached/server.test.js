@@ -3,6 +3,7 @@ import { once } from 'node:events'
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
+import { longOnly } from '../../support/form.js'
 import { serve } from '../../support/memcached-rig.js'
 import { storage } from '../../support/memcached.js'
 import { until } from '../../support/processes.js'
@@ -218,7 +219,7 @@ t.test('a client that is dropped gets its replies first, though it goes on sendi
   t.equal(await (await connect()).get('a'), '1')
 })
 
-t.test('no pipeline holds the event loop', async (t) => {
+t.test('no pipeline holds the event loop', longOnly, async (t) => {
   const { client, session } = await serve(t, { budget: budgetOf(20) })
   const count = 3000
   for (const [method, requests] of [

@@ -5,6 +5,7 @@ import { volumeOf } from '#src/files/volume.js'
 import { MAX_DISK_BYTES } from '#src/servers/nbd/device.js'
 import { serveNbd } from '#src/servers/nbd/server.js'
 import { KiB, MiB, noise, openFiles } from '../../support/files.js'
+import { longOnly } from '../../support/form.js'
 import { openOn } from '../../support/lives.js'
 import * as nbd from '../../support/nbd-client.js'
 import { seeded, seedFor } from '../../support/random.js'
@@ -101,7 +102,7 @@ t.test('requests that overlap take effect in the order in which they came', asyn
   t.ok(model.equals((await client.ask(READ, 0, 2 * MiB)).data))
 })
 
-t.test('a long pipeline leaves the event loop its turns', async (t) => {
+t.test('a long pipeline leaves the event loop its turns', longOnly, async (t) => {
   const { socket, file } = await served(t, {}, { budget: budgetOf(20) })
   const reads = t.capture(file, 'read', file.read).calls
   const client = await NbdClient.ready(socket)

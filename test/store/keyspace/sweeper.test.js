@@ -2,6 +2,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { MiB, numbered, putAll, simulated } from '../../api/stores.js'
+import { longOnly, sample } from '../../support/form.js'
 import { checkUsage } from '../../support/recount.js'
 import { TINY_INDEX_BYTES } from '../../support/simulated-store.js'
 import { recordsVisited } from '../../support/work.js'
@@ -32,27 +33,31 @@ for (const [ending, end] of Object.entries(ENDINGS)) {
     })
   }
 
-  t.test(`a large value that is ${ending} leaves no chunk behind, whichever read of the sweep fails`, async (t) => {
-    let failures = 0
-    for (let soundReads = 0; failures === soundReads; soundReads++) {
-      const opened = await simulated(t, { cleaner: 'external', indexBytes: TINY_INDEX_BYTES })
-      await opened.store.put('k', Buffer.alloc(MiB / 2), { ttl: 1000 })
-      await backgroundDone(opened.store)
-      const store = await opened.reopen()
-      const { parts } = sessionOf(store).engine.owner
-      const sweeping = t.capture(parts.sweeper, 'sweepSome', () => false)
-      await end(store, opened.disk)
-      sweeping.restore()
+  t.test(
+    `a large value that is ${ending} leaves no chunk behind, whichever read of the sweep fails`,
+    longOnly,
+    async (t) => {
+      let failures = 0
+      for (let soundReads = 0; failures === soundReads; soundReads++) {
+        const opened = await simulated(t, { cleaner: 'external', indexBytes: TINY_INDEX_BYTES })
+        await opened.store.put('k', Buffer.alloc(MiB / 2), { ttl: 1000 })
+        await backgroundDone(opened.store)
+        const store = await opened.reopen()
+        const { parts } = sessionOf(store).engine.owner
+        const sweeping = t.capture(parts.sweeper, 'sweepSome', () => false)
+        await end(store, opened.disk)
+        sweeping.restore()
 
-      let reads = 0
-      opened.disk.onStep = ({ action }) => (action === 'read' && reads++ >= soundReads ? 'EIO' : undefined)
-      parts.housekeeper.sweepBriefly()
-      opened.disk.onStep = () => undefined
-      if (reads > soundReads) failures++
-      checkUsage(sessionOf(store))
-    }
-    t.ok(failures > 1, `${failures} reads were failed in turn`)
-  })
+        let reads = 0
+        opened.disk.onStep = ({ action }) => (action === 'read' && reads++ >= soundReads ? 'EIO' : undefined)
+        parts.housekeeper.sweepBriefly()
+        opened.disk.onStep = () => undefined
+        if (reads > soundReads) failures++
+        checkUsage(sessionOf(store))
+      }
+      t.ok(failures > 1, `${failures} reads were failed in turn`)
+    },
+  )
 
   t.test(`keys that are ${ending} are not copied for a snapshot beyond a bound`, async (t) => {
     const { store, disk } = await simulated(t)
@@ -79,7 +84,7 @@ for (const [ending, end] of Object.entries(ENDINGS)) {
 }
 
 // A table that is made after a drop takes over the dropped one's id.
-for (const made of ['before', 'after']) {
+for (const made of sample(['before', 'after'], 1)) {
   t.test(
     `clearing a range does not wait for the sweep of a dropped table, in a table made ${made} the drop`,
     async (t) => {

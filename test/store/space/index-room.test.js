@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto'
 import t from 'tap'
 import { Compactor } from '#src/keys/compactor.js'
+import { longOnly } from '../../support/form.js'
 import { seeded, seedFor } from '../../support/random.js'
 import { SimulatedDisk } from '../../support/simulated-disk.js'
 import { SimulatedStore } from '../../support/simulated-store.js'
@@ -31,7 +32,7 @@ async function filled(options) {
   return { disk, store, putAll, deleteAll }
 }
 
-t.test('overwrites in a nearly full store keep within indexBytes and maxBytes', async (t) => {
+t.test('overwrites in a nearly full store keep within indexBytes and maxBytes', longOnly, async (t) => {
   const { disk, store, putAll } = await filled(TIGHT)
   const { index } = store.engine.keyspace
   const rewrites = t.capture(index.upkeep.compactor, 'rewriteAll', index.upkeep.compactor.rewriteAll)

@@ -2,6 +2,7 @@
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { KiB, MiB, numbered, putAll, refuses, simulated } from '../../api/stores.js'
+import { byForm, longOnly, sample } from '../../support/form.js'
 import { seeded, seedFor } from '../../support/random.js'
 import { inTurn, outcomeOf } from '../../support/work.js'
 
@@ -21,22 +22,25 @@ async function bytesWrittenBy(store, work) {
   return store.stats().diskBytesWritten - before
 }
 
-for (const [limit, shards, valueBytes] of [
-  ['cap', 1, 1000],
-  ['cap', 1, 100],
-  ['cap', 1, 7300],
-  ['cap', 1, 20_000],
-  ['cap', 3, 1000],
-  ['disk', 1, 1000],
-  ['disk', 2, 1000],
-]) {
+for (const [limit, shards, valueBytes] of sample(
+  [
+    ['cap', 1, 1000],
+    ['cap', 1, 100],
+    ['cap', 1, 7300],
+    ['cap', 1, 20_000],
+    ['cap', 3, 1000],
+    ['disk', 1, 1000],
+    ['disk', 2, 1000],
+  ],
+  2,
+)) {
   t.test(`at a full ${limit}, a delete makes room for a put: ${shards} shards, ${valueBytes} bytes`, async (t) => {
     const { store, disk } = await simulated(t, { shards, maxBytes: limit === 'cap' ? 4 * MiB : null })
     if (limit === 'disk') disk.capacityBytes = 4 * MiB
     const [random, value] = [seeded(seed), Buffer.alloc(valueBytes)]
     const keys = await fillUp(store, value)
     t.ok(store.stats().liveBytes > 0.66 * 4 * MiB)
-    const pairs = Math.min(2000, keys.length)
+    const pairs = Math.min(byForm(400, 2000), keys.length)
     const replaceOne = async (n) => {
       const at = random.below(keys.length)
       await store.delete(keys[at])
@@ -96,7 +100,7 @@ t.test('a refusal blames snapshots only if closing them would help', async (t) =
   unpin()
 })
 
-t.test('the accounts equal a recount after every commit of a random workload', async (t) => {
+t.test('the accounts equal a recount after every commit of a random workload', longOnly, async (t) => {
   const { store, disk, reopen } = await simulated(t, { maxBytes: 1.5 * MiB, shards: 2, strict: true })
   const random = seeded(seed)
   const outcomes = new Set()

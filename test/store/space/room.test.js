@@ -1,6 +1,7 @@
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { KiB, MiB, numbered, putAll, refuses, simulated } from '../../api/stores.js'
+import { longOnly } from '../../support/form.js'
 import { inTurn, outcomeOf, times } from '../../support/work.js'
 
 const VALUE = Buffer.alloc(4 * KiB)
@@ -70,7 +71,7 @@ t.test('a lower cap must hold the index too, and one that evicts is met without 
   t.ok(await cache.has('k89999'))
 })
 
-t.test('checkpoints that many tables have made large count under the cap after a reopen', async (t) => {
+t.test('checkpoints that many tables have made large count under the cap after a reopen', longOnly, async (t) => {
   const { store, disk, reopen } = await simulated(t, { maxBytes: 4 * MiB })
   await Promise.all(times(20_000, (i) => store.table(`t${i}`).put('a', 'b')))
   const again = await reopen()

@@ -2,6 +2,7 @@ import t from 'tap'
 import { SWEEPS } from '#src/format/table-definition.js'
 import { Span } from '#src/keys/span.js'
 import { keysOf, KiB, MiB, numbered, putAll, simulated } from '../../api/stores.js'
+import { longOnly } from '../../support/form.js'
 import { checkIndexes, engineOf, entryCount, untilSwept } from '../../support/indexes.js'
 import { seeded, seedFor } from '../../support/random.js'
 import { DIRECTORY, openStoreOn } from '../../support/simulated-store.js'
@@ -88,7 +89,7 @@ t.test('the next owner finishes a sweep that a kill cut short', async (t) => {
   await next.close()
 })
 
-t.test('a full store that is cleared takes as much again, round after round', async (t) => {
+t.test('a full store that is cleared takes as much again, round after round', longOnly, async (t) => {
   const { store } = await simulated(t, { maxBytes: 1.5 * MiB })
   const fitted = []
   for (let round = 0; round < 3; round++) {

@@ -2,6 +2,7 @@ import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promi
 import t from 'tap'
 import { SegstoreError } from '#src/errors.js'
 import { deferred, MiB, numbered, putAll, refuses, simulated } from '../../api/stores.js'
+import { longOnly } from '../../support/form.js'
 import { engineOf } from '../../support/indexes.js'
 import { outcomeOf, times } from '../../support/work.js'
 
@@ -92,7 +93,7 @@ t.test('closing ends the lock of a transaction that never does', async (t) => {
   t.equal(String(await next.get('k')), 'v')
 })
 
-t.test('writes count towards the limit on waiting memory, whatever they wait for', async (t) => {
+t.test('writes count towards the limit on waiting memory, whatever they wait for', longOnly, async (t) => {
   const { store } = await simulated(t, { maxBytes: 2 * MiB })
   const table = store.table('t', { indexes: { head: (bytes) => bytes[0] } })
   const lock = engineOf(store).lock(30_000, true)
