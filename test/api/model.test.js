@@ -146,7 +146,8 @@ class Run {
     if (random.chance(0.02)) {
       const range = random.chance(0.3) ? undefined : this.range(this.key)
       for (const [key] of model.entries(name, range)) model.apply({ type: 'delete', table: name, key })
-      return range ? table.clear(range) : table.clear()
+      const isBounded = range && (range.limit < Infinity || Object.keys(range).length > 2)
+      return isBounded ? table.clear(range) : table.clear()
     }
     if (random.chance(0.3)) {
       const operations = Array.from({ length: random.below(12) }, () => this.operation())
