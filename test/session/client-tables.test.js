@@ -264,3 +264,21 @@ t.test('a unique function that a slip has replaced refuses its puts, until it is
   await users.put('twin', { email: 'a@x' })
   t.same(await keysOf(users.find('email', 'a@x')), ['a', 'twin'])
 })
+
+t.test('an exclusive transaction commits though the owner first saves and builds an index for it', async (t) => {
+  const { owner, client } = await ownerAndClient(t)
+  const users = client.table('users', BY_ID)
+  await users.put('a', { id: 1 })
+  await owner.dropTable('users')
+  await putAll(owner.table('users', { encoding: 'json' }), numbered(300), (_, id) => ({ id }))
+  let traffic
+  const outside = AsyncResource.bind((call) => call())
+  const migrate = async (tx) => {
+    await tx.has('traffic')
+    traffic = outside(() => owner.put('traffic', 'something'))
+    await users.put('b', { id: -1 })
+  }
+  await client.transaction(migrate, { exclusive: true })
+  await traffic
+  t.same(await users.findOne('id', -1), ['b', { id: -1 }])
+})
