@@ -1,6 +1,6 @@
 import { inflateRawSync } from 'node:zlib'
 import { hasCode, ioError, SegstoreError } from '../../errors.js'
-import { copyBytes } from '../../format/bytes.js'
+import { copyBytes, readInt32, writeInt32 } from '../../format/bytes.js'
 import { CHECKSUM_BYTES, placeMask, verifies } from '../../format/checksum.js'
 import { COMPRESSED, type Entry } from '../../format/entry.js'
 import { MAX_VALUE_BYTES } from '../../format/limits.js'
@@ -121,8 +121,17 @@ export class Values {
     return at
   }
 
-  private isSoundIn(ring: Ring, at: number, segmentId: number, offset: number, valueBytes: number): boolean {
-    return at >= 0 && verifies(ring.bytes, at, valueBytes, placeMask(this.log.geometry.salt, segmentId, offset))
+  /**
+   * Verifies a value in a page, once: its checksum is then replaced by the bare mask of its place. Damaged bytes are no
+   * likelier to hold that mask than to pass the checksum.
+   */
+  private isSoundIn({ bytes }: Ring, at: number, segmentId: number, offset: number, valueBytes: number): boolean {
+    if (at < 0) return false
+    const mask = placeMask(this.log.geometry.salt, segmentId, offset)
+    if (readInt32(bytes, at) === mask) return true
+    if (!verifies(bytes, at, valueBytes, mask)) return false
+    writeInt32(bytes, at, mask)
+    return true
   }
 
   /** Reads the page around an offset, and gives where that offset now lies in the ring; or -1. */

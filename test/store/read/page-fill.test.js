@@ -43,6 +43,7 @@ t.test('a cache with room fills by pages, once a program has read much', async (
   t.same(wrongAmong(values, places.slice(0, 5000)), [])
   t.same([...new Set(reads)], [BODY_BYTES])
   t.same(wrongAmong(values, places.slice(5000)), [])
+  t.same(wrongAmong(values, places), [], 'and again, once they have been verified')
   t.ok(reads.length < 7000, `${reads.length} reads for ${places.length} values`)
 })
 
