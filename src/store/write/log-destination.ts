@@ -22,6 +22,13 @@ const MOST_WRITES_SYNCED_ON_LOOP = 8
 
 const COMMITTED: Verdict = { kind: 'committed' }
 
+type Writing = Pick<OwnerParts, 'log' | 'keyspace' | 'values' | 'committer' | 'commitBatches' | 'syncer'>
+/** What has to hear of each commit, and may ask writers to wait. */
+type FollowingUp = Pick<
+  OwnerParts,
+  'pacer' | 'calls' | 'checkpointer' | 'indexSaver' | 'housekeeper' | 'splitter' | 'shortenRecovery'
+>
+
 interface Options {
   readonly committed: Reader
   readonly syncIntervalMs: number
@@ -50,7 +57,7 @@ export class LogDestination implements Destination, Outlook {
   private isClosed = false
 
   constructor(
-    private readonly parts: OwnerParts,
+    private readonly parts: Writing & FollowingUp,
     private readonly room: Room,
     private readonly options: Options,
   ) {
