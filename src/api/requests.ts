@@ -2,7 +2,7 @@
 import { encodingNamed } from '../encodings/values.js'
 import { hasCode, invalid } from '../errors.js'
 import { monotonicMs } from '../io/timers.js'
-import type { Bytes } from '../store/engine.js'
+import type { Bytes, Writer } from '../store/engine.js'
 import { resolveIncrement } from '../store/tables/increment.js'
 import { MOST_TAKEN_ENTRIES, resolveTake } from '../store/tables/take.js'
 import { Batch, type Change, type PutOptions } from '../store/write/batch.js'
@@ -23,8 +23,11 @@ export interface TakeOptions {
 }
 
 type Entry = [key: Buffer, value: Buffer]
+type Results = readonly (Buffer | undefined)[]
 
-export async function increment(
+const asTheyAre = (results: Results): Results => results
+
+export function increment(
   scope: WriteScope,
   table: Definition,
   key: Bytes,
@@ -35,14 +38,8 @@ export async function increment(
   if (typeof by !== 'number' || !Number.isFinite(by))
     throw invalid(`increment takes a finite number, not ${describe(by)}.`)
   const needsOwnCode = !encodingNamed(table.values.name) || scope.definitions.functions.concern(table)
-  const change = await request(
-    scope,
-    table,
-    sync,
-    (batch) => batch.increment(table.name, key, by, options),
-    needsOwnCode,
-  )
-  return Number(change.results![0]!.toString('latin1'))
+  const fill = (batch: Batch): Change => batch.increment(table.name, key, by, options)
+  return request(scope, table, sync, fill, needsOwnCode, ([sum]) => Number(sum!.toString('latin1')))
 }
 
 export function take(scope: WriteScope, table: Definition, options: TakeOptions = {}): Promise<Entry[]> {
@@ -74,13 +71,13 @@ async function takeOrWait(
   while (limit > 0 && !span.isEmpty) {
     signal?.throwIfAborted()
     const needsOwnCode = !encodingNamed(table.values.name)
-    const { results } = await request(scope, table, sync, fill, needsOwnCode).catch((error: unknown) => {
+    const results = await request(scope, table, sync, fill, needsOwnCode, asTheyAre).catch((error: unknown) => {
       // A client's receipt is a copy of all that it takes. Where that does not fit, the client reads the entries itself.
       const mayBeReceipt = scope.kind === 'store' && scope.engine.isClient && !needsOwnCode
       if (!mayBeReceipt || !hasCode(error, 'SEGSTORE_FULL', 'SEGSTORE_TOO_LARGE')) throw error
-      return request(scope, table, sync, fill, true)
+      return request(scope, table, sync, fill, true, asTheyAre)
     })
-    if (results!.length > 0) return entriesOf(scope, table, results!)
+    if (results.length > 0) return entriesOf(scope, table, results)
     if (monotonicMs() >= untilMs) break
     await scope.engine.awaitEntry({ table: table.name, span, sinceMs }, untilMs - monotonicMs(), signal)
   }
@@ -88,11 +85,7 @@ async function takeOrWait(
 }
 
 /** If the answer was lost with its owner, the receipt has only the keys of entries that were leased. */
-async function entriesOf(
-  scope: WriteScope,
-  { name }: Definition,
-  results: readonly (Buffer | undefined)[],
-): Promise<Entry[]> {
+async function entriesOf(scope: WriteScope, { name }: Definition, results: Results): Promise<Entry[]> {
   const entries: Entry[] = []
   for (let at = 0; at < results.length; at += 2) {
     const key = results[at]!
@@ -103,31 +96,26 @@ async function entriesOf(
 }
 
 /** A transaction has to see the result at once, and the owner lacks this program's functions. It is then worked out here. */
-async function request(
+function request<T>(
   scope: WriteScope,
   table: Definition,
   sync: boolean,
   fill: (batch: Batch) => Change,
   needsOwnCode: boolean,
-): Promise<Change> {
+  decode: (results: Results) => T,
+): Promise<T> {
   let change!: Change
-  if (scope.kind === 'store' && !needsOwnCode) {
-    await scope.change([], (batch) => void (change = fill(batch)), sync)
-    return change
-  }
+  const answer = (): T => decode(change.results!)
+  if (scope.kind === 'store' && !needsOwnCode)
+    return scope.change([], (batch) => void (change = fill(batch)), sync).then(answer)
   change = fill(new Batch())
   const { keys, values } = table
   const key = change.type === 'increment' ? change.key : undefined
-  await scope.edit(
-    table,
-    key,
-    (writer) => {
-      const changes = key
-        ? [resolveIncrement(writer, change, values)]
-        : resolveTake(writer, change, [keys, values], writer.nowMs())
-      for (const each of changes) writer.add(each)
-    },
-    sync,
-  )
-  return change
+  const resolve = (writer: Writer): void => {
+    const changes = key
+      ? [resolveIncrement(writer, change, values)]
+      : resolveTake(writer, change, [keys, values], writer.nowMs())
+    for (const each of changes) writer.add(each)
+  }
+  return scope.edit(table, key, resolve, sync).then(answer)
 }

@@ -15,6 +15,7 @@ import { type Helpers, Room } from './space/room.js'
 import type { StoreStats } from './statistics.js'
 import { Chores } from './tables/chores.js'
 import { withIndexEntries } from './tables/evaluation.js'
+import { LastSum } from './tables/increment.js'
 import { LeaseHints } from './tables/take.js'
 import { Takers } from './tables/takers.js'
 import type { Batch } from './write/batch.js'
@@ -80,8 +81,8 @@ export class Owner extends CommittedState {
     this.chores = new Chores(duties, async (prepare) =>
       this.queue!.add({ kind: 'prepare', prepare }, { isConfined: true }),
     )
-    const leaseHints = new LeaseHints()
-    this.takers = new Takers(this.committed, leaseHints, () => this.log.disk.nowMs())
+    const hints = { leases: new LeaseHints(), lastSum: new LastSum() }
+    this.takers = new Takers(this.committed, hints.leases, () => this.log.disk.nowMs())
     const afterCommit = (batch: Batch): void => {
       this.chores.wake()
       this.takers.afterCommit(batch)
@@ -89,7 +90,7 @@ export class Owner extends CommittedState {
     }
     this.destination = new LogDestination(parts, this.room, {
       committed: this.committed,
-      leaseHints,
+      hints,
       syncIntervalMs,
       afterCommit,
       chores: this.chores,

@@ -214,3 +214,17 @@ t.test('a put costs no search for the takers that wait for other keys', async (t
   await putAll(store, numbered(200).toSpliced(7, 1), () => 'job')
   t.equal((await Promise.all(waiting)).flat().length, 200)
 })
+
+t.test('an increment goes on from what is stored, whatever became of the one before', async (t) => {
+  const { store } = await simulated(t)
+  const counts = store.table('counts', { encoding: 'json' })
+  await counts.increment('n', 5)
+  await counts.put('n', 100)
+  t.equal(await counts.increment('n'), 101, 'after a put')
+  t.equal(await counts.increment('other'), 1, 'of another key')
+  const inOneCommit = [counts.increment('n'), counts.put('n', 7), counts.increment('n'), counts.delete('n')]
+  t.same(await Promise.all([...inOneCommit, counts.increment('n')]), [102, undefined, 8, true, 1])
+  const asText = store.table('', { encoding: 'utf8' })
+  await store.table('', { encoding: 'structured' }).increment('n', 1000)
+  await refuses(() => asText.increment('n'), 'INVALID')
+})

@@ -20,15 +20,21 @@ import { isComputable, isView, withBuild } from './declaration.js'
 import { declare, saveDefinition } from './definitions.js'
 import { idPrefix, UNINDEXED } from './entries.js'
 import { fieldTerms } from './fields.js'
-import { resolveIncrement } from './increment.js'
+import { type LastSum, resolveIncrement } from './increment.js'
 import { cannotIndex, lacksFunction } from './refusals.js'
 import { Reindexer, removal, type Row } from './reindex.js'
 import { recordSweep } from './sweep-records.js'
 import { type LeaseHints, resolveTake } from './take.js'
 import { checkClaim, type Claim, claimsOf, stepBeforePut } from './unique.js'
 
+/** What an owner remembers from one request to the next. No result depends on it. */
+export interface Hints {
+  readonly leases: LeaseHints
+  readonly lastSum: LastSum
+}
+
 /** The changes to commit for a batch that follows `earlier`. Most batches come to just what they say. */
-export function evaluate(batch: Batch, earlier: Writer, hints?: LeaseHints): Batch {
+export function evaluate(batch: Batch, earlier: Writer, hints?: Hints): Batch {
   const isAsAsked = batch.isVerbatim || isPlain(batch, earlier)
   if (isAsAsked && !batch.receipt) return batch
   const writer = earlier.following()
@@ -101,7 +107,7 @@ export class Evaluation {
     private readonly writer: Writer,
     /** For a transaction's own view. Nothing is checked or waited for, since the commit is evaluated again. */
     private readonly isTentative = false,
-    private readonly hints?: LeaseHints,
+    private readonly hints?: Hints,
   ) {}
 
   /** The changes of one call, or of several that `endsWrite` tells apart. */
@@ -119,7 +125,7 @@ export class Evaluation {
     if (type === 'put' || type === 'delete') return this.addKey(change)
     if (type === 'increment' || type === 'take') return this.resolve(change).forEach((each) => this.addKey(each))
     ;(this.cleared ??= new Set()).add(table)
-    if (!change.span) this.hints?.forget(table)
+    if (!change.span) this.hints?.leases.forget(table)
     if (type === 'clear') return clearRange(writer, change).forEach((key) => this.note(writer.batch.delete(table, key)))
     if (writer.hasTable(leasesOf(table))) writer.drop(leasesOf(table))
     change.existed = writer.hasTable(table)
@@ -153,9 +159,10 @@ export class Evaluation {
     const stored = isView(given.encoding) && !isView(saved) && table !== DEFAULT_TABLE ? encodingNamed(saved!) : values
     if (!values || !stored)
       throw invalid(`Table ${JSON.stringify(table)} has an encoding of a program's own. Give that in its options.`)
-    if (request.type === 'increment') return [resolveIncrement(writer, request, stored)]
+    if (request.type === 'increment') return [resolveIncrement(writer, request, stored, this.hints?.lastSum)]
     const keys = KEY_ENCODINGS[(given.keyEncoding ?? 'utf8') as KeyEncodingName]
-    return resolveTake(writer, request, [keys, values], writer.nowMs(), this.hints?.of(writer, table, writer.nowMs()))
+    const nowMs = writer.nowMs()
+    return resolveTake(writer, request, [keys, values], nowMs, this.hints?.leases.of(writer, table, nowMs))
   }
 
   private addKey(change: Change): void {
@@ -179,7 +186,7 @@ export class Evaluation {
 
   private note(change: Change): void {
     const { table } = change
-    if (change.type === 'put') this.hints?.notePut(change)
+    if (change.type === 'put') this.hints?.leases.notePut(change)
     else if (this.writer.hasTable(leasesOf(table))) this.writer.delete(leasesOf(table), change.key)
     if (!this.writer.definition(table)?.indexes.length) return
     const unindexed = (this.unindexed ??= new Map<TableName, Map<Binary, Change>>())

@@ -56,7 +56,8 @@ export function resolveTake(
 ): Change[] {
   const { table, span, limit, amount: leaseMs } = change
   const { rows, leasedUntilMs } = findAvailable(writer, table, span!, limit, hint?.leased)
-  const batch = new Batch(writer.batch.arena)
+  // The hint keeps the last lease, and must not keep the queue's arena with it.
+  const batch = new Batch()
   const results: Buffer[] = []
   for (let at = 0, bytes = 0; at < rows.length && bytes < MOST_TAKEN_BYTES; at++) {
     const [key, value] = [rows[at].key, writer.read(rows[at])]

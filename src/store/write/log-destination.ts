@@ -8,8 +8,7 @@ import type { Reader } from '../read/reader.js'
 import { purposeOf, type Room, type UserPurpose } from '../space/room.js'
 import { checkFitsTables, type Excess, type TableCaps } from '../space/table-caps.js'
 import { sweepNext } from '../tables/clear.js'
-import { evaluate } from '../tables/evaluation.js'
-import type { LeaseHints } from '../tables/take.js'
+import { evaluate, type Hints } from '../tables/evaluation.js'
 import type { Batch } from './batch.js'
 import type { Commit, Destination, Outlook, Verdict } from './destination.js'
 import type { Writer } from './writer.js'
@@ -32,7 +31,7 @@ type FollowingUp = Pick<
 interface Options {
   readonly committed: Reader
   readonly syncIntervalMs: number
-  readonly leaseHints: LeaseHints
+  readonly hints: Hints
   readonly afterCommit: (batch: Batch) => void
   readonly chores: { readonly hasSweeps: boolean }
   /** Undefined for a store that applies a replica, whose writer kept the caps. */
@@ -75,7 +74,7 @@ export class LogDestination implements Destination, Outlook {
     // A key that is not there may be in the write that failed, and come back with recovery.
     if (this.log.failure && (asked.changes.length > 0 || asked.omitsDelete)) throw this.log.failure
     if (this.fence && (asked.changes.length > 0 || asked.omitsDelete)) throw this.fence
-    const batch = evaluate(asked, earlier, this.options.leaseHints)
+    const batch = evaluate(asked, earlier, this.options.hints)
     if (this.room.neverFits(batch)) throw this.room.refusal(batch)
     if (this.options.tableCaps) checkFitsTables(batch, earlier)
     return batch

@@ -274,7 +274,7 @@ export class CallQueue {
   }
 
   private wait(stall: Stall): false {
-    trace('waiting for %s', stall.reason)
+    if (stall.reason !== 'verdict') trace('waiting for %s', stall.reason)
     this.stall = stall
     if (stall.reason !== 'verdict' && stall.reason !== 'pacing') this.need = undefined
     const sinceMs = SLOWDOWNS.includes(stall.reason) ? this.disk.monotonicMs() : undefined
