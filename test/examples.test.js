@@ -1,7 +1,7 @@
 import { mkdirSync, readdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { sample } from './support/form.js'
+import { longOnly, sample } from './support/form.js'
 import { runNode } from './support/processes.js'
 import { inCheckout } from './support/project.js'
 import { scratch } from './support/scratch.js'
@@ -23,7 +23,7 @@ for (const name of sample(readdirSync(inCheckout('docs/examples')), 2, 3)) {
   })
 }
 
-t.test('the demo', async (t) => {
+t.test('the demo', longOnly, async (t) => {
   const source = scratch()
   mkdirSync(join(source, 'nested'), { recursive: true })
   for (let i = 0; i < 400; i++)

@@ -131,9 +131,12 @@ async function runJob({ files, args }) {
   }
   const { status, signal, stderr } = await child.ended
   const ending = `${stderr}ended with ${signal ?? status}\n`
-  if (unfinished.length > 0) finishFile(status === 0 && args.length === 0, ending)
+  const isAlone = args.length === 0
+  const endedInFile = unfinished.length === files.length || lines.includes(`# Subtest: ${unfinished[0]}`)
+  if (endedInFile) finishFile(isAlone && status === 0, ending)
   else if (status !== 0 && failures === 0)
     report(`the process of ${files[0]}`, false, 0, `${lines.join('\n')}\n${ending}`)
+  else if (unfinished.length > 0) console.log(ending)
   // A file that ends its process does not keep the others from running.
   if (unfinished.length > 0) await runJob({ files: unfinished, args })
 }
@@ -142,8 +145,8 @@ async function runWaitingJobs() {
   while (waiting.length > 0) await runJob(waiting.shift())
 }
 
-// One more than the cores, since tests also wait for timers and syncs.
-await Promise.all(Array.from({ length: availableParallelism() + 1 }, runWaitingJobs))
+// More than the cores, since tests also wait for timers and syncs. Short tests do so for more of their time.
+await Promise.all(Array.from({ length: availableParallelism() + (suite === 'short' ? 2 : 1) }, runWaitingJobs))
 for (const file of failed) console.log(`failed: ${file}`)
 console.log(`${passed} passed, ${failed.length} failed`)
 process.exitCode = passed > 0 && failed.length === 0 ? 0 : 1

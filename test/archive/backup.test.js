@@ -99,7 +99,7 @@ t.test('a backup that fails leaves the one before, and notices a missing object'
   await t.rejects(runJob(directory, 'backup'), { code: 'SEGSTORE_CORRUPT', message: /is missing/ })
 })
 
-t.test('two stores share a prefix, and restore asks which', async (t) => {
+t.test('two stores share a prefix, and restore asks which', longOnly, async (t) => {
   const s3 = await mockS3(t)
   s3.objects.set('store/segments/notes.txt', Buffer.from("someone else's"))
   const [one, other] = [await archived(t, s3), await archived(t, s3)]

@@ -7,6 +7,7 @@ import { open } from '#src/index.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { archivedAt, archiveJson, fill, keysUpTo, KiB, locationAt, mismatches } from '../support/archives.js'
 import { objectsAt, runJob } from '../support/archives.js'
+import { longOnly } from '../support/form.js'
 import { errorReply, mockS3 } from '../support/mock-s3.js'
 import { runTool, until } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
@@ -127,7 +128,7 @@ t.test('the retention is saved, stays when left out, and needs a unit', async (t
 })
 
 for (const outcome of ['finishes', 'fails']) {
-  t.test(`writes to a full store wait for a slow backup, and go on when it ${outcome}`, async (t) => {
+  t.test(`writes to a full store wait for a slow backup, and go on when it ${outcome}`, longOnly, async (t) => {
     const [s3, directory, keys] = [await mockS3(t), scratch(), keysUpTo(600)]
     const store = await open(directory, archivedAt(s3, { cleaner: 'inline', localBytes: 1e9, maxBytes: 4096 * KiB }))
     t.teardown(() => store.close())

@@ -5,6 +5,7 @@ import { verify } from '#src/archive/verify.js'
 import { open } from '#src/index.js'
 import { archivedAt, archivedIn, filesOf, fill, keysUpTo, KiB, LOCAL_BYTES, mismatches } from '../support/archives.js'
 import { objectsAt, runJob, sizeOf } from '../support/archives.js'
+import { longOnly } from '../support/form.js'
 import { CREDENTIALS, errorReply, mockS3 } from '../support/mock-s3.js'
 import { runNode, runTool, until } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
@@ -54,7 +55,7 @@ t.test('a program of short runs archives as it closes', async (t) => {
   t.ok((await objectsAt(s3)).length > 15)
 })
 
-t.test('under maxBytes, writes wait for uploads', async (t) => {
+t.test('under maxBytes, writes wait for uploads', longOnly, async (t) => {
   const maxBytes = 1024 * KiB
   const { directory, store, model } = await filled(t, { cleaner: 'inline', maxBytes })
   await fill(store, keysUpTo(1000).slice(KEYS.length), 0, model)

@@ -13,6 +13,7 @@ import { encodeFrame, FrameReader } from '#src/control/frames.js'
 import { MAX_CALLS_IN_FLIGHT, PROTOCOL_VERSION } from '#src/control/protocol.js'
 import { pidSpace } from '#src/session/owner/holder.js'
 import { assertThinned, openUncleaned, untilStatus, wastefulStore } from '../support/daemon.js'
+import { longOnly } from '../support/form.js'
 import { until } from '../support/processes.js'
 import { seedFor } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
@@ -113,7 +114,7 @@ t.test('a client that vanishes at any byte leaves nothing held', async (t) => {
   t.ok(await until(() => store.segments().every(({ pinnedBytes }) => pinnedBytes === 0)))
 })
 
-t.test('a daemon that was awake when garbage came is woken once it sleeps', async (t) => {
+t.test('a daemon that was awake when garbage came is woken once it sleeps', longOnly, async (t) => {
   const wasteful = await wastefulStore()
   const other = await openUncleaned(wasteful)
   const client = await ControlClient.connect(wasteful)

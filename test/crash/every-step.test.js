@@ -1,6 +1,6 @@
 import t from 'tap'
 import { crashAtEveryStep, failEveryStep } from '../support/crashes.js'
-import { byForm } from '../support/form.js'
+import { byForm, sample } from '../support/form.js'
 import { keyValueScenario, shortWorkload } from '../support/key-value-scenario.js'
 import { seedFor } from '../support/random.js'
 
@@ -9,7 +9,7 @@ const scenario = (disk) => keyValueScenario({ options: { shards: 2 }, disk, work
 const writesMark = ({ action, path, position, length }) =>
   action === 'write' && /checkpoint/.test(path) && position > 0 && length === 512
 
-for (const [where, syncMs] of Object.entries({ off: 5, on: 0.1 })) {
+for (const [where, syncMs] of sample(Object.entries({ off: 5, on: 0.1 }), 1, seed)) {
   t.test(
     `a power cut or a kill at every step, and again in recovery, with syncs ${where} the event loop`,
     async (t) => {

@@ -59,7 +59,7 @@ function namedRuns({ keyspace }) {
 /** The different answers that `look` gives on these disks: from the saved index, and from the log alone. */
 async function outcomes(disks, look, options) {
   const seen = new Set()
-  for (const disk of sample(disks, 8)) {
+  for (const disk of sample(disks, 5)) {
     const [rebuilt, resumed] = [await open(disk.afterKill(), options, { rebuilds: true }), await open(disk, options)]
     assert.deepEqual(look(rebuilt), look(resumed))
     seen.add(String(look(resumed)))
@@ -166,7 +166,7 @@ for (const [harm, change] of Object.entries({
     }
     const disks = await cutsDuring(disk, work, 1)
     t.match(warnings, [/rebuilt from the log/])
-    for (const each of disks) assert.deepEqual(contentOf(await open(each)), ['kept=value'])
+    for (const each of sample(disks, 6)) assert.deepEqual(contentOf(await open(each)), ['kept=value'])
     warnings.splice(0)
     t.same(await outcomes([disk.afterLosing()], contentOf), ['kept=value'], 'and it is then saved')
   })
@@ -190,6 +190,7 @@ t.test('dead bits that are lost, with the tombstones, are an error and no quiet 
 
 t.test(
   'on a disk with no room for a run, reading, deleting and cleaning go on, and a crash loses nothing',
+  longOnly,
   async (t) => {
     const store = await create()
     const keys = numbered(120)
@@ -274,7 +275,7 @@ async function large() {
 const largeDisk = await large()
 const openLarge = (disk, options) => SimulatedStore.openUnchecked(disk, options)
 
-t.test("a queue's head is found at once behind its deleted keys, also by the next program", async (t) => {
+t.test("a queue's head is found at once behind its deleted keys, also by the next program", longOnly, async (t) => {
   const disk = largeDisk.afterKill()
   const headOf = ({ engine }) => String(engine.scan('queue', {}, 1)[0].key)
   const store = await openLarge(disk)

@@ -94,7 +94,7 @@ t.test('-s moves a few entries at a time, and each -d says more', async (t) => {
   t.equal(small.stderr, '')
 })
 
-t.test('--policy picks the victims', async (t) => {
+t.test('--policy picks the victims', longOnly, async (t) => {
   const directory = scratch()
   const store = await openUncleaned(directory)
   // One at a time, so that the segments differ in age.

@@ -4,7 +4,7 @@ import t from 'tap'
 import { open } from '#src/index.js'
 import { assertThinned, copyOf, fill, openUncleaned, runDaemon, SEGMENT_BYTES } from '../support/daemon.js'
 import { startDaemon, thin, untilStatus, wastefulStore } from '../support/daemon.js'
-import { longOnly } from '../support/form.js'
+import { longOnly, sample } from '../support/form.js'
 import { DAEMON, startNode, startProgram, until } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
 
@@ -66,7 +66,7 @@ t.test('SIGUSR1 prints the report and SIGUSR2 resets it; with nothing to do it s
   })
 })
 
-for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) {
+for (const signal of sample(['SIGTERM', 'SIGINT', 'SIGHUP'], 1)) {
   t.test(`--max-rate holds a pass up, and ${signal} ends it cleanly`, async (t) => {
     const directory = copyOf(wasteful)
     const daemon = startDaemon(t, '-dd', '--max-rate', '1', directory)

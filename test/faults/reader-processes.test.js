@@ -15,7 +15,7 @@ t.test('readers see whole commits and right bytes while an owner cleans, shrinks
   const startWriter = () => startNode([script('endurance/writer'), directory, options, '50'])
   let writer = startWriter()
   await until(() => writer.output || writer.errors)
-  const readers = [1, 2].map((n) => startNode([script('endurance/reader'), directory, `${seed + n}`]))
+  const readers = byForm([1], [1, 2]).map((n) => startNode([script('endurance/reader'), directory, `${seed + n}`]))
   const anyFailed = () => [writer, ...readers].some((child) => child.exitCode !== null)
   const haveRun = (rounds, cleaned) =>
     anyFailed() || (lines(writer).at(-1) >= cleaned && readers.every((reader) => lines(reader).length >= rounds))
@@ -26,7 +26,7 @@ t.test('readers see whole commits and right bytes while an owner cleans, shrinks
   writer = startWriter()
   await until(() => writer.output || writer.errors)
   const [rounds, cleaned] = [Math.max(...readers.map((reader) => lines(reader).length)), lines(writer)[0]]
-  await until(() => haveRun(rounds + 15, cleaned + 150))
+  await until(() => haveRun(rounds + byForm(5, 15), cleaned + byForm(15, 150)))
 
   for (const child of [...readers, writer]) {
     child.stdin.end()

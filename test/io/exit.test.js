@@ -1,6 +1,7 @@
 import { cpSync, readdirSync } from 'node:fs'
 import t from 'tap'
 import { open } from '#src/index.js'
+import { sample } from '../support/form.js'
 import { runNode } from '../support/processes.js'
 import { scratch } from '../support/scratch.js'
 
@@ -20,7 +21,7 @@ const ENDINGS = {
 }
 t.jobs = 2
 
-for (const [ending, program] of Object.entries(ENDINGS)) {
+for (const [ending, program] of sample(Object.entries(ENDINGS), 3)) {
   t.test(`a process that ${ending} leaves a store that fs.cp can copy`, async (t) => {
     const [directory, copy] = [scratch(), scratch()]
     await runNode(['--input-type=module', '-e', program(write(directory))])

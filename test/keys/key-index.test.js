@@ -231,7 +231,7 @@ for (const [sorter, sort] of Object.entries(FAILED_SORTS)) {
   })
 }
 
-t.test('a changed byte anywhere in a run gives a warning, and no wrong answer', async (t) => {
+t.test('a changed byte anywhere in a run gives a warning, and no wrong answer', longOnly, async (t) => {
   const warnings = t.capture(process, 'emitWarning')
   for (let round = 0; round < 8; round++) {
     const bench = new Bench(4096)

@@ -4,11 +4,12 @@ import assert from 'node:assert/strict'
 import t from 'tap'
 import { logName } from '#src/replica/replica.js'
 import { restore } from '#src/session/from-replica.js'
+import { byForm } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { contentsOf, KiB, NEVER, outage, putRemotely, Site, URL, warningsOf } from '../support/replicas.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 
-const CUTS = Number(process.env.CUTS ?? 8)
+const CUTS = Number(process.env.CUTS ?? byForm(3, 8))
 const [HERE, DAY_MS] = ['/data/store', 86_400_000]
 const [FENCED, TAKE_OVER] = [{ code: 'SEGSTORE_FENCED' }, { takeOver: true }]
 const random = seeded(seedFor(t))

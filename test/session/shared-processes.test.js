@@ -128,7 +128,7 @@ t.test('a client that never closes ends by itself, with its writes made', async 
   t.notMatch((await runTool(['export', directory])).stdout, 'receipts')
 })
 
-t.test('an import hands the store to an application, and stores its keys and files beside it', async (t) => {
+t.test('an import hands the store to an application, and stores its keys and files beside it', longOnly, async (t) => {
   const [source, directory] = [await open(scratch()), scratch()]
   await source.batch(Array.from({ length: 3000 }, (_, n) => ({ type: 'put', key: `${n}`, value: 'x'.repeat(500) })))
   await files(source).writeFile('/file', 'content')

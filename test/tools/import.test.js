@@ -8,6 +8,7 @@ import { exportRecords } from '#src/tools/export.js'
 import { importLines } from '#src/tools/import/import.js'
 import { SeenKeys } from '#src/tools/import/seen-keys.js'
 import { withSource } from '#src/tools/source.js'
+import { longOnly } from '../support/form.js'
 import { scratch } from '../support/scratch.js'
 import { contentsOf, fillRichly, makeStore, noise } from './stores.js'
 
@@ -178,7 +179,7 @@ t.test('input that is wrong from its start makes no store, and an empty one does
   t.same(await contentsOf(directory), {})
 })
 
-t.test('gzip that is cut short or damaged, and a store that fills up, stop at the right line', async (t) => {
+t.test('gzip that is cut short or damaged, and a store that fills up, stop at the right line', longOnly, async (t) => {
   const many = Array.from({ length: 3000 }, (_, id) =>
     JSON.stringify({ id, text: noise(`${id}`, 400).toString('hex') }),
   )

@@ -3,7 +3,7 @@ import { open } from '#src/index.js'
 import { Cleaner } from '#src/cleaner/cleaner.js'
 import { GAIN_FOR_GOAL } from '#src/cleaner/victims.js'
 import { openSession } from '#src/session/open-session.js'
-import { longOnly, sample } from '../../support/form.js'
+import { longOnly } from '../../support/form.js'
 import { askTool, closedWithGarbage, copyOf, SEGMENT } from '../../support/looking.js'
 import { runTool } from '../../support/processes.js'
 import { seeded } from '../../support/random.js'
@@ -16,8 +16,8 @@ function near(t, estimate, real, tolerance, what) {
   t.ok(Math.abs(estimate - real) <= tolerance * real, `${what}: estimated ${estimate}, really ${real}`)
 }
 
-t.test('what a policy would copy, beside a real cleaning', async (t) => {
-  for (const { policy, segments, movedBytes, freedBytes } of sample(advice.policies, 1)) {
+t.test('what a policy would copy, beside a real cleaning', longOnly, async (t) => {
+  for (const { policy, segments, movedBytes, freedBytes } of advice.policies) {
     const session = await openSession(copyOf(dir), { cleaner: 'external' })
     const { engine } = session
     const before = engine.stats()

@@ -1,6 +1,7 @@
 import t from 'tap'
 import { Expiry } from '#src/store/keyspace/expiry.js'
 import { DIRECTORY, numbered, putAll, simulated } from '../../api/stores.js'
+import { longOnly } from '../../support/form.js'
 import { openStoreOn } from '../../support/simulated-store.js'
 import { inTurn } from '../../support/work.js'
 
@@ -48,7 +49,7 @@ t.test('a reader and a recovery know from the commits how far the clock had come
   }
 })
 
-t.test('sweeping keeps up with a writer that leaves the background no time', async (t) => {
+t.test('sweeping keeps up with a writer that leaves the background no time', longOnly, async (t) => {
   const { store, disk } = await simulated(t)
   // Every slice of background work is then over after its first step.
   let monotonicMs = 0

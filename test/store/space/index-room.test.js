@@ -62,17 +62,21 @@ t.test('overwrites in a nearly full store keep within indexBytes and maxBytes', 
   t.same(warnings, [])
 })
 
-t.test('on a disk that fills up long before the cap, deletes let the index shrink, and the store closes', async (t) => {
-  const { disk, store, deleteAll } = await filled({ ...TIGHT, maxBytes: 2 ** 30 })
-  const { index } = store.engine.keyspace
-  const bytesBefore = index.files.diskBytes
-  disk.capacityBytes = disk.usedBytes
-  const flushes = await callsOf(Compactor, 'flush', () => inTurn(300, (n) => deleteAll(batchOf(n, 100))))
-  t.ok(flushes < 500, `${flushes} attempts to write a front`)
-  t.ok(index.files.diskBytes < bytesBefore)
-  if (t.passing()) await t.resolves(store.close())
-  else store.engine.owner.parts.close()
-})
+t.test(
+  'on a disk that fills up long before the cap, deletes let the index shrink, and the store closes',
+  longOnly,
+  async (t) => {
+    const { disk, store, deleteAll } = await filled({ ...TIGHT, maxBytes: 2 ** 30 })
+    const { index } = store.engine.keyspace
+    const bytesBefore = index.files.diskBytes
+    disk.capacityBytes = disk.usedBytes
+    const flushes = await callsOf(Compactor, 'flush', () => inTurn(300, (n) => deleteAll(batchOf(n, 100))))
+    t.ok(flushes < 500, `${flushes} attempts to write a front`)
+    t.ok(index.files.diskBytes < bytesBefore)
+    if (t.passing()) await t.resolves(store.close())
+    else store.engine.owner.parts.close()
+  },
+)
 
 t.test('files that the system will not remove do not make every write wait for a checkpoint', async (t) => {
   const { disk, store, putAll, deleteAll } = await filled(TIGHT)

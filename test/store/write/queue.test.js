@@ -1,5 +1,6 @@
 import t from 'tap'
 import { KiB, MiB, numbered, putAll, refuses, simulated } from '../../api/stores.js'
+import { longOnly } from '../../support/form.js'
 import { failNext } from '../../support/simulated-store.js'
 import { checkLinear, outcomeOf, times } from '../../support/work.js'
 
@@ -63,7 +64,7 @@ t.test('a snapshot that waits in the queue shows the writes before it, and no la
   t.equal(String(await snapshot.get('key')), 'before')
 })
 
-t.test('synchronous reads between refused writes do not go through the queue again each time', async (t) => {
+t.test('synchronous reads between refused writes do not go through the queue again each time', longOnly, async (t) => {
   await checkLinear(t, 100, async (count) => {
     const { store, disk } = await halfFull(t)
     // Each time that the delete of a key with a ttl is worked out, the disk is asked for the time.
