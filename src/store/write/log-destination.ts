@@ -21,12 +21,21 @@ const MOST_WRITES_SYNCED_ON_LOOP = 8
 
 const COMMITTED: Verdict = { kind: 'committed' }
 
-type Writing = Pick<OwnerParts, 'log' | 'keyspace' | 'values' | 'committer' | 'commitBatches' | 'syncer'>
+type Writing = Pick<OwnerParts, 'log' | 'keyspace' | 'values' | 'ledger' | 'committer' | 'commitBatches' | 'syncer'>
 /** What has to hear of each commit, and may ask writers to wait. */
 type FollowingUp = Pick<
   OwnerParts,
   'pacer' | 'calls' | 'checkpointer' | 'indexSaver' | 'housekeeper' | 'splitter' | 'shortenRecovery'
 >
+
+/** A failure to make room for a write. */
+interface Exhaustion {
+  readonly purpose: UserPurpose
+  readonly bytes: number
+  /** Whether the ledger turned the write away, so that nothing was cleaned for it. */
+  readonly wasOverbooked: boolean
+  readonly fault: SegstoreError | undefined
+}
 
 interface Options {
   readonly committed: Reader
@@ -47,7 +56,7 @@ export class LogDestination implements Destination, Outlook {
   private readonly log: Log
   private syncIntervalMs: number
   /** Set from a failure to make room until something is committed or the turn ends, so that writes share the failure. */
-  private exhausted: { purpose: UserPurpose; fault: SegstoreError | undefined } | undefined
+  private exhausted: Exhaustion | undefined
   /** `Room` knows a write by its batch, and each try makes a new one. So it is given that of the first try. */
   private wanting: { call: object; batch: Batch } | undefined
   /** A call for which its tables had nothing more to evict. It goes ahead, as only the store's cap refuses. */
@@ -142,8 +151,7 @@ export class LogDestination implements Destination, Outlook {
       if (this.write(batch, writes)) return COMMITTED
       // Index entries that wait for a sweep count as live, so no cleaner could get their room back.
       if (batch.addsData && this.options.chores.hasSweeps) return { kind: 'again', step: sweepNext }
-      if (writes > 1 || !this.isExhausted(purposeOf(batch)))
-        return { kind: 'full', makeRoom: () => this.makeRoom(first, batch) }
+      if (writes > 1 || !this.isExhausted(batch)) return { kind: 'full', makeRoom: () => this.makeRoom(first, batch) }
       this.wanting = undefined
       return { kind: 'refused', error: this.exhausted?.fault ?? this.refusal(batch) }
     } catch (error) {
@@ -158,7 +166,7 @@ export class LogDestination implements Destination, Outlook {
     const { clock, nextSegmentId } = log
     const startedMs = log.disk.monotonicMs()
     const purpose = purposeOf(batch)
-    const mayPack = (): boolean => parts.committer.isCramped || (writes === 1 && this.isExhausted(purpose))
+    const mayPack = (): boolean => parts.committer.isCramped || (writes === 1 && this.isExhausted(batch))
     if (!parts.commitBatches([batch], purpose, mayPack, true)) return false
     // What this commit made dead may be room for the next.
     this.exhausted = this.wanting = this.pastCaps = undefined
@@ -173,16 +181,23 @@ export class LogDestination implements Destination, Outlook {
     return true
   }
 
-  private isExhausted(purpose: UserPurpose): boolean {
-    return !this.room.mayBeMade(purpose) || this.exhausted?.purpose === purpose || this.exhausted?.purpose === 'delete'
+  /** For a batch that has just found no room. It shares an earlier failure only if no more could be done for it. */
+  private isExhausted(batch: Batch): boolean {
+    const { exhausted } = this
+    const purpose = purposeOf(batch)
+    if (!this.room.mayBeMade(purpose)) return true
+    if (!exhausted || batch.bytes < exhausted.bytes) return false
+    if (exhausted.wasOverbooked && !this.parts.ledger.hasRefusedPut) return false
+    return exhausted.purpose === purpose || exhausted.purpose === 'delete'
   }
 
   private async makeRoom(call: object, latest: Batch): Promise<void> {
     if (this.wanting?.call !== call) this.wanting = { call, batch: latest }
     const { batch } = this.wanting
+    const wasOverbooked = latest.addsData && this.parts.ledger.hasRefusedPut
     const outcome = await this.room.make(batch).catch((error: unknown) => ioError(error, 'make room'))
     if (outcome === true) return
-    this.exhausted = { purpose: purposeOf(batch), fault: outcome || undefined }
+    this.exhausted = { purpose: purposeOf(latest), bytes: latest.bytes, wasOverbooked, fault: outcome || undefined }
     setImmediate(() => (this.exhausted = undefined))
   }
 

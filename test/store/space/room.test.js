@@ -104,3 +104,13 @@ t.test('getSync shows no put that is refused because a snapshot pins segments th
   }
   for (const snapshot of snapshots) snapshot.close()
 })
+
+t.test('a put gets its room although a larger one has just been refused', async (t) => {
+  const { store } = await simulated(t, { maxBytes: MiB })
+  await inTurn(100, (i) => store.put(`k${i}`, VALUE))
+  const snapshot = store.snapshot()
+  await fillUp(store)
+  await snapshot.close()
+  const puts = [store.put('large', Buffer.alloc(300 * KiB)), store.put('small', VALUE)]
+  t.same(await Promise.all(puts.map(outcomeOf)), ['SEGSTORE_FULL', 'ok'])
+})
