@@ -11,9 +11,9 @@ demo: build
 	node scripts/demo.js $(if $(FROM),"$(FROM)")
 
 test: build
-	node test/run.js $(SUITE)
+	node test/run.js
 
-# The random, exhaustive and large tests at their full size. `make test SUITE=one-form` runs the files that this leaves out.
+# The random, exhaustive and large tests at their full size.
 test-long: build
 	node test/run.js long
 

@@ -1,8 +1,7 @@
-// Runs the node-tap files, several at once: node test/run.js [long | one-form | interop | core]
+// Runs the node-tap files, several at once: node test/run.js [long | interop | core]
 //
 //   (nothing)  the short form of the tests (see support/form.js)
 //   long       the long form of every file that has one
-//   one-form   the files that `long` leaves out, so that the two together run every test once
 //   interop    the tests that drive other programs
 //   core       the tests that run on every system, and on other versions of Node
 import { readdirSync, readFileSync } from 'node:fs'
@@ -77,7 +76,6 @@ const SUITES = {
   // Short tests end before inlining has paid for its compiling.
   short: () => grouped((name) => !LONG_ONLY.includes(name), ['--no-turbo-inlining']),
   long: () => grouped(hasLongForm),
-  'one-form': () => grouped((name) => !hasLongForm(name)),
   interop: () => [...new Set([...longestInterop, ...namesEnding('.interop.js')])].map(alone),
   core: () => CORE.map(alone),
 }
@@ -93,7 +91,7 @@ const killAfterSeconds = suite === 'core' ? timeoutSeconds + 30 : 3600
 const env = {
   TAP_TIMEOUT: `${timeoutSeconds}`,
   AWS_EC2_METADATA_DISABLED: 'true',
-  LONG: ['short', 'one-form'].includes(suite) ? '' : '1',
+  LONG: suite === 'short' ? '' : '1',
   // Node would parse extra certificates at each of a thousand starts. Only the interop tests reach a registry.
   ...(suite !== 'interop' && { NODE_EXTRA_CA_CERTS: '' }),
 }
