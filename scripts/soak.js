@@ -34,5 +34,10 @@ if (isMainThread) {
   }
   await soak(states, seed)
 } else {
-  parentPort.on('message', async (seed) => parentPort.postMessage(await crashRandomStore(seed)))
+  parentPort.on('message', async (seed) => {
+    const states = await crashRandomStore(seed).catch((cause) => {
+      throw new Error(`replay with: make soak SEED=${seed} STATES=1`, { cause })
+    })
+    parentPort.postMessage(states)
+  })
 }
