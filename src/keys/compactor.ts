@@ -164,9 +164,11 @@ export class Compactor {
       while (yield* this.fillFile(writer, cursor)) yield* writer.endFile()
       yield* writer.endFile()
       if (writer.isOutOfRoom) return false
+      const files = run.files.flatMap((each) => (each === file ? (writer.run?.files ?? []) : each))
+      // This reads the disk. If it fails, the new files belong to no run and must be abandoned.
+      const rewritten = files.length > 0 ? [run.withFiles(files, lastKeyOf(files[files.length - 1]))] : []
       written = writer.run
-      const files = run.files.flatMap((each) => (each === file ? (written?.files ?? []) : each))
-      this.runs.replace([run], files.length > 0 ? [run.withFiles(files, lastKeyOf(files[files.length - 1]))] : [])
+      this.runs.replace([run], rewritten)
       return true
     } finally {
       writer.abandon(written)
