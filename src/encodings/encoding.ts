@@ -57,4 +57,9 @@ export function formatPath(path: readonly (string | number)[]): string {
 /** A built-in class's tag, such as 'Map', is the same in every realm. */
 export const tagOf = (value: unknown): string => Object.prototype.toString.call(value).slice('[object '.length, -1)
 
+/** A promise in a value is a forgotten `await`, which no other encoding would mend. */
+export const A_PROMISE = 'a Promise'
+export const adviceFor = (what: string, otherwise: string): string =>
+  what === A_PROMISE ? 'Await it first.' : otherwise
+
 export const classNameOf = (instance: object): string => instance.constructor?.name || tagOf(instance)

@@ -55,6 +55,12 @@ t.test('what would be lost is refused, with its path', async (t) => {
   t.throws(() => encode(nested(201)), /more than 200 levels/)
 })
 
+t.test('a forgotten await is named as such, in JSON too', async (t) => {
+  for (const name of ['structured', 'json']) {
+    t.throws(() => encodingNamed(name).encode({ a: Promise.resolve() }), /a Promise, at value\.a\. Await it first\.$/)
+  }
+})
+
 t.test('other bytes are not taken for a value', async (t) => {
   for (const hex of ['', '35', '91', '910101', '91d46300', '91d504c1c1']) {
     t.throws(() => decode(Buffer.from(hex, 'hex')), { code: 'SEGSTORE_INVALID', message: /not structured/ })

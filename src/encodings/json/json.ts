@@ -1,5 +1,5 @@
 import { invalid, messageOf, SegstoreError } from '../../errors.js'
-import { type Encoding, formatPath, SHOWN_CHARACTERS, unreadableValue } from '../encoding.js'
+import { adviceFor, type Encoding, formatPath, SHOWN_CHARACTERS, unreadableValue } from '../encoding.js'
 import { utf8 } from '../plain.js'
 import { findLoss, type Loss } from './losses.js'
 import { findRoundedInteger } from './numbers.js'
@@ -17,7 +17,7 @@ export const json: Encoding = {
     }
     throw invalid(
       `JSON cannot hold ${loss.what}, at ${formatPath(loss.path)}. ` +
-        "Store plain data, give a class a toJSON method, or use encoding: 'structured'.",
+        adviceFor(loss.what, "Store plain data, give a class a toJSON method, or use encoding: 'structured'."),
     )
   },
   decode(bytes) {

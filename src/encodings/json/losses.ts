@@ -1,6 +1,6 @@
 // Finds what JSON.stringify would drop or turn into something else. It runs on every put, so it allocates little.
-import { isDate } from 'node:util/types'
-import { classNameOf, tagOf } from '../encoding.js'
+import { isDate, isPromise } from 'node:util/types'
+import { A_PROMISE, classNameOf, tagOf } from '../encoding.js'
 
 export interface Loss {
   readonly what: string
@@ -45,6 +45,7 @@ function findInArray(array: unknown[], ancestors: object[]): Loss | undefined {
 function findInObject(object: object, ancestors: object[]): Loss | undefined {
   const prototype = Object.getPrototypeOf(object) as object | null
   const isPlain = prototype === Object.prototype || prototype === null
+  if (!isPlain && isPromise(object)) return lossOf(A_PROMISE)
   if (!isPlain && hidesContent(object, prototype)) return lossOf(`what is in this ${classNameOf(object)}`)
   for (const key in object) {
     const value = (object as Record<string, unknown>)[key]

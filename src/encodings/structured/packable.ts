@@ -1,7 +1,7 @@
 // Copies a value into the types that the MessagePack library keeps exactly, and refuses what none of them can hold.
-import { isDate, isMap, isSet, isTypedArray } from 'node:util/types'
+import { isDate, isMap, isPromise, isSet, isTypedArray } from 'node:util/types'
 import { invalid, type SegstoreError } from '../../errors.js'
-import { classNameOf, formatPath, tagOf } from '../encoding.js'
+import { A_PROMISE, adviceFor, classNameOf, formatPath, tagOf } from '../encoding.js'
 import { dateExtension, EXTENSION, extension, pack, TYPED_ARRAYS } from './extensions.js'
 
 const MAX_DEPTH = 200
@@ -51,6 +51,7 @@ class Copier {
     if (name === 'Object' && tagOf(object) === name) return this.#copyObject(object)
     if (name === 'Array' && Array.isArray(object)) return this.#copyArray(object)
     if (Buffer.isBuffer(object)) return object
+    if (isPromise(object)) throw this.#refusal(A_PROMISE)
     if (isTypedArray(object)) {
       const kind = TYPED_ARRAYS.findIndex((each) => each.name === name)
       const bytes = new Uint8Array(object.buffer, object.byteOffset, object.byteLength)
@@ -105,8 +106,7 @@ class Copier {
 
   #refusal(what: string, key?: string | number): SegstoreError {
     const path = formatPath(key === undefined ? this.#path : [...this.#path, key])
-    return invalid(
-      `The structured encoding cannot hold ${what}, at ${path}. Convert it, or give the table an encoding of your own.`,
-    )
+    const advice = adviceFor(what, 'Convert it, or give the table an encoding of your own.')
+    return invalid(`The structured encoding cannot hold ${what}, at ${path}. ${advice}`)
   }
 }
