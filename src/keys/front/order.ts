@@ -19,6 +19,11 @@ interface SortedList {
   readonly deadPages: Uint8Array
 }
 
+let scansPutOff = 0
+
+/** How many scans in this process have ended with no rows, because they spent their time on sorting. */
+export const countScansPutOff = (): number => scansPutOff
+
 /** One table's records in the front. Writing only lists a record; it is sorted in when a scan or a run needs that. */
 export class Order {
   private unsorted = NO_REFS
@@ -56,6 +61,7 @@ export class Order {
   sortForScan(): boolean {
     this.isAwaited = true
     for (let steps = 0; this.isAwaited && steps < STEPS_PER_SCAN; steps++) this.isAwaited = !this.sortSome()
+    if (this.isAwaited) scansPutOff++
     return !this.isAwaited
   }
 

@@ -1,6 +1,7 @@
 // Work in steps must come to an end, or it would hold up every call behind it for ever.
 import { crc32 } from 'node:zlib'
 import { SegstoreError } from '../../errors.js'
+import { countScansPutOff } from '../../keys/front/order.js'
 import type { Writer } from './writer.js'
 
 /** A step is rightly made again after a conflict, a wait for room or a fetch from the archive, but not this often. */
@@ -17,11 +18,13 @@ const repeatsByJob = new WeakMap<object, Map<number, number>>()
  */
 export function bounded<T>(job: object, step: (writer: Writer) => T): (writer: Writer) => T {
   return (writer) => {
+    const scansPutOff = countScansPutOff()
     let result: T | undefined
     try {
       return (result = step(writer))
     } finally {
-      countStep(job, digestOf(writer, result), writer.warn)
+      // Sorting many new keys takes any number of scans, and each of those leaves its step where it was.
+      if (countScansPutOff() === scansPutOff) countStep(job, digestOf(writer, result), writer.warn)
     }
   }
 }

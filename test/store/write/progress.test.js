@@ -1,8 +1,9 @@
 import t from 'tap'
+import { Order } from '#src/keys/front/order.js'
 import { Chores } from '#src/store/tables/chores.js'
 import { Batch } from '#src/store/write/batch.js'
 import { Writer } from '#src/store/write/writer.js'
-import { simulated } from '../../api/stores.js'
+import { numbered, putAll, simulated } from '../../api/stores.js'
 import { engineOf } from '../../support/indexes.js'
 
 const STOPPED = { code: 'SEGSTORE_BUSY', message: /same step 1000 times/ }
@@ -23,6 +24,22 @@ t.test('steps that only read may be any number, if they say how far they have co
   const { store } = await simulated(t)
   let done = 0
   t.equal(await engineOf(store).write((writer) => (done < 3000 ? writer.retryAfter(() => ++done) : done)), 3000)
+})
+
+t.test('steps go on for as long as the index takes to sort new keys', async (t) => {
+  const { store } = await simulated(t)
+  const users = store.table('users', { encoding: 'json' })
+  await putAll(users, numbered(400), (_, id) => ({ id }))
+  // As with millions of new keys, under a large `indexBytes`.
+  const { sortSome } = Order.prototype
+  t.teardown(() => (Order.prototype.sortSome = sortSome))
+  let stepsLeft = 12_000
+  Order.prototype.sortSome = function () {
+    return (this.unsortedCount < 400 || --stepsLeft < 0) && sortSome.call(this)
+  }
+  await users.clear({ limit: 300 })
+  t.ok(stepsLeft < 0)
+  t.equal(await users.count(), 100)
 })
 
 t.test('a chore that is never done stops', async (t) => {
