@@ -19,7 +19,7 @@ export async function readMany<T>(
   if (keys.length === 1) return scope.read((reader) => [read(reader, keys[0])], table, keys[0])
   // For a read-only store, fixing a state takes a call to the owner.
   if (keys.length <= (scope.engine.readOnly ? PAGE_ROWS : FIRST_PAGE_KEYS)) {
-    return scope.read((reader) => readEach(keys, (key) => read(reader, key)))
+    return scope.read((reader) => readEach(keys, (key) => read(reader, key)), table)
   }
   const results: T[] = []
   let pageKeys = FIRST_PAGE_KEYS

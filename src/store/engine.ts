@@ -143,7 +143,8 @@ export class Engine extends ForwardingReader {
 
   /**
    * Runs synchronous reads of the reader that it gives, in their turn, and again if they needed an archived value.
-   * If they are all of one key, naming it spares them from waiting for writes of other keys.
+   * If they are all of one key, naming it spares them from waiting for writes of other keys. If they are all of one
+   * table, naming that lets them pass a write that waits for another table's index.
    */
   reading<T>(reads: (reader: Reader) => T, table?: TableName, key?: Bytes): Promise<T> {
     if (this.isStopped) return Promise.reject(closedError())

@@ -77,9 +77,9 @@ export class WaitingCalls {
     return call
   }
 
-  /** Whether a waiting write may change the key, or without a table any key. */
+  /** Whether a waiting write may change the key, or any key if none is named. */
   changes(table?: TableName, key?: Bytes): boolean {
-    if (this.writes === 0 || table === undefined) return this.writes > 0
+    if (this.writes === 0 || table === undefined || key === undefined) return this.writes > 0
     this.searchAll()
     return this.footprints.has(table, key)
   }

@@ -26,7 +26,8 @@ for (const role of ['owner', 'client']) {
       const twin = t.rejects(users.put('twin', { id: ROWS - 1 }), { duplicate: { indexKey: ROWS - 1 } })
       const own = [users.put('new', { id: -1 }), users.get('new'), keysOf(users.find('id', -1)), users.delete('new')]
       const others = [log.put('a', 1), log.update('a', (n) => n + 1), log.values().toArray(), log.increment('a')]
-      t.same(await Promise.all(others), [undefined, 2, [2], 3])
+      others.push(log.getMany(['a', 'b']))
+      t.same(await Promise.all(others), [undefined, 2, [2], 3, [3, undefined]])
       t.ok(isBuilding())
       t.same(await Promise.all(own), [undefined, { id: -1 }, ['new'], true])
       await twin
