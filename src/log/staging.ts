@@ -83,6 +83,14 @@ export async function clearUnfinished(disk: Disk, directory: string): Promise<vo
   disk.removeTree(stagingOf(directory))
 }
 
+/**
+ * Removes a staging directory that a kill has left beside a whole store. It may be as large as the store, and would have
+ * the shards taken for leftovers if the checkpoints were ever lost. Hold the lock.
+ */
+export function clearLeftover(disk: Disk, directory: string): void {
+  if (disk.list(directory).includes(STAGING_NAME)) disk.removeTree(stagingOf(directory))
+}
+
 function dataIn(disk: Disk, directory: string): string[] {
   const others = disk.list(directory).filter((name) => [INDEX_NAME, PLACES_NAME, STUBS_DIRECTORY].includes(name))
   return [...surveyDirectory(disk, directory)!.shards, ...others]

@@ -1,4 +1,4 @@
-import { chmodSync, cpSync, existsSync, mkdirSync, readdirSync, statSync, symlinkSync } from 'node:fs'
+import { chmodSync, cpSync, existsSync, mkdirSync, readdirSync, rmSync, statSync, symlinkSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
@@ -6,6 +6,8 @@ import { open } from '#src/index.js'
 import { realDisk } from '#src/io/real-disk.js'
 import { sleepNow } from '#src/io/timers.js'
 import { readCheckpoint } from '#src/log/checkpoint-files.js'
+import { CHECKPOINT_NAMES } from '#src/log/directory.js'
+import { stagingOf } from '#src/log/staging.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { copyStore } from '#src/tools/copy.js'
 import { longOnly } from '../support/form.js'
@@ -55,6 +57,18 @@ t.test('an unfinished copy does not open, and an interrupted one is removed', as
   await t.rejects(open(killed), { code: 'SEGSTORE_NOT_A_STORE' })
   await copyStore(rich, killed)
   t.same(await contentsOf(killed), await contentsOf(rich), 'a copy that was killed can be run again')
+})
+
+t.test('a copy that was killed at its last step is whole, and its first owner removes what is left', async (t) => {
+  const copy = scratch()
+  await copyStore(rich, copy)
+  cpSync(rich, stagingOf(copy), { recursive: true })
+  await (await open(copy)).close()
+  t.notOk(existsSync(stagingOf(copy)))
+  t.same(await contentsOf(copy), await contentsOf(rich))
+  for (const name of CHECKPOINT_NAMES) rmSync(join(copy, name))
+  await t.rejects(open(copy), { code: 'SEGSTORE_CORRUPT' })
+  await t.rejects(copyStore(rich, copy), /not empty/, 'its shards are not taken for leftovers')
 })
 
 t.test('a copy does not take the place of one that is being made', async (t) => {

@@ -4,6 +4,7 @@ import type { Disk, Lock } from '../../io/disk.js'
 import { clearInterval, setInterval } from '../../io/timers.js'
 import { findCheckpoint, readCheckpoint, type SoundCopy } from '../../log/checkpoint-files.js'
 import { surveyDirectory, unfinished } from '../../log/directory.js'
+import { clearLeftover } from '../../log/staging.js'
 import type { Engine } from '../../store/engine.js'
 import type { Owner } from '../../store/owner.js'
 import type { OwnerParts } from '../../store/owner-parts.js'
@@ -74,6 +75,7 @@ async function openLocked(
       writeHolder(disk, directory, role)
     }
     const found = findCheckpoint(disk, directory) ?? (await createStore(disk, directory, options))
+    clearLeftover(disk, directory)
     if (role !== 'application' && found.checkpoint.epoch > 0) {
       options = { ...options, ...savedEviction(found.checkpoint.settings) }
     }
