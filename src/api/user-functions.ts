@@ -9,10 +9,13 @@ interface Update {
 
 const readingOtherTables = new WeakSet<Engine>()
 
-/** Once one has, every update keeps its place among the calls on all tables. */
+/** Whether the function of some update has read another table. From then on no update passes a call, or is passed. */
 export const updatesReadOtherTables = (engine: Engine): boolean => readingOtherTables.has(engine)
 
-/** Call as an update is made. Gives what its function reads, which is right for other tables only if it keeps its place. */
+/**
+ * Call as an update is made. Gives the reader for its function. That reader refuses other tables if any call has passed
+ * another since (store/write/passing.ts), as it could then miss an earlier write or see a later one.
+ */
 export function updateOf(engine: Engine, own: TableName): (state: Reader) => Update {
   const passes = updatesReadOtherTables(engine) ? undefined : engine.passes
   const checkPlace = (): void => {

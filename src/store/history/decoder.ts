@@ -51,7 +51,10 @@ export class Decoder {
     this.past = new PastTables(state.keyspace)
   }
 
-  /** As `CommitCursor.step`, and the caller ends the commit in `sink`. After a failure for lack of an archived value, it may be called again. */
+  /**
+   * As `CommitCursor.step`, but gives the next commit's changes to `sink`. The caller then ends that commit in `sink`.
+   * After a failure for lack of an archived value, it may be called again.
+   */
   step(lastCommit: number, sink: CommitSink): Stamp | 'end' | 'more' {
     if (!this.found) {
       const parts = this.cursor.step(lastCommit)
@@ -69,7 +72,7 @@ export class Decoder {
     return stamp
   }
 
-  /** Versions rise, so of neighbours in one table the first decides. */
+  /** Versions rise, so only the first of several entries in a row for one table has to be checked. */
   private areTablesPresent(entries: readonly Entry[]): boolean {
     let lastId = -1
     for (const entry of entries) {

@@ -9,14 +9,16 @@ import type { WaitingCalls } from './waiting-calls.js'
 export class Passing {
   /** How many calls have gone before others. */
   count = 0
+  /** The write that waits for the index. */
   private holder: Call | undefined
-  /** The calls up to this one stay behind `holder`. Undefined once one of them may not be passed. */
+  /** The last call that has to stay behind `holder`. Undefined once a call has been met that nothing may pass. */
   private lastHeld: Call | undefined
+  /** The tables of `holder` and of the calls that stay behind it. */
   private readonly heldTables = new Set<TableName>()
 
   constructor(private readonly waiting: WaitingCalls) {}
 
-  /** Call between two steps of the first call. */
+  /** Moves every call that may pass to the front of the queue, in order. Call it between two steps of the first call. */
   letPass(): void {
     const first = this.waiting.first!
     if (first !== this.holder) {
