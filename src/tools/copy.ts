@@ -63,12 +63,13 @@ export async function copyStore(original: string, directory: string, options: Co
 
 /**
  * A view pins at most what the store takes now, however fast it is written, while replaying commits can fall behind.
- * So a copy replays only if the store lacks the room to write all of its data again beside the pin.
+ * So a copy replays only if the store lacks the room to write all of its data again beside the pin, and beside the copy,
+ * which may lie on the same disk.
  */
-function canKeepView(engine: Engine): boolean {
+export function canKeepView(engine: Engine): boolean {
   const { disk, directory, settings } = engine.log
   const { diskBytes, liveBytes } = engine.stats()
-  return Math.min((settings.maxBytes ?? Infinity) - diskBytes, disk.freeBytes(directory)) > 1.5 * liveBytes
+  return Math.min((settings.maxBytes ?? Infinity) - diskBytes, disk.freeBytes(directory) - liveBytes) > 1.5 * liveBytes
 }
 
 function refuseIfLeftBehind(error: unknown): never {

@@ -9,7 +9,7 @@ import { readCheckpoint } from '#src/log/checkpoint-files.js'
 import { CHECKPOINT_NAMES } from '#src/log/directory.js'
 import { stagingOf } from '#src/log/staging.js'
 import { checkStore } from '#src/tools/check/check.js'
-import { copyStore } from '#src/tools/copy.js'
+import { canKeepView, copyStore } from '#src/tools/copy.js'
 import { longOnly } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
@@ -148,4 +148,16 @@ t.test('a copy of a busy store under a cap finishes, and holds the state of one 
   const rows = await copied.table('rows').entries().toArray()
   t.same(rows.map(([key, { round }]) => `${key} ${round}`).sort(), [...expected].map((row) => row.join(' ')).sort())
   t.same((await checkStore(copy)).problems, [])
+})
+
+t.test('a copy pins one view only if the disk has room for the copy as well', async (t) => {
+  const store = await open(rich, { readOnly: true })
+  t.teardown(() => store.close())
+  const { engine } = sessionOf(store)
+  engine.log.settings = { ...engine.log.settings, maxBytes: null }
+  let freeShare = 2
+  t.capture(realDisk, 'freeBytes', () => freeShare * store.stats().liveBytes)
+  t.notOk(canKeepView(engine))
+  freeShare = 3
+  t.ok(canKeepView(engine))
 })
