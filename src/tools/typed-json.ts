@@ -82,7 +82,7 @@ export function fromTypedJson(json: unknown): unknown {
   if (!isObject(json)) return json
   const name = tagIn(json)
   if (!name) return mapFields(json, fromTypedJson)
-  const [tag, [content]] = [TAGS.get(name)!, Object.values(json) as unknown[]]
+  const [tag, [content]] = [TAGS.get(name)!, Object.values<unknown>(json)]
   const value = tag.read(content)
   if (value !== WRONG) return value
   const given = typeof content === 'string' ? JSON.stringify(content.slice(0, SHOWN_CHARACTERS)) : describe(content)
