@@ -66,9 +66,9 @@ t.test('a power cut at any step keeps all that was given, and leaves no gap', as
     return left
   }
   const work = async () => {
-    for (let round = 1; round <= 14; round++) {
+    for (let round = 1; round <= 17; round++) {
       const batch = engine.newBatch()
-      for (const key of ['a', 'b', 'c']) batch.put('', key, String(round).padEnd(random.below(12 * KiB)))
+      for (const key of ['a', 'b', 'c']) batch.put('', key, String(round).padEnd(8 * KiB + random.below(4 * KiB)))
       await engine.submit(batch)
       if (random.chance(0.4)) await reader.wait()
       given.push(...(await reader.read()))
@@ -87,7 +87,7 @@ t.test('a power cut at any step keeps all that was given, and leaves no gap', as
     const lastRound = Number(next.get('a') ?? 0)
     const seen = givenAtCut.get(left)
     assert.ok(seen.length <= lastRound, 'only durable commits were given')
-    for (const count of new Set([seen.length, random.below(seen.length + 1)])) {
+    for (const count of new Set([0, seen.length, random.below(seen.length + 1)])) {
       const after = seen[count - 1] ?? { commit: 0, epoch: 0, timeMs: 0 }
       const commits = await readAll(next.engine, after).catch((error) => {
         if (error.code !== 'SEGSTORE_GONE' || count === seen.length) throw error
