@@ -103,10 +103,10 @@ export function rename(change: Change, volume: Volume, oldPath: RawName, newPath
   const moved = inodeAt(writer, from)
   if (moved === undefined) throw new Refusal('ENOENT')
   const replaced = inodeAt(writer, to)
-  if (!isDirectory(moved) && (from.endsInSlash || to.endsInSlash)) throw new Refusal('ENOTDIR')
   if (liesWithin(to, moved)) throw new Refusal('EINVAL')
+  if (replaced !== undefined && liesWithin(from, replaced)) throw new Refusal('ENOTEMPTY')
+  if (!isDirectory(moved) && (from.endsInSlash || to.endsInSlash)) throw new Refusal('ENOTDIR')
   if (replaced !== undefined) {
-    if (liesWithin(from, replaced)) throw new Refusal('ENOTEMPTY')
     if (replaced.ino === moved.ino) return undefined
     if (isDirectory(moved) !== isDirectory(replaced)) throw new Refusal(isDirectory(moved) ? 'ENOTDIR' : 'EISDIR')
   }
