@@ -73,15 +73,18 @@ t.test('a table with evict: false is exempt in a store that evicts', async (t) =
 })
 
 t.test('eviction reads only the segments that hold the table', async (t) => {
-  const { store, reopen } = await simulated(t)
+  const { store, disk, reopen } = await simulated(t)
   await inTurn(8, (i) => putAll(store.table('kept'), numbered(200, `${i}`), () => VALUE))
   await putEach(store.table('cache', { evict: true, maxBytes: 64 * KiB }), numbered(30))
   const again = await reopen()
-  const { log } = sessionOf(again).engine
-  const walks = t.capture(log, 'walk', log.walk)
+  const slotsRead = new Set()
+  disk.onStep = ({ action, path, position }) => {
+    if (action === 'read' && /shard/.test(path)) slotsRead.add(`${path} ${Math.floor(position / (64 * KiB))}`)
+  }
   await putEach(again.table('cache'), numbered(30, 'new'))
-  const walked = new Set(walks().map(({ args }) => args[0].id))
-  t.ok(walked.size > 0 && walked.size < 8 && log.segments.size > 50, `${walked.size} of ${log.segments.size}`)
+  disk.onStep = () => undefined
+  const segments = again.segments().filter(({ state }) => state !== 'clean').length
+  t.ok(slotsRead.size > 0 && slotsRead.size < 8 && segments > 50, `${slotsRead.size} of ${segments}`)
 })
 
 t.test('bad options are refused', async (t) => {
