@@ -64,12 +64,13 @@ async function withLongTable(rows) {
 t.test('a long usage table is read over many turns, and is whole', async (t) => {
   const rows = 16 * ROWS_PER_STEP
   const store = await withLongTable(rows)
-  await callsOf(Horizon, 'holds', async (rowsRead) => {
-    const reading = store.calls.usage(0)
-    const most = await mostInOneTurn(rowsRead, reading)
-    t.ok(most > 0 && most <= 3 * ROWS_PER_STEP, `at most ${most} rows in one turn`)
-    t.same((await reading).segments, store.engine.segments())
-  })
+  // A pin is asked about each row that is read.
+  let rowsRead = 0
+  store.calls.pin({ holds: () => (rowsRead++, false) })
+  const reading = store.calls.usage(0)
+  const most = await mostInOneTurn(() => rowsRead, reading)
+  t.ok(most > 0 && most <= 3 * ROWS_PER_STEP, `at most ${most} rows in one turn`)
+  t.same((await reading).segments, store.engine.segments())
 })
 
 t.test('a segment that fills does not make the owner look at every other', async (t) => {
