@@ -43,14 +43,15 @@ for (const [ending, end] of Object.entries(ENDINGS)) {
         await opened.store.put('k', Buffer.alloc(MiB / 2), { ttl: 1000 })
         await backgroundDone(opened.store)
         const store = await opened.reopen()
-        const { parts } = sessionOf(store).engine.owner
-        const sweeping = t.capture(parts.sweeper, 'sweepSome', () => false)
-        await end(store, opened.disk)
-        sweeping.restore()
 
-        let reads = 0
-        opened.disk.onStep = ({ action }) => (action === 'read' && reads++ >= soundReads ? 'EIO' : undefined)
-        parts.housekeeper.sweepBriefly()
+        // The reads before a clear is written are not the sweep's.
+        let [hasEnded, reads] = [ending === 'expired', 0]
+        opened.disk.onStep = ({ action }) => {
+          hasEnded ||= action === 'write'
+          return hasEnded && action === 'read' && reads++ >= soundReads ? 'EIO' : undefined
+        }
+        await end(store, opened.disk)
+        await sessionOf(store).engine.swept()
         opened.disk.onStep = () => undefined
         if (reads > soundReads) failures++
         checkUsage(sessionOf(store))
