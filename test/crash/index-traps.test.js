@@ -376,26 +376,40 @@ t.test('short-lived programs leave few runs, and those that never close leave li
 })
 
 /** Makes 120,000 overwrites, or as many as it can while one step of a checkpoint is held up. */
-async function overwriteDuring(stepOf) {
-  const store = await openLarge(largeDisk.afterKill())
-  const [owner, name] = stepOf(store.engine)
-  const step = owner[name].bind(owner)
-  const trial = { store, written: 0 }
+async function overwriteDuring(openHeldUp) {
+  const trial = { written: 0 }
   const mayGoOn = new Promise((goOn, fail) => Object.assign(trial, { goOn, fail }))
-  owner[name] = (...given) => mayGoOn.then(() => step(...given))
+  const store = (trial.store = await openHeldUp(largeDisk.afterKill(), mayGoOn))
   const keys = numbered(2000)
   trial.writing = inTurn(60, () => putAll(store, keys, 'y').then(() => (trial.written += keys.length)))
   await inTurn(500, () => nextTurn())
   return trial
 }
 
-const savingFiles = ({ owner: { parts } }) => [parts.checkpointer.parts.files, 'save']
-const lastStep = ({ log }) => [log.stubs, 'remove']
+async function savingFiles(disk, mayGoOn) {
+  const openFile = disk.open.bind(disk)
+  let isOpen = false
+  disk.open = (path, mode) => {
+    const file = openFile(path, mode)
+    const sync = () => (isOpen ? mayGoOn.then(file.sync) : file.sync())
+    return /checkpoint/.test(path) ? { ...file, sync } : file
+  }
+  return openLarge(disk).finally(() => (isOpen = true))
+}
+
+/** Without an archive, this step does not touch the disk. */
+async function lastStep(disk, mayGoOn) {
+  const store = await openLarge(disk)
+  const { stubs } = store.engine.log
+  const remove = stubs.remove.bind(stubs)
+  stubs.remove = (ids) => mayGoOn.then(() => remove(ids))
+  return store
+}
 
 t.test('writers get only so far ahead of a slow checkpoint, so that recovery has few keys to look up', async (t) => {
-  for (const stepOf of [savingFiles, lastStep]) {
-    const trial = await overwriteDuring(stepOf)
-    t.ok(trial.written > 49_152 && trial.written < 90_000, `${trial.written} overwrites during ${stepOf.name}`)
+  for (const step of [savingFiles, lastStep]) {
+    const trial = await overwriteDuring(step)
+    t.ok(trial.written > 49_152 && trial.written < 90_000, `${trial.written} overwrites during ${step.name}`)
     trial.goOn()
     await trial.writing
     t.equal(trial.written, 120_000)
