@@ -5,7 +5,6 @@ import type { ArchiveSettings } from '../format/store-state.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { Log } from '../log/log.js'
 import type { Connect } from '../remote/bucket.js'
-import type { OwnerParts } from '../store/owner-parts.js'
 import { backup } from './backup.js'
 import { ArchiveCleaner } from './cleaning.js'
 import { ensureHolder, familyOf } from './holder.js'
@@ -13,7 +12,7 @@ import { uploaderOf } from './layout.js'
 import { forget, type Orphans, removeOrphans } from './orphans.js'
 import { batchSegmentsOf, excessSegments, push, pushColdest, usedSlotsOf } from './push.js'
 import { recall } from './recall.js'
-import { Site } from './site.js'
+import { type ArchiveParts, Site } from './site.js'
 
 /** Finding orphans lists the whole prefix, so in the background it waits until this share of the objects are. */
 const ORPHAN_SHARE = 1 / 64
@@ -35,7 +34,7 @@ export class Archiver {
   private lastLook: { atMs: number; objectsKept: number }
 
   constructor(
-    private readonly parts: OwnerParts,
+    private readonly parts: ArchiveParts,
     private readonly connect: Connect,
   ) {
     this.log = parts.log

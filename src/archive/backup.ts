@@ -52,7 +52,7 @@ export async function backup(site: Site): Promise<void> {
  * what resolves when the next segment is let go of, and at the end undefined.
  */
 export async function saveSegments(
-  parts: OwnerParts,
+  parts: Pick<OwnerParts, 'log' | 'checkpointer' | 'calls'>,
   objectFor: (row: UsageRow) => Promise<ArchivedObject>,
   onStep: (step: Promise<void> | undefined) => unknown,
   onCheckpoint?: (checkpoint: Checkpoint) => void,

@@ -25,7 +25,10 @@ export function stubExtents(bytes: Buffer, summaries: Summary[]): Extent[] {
 }
 
 /** Reads a local segment for upload. The object may become the only copy, so damage to anything live throws. */
-export async function readSound(parts: OwnerParts, row: UsageRow): Promise<{ bytes: Buffer; summaries: Summary[] }> {
+export async function readSound(
+  parts: Pick<OwnerParts, 'log' | 'calls'>,
+  row: UsageRow,
+): Promise<{ bytes: Buffer; summaries: Summary[] }> {
   const { geometry } = parts.log
   const bytes = parts.log.readerFor(row).source.read(row.writtenBytes, 0)
   const summaries = summariesIn(bytes, row, geometry)

@@ -10,6 +10,8 @@ import { objectName, originOf, uploaderOf, writeClaim } from './layout.js'
 /** A bucket that has none of this many objects is the wrong one, and has not merely lost some. */
 const SAMPLED_OBJECTS = 8
 
+export type ArchiveParts = Pick<OwnerParts, 'log' | 'space' | 'ledger' | 'values' | 'checkpointer' | 'calls'>
+
 /** An open store and its place in a bucket: what every job of the archiver works on. */
 export class Site {
   readonly log: Log
@@ -20,7 +22,7 @@ export class Site {
   private claimed: string | undefined
 
   constructor(
-    readonly parts: OwnerParts,
+    readonly parts: ArchiveParts,
     /** With the service named in full. */
     readonly settings: ArchiveSettings,
     readonly bucket: Bucket,

@@ -21,7 +21,7 @@ const LOG_SHARE = { busy: 3 / 4, quiet: 1 / 2 }
 const RETENTION_SHARE = 1 / 4
 
 export interface BaseJob {
-  parts: OwnerParts
+  parts: Pick<OwnerParts, 'log' | 'checkpointer' | 'calls'>
   replica: Replica
   /** The newest object of the log before the checkpoint is taken. */
   after: number

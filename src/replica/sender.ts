@@ -23,7 +23,7 @@ const READ_BYTES = 256 * KiB
 const KEPT_TERMS = 8
 
 export interface SenderParts {
-  parts: OwnerParts
+  parts: Pick<OwnerParts, 'log' | 'syncer' | 'checkpointer' | 'calls'>
   history: History
   connect: Connect
   /** Keeps the history after this commit from the cleaner. */

@@ -2,12 +2,12 @@
 import type { Archiver } from '../archive/archiver.js'
 import type { Bucket, Connect } from '../remote/bucket.js'
 import type { Keeper } from '../archive/keeper.js'
+import type { ArchiveParts } from '../archive/site.js'
 import type { Tidied } from '../control/protocol.js'
 import { changedArchive, noArchive } from '../format/archive-settings.js'
 import type { ArchiveSettings } from '../format/store-state.js'
 import type { SegmentInfo } from '../format/usage.js'
 import type { Log } from '../log/log.js'
-import type { OwnerParts } from '../store/owner-parts.js'
 import type { Fetcher } from '../store/read/fetches.js'
 
 export type { Connect }
@@ -39,7 +39,7 @@ export class Archiving {
   private started: Promise<{ archiver: Archiver; keeper: Keeper }> | undefined
 
   constructor(
-    private readonly parts: OwnerParts,
+    private readonly parts: ArchiveParts,
     private readonly isOnDuty: () => boolean,
     private readonly connect = connectLazily,
   ) {}
