@@ -24,7 +24,7 @@ export class InlineCleaner {
   private working: Promise<unknown> = Promise.resolve()
 
   constructor(
-    private readonly parts: OwnerParts,
+    private readonly parts: Pick<OwnerParts, 'log' | 'checkpointer' | 'calls' | 'pacer'>,
     policy: Policy,
     private readonly runsInBackground: boolean,
   ) {

@@ -25,6 +25,11 @@ const PATIENCE_POLLS = 100
 const POLL_MS = 15
 const MOST_NAMED_TABLES = 10
 
+type Parts = Pick<
+  OwnerParts,
+  'log' | 'keyspace' | 'syncer' | 'checkpointer' | 'sweeper' | 'housekeeper' | 'horizon' | 'calls'
+>
+
 /** What a purge needs from around the owner. */
 export interface PurgeHelpers {
   /** Undefined for a store that applies a replica, whose writer has made the deletes that a purge begins with. */
@@ -45,12 +50,12 @@ export interface PurgeHelpers {
  * zeros where nothing counts, so a crash anywhere loses nothing.
  */
 export class Purge {
-  private readonly parts: OwnerParts
+  private readonly parts: Parts
   private readonly log: Log
   private readonly damaged = new Set<Segment>()
 
   constructor(
-    private readonly owner: Owner,
+    private readonly owner: Pick<Owner, 'chores' | 'reader'> & { readonly parts: Parts },
     private readonly helpers: PurgeHelpers,
   ) {
     this.parts = owner.parts
