@@ -4,9 +4,10 @@
 // dist/lib has the ES modules, which Node gives to both `require` and `import`, so that they share one copy.
 // dist/commonjs has the same files for loaders that cannot require an ES module, such as Jest's.
 import { cpSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
-import { basename, dirname, join, relative, resolve } from 'node:path'
+import { basename, dirname, isAbsolute, join, relative, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { build } from 'esbuild'
+import { build, transform } from 'esbuild'
+import { rollup } from 'rollup'
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)))
 const [COMPILED, MODULES, COMMONJS] = ['dist/src', 'dist/lib', 'dist/commonjs']
@@ -22,38 +23,32 @@ const copies = new Map()
 /** A CommonJS file loads a package on first use. Inside an ES module, an application's bundler could not follow that. */
 const keepCommonJs = {
   name: 'keep-commonjs',
-  setup(bundler) {
-    bundler.onResolve({ filter: /\.cjs$/ }, ({ path, resolveDir }) => {
-      copies.set(join(resolveDir, path), basename(path))
-      return { path: `./${basename(path)}`, external: true }
-    })
+  resolveId(path, importer) {
+    if (!path.endsWith('.cjs')) return undefined
+    copies.set(join(dirname(importer), path), basename(path))
+    return { id: resolve(COMPILED, basename(path)), external: true }
   },
 }
 
-/** esbuild makes a chunk for each set of entry points that share code. If all import the main one, its code is one chunk. */
-const importMainFrom = (paths) => ({
-  name: 'import-main',
-  setup(bundler) {
-    bundler.onLoad({ filter: /\.js$/ }, ({ path }) =>
-      paths.includes(path) ? { contents: `import ${JSON.stringify(MAIN)}\n${readFileSync(path, 'utf8')}` } : undefined,
-    )
-  },
-})
+const dropComments = { name: 'drop-comments', renderChunk: async (code) => (await transform(code)).code }
 
-const bundle = (options, ...plugins) =>
-  build({
-    entryPoints,
-    outbase: COMPILED,
-    outdir: MODULES,
-    bundle: true,
-    splitting: true,
-    platform: 'node',
-    format: 'esm',
-    packages: 'external',
-    metafile: true,
-    plugins: [keepCommonJs, ...plugins],
-    ...options,
+/** Rollup keeps each `const`, which V8 folds into hot code. esbuild would make it a `var`, and a put a tenth slower. */
+async function writeModules() {
+  const linked = await rollup({
+    input: entryPoints,
+    external: (path, importer) => importer && !path.startsWith('.') && !isAbsolute(path),
+    plugins: [keepCommonJs, dropComments],
   })
+  const { output } = await linked.write({
+    dir: MODULES,
+    entryFileNames: ({ facadeModuleId }) => relative(COMPILED, facadeModuleId),
+    // Or there would be a chunk for each set of entry points that share code.
+    manualChunks: { core: [MAIN] },
+    hoistTransitiveImports: false,
+    minifyInternalExports: false,
+  })
+  return output.map(({ fileName }) => join(MODULES, fileName))
+}
 
 /** The declarations of the entry points, and all that they import. */
 function declarations() {
@@ -67,13 +62,8 @@ function declarations() {
 }
 
 for (const directory of [MODULES, COMMONJS]) rmSync(directory, { recursive: true, force: true })
-const trial = await bundle({ write: false })
-const loadedApart = Object.values(trial.metafile.outputs)
-  .flatMap(({ entryPoint }) => (entryPoint ? resolve(entryPoint) : []))
-  .filter((path) => path !== MAIN)
-const { metafile } = await bundle({}, importMainFrom(loadedApart))
 await build({
-  entryPoints: Object.keys(metafile.outputs),
+  entryPoints: await writeModules(),
   outbase: MODULES,
   outdir: COMMONJS,
   platform: 'node',
