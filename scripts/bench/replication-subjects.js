@@ -4,7 +4,7 @@ import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { open } from '../../dist/src/index.js'
+import { open } from '../../dist/lib/index.js'
 import { inProject, timeProgram } from './replication-rig.js'
 
 export const [INTERVAL_MS, VALUE_BYTES] = [1000, 100]

@@ -1,5 +1,5 @@
 // One process of the scale benchmark. Keys are made as they are needed, so that all memory is the store's.
-import { open } from '../../dist/src/index.js'
+import { open } from '../../dist/lib/index.js'
 import { median } from '../report.js'
 import { ownJob, report } from './child.js'
 import { putNumbered } from './data.js'

@@ -5,8 +5,8 @@ import * as nodeFs from 'node:fs'
 import { join } from 'node:path'
 import { pipeline } from 'node:stream/promises'
 import { crc32 } from 'node:zlib'
-import { files } from '../../dist/src/files/index.js'
-import { open } from '../../dist/src/index.js'
+import { files } from '../../dist/lib/files/index.js'
+import { open } from '../../dist/lib/index.js'
 import { ownJob, report } from './child.js'
 
 const CHUNKS_IN_A_MIB = 16
