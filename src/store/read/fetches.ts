@@ -74,7 +74,7 @@ export class Fetches {
   /** If `reads` fails and `fetching` wants something, that is why. */
   attempt<T>(fetching: Fetching, reads: () => T): T {
     const outer = this.current
-    fetching.wanted.length = 0
+    if (fetching.wanted.length > 0) fetching.wanted.length = 0
     this.current = fetching
     try {
       return reads()

@@ -20,6 +20,9 @@ export const PAGE_BYTES = 8 * KiB
 /** In a log that is more than this many times as large as the cache, too few of those neighbours would be asked for. */
 const MOST_LOG_PER_CACHE = 4
 
+/** Hot values end up side by side, which is quicker than one to a page. Those that are read once mostly take no room. */
+const PAGE_HITS_PER_COPY = 5
+
 const pageOf = (offset: number): number => (offset / PAGE_BYTES) | 0
 const hashOf = (segment: number, offset: number): number => mix(Math.imul(segment, 0x632be5ab), offset)
 
@@ -71,6 +74,7 @@ export class Ring {
   /** Positions count all bytes ever put, so an old one shows that it has been overwritten. */
   private position = 0
   private ringAt = 0
+  private pageHits = 0
 
   constructor(capacityBytes: number) {
     const sets = 2 ** Math.max(0, Math.floor(Math.log2(capacityBytes / BYTES_PER_ITEM / WAYS)))
@@ -102,6 +106,16 @@ export class Ring {
     const inPage = offset % PAGE_BYTES
     const position = pages && inPage + length <= PAGE_BYTES ? pages[pageOf(offset)] : 0
     return position > 0 && this.position - position <= this.ringBytes ? position + inPage : -1
+  }
+
+  /** Call with a verified value in a page. Returns where it is now: at times it is copied out, and kept by itself. */
+  use(inPage: number, segment: number, offset: number, length: number): number {
+    if (++this.pageHits % PAGE_HITS_PER_COPY !== 0) return inPage
+    const at = this.claim(length)
+    if (at < 0) return inPage
+    this.bytes.copyWithin(at, inPage, inPage + length)
+    this.keep(segment, offset, length)
+    return at
   }
 
   /** Good until the next claim. */

@@ -103,8 +103,9 @@ export class Values {
   private loadInto(ring: Ring, segmentId: number, offset: number, valueBytes: number): number {
     const { counts } = this.log.activity
     const length = CHECKSUM_BYTES + valueBytes
-    const inPage = ring.findInPage(segmentId, offset, length)
-    let at = this.isSoundIn(ring, inPage, segmentId, offset, valueBytes) ? inPage : ring.find(segmentId, offset)
+    let at = ring.find(segmentId, offset)
+    const inPage = at < 0 ? ring.findInPage(segmentId, offset, length) : -1
+    if (this.isSoundIn(ring, inPage, segmentId, offset, valueBytes)) at = ring.use(inPage, segmentId, offset, length)
     if (at >= 0) {
       counts.cacheHits++
       return at

@@ -1,5 +1,6 @@
 import t from 'tap'
 import { placeMask, checksum } from '#src/format/checksum.js'
+import { PAGE_BYTES } from '#src/store/read/value-cache.js'
 import { Values } from '#src/store/read/values.js'
 
 const MiB = 2 ** 20
@@ -45,6 +46,20 @@ t.test('a cache with room fills by pages, once a program has read much', async (
   t.same(wrongAmong(values, places.slice(5000)), [])
   t.same(wrongAmong(values, places), [], 'and again, once they have been verified')
   t.ok(reads.length < 7000, `${reads.length} reads for ${places.length} values`)
+})
+
+t.test('values that are much in use leave their pages', async (t) => {
+  const { log, reads, places } = logOf(6)
+  const values = new Values(log, 16 * MiB)
+  const isWithinPage = ({ offset }) => (offset % PAGE_BYTES) + BODY_BYTES <= PAGE_BYTES
+  const hot = places.slice(5500).filter(isWithinPage).slice(0, 51)
+  t.same(wrongAmong(values, places.slice(0, 6000)), [])
+  for (let round = 0; round < 20; round++) t.same(wrongAmong(values, hot), [])
+  const copies = hot.map(({ id, offset }) => values.lend(id, offset, VALUE_BYTES).byteOffset)
+  t.ok(Math.max(...copies) - Math.min(...copies) < hot.length * BODY_BYTES, 'they lie side by side')
+  reads.length = 0
+  t.same(wrongAmong(values, hot), [])
+  t.same(reads, [])
 })
 
 t.test('pages that the ring overwrites are not served, and a large log fills none', async (t) => {
