@@ -63,6 +63,8 @@ type Volume = Pick<Shard, 'volume' | 'path'> & Partial<Pick<Shard, 'device'>>
 
 /** Grows and shrinks the owner's files, within what each of their disks gives. The ledger sees to `maxBytes`. */
 export class Space {
+  /** Whether a disk has refused room since the store was opened. */
+  hasFilledDisk = false
   /** The volumes whose last answer to a request for room was no. */
   private readonly refusals = new Map<string, { atMs: number; freeBytes: number }>()
   /** Of the checkpoints. */
@@ -203,6 +205,7 @@ export class Space {
       return true
     } catch (error) {
       if (!hasCode(error, 'ENOSPC', 'EDQUOT', 'EFBIG')) throw ioError(error, `grow ${what}`)
+      this.hasFilledDisk = true
       this.refusals.set(where.volume, { atMs: this.log.disk.monotonicMs(), freeBytes: this.freeBytesOf(where) ?? 0 })
       return false
     }

@@ -10,6 +10,7 @@ import type { Steps } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
 import type { Shard } from '../../log/shard.js'
+import type { Space } from '../../log/space.js'
 import type { Horizon } from '../history/horizon.js'
 import type { Checkpointer } from '../recovery/checkpointer.js'
 import type { IndexSaver } from '../recovery/index-saver.js'
@@ -28,6 +29,7 @@ const MOST_BYTES_PER_MOVE = 8 * MiB
 interface Parts {
   log: Log
   ledger: Pick<Ledger, 'capSlots' | 'reserveSlots' | 'trim'>
+  space: Pick<Space, 'hasFilledDisk'>
   mover: Mover
   checkpointer: Pick<Checkpointer, 'free' | 'retireTombstones' | 'segmentsFreed'>
   indexSaver: Pick<IndexSaver, 'delay'>
@@ -233,9 +235,14 @@ export class OwnerCalls implements CleanerCalls {
   }
 
   private currentLimits(): SpaceLimits[] {
-    const { ledger, horizon } = this.parts
+    const { ledger, space, horizon } = this.parts
     const isHistory = horizon.mayHold ? (segment: Segment): boolean => horizon.holds(segment) : undefined
-    return spaceLimits(this.log, ledger.capSlots, ledger.reserveSlots, isHistory)
+    const limitsUnder = (capSlots: number): SpaceLimits[] =>
+      spaceLimits(this.log, capSlots, ledger.reserveSlots, isHistory)
+    const byCap = limitsUnder(ledger.capSlots)
+    if (!space.hasFilledDisk || byCap[0].isOverCap) return byCap
+    // The disk may be smaller than the cap. Shards that kept all of it would leave the index no room to shrink.
+    return limitsUnder(Infinity).map((limits, at) => (limits.limitSlots < byCap[at].limitSlots ? limits : byCap[at]))
   }
 
   private withCounts(limits: SpaceLimits): SpaceGoal {

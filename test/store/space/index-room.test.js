@@ -67,14 +67,17 @@ t.test(
   longOnly,
   async (t) => {
     const { disk, store, deleteAll } = await filled({ ...TIGHT, maxBytes: 2 ** 30 })
-    const { index } = store.engine.keyspace
+    const { owner, keyspace } = store.engine
+    const { index } = keyspace
+    // Files that only wait for their removal would give the index its room by luck.
+    await owner.saveIndex()
+    await inTurn(2, () => owner.parts.checkpointer.save())
     const bytesBefore = index.files.diskBytes
     disk.capacityBytes = disk.usedBytes
-    const flushes = await callsOf(Compactor, 'flush', () => inTurn(300, (n) => deleteAll(batchOf(n, 100))))
+    const flushes = await callsOf(Compactor, 'flush', () => inTurn(500, (n) => deleteAll(batchOf(n, 100))))
     t.ok(flushes < 500, `${flushes} attempts to write a front`)
-    t.ok(index.files.diskBytes < bytesBefore)
-    if (t.passing()) await t.resolves(store.close())
-    else store.engine.owner.parts.close()
+    await store.close()
+    t.ok(index.files.diskBytes < 0.6 * bytesBefore, `${index.files.diskBytes} bytes of ${bytesBefore}`)
   },
 )
 
