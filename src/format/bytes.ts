@@ -1,3 +1,5 @@
+export const NO_BYTES: Buffer = Buffer.alloc(0)
+
 const MAX_VARINT_BYTES = 8
 // Below this, a loop beats the view that `set` needs.
 const SHORT_COPY_BYTES = 48

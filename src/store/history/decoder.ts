@@ -1,4 +1,5 @@
 import { assert, hasCode } from '../../errors.js'
+import { NO_BYTES } from '../../format/bytes.js'
 import { CHECKSUM_BYTES, placeMask, verifies } from '../../format/checksum.js'
 import { CHUNKED, type Entry } from '../../format/entry.js'
 import { type Stamp, stampOf } from '../../format/stamp.js'
@@ -16,8 +17,6 @@ import { CommitCursor, type CommitPart } from './commit-cursor.js'
 import { PastTables } from './past-tables.js'
 
 export type WantsTable = (table: TableName) => boolean
-
-const NO_BYTES = Buffer.alloc(0)
 
 /** A commit that has been found, and not yet been given. */
 interface Found {

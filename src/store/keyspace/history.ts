@@ -1,3 +1,4 @@
+import { NO_BYTES } from '../../format/bytes.js'
 import type { Entry } from '../../format/entry.js'
 import { type Binary, type Span, toBinary } from '../../keys/span.js'
 import type { Log } from '../../log/log.js'
@@ -7,7 +8,6 @@ import { firstPassing } from './search.js'
 /** What an old entry takes in memory, beyond its key. */
 const OLD_ENTRY_BYTES = 320
 const STEP_ENTRIES = 512
-const NO_BYTES = new Uint8Array(0)
 
 /** The state after some commit, which any number of views may share. */
 export interface Moment {

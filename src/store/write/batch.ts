@@ -2,7 +2,7 @@
 // until it is committed, so one that is refused leaves no trace.
 import { deflateRawSync } from 'node:zlib'
 import { SegstoreError } from '../../errors.js'
-import { copyBytes } from '../../format/bytes.js'
+import { copyBytes, NO_BYTES } from '../../format/bytes.js'
 import { COMPRESSED, EXPIRES } from '../../format/entry.js'
 import { KiB, MAX_STORED_KEY_BYTES, MAX_VALUE_BYTES, MiB } from '../../format/limits.js'
 import type { Binary, Span } from '../../keys/span.js'
@@ -21,7 +21,6 @@ const ENTRY_BYTES = 10
 export const MOST_KEYS_OF_ONE_STEP = 256
 const SHORT_TEXT_UNITS = 32
 const KEPT_ARENA_BYTES = 8 * MiB
-const NO_BYTES = Buffer.alloc(0)
 /** Looking through this many changes is quicker than keeping a set of their tables. */
 const FEW_CHANGES = 8
 

@@ -1,3 +1,4 @@
+import { NO_BYTES } from '../../format/bytes.js'
 import { checksum } from '../../format/checksum.js'
 import { Entry } from '../../format/entry.js'
 import { type KeyIndex, PREFETCH_KEYS } from '../../keys/key-index.js'
@@ -11,11 +12,10 @@ const KEPT_ENTRIES = 4096
 export const ANY_SHARD = -1
 /** In format 1, an eviction's tombstone may have the version after the clock. No write may share it. */
 const LEAST_TICK = 2
-const NO_BYTES: Uint8Array = Buffer.alloc(0)
 
 /** An entry on its way to the log. It points at its key and value, which are copied once, as it is written. */
 export class DraftEntry extends Entry {
-  valueSource = NO_BYTES
+  valueSource: Uint8Array = NO_BYTES
   valueStart = 0
   crc = 0
   hash = 0

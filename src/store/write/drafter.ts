@@ -1,4 +1,5 @@
 import { SegstoreError } from '../../errors.js'
+import { NO_BYTES } from '../../format/bytes.js'
 import { CHUNKED, Entry, TOMBSTONE } from '../../format/entry.js'
 import { MAX_STORED_KEY_BYTES, MAX_TABLE_ID } from '../../format/limits.js'
 import { CATALOG_TABLE_ID, chunkBytes, chunkTableOf, encodeChunkedLength, encodeChunkKey } from '../../format/tables.js'
@@ -22,7 +23,6 @@ const MAX_BOUND_BYTES = Math.floor(MAX_STORED_KEY_BYTES / 2) - 16
 
 const HASH_MASK = 1023
 
-const NO_VALUE = Buffer.alloc(0)
 /** The value by which history tells a marker that empties a table from one that makes it. */
 const CLEARS = Buffer.alloc(1, 1)
 
@@ -139,7 +139,7 @@ export class Drafter {
     this.draftMarker(encodeRangeMarkerKey({ id, start, end }, this.draft.clock), 0)
   }
 
-  private draftMarker(bytes: Buffer, flags: number, value = NO_VALUE): void {
+  private draftMarker(bytes: Buffer, flags: number, value = NO_BYTES): void {
     const { draft, key } = this
     key.set(CATALOG_TABLE_ID, bytes)
     draft.add(key, bytes, 0, flags, draft.tick(bytes.length)).setValue(value, 0, value.length)

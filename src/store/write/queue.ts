@@ -31,9 +31,11 @@ const NOTHING: Outcome = { kind: 'done', result: undefined }
 type Occasion = 'turn' | 'early' | 'urgent'
 
 interface Stall {
-  readonly reason: 'lock' | 'archive' | 'room' | 'verdict' | 'catching up' | 'pacing'
+  readonly reason: 'lock' | 'archive' | 'room' | 'verdict' | 'catching up' | 'index' | 'pacing'
   /** Absent if the verdict ends the stall. If it rejects, the first call fails. */
   readonly until?: Promise<unknown>
+  /** Whether it only keeps turns short, so that a caller who cannot wait may go on without it. */
+  readonly isOptional?: true
 }
 
 /**
@@ -153,7 +155,7 @@ export class CallQueue {
   /** Gives the first call its outcome, or a group of writes theirs, or starts to wait. Returns whether to go on. */
   private advance(occasion: Occasion): boolean {
     const { first } = this.waiting
-    if (this.stall?.reason === 'pacing' && occasion !== 'turn') this.stall = undefined
+    if (this.stall?.isOptional && occasion !== 'turn') this.stall = undefined
     if (!first || this.stall || this.isPreparing || (occasion === 'early' && this.need?.kind === 'step')) return false
 
     // 1. Wait, if the first call cannot go on.
@@ -194,14 +196,14 @@ export class CallQueue {
     if (need?.kind === 'contended') return { reason: 'lock', until: need.locked }
     if (state.kind === 'lock') return state.lock.hasEnded ? undefined : { reason: 'lock', until: this.hold(state.lock) }
     const rebuilt = occasion === 'turn' ? destination.rebuilt() : undefined
-    if (rebuilt) return { reason: 'pacing', until: rebuilt }
+    if (rebuilt) return { reason: 'index', until: rebuilt, isOptional: true }
     if (occasion === 'urgent' || hasWaited) return undefined
     const catchingUp = state.kind === 'prepare' || state.kind === 'read' ? destination.catchUp?.() : undefined
     if (catchingUp) return { reason: 'catching up', until: catchingUp }
     if (occasion === 'early' || !destination.pace) return undefined
     this.hasWaited = true
     const pacing = destination.pace(Math.min(this.waiting.bytes, GROUP_BYTES))
-    return pacing && { reason: 'pacing', until: pacing }
+    return pacing && { reason: 'pacing', until: pacing, isOptional: true }
   }
 
   /** Fills the group. Gives the outcomes that its calls will have if it is committed: none if the first has a need. */
@@ -276,7 +278,7 @@ export class CallQueue {
   private wait(stall: Stall): false {
     if (stall.reason !== 'verdict') trace('waiting for %s', stall.reason)
     this.stall = stall
-    if (stall.reason !== 'verdict' && stall.reason !== 'pacing') this.need = undefined
+    if (stall.reason !== 'verdict' && !stall.isOptional) this.need = undefined
     const sinceMs = SLOWDOWNS.includes(stall.reason) ? this.disk.monotonicMs() : undefined
     if (sinceMs !== undefined) this.activity.counts.stalls++
     const end = (outcome?: Outcome): void => {
@@ -378,7 +380,7 @@ export class CallQueue {
 }
 
 /** The stalls that `stats()` counts. The others are part of any transaction, or of any write of a client's. */
-const SLOWDOWNS: readonly Stall['reason'][] = ['room', 'pacing', 'archive']
+const SLOWDOWNS: readonly Stall['reason'][] = ['room', 'index', 'pacing', 'archive']
 
 const WAITED_FOR: Record<Stall['reason'], string> = {
   lock: 'the lock',
@@ -386,6 +388,7 @@ const WAITED_FOR: Record<Stall['reason'], string> = {
   room: 'room',
   verdict: 'the process that owns the store',
   'catching up': 'the process that owns the store',
+  index: 'the index',
   pacing: 'the cleaner',
 }
 
