@@ -74,6 +74,13 @@ export function bytesOnDisk(directory) {
   return files.reduce((sum, { size, blocks }) => sum + Math.min(size, blocks * 512), 0)
 }
 
+/** A virtual machine may drop idle pages within a minute, and whichever store had waited longest would then lose. */
+export function readIntoPageCache(directory) {
+  for (const entry of readdirSync(directory, { recursive: true, withFileTypes: true })) {
+    if (entry.isFile()) readFileSync(join(entry.parentPath, entry.name))
+  }
+}
+
 /** Needs --expose-gc. */
 export function settledRssBytes() {
   globalThis.gc()

@@ -2,6 +2,7 @@
 import { join } from 'node:path'
 import { compact, markdownTable } from '../report.js'
 import { runChildren } from './child.js'
+import { readIntoPageCache } from './measure.js'
 import { listOption, machine, mediansOf, oneOf, positive, readFlags, scratchIn } from './setup.js'
 
 const WORKER = new URL('single-calls-worker.js', import.meta.url)
@@ -30,6 +31,7 @@ let runs = 0
 async function figureOf(storeName, call) {
   const sizes = { keys, indexedKeys: Math.ceil(keys / 5), seconds }
   const job = { storeName, directory: join(root, storeName), call, run: call === 'putIndexed' ? ++runs : 0, ...sizes }
+  if (call !== 'fill') readIntoPageCache(job.directory)
   const [{ figure = NaN }] = await runChildren(WORKER, job)
   return { figure }
 }
