@@ -63,8 +63,6 @@ type Volume = Pick<Shard, 'volume' | 'path'> & Partial<Pick<Shard, 'device'>>
 
 /** Grows and shrinks the owner's files, within what each of their disks gives. The ledger sees to `maxBytes`. */
 export class Space {
-  /** Whether a disk has refused room since the store was opened. */
-  hasFilledDisk = false
   /** The volumes whose last answer to a request for room was no. */
   private readonly refusals = new Map<string, { atMs: number; freeBytes: number }>()
   /** Of the checkpoints. */
@@ -102,6 +100,13 @@ export class Space {
 
   get fileSlots(): number {
     return fileSlotsOf(this.log)
+  }
+
+  /** The slots that all shards may have, if the disk of the store's directory is to keep this much free. */
+  slotsLeaving(freeBytes: number): number {
+    const { shards, geometry } = this.log
+    if (!shards.some(({ volume }) => volume === this.home.volume)) return Infinity
+    return this.fileSlots + Math.floor(((this.freeBytesOf(this.home) ?? Infinity) - freeBytes) / geometry.segmentBytes)
   }
 
   /** Grows the shard until it has this many clean slots. False if the disk does not allow it. */
@@ -205,7 +210,6 @@ export class Space {
       return true
     } catch (error) {
       if (!hasCode(error, 'ENOSPC', 'EDQUOT', 'EFBIG')) throw ioError(error, `grow ${what}`)
-      this.hasFilledDisk = true
       this.refusals.set(where.volume, { atMs: this.log.disk.monotonicMs(), freeBytes: this.freeBytesOf(where) ?? 0 })
       return false
     }

@@ -92,8 +92,7 @@ export class OwnerParts {
     // The moves of a split make shards grow while no one writes.
     const onFreed = (): void => void this.splitter.splitOversized()
     const horizon = (this.horizon = new Horizon(log, syncer))
-    const accounts = { log, space, ledger, horizon }
-    this.calls = new OwnerCalls({ ...accounts, mover, checkpointer, indexSaver, housekeeper, pacer, onFreed })
+    this.calls = new OwnerCalls({ log, ledger, mover, checkpointer, indexSaver, housekeeper, pacer, horizon, onFreed })
     this.splitter = new Splitter({ log, space, ledger, checkpointer, calls: this.calls, locks })
     this.calls.pin(horizon)
   }

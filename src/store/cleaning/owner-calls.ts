@@ -10,11 +10,10 @@ import type { Steps } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
 import type { Shard } from '../../log/shard.js'
-import type { Space } from '../../log/space.js'
 import type { Horizon } from '../history/horizon.js'
 import type { Checkpointer } from '../recovery/checkpointer.js'
 import type { IndexSaver } from '../recovery/index-saver.js'
-import { type SpaceLimits, spaceLimits, withCounts } from '../space/goal.js'
+import { limitsWithinDisk, type SpaceLimits, spaceLimits, withCounts } from '../space/goal.js'
 import type { Ledger } from '../space/ledger.js'
 import type { Housekeeper } from '../keyspace/housekeeper.js'
 import { clearTimeout, LONGEST_TIMER_MS, setTimeout, sleep } from '../../io/timers.js'
@@ -28,8 +27,7 @@ const MOST_BYTES_PER_MOVE = 8 * MiB
 
 interface Parts {
   log: Log
-  ledger: Pick<Ledger, 'capSlots' | 'reserveSlots' | 'trim'>
-  space: Pick<Space, 'hasFilledDisk'>
+  ledger: Pick<Ledger, 'capSlots' | 'slotsBesideIndex' | 'reserveSlots' | 'trim'>
   mover: Mover
   checkpointer: Pick<Checkpointer, 'free' | 'retireTombstones' | 'segmentsFreed'>
   indexSaver: Pick<IndexSaver, 'delay'>
@@ -235,14 +233,12 @@ export class OwnerCalls implements CleanerCalls {
   }
 
   private currentLimits(): SpaceLimits[] {
-    const { ledger, space, horizon } = this.parts
+    const { ledger, horizon } = this.parts
     const isHistory = horizon.mayHold ? (segment: Segment): boolean => horizon.holds(segment) : undefined
     const limitsUnder = (capSlots: number): SpaceLimits[] =>
       spaceLimits(this.log, capSlots, ledger.reserveSlots, isHistory)
-    const byCap = limitsUnder(ledger.capSlots)
-    if (!space.hasFilledDisk || byCap[0].isOverCap) return byCap
-    // The disk may be smaller than the cap. Shards that kept all of it would leave the index no room to shrink.
-    return limitsUnder(Infinity).map((limits, at) => (limits.limitSlots < byCap[at].limitSlots ? limits : byCap[at]))
+    const { capSlots } = ledger
+    return limitsWithinDisk(limitsUnder, capSlots, capSlots === Infinity ? Infinity : ledger.slotsBesideIndex)
   }
 
   private withCounts(limits: SpaceLimits): SpaceGoal {

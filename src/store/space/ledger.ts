@@ -112,6 +112,14 @@ export class Ledger {
     return capBytes === Infinity ? Infinity : slotsInCap(capBytes - this.indexBytes, this.log.geometry)
   }
 
+  /** Slots that all shards may have together, if the index is to find room on the disk to drop its dead records. */
+  get slotsBesideIndex(): number {
+    const { diskBytes, reserveBytes } = this.keyspace.index.files
+    return this.space.slotsLeaving(
+      reserveBytes + INDEX_MARGIN_SHARE * Math.max(diskBytes, this.indexNeedAfter(NOTHING)),
+    )
+  }
+
   /** Slots that the shards have beyond the cap, as after it was lowered. */
   get excessSlots(): number {
     return this.space.fileSlots - this.capSlots

@@ -5,9 +5,23 @@ import { Segment } from '#src/log/segment.js'
 import { Horizon } from '#src/store/history/horizon.js'
 import { Pacer } from '#src/store/space/pacer.js'
 import { SimulatedDisk } from '../../support/simulated-disk.js'
-import { SimulatedStore } from '../../support/simulated-store.js'
+import { SEGMENT_BYTES, SimulatedStore } from '../../support/simulated-store.js'
 import { mostInOneTurn } from '../../support/turns.js'
 import { callsOf, inTurn, times } from '../../support/work.js'
+
+t.test('a disk that is smaller than the cap takes its place, for as long as it is smaller', async (t) => {
+  const disk = new SimulatedDisk()
+  const store = await SimulatedStore.open(disk, { maxBytes: 64 * 2 ** 20 })
+  const limitWith = async (freeBytes) => {
+    disk.capacityBytes = disk.usedBytes + freeBytes
+    return (await store.calls.goals())[0].limitSlots
+  }
+  const [{ limitSlots: capSlots, fileSlots }] = await store.calls.goals()
+  t.equal(await limitWith(100 * SEGMENT_BYTES), fileSlots + 100)
+  t.ok((await limitWith(0)) > fileSlots, 'a small shard gets what it would with no cap')
+  t.equal(await limitWith(Infinity), capSlots)
+  await store.close()
+})
 
 t.test('a capped store has a goal when all that was written is an empty key and value', async (t) => {
   const store = await SimulatedStore.open(new SimulatedDisk(), { maxBytes: 2 * 2 ** 20, cleaner: 'inline' })

@@ -81,6 +81,22 @@ t.test(
   },
 )
 
+t.test('shards that have clean slots to spare give the index room on a full disk', longOnly, async (t) => {
+  const { disk, store, putAll, deleteAll } = await filled({ ...TIGHT, maxBytes: 12 * MiB })
+  const { owner, keyspace } = store.engine
+  await inTurn(300, (n) => putAll([keys[n % 2]], Buffer.alloc(40_000)))
+  await owner.saveIndex()
+  await inTurn(2, () => owner.parts.checkpointer.save())
+  disk.capacityBytes = disk.usedBytes
+  let mostMemoryBytes = 0
+  await inTurn(500, async (n) => {
+    await deleteAll(batchOf(n, 100))
+    mostMemoryBytes = Math.max(mostMemoryBytes, keyspace.index.memoryBytes)
+  })
+  t.ok(mostMemoryBytes < 2 * TIGHT.indexBytes, `${mostMemoryBytes} bytes of memory`)
+  await store.close()
+})
+
 t.test('files that the system will not remove do not make every write wait for a checkpoint', async (t) => {
   const { disk, store, putAll, deleteAll } = await filled(TIGHT)
   disk.onStep = ({ action }) => (action === 'remove' ? 'EBUSY' : undefined)
