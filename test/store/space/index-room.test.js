@@ -82,15 +82,18 @@ t.test(
 )
 
 t.test('shards that have clean slots to spare give the index room on a full disk', longOnly, async (t) => {
-  const { disk, store, putAll, deleteAll } = await filled({ ...TIGHT, maxBytes: 12 * MiB })
+  const { disk, store, putAll } = await filled({ ...TIGHT, maxBytes: 2 ** 30 })
   const { owner, keyspace } = store.engine
   await inTurn(300, (n) => putAll([keys[n % 2]], Buffer.alloc(40_000)))
+  await store.sealHeads()
+  const empty = store.engine.segments().filter(({ state, liveEntries }) => state === 'dirty' && liveEntries === 0)
+  await Promise.all(empty.map(({ shard, id }) => store.calls.segclean(shard, id)))
   await owner.saveIndex()
   await inTurn(2, () => owner.parts.checkpointer.save())
   disk.capacityBytes = disk.usedBytes
   let mostMemoryBytes = 0
   await inTurn(500, async (n) => {
-    await deleteAll(batchOf(n, 100))
+    await putAll(batchOf(n, 100), 'later')
     mostMemoryBytes = Math.max(mostMemoryBytes, keyspace.index.memoryBytes)
   })
   t.ok(mostMemoryBytes < 2 * TIGHT.indexBytes, `${mostMemoryBytes} bytes of memory`)
