@@ -44,6 +44,7 @@ async function writeModules() {
     entryFileNames: ({ facadeModuleId }) => relative(COMPILED, facadeModuleId),
     // Or there would be a chunk for each set of entry points that share code.
     manualChunks: { core: [MAIN] },
+    hashCharacters: 'hex',
     hoistTransitiveImports: false,
     minifyInternalExports: false,
   })

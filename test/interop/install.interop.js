@@ -79,7 +79,7 @@ t.test('from a git URL, with no compiler', async (t) => {
 })
 
 t.test('the tarball holds only what users need', async (t) => {
-  const isBundle = (path) => /^dist\/(lib|commonjs)\/([\w-]+-[A-Z\d]{8}\.js|lazy-packages\.cjs)$/.test(path)
+  const isBundle = (path) => /^dist\/(lib|commonjs)\/([\w-]+-[\da-f]{8}\.js|lazy-packages\.cjs)$/.test(path)
   const sourceOf = (path) => path.replace(/^dist\/(?:lib|commonjs)\/(.*?)(\.d\.ts|\.js)$/, 'src/$1.ts')
   const isBuilt = (path) => isBundle(path) || (sourceOf(path) !== path && existsSync(inCheckout(sourceOf(path))))
   const isForUsers = (path) =>
