@@ -5,7 +5,7 @@ import type { Listening, Sockets } from '../../control/sockets.js'
 import { messageOf } from '../../errors.js'
 import { clearInterval, setInterval, sleep } from '../../io/timers.js'
 import { type Answerable, answersFor, type Attendance } from './answers.js'
-import { pidSpace } from './holder.js'
+import { type Leaving, pidSpace } from './holder.js'
 import type { InlineCleaner } from './inline-cleaner.js'
 import { type Approach, sharesOf } from './take-lock.js'
 
@@ -26,8 +26,8 @@ export class Listener implements Owner, Attendance {
   readonly greeting: Owner['greeting']
   /** Aborted when another process asks for the lock, and is to have it. */
   readonly wanted = new AbortController()
-  /** Whether that is an application which said `shared: 'owner'`. */
-  isCeded = false
+  /** Tells the other processes whom to leave the lock to. */
+  leaving: Leaving = 'closing'
   private readonly closing = new AbortController()
   private server: Listening | undefined
   private readonly daemons = new Set<{ pid: number }>()
@@ -91,7 +91,8 @@ export class Listener implements Owner, Attendance {
   giveWay(isInsisted: boolean): void {
     const { shares, insists } = this.greeting
     if (this.role === 'application' && (!isInsisted || insists || shares !== 'all')) return
-    this.isCeded ||= isInsisted
+    if (isInsisted) this.leaving = 'ceded'
+    else if (this.role === 'tool' && this.leaving === 'closing') this.leaving = 'yielded'
     this.wanted.abort()
   }
 

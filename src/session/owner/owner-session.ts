@@ -236,7 +236,7 @@ export class OwnerSession implements Answerable {
 
   private async finish(): Promise<void> {
     this.ending.abort()
-    if (this.wiring.sockets) writePhase(this.log.disk, this.directory, this.listener.isCeded ? 'ceded' : 'closing')
+    if (this.wiring.sockets) writePhase(this.log.disk, this.directory, this.listener.leaving)
     this.listener.turnAwayNewClients()
     this.guests.stop()
     const daemonEnded = this.stopChildDaemon?.()
