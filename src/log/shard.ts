@@ -1,7 +1,7 @@
 import { hasCode, ioError } from '../errors.js'
 import { readInt32 } from '../format/bytes.js'
 import { CHECKSUM_BYTES } from '../format/checksum.js'
-import { SECTOR_BYTES } from '../format/limits.js'
+import { KiB, SECTOR_BYTES } from '../format/limits.js'
 import type { Label, ShardPlace } from '../format/places.js'
 import type { SegmentSource } from '../format/segment-reader.js'
 import type { Geometry } from '../format/store-state.js'
@@ -10,6 +10,8 @@ import { type DiskFile, isZeros, readBytes, writeFully, writeZeros } from '../io
 import { DeviceFile } from './device-file.js'
 import { LabelledFile } from './labelled-file.js'
 import type { Segment } from './segment.js'
+
+const GROWTH_STEP_BYTES = 256 * KiB
 
 /** The bytes of whatever segment lies in a slot. */
 export function slotSource(
@@ -60,6 +62,8 @@ export class Shard implements Whereabouts {
   private lastWrite: { segment: Segment; offset: number; checksum: number } | undefined
   /** No slot below this one is clean. */
   private searchFromSlot = 0
+  /** How much has been written of a slot beyond the last. It is no slot until it is whole, here or after a crash. */
+  private begunBytes = 0
 
   constructor(
     readonly index: number,
@@ -82,6 +86,17 @@ export class Shard implements Whereabouts {
 
   get cleanSlots(): number {
     return this.slots.length - this.usedSlots
+  }
+
+  get hasBegunSlot(): boolean {
+    return this.begunBytes > 0
+  }
+
+  /** How many segments users' writes of this size may open, if they all go to the head that has the least room. */
+  slotsOpenedBy(bytes: number): number {
+    let fullestBytes = 0
+    for (const head of this.heads) if (head?.moves === 0) fullestBytes = Math.max(fullestBytes, head.writtenBytes)
+    return Math.floor((fullestBytes + bytes) / this.segmentBytes)
   }
 
   /** Follows the size of the file, but never drops a slot in use. */
@@ -163,23 +178,27 @@ export class Shard implements Whereabouts {
     return this.overwrite(slot, 0, bytes)
   }
 
-  /** Adds one clean slot, or throws and leaves the file as it was. */
-  grow(): void {
-    const endBytes = this.slots.length * this.segmentBytes
+  /** One step of adding a clean slot. If it throws, the file has only its whole slots. */
+  growSome(): void {
+    const { device, segmentBytes } = this
+    const endBytes = this.slots.length * segmentBytes + this.begunBytes
+    const stepBytes = device ? segmentBytes : Math.min(GROWTH_STEP_BYTES, segmentBytes - this.begunBytes)
     try {
-      this.wrote(this.segmentBytes)
-      if (this.device) this.device.extend(endBytes, endBytes + this.segmentBytes)
-      else writeZeros(this.file, this.segmentBytes, endBytes)
+      this.wrote(stepBytes)
+      if (device) device.extend(endBytes, endBytes + stepBytes)
+      else writeZeros(this.file, stepBytes, endBytes)
     } catch (error) {
       this.truncate(this.slots.length)
       throw error
     }
-    this.slots.push(undefined)
+    this.begunBytes = (this.begunBytes + stepBytes) % segmentBytes
+    if (!this.hasBegunSlot) this.slots.push(undefined)
   }
 
   /** The slots that go must be clean. */
   truncate(slotCount: number): void {
     this.setSlotCount(slotCount)
+    this.begunBytes = 0
     this.file.truncate(this.slots.length * this.segmentBytes)
   }
 

@@ -5,6 +5,7 @@ import { BLOCK_BYTES, KiB, roundUp } from '../format/limits.js'
 import { LABELS_BYTES, type Place } from '../format/places.js'
 import type { Geometry } from '../format/store-state.js'
 import { MAX_ROW_BYTES } from '../format/usage.js'
+import type { Steps } from '../io/turns.js'
 import type { CheckpointFiles } from './checkpoint-files.js'
 import type { Log } from './log.js'
 import type { Shard } from './shard.js'
@@ -42,7 +43,9 @@ export const slotsInCap = (maxBytes: number, shape: Shape): number =>
 export const bytesForShard = (shape: Shape, slots: number, place: Place | undefined): number =>
   MAP_BYTES_PER_SHARD + slots * bytesPerSlot(shape) + (place ? PLACE_BYTES : 0)
 
-export const fileSlotsOf = (log: Log): number => log.shards.reduce((sum, shard) => sum + shard.slots.length, 0)
+/** A slot takes its room under the cap as soon as it is begun. */
+export const fileSlotsOf = (log: Log): number =>
+  log.shards.reduce((sum, shard) => sum + shard.slots.length + (shard.hasBegunSlot ? 1 : 0), 0)
 
 /** The cap, less what archived segments, labels and a split take, and the checkpoints beyond their usual room. */
 export function localCapBytes(log: Log): number {
@@ -109,18 +112,22 @@ export class Space {
     return this.fileSlots + Math.floor(((this.freeBytesOf(this.home) ?? Infinity) - freeBytes) / geometry.segmentBytes)
   }
 
-  /** Grows the shard until it has this many clean slots. False if the disk does not allow it. */
-  secure(shard: Shard, cleanSlots: number): boolean {
-    return this.mayAskDisk(shard) && this.grow(shard, cleanSlots, this.fileSlots + cleanSlots - shard.cleanSlots)
+  /** One step of growing the shard by this many slots. False if the disk does not allow it. */
+  growSome(shard: Shard, newSlots: number): boolean {
+    const mayGrow = shard.hasBegunSlot || (this.mayAskDisk(shard) && this.reserveCheckpoints(this.fileSlots + newSlots))
+    return mayGrow && this.writeSomeZeros(shard)
   }
 
   /**
    * Gives its first slots to a shard that is not in the log yet, from room that has been promised under the cap.
    * If it cannot, it returns the path whose disk is full.
    */
-  furnish(shard: Shard, slots: number): string | undefined {
-    if (!this.reserveCheckpoints(this.fileSlots + slots)) return this.home.path
-    if (this.grow(shard, slots, this.fileSlots + slots)) return undefined
+  *furnish(shard: Shard, slots: number): Steps<string | undefined> {
+    const hasRows = (): boolean => this.reserveCheckpoints(this.fileSlots + slots)
+    if (!hasRows()) return this.home.path
+    while (shard.cleanSlots < slots && this.writeSomeZeros(shard)) yield
+    // The other shards may have grown meanwhile.
+    if (shard.cleanSlots >= slots) return hasRows() ? undefined : this.home.path
     this.refusals.delete(shard.volume)
     return shard.path
   }
@@ -166,7 +173,7 @@ export class Space {
       if (last?.state === 'retired') shard.vacate(last)
       else if (last || cleanSlots-- <= reserveSlots) break
     }
-    if (slotCount === shard.slots.length) return
+    if (slotCount === shard.slots.length && !shard.hasBegunSlot) return
     try {
       shard.truncate(slotCount)
     } catch (error) {
@@ -184,11 +191,8 @@ export class Space {
     }
   }
 
-  private grow(shard: Shard, cleanSlots: number, fileSlots: number): boolean {
-    const addSlots = (): void => {
-      while (shard.cleanSlots < cleanSlots) shard.grow()
-    }
-    return this.reserveCheckpoints(fileSlots) && this.allocate(shard, `shard ${shard.index}`, addSlots)
+  private writeSomeZeros(shard: Shard): boolean {
+    return this.allocate(shard, `shard ${shard.index}`, () => shard.growSome())
   }
 
   private growCheckpoints(capacityBytes: number): boolean {

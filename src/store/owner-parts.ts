@@ -18,6 +18,7 @@ import { Values } from './read/values.js'
 import { BitsSaver } from './recovery/bits-saver.js'
 import { Checkpointer } from './recovery/checkpointer.js'
 import { IndexSaver } from './recovery/index-saver.js'
+import { Growth } from './space/growth.js'
 import { Ledger } from './space/ledger.js'
 import { Pacer } from './space/pacer.js'
 import { Splitter } from './space/splitter.js'
@@ -42,6 +43,7 @@ export class OwnerParts {
   readonly log: Log
   readonly space: Space
   readonly ledger: Ledger
+  readonly growth: Growth
   readonly syncer: Syncer
   readonly bulletin: Bulletin
   readonly values: Values
@@ -71,6 +73,7 @@ export class OwnerParts {
     const sweeper = new Sweeper(keyspace)
     const space = (this.space = new Space(log, files))
     const ledger = (this.ledger = new Ledger(keyspace, space, creditBytes))
+    const growth = (this.growth = new Growth(log, space, ledger, (shard) => this.calls.limitSlotsOf(shard)))
     const syncer = (this.syncer = new Syncer(log, () => this.markWhenIdle()))
     const values = (this.values = new Values(log, cacheBytes, () => loadFetcher(log), mmap))
     const bulletin = (this.bulletin = new Bulletin(log))
@@ -92,7 +95,18 @@ export class OwnerParts {
     // The moves of a split make shards grow while no one writes.
     const onFreed = (): void => void this.splitter.splitOversized()
     const horizon = (this.horizon = new Horizon(log, syncer))
-    this.calls = new OwnerCalls({ log, ledger, mover, checkpointer, indexSaver, housekeeper, pacer, horizon, onFreed })
+    this.calls = new OwnerCalls({
+      log,
+      ledger,
+      growth,
+      mover,
+      checkpointer,
+      indexSaver,
+      housekeeper,
+      pacer,
+      horizon,
+      onFreed,
+    })
     this.splitter = new Splitter({ log, space, ledger, checkpointer, calls: this.calls, locks })
     this.calls.pin(horizon)
   }

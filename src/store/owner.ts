@@ -195,6 +195,7 @@ export class Owner extends CommittedState {
     await endCleaning()
     this.calls.stop()
     this.destination.close()
+    await this.parts.growth.settled()
     try {
       this.housekeeper.sweepBriefly()
       this.housekeeper.stop()

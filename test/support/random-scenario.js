@@ -15,7 +15,8 @@ export function randomScenario(draw) {
   const segmentSize = draw.pick([64, 64, 64, 96]) * KiB
   const tightBytes = 128 * KiB + shards * (8 + draw.below(4)) * segmentSize
   // A roomy cap gives even a small store all of its streams.
-  const limit = draw.pick([{}, { maxBytes: 2 ** 30 }, { maxBytes: tightBytes }, { capacityBytes: tightBytes }])
+  const [roomyCap, smallDisk] = [{ maxBytes: 2 ** 30 }, { capacityBytes: tightBytes }]
+  const limit = draw.pick([{}, roomyCap, { maxBytes: tightBytes }, smallDisk, { ...roomyCap, ...smallDisk }])
   const options = {
     shards,
     segmentSize,
@@ -41,7 +42,7 @@ export function randomScenario(draw) {
     syncShare: draw.pick([0, 0.1, 0.5]),
     splitShare: draw.pick([0, 0.02, 0.05]),
   }
-  const refusals = (limit.maxBytes ?? limit.capacityBytes) === tightBytes ? ['SEGSTORE_FULL'] : []
+  const refusals = Object.values(limit).includes(tightBytes) ? ['SEGSTORE_FULL'] : []
   return keyValueScenario({ options, disk, refusals, work: (context) => randomWorkload(context, shape) })
 }
 

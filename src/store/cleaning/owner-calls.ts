@@ -14,6 +14,7 @@ import type { Horizon } from '../history/horizon.js'
 import type { Checkpointer } from '../recovery/checkpointer.js'
 import type { IndexSaver } from '../recovery/index-saver.js'
 import { limitsWithinDisk, type SpaceLimits, spaceLimits, withCounts } from '../space/goal.js'
+import type { Growth } from '../space/growth.js'
 import type { Ledger } from '../space/ledger.js'
 import type { Housekeeper } from '../keyspace/housekeeper.js'
 import { clearTimeout, LONGEST_TIMER_MS, setTimeout, sleep } from '../../io/timers.js'
@@ -28,6 +29,7 @@ const MOST_BYTES_PER_MOVE = 8 * MiB
 interface Parts {
   log: Log
   ledger: Pick<Ledger, 'capSlots' | 'slotsBesideIndex' | 'reserveSlots' | 'trim'>
+  growth: Pick<Growth, 'beforeMove'>
   mover: Mover
   checkpointer: Pick<Checkpointer, 'free' | 'retireTombstones' | 'segmentsFreed'>
   indexSaver: Pick<IndexSaver, 'delay'>
@@ -198,16 +200,18 @@ export class OwnerCalls implements CleanerCalls {
 
   /** Whether writing this much, spread evenly over the shards, would take a slot beyond some shard's limit. */
   wouldPassLimit(bytes: number): boolean {
-    const { shards, geometry } = this.log
-    return shards.some(({ index, cleanSlots, usedSlots, heads }) => {
+    const { shards } = this.log
+    return shards.some((shard) => {
+      const { index, cleanSlots, usedSlots } = shard
       const { limitSlots = Infinity, reserveSlots = 0 } = this.lastGoals[index] ?? {}
-      const fullestBytes = heads.reduce(
-        (most, head) => (head?.moves === 0 ? Math.max(most, head.writtenBytes) : most),
-        0,
-      )
-      const newSlots = Math.floor((fullestBytes + bytes / shards.length) / geometry.segmentBytes)
+      const newSlots = shard.slotsOpenedBy(bytes / shards.length)
       return (newSlots > 0 || cleanSlots < reserveSlots) && usedSlots + newSlots + reserveSlots > limitSlots
     })
+  }
+
+  /** As it was when a segment was last opened or freed. */
+  limitSlotsOf({ index }: Shard): number {
+    return this.lastGoals[index]?.limitSlots ?? Infinity
   }
 
   stop(): void {
@@ -218,6 +222,8 @@ export class OwnerCalls implements CleanerCalls {
   /** One commit. */
   private async moveFrom(shard: number, id: number, options: SegmentMoveOptions): Promise<MoveStep> {
     this.checkMayClean()
+    const growing = this.parts.growth.beforeMove(this.shardAt(shard))
+    if (growing) await this.parts.pacer.during(() => growing)
     if (this.segmentAt(shard, id)?.tombstones) this.parts.checkpointer.retireTombstones('if cheap')
     const segment = this.segmentAt(shard, id)
     const move = async (): Promise<MoveStep | undefined> =>

@@ -124,7 +124,7 @@ export async function recover(
       // The last owner's writes may be only in the page cache.
       if (crashed) shard.unsyncedBytes++
       // A store that has lost part of its reserve still opens; a new one must have it.
-      if (!ledger.secure(shard, RESERVE_SLOTS) && isNew)
+      if (!(await runInSlices(disk, ledger.secureInSteps(shard, RESERVE_SLOTS))) && isNew)
         throw Object.assign(new Error('the disk is full'), { code: 'ENOSPC' })
     }
     await disk.syncDirectory(directory)

@@ -1,5 +1,6 @@
 import { assert } from '../../errors.js'
 import { KiB } from '../../format/limits.js'
+import { runSteps, type Steps } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
 import type { Shard } from '../../log/shard.js'
 import { BEST_PACKING, bytesBesideShards, CLEANER_SLOTS, HEAD_SLOTS } from '../../log/space.js'
@@ -158,7 +159,19 @@ export class Ledger {
     if (purpose === 'put') return this.secure(shard, newSlots + reserveSlots)
     if (purpose === 'delete') return this.secure(shard, newSlots + CLEANER_SLOTS)
     if (purpose === 'bits') return this.secure(shard, newSlots + 1)
-    return this.secure(shard, newSlots + (isPacked ? 0 : 1 + reserveSlots - RESERVE_SLOTS))
+    return this.secure(shard, isPacked ? newSlots : this.cleanSlotsForMove(newSlots))
+  }
+
+  /** What `admits` and `reserve` grow a shard to, for a put that opens this many slots. */
+  cleanSlotsForPut(shard: Shard, newSlots: number): number {
+    return Math.max(
+      newSlots + this.reserveSlots,
+      this.log.settings.appendOnly ? 0 : this.cleanSlotsForData(shard, newSlots),
+    )
+  }
+
+  cleanSlotsForMove(newSlots: number): number {
+    return newSlots + 1 + this.reserveSlots - RESERVE_SLOTS
   }
 
   afterCommit(): void {
@@ -170,8 +183,17 @@ export class Ledger {
 
   /** Grows the shard until it has this many clean slots. False if the cap or the disk does not allow it. */
   secure(shard: Shard, cleanSlots: number): boolean {
-    if (shard.cleanSlots >= cleanSlots) return true
-    return this.excessSlots + cleanSlots - shard.cleanSlots <= 0 && this.space.secure(shard, cleanSlots)
+    return shard.cleanSlots >= cleanSlots || runSteps(this.secureInSteps(shard, cleanSlots))
+  }
+
+  /** Between the steps, other work may use, grow or trim the shard. A slot that has been begun is finished all the same. */
+  *secureInSteps(shard: Shard, cleanSlots: number): Steps<boolean> {
+    for (; shard.cleanSlots < cleanSlots || shard.hasBegunSlot; yield) {
+      const newSlots = cleanSlots - shard.cleanSlots
+      if (!shard.hasBegunSlot && this.excessSlots + newSlots > 0) return false
+      if (!this.space.growSome(shard, newSlots)) return false
+    }
+    return true
   }
 
   /** Whether a checkpoint of this length has its room, or can be given it now. */
@@ -204,10 +226,13 @@ export class Ledger {
    */
   private allocateForData(shard: Shard, newSlots: number): boolean {
     if (this.log.settings.appendOnly || (newSlots === 0 && !this.space.diskIsFull)) return true
-    const lackingSlots = this.lackingSlots(shard) + newSlots
-    if (lackingSlots <= 0 || this.secure(shard, shard.cleanSlots + Math.min(lackingSlots, newSlots + 1))) return true
+    if (this.secure(shard, this.cleanSlotsForData(shard, newSlots))) return true
     const onFullDisk = this.space.fullShards.filter(({ volume }) => volume === shard.volume)
     return onFullDisk.length === 0 || onFullDisk.reduce((sum, each) => sum + this.lackingSlots(each), newSlots) <= 0
+  }
+
+  private cleanSlotsForData(shard: Shard, newSlots: number): number {
+    return shard.cleanSlots + newSlots + Math.min(this.lackingSlots(shard), 1)
   }
 
   /** By how much a shard's file is shorter than its reservations. A low `maxGarbage` asks for a smaller file, and gets it. */

@@ -4,6 +4,7 @@ import { closedError, invalid, ioError, messageOf, SegstoreError } from '../../e
 import { MAX_SHARDS } from '../../format/limits.js'
 import type { Place } from '../../format/places.js'
 import { parentOf, withSplit } from '../../format/store-state.js'
+import { runInSlices } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
 import { makeShard, type PlaceLocks, unmakeShard, vetPlace } from '../../log/new-places.js'
 import { checkPathsFit, isSamePath } from '../../log/places.js'
@@ -163,7 +164,7 @@ export class Splitter {
       shard = log.openShard(index, 'write', await makeShard(log, index, place, locks))
       await shard.labelled?.confirmLabel()
       this.checkRoomForHalf(old, shard)
-      const fullPath = space.furnish(shard, firstSlots)
+      const fullPath = await runInSlices(log.disk, space.furnish(shard, firstSlots))
       const advice = fullPath === log.directory ? 'Free some space there, for the checkpoints.' : MAKE_ROOM
       if (fullPath) throw noRoom(`the disk of ${JSON.stringify(fullPath)} is full`, advice)
       await shard.file.sync()

@@ -66,6 +66,8 @@ export interface Destination {
   rebuilt(): Promise<void> | undefined
   /** What writers should wait for before the next commit, so that the background keeps up. */
   pace?(waitingBytes: number): Promise<void> | undefined
+  /** What to wait for after that, so that the commit need not hold the event loop while files grow. */
+  grow?(waitingBytes: number): Promise<void> | undefined
   /** Keeps the writes of other processes out until the lock ends. It never rejects. */
   lock?(lock: Lock): Promise<void>
   /** Makes what has been committed durable. Returns nothing if it has done so already. */

@@ -25,7 +25,7 @@ type Writing = Pick<OwnerParts, 'log' | 'keyspace' | 'values' | 'ledger' | 'comm
 /** What has to hear of each commit, and may ask writers to wait. */
 type FollowingUp = Pick<
   OwnerParts,
-  'pacer' | 'calls' | 'checkpointer' | 'indexSaver' | 'housekeeper' | 'splitter' | 'shortenRecovery'
+  'pacer' | 'growth' | 'calls' | 'checkpointer' | 'indexSaver' | 'housekeeper' | 'splitter' | 'shortenRecovery'
 >
 
 /** A failure to make room for a write. */
@@ -118,6 +118,10 @@ export class LogDestination implements Destination, Outlook {
   pace(waitingBytes: number): Promise<void> | undefined {
     const { pacer, calls, checkpointer, indexSaver } = this.parts
     return indexSaver.delay() ?? checkpointer.delay() ?? pacer.delay(() => calls.wouldPassLimit(waitingBytes))
+  }
+
+  grow(waitingBytes: number): Promise<void> | undefined {
+    return this.isClosed ? undefined : this.parts.growth.beforeWrite(waitingBytes)
   }
 
   sync(waitingWrites: number): Promise<void> | undefined {

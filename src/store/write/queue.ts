@@ -31,7 +31,7 @@ const NOTHING: Outcome = { kind: 'done', result: undefined }
 type Occasion = 'turn' | 'early' | 'urgent'
 
 interface Stall {
-  readonly reason: 'lock' | 'archive' | 'room' | 'verdict' | 'catching up' | 'index' | 'pacing'
+  readonly reason: 'lock' | 'archive' | 'room' | 'verdict' | 'catching up' | 'index' | 'pacing' | 'growth'
   /** Absent if the verdict ends the stall. If it rejects, the first call fails. */
   readonly until?: Promise<unknown>
   /** Whether it only keeps turns short, so that a caller who cannot wait may go on without it. */
@@ -202,8 +202,11 @@ export class CallQueue {
     if (catchingUp) return { reason: 'catching up', until: catchingUp }
     if (occasion === 'early' || !destination.pace) return undefined
     this.hasWaited = true
-    const pacing = destination.pace(Math.min(this.waiting.bytes, GROUP_BYTES))
-    return pacing && { reason: 'pacing', until: pacing, isOptional: true }
+    const bytes = Math.min(this.waiting.bytes, GROUP_BYTES)
+    const pacing = destination.pace(bytes)
+    if (pacing) return { reason: 'pacing', until: pacing.then(() => destination.grow?.(bytes)), isOptional: true }
+    const growing = destination.grow?.(bytes)
+    return growing && { reason: 'growth', until: growing, isOptional: true }
   }
 
   /** Fills the group. Gives the outcomes that its calls will have if it is committed: none if the first has a need. */
@@ -379,7 +382,7 @@ export class CallQueue {
   }
 }
 
-/** The stalls that `stats()` counts. The others are part of any transaction, or of any write of a client's. */
+/** The stalls that `stats()` counts. The others are part of any transaction, any write of a client's, or any fill. */
 const SLOWDOWNS: readonly Stall['reason'][] = ['room', 'index', 'pacing', 'archive']
 
 const WAITED_FOR: Record<Stall['reason'], string> = {
@@ -390,6 +393,7 @@ const WAITED_FOR: Record<Stall['reason'], string> = {
   'catching up': 'the process that owns the store',
   index: 'the index',
   pacing: 'the cleaner',
+  growth: 'the disk',
 }
 
 function runRead(run: () => unknown): Outcome {
