@@ -2,6 +2,8 @@ import { existsSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:
 import { join } from 'node:path'
 import t from 'tap'
 import { open } from '#src/index.js'
+import { realDisk } from '#src/io/real-disk.js'
+import { writePhase } from '#src/session/owner/holder.js'
 import { assertThinned, copyOf, fill, openUncleaned, runDaemon, SEGMENT_BYTES } from '../support/daemon.js'
 import { startDaemon, thin, untilStatus, wastefulStore } from '../support/daemon.js'
 import { longOnly, sample } from '../support/form.js'
@@ -39,6 +41,13 @@ t.test('it holds a store that no one has, gives way, and follows the application
   for (let round = 0; round < 20; round++) await (await openUncleaned(directory)).close()
   await assertThinned(directory)
   t.equal(daemon.errors, '')
+})
+
+t.test('it takes a store that was ceded to an application which never came', async (t) => {
+  const directory = copyOf(wasteful)
+  writePhase(realDisk, directory, 'ceded')
+  const daemon = startDaemon(t, directory)
+  t.match(await untilStatus(directory, ({ role }) => role === 'daemon'), { pid: daemon.pid })
 })
 
 t.test('SIGUSR1 prints the report and SIGUSR2 resets it; with nothing to do it sleeps', async (t) => {
