@@ -76,20 +76,22 @@ function* splitByDigit(refs: Int32Array, words: Int32Array, depthBytes: number, 
   const shift = Math.max(0, 32 - Math.clz32(differing) - digitBits)
   const mask = (1 << digitBits) - 1
   const starts = new Int32Array(mask + 2)
+  // New memory costs a fault for each page at its first use. So it takes the copies, which are made in order and in steps.
+  const [oldRefs, oldWords] = [new Int32Array(refs.length), new Int32Array(refs.length)]
   yield* inSteps(refs.length, (from, to) => {
+    oldRefs.set(refs.subarray(from, to), from)
+    oldWords.set(words.subarray(from, to), from)
     for (let i = from; i < to; i++) starts[((words[i] >>> shift) & mask) + 1]++
   })
-  const [unsorted, grouped] = [refs.slice(), new Int32Array(refs.length)]
   for (let digit = 0; digit <= mask; digit++) {
     const [start, end] = [starts[digit], (starts[digit + 1] += starts[digit])]
-    if (end - start > 1)
-      pieces.push({ refs: refs.subarray(start, end), depthBytes, words: grouped.subarray(start, end) })
+    if (end - start > 1) pieces.push({ refs: refs.subarray(start, end), depthBytes, words: words.subarray(start, end) })
   }
   yield* inSteps(refs.length, (from, to) => {
     for (let i = from; i < to; i++) {
-      const at = starts[(words[i] >>> shift) & mask]++
-      refs[at] = unsorted[i]
-      grouped[at] = words[i]
+      const at = starts[(oldWords[i] >>> shift) & mask]++
+      refs[at] = oldRefs[i]
+      words[at] = oldWords[i]
     }
   })
 }
