@@ -195,6 +195,11 @@ export class Shard implements Whereabouts {
     if (!this.hasBegunSlot) this.slots.push(undefined)
   }
 
+  /** For a new owner. The last may have ended while it added a slot, and what it left is in no account of space. */
+  dropBegunSlot(): void {
+    if (this.file.sizeBytes() > this.slots.length * this.segmentBytes) this.truncate(this.slots.length)
+  }
+
   /** The slots that go must be clean. */
   truncate(slotCount: number): void {
     this.setSlotCount(slotCount)

@@ -112,7 +112,7 @@ export class Space {
     return this.fileSlots + Math.floor(((this.freeBytesOf(this.home) ?? Infinity) - freeBytes) / geometry.segmentBytes)
   }
 
-  /** One step of growing the shard by this many slots. False if the disk does not allow it. */
+  /** One step of adding a slot, once the checkpoints have room for all `newSlots`. False if the disk does not allow it. */
   growSome(shard: Shard, newSlots: number): boolean {
     const mayGrow = shard.hasBegunSlot || (this.mayAskDisk(shard) && this.reserveCheckpoints(this.fileSlots + newSlots))
     return mayGrow && this.writeSomeZeros(shard)

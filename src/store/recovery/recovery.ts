@@ -123,6 +123,7 @@ export async function recover(
     for (const shard of log.shards) {
       // The last owner's writes may be only in the page cache.
       if (crashed) shard.unsyncedBytes++
+      shard.dropBegunSlot()
       // A store that has lost part of its reserve still opens; a new one must have it.
       if (!(await runInSlices(disk, ledger.secureInSteps(shard, RESERVE_SLOTS))) && isNew)
         throw Object.assign(new Error('the disk is full'), { code: 'ENOSPC' })

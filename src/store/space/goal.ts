@@ -71,16 +71,16 @@ export function spaceLimits<Row extends CountedRow>(
 
 /**
  * A disk that is smaller than the cap takes its place, or the shards would keep all of it however little is live. But no
- * shard is cleaned harder for that than it would be with no cap.
+ * shard's limit is lower for that than it would be with no cap.
  */
 export function limitsWithinDisk(
   limitsUnder: (capSlots: number) => SpaceLimits[],
   capSlots: number,
-  diskSlots: number,
+  slotsOnDisk: number,
 ): SpaceLimits[] {
   const byCap = limitsUnder(capSlots)
-  if (diskSlots >= capSlots || byCap[0].isOverCap) return byCap
-  const [byDisk, byGarbage] = [limitsUnder(diskSlots), limitsUnder(Infinity)]
+  if (slotsOnDisk >= capSlots || byCap[0].isOverCap) return byCap
+  const [byDisk, byGarbage] = [limitsUnder(slotsOnDisk), limitsUnder(Infinity)]
   return byCap.map((limits, at) => {
     const roomier = byDisk[at].limitSlots > byGarbage[at].limitSlots ? byDisk[at] : byGarbage[at]
     return roomier.limitSlots < limits.limitSlots ? roomier : limits

@@ -11,11 +11,14 @@ const trace = tracer('growth')
 
 /** A commit may write this many zeros itself: that takes a few milliseconds at worst. */
 const MOST_ZEROS_IN_COMMIT_BYTES = 1 * MiB
+/** The size of an update is not known beforehand, so a large slot is made once a head has only this share of its room left. */
+const EARLY_SHARE = 1 / 4
 
 /**
  * Zeroes new slots before a commit needs them, in slices. A commit cannot pause, so it would hold the event loop for that.
  *
- * This only forecasts. Each commit still secures its own slots, and itself meets whatever stopped the growth here.
+ * This only forecasts, from how full the heads are. Each commit still secures its own slots. So it may zero one itself for
+ * the first segment of a stream, and it meets whatever error stopped the growth here.
  */
 export class Growth {
   private running: Promise<void> | undefined
@@ -30,9 +33,11 @@ export class Growth {
 
   /** What a write of this size should wait for, if anything. It never rejects. */
   beforeWrite(bytes: number): Promise<void> | undefined {
-    const { shards } = this.log
+    const { shards, geometry } = this.log
+    const isSlotCostly = geometry.segmentBytes > MOST_ZEROS_IN_COMMIT_BYTES
+    const expectedBytes = bytes / shards.length + (isSlotCostly ? EARLY_SHARE * geometry.segmentBytes : 0)
     return this.grow(shards, (shard) => {
-      const newSlots = Math.max(shard.slotsOpenedBy(bytes / shards.length), this.keepsSlotReady(shard) ? 1 : 0)
+      const newSlots = shard.slotsOpenedBy(expectedBytes)
       return newSlots === 0 ? 0 : this.ledger.cleanSlotsForPut(shard, newSlots)
     })
   }
@@ -44,13 +49,6 @@ export class Growth {
 
   async settled(): Promise<void> {
     await this.running
-  }
-
-  /** Any write may start a stream, and so open a segment. Only a shard that has barely begun its first is left small. */
-  private keepsSlotReady(shard: Shard): boolean {
-    const { segmentBytes } = this.log.geometry
-    if (segmentBytes <= MOST_ZEROS_IN_COMMIT_BYTES) return false
-    return shard.usedSlots !== 1 || shard.slotsOpenedBy(segmentBytes / 2) > 0
   }
 
   private grow(shards: readonly Shard[], neededCleanSlotsOf: (shard: Shard) => number): Promise<void> | undefined {

@@ -170,6 +170,7 @@ export class Ledger {
     )
   }
 
+  /** The same for a move, which leaves the dead bits their slots, and one for a packed move. */
   cleanSlotsForMove(newSlots: number): number {
     return newSlots + 1 + this.reserveSlots - RESERVE_SLOTS
   }
@@ -231,6 +232,7 @@ export class Ledger {
     return onFullDisk.length === 0 || onFullDisk.reduce((sum, each) => sum + this.lackingSlots(each), newSlots) <= 0
   }
 
+  /** What the shard has, the new slots, and one more if its file is short. Fewer if the file is longer than it need be. */
   private cleanSlotsForData(shard: Shard, newSlots: number): number {
     return shard.cleanSlots + newSlots + Math.min(this.lackingSlots(shard), 1)
   }

@@ -382,7 +382,7 @@ export class CallQueue {
   }
 }
 
-/** The stalls that `stats()` counts. The others are part of any transaction, any write of a client's, or any fill. */
+/** The stalls that `stats()` counts. The others are in the normal course of transactions, clients and growing files. */
 const SLOWDOWNS: readonly Stall['reason'][] = ['room', 'index', 'pacing', 'archive']
 
 const WAITED_FOR: Record<Stall['reason'], string> = {

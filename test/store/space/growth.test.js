@@ -17,7 +17,7 @@ const SEGMENT_BYTES = 2 * MiB
 const LARGE = { segmentSize: SEGMENT_BYTES, cleaner: 'external' }
 const VALUE = Buffer.alloc(50 * KiB, 'v')
 
-const shardBytes = (disk) => disk.file(shardFile(0)).cache.sizeBytes
+const shardBytes = (disk, shard = 0) => disk.file(shardFile(shard)).cache.sizeBytes
 
 /** Makes each write that lengthens a shard take a whole slice. Gives a count of the bytes that they have added. */
 function slowGrowth(disk) {
@@ -57,8 +57,9 @@ t.test('large segments are zeroed in slices', async (t) => {
 
   t.test('for single writes, which are prepared once and not counted as stalls', async (t) => {
     const { store, disk } = await simulated(t, LARGE)
+    await store.put('first', VALUE)
     let updates = 0
-    await checkGrowsInSlices(t, disk, () => inTurn(200, (n) => store.update(`k${n % 120}`, () => (updates++, VALUE))))
+    await checkGrowsInSlices(t, disk, () => inTurn(200, (n) => store.update(`k${n}`, () => (updates++, VALUE))))
     t.equal(updates, 200)
     t.equal(store.stats().stalls, 0)
   })
@@ -83,10 +84,21 @@ t.test('so are the small segments that a large batch needs, in all shards', asyn
   await checkGrowsInSlices(t, disk, () => inTurn(3, putBatch))
 })
 
-t.test('a shard with a few keys takes four segments, however large they are', async (t) => {
+t.test('a shard with one key takes four segments, and the others stay as they were', async (t) => {
+  const { store, disk } = await simulated(t, { ...LARGE, shards: 3 })
+  await store.put('k', VALUE)
+  t.same([0, 1, 2].map((shard) => shardBytes(disk, shard) / SEGMENT_BYTES).sort(), [3, 3, 4])
+})
+
+t.test('the next owner cuts off a slot that was left half made', async (t) => {
   const { store, disk } = await simulated(t, LARGE)
-  await inTurn(5, (n) => store.put(`k${n}`, VALUE))
-  t.equal(shardBytes(disk), 4 * SEGMENT_BYTES)
+  const { writing } = await putUntilGrowing(store, disk)
+  const left = disk.afterKill()
+  await writing
+  const wholeBytes = shardBytes(left) - (shardBytes(left) % SEGMENT_BYTES)
+  t.ok(shardBytes(left) > wholeBytes)
+  await (await openStoreOn(left, DIRECTORY, LARGE)).close()
+  t.equal(shardBytes(left), wholeBytes)
 })
 
 t.test('getSync does not wait for a slot, and closing leaves none half made', async (t) => {
@@ -98,15 +110,20 @@ t.test('getSync does not wait for a slot, and closing leaves none half made', as
   t.ok(reopened.getSync(key).equals(VALUE))
 })
 
-for (const limit of ['cap', 'disk']) {
-  t.test(`growing ahead keeps within the ${limit}, and costs no room for data`, async (t) => {
-    const limitBytes = 21 * MiB
+for (const [limit, shards, keyOf] of [
+  ['cap', 1, (n) => `k${n}`],
+  ['disk', 1, (n) => `k${n}`],
+  ['cap', 3, () => 'k0'],
+  ['disk', 3, () => 'k0'],
+]) {
+  t.test(`growing ahead keeps within the ${limit}, and costs no room for data: ${shards} shards`, async (t) => {
+    const limitBytes = shards * 15 * MiB
     const keysTaken = async (awaitPut) => {
-      const { store, disk } = await simulated(t, { ...LARGE, maxBytes: limit === 'cap' ? limitBytes : null })
+      const { store, disk } = await simulated(t, { ...LARGE, shards, maxBytes: limit === 'cap' ? limitBytes : null })
       if (limit === 'disk') disk.capacityBytes = limitBytes
       let [count, mostBytes] = [0, 0]
       disk.onStep = () => void (mostBytes = Math.max(mostBytes, disk.usedBytes))
-      while ((await outcomeOf(awaitPut(store, `k${count}`))) === 'ok') count++
+      while ((await outcomeOf(awaitPut(store, keyOf(count)))) === 'ok') count++
       t.ok(mostBytes <= limitBytes)
       await store.delete('k0')
       return count
