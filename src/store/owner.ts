@@ -175,7 +175,7 @@ export class Owner extends CommittedState {
     const { upkeep } = this.keyspace.index
     const hasWritten = this.log.lastCommit > this.commitAtOpen
     await parts.indexSaver.finish(() => false, onProgress)
-    parts.indexSaver.saveIfBehind()
+    parts.indexSaver.saveIfBehind({ isClosing: true })
     await parts.indexSaver.finish(() => hasWritten && upkeep.backlogRecords <= MOST_MERGED_AT_CLOSE, onProgress)
   }
 

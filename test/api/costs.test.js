@@ -59,3 +59,15 @@ t.test('getMany reads large values a few at a time', async (t) => {
   const most = await mostInOneTurn(() => reads, reading)
   t.ok(most > 0 && most <= reads / 3, `${most} of ${reads} reads`)
 })
+
+t.test('opening a large store does not read the summaries of the last few thousand writes', async (t) => {
+  const { store, disk, reopen, openReader } = await simulated(t)
+  const readsToOpen = () => readsDuring(disk, async () => (await openReader()).close())
+  await putAll(store, numbered(33_000), () => 'x')
+  const again = await reopen()
+  const readsBefore = await readsToOpen()
+  await inTurn(50, (n) => putAll(again, numbered(100, `${n}-`), () => Buffer.alloc(500)))
+  await reopen()
+  const reads = await readsToOpen()
+  t.ok(reads < readsBefore + 20, `${reads} reads, and ${readsBefore} before those writes`)
+})

@@ -17,7 +17,7 @@ import { Journals } from './journal.js'
 import { Liveness } from './liveness.js'
 import { Load } from './load.js'
 
-/** Opening reads the summaries of the entries that no run covers. Up to this many, that is about as quick as a run. */
+/** Opening reads the summaries of the entries that no run covers. Up to this many, a store does without runs. */
 export const MOST_UNCOVERED_ENTRIES = 32_768
 
 /** As a version to read as of: the present. */

@@ -3,6 +3,9 @@ import type { Housekeeper } from '../keyspace/housekeeper.js'
 import { type Keyspace, MOST_UNCOVERED_ENTRIES } from '../keyspace/keyspace.js'
 import type { Checkpointer } from './checkpointer.js'
 
+/** Reading this many takes an open about as long as writing their run takes a close, and every later open pays again. */
+const MOST_UNCOVERED_AT_CLOSE = 4096
+
 /** Has an owner's index written to disk: for a quick open, and to keep it within its memory. */
 export class IndexSaver {
   constructor(
@@ -12,9 +15,10 @@ export class IndexSaver {
   ) {}
 
   /** Starts to write the front as a run, if that would spare the next open much reading. */
-  saveIfBehind(): void {
+  saveIfBehind({ isClosing = false } = {}): void {
     const { index, log } = this.keyspace
-    if (log.entriesAfter(index.covered) > MOST_UNCOVERED_ENTRIES) index.upkeep.saveFront()
+    const mostEntries = isClosing && index.hasRuns ? MOST_UNCOVERED_AT_CLOSE : MOST_UNCOVERED_ENTRIES
+    if (log.entriesAfter(index.covered) > mostEntries) index.upkeep.saveFront()
     index.upkeep.planMerge()
     this.housekeeper.wake()
   }
