@@ -16,6 +16,7 @@ import type { Lock } from './lock.js'
 import { Passing } from './passing.js'
 import { bounded } from './progress.js'
 import { Reservations } from './reservations.js'
+import { SLOWDOWNS, type Stall, WAITED_FOR } from './stall.js'
 import { WaitingCalls } from './waiting-calls.js'
 import type { Step } from './writer.js'
 
@@ -29,14 +30,6 @@ const NOTHING: Outcome = { kind: 'done', result: undefined }
 
 /** Why the queue is worked on: the turn is ending, the queue has grown large, or a synchronous call needs it done. */
 type Occasion = 'turn' | 'early' | 'urgent'
-
-interface Stall {
-  readonly reason: 'lock' | 'archive' | 'room' | 'verdict' | 'catching up' | 'index' | 'pacing' | 'growth'
-  /** Absent if the verdict ends the stall. If it rejects, the first call fails. */
-  readonly until?: Promise<unknown>
-  /** Whether it only keeps turns short, so that a caller who cannot wait may go on without it. */
-  readonly isOptional?: true
-}
 
 /**
  * The one order of calls, in an owner and in a client. `advance` is the write loop.
@@ -380,20 +373,6 @@ export class CallQueue {
     this.hasWaited = false
     if (!this.isEmpty && !this.stall) this.schedule()
   }
-}
-
-/** The stalls that `stats()` counts. The others are in the normal course of transactions, clients and growing files. */
-const SLOWDOWNS: readonly Stall['reason'][] = ['room', 'index', 'pacing', 'archive']
-
-const WAITED_FOR: Record<Stall['reason'], string> = {
-  lock: 'the lock',
-  archive: 'the archive',
-  room: 'room',
-  verdict: 'the process that owns the store',
-  'catching up': 'the process that owns the store',
-  index: 'the index',
-  pacing: 'the cleaner',
-  growth: 'the disk',
 }
 
 function runRead(run: () => unknown): Outcome {
