@@ -53,10 +53,11 @@ export class Compactor {
     return this.merges.length > 0
   }
 
-  /** The records that the merges under way started with. */
+  /** The records that the merge at work started with. Files that are rewritten one after another count as one merge. */
   get mergingRecords(): number {
-    const inputs = this.merges.flatMap(({ runs, file }): { records: number }[] => (file ? [file.info] : runs))
-    return [...inputs, ...this.toRewrite.map(({ info }) => info)].reduce((sum, { records }) => sum + records, 0)
+    const { runs = [], file } = this.merges.at(-1) ?? {}
+    const inputs: { records: number }[] = file ? [file, ...this.toRewrite].map(({ info }) => info) : runs
+    return inputs.reduce((sum, { records }) => sum + records, 0)
   }
 
   /** Adds a run with the front's live records. Returns false, having added nothing, if there is no room. */

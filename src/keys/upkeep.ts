@@ -133,9 +133,9 @@ export class Upkeep {
     return (this.layers.frozen.length > 0 || this.compactor.isMerging) && !this.isPaused && !this.layers.lacksRuns
   }
 
-  /** The records that must yet be written for all work to end. */
-  get backlogRecords(): number {
-    return this.layers.frozen.reduce((sum, { front }) => sum + front.records.count, this.compactor.mergingRecords)
+  /** Of the merge at work, and not of the larger ones that it has interrupted. */
+  get mergingRecords(): number {
+    return this.compactor.mergingRecords
   }
 
   get isSavingFront(): boolean {

@@ -22,7 +22,7 @@ import type { Batch } from './write/batch.js'
 import { LogDestination } from './write/log-destination.js'
 import type { CallQueue } from './write/queue.js'
 
-/** Closing finishes the merges under way if they are of no more records than this, which take a second or two. */
+/** Closing finishes each merge of no more records than this, which takes a second or two. A larger one is left for later. */
 const MOST_MERGED_AT_CLOSE = 3_000_000
 
 /** Where an owner finds the work that it does by itself: the tables that are caches, and the chores that are recorded. */
@@ -176,7 +176,7 @@ export class Owner extends CommittedState {
     const hasWritten = this.log.lastCommit > this.commitAtOpen
     await parts.indexSaver.finish(() => false, onProgress)
     parts.indexSaver.saveIfBehind({ isClosing: true })
-    await parts.indexSaver.finish(() => hasWritten && upkeep.backlogRecords <= MOST_MERGED_AT_CLOSE, onProgress)
+    await parts.indexSaver.finish(() => hasWritten && upkeep.mergingRecords <= MOST_MERGED_AT_CLOSE, onProgress)
   }
 
   /**

@@ -274,6 +274,23 @@ t.test('a commit does one slice of the work that it owes, and writers wait for t
   t.ok(upkeep.isSavingFront, 'only for their share')
 })
 
+t.test('a small merge is judged by itself, so that closing can finish it while a large one waits', async (t) => {
+  const bench = new Bench(2 ** 24)
+  const { upkeep } = bench.index
+  const addRuns = (recordsEach) => {
+    for (let run = 0; run < 5; run++) {
+      for (let n = 0; n < recordsEach; n++) bench.put(1, Buffer.from(`${recordsEach} ${run} ${n}`))
+      upkeep.saveFront()
+      while (upkeep.isSavingFront) upkeep.work()
+    }
+  }
+  addRuns(500)
+  addRuns(10)
+  t.equal(upkeep.mergingRecords, 50)
+  while (upkeep.mergingRecords === 50) upkeep.work()
+  t.equal(upkeep.mergingRecords, 2500)
+})
+
 t.test('a large file of a run loses its name while it is open, and is closed off the event loop', async (t) => {
   const calls = []
   const note = (name) => () => calls.push(name)
