@@ -1,6 +1,7 @@
 import { roundUp, SECTOR_BYTES } from '../format/limits.js'
 import { encodeSegmentHeader, FREED } from '../format/segment-header.js'
 import { emptyRow } from '../format/usage.js'
+import type { Steps } from '../io/turns.js'
 import type { Log } from './log.js'
 import { Segment } from './segment.js'
 import type { Shard } from './shard.js'
@@ -49,13 +50,30 @@ export function removeStaleStubs(log: Log): Promise<void> {
   return log.stubs.remove(log.stubs.ids().filter((id) => log.segments.get(id)?.state !== 'archived'))
 }
 
-/** A crash can come between the checkpoint that frees a slot and its stamp. A slot with no header may have holes. */
+/**
+ * Allocates the clean slots that may not be: one that the file ends in, and after a crash those with no header. Later
+ * recoveries take a header to mean that a slot has no holes, so this must be durable before any is stamped.
+ */
+export function* fillCleanSlots(log: Log, mayHaveHoles: boolean): Steps<void> {
+  for (const shard of log.shards) {
+    const wholeSlots = Math.floor(shard.file.sizeBytes() / log.geometry.segmentBytes)
+    for (let slot = mayHaveHoles ? 0 : wholeSlots; slot < shard.slots.length; slot++) {
+      if (shard.slots[slot] || (slot < wholeSlots && hasHeader(log, shard, slot))) continue
+      if (!shard.fillHoles(slot)) log.add(new Segment(emptyRow(shard.index, slot, 'retired')))
+      yield
+    }
+  }
+}
+
+/** A crash can come between the checkpoint that frees a slot and its stamp. */
 export function stampCleanSlots(log: Log): void {
   for (const shard of log.shards) {
     shard.slots.forEach((held, slot) => {
       if (held && held.state !== 'retired') return
-      if (log.readerFor({ shard: shard.index, slot }).header() || shard.fillHoles(slot)) stampFreed(log, shard, slot)
-      else log.add(new Segment(emptyRow(shard.index, slot, 'retired')))
+      if (!held || hasHeader(log, shard, slot) || shard.fillHoles(slot)) stampFreed(log, shard, slot)
     })
   }
 }
+
+const hasHeader = (log: Log, shard: Shard, slot: number): boolean =>
+  log.readerFor({ shard: shard.index, slot }).header() !== undefined

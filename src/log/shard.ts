@@ -62,7 +62,7 @@ export class Shard implements Whereabouts {
   private lastWrite: { segment: Segment; offset: number; checksum: number } | undefined
   /** No slot below this one is clean. */
   private searchFromSlot = 0
-  /** How much has been written of a slot beyond the last. It is no slot until it is whole, here or after a crash. */
+  /** How much has been written of a slot beyond the last. No commit may use it until it is whole. */
   private begunBytes = 0
 
   constructor(
@@ -99,9 +99,9 @@ export class Shard implements Whereabouts {
     return Math.floor((fullestBytes + bytes) / this.segmentBytes)
   }
 
-  /** Follows the size of the file, but never drops a slot in use. */
+  /** Follows the size of the file, but never drops a slot in use. One that is cut short counts, as it may hold commits. */
   measure(): void {
-    this.setSlotCount(Math.floor(this.file.sizeBytes() / this.segmentBytes))
+    this.setSlotCount(Math.ceil(this.file.sizeBytes() / this.segmentBytes))
   }
 
   lowestCleanSlot(): number {
@@ -193,11 +193,6 @@ export class Shard implements Whereabouts {
     }
     this.begunBytes = (this.begunBytes + stepBytes) % segmentBytes
     if (!this.hasBegunSlot) this.slots.push(undefined)
-  }
-
-  /** For a new owner. The last may have ended while it added a slot, and what it left is in no account of space. */
-  dropBegunSlot(): void {
-    if (this.file.sizeBytes() > this.slots.length * this.segmentBytes) this.truncate(this.slots.length)
   }
 
   /** The slots that go must be clean. */

@@ -3,7 +3,7 @@ import t from 'tap'
 import { byForm } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
-import { DIRECTORY, shardFile, SimulatedStore } from '../support/simulated-store.js'
+import { DIRECTORY, SEGMENT_BYTES, shardFile, SimulatedStore } from '../support/simulated-store.js'
 
 const seed = seedFor(t)
 const { open } = SimulatedStore
@@ -133,6 +133,25 @@ t.test('a store that has lost both checkpoints is refused, and is not taken for 
     disk.onStep = ({ action, path }) => void (action !== 'read' && /shard|checkpoint/.test(path) && t.fail(action))
     await t.rejects(open(disk), { code: 'SEGSTORE_CORRUPT', message: /segstore repair/ })
   }
+})
+
+t.test('a file that ends in the middle of a slot keeps the commits that lie there', async (t) => {
+  const store = await create()
+  const keys = Array.from({ length: 80 }, (_, i) => `k${i}`)
+  for (const key of keys) await store.put(key, valueOf(key), { sync: true })
+  const { slot, writtenBytes } = store.segmentOf('k79')
+  const disk = store.disk.afterKill()
+  await store.close()
+  disk.file(shardFile(0)).truncate(slot * SEGMENT_BYTES + writtenBytes)
+  for (const options of [{ readOnly: true }, {}]) {
+    const opened = await open(disk, options)
+    t.same(
+      keys.map((key) => opened.get(key)),
+      keys.map(valueOf),
+    )
+    await opened.close()
+  }
+  t.equal(disk.file(shardFile(0)).cache.sizeBytes % SEGMENT_BYTES, 0)
 })
 
 t.test('a shard that is missing or cut short is reported', async (t) => {

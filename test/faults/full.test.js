@@ -3,7 +3,7 @@ import t from 'tap'
 import { sample } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
-import { DIRECTORY, shardFile, SimulatedStore } from '../support/simulated-store.js'
+import { cutsDuring, DIRECTORY, SEGMENT_BYTES, shardFile, SimulatedStore } from '../support/simulated-store.js'
 
 const seed = seedFor(t)
 const { open } = SimulatedStore
@@ -118,6 +118,44 @@ t.test('a store opens on a full disk though a power cut left holes in its slots'
   await store.close()
   t.same((await open(disk)).keys(), ['kept', 'more', 'zeros'])
 })
+
+async function withOneKey(disk) {
+  const store = await open(disk)
+  await store.put('key', 'value', { sync: true })
+  return store
+}
+
+const STARTS = {
+  'a new store': async (disk) => disk,
+  async 'a closed store that has lost its reserve'(disk) {
+    await (await withOneKey(disk)).close()
+    disk.file(shardFile(0)).truncate(SEGMENT_BYTES)
+    return disk.afterLosing(() => false)
+  },
+  async 'a store with holes from an earlier power cut'(disk) {
+    const store = await withOneKey(disk)
+    const left = disk.afterLosing(() => false)
+    await store.close()
+    left.file(shardFile(0)).turnZerosIntoHoles()
+    return left
+  },
+}
+
+for (const [name, prepare] of Object.entries(STARTS)) {
+  t.test(`a power cut while ${name} is opened leaves no hole for a commit to meet`, async (t) => {
+    const disk = await prepare(new SimulatedDisk(seed))
+    let store
+    const cuts = await cutsDuring(disk, async () => (store = await open(disk)), 6)
+    await store.close()
+    let holeBytes = 0
+    for (const left of cuts) {
+      await (await open(left)).close()
+      const file = left.file(shardFile(0))
+      holeBytes += file.cache.sizeBytes - file.allocatedBytes
+    }
+    t.equal(holeBytes, 0)
+  })
+}
 
 t.test('holes that a power cut left in the checkpoints are filled before anything else takes their room', async (t) => {
   const first = await open(new SimulatedDisk(seed))

@@ -7,10 +7,10 @@ import type { Disk } from '../../io/disk.js'
 import { CheckpointFiles, type SoundCopy } from '../../log/checkpoint-files.js'
 import { syncAncestors } from '../../log/directory.js'
 import { Log } from '../../log/log.js'
-import { mendTail, removeStaleStubs, stampCleanSlots } from '../../log/mend.js'
+import { fillCleanSlots, mendTail, removeStaleStubs, stampCleanSlots } from '../../log/mend.js'
 import { homeOf, PlaceLocks } from '../../log/new-places.js'
 import { bytesBesideShards, RESERVE_SLOTS } from '../../log/space.js'
-import { runInSlices } from '../../io/turns.js'
+import { runInSlices, type Steps } from '../../io/turns.js'
 import type { Keyspace, KeyspaceOptions } from '../keyspace/keyspace.js'
 import { OwnerParts, type PartsOptions } from '../owner-parts.js'
 import { restore } from './restore.js'
@@ -107,12 +107,12 @@ export async function recover(
     const { log } = (opened = keyspace)
     const files = new CheckpointFiles(disk, directory, found.name)
     const parts = (opened = new OwnerParts(keyspace, files, locks, checkpoint.creditBytes ?? 0, options))
-    const { space, ledger, syncer, checkpointer } = parts
+    const { space, syncer, checkpointer } = parts
     // A lower cap is judged by what is really live.
     if (options.mayLowerCap(log.settings)) await runInSlices(disk, parts.sweeper.sweepAll())
     log.settings = options.settle(keyspace)
 
-    // 2. Make the shards say what has been decided, and have the reserve.
+    // 2. Make the shards say what has been decided. A new store must have its reserve.
     await files.confirm(found.bytes)
     for (const shard of log.shards.filter(({ labelled }) => labelled)) {
       await shard.labelled!.confirmLabel()
@@ -120,19 +120,19 @@ export async function recover(
     }
     space.reserveCheckpoints()
     if (crashed) mendTail(log, tail)
-    for (const shard of log.shards) {
-      // The last owner's writes may be only in the page cache.
-      if (crashed) shard.unsyncedBytes++
-      shard.dropBegunSlot()
-      // A store that has lost part of its reserve still opens; a new one must have it.
-      if (!(await runInSlices(disk, ledger.secureInSteps(shard, RESERVE_SLOTS))) && isNew)
-        throw Object.assign(new Error('the disk is full'), { code: 'ENOSPC' })
-    }
+    await runInSlices(disk, fillCleanSlots(log, crashed || isNew))
+    // The last owner's writes may be only in the page cache.
+    if (crashed) for (const shard of log.shards) shard.unsyncedBytes++
+    if (isNew && !(await runInSlices(disk, secureReserve(parts))))
+      throw Object.assign(new Error('the disk is full'), { code: 'ENOSPC' })
     await disk.syncDirectory(directory)
 
     // 3. Sync, and save a new epoch, which also migrates an older format. Only then may anything be appended.
     await checkpointer.saveEpoch(checkpoint)
     if (crashed) stampCleanSlots(log)
+    // A store that has lost part of its reserve still opens. It grows only now: while its checkpoint said "closed", a power
+    // cut would have left holes that no recovery looks for.
+    await runInSlices(disk, secureReserve(parts))
     await removeStaleStubs(log)
     await syncer.sync()
     // Bits that had to be worked out are only in memory.
@@ -143,6 +143,13 @@ export async function recover(
     locks.keep([])
     throw ioError(error, 'open the store')
   }
+}
+
+/** Returns whether every shard has it. */
+function* secureReserve({ log, ledger }: OwnerParts): Steps<boolean> {
+  let haveAll = true
+  for (const shard of log.shards) haveAll = (yield* ledger.secureInSteps(shard, RESERVE_SLOTS)) && haveAll
+  return haveAll
 }
 
 /**
