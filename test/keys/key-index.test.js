@@ -6,6 +6,7 @@ import { runSteps } from '#src/io/turns.js'
 import { Records } from '#src/keys/front/records.js'
 import { KeyIndex } from '#src/keys/key-index.js'
 import { Key } from '#src/keys/key.js'
+import { chooseMerge, MOST_RUNS } from '#src/keys/runs/merge-policy.js'
 import { RunFile } from '#src/keys/runs/run-file.js'
 import { RunFiles } from '#src/keys/runs/run-files.js'
 import { Span, toBinary } from '#src/keys/span.js'
@@ -289,6 +290,12 @@ t.test('a small merge is judged by itself, so that closing can finish it while a
   t.equal(upkeep.mergingRecords, 50)
   while (upkeep.mergingRecords === 50) upkeep.work()
   t.equal(upkeep.mergingRecords, 2500)
+})
+
+t.test('small runs do not pile up behind a merge of all runs', async (t) => {
+  const runsWith = (small) => [{ records: 8e6 }, ...Array.from({ length: small }, () => ({ records: 5000 }))]
+  t.same(chooseMerge(runsWith(5), 5e6), runsWith(5))
+  t.same(chooseMerge(runsWith(MOST_RUNS), 5e6), runsWith(MOST_RUNS).slice(1))
 })
 
 t.test('a large file of a run loses its name while it is open, and is closed off the event loop', async (t) => {

@@ -26,7 +26,9 @@ export function chooseSmallMerge(runs: readonly Run[], fits: (runs: Run[]) => bo
 
 /** The runs to merge next. None, if the runs are fine as they are. */
 export function chooseMerge(runs: readonly Run[], liveRecords: number): Run[] {
-  if (recordsIn(runs) > MOST_RECORDS_PER_LIVE * liveRecords + TOLERATED_DEAD_RECORDS) return [...runs]
+  const hasManyDead = recordsIn(runs) > MOST_RECORDS_PER_LIVE * liveRecords + TOLERATED_DEAD_RECORDS
+  // Short-lived programs may never finish a merge of all runs, so it must not keep them from merging the small ones.
+  if (hasManyDead && runs.length <= MOST_RUNS) return [...runs]
   const bySize = runs.toSorted((a, b) => a.records - b.records)
   for (const [at, smallest] of bySize.entries()) {
     const tier = bySize.slice(at).filter(({ records }) => records <= TIER_SPREAD * smallest.records)
