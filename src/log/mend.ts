@@ -16,9 +16,7 @@ import type { Tail } from './tail.js'
 export function mendTail(log: Log, tail: Tail): void {
   const overwrite = (segment: Segment, offset: number, bytes: Buffer): void => {
     const shard = log.shards[segment.shard]
-    if (shard.overwrite(segment.slot, offset, bytes) || !log.segments.has(segment.id)) return
-    shard.seal(segment)
-    segment.retireWhenFreed = true
+    if (!shard.overwrite(segment.slot, offset, bytes) && log.segments.has(segment.id)) takeOutOfUse(shard, segment)
   }
 
   // After a failed sync, the kernel may show pages as clean that never reached the disk.
@@ -50,15 +48,26 @@ export function removeStaleStubs(log: Log): Promise<void> {
   return log.stubs.remove(log.stubs.ids().filter((id) => log.segments.get(id)?.state !== 'archived'))
 }
 
-/**
- * Allocates the clean slots that may not be: one that the file ends in, and after a crash those with no header. Later
- * recoveries take a header to mean that a slot has no holes, so this must be durable before any is stamped.
- */
-export function* fillCleanSlots(log: Log, mayHaveHoles: boolean): Steps<void> {
+/** A slot that a file ends in is not allocated, so no commit may go there. It is cut off, or retired if it has a segment. */
+export function giveUpCutSlots(log: Log): void {
   for (const shard of log.shards) {
-    const wholeSlots = Math.floor(shard.file.sizeBytes() / log.geometry.segmentBytes)
-    for (let slot = mayHaveHoles ? 0 : wholeSlots; slot < shard.slots.length; slot++) {
-      if (shard.slots[slot] || (slot < wholeSlots && hasHeader(log, shard, slot))) continue
+    const sizeSlots = shard.file.sizeBytes() / log.geometry.segmentBytes
+    if (Number.isInteger(sizeSlots)) continue
+    const slot = Math.floor(sizeSlots)
+    const held = shard.slots[slot]
+    if (held) takeOutOfUse(shard, held)
+    else if (slot === shard.slots.length - 1) shard.truncate(slot)
+  }
+}
+
+/**
+ * After a crash, a clean slot with no header may have holes. A header is taken to mean that it has none, so this must be
+ * durable before any slot is stamped.
+ */
+export function* fillCleanSlots(log: Log): Steps<void> {
+  for (const shard of log.shards) {
+    for (let slot = 0; slot < shard.slots.length; slot++) {
+      if (shard.slots[slot] || hasHeader(log, shard, slot)) continue
       if (!shard.fillHoles(slot)) log.add(new Segment(emptyRow(shard.index, slot, 'retired')))
       yield
     }
@@ -73,6 +82,11 @@ export function stampCleanSlots(log: Log): void {
       if (!held || hasHeader(log, shard, slot) || shard.fillHoles(slot)) stampFreed(log, shard, slot)
     })
   }
+}
+
+function takeOutOfUse(shard: Shard, segment: Segment): void {
+  shard.seal(segment)
+  segment.retireWhenFreed = true
 }
 
 const hasHeader = (log: Log, shard: Shard, slot: number): boolean =>

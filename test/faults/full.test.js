@@ -125,13 +125,25 @@ async function withOneKey(disk) {
   return store
 }
 
+async function closedAndCut(disk, sizeBytes) {
+  await (await withOneKey(disk)).close()
+  disk.file(shardFile(0)).truncate(sizeBytes)
+  return disk.afterLosing(() => false)
+}
+
+t.test('no commit goes to a head that the file ends in', async (t) => {
+  const disk = await closedAndCut(new SimulatedDisk(seed), 8192)
+  const store = await open(disk)
+  disk.capacityBytes = disk.usedBytes
+  await t.rejects(store.put('more', Buffer.alloc(20_000, 1)), FULL)
+  t.equal(await store.delete('key'), true)
+  await store.close()
+})
+
 const STARTS = {
   'a new store': async (disk) => disk,
-  async 'a closed store that has lost its reserve'(disk) {
-    await (await withOneKey(disk)).close()
-    disk.file(shardFile(0)).truncate(SEGMENT_BYTES)
-    return disk.afterLosing(() => false)
-  },
+  'a closed store that has lost its reserve': (disk) => closedAndCut(disk, SEGMENT_BYTES),
+  'a closed store that ends within a clean slot': (disk) => closedAndCut(disk, SEGMENT_BYTES + 4096),
   async 'a store with holes from an earlier power cut'(disk) {
     const store = await withOneKey(disk)
     const left = disk.afterLosing(() => false)

@@ -7,7 +7,7 @@ import type { Disk } from '../../io/disk.js'
 import { CheckpointFiles, type SoundCopy } from '../../log/checkpoint-files.js'
 import { syncAncestors } from '../../log/directory.js'
 import { Log } from '../../log/log.js'
-import { fillCleanSlots, mendTail, removeStaleStubs, stampCleanSlots } from '../../log/mend.js'
+import { fillCleanSlots, giveUpCutSlots, mendTail, removeStaleStubs, stampCleanSlots } from '../../log/mend.js'
 import { homeOf, PlaceLocks } from '../../log/new-places.js'
 import { bytesBesideShards, RESERVE_SLOTS } from '../../log/space.js'
 import { runInSlices, type Steps } from '../../io/turns.js'
@@ -120,7 +120,8 @@ export async function recover(
     }
     space.reserveCheckpoints()
     if (crashed) mendTail(log, tail)
-    await runInSlices(disk, fillCleanSlots(log, crashed || isNew))
+    giveUpCutSlots(log)
+    if (crashed || isNew) await runInSlices(disk, fillCleanSlots(log))
     // The last owner's writes may be only in the page cache.
     if (crashed) for (const shard of log.shards) shard.unsyncedBytes++
     if (isNew && !(await runInSlices(disk, secureReserve(parts))))

@@ -90,17 +90,16 @@ t.test('a shard with one key takes four segments, and the others stay as they we
   t.same([0, 1, 2].map((shard) => shardBytes(disk, shard) / SEGMENT_BYTES).sort(), [3, 3, 4])
 })
 
-t.test('the next owner finishes a slot that was left half made, and counts it', async (t) => {
+t.test('the next owner cuts off a slot that was left half made, and needs no room for that', async (t) => {
   const { store, disk } = await simulated(t, LARGE)
   const { writing } = await putUntilGrowing(store, disk)
   const left = disk.afterKill()
   await writing
-  const slots = Math.ceil(shardBytes(left) / SEGMENT_BYTES)
-  t.ok(shardBytes(left) < slots * SEGMENT_BYTES)
-  const next = await openStoreOn(left, DIRECTORY, LARGE)
-  t.equal(left.file(shardFile(0)).allocatedBytes, slots * SEGMENT_BYTES)
-  t.ok(next.stats().diskBytes >= shardBytes(left))
-  await next.close()
+  const wholeBytes = shardBytes(left) - (shardBytes(left) % SEGMENT_BYTES)
+  t.ok(shardBytes(left) > wholeBytes)
+  const grownBytes = slowGrowth(left)
+  await (await openStoreOn(left, DIRECTORY, LARGE)).close()
+  t.same([shardBytes(left), grownBytes()], [wholeBytes, 0])
 })
 
 t.test('getSync does not wait for a slot, and closing leaves none half made', async (t) => {
