@@ -3,7 +3,7 @@ import type { Housekeeper } from '../keyspace/housekeeper.js'
 import { type Keyspace, MOST_UNCOVERED_ENTRIES } from '../keyspace/keyspace.js'
 import type { Checkpointer } from './checkpointer.js'
 
-/** Reading this many takes an open about as long as writing their run takes a close, and every later open pays again. */
+/** Lower than the usual limit, since a run is written once, and every later open would read these entries again. */
 const MOST_UNCOVERED_AT_CLOSE = 4096
 
 /** Has an owner's index written to disk: for a quick open, and to keep it within its memory. */
