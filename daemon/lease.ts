@@ -1,17 +1,15 @@
 // The lease keeps a second daemon from doing the same work. It can admit two holders, so no data depends on it.
-import { closeSync, constants, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { closeSync, constants, rmSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import lockfile from 'proper-lockfile'
 import { hasCode, ioError, messageOf, SegstoreError } from '../src/errors.js'
 import { whenNotBusy } from '../src/io/busy.js'
 import { adoptDirectories, openOrCreate } from '../src/io/ownership.js'
+import { LEASE_DIRECTORY, PID_FILE, readLeaseHolder, STALE_MS } from '../src/session/daemon-lease.js'
 import type { Log } from './log.js'
 
-const LEASE_DIRECTORY = 'cleanerd.lease'
-const PID_FILE = 'cleanerd.pid'
 const RENEW_MS = 1000
-const STALE_MS = 4000
 const RETRY_MS = 100
 
 export interface Lease {
@@ -90,12 +88,7 @@ async function lockWhenStale(
 }
 
 function heldByAnother(directory: string): SegstoreError {
-  let who = 'Another segstore-cleanerd'
-  try {
-    const pid = parseInt(readFileSync(join(directory, PID_FILE), 'utf8'))
-    if (pid > 0) who += `, process ${pid},`
-  } catch {
-    // It has no pid file yet, or had no room for one.
-  }
+  const pid = readLeaseHolder(directory)
+  const who = `Another segstore-cleanerd${pid ? `, process ${pid},` : ''}`
   return new SegstoreError('SEGSTORE_LOCKED', `${who} holds this store. Stop it first, or use "segstore clean".`)
 }

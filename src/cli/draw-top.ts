@@ -24,8 +24,7 @@ function trend(values: number[], most = Math.max(...values)): string {
 }
 
 function whoOf({ owner, daemonPid, source }: Overview): string[] {
-  if (!owner) return ['no owner']
-  const who = `owner ${owner.pid} (${owner.role}${source === 'owner' ? '' : ', not answering'})`
+  const who = owner ? `owner ${owner.pid} (${owner.role}${source === 'owner' ? '' : ', not answering'})` : 'no owner'
   return [who, daemonPid ? `daemon ${daemonPid}` : 'no daemon']
 }
 

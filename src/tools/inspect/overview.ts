@@ -9,6 +9,7 @@ import { type Counters, type Settings, type TableSize } from '../../format/store
 import { emptyRow, NO_SLOT, type SegmentInfo, segmentInfo } from '../../format/usage.js'
 import { realDisk } from '../../io/real-disk.js'
 import { INDEX_DIRECTORY } from '../../keys/runs/run-files.js'
+import { readLeaseHolder } from '../../session/daemon-lease.js'
 import { readHolder } from '../../session/owner/holder.js'
 import { counted } from '../../terminal/units.js'
 import { inDiskOrder, sumOf } from './rows.js'
@@ -94,6 +95,8 @@ export async function readOverview(directory: string, options: OverviewOptions =
   space.pinnedBytes += clearedBytes
   return {
     ...figures,
+    // After an application closes the store, the daemon leaves it free for a moment, and then no owner can name it.
+    daemonPid: figures.daemonPid ?? readLeaseHolder(directory) ?? null,
     directory: path,
     shards: geometry.shardStarts.length,
     layout,

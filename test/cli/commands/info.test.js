@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process'
-import { symlinkSync, writeFileSync } from 'node:fs'
+import { mkdirSync, symlinkSync, utimesSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
@@ -88,6 +88,48 @@ t.test('the daemon is named', async (t) => {
     new RegExp(`owner +process ${process.pid} .*\ndaemon +process ${daemon.pid}\n`),
   )
   await store.close()
+})
+
+t.test('the daemon is named while the store passes between it and an application', async (t) => {
+  const dir = await closedWithGarbage({ keys: 10 })
+  const daemon = startDaemon(t, dir)
+  await daemon.logged('start')
+  const named = new Set()
+  const watchUntil = (holds) =>
+    until(async () => {
+      const overview = await readOverview(dir)
+      named.add(overview.daemonPid)
+      return holds(overview)
+    })
+  const isDaemons = ({ owner }) => owner?.role === 'daemon'
+  await watchUntil(isDaemons)
+  const store = await open(dir)
+  await watchUntil(({ owner }) => owner?.pid === process.pid)
+  await store.close()
+  await watchUntil(isDaemons)
+  t.strictSame([...named], [daemon.pid])
+
+  daemon.kill('SIGKILL')
+  await daemon.ended
+  t.has(await readOverview(dir), { owner: null, daemonPid: null })
+})
+
+t.test('a pid file names a daemon only beside a lease that is being renewed', async (t) => {
+  const dir = await closedWithGarbage({ keys: 10 })
+  const [pidFile, lease] = ['cleanerd.pid', 'cleanerd.lease'].map((name) => join(dir, name))
+  const namedWith = async (pidText, ageSeconds) => {
+    writeFileSync(pidFile, pidText)
+    const renewedAt = Date.now() / 1000 - ageSeconds
+    utimesSync(lease, renewedAt, renewedAt)
+    return (await readOverview(dir)).daemonPid
+  }
+  writeFileSync(pidFile, `${process.pid}\n`)
+  t.has(await readOverview(dir), { daemonPid: null }, 'no lease')
+  mkdirSync(lease)
+  t.equal(await namedWith(`${process.pid}\n`, 0), process.pid)
+  t.equal(await namedWith(`${process.pid}\n`, 60), null, 'the pid has been given out again')
+  t.equal(await namedWith(`${process.pid}\n`, -60), null, 'the clock has been set back')
+  for (const text of ['', '0\n', '-1\n', '1e99\n']) t.equal(await namedWith(text, 0), null, JSON.stringify(text))
 })
 
 t.test('an owner that is stopped does not hang the tool', async (t) => {

@@ -43,3 +43,9 @@ t.test('rates are per second, and the screen fits the terminal', async (t) => {
     [],
   )
 })
+
+t.test('a daemon is shown also while the store has no owner', async (t) => {
+  const overview = { ...overviewOf(usageTable(seeded(1), 100)), owner: null, daemonPid: 4321 }
+  const [heading] = drawTop(overview, [activityBetween(overview, overview, 500)], 'live', { columns: 80, rows: 24 })
+  t.match(stripVTControlCharacters(heading), /no owner.*daemon 4321/)
+})
