@@ -1,5 +1,6 @@
-// A summary vouches only for the commits before it, so nothing in the log says that the last ones were synced. The durable
-// mark does. It lies in the sector after a checkpoint, and verifies only beside that checkpoint.
+// A summary vouches only for the commits before it, so nothing in the log says that the last ones were synced, or that
+// a file has lost its end. The durable mark does. It lies in the sector after a checkpoint, and verifies only beside
+// that checkpoint.
 import { ByteReader, ByteWriter, readInt32 } from './bytes.js'
 import { CHECKSUM_BYTES, checksum, verifies } from './checksum.js'
 import { roundUp, SECTOR_BYTES } from './limits.js'

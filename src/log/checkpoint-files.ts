@@ -142,7 +142,7 @@ export class CheckpointFiles {
     this.savedStamp = encoded.toString('hex', 0, CHECKPOINT_FRAME_BYTES)
   }
 
-  /** Gives the file, for the caller to sync. */
+  /** Gives the file, which the caller may sync. */
   writeMark(mark: DurableMark): DiskFile {
     const [newest, file] = [this.newest!, this.files[0]]
     const bytes = encodeMark(mark, newest)

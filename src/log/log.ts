@@ -60,6 +60,8 @@ export class Log {
   lastCommit: number
   /** This commit and every earlier one are synced, in all shards. */
   durableCommit: number
+  /** The last commit of this process's that opened a segment. */
+  lastOpeningCommit = 0
   /** Counts the bytes that users write. Versions and ages are read off it. */
   clock: number
   nextSegmentId: number

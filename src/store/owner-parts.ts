@@ -74,7 +74,7 @@ export class OwnerParts {
     const space = (this.space = new Space(log, files))
     const ledger = (this.ledger = new Ledger(keyspace, space, creditBytes))
     const growth = (this.growth = new Growth(log, space, ledger, (shard) => this.calls.limitSlotsOf(shard)))
-    const syncer = (this.syncer = new Syncer(log, () => this.markWhenIdle()))
+    const syncer = (this.syncer = new Syncer(log, () => this.afterSync()))
     const values = (this.values = new Values(log, cacheBytes, () => loadFetcher(log), mmap))
     const bulletin = (this.bulletin = new Bulletin(log))
     const committer = (this.committer = new Committer(keyspace, ledger, syncer, bulletin))
@@ -161,7 +161,12 @@ export class OwnerParts {
     this.locks.keep([])
   }
 
-  /** A busy writer needs no mark, since each of its commits vouches for those that were synced before it. */
+  private afterSync(): void {
+    this.checkpointer.advanceMark()
+    this.markWhenIdle()
+  }
+
+  /** Only an idle writer syncs its mark. Each commit of a busy one vouches for those that were synced before it. */
   private markWhenIdle(): void {
     if (this.idleTimer || !this.checkpointer.needsMark) return
     const { lastCommit } = this.log

@@ -1,5 +1,5 @@
-// After an exit without close(), or once a store is idle, damage to the last commits is never taken for a torn tail.
-import { readFileSync, writeFileSync } from 'node:fs'
+// The durable mark keeps damage to the last synced commits from being taken for a torn tail.
+import { readFileSync, truncateSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
@@ -17,8 +17,8 @@ const seed = seedFor(t)
 const IDLE_MS = 5
 const CORRUPT = { code: 'SEGSTORE_CORRUPT', message: /shard 0, segment \d+, offset \d+/ }
 const openIdling = (disk, options) => SimulatedStore.open(disk, options, { idleMs: IDLE_MS })
-const markOn = (disk) => readCheckpoint(disk, DIRECTORY).durableCommit
-const marked = ({ disk, engine }) => until(() => markOn(disk) === engine.log.lastCommit)
+const syncedMarkOn = (disk) => readCheckpoint(disk.afterLosing(), DIRECTORY).durableCommit
+const marked = ({ disk, engine }) => until(() => syncedMarkOn(disk) === engine.log.lastCommit)
 
 function inProcess(directory, source) {
   const opening = `import { open } from ${JSON.stringify(import.meta.resolve('segstore'))}
@@ -106,18 +106,70 @@ t.test("a client's synced write is marked by its owner", async (t) => {
   const join = () => openStoreOn(disk, DIRECTORY, { shared: true }, { ...machine.spawn().wiring, idleMs: IDLE_MS })
   const [owner, client] = [await join(), await join()]
   await client.put('key', 'value', { sync: true })
-  t.ok(await until(() => markOn(disk) === owner.stats().commit))
+  t.ok(await until(() => syncedMarkOn(disk) === owner.stats().commit))
   await client.close()
   await owner.close()
 })
 
-t.test('a busy writer writes no mark', async (t) => {
+t.test('a busy writer syncs no mark', async (t) => {
   const store = await SimulatedStore.open(new SimulatedDisk(seed), {}, { idleMs: 50 })
   let marks = 0
   store.disk.onStep = ({ action, path }) => void (marks += action === 'sync' && /checkpoint/.test(path))
   await inTurn(150, (i) => store.put('key', `${i}`, { sync: true }).then(() => sleep(1)))
   t.ok(marks <= 1, `${marks} marks`)
   await store.close()
+})
+
+for (const shards of [1, 3]) {
+  t.test(
+    `a killed store with ${shards} shards does not open short, wherever a file is cut between slots`,
+    async (t) => {
+      const store = await SimulatedStore.open(new SimulatedDisk(seed), { shards })
+      const { segmentBytes } = store.engine.log.geometry
+      const outcomes = new Set()
+      for (let count = 1; count <= 24; count++) {
+        await store.put(`k${count}`, 'x'.repeat(segmentBytes / 4), { sync: true })
+        const killed = store.disk.afterKill()
+        for (const { path, slots } of store.engine.log.shards) {
+          for (let slot = 0; slot < slots.length; slot++) {
+            const left = killed.afterKill()
+            left.file(path).truncate(slot * segmentBytes)
+            const outcome = ({ engine }) => (engine.stats().keys === count ? 'whole' : 'short')
+            outcomes.add(await SimulatedStore.open(left).then(outcome, ({ code }) => code))
+          }
+        }
+      }
+      t.strictSame([...outcomes].sort(), ['SEGSTORE_CORRUPT', 'whole'])
+      await store.close()
+    },
+  )
+}
+
+t.test('a writer that is killed while busy has marked what it synced a moment before', async (t) => {
+  const store = await SimulatedStore.open(new SimulatedDisk(seed))
+  let marks = 0
+  store.disk.onStep = ({ action, path }) => void (marks += action === 'write' && /checkpoint/.test(path))
+  await inTurn(40, (i) => store.put(`k${i}`, 'value', { sync: true }).then(() => store.disk.advance(10)))
+  t.ok(marks <= 6, `${marks} marks in 0.4 s`)
+  const { path, summaryAt } = store.placeOf('k29')
+  const left = store.disk.afterKill()
+  left.file(path).truncate(summaryAt)
+  await t.rejects(SimulatedStore.open(left), CORRUPT)
+  await store.close()
+})
+
+t.test('after a kill and a copy that ended early, check and repair own up to the loss', async (t) => {
+  const [directory, segmentSize] = [scratch(), 65_536]
+  await (await open(directory, { segmentSize })).close()
+  const puts = `for (let i = 0; i < 100; i++) await store.put('k' + i, Buffer.alloc(2000), { sync: true })`
+  await inProcess(directory, `${puts}; process.kill(process.pid, 'SIGKILL')`)
+  truncateSync(join(directory, 'shard-000'), 2 * segmentSize)
+  for (const readOnly of [true, false]) await t.rejects(open(directory, { readOnly }), { code: 'SEGSTORE_CORRUPT' })
+  t.equal((await runTool(['check', directory])).status, 1)
+  const salvaged = join(scratch(), 'new')
+  const { stdout, stderr } = await runTool(['repair', directory, '--to', salvaged])
+  t.match(stdout + stderr, /\d+ durable commits/)
+  t.ok(Number((await runTool(['count', salvaged])).stdout) >= 50)
 })
 
 t.test('a power cut while a mark is written loses nothing', async (t) => {

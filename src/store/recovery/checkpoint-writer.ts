@@ -13,6 +13,7 @@ import type { Ledger } from '../space/ledger.js'
 import { countKeys, tableSizes } from '../statistics.js'
 
 const TABLE_LIST_BYTES = 3 * KiB
+const MARK_INTERVAL_MS = 100
 
 export const placesOf = (shards: readonly Shard[]): SavedPlace[] | undefined =>
   savedPlaces(shards.map(({ place }) => place))
@@ -25,9 +26,11 @@ export const placesOf = (shards: readonly Shard[]): SavedPlace[] | undefined =>
  *   copy of the other for the real one.
  */
 export class CheckpointWriter {
-  /** The checkpoint, or its durable mark, vouches for the commits up to this one. */
+  /** The checkpoint, or a mark that was synced, vouches for the commits up to this one. */
   vouchedCommit = 0
   private readonly log: Log
+  /** The same with a mark that only the page cache may have, and when that was written. */
+  private marked: { commit: number; atMs: number }
   /** Shards whose labels name a checkpoint that is not saved yet. */
   private readonly relabelled = new Set<Shard>()
 
@@ -38,6 +41,7 @@ export class CheckpointWriter {
     private readonly ledger: Pick<Ledger, 'fitCheckpoint' | 'creditBytes'>,
   ) {
     this.log = keyspace.log
+    this.marked = { commit: this.log.lastCommit, atMs: 0 }
   }
 
   /** A read that fails says nothing of whose the files are. */
@@ -96,6 +100,7 @@ export class CheckpointWriter {
     const fits = wholeBytes && this.ledger.fitCheckpoint(wholeBytes.length)
     const encoded = fits ? wholeBytes : encodeCheckpoint(plain())
     const commit = (this.vouchedCommit = log.lastCommit)
+    this.marked = { commit, atMs: log.disk.monotonicMs() }
     await this.syncer.sync()
     if (fits) await syncRuns?.()
     assert(log.durableCommit >= commit, 'a checkpoint names only what is durable')
@@ -105,11 +110,19 @@ export class CheckpointWriter {
     this.relabelled.clear()
   }
 
-  /** Gives the file, for the caller to sync, unless nothing may be written any more. */
-  writeMark(): DiskFile | undefined {
-    const { durableCommit, failure } = this.log
+  /** Whether a file that lost its end could take along, unnoticed, a whole segment or more than a moment's synced commits. */
+  get isMarkBehind(): boolean {
+    const { durableCommit, lastOpeningCommit, disk } = this.log
+    const { commit, atMs } = this.marked
+    return durableCommit > commit && (lastOpeningCommit > commit || disk.monotonicMs() - atMs >= MARK_INTERVAL_MS)
+  }
+
+  /** Gives the file, which the caller syncs if it said so. Undefined if nothing may be written any more. */
+  writeMark({ willSync }: { willSync: boolean }): DiskFile | undefined {
+    const { durableCommit, failure, disk } = this.log
     if (failure || !this.areFilesOurs) return undefined
-    this.vouchedCommit = durableCommit
+    if (willSync) this.vouchedCommit = durableCommit
+    this.marked = { commit: durableCommit, atMs: disk.monotonicMs() }
     return this.files.writeMark({ durableCommit, expirySteps: this.keyspace.expiry.stepsUpToNow() })
   }
 

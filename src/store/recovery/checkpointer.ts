@@ -143,15 +143,19 @@ export class Checkpointer {
     return durableCommit === lastCommit && durableCommit > this.writer.vouchedCommit
   }
 
-  /** The mark waits for earlier rounds, since a failure is reported to only one of two overlapping syncs of a file. */
+  /** Call after each sync of the log. A busy writer does not sync its mark, which outlives a kill all the same. */
+  advanceMark(): void {
+    const { writer } = this
+    if (writer.isMarkBehind) this.afterRounds(() => writer.isMarkBehind && writer.writeMark({ willSync: false }))
+  }
+
   saveMark(): void {
-    const save = async (): Promise<void> => (this.needsMark ? this.writer.writeMark()?.sync() : undefined)
-    this.last = this.last.then(save).catch((error: unknown) => void this.log.fail(error, 'save a checkpoint'))
+    this.afterRounds(() => this.needsMark && this.writer.writeMark({ willSync: true })?.sync())
   }
 
   /** For the end of the process, which no round outlives. */
   saveMarkNow(): void {
-    this.writer.writeMark()?.syncNow()
+    this.writer.writeMark({ willSync: true })?.syncNow()
   }
 
   /** Resolves when the rounds asked for so far have ended. */
@@ -173,6 +177,12 @@ export class Checkpointer {
     } catch (error) {
       throw log.fail(error, 'save a checkpoint')
     }
+  }
+
+  /** A round replaces the mark, and a failure is reported to only one of two overlapping syncs of a file. So a mark waits. */
+  private afterRounds(mark: () => unknown): void {
+    const fail = (error: unknown): void => void this.log.fail(error, 'save a checkpoint')
+    this.last = this.last.then(mark).then(() => {}, fail)
   }
 
   private nextRound(): Round {

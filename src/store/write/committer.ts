@@ -143,6 +143,7 @@ export class Committer {
       const start = head ? 0 : SEGMENT_HEADER_BYTES
       if (!head) {
         const { epoch } = log
+        log.lastOpeningCommit = header.commit
         encodeSegmentHeader({ id: segment.id, epoch, shard: shard.index, stream, segmentBytes, salt }, buffer)
       }
       const length = encodePart(part, segment, header, salt, buffer, start)

@@ -247,7 +247,7 @@ t.test('syncs of different disks overlap', async (t) => {
   const store = await open(new SimulatedDisk(seed), { paths: ['/one', '/two'] })
   await fill(store, 40)
   const steps = []
-  store.disk.onStep = ({ action }) => void steps.push(action)
+  store.disk.onStep = ({ action }) => void (action !== 'read' && steps.push(action))
   await store.engine.sync()
-  t.same(steps, ['sync', 'sync', 'synced', 'synced'])
+  t.same(steps, ['sync', 'sync', 'synced', 'synced', 'write'], 'the durable mark follows both')
 })
