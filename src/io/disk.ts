@@ -82,7 +82,8 @@ export function writeFully(file: DiskFile, from: Uint8Array, length: number, pos
   }
 }
 
-const ZEROS = Buffer.alloc(256 * 1024)
+/** Never changed. Writing it once is short enough for one step of work that runs in slices. */
+export const ZEROS = Buffer.alloc(256 * 1024)
 
 export function writeZeros(file: DiskFile, length: number, position: number): void {
   for (let done = 0; done < length; done += ZEROS.length) {

@@ -5,7 +5,7 @@ import type { Steps } from '../io/turns.js'
 import { ALL_KEYS, type IsLive, MergedCursor } from './cursor.js'
 import type { Front } from './front/front.js'
 import { Key } from './key.js'
-import { bytesToMerge, chooseMerge, chooseSmallMerge } from './runs/merge-policy.js'
+import { bytesToMerge, chooseMerge, chooseSmallMerge, recordsIn } from './runs/merge-policy.js'
 import type { RunFile } from './runs/run-file.js'
 import type { RunSet } from './runs/run-set.js'
 import { type RoomLimit, RunWriter } from './runs/run-writer.js'
@@ -56,8 +56,7 @@ export class Compactor {
   /** The records that the merge at work started with. Files that are rewritten one after another count as one merge. */
   get mergingRecords(): number {
     const { runs = [], file } = this.merges.at(-1) ?? {}
-    const inputs: { records: number }[] = file ? [file, ...this.toRewrite].map(({ info }) => info) : runs
-    return inputs.reduce((sum, { records }) => sum + records, 0)
+    return recordsIn(file ? [file, ...this.toRewrite].map(({ info }) => info) : runs)
   }
 
   /** Adds a run with the front's live records. Returns false, having added nothing, if there is no room. */

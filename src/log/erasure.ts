@@ -1,16 +1,15 @@
 // What a slot holds beside its segment: the bytes of earlier segments, which freeing and reusing it leave in place.
 import { ioError } from '../errors.js'
-import { KiB, roundUp, SECTOR_BYTES } from '../format/limits.js'
+import { roundUp, SECTOR_BYTES } from '../format/limits.js'
 import { SEGMENT_HEADER_BYTES } from '../format/segment-header.js'
 import { NO_SLOT } from '../format/usage.js'
-import { isZeros } from '../io/disk.js'
+import { isZeros, ZEROS } from '../io/disk.js'
 import type { Steps } from '../io/turns.js'
 import type { Log } from './log.js'
 import type { Segment } from './segment.js'
 import type { Shard } from './shard.js'
 
-const STEP_BYTES = 256 * KiB
-const ZEROS = Buffer.alloc(STEP_BYTES)
+const STEP_BYTES = ZEROS.length
 
 /**
  * Zeroes the clean slots, the unwritten sectors of the others, and a device beyond its shard's size. The caller syncs.

@@ -1,17 +1,15 @@
 import { hasCode, ioError } from '../errors.js'
 import { readInt32 } from '../format/bytes.js'
 import { CHECKSUM_BYTES } from '../format/checksum.js'
-import { KiB, SECTOR_BYTES } from '../format/limits.js'
+import { SECTOR_BYTES } from '../format/limits.js'
 import type { Label, ShardPlace } from '../format/places.js'
 import type { SegmentSource } from '../format/segment-reader.js'
 import type { Geometry } from '../format/store-state.js'
 import { NO_SLOT } from '../format/usage.js'
-import { type DiskFile, isZeros, readBytes, writeFully, writeZeros } from '../io/disk.js'
+import { type DiskFile, isZeros, readBytes, writeFully, writeZeros, ZEROS } from '../io/disk.js'
 import { DeviceFile } from './device-file.js'
 import { LabelledFile } from './labelled-file.js'
 import type { Segment } from './segment.js'
-
-const GROWTH_STEP_BYTES = 256 * KiB
 
 /** The bytes of whatever segment lies in a slot. */
 export function slotSource(
@@ -182,7 +180,7 @@ export class Shard implements Whereabouts {
   growSome(): void {
     const { device, segmentBytes } = this
     const endBytes = this.slots.length * segmentBytes + this.begunBytes
-    const stepBytes = device ? segmentBytes : Math.min(GROWTH_STEP_BYTES, segmentBytes - this.begunBytes)
+    const stepBytes = device ? segmentBytes : Math.min(ZEROS.length, segmentBytes - this.begunBytes)
     try {
       this.wrote(stepBytes)
       if (device) device.extend(endBytes, endBytes + stepBytes)

@@ -9,7 +9,8 @@ export const MOST_RUNS = 14
 const MOST_RECORDS_PER_LIVE = 1.5
 const TOLERATED_DEAD_RECORDS = 2048
 
-const recordsIn = (runs: readonly Run[]): number => runs.reduce((sum, { records }) => sum + records, 0)
+export const recordsIn = (inputs: readonly { records: number }[]): number =>
+  inputs.reduce((sum, { records }) => sum + records, 0)
 
 /** The most by which a merge makes the index grow: it holds a file of each run twice, and ends a file of its own first. */
 export function bytesToMerge(runs: readonly Run[]): number {

@@ -203,7 +203,8 @@ export class OwnerCalls implements CleanerCalls {
     const { shards } = this.log
     return shards.some((shard) => {
       const { index, cleanSlots, usedSlots } = shard
-      const { limitSlots = Infinity, reserveSlots = 0 } = this.lastGoals[index] ?? {}
+      const reserveSlots = this.lastGoals[index]?.reserveSlots ?? 0
+      const limitSlots = this.limitSlotsOf(shard)
       const newSlots = shard.slotsOpenedBy(bytes / shards.length)
       return (newSlots > 0 || cleanSlots < reserveSlots) && usedSlots + newSlots + reserveSlots > limitSlots
     })
