@@ -53,7 +53,9 @@ t.test('drop asks first', async (t) => {
     ['', 1],
     ['y', 0],
   ]) {
-    await type('clear; segstore drop data users; echo status$?', 'Enter')
+    // The last round's question and status are on the screen until `clear` has run.
+    await type(`clear; echo round${status}; segstore drop data users; echo status$?`, 'Enter')
+    await shows(new RegExp(`^round${status}$`, 'm'))
     await shows(/^Drop the table "users", with 1 key.*\[y\/N\]$/m)
     await type(answer, 'Enter')
     t.match(await shows(/^status\d/m), `status${status}`)
