@@ -10,7 +10,7 @@ import { mismatches, objectsAt, runJob, sizeOf, valueFor } from '../support/arch
 import { tryBucket } from '../support/bucket-contract.js'
 import { faultyProxy, PASSING_FAULTS } from '../support/faulty-proxy.js'
 import { BUCKET, resolveToLoopback, useMadeUpCredentials } from '../support/mock-s3.js'
-import { runTool, startNode, TOOL } from '../support/processes.js'
+import { runTool, startNode, TOOL, until } from '../support/processes.js'
 import { seeded, seedFor } from '../support/random.js'
 import { startS3Server } from '../support/s3-server.js'
 import { scratch } from '../support/scratch.js'
@@ -111,6 +111,8 @@ function tryArchive(t, s3, complaints) {
       }
       ;({ signal } = await pushing.ended)
       proxy.faultFor = proxy.beforeReply = () => undefined
+      // An upload outlives its sender, and one that arrived after the search for orphans would stay.
+      await until(() => proxy.underWay === 0)
       store = await open(directory, archivedAt(s3, { prefix }))
       t.same(await mismatches(store, model), [])
       await runJob(directory, 'push', { all: true })

@@ -10,10 +10,11 @@ const flipped = (bytes) => Buffer.from(bytes.map((byte, at) => (at === bytes.len
 
 /**
  * Stands before a test's own S3 server. `faultFor({ method, path })` names what goes wrong with a request, if
- * anything; `beforeReply` is awaited once the server has done it.
+ * anything; `beforeReply` is awaited once the server has done it. `underWay` counts the requests that it is not
+ * done with, whether or not their client still lives.
  */
 export async function faultyProxy(t, endpoint) {
-  const proxy = { faults: 0, faultFor: () => undefined, beforeReply: () => undefined }
+  const proxy = { faults: 0, underWay: 0, faultFor: () => undefined, beforeReply: () => undefined }
   const relay = async (incoming, response) => {
     const { method, url: path, headers } = incoming
     const body = await buffer(incoming)
@@ -33,6 +34,10 @@ export async function faultyProxy(t, endpoint) {
     if (fault === 'cut reply') response.write(replyBody.subarray(0, replyBody.length >> 1), () => response.destroy())
     else response.end(fault === 'garble' ? flipped(replyBody) : replyBody)
   }
-  const server = await serve(t, (incoming, response) => relay(incoming, response).catch(() => response.destroy()))
+  const server = await serve(t, async (incoming, response) => {
+    proxy.underWay++
+    await relay(incoming, response).catch(() => response.destroy())
+    proxy.underWay--
+  })
   return Object.assign(proxy, server)
 }
