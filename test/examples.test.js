@@ -23,6 +23,16 @@ for (const name of sample(readdirSync(inCheckout('docs/examples')), 2, 3)) {
   })
 }
 
+t.test('the job queue ends though a worker starts after the last job', longOnly, async (t) => {
+  const delay = `while (process.argv.includes('second') && process.connected) await new Promise((go) => setTimeout(go, 10))`
+  const program = [
+    '--import',
+    `data:text/javascript,${encodeURIComponent(delay)}`,
+    inCheckout('docs/examples/job-queue.js'),
+  ]
+  t.match(await runNode([...program, scratch()], { timeout: 60_000 }), { status: 0, stdout: EXPECTED['job-queue.js'] })
+})
+
 t.test('the demo', longOnly, async (t) => {
   const source = scratch()
   mkdirSync(join(source, 'nested'), { recursive: true })

@@ -40,8 +40,8 @@ async function run(key, job) {
   await store.transaction(() => Promise.all([jobs.delete(key), followUp()]))
 }
 
-async function work(signal) {
-  while (!signal.aborted) {
+async function work() {
+  while (process.connected) {
     const due = { lt: [Date.now() + LONGEST_WAIT_MS], lease: LEASE_MS, wait: LONGEST_WAIT_MS }
     for (const [key, job] of await jobs.take(due)) {
       await sleep(Math.max(0, key[0] - Date.now()))
@@ -52,9 +52,7 @@ async function work(signal) {
 }
 
 if (workerName) {
-  const stopping = new AbortController()
-  process.once('disconnect', () => stopping.abort())
-  await work(stopping.signal)
+  await work()
 } else {
   const workers = ['first', 'second'].map((name) => fork(new URL(import.meta.url), [directory, name]))
   await enqueue({ to: 'edsger' }, 500)
