@@ -89,7 +89,9 @@ export class Compactor {
     const due = chooseMerge(free, this.isMerging ? Infinity : this.liveRecords())
     const fits = (runs: Run[]): boolean => this.hasRoomToMerge(runs)
     const runs = due.length === 0 || fits(due) ? due : chooseSmallMerge(free, fits)
-    if (runs.length > 0) this.merges.push({ runs, steps: this.merge(runs) })
+    // Closing finishes only a small merge that is at work, so a larger one must not interrupt it.
+    const mayStart = runs.length > 0 && (!this.isMerging || recordsIn(runs) < this.mergingRecords)
+    if (mayStart) this.merges.push({ runs, steps: this.merge(runs) })
     const skipped = this.isMerging ? undefined : free.flatMap(({ files }) => files).find((file) => file.isMuchSkipped)
     if (skipped) this.startRewrite(skipped)
     this.rewriteNext()

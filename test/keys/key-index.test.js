@@ -275,22 +275,28 @@ t.test('a commit does one slice of the work that it owes, and writers wait for t
   t.ok(upkeep.isSavingFront, 'only for their share')
 })
 
-t.test('a small merge is judged by itself, so that closing can finish it while a large one waits', async (t) => {
-  const bench = new Bench(2 ** 24)
-  const { upkeep } = bench.index
-  const addRuns = (recordsEach) => {
-    for (let run = 0; run < 5; run++) {
-      for (let n = 0; n < recordsEach; n++) bench.put(1, Buffer.from(`${recordsEach} ${run} ${n}`))
-      upkeep.saveFront()
-      while (upkeep.isSavingFront) upkeep.work()
-    }
-  }
-  addRuns(500)
-  addRuns(10)
-  t.equal(upkeep.mergingRecords, 50)
-  while (upkeep.mergingRecords === 50) upkeep.work()
-  t.equal(upkeep.mergingRecords, 2500)
-})
+for (const sizes of [
+  [500, 10],
+  [10, 500],
+]) {
+  t.test(
+    `closing can finish a small merge while a large one waits, after runs of ${sizes.join(' and ')}`,
+    async (t) => {
+      const bench = new Bench(2 ** 24)
+      const { upkeep } = bench.index
+      for (const recordsEach of sizes) {
+        for (let run = 0; run < 5; run++) {
+          for (let n = 0; n < recordsEach; n++) bench.put(1, Buffer.from(`${recordsEach} ${run} ${n}`))
+          upkeep.saveFront()
+          while (upkeep.isSavingFront) upkeep.work()
+        }
+      }
+      t.equal(upkeep.mergingRecords, 50)
+      while (upkeep.mergingRecords === 50) upkeep.work()
+      t.equal(upkeep.mergingRecords, 2500)
+    },
+  )
+}
 
 t.test('small runs do not pile up behind a merge of all runs', async (t) => {
   const runsWith = (small) => [{ records: 8e6 }, ...Array.from({ length: small }, () => ({ records: 5000 }))]
