@@ -24,12 +24,14 @@ export interface UsageRow {
   moves: number
   /** Set if it holds entries of another shard, as after a split. The cleaner moves them there. */
   isMixed?: boolean
+  /** Set if its slot is not wholly allocated. Once vacated, the slot is retired until the holes have been filled. */
+  hasHoles?: boolean
   /** The last commit of a user's in it, if any. */
   lastChange?: Stamp | undefined
 }
 
 /** A row of the usage table, as users and cleaners see it. */
-export interface SegmentInfo extends Omit<UsageRow, 'writtenAtClock' | 'lastCommit' | 'lastChange'> {
+export interface SegmentInfo extends Omit<UsageRow, 'writtenAtClock' | 'lastCommit' | 'hasHoles' | 'lastChange'> {
   /** Bytes written by users since the last write to this segment. */
   age: number
   /** Bytes that snapshots or other processes still need. While there are any, the segment cannot be freed. */
@@ -46,6 +48,7 @@ export const NO_SLOT = -1
 /** Added to a row's state. */
 const MIXED = 8
 const CHANGED = 16
+const HOLES = 32
 
 export function segmentInfo(row: UsageRow, clock: number, pinnedBytes = 0): SegmentInfo {
   const { id, shard, slot, state, stream, writtenBytes, liveBytes, liveEntries, entries, moves } = row
@@ -79,7 +82,7 @@ export function encodeUsage(rows: readonly UsageRow[]): Buffer {
     at = writeVarint(bytes, at, row.id)
     at = writeVarint(bytes, at, row.shard)
     at = writeVarint(bytes, at, row.slot - NO_SLOT)
-    const marks = (row.isMixed ? MIXED : 0) + (row.lastChange ? CHANGED : 0)
+    const marks = (row.isMixed ? MIXED : 0) + (row.lastChange ? CHANGED : 0) + (row.hasHoles ? HOLES : 0)
     at = writeVarint(bytes, at, SEGMENT_STATES.indexOf(row.state) + marks)
     at = writeVarint(bytes, at, row.stream)
     at = writeVarint(bytes, at, row.writtenBytes)
@@ -106,7 +109,7 @@ export function decodeUsage(bytes: Uint8Array): UsageRow[] | undefined {
       id,
       shard,
       slot,
-      state: SEGMENT_STATES[state & ~(MIXED | CHANGED)],
+      state: SEGMENT_STATES[state & ~(MIXED | CHANGED | HOLES)],
       stream: reader.varint(),
       writtenBytes: reader.varint(),
       liveBytes: reader.varint(),
@@ -120,6 +123,7 @@ export function decodeUsage(bytes: Uint8Array): UsageRow[] | undefined {
       row.lastChange = { commit: row.lastCommit - reader.varint(), epoch: reader.varint(), timeMs: reader.varint() }
     if (reader.failed || row.state === undefined) return undefined
     if (state & MIXED) row.isMixed = true
+    if (state & HOLES) row.hasHoles = true
     rows.push(row)
   }
   return rows

@@ -199,6 +199,8 @@ export class Log {
   relocate(segment: Segment, slot: number): void {
     this.remove(segment)
     segment.slot = slot
+    // Both speak of the slot that it leaves.
+    segment.hasHoles = segment.retireWhenFreed = false
     segment.state = slot === NO_SLOT ? 'archived' : 'dirty'
     this.add(segment)
   }

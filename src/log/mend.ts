@@ -86,7 +86,7 @@ export function stampCleanSlots(log: Log): void {
 
 function takeOutOfUse(shard: Shard, segment: Segment): void {
   shard.seal(segment)
-  segment.retireWhenFreed = true
+  segment.hasHoles = true
 }
 
 const hasHeader = (log: Log, shard: Shard, slot: number): boolean =>

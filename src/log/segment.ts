@@ -19,6 +19,7 @@ export class Segment implements UsageRow {
   lastCommit: number
   moves: number
   isMixed: boolean
+  hasHoles: boolean
   lastChange: Stamp | undefined
 
   // These are kept by store/keyspace/liveness.ts.
@@ -54,6 +55,7 @@ export class Segment implements UsageRow {
     this.lastCommit = row.lastCommit
     this.moves = row.moves
     this.isMixed = row.isMixed ?? false
+    this.hasHoles = row.hasHoles ?? false
     this.lastChange = row.lastChange
   }
 

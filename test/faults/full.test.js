@@ -140,6 +140,58 @@ t.test('no commit goes to a head that the file ends in', async (t) => {
   await store.close()
 })
 
+const WITH_HOLES = {
+  'that the file ended in': (disk) => closedAndCut(disk, 8192),
+  async 'whose holes a full disk could not fill'(disk) {
+    const store = await withOneKey(disk)
+    const left = disk.afterLosing(() => false)
+    await store.close()
+    left.file(shardFile(0)).turnZerosIntoHoles()
+    left.capacityBytes = left.usedBytes
+    return left
+  },
+}
+
+for (const [name, prepare] of Object.entries(WITH_HOLES)) {
+  t.test(`a slot ${name} is not used again as it is, even by a later owner`, async (t) => {
+    const disk = await prepare(new SimulatedDisk(seed))
+    await (await open(disk)).close()
+    disk.capacityBytes = Infinity
+    const store = await open(disk)
+    await store.free(store.segmentOf('key'))
+    await store.put('other', 'value')
+    disk.capacityBytes = disk.usedBytes
+    await fill(store, 'more', 10_000)
+    t.equal(await store.delete('key'), true)
+    await store.close()
+  })
+}
+
+t.test('a slot with holes is retired also when its segment goes to the archive', async (t) => {
+  const disk = await closedAndCut(new SimulatedDisk(seed), 8192)
+  const archive = { url: 's3://simulated', endpoint: 'http://127.0.0.1:9', localBytes: 0 }
+  const store = await open(disk, { archive })
+  await store.session.runArchiveJob({ action: 'push', all: true })
+  const killed = await open(disk.afterKill(), { archive })
+  for (const { engine } of [store, killed]) {
+    t.equal(engine.segments().find(({ slot }) => slot === 0).state, 'retired')
+    t.has([...engine.log.archived], [{ id: 1, hasHoles: false }])
+  }
+  await Promise.all([store.close(), killed.close()])
+})
+
+t.test('a killed store that ends within its head opens though its file may not grow', async (t) => {
+  const first = await withOneKey(new SimulatedDisk(seed))
+  const disk = first.disk.afterKill()
+  await first.close()
+  disk.file(shardFile(0)).truncate(8192)
+  disk.onStep = ({ action, path, position, length }) =>
+    action === 'write' && path === shardFile(0) && position + length > 8192 ? 'EFBIG' : undefined
+  const store = await open(disk)
+  t.equal(store.get('key'), 'value')
+  await store.close()
+})
+
 const STARTS = {
   'a new store': async (disk) => disk,
   'a closed store that has lost its reserve': (disk) => closedAndCut(disk, SEGMENT_BYTES),

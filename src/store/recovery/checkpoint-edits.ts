@@ -40,9 +40,9 @@ export class SlotRelease implements Edit {
       assert(segment.liveEntries === 0, 'a segment that is freed holds nothing live')
       liveness.forget(segment)
       log.historyStart = laterStamp(log.historyStart, segment.lastChange)
-      if (isRetiring(segment)) rows.push(retiredRow(segment))
     }
-    for (const segment of archived) rows.push({ ...segment, slot: NO_SLOT, state: 'archived' })
+    for (const segment of archived) rows.push({ ...segment, slot: NO_SLOT, state: 'archived', hasHoles: false })
+    for (const segment of [...freed, ...archived]) if (isRetiring(segment)) rows.push(retiredRow(segment))
     log.counters.segmentsCleaned += freed.size
     if (freed.size > 0) log.lastFreedAtCommit = log.lastCommit
     return { ...checkpoint, rows, lastFreedAtCommit: log.lastFreedAtCommit, historyStart: log.historyStart }
@@ -61,14 +61,16 @@ export class SlotRelease implements Edit {
         await nextTurn()
         eraseSlot(log, log.shards[segment.shard], segment.slot)
       }
+      const retired = isRetiring(segment) && new Segment(retiredRow(segment))
       if (archived.has(segment)) log.relocate(segment, NO_SLOT)
       else log.remove(segment)
-      if (freed.has(segment) && isRetiring(segment)) log.add(new Segment(retiredRow(segment)))
+      if (retired) log.add(retired)
     }
   }
 }
 
-const isRetiring = (segment: Segment): boolean => segment.retireWhenFreed && segment.slot !== NO_SLOT
+const isRetiring = ({ retireWhenFreed, hasHoles, slot }: Segment): boolean =>
+  (retireWhenFreed || hasHoles) && slot !== NO_SLOT
 const retiredRow = ({ shard, slot }: Segment): UsageRow => emptyRow(shard, slot, 'retired')
 
 /** Names the new shard, which must be durable, and marks the old shard's segments as mixed. */
