@@ -1,7 +1,9 @@
 // One view of a busy store pins all of its garbage, and an owner that runs out of room takes that back. A copy then
 // reads each page from a recent view, and replays the commits that are made meanwhile. Replaying a commit that a page
 // already showed does no harm, since every later commit is replayed too.
-import { monotonicMs } from '../io/timers.js'
+import { SegstoreError } from '../errors.js'
+import { clearInterval, monotonicMs, setInterval } from '../io/timers.js'
+import { readHolder } from '../session/owner/holder.js'
 import type { Engine, View } from '../store/engine.js'
 import { addToBatch } from '../store/history/changes.js'
 import type { HistoryReader } from '../store/history/reader.js'
@@ -9,6 +11,8 @@ import { Source } from './source.js'
 
 /** Well under the time for which a write that lacks room waits for a pin to move on. */
 const VIEW_LIFE_MS = 50
+/** Long enough for a process that shares the store, or a daemon, to take over from an owner that has died. */
+const TAKEOVER_MS = 5000
 
 /** A store whose state moves on between pages, and the copy that follows it. */
 export class MovingSource extends Source {
@@ -56,13 +60,21 @@ export class MovingSource extends Source {
     const { history } = this
     const { commit } = this.view.lastChange()
     this.view.close()
-    while (history.position.commit < commit) await history.wait().then(() => this.replaySome())
+    while (history.position.commit < commit) await this.waitForSync().then(() => this.replaySome())
     return Math.max(history.position.commit, this.viewCommit)
   }
 
   close(): void {
     this.history.close()
     this.view.close()
+  }
+
+  /** Only an owner makes commits durable, so without one this would wait for ever. */
+  private async waitForSync(): Promise<void> {
+    const { disk, directory } = this.from.log
+    const waiting = new AbortController()
+    const timer = setInterval(() => readHolder(disk, directory) ?? waiting.abort(ownerHasEnded()), TAKEOVER_MS)
+    await this.history.wait(waiting.signal).finally(() => clearInterval(timer))
   }
 
   /** Resolves to false if no more commits are durable yet. */
@@ -77,4 +89,9 @@ export class MovingSource extends Source {
     await Promise.all(written)
     return written.length > 0
   }
+}
+
+function ownerHasEnded(): SegstoreError {
+  const problem = 'The process that wrote the store has ended or does not answer, and its last writes are not synced.'
+  return new SegstoreError('SEGSTORE_BUSY', `${problem} No copy was made. Try again.`)
 }

@@ -11,6 +11,7 @@ import { stagingOf } from '#src/log/staging.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { canKeepView, copyStore } from '#src/tools/copy.js'
 import { longOnly } from '../support/form.js'
+import { runNode, startNode, until } from '../support/processes.js'
 import { seeded, seedFor } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
 import { contentsOf, fillRichly, fingerprint, makeStore, noise } from './stores.js'
@@ -160,4 +161,38 @@ t.test('a copy pins one view only if the disk has room for the copy as well', as
   t.notOk(canKeepView(engine))
   freeShare = 3
   t.ok(canKeepView(engine))
+})
+
+t.test('a copy that follows a store says so if the owner dies with writes unsynced', longOnly, async (t) => {
+  const [directory, copy] = [scratch(), scratch()]
+  const owning = `import fs from 'node:fs'
+    import { syncBuiltinESMExports } from 'node:module'
+    import { open } from 'segstore'
+    const store = await open(process.argv[1], { maxBytes: 2 ** 21, segmentSize: 65536 })
+    for (let i = 0; i < 1000; i++) await store.put('k' + i, Buffer.alloc(1000))
+    await store.sync()
+    fs.fdatasync = () => {}
+    syncBuiltinESMExports()
+    process.on('SIGUSR2', () => store.put('late', 'never synced'))
+    console.log('ready'); setInterval(() => {}, 1000)`
+  const owner = startNode(['--input-type=module', '-e', owning, directory])
+  await until(() => owner.output)
+  // In a process of its own, which nothing else keeps alive.
+  const copying = `import { readFileSync } from 'node:fs'
+    import { sleepNow } from '#src/io/timers.js'
+    import { copyStore } from '#src/tools/copy.js'
+    const [, directory, copy] = process.argv
+    const onProgress = (done) => {
+      if (done === 1000) process.kill(${owner.pid}, 'SIGKILL')
+      if (done !== 1) return
+      process.kill(${owner.pid}, 'SIGUSR2')
+      do sleepNow(100)
+      while (!readFileSync(directory + '/shard-000').includes('never synced'))
+    }
+    await copyStore(directory, copy, { onProgress }).catch(({ code, message }) => console.log(code, message))`
+  const { status, stdout } = await runNode(['--input-type=module', '-e', copying, directory, copy])
+  t.equal(status, 0)
+  t.match(stdout, /^SEGSTORE_BUSY .*has ended.*No copy was made/)
+  t.notOk(existsSync(copy))
+  t.has(await copyStore(directory, copy), { keys: 1001 }, 'the advice works')
 })
