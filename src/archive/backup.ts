@@ -97,7 +97,7 @@ export async function saveSegments(
 function closedAt(checkpoint: Checkpoint, segments: UsageRow[]): Checkpoint {
   const usedSlots = checkpoint.geometry.shardStarts.map(() => 0)
   const rows = segments.map((row): UsageRow =>
-    row.state === 'archived' ? row : { ...row, state: 'dirty', slot: usedSlots[row.shard]++ },
+    row.state === 'archived' ? row : { ...row, state: 'dirty', slot: usedSlots[row.shard]++, hasHoles: false },
   )
   const settings = { ...checkpoint.settings, replicate: undefined, replicaTie: undefined }
   return { ...checkpoint, closed: true, rows, settings, keyspace: undefined, places: undefined }

@@ -64,6 +64,8 @@ export class Log {
   lastOpeningCommit = 0
   /** Counts the bytes that users write. Versions and ages are read off it. */
   clock: number
+  /** The clock has durably come this far. After a power cut, later versions may be given out again. */
+  durableClock: number
   nextSegmentId: number
   lastFreedAtCommit: number | undefined
   /** Every commit of a user's after this one is still in the log. */
@@ -105,6 +107,7 @@ export class Log {
     this.epoch = checkpoint.epoch
     this.lastCommit = checkpoint.commit
     this.durableCommit = checkpoint.durableCommit ?? checkpoint.commit
+    this.durableClock = checkpoint.clock
     this.clock = checkpoint.clock
     this.nextSegmentId = checkpoint.nextSegmentId
     this.lastFreedAtCommit = checkpoint.lastFreedAtCommit

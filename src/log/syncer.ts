@@ -7,6 +7,14 @@ const QUICK_SYNC_BYTES = 128 * KiB
 /** Below this, a sync spends most of its time on other things than the bytes. */
 const LEAST_SYNC_AHEAD_BYTES = 1 * MiB
 
+/** What one round makes durable. */
+interface Round {
+  shards: Shard[]
+  commit: number
+  clock: number
+  startedMs: number
+}
+
 /** Syncs the shards, one round at a time. Requests made during a round share the next one. */
 export class Syncer {
   /** A head last written at or before this commit goes on in a fresh sector: its last one may be durable. */
@@ -44,12 +52,13 @@ export class Syncer {
   }
 
   syncNow(): void {
-    const { shards, commit, startedMs } = this.begin()
+    const round = this.begin()
+    const { shards } = round
     try {
       for (const shard of this.running ? this.log.shards : shards) shard.file.syncNow()
       // The kernel reports a failed sync only once, and the round that is running may have got that report. So beside a
       // round, this success proves nothing, and the shards count as unsynced.
-      if (!this.running) this.finish(shards, commit, startedMs)
+      if (!this.running) this.finish(round)
       else for (const shard of shards) shard.unsyncedBytes++
     } catch (error) {
       throw this.log.fail(error, 'sync the log')
@@ -62,27 +71,28 @@ export class Syncer {
   }
 
   private async round(): Promise<void> {
-    const { shards, commit, startedMs } = this.begin()
+    const round = this.begin()
     try {
-      const results = await Promise.allSettled(shards.map(async ({ file }) => file.sync()))
+      const results = await Promise.allSettled(round.shards.map(async ({ file }) => file.sync()))
       for (const result of results) if (result.status === 'rejected') throw result.reason
-      this.finish(shards, commit, startedMs)
+      this.finish(round)
     } catch (error) {
       throw this.log.fail(error, 'sync the log')
     }
   }
 
-  private begin(): { shards: Shard[]; commit: number; startedMs: number } {
+  private begin(): Round {
     if (this.log.failure) throw this.log.failure
     const shards = this.log.shards.filter((shard) => shard.unsyncedBytes > 0)
     for (const shard of shards) shard.unsyncedBytes = 0
     this.coveredCommit = this.log.lastCommit
-    return { shards, commit: this.coveredCommit, startedMs: this.log.disk.monotonicMs() }
+    return { shards, commit: this.coveredCommit, clock: this.log.clock, startedMs: this.log.disk.monotonicMs() }
   }
 
-  private finish(shards: Shard[], commit: number, startedMs: number): void {
+  private finish({ shards, commit, clock, startedMs }: Round): void {
     if (!shards.every(({ file }) => file.isLinked())) throw new Error("the store's files have been removed")
     this.log.durableCommit = Math.max(this.log.durableCommit, commit)
+    this.log.durableClock = Math.max(this.log.durableClock, clock)
     this.onDurable()
     if (shards.length === 0) return
     const tookMs = this.log.disk.monotonicMs() - startedMs

@@ -32,7 +32,7 @@ const IDLE_MS = 100
 
 export interface PartsOptions {
   cacheBytes: number
-  /** How long a store goes without a commit, once all are synced, before it saves a durable mark. */
+  /** How long after a sync the durable mark follows. It is synced too, if no commit has come in that time. */
   idleMs?: number | undefined
   mmap?: boolean
   loadFetcher: (log: Log) => Promise<Fetcher>
@@ -59,7 +59,7 @@ export class OwnerParts {
   private readonly drafter: Drafter
   private readonly mover: Mover
   private readonly idleMs: number
-  private idleTimer: NodeJS.Timeout | undefined
+  private markTimer: NodeJS.Timeout | undefined
 
   constructor(
     readonly keyspace: Keyspace,
@@ -148,7 +148,7 @@ export class OwnerParts {
 
   /** Closes the files, and lets go of the memory. */
   close(): void {
-    clearTimeout(this.idleTimer)
+    clearTimeout(this.markTimer)
     this.calls.stop()
     this.horizon.close()
     this.housekeeper.stop()
@@ -162,19 +162,23 @@ export class OwnerParts {
   }
 
   private afterSync(): void {
-    this.checkpointer.advanceMark()
-    this.markWhenIdle()
+    if (this.checkpointer.hasUnmarkedSegment) this.checkpointer.advanceMark()
+    this.markSoon()
   }
 
   /** Only an idle writer syncs its mark. Each commit of a busy one vouches for those that were synced before it. */
-  private markWhenIdle(): void {
-    if (this.idleTimer || !this.checkpointer.needsMark) return
-    const { lastCommit } = this.log
-    const check = (): void => {
-      this.idleTimer = undefined
-      if (this.log.lastCommit === lastCommit) this.checkpointer.saveMark()
-      else this.markWhenIdle()
+  private markSoon(): void {
+    const { log, checkpointer } = this
+    if (this.markTimer || !checkpointer.needsMark) return
+    const { lastCommit } = log
+    const mark = (): void => {
+      this.markTimer = undefined
+      const isAllSynced = log.durableCommit === log.lastCommit
+      if (isAllSynced && log.lastCommit === lastCommit) return checkpointer.saveMark()
+      checkpointer.advanceMark()
+      // Otherwise a sync is still to come, and sets the timer.
+      if (isAllSynced) this.markSoon()
     }
-    this.idleTimer = setTimeout(check, this.idleMs).unref()
+    this.markTimer = setTimeout(mark, this.idleMs).unref()
   }
 }

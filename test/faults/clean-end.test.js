@@ -145,17 +145,54 @@ for (const shards of [1, 3]) {
   )
 }
 
-t.test('a writer that is killed while busy has marked what it synced a moment before', async (t) => {
-  const store = await SimulatedStore.open(new SimulatedDisk(seed))
-  let marks = 0
-  store.disk.onStep = ({ action, path }) => void (marks += action === 'write' && /checkpoint/.test(path))
-  await inTurn(40, (i) => store.put(`k${i}`, 'value', { sync: true }).then(() => store.disk.advance(10)))
-  t.ok(marks <= 6, `${marks} marks in 0.4 s`)
+t.test('what a writer has synced is marked a moment later, though it goes on without syncs', async (t) => {
+  const store = await openIdling(new SimulatedDisk(seed))
+  await inTurn(30, (i) => store.put(`k${i}`, 'value', { sync: true }))
+  const { durableCommit } = store.engine.log
+  await store.put('unsynced', 'value')
+  await until(() => readCheckpoint(store.disk, DIRECTORY).durableCommit === durableCommit)
   const { path, summaryAt } = store.placeOf('k29')
   const left = store.disk.afterKill()
   left.file(path).truncate(summaryAt)
   await t.rejects(SimulatedStore.open(left), CORRUPT)
   await store.close()
+})
+
+t.test('a mark costs the same however many shards there are', async (t) => {
+  const readsWith = async (shards) => {
+    const store = await SimulatedStore.open(new SimulatedDisk(seed), { shards })
+    await inTurn(64, (i) => store.put(`k${i}`, 'value'))
+    const steps = []
+    store.disk.onStep = ({ action }) => void steps.push(action)
+    await store.engine.sync()
+    t.equal(steps.at(-1), 'write')
+    const reads = steps.filter((action) => action === 'read').length
+    await store.close()
+    return reads
+  }
+  t.equal(await readsWith(8), await readsWith(1))
+})
+
+t.test('a mark does not make new keys expire, after a power cut that also sets the clock back', async (t) => {
+  const store = await SimulatedStore.open(new SimulatedDisk(seed))
+  const { disk } = store
+  await store.put('synced', 'value')
+  let endSync
+  disk.beforeSync = new Promise((resolve) => (endSync = resolve))
+  const syncing = store.engine.owner.parts.syncer.sync()
+  await store.put('lost', 'x'.repeat(10_000))
+  endSync()
+  await syncing
+  await store.engine.owner.parts.checkpointer.settled()
+  const left = disk.afterLosing((path) => /shard/.test(path))
+  t.equal(readCheckpoint(left, DIRECTORY).durableCommit, store.engine.log.lastCommit - 1)
+  await store.close()
+
+  left.advance(-3_600_000)
+  const next = await SimulatedStore.open(left)
+  await next.put('fresh', 'value', { expiresAtMs: Math.floor(left.nowMs()) + 60_000 })
+  t.same(next.keys(), ['fresh', 'synced'])
+  await next.close()
 })
 
 t.test('after a kill and a copy that ended early, check and repair own up to the loss', async (t) => {

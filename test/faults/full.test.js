@@ -1,5 +1,6 @@
 // A full store refuses puts, and still opens, reads, deletes and cleans.
 import t from 'tap'
+import { saveSegments } from '#src/archive/backup.js'
 import { sample } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
@@ -125,8 +126,10 @@ async function withOneKey(disk) {
   return store
 }
 
-async function closedAndCut(disk, sizeBytes) {
-  await (await withOneKey(disk)).close()
+async function closedAndCut(disk, sizeBytes, { isSealed = false } = {}) {
+  const store = await withOneKey(disk)
+  if (isSealed) await store.sealHeads()
+  await store.close()
   disk.file(shardFile(0)).truncate(sizeBytes)
   return disk.afterLosing(() => false)
 }
@@ -141,6 +144,12 @@ t.test('no commit goes to a head that the file ends in', async (t) => {
 })
 
 const WITH_HOLES = {
+  async 'that the file ended in, whose finder was killed,'(disk) {
+    const store = await open(await closedAndCut(disk, 8192, { isSealed: true }))
+    const left = store.disk.afterKill()
+    await store.close()
+    return left
+  },
   'that the file ended in': (disk) => closedAndCut(disk, 8192),
   async 'whose holes a full disk could not fill'(disk) {
     const store = await withOneKey(disk)
@@ -178,6 +187,17 @@ t.test('a slot with holes is retired also when its segment goes to the archive',
     t.has([...engine.log.archived], [{ id: 1, hasHoles: false }])
   }
   await Promise.all([store.close(), killed.close()])
+})
+
+t.test('a backup does not pass on that a slot had holes', async (t) => {
+  const store = await open(await closedAndCut(new SimulatedDisk(seed), 8192))
+  const { checkpoint } = await saveSegments(
+    store.engine.owner.parts,
+    async () => ({}),
+    () => {},
+  )
+  t.has(checkpoint.rows, [{ id: 1, hasHoles: false }])
+  await store.close()
 })
 
 t.test('a killed store that ends within its head opens though its file may not grow', async (t) => {

@@ -40,10 +40,11 @@ export class Expiry {
     return false
   }
 
-  /** What another process needs to judge as this one does now, whatever its own clock says. */
-  stepsUpToNow(): ExpiryStep[] {
+  /** What another process needs to judge the versions up to `mostClock` as this one does now, whatever its own time is. */
+  stepsUpToNow(mostClock: number): ExpiryStep[] {
     const timeMs = Math.floor(this.nowMs())
-    return [...this.steps.filter((step) => step.timeMs > timeMs), { timeMs, clock: this.version() }]
+    const steps = [...this.steps.filter((step) => step.timeMs > timeMs), { timeMs, clock: this.version() }]
+    return steps.map((step) => ({ ...step, clock: Math.min(step.clock, mostClock) }))
   }
 
   /** A checkpoint is itself a step. */

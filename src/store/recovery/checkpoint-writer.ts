@@ -13,7 +13,6 @@ import type { Ledger } from '../space/ledger.js'
 import { countKeys, tableSizes } from '../statistics.js'
 
 const TABLE_LIST_BYTES = 3 * KiB
-const MARK_INTERVAL_MS = 100
 
 export const placesOf = (shards: readonly Shard[]): SavedPlace[] | undefined =>
   savedPlaces(shards.map(({ place }) => place))
@@ -28,9 +27,9 @@ export const placesOf = (shards: readonly Shard[]): SavedPlace[] | undefined =>
 export class CheckpointWriter {
   /** The checkpoint, or a mark that was synced, vouches for the commits up to this one. */
   vouchedCommit = 0
+  /** The same, counting a mark that only the page cache may have. */
+  markedCommit = 0
   private readonly log: Log
-  /** The same with a mark that only the page cache may have, and when that was written. */
-  private marked: { commit: number; atMs: number }
   /** Shards whose labels name a checkpoint that is not saved yet. */
   private readonly relabelled = new Set<Shard>()
 
@@ -41,17 +40,11 @@ export class CheckpointWriter {
     private readonly ledger: Pick<Ledger, 'fitCheckpoint' | 'creditBytes'>,
   ) {
     this.log = keyspace.log
-    this.marked = { commit: this.log.lastCommit, atMs: 0 }
   }
 
-  /** A read that fails says nothing of whose the files are. */
   get areFilesOurs(): boolean {
-    try {
-      const areShardsOurs = this.log.shards.every((shard) => shard.file.isAt(shard.path) && shard.holdsLastWrite)
-      return areShardsOurs && this.files.areOurs
-    } catch {
-      return true
-    }
+    const isOurs = (shard: Shard): boolean => shard.file.isAt(shard.path) && shard.holdsLastWrite
+    return seemOurs(() => this.log.shards.every(isOurs) && this.files.areOurs)
   }
 
   /** The next generation, without the keyspace. Its rows are the log's own, so it must be written in the same turn. */
@@ -81,6 +74,8 @@ export class CheckpointWriter {
     const { epoch, settings, lastCommit: commit, nextSegmentId } = this.log
     const generation = ++this.log.generation
     const recovered = { commit, nextSegmentId }
+    // Growing the file will hide that it ended within a slot.
+    const rows = found.rows.map((row) => (this.log.segments.get(row.id)?.hasHoles ? { ...row, hasHoles: true } : row))
     return {
       ...found,
       generation,
@@ -89,6 +84,7 @@ export class CheckpointWriter {
       creditBytes: 0,
       settings,
       recovered,
+      rows,
       places: this.renewLabels(),
     }
   }
@@ -99,8 +95,7 @@ export class CheckpointWriter {
     const wholeBytes = whole && encodeCheckpoint(whole)
     const fits = wholeBytes && this.ledger.fitCheckpoint(wholeBytes.length)
     const encoded = fits ? wholeBytes : encodeCheckpoint(plain())
-    const commit = (this.vouchedCommit = log.lastCommit)
-    this.marked = { commit, atMs: log.disk.monotonicMs() }
+    const commit = (this.vouchedCommit = this.markedCommit = log.lastCommit)
     await this.syncer.sync()
     if (fits) await syncRuns?.()
     assert(log.durableCommit >= commit, 'a checkpoint names only what is durable')
@@ -110,20 +105,13 @@ export class CheckpointWriter {
     this.relabelled.clear()
   }
 
-  /** Whether a file that lost its end could take along, unnoticed, a whole segment or more than a moment's synced commits. */
-  get isMarkBehind(): boolean {
-    const { durableCommit, lastOpeningCommit, disk } = this.log
-    const { commit, atMs } = this.marked
-    return durableCommit > commit && (lastOpeningCommit > commit || disk.monotonicMs() - atMs >= MARK_INTERVAL_MS)
-  }
-
   /** Gives the file, which the caller syncs if it said so. Undefined if nothing may be written any more. */
   writeMark({ willSync }: { willSync: boolean }): DiskFile | undefined {
-    const { durableCommit, failure, disk } = this.log
-    if (failure || !this.areFilesOurs) return undefined
+    const { durableCommit, durableClock, failure } = this.log
+    if (failure || !seemOurs(() => this.files.areOurs)) return undefined
     if (willSync) this.vouchedCommit = durableCommit
-    this.marked = { commit: durableCommit, atMs: disk.monotonicMs() }
-    return this.files.writeMark({ durableCommit, expirySteps: this.keyspace.expiry.stepsUpToNow() })
+    this.markedCommit = durableCommit
+    return this.files.writeMark({ durableCommit, expirySteps: this.keyspace.expiry.stepsUpToNow(durableClock) })
   }
 
   private renewLabels(): SavedPlace[] | undefined {
@@ -136,6 +124,15 @@ export class CheckpointWriter {
       this.relabelled.add(shard)
     }
     return placesOf(shards)
+  }
+}
+
+/** A read that fails says nothing of whose the files are. */
+function seemOurs(areOurs: () => boolean): boolean {
+  try {
+    return areOurs()
+  } catch {
+    return true
   }
 }
 

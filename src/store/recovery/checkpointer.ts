@@ -137,16 +137,20 @@ export class Checkpointer {
     if (when === 'now' || keyspace.liveness.unsavedBytes <= worthBytes) this.parts.bitsSaver.save()
   }
 
-  /** Whether the last commits are synced, but damage to them would still pass for a torn tail. */
+  /** Whether commits are synced, but after a power cut, damage to them might still pass for a torn tail. */
   get needsMark(): boolean {
-    const { durableCommit, lastCommit } = this.log
-    return durableCommit === lastCommit && durableCommit > this.writer.vouchedCommit
+    return this.log.durableCommit > this.writer.vouchedCommit
   }
 
-  /** Call after each sync of the log. A busy writer does not sync its mark, which outlives a kill all the same. */
+  /** Whether a file that is cut between slots could take a whole segment along, and no mark would tell. */
+  get hasUnmarkedSegment(): boolean {
+    return this.log.lastOpeningCommit > this.writer.markedCommit
+  }
+
+  /** Does not sync the mark, which outlives a kill all the same. */
   advanceMark(): void {
-    const { writer } = this
-    if (writer.isMarkBehind) this.afterRounds(() => writer.isMarkBehind && writer.writeMark({ willSync: false }))
+    const { log, writer } = this
+    this.afterRounds(() => log.durableCommit > writer.markedCommit && writer.writeMark({ willSync: false }))
   }
 
   saveMark(): void {
