@@ -13,6 +13,7 @@ import { Source } from './source.js'
 const VIEW_LIFE_MS = 50
 /** Long enough for a process that shares the store, or a daemon, to take over from an owner that has died. */
 const TAKEOVER_MS = 5000
+const LOOK_INTERVAL_MS = 250
 
 /** A store whose state moves on between pages, and the copy that follows it. */
 export class MovingSource extends Source {
@@ -73,7 +74,13 @@ export class MovingSource extends Source {
   private async waitForSync(): Promise<void> {
     const { disk, directory } = this.from.log
     const waiting = new AbortController()
-    const timer = setInterval(() => readHolder(disk, directory) ?? waiting.abort(ownerHasEnded()), TAKEOVER_MS)
+    let ownerSeenAtMs = monotonicMs()
+    const look = (): void => {
+      // An owner that is still opening the store does not answer yet.
+      if (this.from.history.hasOwner || readHolder(disk, directory)) ownerSeenAtMs = monotonicMs()
+      else if (monotonicMs() - ownerSeenAtMs >= TAKEOVER_MS) waiting.abort(ownerHasEnded())
+    }
+    const timer = setInterval(look, LOOK_INTERVAL_MS)
     await this.history.wait(waiting.signal).finally(() => clearInterval(timer))
   }
 

@@ -163,7 +163,8 @@ t.test('a copy pins one view only if the disk has room for the copy as well', as
   t.ok(canKeepView(engine))
 })
 
-t.test('a copy that follows a store says so if the owner dies with writes unsynced', longOnly, async (t) => {
+/** Copies a store whose owner takes this long to sync a write that the copy has seen. `atEnd` runs at the last key. */
+async function copyBesideSlowSync(t, syncMs, atEnd) {
   const [directory, copy] = [scratch(), scratch()]
   const owning = `import fs from 'node:fs'
     import { syncBuiltinESMExports } from 'node:module'
@@ -171,28 +172,43 @@ t.test('a copy that follows a store says so if the owner dies with writes unsync
     const store = await open(process.argv[1], { maxBytes: 2 ** 21, segmentSize: 65536 })
     for (let i = 0; i < 1000; i++) await store.put('k' + i, Buffer.alloc(1000))
     await store.sync()
-    fs.fdatasync = () => {}
-    syncBuiltinESMExports()
-    process.on('SIGUSR2', () => store.put('late', 'never synced'))
+    process.on('SIGUSR2', () => {
+      const [{ fdatasync }, untilMs] = [fs, Date.now() + ${syncMs}]
+      fs.fdatasync = (...args) => setTimeout(fdatasync, Math.max(0, untilMs - Date.now()), ...args)
+      syncBuiltinESMExports()
+      store.put('late', 'not yet synced')
+    })
     console.log('ready'); setInterval(() => {}, 1000)`
   const owner = startNode(['--input-type=module', '-e', owning, directory])
+  t.teardown(() => (owner.kill('SIGKILL'), owner.ended))
   await until(() => owner.output)
   // In a process of its own, which nothing else keeps alive.
-  const copying = `import { readFileSync } from 'node:fs'
+  const copying = `import { readFileSync, writeFileSync } from 'node:fs'
     import { sleepNow } from '#src/io/timers.js'
     import { copyStore } from '#src/tools/copy.js'
-    const [, directory, copy] = process.argv
+    const [[, directory, copy], ownerPid] = [process.argv, ${owner.pid}]
     const onProgress = (done) => {
-      if (done === 1000) process.kill(${owner.pid}, 'SIGKILL')
+      if (done === 1000) ${atEnd}
       if (done !== 1) return
-      process.kill(${owner.pid}, 'SIGUSR2')
+      process.kill(ownerPid, 'SIGUSR2')
       do sleepNow(100)
-      while (!readFileSync(directory + '/shard-000').includes('never synced'))
+      while (!readFileSync(directory + '/shard-000').includes('not yet synced'))
     }
-    await copyStore(directory, copy, { onProgress }).catch(({ code, message }) => console.log(code, message))`
+    const said = ({ keys }) => keys + ' keys'
+    console.log(await copyStore(directory, copy, { onProgress }).then(said, ({ code, message }) => code + ' ' + message))`
   const { status, stdout } = await runNode(['--input-type=module', '-e', copying, directory, copy])
   t.equal(status, 0)
+  return { directory, copy, stdout }
+}
+
+t.test('a copy that follows a store says so if the owner dies with writes unsynced', longOnly, async (t) => {
+  const { directory, copy, stdout } = await copyBesideSlowSync(t, 3_600_000, `process.kill(ownerPid, 'SIGKILL')`)
   t.match(stdout, /^SEGSTORE_BUSY .*has ended.*No copy was made/)
   t.notOk(existsSync(copy))
   t.has(await copyStore(directory, copy), { keys: 1001 }, 'the advice works')
+})
+
+t.test('it waits for a slow owner whose pid it cannot see, as in another container', longOnly, async (t) => {
+  const { stdout } = await copyBesideSlowSync(t, 7000, `writeFileSync(directory + '/owner', '')`)
+  t.equal(stdout, '1001 keys\n')
 })

@@ -24,6 +24,7 @@ export class History implements HistorySource {
   /** Each hold's commit. */
   private readonly holds = new Map<Hold, number>()
   private keeper: Promise<Keeper | undefined> | undefined
+  private lastReached: Keeper | undefined
   private isTelling = false
   /** The question that waits at the owner, and the commit that it asks about. */
   private asking: { after: number; answer: Promise<number | undefined> } | undefined
@@ -34,6 +35,11 @@ export class History implements HistorySource {
   get state(): CommittedState {
     if (this.isClosed) throw closedError()
     return this.host.state
+  }
+
+  /** Whether an owner was reached for the holds, and has not gone since. */
+  get hasOwner(): boolean {
+    return this.lastReached?.gone.aborted === false
   }
 
   /** The reader holds the horizon at `after` until it is released or closed. Receipts are never given. */
@@ -105,6 +111,7 @@ export class History implements HistorySource {
     }
     const found = this.host.owner?.parts.horizon.keeper() ?? this.reachOwner?.()
     const reaching: Promise<Keeper | undefined> = Promise.resolve(found).then(async (keeper) => {
+      this.lastReached = keeper
       keeper?.gone.addEventListener('abort', lose)
       if (keeper && !keeper.gone.aborted) await this.tellOldest(keeper)
       else lose()
