@@ -46,7 +46,7 @@ export function checkpointStamp(disk: Disk, directory: string): string {
 export type SoundCopy = CheckpointCopy & { checkpoint: Checkpoint }
 
 const newestFirst = ({ checkpoint: a }: SoundCopy, { checkpoint: b }: SoundCopy): number =>
-  b.generation - a.generation || (b.durableCommit ?? 0) - (a.durableCommit ?? 0)
+  b.generation - a.generation || (b.durableCommit ?? -1) - (a.durableCommit ?? -1)
 
 /** The newer sound copy. Undefined if the directory holds no data: it is empty, or a creation was cut short. */
 export function findCheckpoint(disk: Disk, directory: string): SoundCopy | undefined {

@@ -195,6 +195,40 @@ t.test('a mark does not make new keys expire, after a power cut that also sets t
   await next.close()
 })
 
+t.test('a key that had expired stays gone after an exit during a sync, though the clock is set back', async (t) => {
+  const store = await SimulatedStore.open(new SimulatedDisk(seed))
+  const { disk } = store
+  const { parts } = store.engine.owner
+  await store.put('session', 'x', { expiresAtMs: Math.floor(disk.nowMs()) + 60_000 })
+  disk.advance(3_600_000)
+  const syncing = parts.syncer.sync()
+  parts.syncAtExit()
+  const left = disk.afterKill()
+  await syncing
+  await store.close()
+  left.advance(-3_600_000)
+  t.equal((await SimulatedStore.open(left)).get('session'), undefined)
+})
+
+t.test('an owner that exits does not mark files that have been restored under it', async (t) => {
+  const directory = scratch()
+  await (await open(directory)).close()
+  const { status } = await inProcess(
+    directory,
+    `const { readFileSync, writeFileSync } = await import('node:fs')
+     const path = ${JSON.stringify(join(directory, 'shard-000'))}
+     await store.put('key', 'old')
+     const backup = readFileSync(path)
+     await store.put('key', 'new')
+     writeFileSync(path, backup)
+     process.exit()`,
+  )
+  t.equal(status, 0)
+  const store = await open(directory)
+  t.equal(String(await store.get('key')), 'old')
+  await store.close()
+})
+
 t.test('after a kill and a copy that ended early, check and repair own up to the loss', async (t) => {
   const [directory, segmentSize] = [scratch(), 65_536]
   await (await open(directory, { segmentSize })).close()

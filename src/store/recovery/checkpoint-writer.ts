@@ -14,6 +14,12 @@ import { countKeys, tableSizes } from '../statistics.js'
 
 const TABLE_LIST_BYTES = 3 * KiB
 
+interface MarkOptions {
+  willSync: boolean
+  /** The highest version that the mark's expiry steps may cover. */
+  mostClock?: number
+}
+
 export const placesOf = (shards: readonly Shard[]): SavedPlace[] | undefined =>
   savedPlaces(shards.map(({ place }) => place))
 
@@ -106,12 +112,13 @@ export class CheckpointWriter {
   }
 
   /** Gives the file, which the caller syncs if it said so. Undefined if nothing may be written any more. */
-  writeMark({ willSync }: { willSync: boolean }): DiskFile | undefined {
-    const { durableCommit, durableClock, failure } = this.log
-    if (failure || !seemOurs(() => this.files.areOurs)) return undefined
+  writeMark({ willSync, mostClock = this.log.durableClock }: MarkOptions): DiskFile | undefined {
+    const { durableCommit, failure } = this.log
+    // A busy writer marks often, so it does not look at every shard each time.
+    if (failure || !(willSync ? this.areFilesOurs : seemOurs(() => this.files.areOurs))) return undefined
     if (willSync) this.vouchedCommit = durableCommit
     this.markedCommit = durableCommit
-    return this.files.writeMark({ durableCommit, expirySteps: this.keyspace.expiry.stepsUpToNow(durableClock) })
+    return this.files.writeMark({ durableCommit, expirySteps: this.keyspace.expiry.stepsUpToNow(mostClock) })
   }
 
   private renewLabels(): SavedPlace[] | undefined {

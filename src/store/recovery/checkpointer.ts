@@ -157,9 +157,9 @@ export class Checkpointer {
     this.afterRounds(() => this.needsMark && this.writer.writeMark({ willSync: true })?.sync())
   }
 
-  /** For the end of the process, which no round outlives. */
+  /** For the end of the process, which no round outlives. The log has just been synced, even if that was not counted. */
   saveMarkNow(): void {
-    this.writer.writeMark({ willSync: true })?.syncNow()
+    this.writer.writeMark({ willSync: true, mostClock: this.log.clock })?.syncNow()
   }
 
   /** Resolves when the rounds asked for so far have ended. */
