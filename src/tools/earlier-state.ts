@@ -28,7 +28,8 @@ export async function withEarlierState<T>(
   const keyspace = new Keyspace(new Log(disk, directory, checkpoint, 'read'), TOOL_KEYSPACE)
   try {
     keyspace.log.addRows(engine.log.rows())
-    keyspace.expiry.adopt(checkpoint)
+    // The engine has also seen the times of the commits after the checkpoint.
+    keyspace.expiry.exchange(engine.state.keyspace.expiry.exchange([]))
     // An owner may free a segment while the summaries are read, and that is no damage.
     await runInSlices(disk, rebuild(keyspace, { lastCommit: commit })).finally(checkHistory)
     const reader = new Lookup(keyspace, engine.state.values, new Key(geometry.hashSeed))

@@ -13,7 +13,7 @@ import { seeded, seedFor } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
 import { openStoreOn, saveNoDeadBits } from '../support/simulated-store.js'
 import { cloneOf, followAdvice, layoutOf, nameOf } from './operator.js'
-import { contentsOf, overwrite } from './stores.js'
+import { contentsOf, overwrite, setClock } from './stores.js'
 
 const STORES = Number(process.env.STORES ?? byForm(1, 4))
 const ROUNDS = Number(process.env.ROUNDS ?? byForm(2, 6))
@@ -24,7 +24,7 @@ const s3 = await mockS3(t)
 t.setTimeout(0)
 t.capture(process, 'emitWarning')
 let nowMs = 1_800_000_000_000
-t.capture(realDisk, 'nowMs', () => nowMs)
+setClock(t, () => nowMs)
 
 class Workload {
   /** By `table:key`. Keys that have expired stay in it. */

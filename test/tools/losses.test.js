@@ -6,7 +6,6 @@ import { sessionOf } from '#src/api/store.js'
 import { files } from '#src/files/index.js'
 import { CATALOG_TABLE_ID, isChunkTable } from '#src/format/tables.js'
 import { open } from '#src/index.js'
-import { realDisk } from '#src/io/real-disk.js'
 import { writeChanges } from '#src/tools/changes.js'
 import { checkStore } from '#src/tools/check/check.js'
 import { copyStore } from '#src/tools/copy.js'
@@ -14,7 +13,17 @@ import { repairStore } from '#src/tools/repair/repair.js'
 import { SubjectList } from '#src/tools/subject-list.js'
 import { scratch } from '../support/scratch.js'
 import { cloneOf, followAdvice, layoutOf, nameOf } from './operator.js'
-import { contentsOf, flip, loseCheckpoints, makeInFormat, noise, openInFormat, wipe, writeKeys } from './stores.js'
+import {
+  contentsOf,
+  flip,
+  loseCheckpoints,
+  makeInFormat,
+  noise,
+  openInFormat,
+  setClock,
+  wipe,
+  writeKeys,
+} from './stores.js'
 
 const VALUE = 'v'.repeat(200)
 const exactly = (count) => ({ atLeast: count, atMost: count })
@@ -85,7 +94,7 @@ t.test('a lost delete brings its key back only in format 1, and then it is liste
 
 t.test('an expired value that still counts as a tombstone does not make up for a key that is back', async (t) => {
   let nowMs = Date.now()
-  t.capture(realDisk, 'nowMs', () => nowMs)
+  setClock(t, () => nowMs)
   const fill = async (store) => {
     await store.put('renewed', 'old')
     await store.put('deleted', 'old', { ttl: 1200 })
@@ -163,7 +172,7 @@ t.test('keys that had expired are not taken off the count a second time', async 
 t.test('after the clock is set back, the tools agree with reads on what has expired', async (t) => {
   const YEAR_MS = 365 * 86_400_000
   let nowMs
-  t.capture(realDisk, 'nowMs', () => nowMs)
+  setClock(t, () => nowMs)
   const fill = async (store) => {
     nowMs = 60 * YEAR_MS
     await store.put('large', noise('large', 200_000), { ttl: 1000 })
@@ -191,6 +200,27 @@ t.test('after the clock is set back, the tools agree with reads on what has expi
       t.same([await contentsOf(to), lost.length, probablyLost.length], [expected, 0, 0])
     }
   }
+})
+
+t.test('they also go by the times of commits after the checkpoint, in a store that was killed', async (t) => {
+  let nowMs = Date.now()
+  setClock(t, () => nowMs)
+  const original = scratch()
+  const store = await open(original)
+  await store.put('session', 'has expired', { ttl: 1000 })
+  nowMs += 2000
+  // Not synced, or a durable mark would have the time too.
+  await store.put('plain', 'value')
+  const [directory, { commit: at }] = [cloneOf(original), store.stats()]
+  await store.close()
+  nowMs -= 3_600_000
+  const expected = await contentsOf(directory)
+  t.same(Object.keys(expected), [':plain'])
+  const [repaired, copy] = [scratch(), scratch()]
+  await repairStore(directory, repaired)
+  t.same(await contentsOf(repaired), expected)
+  await copyStore(directory, copy, { at })
+  t.same(await contentsOf(copy), expected)
 })
 
 t.test('a table with a unique index stays guarded after a repair', async (t) => {

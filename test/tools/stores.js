@@ -6,6 +6,7 @@ import { sessionOf } from '#src/api/store.js'
 import { files } from '#src/files/index.js'
 import { open } from '#src/index.js'
 import { realDisk } from '#src/io/real-disk.js'
+import { forgivingDisk } from '#src/tools/inspect/forgiving-disk.js'
 import { scratch } from '../support/scratch.js'
 import { openStoreOn, saveNoDeadBits } from '../support/simulated-store.js'
 
@@ -144,3 +145,8 @@ export const wipe = ({ path, position, length }) => overwrite(path, position, Bu
 
 export const loseCheckpoints = (directory) =>
   ['a', 'b'].forEach((copy) => rmSync(join(directory, `checkpoint-${copy}`)))
+
+/** Until the test ends. A salvage reads through a disk of its own. */
+export function setClock(t, nowMs) {
+  for (const disk of [realDisk, forgivingDisk]) t.capture(disk, 'nowMs', nowMs)
+}

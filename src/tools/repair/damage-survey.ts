@@ -60,7 +60,7 @@ export class DamageSurvey {
     ]
   }
 
-  /** Adds to the log every segment that is found. Without a checkpoint, `expiry` learns how far the clock has been. */
+  /** Adds to the log every segment that is found. `expiry` learns how far the clock has been since the checkpoint. */
   *run(onProgress: OnProgress, expiry: Expiry): Steps<void> {
     const { checkpoint, log } = this
     const { rows, isStale } = yield* takeInventory(log, checkpoint)
@@ -110,7 +110,7 @@ export class DamageSurvey {
     for (const summary of soundSummaries(reader)) {
       commits.note(summary, !isLocal || summary.end <= listedBytes || reader.valuesVerify(summary))
       if (summary.end > listedBytes) segment.extend(summary.end, summary)
-      if (!checkpoint) expiry.adopt(summary)
+      if (summary.commit > (checkpoint?.commit ?? 0)) expiry.adopt(summary)
       yield
     }
     const { gaps, mismatches } = yield* findDamage(reader, segment.writtenBytes, isLocal)
