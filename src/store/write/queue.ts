@@ -216,6 +216,11 @@ export class CallQueue {
         if (call === first) this.need = prepared
         break
       }
+      if (prepared.kind === 'done' && this.reservations?.competes(call, prepared.batch)) {
+        if (call !== first) break
+        const error = this.reservations.refusalOf(prepared.batch)
+        if (error) return { outcomes: [{ kind: 'failed', error }], sync: false }
+      }
       if (prepared.kind === 'done') {
         if (call !== first && !group.mayTake(prepared.batch)) break
         group.add(prepared.batch)

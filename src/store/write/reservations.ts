@@ -1,3 +1,4 @@
+import type { SegstoreError } from '../../errors.js'
 import { CHUNKED } from '../../format/entry.js'
 import { toBinary } from '../../keys/span.js'
 import type { Bytes, Reader, TableName } from '../read/reader.js'
@@ -23,11 +24,14 @@ interface Known {
  *
  * - A decided write is a plain batch, which depends on nothing that it could read later.
  * - Behind a write that cannot be decided, only puts and deletes that no table's rules could refuse still can be.
+ * - When that write's turn comes, it is refused if it could take the room that has been reserved behind it.
  */
 export class Reservations {
   /** By how much each decided write will make the store grow. */
   private readonly reserved = new Map<Call, number>()
   private reservedBytes = 0
+  /** The same sum, without the writes that make the store shrink. */
+  private claimedBytes = 0
   private forecast: Forecast | undefined
 
   constructor(
@@ -50,10 +54,23 @@ export class Reservations {
     return new OverlayReader(overlay, forecast.committed, forecast.group.writer.nowMs)
   }
 
+  /** Whether the call has no room reserved, and needs some while others have. */
+  competes(call: Call, batch: Batch): boolean {
+    return this.claimedBytes > 0 && batch.addsData && !this.reserved.has(call)
+  }
+
+  /** For such a call, once it is first in the queue. Undefined if there is room for all. */
+  refusalOf(batch: Batch): SegstoreError | undefined {
+    const { outlook } = this
+    return this.claimedBytes + batch.bytes <= outlook.spareBytes(outlook.hasViews) ? undefined : outlook.refusal(batch)
+  }
+
   /** For a call that has left the queue. The forecast is dropped once it is wrong, or mostly of the past. */
   release(call: Call): void {
     const { forecast } = this
-    this.reservedBytes -= this.reserved.get(call) ?? 0
+    const bytes = this.reserved.get(call) ?? 0
+    this.reservedBytes -= bytes
+    this.claimedBytes -= Math.max(0, bytes)
     const isAsForecast = this.reserved.delete(call) && call.state.kind === 'done'
     if (forecast && (!isAsForecast || call === forecast.last || ++forecast.pastWrites > this.reserved.size)) {
       this.forecast = undefined
@@ -79,6 +96,7 @@ export class Reservations {
       const bytes = forecast.growthBy(batch)
       this.reserved.set(call, bytes)
       this.reservedBytes += bytes
+      this.claimedBytes += Math.max(0, bytes)
     }
     call.state = { kind: 'batch', batch: asked, result }
     forecast.group.add(batch)
