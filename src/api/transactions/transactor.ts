@@ -107,6 +107,7 @@ export class Transactor {
       heldBytes,
       lock,
       isConfined: true,
+      conditions: attempt.conditions,
     })
     if (isCommitted && changes.some(({ span }) => span)) await engine.swept('ranges')
     return isCommitted

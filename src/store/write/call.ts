@@ -1,4 +1,5 @@
 import type { Batch, Footprint } from './batch.js'
+import type { Conditions } from './conditions.js'
 import type { Lock } from './lock.js'
 import type { Writer } from './writer.js'
 
@@ -30,6 +31,8 @@ export interface CallOptions {
    * call may go before earlier ones in the same way.
    */
   readonly isConfined?: boolean | undefined
+  /** What the write has read. It does not go before a call on those tables either. */
+  readonly conditions?: Conditions | undefined
   /** About how much memory the write keeps while it waits. */
   readonly heldBytes?: number | undefined
   /** While this lock is held, the write takes its place at the head of the queue. */

@@ -1,4 +1,4 @@
-import type { TableDefinition } from '../../format/table-definition.js'
+import { baseTableOf, type TableDefinition } from '../../format/table-definition.js'
 import { type Binary, fromBinary, type Page, Span, toBinary } from '../../keys/span.js'
 import {
   type Bytes,
@@ -33,6 +33,12 @@ export class Conditions {
 
   get isEmpty(): boolean {
     return this.keys.size === 0 && this.ranges.length === 0 && this.tables.size === 0
+  }
+
+  /** Whether anything was read of these tables, or of their indexes. */
+  restsOn(names: ReadonlySet<TableName>): boolean {
+    const read = [...this.keys.keys(), ...this.tables.keys(), ...this.ranges.map(({ table }) => table)]
+    return read.some((table) => names.has(baseTableOf(table) ?? table))
   }
 
   addKey(table: TableName, key: Binary, version: number | undefined): void {

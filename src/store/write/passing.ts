@@ -37,9 +37,10 @@ export class Passing {
     }
   }
 
-  private mayPass({ options: { isConfined, footprint } }: Call): boolean {
+  private mayPass({ options: { isConfined, footprint, conditions } }: Call): boolean {
+    if (!isConfined || conditions?.restsOn(this.heldTables)) return false
     const tables = Array.from(footprint ?? [], ({ table }) => table)
-    return isConfined === true && tables.length > 0 && !tables.some((table) => this.heldTables.has(table))
+    return tables.length > 0 && !tables.some((table) => this.heldTables.has(table))
   }
 
   private hold(call: Call): void {

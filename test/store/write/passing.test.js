@@ -1,6 +1,6 @@
 // While a put waits for the build of a unique index, calls on other tables go on, and no read can tell.
 import t from 'tap'
-import { keysOf, numbered, putAll } from '../../api/stores.js'
+import { deferred, keysOf, numbered, putAll } from '../../api/stores.js'
 import { engineOf } from '../../support/indexes.js'
 import { ownerAndClient } from '../../support/owner-and-client.js'
 
@@ -44,6 +44,32 @@ for (const role of ['owner', 'client']) {
       { duplicate: { key: 'k03998' } },
     )
   })
+}
+
+for (const role of ['owner', 'client']) {
+  for (const [what, read] of Object.entries({
+    key: (users) => users.has('new'),
+    range: async (users) => (await users.keys({ gte: 'n' }).toArray()).length > 0,
+  })) {
+    t.test(`a transaction of the ${role} does not pass a put on the ${what} that it has read`, async (t) => {
+      const stores = await building(t, 'owner')
+      const [hasRead, isWaiting] = [deferred(), deferred()]
+      const transaction = stores[role].transaction(async (tx) => {
+        const isThere = await read(tx.table('users'))
+        hasRead.resolve()
+        await isWaiting.promise
+        await tx.table('log', { encoding: 'json' }).put('seen', isThere)
+      })
+      await hasRead.promise
+      const waiting = stores.users.put('new', { id: -1 })
+      // This write follows the put and precedes the transaction, so the transaction must follow the put.
+      await stores.log.put('seen', 'not yet')
+      t.ok(stores.isBuilding())
+      isWaiting.resolve()
+      await Promise.all([transaction, waiting])
+      t.equal(await stores.log.get('seen'), true)
+    })
+  }
 }
 
 t.test("a client's writes go before the owner's put", async (t) => {
