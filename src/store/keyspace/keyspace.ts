@@ -139,10 +139,10 @@ export class Keyspace {
 
   /** Ends a live value. If a read fails, nothing has changed: once the value is dead, nothing leads to its chunks. */
   kill(entry: Entry): void {
-    if (!(entry.flags & CHUNKED)) return this.killAlone(entry)
+    if (!(entry.flags & CHUNKED)) return this.killPart(entry, entry)
     const parts = [entry]
     this.forEachChunk(entry, false, (chunk) => parts.push(chunk.copy()))
-    for (const part of parts) this.killAlone(part)
+    for (const part of parts) this.killPart(part, entry)
   }
 
   /** An expired value goes on hiding its key's older ones, as a tombstone does, if there may be any that need it. */
@@ -206,10 +206,11 @@ export class Keyspace {
     this.count(original, -1)
   }
 
-  private killAlone(entry: Entry): void {
-    if (this.history.hasViews) this.history.remember(entry, Math.min(this.catalog.hiddenAt(entry), this.version + 0.5))
-    this.liveness.killValue(entry)
-    this.count(entry, -1)
+  /** A marker hides a value and not its chunks, but the same views need both. */
+  private killPart(part: Entry, value: Entry): void {
+    if (this.history.hasViews) this.history.remember(part, Math.min(this.catalog.hiddenAt(value), this.version + 0.5))
+    this.liveness.killValue(part)
+    this.count(part, -1)
   }
 
   private forEachChunk({ table, version }: Entry, stages: boolean, visit: (chunk: Entry) => void): void {

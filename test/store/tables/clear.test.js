@@ -74,6 +74,23 @@ t.test('a key and its unique term can be used again before the sweep has come to
   t.equal(checkIndexes(engineOf(store), 'users'), 3)
 })
 
+t.test(
+  'a large value that has been cleared is kept for the views before the clear, and for no later one',
+  async (t) => {
+    const { store } = await simulated(t)
+    const large = Buffer.alloc(200 * KiB, 1)
+    await putAll(store, ['a', 'b'], () => large)
+    const before = store.snapshot()
+    const clears = [store.clear({ lte: 'a' }), store.clear()]
+    store.snapshot()
+    await Promise.all(clears)
+    t.same(await before.getMany(['a', 'b']), [large, large])
+    before.close()
+    await engineOf(store).swept()
+    t.equal(store.stats().pinnedBytes, 0)
+  },
+)
+
 t.test('the next owner finishes a sweep that a kill cut short', async (t) => {
   const { store, disk } = await simulated(t)
   await fill(store, numbered(3000))
