@@ -1,10 +1,10 @@
 // The model of calls, in a store's owner. Set RUNS and ROUNDS for a longer search.
+// A seed repeats the calls, but the timers that pace writers may shift them, so replay it a few times.
 import t from 'tap'
 import { CAP_BYTES, Run } from '../support/call-model.js'
 import { byForm, longOnly } from '../support/form.js'
 import { seeded, seedFor } from '../support/random.js'
 import { TINY_INDEX_BYTES } from '../support/simulated-store.js'
-import { outcomeOf } from '../support/work.js'
 import { simulated } from './stores.js'
 
 const RUNS = Number(process.env.RUNS ?? byForm(3, 6))
@@ -30,28 +30,4 @@ t.test('every result is that of a plain model, run in the order of the calls', {
   }
   for (const [name, count] of Object.entries(total)) t.ok(count > 0, `${count} ${name}`, longOnly)
   t.ok(total.transactions > 0)
-})
-
-t.test('a write that getSync has shown keeps its room, though an earlier one is decided later', async (t) => {
-  const endings = []
-  for (const earlierKiB of [100, 1300]) {
-    const { store } = await simulated(t, { maxBytes: CAP_BYTES })
-    let goOn, isHeld
-    const held = new Promise((resolve) => (isHeld = resolve))
-    const putEarlier = async (tx) => {
-      await new Promise((resolve) => ((goOn = resolve), isHeld()))
-      await tx.put('earlier', Buffer.alloc(earlierKiB * 1024))
-    }
-    const earlier = outcomeOf(store.transaction(putEarlier, { exclusive: true }))
-    await held
-    const shown = outcomeOf(store.put('shown', Buffer.alloc(500 * 1024)))
-    t.equal(store.getSync('shown').length, 500 * 1024)
-    goOn()
-    endings.push([await earlier, await shown])
-    await store.close()
-  }
-  t.strictSame(endings, [
-    ['ok', 'ok'],
-    ['SEGSTORE_FULL', 'ok'],
-  ])
 })

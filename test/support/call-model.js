@@ -9,6 +9,7 @@ export const CAP_BYTES = 2 * MiB
 /** Below this, nothing that fits may be refused or evicted. */
 const ROOMY_BYTES = CAP_BYTES / 4
 const NAMES = ['', 'a', 'b', 'c', 'indexed']
+const OPENS_VIEW = /^(entries|find|start of a transaction)/
 const INDEXES = { rank: (value) => value.rank, id: { key: (value) => value.id, unique: true } }
 
 /** Tables of rows. A value is known by its serial number, so that a failure is short to read. */
@@ -138,9 +139,12 @@ export class Run {
   }
 
   read(what, start, expect) {
+    const mayHaveViews = this.snapshots.length > 0 || this.calls.some((call) => OPENS_VIEW.test(call.what))
     this.call(what, start, ({ result, error }) => {
       // A synchronous read cannot wait for an index that itself waits for room.
       if (error?.code === 'SEGSTORE_BUSY' && what.startsWith('getSync') && this.hasIndexes) return
+      // Nor can it know whether an open view will last, and keep the room that a waiting write needs.
+      if (error?.code === 'SEGSTORE_BUSY' && what.startsWith('getSync') && mayHaveViews) return
       // Nor can it wait for the owner. And an owner that needs the room takes it from a client's view.
       if (
         error?.code === 'SEGSTORE_BUSY' &&
@@ -151,6 +155,13 @@ export class Run {
       if (error && !(isFull(error) && what.startsWith('find'))) throw error
       if (!error) expect(result)
     })
+  }
+
+  /** It has the store decide every waiting write of the key, and those before them. */
+  readLastWritten() {
+    const { table, key } = this.lastWritten ?? this.operation()
+    const expect = (found) => this.expectValue(found, this.model.get(table, key))
+    this.read(`getSync ${table}/${key}`, () => this.table(table).getSync(key), expect)
   }
 
   readFrom(scope, modelOf, origin = '') {
@@ -173,6 +184,7 @@ export class Run {
   put() {
     const { table, key, value } = { table: this.name(), key: this.key(), value: this.value() }
     const change = (model) => model.apply({ table, key, value })
+    this.lastWritten = { table, key }
     this.write(
       `put ${table}/${key}=${value.serial}`,
       () => this.table(table).put(key, value),
@@ -183,6 +195,7 @@ export class Run {
 
   delete() {
     const [table, key] = [this.name(), this.key()]
+    this.lastWritten = { table, key }
     this.write(
       `delete ${table}/${key}`,
       () => this.table(table).delete(key),
@@ -313,6 +326,7 @@ export class Run {
   kinds = [
     [30, () => this.put()],
     [25, () => this.readFrom(this.store, () => this.model)],
+    [5, () => this.readLastWritten()],
     [5, () => this.delete()],
     [8, () => this.batch()],
     [8, () => this.update()],

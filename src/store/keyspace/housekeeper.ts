@@ -28,6 +28,11 @@ export class Housekeeper {
     this.disk = keyspace.log.disk
   }
 
+  /** Whether entries that have been cleared or have expired may still count as live. */
+  get isBehind(): boolean {
+    return this.sweeper.hasWork
+  }
+
   /** Call when there may be work. */
   wake(): void {
     const { index, history } = this.keyspace

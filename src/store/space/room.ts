@@ -6,7 +6,7 @@ import { runInSlices, type Steps } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
 import type { Shard } from '../../log/shard.js'
-import { BEST_PACKING, RESERVE_SLOTS, slotsInCap, type Space } from '../../log/space.js'
+import { BEST_PACKING, CLEANER_SLOTS, RESERVE_SLOTS, slotsInCap, type Space } from '../../log/space.js'
 import type { OwnerCalls } from '../cleaning/owner-calls.js'
 import type { Moment } from '../keyspace/history.js'
 import type { Housekeeper } from '../keyspace/housekeeper.js'
@@ -16,6 +16,8 @@ import type { Checkpointer } from '../recovery/checkpointer.js'
 import type { Lookup } from '../read/lookup.js'
 import { storeStats } from '../statistics.js'
 import type { Batch } from '../write/batch.js'
+import { roomiestHead } from '../write/commit-plan.js'
+import type { Spare } from '../write/destination.js'
 import type { Caches } from './caches.js'
 import { Eviction, type EvictionScope } from './eviction.js'
 import type { Ledger } from './ledger.js'
@@ -27,6 +29,8 @@ const CROWDED_SHARE = 0.88
 const ROOMY_SHARE = 0.8
 /** Cleaning all but surely packs the live data this tightly. */
 const SURE_SHARE = 0.9
+/** Summaries, padding and dead bits take the rest of the room for deletes. */
+const SURE_SHARE_FOR_DELETES = 0.5
 const VIEW_PATIENCE_MS = 250
 const LEAST_GAIN_BYTES = 1024
 const MOST_IDLE_PASSES = 8
@@ -52,7 +56,7 @@ interface Parts {
   readonly horizon: Pick<Horizon, 'giveWay'>
   readonly calls: Pick<OwnerCalls, 'waitForPins' | 'withoutPins'>
   readonly checkpointer: Pick<Checkpointer, 'retireTombstones'>
-  readonly housekeeper: Pick<Housekeeper, 'swept'>
+  readonly housekeeper: Pick<Housekeeper, 'swept' | 'sweepBriefly' | 'isBehind'>
   readonly pacer: Pick<Pacer, 'during' | 'cleanerSleeps'>
 }
 
@@ -72,6 +76,8 @@ export class Room {
   private readonly caches: Caches
   private readonly log: Log
   private evicting: Promise<boolean> | undefined
+  /** Whether the last commit of an eviction found no room. */
+  private isEvictionBlocked = false
   private recentStats: ReturnType<typeof storeStats> | undefined
   private readonly waitedFor = new WeakSet<Moment | Batch>()
   private readonly leastTaken = new WeakMap<Batch, { bytes: number; passesSince: number }>()
@@ -83,7 +89,11 @@ export class Room {
   ) {
     const { keyspace } = parts
     const { log, liveness } = keyspace
-    const newEviction = (scope: EvictionScope): Eviction => new Eviction(keyspace, caches, scope, commitDeletes)
+    const commitEviction = (batch: Batch): boolean => {
+      this.isEvictionBlocked = !commitDeletes(batch)
+      return !this.isEvictionBlocked
+    }
+    const newEviction = (scope: EvictionScope): Eviction => new Eviction(keyspace, caches, scope, commitEviction)
     this.log = log
     this.caches = caches
     this.eviction = newEviction({
@@ -126,12 +136,19 @@ export class Room {
     return bytes > (slotsInCap(settings.maxBytes, geometry) - shards.length * RESERVE_SLOTS) * geometry.segmentBytes
   }
 
-  /** How many more bytes are all but sure to fit, once everything has been done to make room. */
-  spareBytes(countsOnEviction: boolean): number {
-    const { log } = this
-    const sureBytes = SURE_SHARE * (this.parts.ledger.usableBytes - this.pinnedBytes)
-    const keptBytes = countsOnEviction && this.hasCaches ? this.caches.keptBytes : Infinity
-    return sureBytes - Math.min(keptBytes, log.liveBytes, log.settings.archive?.localBytes ?? Infinity)
+  spare(hasViews: boolean): Spare {
+    const { housekeeper } = this.parts
+    housekeeper.sweepBriefly()
+    const isCleaned = this.mayBeMade('put')
+    const isRenewedForDeletes = !hasViews && this.mayBeMade('delete')
+    const leftBytes = isRenewedForDeletes ? [] : this.log.shards.map((shard) => this.bytesLeftForDeletes(shard))
+    return {
+      bytes: isCleaned ? this.spareBytes(!hasViews) : this.unwrittenBytes,
+      isCleaned,
+      mayBeMore: isCleaned && housekeeper.isBehind,
+      deleteBytes: SURE_SHARE_FOR_DELETES * Math.min(this.log.geometry.segmentBytes, ...leftBytes),
+      isRenewedForDeletes,
+    }
   }
 
   /** A pinned segment keeps its whole slot, so its unwritten end is out of reach as well as its dead entries. */
@@ -207,6 +224,30 @@ export class Room {
     return (this.recentStats ??= storeStats(this.parts.keyspace, (segment) => segment.pinnedBytes))
   }
 
+  /** How many more bytes are all but sure to fit, once everything has been done to make room. */
+  private spareBytes(countsOnEviction: boolean): number {
+    const { log } = this
+    const sureBytes = SURE_SHARE * (this.parts.ledger.usableBytes - this.pinnedBytes)
+    const keptBytes = countsOnEviction && this.hasCaches ? this.caches.keptBytes : Infinity
+    return sureBytes - Math.min(keptBytes, log.liveBytes, log.settings.archive?.localBytes ?? Infinity)
+  }
+
+  /** The same, if nothing can be done. */
+  private get unwrittenBytes(): number {
+    const { shards, geometry } = this.log
+    const sealedSlots = shards.reduce((sum, { usedSlots, heads }) => sum + usedSlots - heads.filter(Boolean).length, 0)
+    return SURE_SHARE * this.parts.ledger.usableBytes - sealedSlots * geometry.segmentBytes
+  }
+
+  /** What deletes can have without a move: the slots beyond the cleaner's that are clean or empty, and a head's end. */
+  private bytesLeftForDeletes(shard: Shard): number {
+    const { segmentBytes } = this.log.geometry
+    const isEmpty = (segment: Segment | undefined): boolean =>
+      segment?.state === 'dirty' && segment.liveEntries === 0 && segment.pinnedBytes === 0
+    const slots = shard.cleanSlots + (this.mayBeMade('delete') ? shard.slots.filter(isEmpty).length : 0) - CLEANER_SLOTS
+    return slots < 0 ? 0 : (slots + 1) * segmentBytes - (roomiestHead(shard)?.writtenBytes ?? segmentBytes)
+  }
+
   private fullDisk(shard: Shard | undefined): [name: string, remedy: string] {
     if (shard?.device) return [`The device ${JSON.stringify(shard.path)}`, 'split its shard onto another']
     // If no shard's disk is full, that of the checkpoints is.
@@ -222,8 +263,8 @@ export class Room {
   }
 
   /** Freeing a segment saves dead bits, and so makes a little garbage of its own. Cleaning only that is no progress. */
-  private async cleanFor(batch: Batch): Promise<boolean> {
-    if (!(await this.helpers.cleaner.makeRoom(purposeOf(batch)))) return false
+  private async cleanFor(batch: Batch, purpose = purposeOf(batch)): Promise<boolean> {
+    if (!(await this.helpers.cleaner.makeRoom(purpose))) return false
     const { freeBytes, diskBytes } = storeStats(this.parts.keyspace, () => 0)
     const best = this.leastTaken.get(batch)
     const isBetter = !best || diskBytes - freeBytes < best.bytes - LEAST_GAIN_BYTES
@@ -245,8 +286,9 @@ export class Room {
   }
 
   /** Nothing is evicted for a put that would be refused even so. Evicting what a view sees would gain no room. */
-  private async evictFor({ addsData, bytes }: Batch): Promise<boolean> {
+  private async evictFor(batch: Batch): Promise<boolean> {
     const { log, eviction } = this
+    const { addsData, bytes } = batch
     if (!addsData || !this.hasCaches || bytes > Math.max(this.spareBytes(true), log.geometry.segmentBytes / 4))
       return false
     const { history } = this.parts.keyspace
@@ -256,9 +298,9 @@ export class Room {
     const leastBytes = usableBytes * (CROWDED_SHARE - ROOMY_SHARE)
     const wantedBytes = Math.max(liveBytes + bytes - usableBytes * CROWDED_SHARE, leastBytes)
     const bounds = { afterVersion: lasting, upToVersion: log.clock }
-    return this.evict(
-      bytes > leastBytes ? eviction.evictForLarge(wantedBytes, bounds) : eviction.evict(wantedBytes, bounds),
-    )
+    const steps = bytes > leastBytes ? eviction.evictForLarge(wantedBytes, bounds) : eviction.evict(wantedBytes, bounds)
+    // Evictions are deletes, so the owner cleans when their room is spent.
+    return (await this.evict(steps)) || (this.isEvictionBlocked && (await this.cleanFor(batch, 'delete')))
   }
 
   private get hasCaches(): boolean {

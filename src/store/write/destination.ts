@@ -35,11 +35,23 @@ export type Verdict =
   /** Refused, but to be tried again once this has been done. */
   | { readonly kind: 'full'; readonly makeRoom: () => Promise<void> }
 
+/** The room that writes are all but sure to find, once the cleaner has done what it can. */
+export interface Spare {
+  readonly bytes: number
+  /** Whether the room of what dies comes back to `bytes`. Not without a cleaner. */
+  readonly isCleaned: boolean
+  /** Whether `bytes` leaves out what has been cleared or has expired, and is not swept yet. */
+  readonly mayBeMore: boolean
+  /** For deletes alone, however full the store is. */
+  readonly deleteBytes: number
+  /** Whether each batch has all of `deleteBytes`. Not if views keep what is deleted, or the store is append-only. */
+  readonly isRenewedForDeletes: boolean
+}
+
 /** How sure a write is of finding room. */
 export interface Outlook {
   readonly hasViews: boolean
-  /** How many bytes of writes are all but sure to find room, once the cleaner has done what it can. */
-  spareBytes(hasViews: boolean): number
+  spare(hasViews: boolean): Spare
   /** What cleaning could no longer get back if a view came to need this segment, or any. */
   garbageBytes(segment: number | 'any'): number
   refusal(batch: Batch): SegstoreError

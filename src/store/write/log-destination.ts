@@ -10,7 +10,7 @@ import { checkFitsTables, type Excess, type TableCaps } from '../space/table-cap
 import { sweepNext } from '../tables/clear.js'
 import { evaluate, type Hints } from '../tables/evaluation.js'
 import type { Batch } from './batch.js'
-import type { Commit, Destination, Outlook, Verdict } from './destination.js'
+import type { Commit, Destination, Outlook, Spare, Verdict } from './destination.js'
 import type { Writer } from './writer.js'
 
 /** The tool reads the checkpoint, so a store that is being written saves one at least this often. */
@@ -101,8 +101,8 @@ export class LogDestination implements Destination, Outlook {
     return this.parts.keyspace.history.hasViews
   }
 
-  spareBytes(hasViews: boolean): number {
-    return this.room.spareBytes(!hasViews)
+  spare(hasViews: boolean): Spare {
+    return this.room.spare(hasViews)
   }
 
   garbageBytes(id: number | 'any'): number {

@@ -82,9 +82,10 @@ export class CallQueue {
     return new Promise((resolve, reject) => this.push(new Call(state, options, resolve, reject)))
   }
 
-  /** Resolves once every earlier call has its outcome. */
+  /** Resolves once every earlier call has its outcome, and no room is reserved that the caller could take. */
   async settled(): Promise<void> {
     if (!this.isEmpty) await this.add({ kind: 'barrier' })
+    while (this.reservations?.hasClaims) await this.add({ kind: 'barrier' })
   }
 
   async sync(): Promise<void> {
@@ -216,13 +217,11 @@ export class CallQueue {
         if (call === first) this.need = prepared
         break
       }
-      if (prepared.kind === 'done' && this.reservations?.competes(call, prepared.batch)) {
-        if (call !== first) break
-        const error = this.reservations.refusalOf(prepared.batch)
-        if (error) return { outcomes: [{ kind: 'failed', error }], sync: false }
-      }
       if (prepared.kind === 'done') {
-        if (call !== first && !group.mayTake(prepared.batch)) break
+        const competes = this.reservations?.competes(call, prepared.batch)
+        if (call !== first && (competes || !group.mayTake(prepared.batch))) break
+        const error = competes && this.reservations?.refusalOf(prepared.batch)
+        if (error) return { outcomes: [{ kind: 'failed', error }], sync: false }
         group.add(prepared.batch)
         sync ||= !step && call.options.sync === true
         isOpaque ||= this.destination.isOpaque?.(prepared.batch) ?? false

@@ -1,6 +1,8 @@
 import t from 'tap'
+import { sessionOf } from '#src/api/store.js'
 import { files } from '#src/files/index.js'
 import { SEGMENT_HEADER_BYTES } from '#src/format/segment-header.js'
+import { CLEANER_SLOTS } from '#src/log/space.js'
 import { KiB, MiB, numbered, putAll, refuses, simulated } from '../../api/stores.js'
 import { shardFile, TINY_INDEX_BYTES, writeFile } from '../../support/simulated-store.js'
 import { inTurn, times } from '../../support/work.js'
@@ -66,6 +68,19 @@ t.test('files are no cache, and nothing is evicted for a put that they leave no 
   await refuses(() => store.put('large', Buffer.alloc(MiB)), 'FULL')
   t.equal(store.stats().keys, keys)
   t.ok((await files(store).readFile('/kept')).equals(content))
+})
+
+t.test('a put is stored though the room for the deletes that evict has been spent', async (t) => {
+  const { store } = await cache(t)
+  const session = sessionOf(store)
+  const { calls, log } = session.engine.owner
+  const keys = numbered(1000)
+  await putEach(store, keys)
+  t.teardown(session.cleaner.standAside())
+  await session.cleaner.settled()
+  const sealHeads = () => Promise.all(log.shards[0].heads.map((head) => head && calls.seal(0, head.id)))
+  for (await sealHeads(); log.shards[0].cleanSlots > CLEANER_SLOTS; await sealHeads()) await store.delete(keys.pop())
+  await t.resolves(store.put('large', Buffer.alloc(500 * KiB)))
 })
 
 t.test('a damaged summary does not stop it', async (t) => {
