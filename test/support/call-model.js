@@ -9,7 +9,6 @@ export const CAP_BYTES = 2 * MiB
 /** Below this, nothing that fits may be refused or evicted. */
 const ROOMY_BYTES = CAP_BYTES / 4
 const NAMES = ['', 'a', 'b', 'c', 'indexed']
-const OPENS_VIEW = /^(entries|find|start of a transaction)/
 const INDEXES = { rank: (value) => value.rank, id: { key: (value) => value.id, unique: true } }
 
 /** Tables of rows. A value is known by its serial number, so that a failure is short to read. */
@@ -139,12 +138,15 @@ export class Run {
   }
 
   read(what, start, expect) {
-    const mayHaveViews = this.snapshots.length > 0 || this.calls.some((call) => OPENS_VIEW.test(call.what))
+    const follows = (kinds) => this.calls.some((call) => kinds.test(call.what))
+    const mayHaveViews = this.snapshots.length > 0 || follows(/^(entries|find|start of a transaction)/)
+    const followsClear = follows(/^(clear|drop)/)
     this.call(what, start, ({ result, error }) => {
       // A synchronous read cannot wait for an index that itself waits for room.
       if (error?.code === 'SEGSTORE_BUSY' && what.startsWith('getSync') && this.hasIndexes) return
-      // Nor can it know whether an open view will last, and keep the room that a waiting write needs.
-      if (error?.code === 'SEGSTORE_BUSY' && what.startsWith('getSync') && mayHaveViews) return
+      // Nor can it know whether an open view will keep the room that a waiting write needs, or a clear will free it.
+      const isRoomInDoubt = mayHaveViews || (followsClear && this.wasCrowded)
+      if (error?.code === 'SEGSTORE_BUSY' && what.startsWith('getSync') && isRoomInDoubt) return
       // Nor can it wait for the owner. And an owner that needs the room takes it from a client's view.
       if (
         error?.code === 'SEGSTORE_BUSY' &&

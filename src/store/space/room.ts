@@ -146,6 +146,7 @@ export class Room {
       bytes: isCleaned ? this.spareBytes(!hasViews) : this.unwrittenBytes,
       isCleaned,
       mayBeMore: isCleaned && housekeeper.isBehind,
+      strandedBytes: hasViews ? this.freeBytesOfSplitShards : 0,
       deleteBytes: SURE_SHARE_FOR_DELETES * Math.min(this.log.geometry.segmentBytes, ...leftBytes),
       isRenewedForDeletes,
     }
@@ -237,6 +238,13 @@ export class Room {
     const { shards, geometry } = this.log
     const sealedSlots = shards.reduce((sum, { usedSlots, heads }) => sum + usedSlots - heads.filter(Boolean).length, 0)
     return SURE_SHARE * this.parts.ledger.usableBytes - sealedSlots * geometry.segmentBytes
+  }
+
+  /** A file gives up slots only at its end, where a pinned segment may lie. */
+  private get freeBytesOfSplitShards(): number {
+    const { shards, geometry } = this.log
+    const split = shards.filter(({ slots }) => slots.some((segment) => segment?.isMixed))
+    return split.reduce((sum, { slots, liveBytes }) => sum + slots.length * geometry.segmentBytes - liveBytes, 0)
   }
 
   /** What deletes can have without a move: the slots beyond the cleaner's that are clean or empty, and a head's end. */

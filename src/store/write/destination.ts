@@ -42,6 +42,8 @@ export interface Spare {
   readonly isCleaned: boolean
   /** Whether `bytes` leaves out what has been cleared or has expired, and is not swept yet. */
   readonly mayBeMore: boolean
+  /** The part of `bytes` that views may keep in a shard that is being split, out of reach of the new one. */
+  readonly strandedBytes: number
   /** For deletes alone, however full the store is. */
   readonly deleteBytes: number
   /** Whether each batch has all of `deleteBytes`. Not if views keep what is deleted, or the store is append-only. */

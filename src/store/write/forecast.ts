@@ -65,7 +65,8 @@ export class Forecast {
    */
   chanceOfRoom({ changes, bytes, addsData }: Batch, reservedBytes: number): 'sure' | 'open' | 'unlikely' {
     const { spare } = this
-    if (changes.length === 0 || reservedBytes + this.pinnedBytes + bytes <= spare.bytes) return 'sure'
+    const doubtfulBytes = this.pinnedBytes + spare.strandedBytes
+    if (changes.length === 0 || reservedBytes + doubtfulBytes + bytes <= spare.bytes) return 'sure'
     const mayBeMore = spare.mayBeMore || (spare.isCleaned && this.hasCleared)
     if (addsData) return mayBeMore || reservedBytes + bytes <= spare.bytes ? 'open' : 'unlikely'
     return bytes + (spare.isRenewedForDeletes ? 0 : this.deleteBytes) <= spare.deleteBytes ? 'sure' : 'open'

@@ -146,6 +146,20 @@ t.test('a split does not take the room of a write that has been shown', async (t
   t.strictSame(await Promise.all(calls.map(outcomeOf)), ['ok', 'SEGSTORE_FULL', 'ok'])
 })
 
+t.test('a put is not shown on the strength of room that a snapshot keeps in the other half of a split', async (t) => {
+  const { store } = await simulated(t, { maxBytes: CAP_BYTES, cleaner: 'external' })
+  const keys = numbered(300)
+  await putAll(store, keys, () => Buffer.alloc(4 * KiB))
+  await store.batch(deletesOf(keys.slice(0, -20)))
+  await store.split()
+  store.snapshot()
+  await store.batch(deletesOf(keys.slice(-20)))
+  t.teardown(sessionOf(store).cleaner.standAside())
+  const outcome = outcomeOf(putAll(store, numbered(200), () => Buffer.alloc(4 * KiB)))
+  t.equal(await lengthSeen(store, keys[0]), 'SEGSTORE_BUSY')
+  t.equal(await outcome, 'SEGSTORE_FULL')
+})
+
 t.test('a batch of deletes that is too large for their room is not shown', async (t) => {
   const { store, keys } = await fullStore(t)
   const outcome = outcomeOf(store.batch(deletesOf(keys)))
