@@ -63,6 +63,11 @@ export function hasCode(error: unknown, ...codes: string[]): boolean {
   return isError(error) && codes.includes(codeOf(error))
 }
 
+export const isDiskFull = (error: unknown): boolean => hasCode(error, 'ENOSPC', 'EDQUOT')
+
+/** A file also stops growing at the limit that `ulimit -f` or its file system sets. */
+export const cannotGrow = (error: unknown): boolean => isDiskFull(error) || hasCode(error, 'EFBIG')
+
 /** Node has no name for a used-up quota, and gives only its errno. */
 function codeOf({ code = '', errno }: NodeJS.ErrnoException): string {
   const isQuota = typeof errno === 'number' && -errno === process.getBuiltinModule('node:os').constants.errno.EDQUOT
@@ -95,7 +100,7 @@ const ADVICE_BY_CAUSE: Record<string, string | undefined> = {
 /** Passes our own errors through, and wraps the system's with advice that fits their cause. */
 export function ioError(error: unknown, doing: string, otherAdvice = 'Check the disk.'): SegstoreError {
   if (error instanceof SegstoreError) return error
-  const code = hasCode(error, 'ENOSPC', 'EDQUOT') ? 'SEGSTORE_FULL' : 'SEGSTORE_IO'
+  const code = isDiskFull(error) ? 'SEGSTORE_FULL' : 'SEGSTORE_IO'
   const advice = ADVICE_BY_CAUSE[isError(error) ? codeOf(error) : ''] ?? otherAdvice
   return new SegstoreError(code, `Could not ${doing}: ${messageOf(error)}. ${advice}`, { cause: error })
 }

@@ -1,5 +1,5 @@
 import { join } from 'node:path'
-import { hasCode, SegstoreError } from '../errors.js'
+import { isDiskFull, SegstoreError } from '../errors.js'
 import {
   type Checkpoint,
   CHECKPOINT_FRAME_BYTES,
@@ -169,7 +169,7 @@ function fillHoles(file: DiskFile): void {
       writeFully(file, part, part.length, position)
       position += part.length
     } catch (error) {
-      if (!hasCode(error, 'ENOSPC', 'EDQUOT')) throw error
+      if (!isDiskFull(error)) throw error
       if (stepBytes <= SECTOR_BYTES) {
         const isSpare = position >= claimedCheckpointBytes(bytes)
         return isSpare && isZeros(part) ? file.truncate(position) : undefined

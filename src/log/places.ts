@@ -1,6 +1,6 @@
 // Finds the shards that live outside the store's directory, and makes sure that they are this store's, as it is now.
 import { join } from 'node:path'
-import { hasCode, invalid, ioError, SegstoreError } from '../errors.js'
+import { hasCode, invalid, ioError, isDiskFull, SegstoreError } from '../errors.js'
 import { MAX_SHARDS } from '../format/limits.js'
 import { areSavedPlaces, type Label, MAX_PATHS_BYTES, type Place, placesByShard } from '../format/places.js'
 import { type PlacesByShard, type SavedPlace, savedPlaces, type ShardPlace } from '../format/places.js'
@@ -150,7 +150,7 @@ export async function notePlaces(disk: Disk, directory: string, places: SavedPla
     await file.sync()
     await disk.syncDirectory(directory)
   } catch (error) {
-    if (!hasCode(error, 'ENOSPC', 'EDQUOT')) throw error
+    if (!isDiskFull(error)) throw error
   } finally {
     file?.close()
   }

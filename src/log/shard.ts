@@ -1,4 +1,4 @@
-import { hasCode, ioError } from '../errors.js'
+import { cannotGrow, ioError } from '../errors.js'
 import { readInt32 } from '../format/bytes.js'
 import { CHECKSUM_BYTES } from '../format/checksum.js'
 import { SECTOR_BYTES } from '../format/limits.js'
@@ -160,7 +160,7 @@ export class Shard implements Whereabouts {
       this.write(slot, offset, bytes)
       return true
     } catch (error) {
-      if (!hasCode(error, 'ENOSPC', 'EDQUOT', 'EFBIG')) throw error
+      if (!cannotGrow(error)) throw error
       if (isZeros(readBytes(this.file, bytes.length, slot * this.segmentBytes + offset))) return false
       const cut = SECTOR_BYTES * Math.max(1, Math.floor(bytes.length / 2 / SECTOR_BYTES)) - (offset % SECTOR_BYTES)
       if (cut >= bytes.length) throw error

@@ -1,4 +1,4 @@
-import { hasCode, ioError } from '../errors.js'
+import { cannotGrow, ioError } from '../errors.js'
 import { checkpointCapacityBytes } from '../format/checkpoint.js'
 import { bytesWithMark } from '../format/durable-mark.js'
 import { BLOCK_BYTES, KiB, roundUp } from '../format/limits.js'
@@ -213,7 +213,7 @@ export class Space {
       this.refusals.delete(where.volume)
       return true
     } catch (error) {
-      if (!hasCode(error, 'ENOSPC', 'EDQUOT', 'EFBIG')) throw ioError(error, `grow ${what}`)
+      if (!cannotGrow(error)) throw ioError(error, `grow ${what}`)
       this.refusals.set(where.volume, { atMs: this.log.disk.monotonicMs(), freeBytes: this.freeBytesOf(where) ?? 0 })
       return false
     }

@@ -29,7 +29,7 @@ export async function withEarlierState<T>(
   try {
     keyspace.log.addRows(engine.log.rows())
     // The engine has also seen the times of the commits after the checkpoint.
-    keyspace.expiry.exchange(engine.state.keyspace.expiry.exchange([]))
+    keyspace.expiry.exchange(engine.state.keyspace.expiry.stepsNow())
     // An owner may free a segment while the summaries are read, and that is no damage.
     await runInSlices(disk, rebuild(keyspace, { lastCommit: commit })).finally(checkHistory)
     const reader = new Lookup(keyspace, engine.state.values, new Key(geometry.hashSeed))

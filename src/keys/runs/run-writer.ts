@@ -1,4 +1,4 @@
-import { hasCode } from '../../errors.js'
+import { cannotGrow } from '../../errors.js'
 import { ByteWriter, copyBytes, writeInt32 } from '../../format/bytes.js'
 import { CHECKSUM_BYTES, checksum, placeMask } from '../../format/checksum.js'
 import type { Entry } from '../../format/entry.js'
@@ -159,7 +159,7 @@ export class RunWriter {
     try {
       if (!this.isOutOfRoom) write()
     } catch (error) {
-      if (!hasCode(error, 'ENOSPC', 'EDQUOT', 'EFBIG')) throw error
+      if (!cannotGrow(error)) throw error
       this.isOutOfRoom = true
     }
   }

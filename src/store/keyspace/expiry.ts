@@ -52,6 +52,12 @@ export class Expiry {
     for (const step of [...expirySteps, { timeMs, clock }]) this.addStep(step)
   }
 
+  /** With the step that the clock has just made, if it has been set back. */
+  stepsNow(): ExpiryStep[] {
+    this.nowMs()
+    return this.steps
+  }
+
   /** Takes over another process's steps, and gives all. Two that saw the clock at other moments then judge alike. */
   exchange(steps: readonly ExpiryStep[]): ExpiryStep[] {
     this.nowMs()
