@@ -189,6 +189,29 @@ t.test('a slot with holes is retired also when its segment goes to the archive',
   await Promise.all([store.close(), killed.close()])
 })
 
+for (const [name, vacate] of Object.entries({
+  freed: (store) => store.free(store.segmentOf('key')),
+  archived: (store) => store.session.runArchiveJob({ action: 'push', all: true }),
+})) {
+  t.test(`a power cut while a slot with holes is found and ${name} leaves none for a commit to meet`, async (t) => {
+    const disk = await closedAndCut(new SimulatedDisk(seed), 8192)
+    const archive = { url: 's3://simulated', endpoint: 'http://127.0.0.1:9', localBytes: 4 * LIMIT_BYTES }
+    let store
+    const cuts = await cutsDuring(disk, async () => vacate((store = await open(disk, { archive }))), 1)
+    await store.close()
+    for (const left of sample(cuts, 4, seed)) {
+      const next = await open(left, { archive })
+      t.equal(String(await next.engine.reading((reader) => reader.get('', 'key'))), 'value')
+      await next.put('key', 'newer')
+      await next.session.clean({})
+      left.capacityBytes = left.usedBytes
+      await fill(next, 'more', 10_000)
+      t.equal(await next.delete('key'), true)
+      await next.close()
+    }
+  })
+}
+
 t.test('a backup does not pass on that a slot had holes', async (t) => {
   const store = await open(await closedAndCut(new SimulatedDisk(seed), 8192))
   const { checkpoint } = await saveSegments(
