@@ -53,6 +53,8 @@ export class Eviction {
   /** What is remembered of the segments holds only while these stay the same. */
   private tables = new Set<Table>()
   private definedAtVersion = 0
+  /** An eviction ends once no more than this is taken, even if a clear or a delete has done its work. */
+  private goalBytes = 0
   private ages = new WeakMap<Segment, Ages>()
   /** Nothing in a segment before this point is evictable. */
   private starts = new WeakMap<Segment, NonNullable<Stretch['from']>>()
@@ -70,6 +72,7 @@ export class Eviction {
     const { log } = this.keyspace
     const keysBefore = this.evictedKeys
     let leftBytes = wantedBytes
+    this.goalBytes = this.scope.takenBytes() - wantedBytes
     for (let round = 1; round <= ROUNDS && leftBytes > 0; round++) {
       const weights = yield* this.weigh()
       const total = (part: 'read' | 'unread'): number => weights.reduce((sum, weight) => sum + weight[part], 0)
@@ -170,6 +173,7 @@ export class Eviction {
     const keysBefore = this.evictedKeys
     const large: Entry[] = []
     let smallBytes = 0
+    this.goalBytes = this.scope.takenBytes() - wantedBytes
     for (const segment of yield* this.segments()) {
       yield* this.forEachWithin(segment, bounds, (entry) => {
         if (entry.flags & CHUNKED) large.push(entry.copy())
@@ -189,11 +193,12 @@ export class Eviction {
     return yield* this.remove(yield* sortInSteps(candidates, (a, b) => a.version - b.version), wantedBytes, true)
   }
 
-  /** Deletes the first victims. Returns the bytes that died, or undefined if there is no room for more tombstones. */
+  /** Deletes the first victims. Returns the bytes that died, or undefined at the goal or if there is no room for tombstones. */
   private *remove(victims: Entry[], wantedBytes: number, sparesRead: boolean): Steps<number | undefined> {
     const { liveness, catalog } = this.keyspace
     let freedBytes = 0
     for (let next = 0, mostKeys = COMMIT_KEYS; next < victims.length && freedBytes < wantedBytes; yield) {
+      if (this.scope.takenBytes() <= this.goalBytes) return undefined
       // A table may have ceased to be a cache since the last step.
       if (catalog.definedAtVersion !== this.definedAtVersion) this.followScope()
       const batch = new Batch()

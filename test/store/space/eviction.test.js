@@ -2,6 +2,7 @@ import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { files } from '#src/files/index.js'
 import { SEGMENT_HEADER_BYTES } from '#src/format/segment-header.js'
+import { runSteps } from '#src/io/turns.js'
 import { CLEANER_SLOTS } from '#src/log/space.js'
 import { KiB, MiB, numbered, putAll, refuses, simulated } from '../../api/stores.js'
 import { shardFile, TINY_INDEX_BYTES, writeFile } from '../../support/simulated-store.js'
@@ -81,6 +82,22 @@ t.test('a put is stored though the room for the deletes that evict has been spen
   const sealHeads = () => Promise.all(log.shards[0].heads.map((head) => head && calls.seal(0, head.id)))
   for (await sealHeads(); log.shards[0].cleanSlots > CLEANER_SLOTS; await sealHeads()) await store.delete(keys.pop())
   await t.resolves(store.put('large', Buffer.alloc(500 * KiB)))
+})
+
+t.test('an eviction ends when a clear has made its room', async (t) => {
+  const { store } = await cache(t)
+  const [kept, cleared] = [store.table('kept'), store.table('cleared')]
+  const { room, parts } = sessionOf(store).engine.owner
+  await putEach(kept, numbered(100))
+  await putEach(cleared, numbered(400))
+  const steps = room.eviction.evict(200 * KiB, { afterVersion: 0, upToVersion: Infinity })
+  steps.next()
+  const keysBefore = await kept.count()
+  await cleared.clear()
+  await parts.housekeeper.swept()
+  runSteps(steps)
+  t.ok(keysBefore > 50)
+  t.equal(await kept.count(), keysBefore)
 })
 
 t.test('a damaged summary does not stop it', async (t) => {
