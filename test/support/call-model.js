@@ -140,12 +140,12 @@ export class Run {
   read(what, start, expect) {
     const follows = (kinds) => this.calls.some((call) => kinds.test(call.what))
     const mayHaveViews = this.snapshots.length > 0 || follows(/^(entries|find|start of a transaction)/)
-    const followsClear = follows(/^(clear|drop)/)
+    const mayRoomChange = this.evicts || follows(/^(clear|drop|split)/)
     this.call(what, start, ({ result, error }) => {
       // A synchronous read cannot wait for an index that itself waits for room.
       if (error?.code === 'SEGSTORE_BUSY' && what.startsWith('getSync') && this.hasIndexes) return
-      // Nor can it know whether an open view will keep the room that a waiting write needs, or a clear will free it.
-      const isRoomInDoubt = mayHaveViews || (followsClear && this.wasCrowded)
+      // Nor can it know whether an open view will keep the room that a waiting write needs, or what will change that room.
+      const isRoomInDoubt = mayHaveViews || (mayRoomChange && this.wasCrowded)
       if (error?.code === 'SEGSTORE_BUSY' && what.startsWith('getSync') && isRoomInDoubt) return
       // Nor can it wait for the owner. And an owner that needs the room takes it from a client's view.
       if (

@@ -22,6 +22,7 @@ import type { Caches } from './caches.js'
 import { Eviction, type EvictionScope } from './eviction.js'
 import type { Ledger } from './ledger.js'
 import type { Pacer } from './pacer.js'
+import type { Splitter } from './splitter.js'
 import { type Excess, TableCaps } from './table-caps.js'
 
 /** Fuller than this, cleaning copies more than a cache is worth. */
@@ -57,6 +58,7 @@ interface Parts {
   readonly calls: Pick<OwnerCalls, 'waitForPins' | 'withoutPins'>
   readonly checkpointer: Pick<Checkpointer, 'retireTombstones'>
   readonly housekeeper: Pick<Housekeeper, 'swept' | 'sweepBriefly' | 'isBehind'>
+  readonly splitter: Pick<Splitter, 'pendingBytes'>
   readonly pacer: Pick<Pacer, 'during' | 'cleanerSleeps'>
 }
 
@@ -137,16 +139,17 @@ export class Room {
   }
 
   spare(hasViews: boolean): Spare {
-    const { housekeeper } = this.parts
+    const { housekeeper, splitter } = this.parts
     housekeeper.sweepBriefly()
+    const mayFindMore = housekeeper.isBehind || this.hasCaches
     const isCleaned = this.mayBeMade('put')
     const isRenewedForDeletes = !hasViews && this.mayBeMade('delete')
     const leftBytes = isRenewedForDeletes ? [] : this.log.shards.map((shard) => this.bytesLeftForDeletes(shard))
     return {
       bytes: isCleaned ? this.spareBytes(!hasViews) : this.unwrittenBytes,
-      isCleaned,
-      mayBeMore: isCleaned && housekeeper.isBehind,
-      strandedBytes: hasViews ? this.freeBytesOfSplitShards : 0,
+      doubtfulBytes: splitter.pendingBytes + (hasViews ? this.freeBytesOfSplitShards : 0),
+      mayBeMore: isCleaned && mayFindMore,
+      growsByDeaths: isCleaned && !mayFindMore && !this.log.settings.archive,
       deleteBytes: SURE_SHARE_FOR_DELETES * Math.min(this.log.geometry.segmentBytes, ...leftBytes),
       isRenewedForDeletes,
     }
@@ -333,6 +336,7 @@ export class Room {
 
   /** What cleaning cannot get back while the views that are open stay so. */
   private get pinnedBytes(): number {
+    if (!this.parts.keyspace.history.hasViews) return 0
     let bytes = 0
     for (const segment of this.log.segments.values()) {
       if (segment.pinnedBytes > 0) bytes += this.bytesLostToPin(segment)

@@ -65,9 +65,15 @@ export class Splitter {
   private last: Promise<unknown> = Promise.resolve()
   private notBeforeMs = 0
   private hasWarned = false
+  private pendingSplits = 0
 
   constructor(private readonly parts: Parts) {
     this.log = parts.log
+  }
+
+  /** What the splits that have been asked for will take from the room for data. */
+  get pendingBytes(): number {
+    return this.pendingSplits * (this.parts.ledger.reserveSlots + HEAD_SLOTS) * this.log.geometry.segmentBytes
   }
 
   split(request: SplitRequest, earlierWrites: Promise<void>): Promise<SplitReport> {
@@ -103,7 +109,8 @@ export class Splitter {
   }
 
   private inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const result = this.last.then(work)
+    this.pendingSplits++
+    const result = this.last.then(work).finally(() => this.pendingSplits--)
     this.last = result.catch(() => {})
     return result
   }

@@ -1,6 +1,6 @@
 import type { SegstoreError } from '../../errors.js'
 import type { Fetches } from '../read/fetches.js'
-import type { Reader } from '../read/reader.js'
+import type { Location, Reader } from '../read/reader.js'
 import type { Batch } from './batch.js'
 import type { Lock } from './lock.js'
 import type { Step, Writer } from './writer.js'
@@ -38,12 +38,12 @@ export type Verdict =
 /** The room that writes are all but sure to find, once the cleaner has done what it can. */
 export interface Spare {
   readonly bytes: number
-  /** Whether the room of what dies comes back to `bytes`. Not without a cleaner. */
-  readonly isCleaned: boolean
-  /** Whether `bytes` leaves out what has been cleared or has expired, and is not swept yet. */
+  /** The part of `bytes` that a split may take, or views may keep in the old half. */
+  readonly doubtfulBytes: number
+  /** Whether a sweep or an eviction may find more. */
   readonly mayBeMore: boolean
-  /** The part of `bytes` that views may keep in a shard that is being split, out of reach of the new one. */
-  readonly strandedBytes: number
+  /** Whether what a write replaces adds to `bytes`. Not if nobody cleans, or if its room may be counted already. */
+  readonly growsByDeaths: boolean
   /** For deletes alone, however full the store is. */
   readonly deleteBytes: number
   /** Whether each batch has all of `deleteBytes`. Not if views keep what is deleted, or the store is append-only. */
@@ -54,6 +54,10 @@ export interface Spare {
 export interface Outlook {
   readonly hasViews: boolean
   spare(hasViews: boolean): Spare
+  /** How much more the index needs on disk for these records. */
+  indexGrowthBytes(added: { records: number; keyBytes: number }): number
+  /** Of a value, with its chunks. */
+  storedBytes(location: Location): number
   /** What cleaning could no longer get back if a view came to need this segment, or any. */
   garbageBytes(segment: number | 'any'): number
   refusal(batch: Batch): SegstoreError

@@ -78,6 +78,8 @@ export class Drafter {
     const id = this.idOf(table)
     if (type === 'put') return this.draftPut(id ?? this.mark(table, undefined), change)
     if (type === 'clear' && !span) return void this.mark(table, id)
+    // An earlier try may have found the key. If it is still there, applying the tombstone says so.
+    if (type === 'delete') change.existed = false
     if (id === undefined) return
     if (type === 'delete') this.draftDelete(id, change)
     else if (span) this.markRange(id, span)

@@ -1,4 +1,5 @@
 import { CHUNKED } from '../../format/entry.js'
+import { MiB } from '../../format/limits.js'
 import type { Reader } from '../read/reader.js'
 import type { Batch, Change } from './batch.js'
 import type { Call } from './call.js'
@@ -6,6 +7,30 @@ import type { Outlook, Spare } from './destination.js'
 import { Footprints } from './footprints.js'
 import type { Group } from './group.js'
 import { type Overlay, prefixOf } from './overlay.js'
+
+/** What the writes that cannot be decided are taken to need at most. */
+const UNDECIDED_BYTES = 256 * MiB
+
+/** What writes add to the log and to the index. */
+export class Growth {
+  bytes = 0
+  records = 0
+  keyBytes = 0
+
+  add(other: Growth, sign: 1 | -1): this {
+    this.bytes += sign * other.bytes
+    this.records += sign * other.records
+    this.keyBytes += sign * other.keyBytes
+    return this
+  }
+
+  /** A key has a record in the index, and another if it expires. */
+  count({ keyBytes, expiresAtMs }: Change, sign: 1 | -1): void {
+    const records = expiresAtMs === 0 ? sign : 2 * sign
+    this.records += records
+    this.keyBytes += records * keyBytes
+  }
+}
 
 /** What is known of the writes before some place in the queue. */
 interface Known {
@@ -22,7 +47,7 @@ export class Forecast {
   readonly views = new Map<Call, Known>()
   last: Call | undefined
   isBehindLock = false
-  pastWrites = 0
+  pastCalls = 0
   /** What the decided writes may take of the room for deletes. */
   private deleteBytes = 0
   /** Whether one of them is a clear or a drop, of which nobody knows how much it frees. */
@@ -53,35 +78,43 @@ export class Forecast {
     this.views.set(view, { ...this.known, overlay: this.known.overlay.clone() })
   }
 
-  /** For a call that has left the queue, and may have taken room. */
-  notePast(): void {
-    this.pastWrites++
+  /** Whether every write so far has been decided. */
+  get isExact(): boolean {
+    return this.undecided.isEmpty && !this.isBehindLock
+  }
+
+  /** Call when the store's room may have changed. */
+  measureAgain(): void {
     this.measured = undefined
   }
 
-  /**
-   * It is open for a put that fits unless the views last, or may fit once the sweeper has counted what is gone. It is never
-   * unlikely for a delete, since a full store takes one if it can.
-   */
-  chanceOfRoom({ changes, bytes, addsData }: Batch, reservedBytes: number): 'sure' | 'open' | 'unlikely' {
-    const { spare } = this
-    const doubtfulBytes = this.pinnedBytes + spare.strandedBytes
-    if (changes.length === 0 || reservedBytes + doubtfulBytes + bytes <= spare.bytes) return 'sure'
-    const mayBeMore = spare.mayBeMore || (spare.isCleaned && this.hasCleared)
-    if (addsData) return mayBeMore || reservedBytes + bytes <= spare.bytes ? 'open' : 'unlikely'
-    return bytes + (spare.isRenewedForDeletes ? 0 : this.deleteBytes) <= spare.deleteBytes ? 'sure' : 'open'
+  /** It is open if it hangs on what views, sweeps, eviction or other writes will do. A full store takes a delete if it can. */
+  chanceOfRoom(batch: Batch, reserved: Growth): 'sure' | 'open' | 'unlikely' {
+    const { spare, isExact } = this
+    const { changes, bytes, addsData } = batch
+    if (changes.length === 0) return 'sure'
+    const growth = new Growth().add(reserved, 1)
+    for (const change of changes) if (change.type === 'put') growth.count(change, 1)
+    const leftBytes = spare.bytes - reserved.bytes - bytes - this.outlook.indexGrowthBytes(growth)
+    if (leftBytes >= this.pinnedBytes + spare.doubtfulBytes + (isExact ? 0 : UNDECIDED_BYTES)) return 'sure'
+    if (addsData) return leftBytes >= 0 || !isExact || spare.mayBeMore || this.hasCleared ? 'open' : 'unlikely'
+    const earlierBytes = spare.isRenewedForDeletes ? 0 : isExact ? this.deleteBytes : Infinity
+    return earlierBytes + bytes <= spare.deleteBytes ? 'sure' : 'open'
   }
 
-  /** Returns by how much the batch makes the store grow. */
-  add(batch: Batch): number {
+  add(batch: Batch): Growth {
     const { changes, bytes, addsData } = batch
+    const growth = new Growth()
     this.group.add(batch)
     if (!addsData) this.deleteBytes += bytes
-    this.hasCleared ||= changes.some(({ binaryKey }) => binaryKey === undefined)
-    if (!this.spare.isCleaned) return bytes
-    if (!this.hasViews) return changes.reduce((sum, change) => sum + this.growthOf(change), 0)
-    for (const change of changes) this.pinReplaced(change)
-    return bytes
+    growth.bytes = bytes
+    for (const change of changes) {
+      this.hasCleared ||= change.binaryKey === undefined
+      if (change.type === 'put') growth.count(change, 1)
+      if (this.hasViews) this.pinReplaced(change)
+      else if (this.spare.growsByDeaths && !this.hasCleared) this.creditReplaced(change, growth)
+    }
+    return growth
   }
 
   private get hasViews(): boolean {
@@ -94,14 +127,15 @@ export class Forecast {
     return this.measured.spare
   }
 
-  private growthOf(change: Change): number {
-    if (change.binaryKey === undefined) return 0
-    const name = prefixOf(change.table) + change.binaryKey
-    const old = this.sizes.has(name) ? undefined : this.committed.locate(change.table, change.key)
-    const oldBytes = this.sizes.get(name) ?? (old ? change.bytes - change.valueBytes + old.valueBytes : 0)
-    const newBytes = change.type === 'put' ? change.bytes : 0
-    this.sizes.set(name, newBytes)
-    return newBytes - oldBytes
+  private creditReplaced(change: Change, growth: Growth): void {
+    const { type, table, key, binaryKey, bytes, valueBytes } = change
+    const name = prefixOf(table) + binaryKey
+    const old = this.sizes.has(name) ? undefined : this.committed.locate(table, key)
+    const oldBytes = this.sizes.get(name) ?? (old ? bytes - valueBytes + this.outlook.storedBytes(old) : 0)
+    this.sizes.set(name, type === 'put' ? bytes : 0)
+    // A tombstone does not last.
+    growth.bytes -= oldBytes + (type === 'put' ? 0 : bytes)
+    if (oldBytes > 0) growth.count(change, -1)
   }
 
   /** A view keeps what a change replaces, and with that the whole of its segment. */

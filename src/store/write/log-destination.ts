@@ -1,10 +1,13 @@
 import { closedError, ioError, type SegstoreError } from '../../errors.js'
+import { CHUNKED } from '../../format/entry.js'
+import { decodeChunkedLength } from '../../format/tables.js'
 import { clearTimeout, setImmediate, setTimeout } from '../../io/timers.js'
 import { RebuildStarted } from '../../keys/deferral.js'
 import type { Log } from '../../log/log.js'
 import type { OwnerParts } from '../owner-parts.js'
 import type { Fetches } from '../read/fetches.js'
-import type { Reader } from '../read/reader.js'
+import type { Location, Reader } from '../read/reader.js'
+import { indexNeedBytes } from '../space/ledger.js'
 import { purposeOf, type Room, type UserPurpose } from '../space/room.js'
 import { checkFitsTables, type Excess, type TableCaps } from '../space/table-caps.js'
 import { sweepNext } from '../tables/clear.js'
@@ -103,6 +106,23 @@ export class LogDestination implements Destination, Outlook {
 
   spare(hasViews: boolean): Spare {
     return this.room.spare(hasViews)
+  }
+
+  indexGrowthBytes(added: { records: number; keyBytes: number }): number {
+    const { records, keyBytes } = this.parts.keyspace.load
+    return Math.max(
+      0,
+      indexNeedBytes(records + added.records, keyBytes + added.keyBytes) - indexNeedBytes(records, keyBytes),
+    )
+  }
+
+  storedBytes({ flags, segment, offset, valueBytes }: Location): number {
+    try {
+      return flags & CHUNKED ? decodeChunkedLength(this.parts.values.read(segment, offset, valueBytes)) : valueBytes
+    } catch {
+      // A damaged value fails only a read of its own key.
+      return valueBytes
+    }
   }
 
   garbageBytes(id: number | 'any'): number {

@@ -82,10 +82,9 @@ export class CallQueue {
     return new Promise((resolve, reject) => this.push(new Call(state, options, resolve, reject)))
   }
 
-  /** Resolves once every earlier call has its outcome, and no room is reserved that the caller could take. */
+  /** Resolves once every earlier call has its outcome. */
   async settled(): Promise<void> {
     if (!this.isEmpty) await this.add({ kind: 'barrier' })
-    while (this.reservations?.hasClaims) await this.add({ kind: 'barrier' })
   }
 
   async sync(): Promise<void> {
@@ -218,10 +217,7 @@ export class CallQueue {
         break
       }
       if (prepared.kind === 'done') {
-        const competes = this.reservations?.competes(call, prepared.batch)
-        if (call !== first && (competes || !group.mayTake(prepared.batch))) break
-        const error = competes && this.reservations?.refusalOf(prepared.batch)
-        if (error) return { outcomes: [{ kind: 'failed', error }], sync: false }
+        if (call !== first && !group.mayTake(prepared.batch)) break
         group.add(prepared.batch)
         sync ||= !step && call.options.sync === true
         isOpaque ||= this.destination.isOpaque?.(prepared.batch) ?? false
@@ -265,10 +261,10 @@ export class CallQueue {
   }
 
   private finish(outcome: Outcome): void {
-    const { lock, keepsLock } = this.waiting.first!.options
-    if (!keepsLock) lock?.end()
+    const { state, options } = this.waiting.first!
+    if (!options.keepsLock) options.lock?.end()
     const call = this.waiting.shift(outcome)
-    this.reservations?.release(call)
+    this.reservations?.release(call, state.kind === 'read' || state.kind === 'barrier')
     this.answers.add(call)
     this.need = undefined
     this.fetching.forget()

@@ -1,10 +1,8 @@
-import type { SegstoreError } from '../../errors.js'
 import { toBinary } from '../../keys/span.js'
 import type { Bytes, Reader, TableName } from '../read/reader.js'
-import type { Batch } from './batch.js'
 import { type Call, isWrite, type Write } from './call.js'
 import type { Outlook } from './destination.js'
-import { Forecast } from './forecast.js'
+import { Forecast, Growth } from './forecast.js'
 import type { Group } from './group.js'
 import { OverlayReader } from './overlay.js'
 
@@ -14,15 +12,12 @@ import { OverlayReader } from './overlay.js'
  * A put that is unlikely to find room is refused at once. Any other write stays undecided, and its keys cannot be read.
  *
  * - A decided write is a plain batch, which depends on nothing that it could read later.
- * - Behind a write that is undecided, only puts and deletes that no table's rules could refuse can still be decided.
- * - When that write's turn comes, it is refused if it could take the room that has been reserved behind it.
+ * - Behind a write that is undecided, only puts and deletes that no table's rules could refuse can still be decided,
+ *   and only if there is room for a very large write besides.
  */
 export class Reservations {
-  /** By how much each decided write will make the store grow. */
-  private readonly reserved = new Map<Call, number>()
-  private reservedBytes = 0
-  /** The same sum, without the writes that make the store shrink. */
-  private claimedBytes = 0
+  private readonly reserved = new Map<Call, Growth>()
+  private readonly total = new Growth()
   private forecast: Forecast | undefined
 
   constructor(
@@ -35,10 +30,6 @@ export class Reservations {
     return this.forecast !== undefined || this.reserved.size > 0
   }
 
-  get hasClaims(): boolean {
-    return this.claimedBytes > 0
-  }
-
   /** The state after the writes from `first` on, or up to `view`. Undefined if that leaves the key undecided. */
   stateBefore(first: Call, view: Call | undefined, table?: TableName, key?: Bytes): Reader | undefined {
     const forecast = (this.forecast ??= new Forecast(this.newGroup(), this.outlook))
@@ -49,27 +40,15 @@ export class Reservations {
     return new OverlayReader(overlay, forecast.committed, forecast.group.writer.nowMs)
   }
 
-  /** Whether the call has no room reserved, and needs some while others have. */
-  competes(call: Call, batch: Batch): boolean {
-    return this.hasClaims && batch.addsData && !this.reserved.has(call)
-  }
-
-  /** For such a call, once it is first in the queue. Undefined if there is room for all. */
-  refusalOf(batch: Batch): SegstoreError | undefined {
-    const { outlook } = this
-    return this.claimedBytes + batch.bytes <= outlook.spare(outlook.hasViews).bytes ? undefined : outlook.refusal(batch)
-  }
-
   /** For a call that has left the queue. The forecast is dropped once it is wrong, or mostly of the past. */
-  release(call: Call): void {
-    const { forecast } = this
-    const bytes = this.reserved.get(call) ?? 0
-    this.reservedBytes -= bytes
-    this.claimedBytes -= Math.max(0, bytes)
-    const isAsForecast = this.reserved.delete(call) && call.state.kind === 'done'
+  release(call: Call, wasRead: boolean): void {
+    const { forecast, reserved } = this
+    const growth = reserved.get(call)
+    if (growth) this.total.add(growth, -1)
+    const isAsForecast = wasRead || (reserved.delete(call) && call.state.kind === 'done')
     if (!forecast) return
-    forecast.notePast()
-    if (!isAsForecast || call === forecast.last || forecast.pastWrites > this.reserved.size) this.forecast = undefined
+    forecast.measureAgain()
+    if (!isAsForecast || call === forecast.last || ++forecast.pastCalls > reserved.size) this.forecast = undefined
   }
 
   private decide(call: Call, forecast: Forecast): void {
@@ -77,23 +56,24 @@ export class Reservations {
     forecast.last = call
     if (state.kind === 'lock') forecast.isBehindLock ||= !state.lock.hasEnded
     if (state.kind === 'read' && state.isView) forecast.noteView(call)
+    // A split waits at a barrier, and then takes room.
+    if (state.kind === 'barrier') forecast.measureAgain()
     if (!isWrite(state)) return
     const leaveUndecided = (): void => forecast.undecided.count(call.options.footprint, 1)
-    const isExact = forecast.undecided.isEmpty && !forecast.isBehindLock
+    const { isExact } = forecast
     const prepared = isExact || state.kind === 'batch' ? forecast.group.prepare(state) : undefined
     if (prepared?.kind === 'failed' && isExact) return void (call.state = failing(prepared.error))
     if (prepared?.kind !== 'done' || (!isExact && prepared.batch !== prepared.asked)) return leaveUndecided()
     const { asked, batch, result } = prepared
     const isReserved = this.reserved.has(call)
-    const chance = isReserved ? 'sure' : forecast.chanceOfRoom(batch, this.reservedBytes)
+    const chance = isReserved ? 'sure' : forecast.chanceOfRoom(batch, this.total)
     if (chance === 'unlikely') return void (call.state = failing(this.outlook.refusal(batch)))
     if (chance === 'open') return leaveUndecided()
     call.state = { kind: 'batch', batch: asked, result }
-    const bytes = forecast.add(batch)
+    const growth = forecast.add(batch)
     if (isReserved) return
-    this.reserved.set(call, bytes)
-    this.reservedBytes += bytes
-    this.claimedBytes += Math.max(0, bytes)
+    this.reserved.set(call, growth)
+    this.total.add(growth, 1)
   }
 }
 

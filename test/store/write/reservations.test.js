@@ -2,6 +2,7 @@
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { deferred, KiB, MiB, numbered, putAll, refuses, simulated } from '../../api/stores.js'
+import { longOnly } from '../../support/form.js'
 import { outcomeOf } from '../../support/work.js'
 
 const CAP_BYTES = 2 * MiB
@@ -40,20 +41,37 @@ async function fullStore(t, options) {
   return { store, keys: keys.slice(0, await untilRefused((i) => store.put(keys[i], 'old'))) }
 }
 
-t.test('a write that has been shown keeps its room, though an earlier one is decided later', async (t) => {
-  for (const [earlierKiB, earlier] of [
-    [100, 'ok'],
-    [1300, 'SEGSTORE_FULL'],
-  ]) {
-    const { store } = await simulated(t, { maxBytes: CAP_BYTES })
-    const put = () => store.put('shown', Buffer.alloc(500 * KiB))
-    const putEarlier = (tx) => tx.put('earlier', Buffer.alloc(earlierKiB * KiB))
-    t.strictSame(await readWhileWaiting(store, 'shown', put, putEarlier), {
-      earlier,
-      seenBytes: 500 * KiB,
-      outcome: 'ok',
-    })
-  }
+t.test(
+  'behind a write of unknown size, a put is shown only if there is room for any, and neither is refused',
+  async (t) => {
+    for (const [maxBytes, seenBytes] of [
+      [undefined, 10],
+      [CAP_BYTES, 'SEGSTORE_BUSY'],
+    ]) {
+      const { store } = await simulated(t, { maxBytes })
+      const put = () => store.put('later', Buffer.alloc(10))
+      const putEarlier = (tx) => tx.put('earlier', Buffer.alloc(1500 * KiB))
+      t.strictSame(await readWhileWaiting(store, 'later', put, putEarlier), { earlier: 'ok', seenBytes, outcome: 'ok' })
+    }
+  },
+)
+
+t.test('a delete is not shown if an earlier write of unknown size can spend the room for deletes', async (t) => {
+  const { store, keys } = await fullStore(t, { appendOnly: true })
+  const last = keys.pop()
+  const spendRoom = (tx) => void keys.splice(0, 64).forEach((key) => tx.delete(key))
+  const { seenBytes } = await readWhileWaiting(store, last, () => store.delete(last), spendRoom)
+  t.equal(seenBytes, 'SEGSTORE_BUSY')
+})
+
+t.test('a delete says what it has found in its turn, and not when a read tried to decide it', async (t) => {
+  const { store } = await simulated(t)
+  const users = store.table('users', { encoding: 'json', indexes: { id: { fields: ['id'] } } })
+  await users.put('ann', { id: 1 })
+  let existed
+  const dropAndDelete = async () => ([, existed] = await Promise.all([store.dropTable('users'), users.delete('ann')]))
+  await readWhileWaiting(store, 'other', () => Promise.all([dropAndDelete(), store.put('other', 'x')]))
+  t.equal(existed, false)
 })
 
 /** Moves a key into a slot of its own, where a snapshot keeps it once it has been deleted. */
@@ -67,27 +85,24 @@ async function moveAndPin(store, key) {
   store.snapshot()
 }
 
-for (const [name, options, beforeDelete] of [
-  ['snapshots keep what is deleted', {}, moveAndPin],
-  ['the store is append-only', { appendOnly: true }, () => {}],
-]) {
-  t.test(`a delete is shown only while the room for deletes lasts, if ${name}`, async (t) => {
-    const { store, keys } = await fullStore(t, options)
+t.test(
+  'while snapshots keep what is deleted, a delete is shown only as long as the room for deletes lasts',
+  async (t) => {
+    const { store, keys } = await fullStore(t)
     store.snapshot()
-    const readDeleted = (key) => readWhileWaiting(store, key, () => store.batch(deletesOf([key])))
-    t.strictSame(await readDeleted(keys.pop()), { earlier: 'ok', seenBytes: undefined, outcome: 'ok' })
+    const readDeleted = async (key) => {
+      const [, outcome] = [store.put('waiting', WAITING), store.delete(key)].map(outcomeOf)
+      return [await lengthSeen(store, key), await outcome]
+    }
+    t.strictSame(await readDeleted(keys.pop()), [undefined, 'ok'])
     await untilRefused(async (i) => {
       const key = keys[(37 * i) % keys.length]
-      await beforeDelete(store, key)
+      await moveAndPin(store, key)
       await store.delete(key)
     })
-    t.strictSame(await readDeleted(keys.at(-1)), {
-      earlier: 'ok',
-      seenBytes: 'SEGSTORE_BUSY',
-      outcome: 'SEGSTORE_FULL',
-    })
-  })
-}
+    t.strictSame(await readDeleted(keys.at(-1)), ['SEGSTORE_BUSY', 'SEGSTORE_FULL'])
+  },
+)
 
 /** A store that is a quarter live, and whose files are full of garbage. A put of WAITING waits for the cleaner. */
 async function dueForCleaning(t) {
@@ -139,11 +154,58 @@ for (const [name, remove] of Object.entries({
   }
 }
 
-t.test('a split does not take the room of a write that has been shown', async (t) => {
+t.test('a put is not shown on the strength of room that a split will take', async (t) => {
   const store = await dueForCleaning(t)
-  const calls = [store.put('waiting', WAITING), store.split(), store.put('shown', Buffer.alloc(740 * KiB))]
-  t.equal(store.getSync('shown').length, 740 * KiB)
-  t.strictSame(await Promise.all(calls.map(outcomeOf)), ['ok', 'SEGSTORE_FULL', 'ok'])
+  const calls = [store.put('waiting', WAITING)]
+  t.equal(await lengthSeen(store, 'waiting'), WAITING.length)
+  calls.push(store.split(), store.put('last', Buffer.alloc(740 * KiB)))
+  t.equal(await lengthSeen(store, 'last'), 'SEGSTORE_BUSY')
+  await Promise.allSettled(calls)
+})
+
+/** Makes puts without awaiting them, and reads each. Returns how each pair has ended, once for each way. */
+async function endingsOf(table, keys, valueBytes) {
+  const value = Buffer.alloc(valueBytes)
+  const ending = async (key) => {
+    const outcome = outcomeOf(table.put(key, value))
+    const seen = await lengthSeen(table, key)
+    return `${seen === valueBytes ? 'shown' : (seen ?? 'absent')}, ${await outcome}`
+  }
+  return [...new Set(await Promise.all(keys.map(ending)))]
+}
+
+t.test('small puts are shown only while their index has room too', longOnly, async (t) => {
+  const { store } = await simulated(t, { maxBytes: 4 * CAP_BYTES })
+  t.teardown(sessionOf(store).cleaner.standAside())
+  for (let i = 0; i < 7; i++) await store.put('garbage', Buffer.alloc(MiB))
+  await store.delete('garbage')
+  const keys = numbered(70_000).map((key) => key.padEnd(40, '.'))
+  t.strictSame(await endingsOf(store, keys, 60), ['shown, ok', 'absent, SEGSTORE_FULL'])
+})
+
+t.test('overwrites of large values are shown, however much they come to', async (t) => {
+  const store = await dueForCleaning(t)
+  const keys = numbered(3)
+  await putAll(store, keys, () => Buffer.alloc(200 * KiB + 1))
+  t.strictSame(await endingsOf(store, [...keys, ...keys], 200 * KiB), ['shown, ok'])
+})
+
+t.test("the room of a cache's keys is not counted a second time when they are deleted", async (t) => {
+  const { store } = await simulated(t, { maxBytes: CAP_BYTES })
+  const [cache, keys] = [store.table('cache', { evict: true }), numbered(300)]
+  await putAll(cache, keys, () => Buffer.alloc(4 * KiB))
+  const calls = [store.put('waiting', Buffer.alloc(600 * KiB)), cache.batch(deletesOf(keys))]
+  const endings = await endingsOf(store, numbered(400), 4 * KiB)
+  t.strictSame(endings, ['shown, ok', 'SEGSTORE_BUSY, ok', 'SEGSTORE_BUSY, SEGSTORE_FULL'])
+  await Promise.all(calls)
+})
+
+t.test('a cache refuses no put for an iterator that ends in a moment', async (t) => {
+  const { store } = await simulated(t, { maxBytes: CAP_BYTES, evict: true })
+  await putAll(store, numbered(300, 'old'), () => Buffer.alloc(4 * KiB))
+  const calls = [store.put('waiting', Buffer.alloc(600 * KiB)), store.keys({ limit: 1 }).toArray()]
+  t.strictSame(await endingsOf(store, numbered(200), 4 * KiB), ['SEGSTORE_BUSY, ok'])
+  await Promise.all(calls)
 })
 
 t.test('a put is not shown on the strength of room that a snapshot keeps in the other half of a split', async (t) => {
@@ -170,6 +232,7 @@ t.test('a batch of deletes that is too large for their room is not shown', async
 t.test('a put is not shown on the strength of garbage that nobody cleans', async (t) => {
   const { store } = await simulated(t, { maxBytes: CAP_BYTES, cleaner: 'external' })
   await untilRefused(() => putAll(store, numbered(4), () => Buffer.alloc(4 * KiB)))
+  t.ok(sessionOf(store).engine.owner.room.spare(false).bytes < 100 * KiB)
   const put = () => store.put('k00000', Buffer.alloc(100 * KiB))
   t.strictSame(await readWhileWaiting(store, 'k00000', put), {
     earlier: 'ok',
