@@ -11,7 +11,7 @@ import type { Engine, Reader, View, Writer } from '../store/engine.js'
 import { bounded } from '../store/write/progress.js'
 import { tracer } from '../trace.js'
 import { type Change, findInode } from './inodes.js'
-import { numberKey, ORPHANS, ORPHANS_LISTED, SHRUNK, STATE } from './layout.js'
+import { INODES, numberKey, ORPHANS, ORPHANS_LISTED, SHRUNK, STATE } from './layout.js'
 import { areOrphansListed, findOrphans, freeStep, hasLeftovers, numbersIn, shrinkStep } from './orphans.js'
 
 const trace = tracer('files')
@@ -54,7 +54,7 @@ export class Volume {
   /** Synchronous reads of one state. */
   readNow<T>(reads: (reader: Reader) => T): T {
     refuseInsideCall(this.engine, FILES)
-    return reads(this.engine.stateNow())
+    return reads(this.engine.stateNow(INODES))
   }
 
   read<T>(reads: (reader: Reader) => T): Promise<T> {

@@ -1,5 +1,5 @@
 // What the layers above know of a store: the public classes, files, the adapters, the servers and the tool.
-import { closedError, readOnlyError } from '../errors.js'
+import { closedError, hasCode, readOnlyError } from '../errors.js'
 import type { TableSize } from '../format/store-state.js'
 import type { TableDefinition } from '../format/table-definition.js'
 import type { SegmentInfo } from '../format/usage.js'
@@ -180,9 +180,18 @@ export class Engine extends ForwardingReader {
     })
   }
 
-  /** For several synchronous reads that must see one state, where each of the engine's own may see a later one. */
-  stateNow(): Reader {
-    return this.source()
+  /**
+   * For several synchronous reads of segstore's own tables, such as `table`, that must see one state. If it is not known yet
+   * how a write to those will end, this is the state that the resolved writes have left.
+   */
+  stateNow(table: TableName): Reader {
+    try {
+      return this.source(table, '')
+    } catch (error) {
+      if (!hasCode(error, 'SEGSTORE_BUSY', 'SEGSTORE_ARCHIVED')) throw error
+      this.state.catchUpNow()
+      return this.state.reader
+    }
   }
 
   /** A location stays what it was, whatever has been queued since. */

@@ -2,10 +2,12 @@ import assert from 'node:assert/strict'
 import { once } from 'node:events'
 import host from 'node:fs'
 import { text } from 'node:stream/consumers'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import { promisify } from 'node:util'
 import t from 'tap'
 import { nodeFs } from '#src/files/index.js'
 import { open } from '#src/index.js'
+import { deferred } from '../api/stores.js'
 import { KiB, noise, openFiles, treeOf } from '../support/files.js'
 import { scratch } from '../support/scratch.js'
 
@@ -184,6 +186,22 @@ t.test('a file opened synchronously outlives its name, and is freed at its close
   t.ok(fs.readFileSync(fd).equals(LARGE))
   await promisify(nodeFs(store).close)(fd)
   t.equal(blockCount(), 0)
+})
+
+t.test('a synchronous read does not fail for a write whose outcome is open', async (t) => {
+  const { store } = await openFiles(t, { maxBytes: 2048 * KiB, segmentSize: 64 * KiB })
+  const fs = nodeFs(store)
+  await fs.promises.writeFile('/config', 'text')
+  const [held, read] = [deferred(), deferred()]
+  const calls = [store.transaction(() => (held.resolve(), read.promise), { exclusive: true })]
+  await held.promise
+  calls.push(store.update('key', () => 'value'))
+  t.same([fs.existsSync('/config'), fs.readFileSync('/config', 'utf8')], [true, 'text'])
+  calls.push(fs.promises.mkdir('/later'))
+  await nextTurn()
+  t.same([fs.existsSync('/config'), fs.readdirSync('/')], [true, ['config']])
+  read.resolve()
+  await Promise.all(calls)
 })
 
 t.test('every function of node:fs is there, and none reaches the host', async (t) => {

@@ -26,7 +26,7 @@ export async function openFiles(t, options, directory = scratch()) {
     engine,
     fs: files(store),
     blockCount: () => engine.scan(BLOCKS, {}, 1e9).length,
-    problems: () => runSteps(checkTree(engine)),
+    problems: (reader = engine) => runSteps(checkTree(reader)),
   }
 }
 
