@@ -67,7 +67,7 @@ export class Eviction {
     private readonly commitDeletes: (batch: Batch) => boolean,
   ) {}
 
-  /** Returns whether it evicted anything. It stops early if the room for deletes runs out. */
+  /** Returns whether there is more room now. It stops early if the room for deletes runs out. */
   *evict(wantedBytes: number, bounds: EvictionBounds): Steps<boolean> {
     const { log } = this.keyspace
     const keysBefore = this.evictedKeys
@@ -90,12 +90,16 @@ export class Eviction {
       for (const { segment, ages } of weights.sort((a, b) => a.ages.oldestUnread - b.ages.oldestUnread)) {
         if (ages.oldestUnread > cutoff || leftBytes <= 0) break
         const freedBytes = yield* this.evictFrom(segment, { ...bounds, upToVersion: cutoff }, leftBytes)
-        if (freedBytes === undefined) return this.evictedKeys > keysBefore
+        if (freedBytes === undefined) return this.evictedKeys > keysBefore || this.isAtGoal
         leftBytes -= freedBytes
         if (leftBytes > 0 && bounds.afterVersion < ages.oldest) ages.oldestUnread = cutoff + 1
       }
     }
-    return this.evictedKeys > keysBefore
+    return this.evictedKeys > keysBefore || this.isAtGoal
+  }
+
+  private get isAtGoal(): boolean {
+    return this.scope.takenBytes() <= this.goalBytes
   }
 
   private segments(): Steps<Segment[]> {
@@ -183,8 +187,10 @@ export class Eviction {
     const isRead = (entry: Entry): number => Number(this.isEvictable(entry) && liveness.wasRead(entry))
     const victims = yield* sortInSteps(large, (a, b) => isRead(a) - isRead(b) || a.version - b.version)
     const freedBytes = yield* this.remove(victims, wantedBytes - smallBytes, false)
-    if (freedBytes !== undefined) yield* this.evict(wantedBytes - freedBytes, bounds)
-    return this.evictedKeys > keysBefore
+    if (freedBytes !== undefined && !this.isAtGoal) {
+      yield* this.evict(Math.min(wantedBytes - freedBytes, this.scope.takenBytes() - this.goalBytes), bounds)
+    }
+    return this.evictedKeys > keysBefore || this.isAtGoal
   }
 
   private *evictFrom(segment: Segment, bounds: EvictionBounds, wantedBytes: number): Steps<number | undefined> {
@@ -198,7 +204,7 @@ export class Eviction {
     const { liveness, catalog } = this.keyspace
     let freedBytes = 0
     for (let next = 0, mostKeys = COMMIT_KEYS; next < victims.length && freedBytes < wantedBytes; yield) {
-      if (this.scope.takenBytes() <= this.goalBytes) return undefined
+      if (this.isAtGoal) return undefined
       // A table may have ceased to be a cache since the last step.
       if (catalog.definedAtVersion !== this.definedAtVersion) this.followScope()
       const batch = new Batch()

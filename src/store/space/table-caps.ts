@@ -56,7 +56,7 @@ export class TableCaps {
     return lowered
   }
 
-  /** Returns whether it evicted anything. */
+  /** Returns whether there is more room now. */
   *makeRoom(excesses: readonly Excess[]): Steps<boolean> {
     let hasEvicted = false
     for (const { name, growthBytes } of excesses) {

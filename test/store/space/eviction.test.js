@@ -84,21 +84,23 @@ t.test('a put is stored though the room for the deletes that evict has been spen
   await t.resolves(store.put('large', Buffer.alloc(500 * KiB)))
 })
 
-t.test('an eviction ends when a clear has made its room', async (t) => {
-  const { store } = await cache(t)
-  const [kept, cleared] = [store.table('kept'), store.table('cleared')]
-  const { room, parts } = sessionOf(store).engine.owner
-  await putEach(kept, numbered(100))
-  await putEach(cleared, numbered(400))
-  const steps = room.eviction.evict(200 * KiB, { afterVersion: 0, upToVersion: Infinity })
-  steps.next()
-  const keysBefore = await kept.count()
-  await cleared.clear()
-  await parts.housekeeper.swept()
-  runSteps(steps)
-  t.ok(keysBefore > 50)
-  t.equal(await kept.count(), keysBefore)
-})
+for (const method of ['evict', 'evictForLarge']) {
+  t.test(`${method} ends when a clear has made its room`, async (t) => {
+    const { store } = await cache(t)
+    const [kept, cleared] = [store.table('kept'), store.table('cleared')]
+    const { room, parts } = sessionOf(store).engine.owner
+    await putEach(kept, numbered(100))
+    await putEach(cleared, numbered(400))
+    const steps = room.eviction[method](200 * KiB, { afterVersion: 0, upToVersion: Infinity })
+    steps.next()
+    const keysBefore = await kept.count()
+    await cleared.clear()
+    await parts.housekeeper.swept()
+    t.equal(runSteps(steps), true, 'it says that there is more room')
+    t.ok(keysBefore > 50)
+    t.equal(await kept.count(), keysBefore)
+  })
+}
 
 t.test('a damaged summary does not stop it', async (t) => {
   const { store, disk } = await cache(t)
