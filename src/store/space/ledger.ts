@@ -63,6 +63,8 @@ export function indexNeedBytes(records: number, keyBytes: number): number {
  * - No commit takes a clean slot that is reserved for another purpose, and no shard grows into the index's room.
  */
 export class Ledger {
+  /** What the put that is being judged must leave for later ones, which have been promised room. */
+  heldBackBytes = 0
   private readonly log: Log
   /** The highest `weightBytes` that the store has had while its cap was `peakCapBytes`. */
   private peakBytes: number
@@ -143,7 +145,7 @@ export class Ledger {
 
   /** Judges a put that would open this many slots in each of these shards. */
   admits(exchange: Exchange, newSlotsByShard: ReadonlyMap<Shard, number>): boolean {
-    let fits = this.unreservedBytes(exchange) >= 0
+    let fits = this.unreservedBytes(exchange) >= this.heldBackBytes / BEST_PACKING
     for (const [shard, newSlots] of newSlotsByShard) fits &&= this.allocateForData(shard, newSlots)
     const isAdmitted = fits || this.log.settings.appendOnly || this.isCovered(exchange)
     const { added, replaced } = exchange
@@ -245,7 +247,7 @@ export class Ledger {
   }
 
   private isCovered(exchange: Exchange): boolean {
-    const { creditBytes } = this
+    const creditBytes = Math.max(0, this.creditBytes - this.heldBackBytes)
     const graceBytes = Math.min(GRACE_BYTES, (creditBytes + exchange.replaced.payloadBytes) / 8)
     return this.weightBytes(exchange) - this.weightBytes() <= creditBytes + graceBytes
   }

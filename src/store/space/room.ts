@@ -1,5 +1,6 @@
 import { SegstoreError } from '../../errors.js'
 import { MiB } from '../../format/limits.js'
+import { baseTableOf } from '../../format/table-definition.js'
 import { NO_SLOT } from '../../format/usage.js'
 import { setImmediate, sleep } from '../../io/timers.js'
 import { runInSlices, type Steps } from '../../io/turns.js'
@@ -141,15 +142,18 @@ export class Room {
   spare(hasViews: boolean): Spare {
     const { housekeeper, splitter } = this.parts
     housekeeper.sweepBriefly()
-    const mayFindMore = housekeeper.isBehind || this.hasCaches
+    const { archive, maxBytes } = this.log.settings
+    const isCountExact = !housekeeper.isBehind && !archive
     const isCleaned = this.mayBeMade('put')
     const isRenewedForDeletes = !hasViews && this.mayBeMade('delete')
     const leftBytes = isRenewedForDeletes ? [] : this.log.shards.map((shard) => this.bytesLeftForDeletes(shard))
     return {
       bytes: isCleaned ? this.spareBytes(!hasViews) : this.unwrittenBytes,
       doubtfulBytes: splitter.pendingBytes + (hasViews ? this.freeBytesOfSplitShards : 0),
-      mayBeMore: isCleaned && mayFindMore,
-      growsByDeaths: isCleaned && !mayFindMore && !this.log.settings.archive,
+      mayBeMore: isCleaned && (!isCountExact || this.hasCaches),
+      isCleaned,
+      excludes: (table) => isCountExact && !this.caches.has(baseTableOf(table) ?? table),
+      holdsBack: isCleaned || maxBytes === null,
       deleteBytes: SURE_SHARE_FOR_DELETES * Math.min(this.log.geometry.segmentBytes, ...leftBytes),
       isRenewedForDeletes,
     }
@@ -335,7 +339,7 @@ export class Room {
   }
 
   /** What cleaning cannot get back while the views that are open stay so. */
-  private get pinnedBytes(): number {
+  get pinnedBytes(): number {
     if (!this.parts.keyspace.history.hasViews) return 0
     let bytes = 0
     for (const segment of this.log.segments.values()) {

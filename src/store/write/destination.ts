@@ -1,6 +1,6 @@
 import type { SegstoreError } from '../../errors.js'
 import type { Fetches } from '../read/fetches.js'
-import type { Location, Reader } from '../read/reader.js'
+import type { Location, Reader, TableName } from '../read/reader.js'
 import type { Batch } from './batch.js'
 import type { Lock } from './lock.js'
 import type { Step, Writer } from './writer.js'
@@ -13,6 +13,8 @@ export interface Commit {
   /** How many calls they come from. */
   readonly writes: number
   readonly sync: boolean
+  /** The room that it must leave for later writes, which a read has been shown. */
+  readonly reservedBytes: number
   /** Whether it is a step that the first call has asked for, and not that call's own write. */
   readonly isStep: boolean
   /** The lock that they were made under. While that is held, what they read needs no check. */
@@ -40,10 +42,14 @@ export interface Spare {
   readonly bytes: number
   /** The part of `bytes` that a split may take, or views may keep in the old half. */
   readonly doubtfulBytes: number
-  /** Whether a sweep or an eviction may find more. */
+  /** Whether a sweep, an eviction or the archive may find more. */
   readonly mayBeMore: boolean
-  /** Whether what a write replaces adds to `bytes`. Not if nobody cleans, or if its room may be counted already. */
-  readonly growsByDeaths: boolean
+  /** Whether a cleaner wins back the room of what dies. */
+  readonly isCleaned: boolean
+  /** Whether `bytes` leaves out the committed values of a table. It does not if they can be evicted or archived. */
+  readonly excludes: (table: TableName) => boolean
+  /** Whether a commit's `reservedBytes` are kept from it. Without a cleaner, dead bytes may take them all the same. */
+  readonly holdsBack: boolean
   /** For deletes alone, however full the store is. */
   readonly deleteBytes: number
   /** Whether each batch has all of `deleteBytes`. Not if views keep what is deleted, or the store is append-only. */

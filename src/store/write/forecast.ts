@@ -1,15 +1,11 @@
 import { CHUNKED } from '../../format/entry.js'
-import { MiB } from '../../format/limits.js'
-import type { Reader } from '../read/reader.js'
+import type { Reader, TableName } from '../read/reader.js'
 import type { Batch, Change } from './batch.js'
 import type { Call } from './call.js'
 import type { Outlook, Spare } from './destination.js'
 import { Footprints } from './footprints.js'
 import type { Group } from './group.js'
 import { type Overlay, prefixOf } from './overlay.js'
-
-/** What the writes that cannot be decided are taken to need at most. */
-const UNDECIDED_BYTES = 256 * MiB
 
 /** What writes add to the log and to the index. */
 export class Growth {
@@ -50,8 +46,8 @@ export class Forecast {
   pastCalls = 0
   /** What the decided writes may take of the room for deletes. */
   private deleteBytes = 0
-  /** Whether one of them is a clear or a drop, of which nobody knows how much it frees. */
-  private hasCleared = false
+  /** The tables that they clear or drop. Nobody knows how much that frees. */
+  private readonly cleared = new Set<TableName>()
   /** The size of each key's last decided value. */
   private readonly sizes = new Map<string, number>()
   /** The segments that decided writes will leave pinned if the views last, and the garbage in them. */
@@ -96,8 +92,8 @@ export class Forecast {
     const growth = new Growth().add(reserved, 1)
     for (const change of changes) if (change.type === 'put') growth.count(change, 1)
     const leftBytes = spare.bytes - reserved.bytes - bytes - this.outlook.indexGrowthBytes(growth)
-    if (leftBytes >= this.pinnedBytes + spare.doubtfulBytes + (isExact ? 0 : UNDECIDED_BYTES)) return 'sure'
-    if (addsData) return leftBytes >= 0 || !isExact || spare.mayBeMore || this.hasCleared ? 'open' : 'unlikely'
+    if (leftBytes >= this.pinnedBytes + spare.doubtfulBytes && (isExact || spare.holdsBack)) return 'sure'
+    if (addsData) return leftBytes >= 0 || !isExact || spare.mayBeMore || this.cleared.size > 0 ? 'open' : 'unlikely'
     const earlierBytes = spare.isRenewedForDeletes ? 0 : isExact ? this.deleteBytes : Infinity
     return earlierBytes + bytes <= spare.deleteBytes ? 'sure' : 'open'
   }
@@ -109,10 +105,10 @@ export class Forecast {
     if (!addsData) this.deleteBytes += bytes
     growth.bytes = bytes
     for (const change of changes) {
-      this.hasCleared ||= change.binaryKey === undefined
+      if (change.binaryKey === undefined) this.cleared.add(change.table)
       if (change.type === 'put') growth.count(change, 1)
       if (this.hasViews) this.pinReplaced(change)
-      else if (this.spare.growsByDeaths && !this.hasCleared) this.creditReplaced(change, growth)
+      else if (this.spare.isCleaned && change.binaryKey !== undefined) this.creditReplaced(change, growth)
     }
     return growth
   }
@@ -130,7 +126,8 @@ export class Forecast {
   private creditReplaced(change: Change, growth: Growth): void {
     const { type, table, key, binaryKey, bytes, valueBytes } = change
     const name = prefixOf(table) + binaryKey
-    const old = this.sizes.has(name) ? undefined : this.committed.locate(table, key)
+    const mayCount = !this.sizes.has(name) && !this.cleared.has(table) && this.spare.excludes(table)
+    const old = mayCount ? this.committed.locate(table, key) : undefined
     const oldBytes = this.sizes.get(name) ?? (old ? bytes - valueBytes + this.outlook.storedBytes(old) : 0)
     this.sizes.set(name, type === 'put' ? bytes : 0)
     // A tombstone does not last.

@@ -167,7 +167,8 @@ export class LogDestination implements Destination, Outlook {
     clearTimeout(this.syncTimer)
   }
 
-  private verdictOn({ batch, first, writes }: Commit): Verdict {
+  private verdictOn({ batch, first, writes, reservedBytes }: Commit): Verdict {
+    this.parts.ledger.heldBackBytes = reservedBytes && reservedBytes + this.room.pinnedBytes
     try {
       const skipsCaps = writes === 1 && this.pastCaps === first
       const excesses = skipsCaps ? [] : (this.options.tableCaps?.excessesOf(batch) ?? [])

@@ -10,7 +10,7 @@ import type { Bytes, Reader, TableName } from '../read/reader.js'
 import { Answers } from './answers.js'
 import { Arena } from './batch.js'
 import { Call, type CallOptions, type CallState, isWrite, type Outcome, type Write } from './call.js'
-import type { Destination, Verdict } from './destination.js'
+import type { Commit, Destination, Verdict } from './destination.js'
 import { Group, GROUP_BYTES, GROUP_CHANGES, type Need } from './group.js'
 import type { Lock } from './lock.js'
 import { Passing } from './passing.js'
@@ -30,6 +30,10 @@ const NOTHING: Outcome = { kind: 'done', result: undefined }
 
 /** Why the queue is worked on: the turn is ending, the queue has grown large, or a synchronous call needs it done. */
 type Occasion = 'turn' | 'early' | 'urgent'
+
+interface Gathered extends Pick<Commit, 'sync' | 'reservedBytes'> {
+  readonly outcomes: Outcome[]
+}
 
 /**
  * The one order of calls, in an owner and in a client. `advance` is the write loop.
@@ -167,14 +171,14 @@ export class CallQueue {
     const step = this.need?.kind === 'step' ? this.need.step : undefined
     const group = this.newGroup(this.fetching)
     this.need = undefined
-    const { outcomes, sync } = this.preparing(() =>
+    const { outcomes, sync, reservedBytes } = this.preparing(() =>
       this.gather(group, first, step && { kind: 'prepare', prepare: bounded(first, step) }),
     )
     if (outcomes.length === 0) return true
 
     // 4. Commit them as one. The log's verdict comes at once, and that of another process later.
-    const isStep = step !== undefined
-    const commit = { batch: group.writer.batch, first, writes: outcomes.length, sync, isStep, lock: first.options.lock }
+    const [isStep, { batch }, { lock }] = [step !== undefined, group.writer, first.options]
+    const commit = { batch, first, writes: outcomes.length, sync, reservedBytes, isStep, lock }
     this.need = { kind: 'verdict' }
     this.destination.commit(commit, (verdict) => this.settle(verdict, outcomes, step))
     return true
@@ -203,14 +207,17 @@ export class CallQueue {
   }
 
   /** Fills the group. Gives the outcomes that its calls will have if it is committed: none if the first has a need. */
-  private gather(group: Group, first: Call, step: Write | undefined): { outcomes: Outcome[]; sync: boolean } {
+  private gather(group: Group, first: Call, step: Write | undefined): Gathered {
     const outcomes: Outcome[] = []
+    const { reservations } = this
+    const reservedBytes = reservations?.bytesKeptFrom(first) ?? 0
     const mostCalls = step || first.options.lock ? 1 : this.groupCalls
     const untilMs = mostCalls > 1 && first.next ? this.disk.monotonicMs() + SLICE_MS : Infinity
     let [sync, isOpaque] = [false, false]
     for (let call: Call | undefined = first; call && outcomes.length < mostCalls; call = call.next) {
       const write = step ?? call.state
       if (!isWrite(write) || (isOpaque && write.kind === 'prepare')) break
+      if (reservations && reservations.bytesKeptFrom(call) !== reservedBytes) break
       const prepared = group.prepare(write, true)
       if (prepared.kind === 'archive' || prepared.kind === 'step') {
         if (call === first) this.need = prepared
@@ -227,7 +234,7 @@ export class CallQueue {
       const hasWorked = write.kind === 'prepare' || prepared.kind === 'failed' || prepared.batch !== prepared.asked
       if (hasWorked && this.disk.monotonicMs() > untilMs) break
     }
-    return { outcomes, sync }
+    return { outcomes, sync, reservedBytes }
   }
 
   private settle(verdict: Verdict, outcomes: Outcome[], step: Step | undefined): void {

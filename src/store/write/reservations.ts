@@ -12,12 +12,14 @@ import { OverlayReader } from './overlay.js'
  * A put that is unlikely to find room is refused at once. Any other write stays undecided, and its keys cannot be read.
  *
  * - A decided write is a plain batch, which depends on nothing that it could read later.
- * - Behind a write that is undecided, only puts and deletes that no table's rules could refuse can still be decided,
- *   and only if there is room for a very large write besides.
+ * - Behind a write that is undecided, only puts and deletes that no table's rules could refuse can still be decided.
+ * - When that write's turn comes, the ledger admits it only beside the room that is reserved behind it.
  */
 export class Reservations {
   private readonly reserved = new Map<Call, Growth>()
   private readonly total = new Growth()
+  /** Of the total's bytes, without the writes that make the store shrink. */
+  private claimedBytes = 0
   private forecast: Forecast | undefined
 
   constructor(
@@ -40,11 +42,17 @@ export class Reservations {
     return new OverlayReader(overlay, forecast.committed, forecast.group.writer.nowMs)
   }
 
+  /** The room that a call has to leave for others. One that has its own has been counted beside theirs. */
+  bytesKeptFrom(call: Call): number {
+    if (this.reserved.size === 0 || this.reserved.has(call)) return 0
+    return this.claimedBytes + this.outlook.indexGrowthBytes(this.total)
+  }
+
   /** For a call that has left the queue. The forecast is dropped once it is wrong, or mostly of the past. */
   release(call: Call, wasRead: boolean): void {
     const { forecast, reserved } = this
     const growth = reserved.get(call)
-    if (growth) this.total.add(growth, -1)
+    if (growth) this.count(growth, -1)
     const isAsForecast = wasRead || (reserved.delete(call) && call.state.kind === 'done')
     if (!forecast) return
     forecast.measureAgain()
@@ -73,7 +81,12 @@ export class Reservations {
     const growth = forecast.add(batch)
     if (isReserved) return
     this.reserved.set(call, growth)
-    this.total.add(growth, 1)
+    this.count(growth, 1)
+  }
+
+  private count(growth: Growth, sign: 1 | -1): void {
+    this.total.add(growth, sign)
+    this.claimedBytes += sign * Math.max(0, growth.bytes)
   }
 }
 

@@ -3,7 +3,7 @@ import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { deferred, KiB, MiB, numbered, putAll, refuses, simulated } from '../../api/stores.js'
 import { longOnly } from '../../support/form.js'
-import { outcomeOf } from '../../support/work.js'
+import { outcomeOf, times } from '../../support/work.js'
 
 const CAP_BYTES = 2 * MiB
 const WAITING = Buffer.alloc(300 * KiB)
@@ -41,20 +41,32 @@ async function fullStore(t, options) {
   return { store, keys: keys.slice(0, await untilRefused((i) => store.put(keys[i], 'old'))) }
 }
 
-t.test(
-  'behind a write of unknown size, a put is shown only if there is room for any, and neither is refused',
-  async (t) => {
-    for (const [maxBytes, seenBytes] of [
-      [undefined, 10],
-      [CAP_BYTES, 'SEGSTORE_BUSY'],
-    ]) {
-      const { store } = await simulated(t, { maxBytes })
-      const put = () => store.put('later', Buffer.alloc(10))
-      const putEarlier = (tx) => tx.put('earlier', Buffer.alloc(1500 * KiB))
-      t.strictSame(await readWhileWaiting(store, 'later', put, putEarlier), { earlier: 'ok', seenBytes, outcome: 'ok' })
-    }
-  },
-)
+t.test('a write that has been shown keeps its room, though an earlier one is decided later', async (t) => {
+  for (const [earlierKiB, earlier] of [
+    [1000, 'ok'],
+    [1300, 'SEGSTORE_FULL'],
+  ]) {
+    const { store } = await simulated(t, { maxBytes: CAP_BYTES })
+    const put = () => store.put('shown', Buffer.alloc(500 * KiB))
+    const putEarlier = (tx) => tx.put('earlier', Buffer.alloc(earlierKiB * KiB))
+    const expected = { earlier, seenBytes: 500 * KiB, outcome: 'ok' }
+    t.strictSame(await readWhileWaiting(store, 'shown', put, putEarlier), expected)
+  }
+})
+
+t.test('the earlier write still gets the room that a clear or an eviction makes', async (t) => {
+  for (const evict of [false, true]) {
+    const { store } = await simulated(t, { maxBytes: CAP_BYTES, evict })
+    await putAll(store.table('old'), numbered(200), () => Buffer.alloc(4 * KiB))
+    const write = () =>
+      Promise.all([
+        evict || store.table('old').clear(),
+        store.update('earlier', () => Buffer.alloc(1000 * KiB)),
+        store.put('shown', Buffer.alloc(10)),
+      ])
+    t.strictSame(await readWhileWaiting(store, 'shown', write), { earlier: 'ok', seenBytes: 10, outcome: 'ok' })
+  }
+})
 
 t.test('a delete is not shown if an earlier write of unknown size can spend the room for deletes', async (t) => {
   const { store, keys } = await fullStore(t, { appendOnly: true })
@@ -105,8 +117,8 @@ t.test(
 )
 
 /** A store that is a quarter live, and whose files are full of garbage. A put of WAITING waits for the cleaner. */
-async function dueForCleaning(t) {
-  const { store } = await simulated(t, { maxBytes: CAP_BYTES })
+async function dueForCleaning(t, options) {
+  const { store } = await simulated(t, { maxBytes: CAP_BYTES, ...options })
   const { cleaner, engine } = sessionOf(store)
   t.teardown(cleaner.standAside())
   for (let i = 0; engine.log.shards[0].usedSlots < 24; i++) {
@@ -189,6 +201,29 @@ t.test('overwrites of large values are shown, however much they come to', async 
   await putAll(store, keys, () => Buffer.alloc(200 * KiB + 1))
   t.strictSame(await endingsOf(store, [...keys, ...keys], 200 * KiB), ['shown, ok'])
 })
+
+for (const [name, options, before = () => {}] of [
+  ['a cache', { evict: true }],
+  [
+    'a store with an archive',
+    { archive: { url: 's3://simulated', endpoint: 'http://127.0.0.1:9', localBytes: CAP_BYTES } },
+  ],
+  ['a store that clears another table', {}, (store) => store.table('spread').clear()],
+]) {
+  t.test(`waiting overwrites of a few keys are shown in ${name}, however much they come to`, async (t) => {
+    const store = await dueForCleaning(t, options)
+    const calls = [store.put('waiting', WAITING), before(store)]
+    t.strictSame(
+      await endingsOf(
+        store,
+        times(1000, (i) => `k${i % 20}`),
+        4 * KiB,
+      ),
+      ['shown, ok'],
+    )
+    await Promise.all(calls)
+  })
+}
 
 t.test("the room of a cache's keys is not counted a second time when they are deleted", async (t) => {
   const { store } = await simulated(t, { maxBytes: CAP_BYTES })
