@@ -1,13 +1,12 @@
 import { SegstoreError } from '../../errors.js'
 import { MiB } from '../../format/limits.js'
-import { baseTableOf } from '../../format/table-definition.js'
 import { NO_SLOT } from '../../format/usage.js'
 import { setImmediate, sleep } from '../../io/timers.js'
 import { runInSlices, type Steps } from '../../io/turns.js'
 import type { Log } from '../../log/log.js'
 import type { Segment } from '../../log/segment.js'
 import type { Shard } from '../../log/shard.js'
-import { BEST_PACKING, CLEANER_SLOTS, RESERVE_SLOTS, slotsInCap, type Space } from '../../log/space.js'
+import { BEST_PACKING, RESERVE_SLOTS, slotsInCap, type Space } from '../../log/space.js'
 import type { OwnerCalls } from '../cleaning/owner-calls.js'
 import type { Moment } from '../keyspace/history.js'
 import type { Housekeeper } from '../keyspace/housekeeper.js'
@@ -17,22 +16,17 @@ import type { Checkpointer } from '../recovery/checkpointer.js'
 import type { Lookup } from '../read/lookup.js'
 import { storeStats } from '../statistics.js'
 import type { Batch } from '../write/batch.js'
-import { roomiestHead } from '../write/commit-plan.js'
-import type { Spare } from '../write/destination.js'
 import type { Caches } from './caches.js'
 import { Eviction, type EvictionScope } from './eviction.js'
 import type { Ledger } from './ledger.js'
 import type { Pacer } from './pacer.js'
-import type { Splitter } from './splitter.js'
 import { type Excess, TableCaps } from './table-caps.js'
 
 /** Fuller than this, cleaning copies more than a cache is worth. */
 const CROWDED_SHARE = 0.88
 const ROOMY_SHARE = 0.8
 /** Cleaning all but surely packs the live data this tightly. */
-const SURE_SHARE = 0.9
-/** Summaries, padding and dead bits take the rest of the room for deletes. */
-const SURE_SHARE_FOR_DELETES = 0.5
+export const SURE_SHARE = 0.9
 const VIEW_PATIENCE_MS = 250
 const LEAST_GAIN_BYTES = 1024
 const MOST_IDLE_PASSES = 8
@@ -58,8 +52,7 @@ interface Parts {
   readonly horizon: Pick<Horizon, 'giveWay'>
   readonly calls: Pick<OwnerCalls, 'waitForPins' | 'withoutPins'>
   readonly checkpointer: Pick<Checkpointer, 'retireTombstones'>
-  readonly housekeeper: Pick<Housekeeper, 'swept' | 'sweepBriefly' | 'isBehind'>
-  readonly splitter: Pick<Splitter, 'pendingBytes'>
+  readonly housekeeper: Pick<Housekeeper, 'swept'>
   readonly pacer: Pick<Pacer, 'during' | 'cleanerSleeps'>
 }
 
@@ -76,7 +69,7 @@ export class Room {
   /** From all caches, for the store's own cap. */
   readonly eviction: Eviction
   readonly tableCaps: TableCaps
-  private readonly caches: Caches
+  readonly caches: Caches
   private readonly log: Log
   private evicting: Promise<boolean> | undefined
   /** Whether the last commit of an eviction found no room. */
@@ -139,24 +132,12 @@ export class Room {
     return bytes > (slotsInCap(settings.maxBytes, geometry) - shards.length * RESERVE_SLOTS) * geometry.segmentBytes
   }
 
-  spare(hasViews: boolean): Spare {
-    const { housekeeper, splitter } = this.parts
-    housekeeper.sweepBriefly()
-    const { archive, maxBytes } = this.log.settings
-    const isCountExact = !housekeeper.isBehind && !archive
-    const isCleaned = this.mayBeMade('put')
-    const isRenewedForDeletes = !hasViews && this.mayBeMade('delete')
-    const leftBytes = isRenewedForDeletes ? [] : this.log.shards.map((shard) => this.bytesLeftForDeletes(shard))
-    return {
-      bytes: isCleaned ? this.spareBytes(!hasViews) : this.unwrittenBytes,
-      doubtfulBytes: splitter.pendingBytes + (hasViews ? this.freeBytesOfSplitShards : 0),
-      mayBeMore: isCleaned && (!isCountExact || this.hasCaches),
-      isCleaned,
-      excludes: (table) => isCountExact && !this.caches.has(baseTableOf(table) ?? table),
-      holdsBack: isCleaned || maxBytes === null,
-      deleteBytes: SURE_SHARE_FOR_DELETES * Math.min(this.log.geometry.segmentBytes, ...leftBytes),
-      isRenewedForDeletes,
-    }
+  /** How many more bytes are all but sure to fit, once everything has been done to make room. */
+  spareBytes(countsOnEviction: boolean): number {
+    const { log } = this
+    const sureBytes = SURE_SHARE * (this.parts.ledger.usableBytes - this.pinnedBytes)
+    const keptBytes = countsOnEviction && this.hasCaches ? this.caches.keptBytes : Infinity
+    return sureBytes - Math.min(keptBytes, log.liveBytes, log.settings.archive?.localBytes ?? Infinity)
   }
 
   /** A pinned segment keeps its whole slot, so its unwritten end is out of reach as well as its dead entries. */
@@ -232,37 +213,6 @@ export class Room {
     return (this.recentStats ??= storeStats(this.parts.keyspace, (segment) => segment.pinnedBytes))
   }
 
-  /** How many more bytes are all but sure to fit, once everything has been done to make room. */
-  private spareBytes(countsOnEviction: boolean): number {
-    const { log } = this
-    const sureBytes = SURE_SHARE * (this.parts.ledger.usableBytes - this.pinnedBytes)
-    const keptBytes = countsOnEviction && this.hasCaches ? this.caches.keptBytes : Infinity
-    return sureBytes - Math.min(keptBytes, log.liveBytes, log.settings.archive?.localBytes ?? Infinity)
-  }
-
-  /** The same, if nothing can be done. */
-  private get unwrittenBytes(): number {
-    const { shards, geometry } = this.log
-    const sealedSlots = shards.reduce((sum, { usedSlots, heads }) => sum + usedSlots - heads.filter(Boolean).length, 0)
-    return SURE_SHARE * this.parts.ledger.usableBytes - sealedSlots * geometry.segmentBytes
-  }
-
-  /** A file gives up slots only at its end, where a pinned segment may lie. */
-  private get freeBytesOfSplitShards(): number {
-    const { shards, geometry } = this.log
-    const split = shards.filter(({ slots }) => slots.some((segment) => segment?.isMixed))
-    return split.reduce((sum, { slots, liveBytes }) => sum + slots.length * geometry.segmentBytes - liveBytes, 0)
-  }
-
-  /** What deletes can have without a move: the slots beyond the cleaner's that are clean or empty, and a head's end. */
-  private bytesLeftForDeletes(shard: Shard): number {
-    const { segmentBytes } = this.log.geometry
-    const isEmpty = (segment: Segment | undefined): boolean =>
-      segment?.state === 'dirty' && segment.liveEntries === 0 && segment.pinnedBytes === 0
-    const slots = shard.cleanSlots + (this.mayBeMade('delete') ? shard.slots.filter(isEmpty).length : 0) - CLEANER_SLOTS
-    return slots < 0 ? 0 : (slots + 1) * segmentBytes - (roomiestHead(shard)?.writtenBytes ?? segmentBytes)
-  }
-
   private fullDisk(shard: Shard | undefined): [name: string, remedy: string] {
     if (shard?.device) return [`The device ${JSON.stringify(shard.path)}`, 'split its shard onto another']
     // If no shard's disk is full, that of the checkpoints is.
@@ -318,7 +268,7 @@ export class Room {
     return (await this.evict(steps)) || (this.isEvictionBlocked && (await this.cleanFor(batch, 'delete')))
   }
 
-  private get hasCaches(): boolean {
+  get hasCaches(): boolean {
     return this.caches.tables.length > 0
   }
 

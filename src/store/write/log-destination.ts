@@ -1,19 +1,17 @@
 import { closedError, ioError, type SegstoreError } from '../../errors.js'
-import { CHUNKED } from '../../format/entry.js'
-import { decodeChunkedLength } from '../../format/tables.js'
 import { clearTimeout, setImmediate, setTimeout } from '../../io/timers.js'
 import { RebuildStarted } from '../../keys/deferral.js'
 import type { Log } from '../../log/log.js'
 import type { OwnerParts } from '../owner-parts.js'
 import type { Fetches } from '../read/fetches.js'
-import type { Location, Reader } from '../read/reader.js'
-import { indexNeedBytes } from '../space/ledger.js'
+import type { Reader } from '../read/reader.js'
+import { RoomOutlook } from '../space/outlook.js'
 import { purposeOf, type Room, type UserPurpose } from '../space/room.js'
 import { checkFitsTables, type Excess, type TableCaps } from '../space/table-caps.js'
 import { sweepNext } from '../tables/clear.js'
 import { evaluate, type Hints } from '../tables/evaluation.js'
 import type { Batch } from './batch.js'
-import type { Commit, Destination, Outlook, Spare, Verdict } from './destination.js'
+import type { Commit, Destination, Outlook, Verdict } from './destination.js'
 import type { Writer } from './writer.js'
 
 /** The tool reads the checkpoint, so a store that is being written saves one at least this often. */
@@ -51,9 +49,9 @@ interface Options {
 }
 
 /** Where an owner's queue sends its writes: to the committer, with all that must follow a commit. */
-export class LogDestination implements Destination, Outlook {
+export class LogDestination implements Destination {
   readonly fetches: Fetches
-  readonly outlook: Outlook = this
+  readonly outlook: Outlook
   /** Set once another store has taken over the replica. */
   fence: SegstoreError | undefined
   private readonly log: Log
@@ -73,6 +71,7 @@ export class LogDestination implements Destination, Outlook {
     private readonly options: Options,
   ) {
     this.log = parts.log
+    this.outlook = new RoomOutlook(parts, room)
     this.fetches = parts.values.fetches
     this.syncIntervalMs = options.syncIntervalMs
   }
@@ -94,41 +93,6 @@ export class LogDestination implements Destination, Outlook {
 
   commit(commit: Commit, settle: (verdict: Verdict) => void): void {
     settle(commit.batch.changes.length === 0 ? COMMITTED : this.verdictOn(commit))
-  }
-
-  refusal(batch: Batch): SegstoreError {
-    return this.room.refusal(batch)
-  }
-
-  get hasViews(): boolean {
-    return this.parts.keyspace.history.hasViews
-  }
-
-  spare(hasViews: boolean): Spare {
-    return this.room.spare(hasViews)
-  }
-
-  indexGrowthBytes(added: { records: number; keyBytes: number }): number {
-    const { records, keyBytes } = this.parts.keyspace.load
-    return Math.max(
-      0,
-      indexNeedBytes(records + added.records, keyBytes + added.keyBytes) - indexNeedBytes(records, keyBytes),
-    )
-  }
-
-  storedBytes({ flags, segment, offset, valueBytes }: Location): number {
-    try {
-      return flags & CHUNKED ? decodeChunkedLength(this.parts.values.read(segment, offset, valueBytes)) : valueBytes
-    } catch {
-      // A damaged value fails only a read of its own key.
-      return valueBytes
-    }
-  }
-
-  garbageBytes(id: number | 'any'): number {
-    const segments = id === 'any' ? [...this.log.segments.values()] : [this.log.segments.get(id)!]
-    const atRisk = segments.filter(({ liveEntries, pinnedBytes }) => liveEntries > 0 && pinnedBytes === 0)
-    return atRisk.reduce((sum, segment) => sum + this.room.bytesLostToPin(segment), 0)
   }
 
   rebuilt(): Promise<void> | undefined {
@@ -178,7 +142,7 @@ export class LogDestination implements Destination, Outlook {
       if (batch.addsData && this.options.chores.hasSweeps) return { kind: 'again', step: sweepNext }
       if (writes > 1 || !this.isExhausted(batch)) return { kind: 'full', makeRoom: () => this.makeRoom(first, batch) }
       this.wanting = undefined
-      return { kind: 'refused', error: this.exhausted?.fault ?? this.refusal(batch) }
+      return { kind: 'refused', error: this.exhausted?.fault ?? this.room.refusal(batch) }
     } catch (error) {
       if (error instanceof RebuildStarted) return { kind: 'again' }
       return { kind: this.log.failure ? 'unknown' : 'refused', error: ioError(error, 'write') }

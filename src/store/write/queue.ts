@@ -177,8 +177,9 @@ export class CallQueue {
     if (outcomes.length === 0) return true
 
     // 4. Commit them as one. The log's verdict comes at once, and that of another process later.
-    const [isStep, { batch }, { lock }] = [step !== undefined, group.writer, first.options]
-    const commit = { batch, first, writes: outcomes.length, sync, reservedBytes, isStep, lock }
+    const isStep = step !== undefined
+    const { batch } = group.writer
+    const commit = { batch, first, writes: outcomes.length, sync, reservedBytes, isStep, lock: first.options.lock }
     this.need = { kind: 'verdict' }
     this.destination.commit(commit, (verdict) => this.settle(verdict, outcomes, step))
     return true

@@ -267,7 +267,7 @@ t.test('a batch of deletes that is too large for their room is not shown', async
 t.test('a put is not shown on the strength of garbage that nobody cleans', async (t) => {
   const { store } = await simulated(t, { maxBytes: CAP_BYTES, cleaner: 'external' })
   await untilRefused(() => putAll(store, numbered(4), () => Buffer.alloc(4 * KiB)))
-  t.ok(sessionOf(store).engine.owner.room.spare(false).bytes < 100 * KiB)
+  t.ok(sessionOf(store).engine.owner.destination.outlook.spare(false).bytes < 100 * KiB)
   const put = () => store.put('k00000', Buffer.alloc(100 * KiB))
   t.strictSame(await readWhileWaiting(store, 'k00000', put), {
     earlier: 'ok',
