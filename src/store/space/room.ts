@@ -140,6 +140,12 @@ export class Room {
     return sureBytes - Math.min(keptBytes, log.liveBytes, log.settings.archive?.localBytes ?? Infinity)
   }
 
+  /** Keeps this much sure for later writes. The ledger would admit a put to room that is pinned, or less than sure. */
+  holdBack(bytes: number): void {
+    const { ledger } = this.parts
+    ledger.heldBackBytes = bytes && bytes + this.pinnedBytes + (BEST_PACKING - SURE_SHARE) * ledger.usableBytes
+  }
+
   /** A pinned segment keeps its whole slot, so its unwritten end is out of reach as well as its dead entries. */
   bytesLostToPin({ slot, liveBytes }: Segment): number {
     return slot === NO_SLOT ? 0 : this.log.geometry.segmentBytes - liveBytes
@@ -254,7 +260,8 @@ export class Room {
   private async evictFor(batch: Batch): Promise<boolean> {
     const { log, eviction } = this
     const { addsData, bytes } = batch
-    if (!addsData || !this.hasCaches || bytes > Math.max(this.spareBytes(true), log.geometry.segmentBytes / 4))
+    if (!addsData || !this.hasCaches) return false
+    if (bytes > Math.max(this.spareBytes(true) - this.parts.ledger.heldBackBytes, log.geometry.segmentBytes / 4))
       return false
     const { history } = this.parts.keyspace
     const lasting = history.oldest && this.waitedFor.has(history.oldest) ? history.oldestVersion : 0
@@ -289,7 +296,7 @@ export class Room {
   }
 
   /** What cleaning cannot get back while the views that are open stay so. */
-  get pinnedBytes(): number {
+  private get pinnedBytes(): number {
     if (!this.parts.keyspace.history.hasViews) return 0
     let bytes = 0
     for (const segment of this.log.segments.values()) {

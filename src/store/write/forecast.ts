@@ -58,6 +58,8 @@ export class Forecast {
   constructor(
     readonly group: Group,
     private readonly outlook: Outlook,
+    /** The last write that an earlier forecast has reserved room for, until this one has come to it. */
+    public reservedAhead: Call | undefined,
   ) {
     this.committed = group.committed
   }

@@ -132,7 +132,7 @@ export class LogDestination implements Destination {
   }
 
   private verdictOn({ batch, first, writes, reservedBytes }: Commit): Verdict {
-    this.parts.ledger.heldBackBytes = reservedBytes && reservedBytes + this.room.pinnedBytes
+    this.room.holdBack(reservedBytes)
     try {
       const skipsCaps = writes === 1 && this.pastCaps === first
       const excesses = skipsCaps ? [] : (this.options.tableCaps?.excessesOf(batch) ?? [])

@@ -218,7 +218,7 @@ export class CallQueue {
     for (let call: Call | undefined = first; call && outcomes.length < mostCalls; call = call.next) {
       const write = step ?? call.state
       if (!isWrite(write) || (isOpaque && write.kind === 'prepare')) break
-      if (reservations && reservations.bytesKeptFrom(call) !== reservedBytes) break
+      if (reservations && reservations.bytesKeptFrom(call) > reservedBytes) break
       const prepared = group.prepare(write, true)
       if (prepared.kind === 'archive' || prepared.kind === 'step') {
         if (call === first) this.need = prepared

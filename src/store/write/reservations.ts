@@ -18,8 +18,9 @@ import { OverlayReader } from './overlay.js'
 export class Reservations {
   private readonly reserved = new Map<Call, Growth>()
   private readonly total = new Growth()
-  /** Of the total's bytes, without the writes that make the store shrink. */
-  private claimedBytes = 0
+  /** The most room that they need at any one time. A write needs all of its own before what it replaces is freed. */
+  private peakBytes = 0
+  private lastReserved: Call | undefined
   private forecast: Forecast | undefined
 
   constructor(
@@ -34,7 +35,7 @@ export class Reservations {
 
   /** The state after the writes from `first` on, or up to `view`. Undefined if that leaves the key undecided. */
   stateBefore(first: Call, view: Call | undefined, table?: TableName, key?: Bytes): Reader | undefined {
-    const forecast = (this.forecast ??= new Forecast(this.newGroup(), this.outlook))
+    const forecast = (this.forecast ??= new Forecast(this.newGroup(), this.outlook, this.lastReserved))
     for (let call = forecast.last ? forecast.last.next : first; call; call = call.next) this.decide(call, forecast)
     const { overlay, hasUndecided, isBehindLock } = view ? forecast.views.get(view)! : forecast.known
     if (hasUndecided && forecast.undecided.has(table, key)) return undefined
@@ -45,14 +46,16 @@ export class Reservations {
   /** The room that a call has to leave for others. One that has its own has been counted beside theirs. */
   bytesKeptFrom(call: Call): number {
     if (this.reserved.size === 0 || this.reserved.has(call)) return 0
-    return this.claimedBytes + this.outlook.indexGrowthBytes(this.total)
+    return this.peakBytes + this.outlook.indexGrowthBytes(this.total)
   }
 
   /** For a call that has left the queue. The forecast is dropped once it is wrong, or mostly of the past. */
   release(call: Call, wasRead: boolean): void {
     const { forecast, reserved } = this
     const growth = reserved.get(call)
-    if (growth) this.count(growth, -1)
+    if (growth) this.total.add(growth, -1)
+    this.peakBytes -= growth?.bytes ?? 0
+    if (call === this.lastReserved) [this.lastReserved, this.peakBytes] = [undefined, 0]
     const isAsForecast = wasRead || (reserved.delete(call) && call.state.kind === 'done')
     if (!forecast) return
     forecast.measureAgain()
@@ -62,6 +65,7 @@ export class Reservations {
   private decide(call: Call, forecast: Forecast): void {
     const { state } = call
     forecast.last = call
+    if (call === forecast.reservedAhead) forecast.reservedAhead = undefined
     if (state.kind === 'lock') forecast.isBehindLock ||= !state.lock.hasEnded
     if (state.kind === 'read' && state.isView) forecast.noteView(call)
     // A split waits at a barrier, and then takes room.
@@ -74,6 +78,8 @@ export class Reservations {
     if (prepared?.kind !== 'done' || (!isExact && prepared.batch !== prepared.asked)) return leaveUndecided()
     const { asked, batch, result } = prepared
     const isReserved = this.reserved.has(call)
+    // Room is reserved in the order of the queue, or the peak would be wrong.
+    if (!isReserved && forecast.reservedAhead) return leaveUndecided()
     const chance = isReserved ? 'sure' : forecast.chanceOfRoom(batch, this.total)
     if (chance === 'unlikely') return void (call.state = failing(this.outlook.refusal(batch)))
     if (chance === 'open') return leaveUndecided()
@@ -81,12 +87,9 @@ export class Reservations {
     const growth = forecast.add(batch)
     if (isReserved) return
     this.reserved.set(call, growth)
-    this.count(growth, 1)
-  }
-
-  private count(growth: Growth, sign: 1 | -1): void {
-    this.total.add(growth, sign)
-    this.claimedBytes += sign * Math.max(0, growth.bytes)
+    this.lastReserved = call
+    this.peakBytes = Math.max(this.peakBytes, this.total.bytes + batch.bytes)
+    this.total.add(growth, 1)
   }
 }
 

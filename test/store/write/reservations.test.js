@@ -43,7 +43,7 @@ async function fullStore(t, options) {
 
 t.test('a write that has been shown keeps its room, though an earlier one is decided later', async (t) => {
   for (const [earlierKiB, earlier] of [
-    [1000, 'ok'],
+    [900, 'ok'],
     [1300, 'SEGSTORE_FULL'],
   ]) {
     const { store } = await simulated(t, { maxBytes: CAP_BYTES })
@@ -66,6 +66,13 @@ t.test('the earlier write still gets the room that a clear or an eviction makes'
       ])
     t.strictSame(await readWhileWaiting(store, 'shown', write), { earlier: 'ok', seenBytes: 10, outcome: 'ok' })
   }
+})
+
+t.test('writes that have been shown share commits with those that have not', async (t) => {
+  const { store } = await simulated(t)
+  const pair = (i) => [store.update(`open${i}`, () => 'x'), store.put(`shown${i}`, 'x')]
+  await readWhileWaiting(store, 'shown99', () => Promise.all(times(100, pair).flat()))
+  t.equal(store.stats().commit, 1)
 })
 
 t.test('a delete is not shown if an earlier write of unknown size can spend the room for deletes', async (t) => {
@@ -173,6 +180,34 @@ t.test('a put is not shown on the strength of room that a split will take', asyn
   calls.push(store.split(), store.put('last', Buffer.alloc(740 * KiB)))
   t.equal(await lengthSeen(store, 'last'), 'SEGSTORE_BUSY')
   await Promise.allSettled(calls)
+})
+
+/** Leaves a put waiting for the cleaner, and behind it a clear, and a put that is undecided because of that. */
+function queueUndecided(store, bytes) {
+  const calls = [store.put('waiting', WAITING), store.table('spread').clear(), store.put('open', Buffer.alloc(bytes))]
+  return calls.map(outcomeOf)
+}
+
+t.test('an overwrite that has been shown keeps the room that it needs beside the old value', async (t) => {
+  for (const valueKiB of [50, 200]) {
+    const store = await dueForCleaning(t)
+    await store.put('shown', Buffer.alloc(valueKiB * KiB + 1))
+    const earlier = queueUndecided(store, 1500 * KiB)
+    for (const key of numbered(200)) earlier.push(outcomeOf(store.update(key, () => Buffer.alloc(10 * KiB))))
+    t.strictSame(await endingsOf(store, ['shown'], valueKiB * KiB), ['shown, ok'])
+    t.equal(await earlier.at(-1), 'SEGSTORE_FULL')
+  }
+})
+
+t.test('puts that are deleted again keep only the room of one from an earlier write', async (t) => {
+  const store = await dueForCleaning(t)
+  const calls = queueUndecided(store, 1000 * KiB)
+  for (let i = 0; i < 300; i++) {
+    calls.push(outcomeOf(store.put('job', Buffer.alloc(10 * KiB))))
+    store.getSync('job')
+    calls.push(outcomeOf(store.delete('job')))
+  }
+  t.strictSame([...new Set(await Promise.all(calls))], ['ok'])
 })
 
 /** Makes puts without awaiting them, and reads each. Returns how each pair has ended, once for each way. */
