@@ -3,7 +3,7 @@ import { join } from 'node:path'
 import t from 'tap'
 import { sessionOf } from '#src/api/store.js'
 import { files } from '#src/files/index.js'
-import { INODES, nameKey, NAMES, numberKey, ROOT } from '#src/files/layout.js'
+import { decodeInode, encodeInode, INODES, nameKey, NAMES, numberKey, ORPHANS, ROOT } from '#src/files/layout.js'
 import { open } from '#src/index.js'
 import { forgiving } from '#src/tools/inspect/forgiving-disk.js'
 import { readBytes } from '#src/io/disk.js'
@@ -199,6 +199,24 @@ t.test('files whose names or inodes are lost go to /lost+found', async (t) => {
   t.same(held, ['/directory/inside directory/inside', '/lost+found/#3 nameless', '/lost+found/#6 bare'])
   t.same(lost, ['/bare'])
 })
+
+for (const isOrphan of [false, true]) {
+  t.test(`a file keeps its blocks if a nameless inode has them too (an orphan: ${isOrphan})`, async (t) => {
+    const directory = await makeStore(async (store) => {
+      const fs = files(store)
+      await fs.writeFile('/file', 'text')
+      const { ino } = await fs.stat('/file')
+      await sessionOf(store).engine.write((writer) => {
+        const twin = { ...decodeInode(ino, writer.get(INODES, numberKey(ino))), ino: ino + 1 }
+        writer.put(INODES, numberKey(twin.ino), encodeInode(twin))
+        if (isOrphan) writer.put(ORPHANS, numberKey(twin.ino), '')
+      })
+    })
+    const { contents } = await repair(t, directory)
+    const held = Object.entries(contents).flatMap(([path, file]) => (file.held ? [`${path} ${file.held}`] : []))
+    t.same(held, ['/file text'])
+  })
+}
 
 t.test('a block that the disk cannot read is zeros, and its neighbours are read', async (t) => {
   const path = scratch()

@@ -39,6 +39,7 @@ export class TreeMender {
     for await (const found of this.locationsOf(INODES))
       this.know(decodeInode(leadingNumber(found.key), engine.read(found)))
     await this.mendNames()
+    await this.dropTwins()
     await this.mendBlocks()
     await this.nameTheNameless()
     await this.set(STATE, Buffer.from(LAST_NUMBER), numberKey(this.lastNumber))
@@ -62,10 +63,29 @@ export class TreeMender {
     }
   }
 
+  /**
+   * A file is replaced by swapping blocks with a nameless one. If half of that is lost, both have the same blocks, and
+   * freeing the nameless one would empty the file.
+   */
+  private async dropTwins(): Promise<void> {
+    const isNameless = ({ ino }: Inode): number => Number(!this.parents.has(ino))
+    const owned = new Set<number>()
+    for (const { ino, content } of this.files.sort((a, b) => isNameless(a) - isNameless(b))) {
+      if (owned.has(content) && !this.parents.has(ino)) {
+        this.inodes.delete(ino)
+        await this.set(INODES, numberKey(ino), undefined)
+      }
+      owned.add(content)
+    }
+  }
+
+  private get files(): Inode[] {
+    return [...this.inodes.values()].filter(({ mode }) => (mode & S_IFMT) === S_IFREG)
+  }
+
   /** Blocks with no inode become a file of their own. Those past a file's end go. */
   private async mendBlocks(): Promise<void> {
-    const files = [...this.inodes.values()].filter(({ mode }) => (mode & S_IFMT) === S_IFREG)
-    const owners = new Map(files.map((file) => [file.content, { file, bytes: 0 }]))
+    const owners = new Map(this.files.map((file) => [file.content, { file, bytes: 0 }]))
     const strays = new Map<number, number>()
     for await (const { key, valueBytes } of this.locationsOf(BLOCKS)) {
       const [content, end] = [leadingNumber(key), blockOf(key) * BLOCK_BYTES + valueBytes]
